@@ -1,0 +1,1 @@
+"""The numerical engine of fastfish: arrays in, arrays out. It has no public interface."""

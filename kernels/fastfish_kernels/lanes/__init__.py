@@ -1,0 +1,1 @@
+"""Arithmetic on SIMD lanes, one ensemble member in each."""

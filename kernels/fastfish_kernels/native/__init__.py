@@ -1,0 +1,1 @@
+"""Machine code: the CPU, the disk cache and the loader."""

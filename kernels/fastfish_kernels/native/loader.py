@@ -1,0 +1,92 @@
+"""Turns LLVM modules into cached object code and loads it. A warm start never imports Numba."""
+
+import ctypes
+import functools
+import importlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from . import cache
+from .target import host
+
+_PACKAGE = Path(__file__).parent.parent
+_loaded: set[str] = set()
+
+
+@functools.cache
+def _engine() -> Any:
+    machine = host().machine()
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+
+
+def _load(prefix: str, build: Callable[[], Any]) -> None:
+    def object_code() -> bytes:
+        module = build()
+        module.verify()
+        return host().machine().emit_object(module)
+
+    if prefix not in _loaded:
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(cache.fetch(prefix, object_code)))
+        _engine().finalize_object()
+        _loaded.add(prefix)
+
+
+def _prefix(content: object) -> str:
+    sources = cache.source_digest(_PACKAGE / "native", _PACKAGE / "routines")
+    return "ff" + cache.digest(content, sources, host(), llvmlite.__version__)
+
+
+def load_program(content: object, emit: Callable[[str], str], names: list[str]) -> list[int]:
+    """Addresses of the named functions. `emit(prefix)` gives their IR, which `content` must determine."""
+    prefix = _prefix(content)
+    with cache.BUILD_LOCK:
+        _load(prefix, lambda: llvm.parse_assembly(emit(prefix)))
+        return [_engine().get_function_address(f"{prefix}_{name}") for name in names]
+
+
+def _numba_module(source: str, name: str, symbol: str) -> Any:
+    """Compiles a routine with Numba and strips all that ties it to the Numba runtime."""
+    routines = importlib.import_module(f"fastfish_kernels.routines.{source}")
+    support = importlib.import_module("fastfish_kernels.routines.support")
+    function = getattr(routines, name)
+    compiled = support.compile_entry(function, list(inspect.get_annotations(function).values()))
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    for item in [*module.functions, *module.global_variables]:
+        if item.name == compiled.native_name:
+            item.name = symbol
+        elif not item.is_declaration:
+            item.linkage = "internal"
+    passes = llvm.create_pass_builder(host().machine(), llvm.create_pipeline_tuning_options(speed_level=2))
+    passes.getModulePassManager().run(module, passes)
+    # LLVM aborts the process on a symbol that it cannot resolve.
+    foreign = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", "sqrt"))]
+    if foreign:
+        raise RuntimeError(f"{source}.{name} needs the Numba runtime: {foreign}")
+    return module
+
+
+@functools.cache
+def routine_symbol(source: str, name: str) -> str:
+    """Loads a function of `routines/` and returns the symbol by which programs can call it."""
+    symbol = _prefix((source, name))
+    with cache.BUILD_LOCK:
+        _load(symbol, lambda: _numba_module(source, name, symbol))
+    return symbol
+
+
+@functools.cache
+def routine(source: str, name: str) -> Callable[..., None]:
+    """A function of `routines/`, called with integers and contiguous arrays. It releases the GIL."""
+    with cache.BUILD_LOCK:
+        address = _engine().get_function_address(routine_symbol(source, name))
+
+    def call(*arguments: Any) -> None:
+        words = [a.ctypes.data if hasattr(a, "ctypes") else int(a) for a in arguments]
+        ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(words))(address)(*words)
+
+    return call

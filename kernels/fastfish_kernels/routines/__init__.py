@@ -1,0 +1,1 @@
+"""Numba routines, compiled once for all models."""
