@@ -1,0 +1,1 @@
+"""What runs do in the long term: rest, cycle or wander."""

@@ -1,0 +1,176 @@
+"""Decides what each run does over its second half."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Column
+from ..equations import ABSENT, Equations, Kind
+from ..integrate.advance import advance
+from ..integrate.ranges import ranges
+from ..integrate.runs import Runs, Settings, Status
+from ..lanes.formulas import Formulas
+from ..steady.settle import Equilibria
+from ..steady.stability import Stability
+from .forcing import forcing_period
+from .observer import NEAR, Observer
+
+# Returns that agree this closely, as a share of the amplitude, differ by no more than integration error.
+_NOISE = NEAR / 10
+
+
+class Behaviour(enum.IntEnum):
+    EQUILIBRIUM = 0
+    CYCLE = 1
+    CHAOS = 2
+    UNDECIDED = 3
+
+
+@dataclass
+class Attractors:
+    behaviour: Array
+    period: Array
+    lyapunov: Array
+    low: Array  # of the states, then the outputs
+    high: Array
+    mean: Array
+
+
+def _logarithms(runs: Runs, n: int) -> Array:
+    logs = np.log(np.abs(runs.values()[:n]))
+    for deep, _, points in runs.groups(np.ones(len(runs.t), bool), by_method=False):
+        logged = np.array(runs.equations.flow(deep).kinds[:n])[:, None] == Kind.LOG
+        logs[:, points] = np.where(logged, runs.y[:n, points], logs[:, points])
+    return np.maximum(logs, ABSENT)
+
+
+class _Preview:
+    """A plain run through the second half. It finds the amplitudes, and the end point to watch returns to."""
+
+    def __init__(self, runs: Runs, initial: Array, settings: Settings) -> None:
+        n, span = len(initial), settings.span
+        self.logged = np.array(runs.equations.flow().kinds)[:, None] == Kind.LOG
+        middle = _logarithms(runs, n)
+        early_low, early_high, _ = ranges(runs, 0.75 * span, settings)
+        low, high, self.end = ranges(runs, span, settings)
+        early, late = np.maximum(-early_low, early_high), np.maximum(-low, high)
+        self.scale = np.maximum(np.maximum(np.abs(initial), np.maximum(early, late)), 1e-150)
+        logs = _logarithms(runs, n)
+        self.trend = (logs - middle) / (span / 2)
+        self.dying = (late < 1e-4 * self.scale) & (late <= 0.9 * early) & (self.trend <= 0)
+        self.invading = ((late > 1.5 * early) | (late == 0)) & (self.trend > 0)
+        self.sway = np.where(self.dying, 0.0, (high - low) / np.maximum(late, 1e-150)).max(axis=0)
+
+        low, high = np.minimum(low, early_low), np.maximum(high, early_high)
+        amplitude = np.where(self.logged, np.fmin(np.abs(np.log(high / low)), 10.0), high - low)
+        # A state that hardly moves is held to the swing of the others, or it would only add noise.
+        floor = np.where(self.logged, 1.0, late) * np.minimum(0.03 * self.sway, 0.03) + 1e-150
+        self.weight = np.where(self.dying, 0.0, 1 / np.maximum(amplitude, floor))
+        self.reference = np.where(self.logged, logs, self.end)
+        self.velocity = np.where(self.dying, 0.0, runs.equations.flow().rates.evaluate(span, self.reference, runs.p))
+
+
+def _at_rest(preview: _Preview, steady: Equilibria, span: float) -> Array:
+    zero = np.abs(steady.x) < 1e-9 * preview.scale
+    gap = (np.abs(preview.end - steady.x) / np.where(zero, preview.scale, np.abs(steady.x))).max(axis=0)
+    still = (preview.sway < 1e-5) & ~preview.invading.any(axis=0) & ~(gap > NEAR)
+    return still | (steady.stability == Stability.STABLE) & (gap < NEAR) & (steady.leading * span < -1)
+
+
+def classify(
+    plain: Equations,
+    with_tangent: Equations,
+    observer: Observer,
+    periods: Formulas | None,
+    p: list[Column],
+    initial: Array,
+    settings: Settings,
+    steady: Equilibria,
+) -> Attractors:
+    """`periods` is None if the dynamics do not depend on time."""
+    (n, count), span, rows = initial.shape, settings.span, observer.rows
+    method = "rosenbrock" if settings.method == "rosenbrock" else "rk4"
+    settings = Settings(span, min(settings.rtol, 1e-6), method, settings.max_step, settings.max_steps)
+    memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
+
+    def observe(until: float) -> Array:
+        memory[rows["low"]], memory[rows["high"]] = np.inf, -np.inf
+        advance(runs, np.array([until]), settings, observer, memory)
+        return memory.copy()
+
+    with np.errstate(all="ignore"):
+        units = np.where(logged, 1.0, np.fmax(np.abs(initial), np.abs(steady.x)))
+        units[~(units > 1e-150)] = 1.0
+        runs = Runs.start(with_tangent, p, np.concatenate([initial, 0 * initial]), settings)
+        runs.y[n:] = runs.peak[n:] = units * np.cos(np.arange(n))[:, None]
+        memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
+        observe(span / 2)
+        preview = _Preview(runs.copy(np.arange(count), plain, range(n)), initial, settings)
+
+        forcing = (
+            forcing_period(plain.flow().rates, periods, preview.reference, p, span) if periods else np.zeros(count)
+        )
+        speed = np.abs(preview.velocity * preview.weight).max(axis=0)
+        masked = preview.dying & ((memory[rows["counted"]] > 0) & logged | runs.deep)
+        # Without the dying states the tangent may have little left, so it starts anew.
+        runs.y[n:] = np.where(masked.any(axis=0), units * np.cos(np.arange(n))[:, None], runs.y[n:])
+        memory[rows["counted"]] = ~preview.dying
+        memory[rows["reference"]], memory[rows["weight"]] = preview.reference, preview.weight
+        memory[rows["normal"]] = preview.velocity * preview.weight * preview.weight
+        memory[rows["forcing"]], memory[rows["end"]] = np.nan_to_num(forcing), span
+        memory[rows["cutoff"]] = span - np.where(forcing > 0, forcing / 2, np.fmin(0.2 / speed, 0.1 * span))
+        memory[rows["integral"]] = memory[rows["growth"]] = 0.0
+        third, fourth = (
+            {name: block[row] for name, row in rows.items()} for block in map(observe, (0.75 * span, span))
+        )
+        return _verdict(third, fourth, preview, forcing, steady, span, runs.status == Status.OK)
+
+
+def _verdict(
+    third: dict[str, Array],
+    fourth: dict[str, Array],
+    preview: _Preview,
+    forcing: Array,
+    steady: Equilibria,
+    span: float,
+    ok: Array,
+) -> Attractors:
+    """`third` and `fourth` are the observer's memory after those quarters of the run."""
+    first, last, growth = fourth["first"], fourth["last"], fourth["growth"]
+    period = last - fourth["before_last"]
+    # On the way to a cycle the drift in each turn dies away. On a slow spiral it stays.
+    early_drift, late_drift = fourth["first_gap"] / (span - first), fourth["last_gap"] / (span - last)
+    closes = (late_drift < 0.5 * early_drift) | (fourth["first_gap"] < _NOISE)
+    recurs = (fourth["returns"] >= 2) & (np.abs(span - last - period) < 0.1 * period) & ~np.isnan(forcing)
+    unseen_decay = (steady.stability == Stability.STABLE) & (-steady.leading * (span - first) < 10 * _NOISE)
+    growths = third["growth"], growth - third["growth"]
+    wanders = (np.minimum(*growths) > 3) & (growth > 12) & (third["growth"] < 5 * growths[1]) & (preview.sway > NEAR)
+    bounded = ~(np.maximum(-fourth["low"], fourth["high"]) > 10 * np.maximum(-third["low"], third["high"]))
+    behaviour = np.select(
+        [
+            ~ok,
+            _at_rest(preview, steady, span),
+            recurs & closes & ~unseen_decay & ~preview.invading.any(axis=0),
+            wanders & bounded[: len(preview.end)].all(axis=0),
+        ],
+        [Behaviour.UNDECIDED, Behaviour.EQUILIBRIUM, Behaviour.CYCLE, Behaviour.CHAOS],
+        Behaviour.UNDECIDED,
+    ).astype(np.int8)
+    resting, cycling = behaviour == Behaviour.EQUILIBRIUM, behaviour == Behaviour.CYCLE
+
+    lyapunov = np.where(cycling, (growth - fourth["growth_at_first"]) / (span - first), growth / (span / 2))
+    fading = np.where(preview.dying & (preview.trend < 0), preview.trend, -np.inf).max(axis=0)
+    lyapunov = np.where(preview.dying.all(axis=0), fading, np.maximum(lyapunov, fading))
+    lyapunov = np.where(resting & np.isfinite(steady.leading), steady.leading, lyapunov)
+    late = resting | cycling & (period <= span / 4)
+    since = np.select([resting, cycling], [0.75 * span, first], span / 2)
+    earlier = np.select([resting, cycling], [third["integral"], fourth["integral_at_first"]], 0.0)
+    results = (
+        np.where(cycling, period, np.nan),
+        lyapunov,
+        np.where(late, fourth["low"], np.minimum(third["low"], fourth["low"])),
+        np.where(late, fourth["high"], np.maximum(third["high"], fourth["high"])),
+        (fourth["integral"] - earlier) / (span - since),
+    )
+    return Attractors(behaviour, *(np.where(ok & np.isfinite(result), result, np.nan) for result in results))

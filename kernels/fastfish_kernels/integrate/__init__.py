@@ -1,0 +1,1 @@
+"""Time stepping, and what is measured along the way."""

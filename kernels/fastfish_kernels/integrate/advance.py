@@ -1,0 +1,122 @@
+"""Carries runs to their targets, handing each to the program that suits it at the time."""
+
+import numpy as np
+
+from ..arrays import Array, take
+from ..equations import Flow
+from ..lanes.program import Outcome
+from .adaptive import Halt, Monitor, exp_degree, peaked, stepper
+from .rescue import fastest_decay, rescue
+from .runs import Points, Runs, Settings, Status
+
+# Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
+_FIRST_REVIEW, _TRIAL = 3000, 400
+
+# Rescues in a row that gain no time, after which a run is given up.
+_FUTILE_RESCUES = 20
+
+
+class _Journey:
+    def __init__(
+        self,
+        runs: Runs,
+        targets: Array,
+        settings: Settings,
+        monitor: Monitor | None,
+        memory: Array,
+        series: Array,
+    ) -> None:
+        self.runs, self.targets, self.settings = runs, targets, settings
+        self.monitor, self.memory, self.series = monitor, memory, series
+        count = len(runs.t)
+        self.pending = runs.status == Status.OK
+        self.reached, self.futile = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self.steps, self.explicit_pace = np.zeros(count), np.zeros(count)
+        self.budget = np.full(count, float(min(_FIRST_REVIEW, settings.max_steps)))
+        self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
+
+    def leg(self, deep: bool, stiff: bool, points: Points) -> None:
+        runs, settings = self.runs, self.settings
+        flow = runs.equations.flow(deep, stiff)
+        method = "rosenbrock" if stiff else self.explicit
+        loop = stepper(runs.equations, deep, method, exp_degree(settings.rtol), self.monitor)
+        rows = [*runs.y, *(runs.peak[i] for i in peaked(flow)), *self.memory, runs.t, runs.h]
+        began = runs.t[points].copy()
+        columns = [
+            *take([*rows, *runs.p, self.budget], points),
+            settings.span,
+            settings.rtol,
+            settings.max_step,
+        ]
+        outcome = loop(columns, len(began), self.targets, self.reached[points], self.series.shape[1])
+        for row, result in zip(rows, outcome.results):
+            row[points] = result
+        self.steps[points] += outcome.results[-1]
+        runs.lane_steps += outcome.lane_steps
+        if self.series.size:
+            self.record(flow, points, outcome)
+        self.reached[points] = outcome.reached
+        self.pending[points] = outcome.halt != Halt.ARRIVED
+        if not self.pending[points].any():
+            return
+        index, gained = np.arange(len(runs.t))[points], runs.t[points] - began
+        if (stuck := outcome.halt == Halt.STUCK).any():
+            chosen = index[stuck]
+            self.futile[chosen] = np.where(gained[stuck] > 1e-8 * began[stuck], 0, self.futile[chosen] + 1)
+            rescue(runs, chosen, deep, stiff, settings)
+            self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
+        if (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
+            self.review(index[slow], gained[slow] / outcome.results[-1, slow], deep, stiff)
+        self.give_up(index[self.pending[points] & (self.steps[points] >= settings.max_steps)])
+        self.pending &= runs.status == Status.OK
+
+    def record(self, flow: Flow, points: Points, outcome: Outcome) -> None:
+        order = np.arange(len(self.targets))[:, None]
+        sample, column = np.nonzero((order >= self.reached[points]) & (order < outcome.reached))
+        point = np.arange(len(self.reached))[points][column]
+        values = flow.values.evaluate(0.0, outcome.series[sample, :, column].T, take(self.runs.p, point))
+        self.series[sample, :, point] = values.T
+
+    def give_up(self, points: Array) -> None:
+        self.runs.status[points[self.runs.status[points] == Status.OK]] = Status.STEP_LIMIT
+
+    def review(self, points: Array, pace: Array, deep: bool, stiff: bool) -> None:
+        """Lets slow runs that may be stiff try the Rosenbrock method, and keep it while it pays."""
+        runs, steps, limit = self.runs, self.steps[points], self.settings.max_steps
+        within_limit = steps < limit
+        points, pace, steps = points[within_limit], pace[within_limit], steps[within_limit]
+        remaining = (self.targets[-1] - runs.t[points]) / pace
+        step_cost = 2 + len(runs.y) / 8
+        self.budget[points] = np.minimum(np.maximum(steps, _FIRST_REVIEW), limit - steps)
+        self.give_up(points[(steps > limit / 20) & (remaining > 100 * limit)])
+        if stiff:
+            runs.stiff[points] = pace > step_cost * self.explicit_pace[points]
+            return
+        trial = remaining > _FIRST_REVIEW * step_cost
+        # Far from the edge of stability, it is accuracy that keeps the steps short.
+        edge = 0.4 if self.explicit == "rk4" else 2.0
+        bound = fastest_decay(runs, points[trial], deep) * pace[trial] > edge
+        trial[trial] = bound | (remaining[trial] > (limit / 2 if runs.equations.flow(deep).smooth else 3e4))
+        runs.stiff[points[trial]] = True
+        self.explicit_pace[points[trial]] = pace[trial]
+        self.budget[points[trial]] = _TRIAL
+
+
+def advance(
+    runs: Runs,
+    targets: Array,
+    settings: Settings,
+    monitor: Monitor | None = None,
+    memory: Array | None = None,
+    record: bool = False,
+) -> Array:
+    """Updates `runs` and `memory`. With `record`, returns the values by target, state and point."""
+    count = len(runs.t)
+    series = np.full((len(targets), len(runs.y) * record, count), np.nan)
+    journey = _Journey(runs, targets, settings, monitor, np.empty((0, count)) if memory is None else memory, series)
+    with np.errstate(all="ignore"):
+        while journey.pending.any():
+            for deep, stiff, points in runs.groups(journey.pending):
+                journey.leg(deep, stiff, points)
+    runs.steps += journey.steps
+    return series

@@ -1,0 +1,69 @@
+"""Finds out why a run cannot step on, and either ends it with a status or puts it back on its way."""
+
+import numpy as np
+
+from ..arrays import Array, take
+from ..equations import ABSENT, Kind
+from ..steady.eigenvalues import eigenvalues
+from .adaptive import SHORTEST, WALL
+from .runs import Runs, Settings, Status
+
+
+def fastest_decay(runs: Runs, points: Array, deep: bool) -> Array:
+    if not len(points):
+        return np.zeros(0)
+    jacobian, n = runs.equations.flow_jacobian(deep, True), len(runs.y)
+    rows = [row for row, (_, column) in enumerate(jacobian.keys) if column < n]
+    entries = jacobian.evaluate(runs.t[points], runs.y[:, points], take(runs.p, points))[rows]
+    return -eigenvalues(n, [jacobian.keys[row] for row in rows], entries)[0].min(axis=0)
+
+
+def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Settings) -> None:
+    """Deals with points whose step has shrunk to nothing."""
+    flow = runs.equations.flow(deep, stiff)
+    t, y, p = runs.t[points], runs.y[:, points], take(runs.p, points)
+    positive, log, tangent = (np.array(flow.kinds)[:, None] == k for k in (Kind.POSITIVE, Kind.LOG, Kind.TANGENT))
+    shortest = SHORTEST[0] * t + SHORTEST[1] * settings.span
+    instant = 1e4 * shortest
+    f = flow.rates.evaluate(t, y, p)
+    runs.h[points] = instant
+    undecided = np.ones(len(points), bool)
+
+    def claim(condition: Array) -> Array:
+        claimed = undecided & condition
+        undecided[claimed] = False
+        return claimed
+
+    runs.status[points[claim((y > np.where(log, 230, 1e100)).any(axis=0))]] = Status.DIVERGED
+    runs.status[points[claim((~log & (y < -1e100)).any(axis=0))]] = Status.DIVERGED
+    runs.status[points[claim(~np.isfinite(f).all(axis=0))]] = Status.INVALID
+
+    # A state that reaches zero is depleted, unless its rate stops there too.
+    emptied = (f < 0) & np.where(log, f * instant < -1e-2, positive & (y + f * instant <= 0))
+    if (at_zero := claim(emptied.any(axis=0))).any():
+        if deep:
+            runs.set_depth(points[at_zero], False)
+        else:
+            landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
+            crossing = (emptied & positive & ~(flow.rates.evaluate(t, landed, p) >= 0)).any(axis=0)
+            runs.y[:, points[at_zero]] = landed[:, at_zero]
+            runs.status[points[at_zero & crossing]] = Status.DEPLETED
+
+    sinking = (positive & (y > 0) & (y < 1e3 * WALL) & (f < 0)).any(axis=0)
+    runs.set_depth(points[claim(sinking)], True)
+
+    if not stiff:
+        decay = np.zeros(len(points))
+        decay[undecided] = fastest_decay(runs, points[undecided], deep)
+        runs.stiff[points[claim(decay * shortest > 1e-2)]] = True
+
+    size = np.where(log, 1.0, np.where(positive, y, runs.peak[:, points]))
+    exploding = (~tangent & (size > 0) & (np.abs(f) * instant > 1e-4 * size)).any(axis=0)
+    runs.status[points[claim(exploding)]] = Status.DIVERGED
+
+    # What is left is a jump in a rate, too sharp for a relative error test. One Euler step hops over it.
+    hop = 16 * shortest
+    beyond = np.where(positive, np.maximum(y + hop * f, 0.0), y + hop * f)
+    runs.status[points[claim(~np.isfinite(flow.rates.evaluate(t + hop, beyond, p)).all(axis=0))]] = Status.INVALID
+    runs.y[:, points[undecided]] = beyond[:, undecided]
+    runs.t[points[undecided]] += hop[undecided]

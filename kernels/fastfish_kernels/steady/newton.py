@@ -1,0 +1,153 @@
+"""Newton's method for equilibria, in two forms that keep non-negative states feasible.
+
+Both solve a growing state's equation per head, which removes its root at zero and is close to linear.
+"""
+
+import functools
+from dataclasses import dataclass
+
+from ..equations import Balance
+from ..lanes.elementary import rough_reciprocal
+from ..lanes.linear import Matrix, factorize
+from ..lanes.program import Loop
+from ..lanes.value import (
+    Value,
+    all_of,
+    any_of,
+    equal,
+    greater,
+    largest,
+    lesser,
+    lift,
+    total,
+    unknowns,
+    where,
+)
+
+CONVERGED, FAILED = 1, 2
+
+# A growth rate below this share of its gross value counts as zero.
+NEUTRAL = 1e-11
+
+
+@dataclass
+class _Iteration:
+    steps: list[Value]
+    sizes: list[Value]
+    solved: Value
+    slack: Value  # the relative size of the step, which at the end bounds the error
+    growth: list[Value]  # of each state by itself, less what counts as zero
+    resting: list[Value]
+
+
+def _iterate(
+    balance: Balance, x: list[Value], scale: list[Value], p: list[Value], damping: Value, on_face: bool
+) -> _Iteration:
+    n, zero = len(x), lift(0.0)
+    terms = balance.terms.keyed(0.0, x, p)
+    f, gross_slope = ([terms[name, i] for i in range(n)] for name in ("rate", "gross slope"))
+    at_zero = [any_of([]) if balance.signed[i] else equal(x[i], 0.0) for i in range(n)]
+    resting = at_zero if on_face else [at_zero[i] & equal(f[i], 0.0) for i in range(n)]
+    slope = {key[1:]: where(resting[key[2]], 0.0, value) for key, value in terms.items() if key[0] == "slope"}
+    sizes = [abs(x[i]) + scale[i] * 1e-3 if balance.signed[i] else x[i] for i in range(n)]
+    weights = [rough_reciprocal(where(at_zero[i], scale[i], sizes[i])) for i in range(n)]
+    rounding = [
+        terms["gross", i] + total(abs(slope[i, j]) * sizes[j] for j in range(n) if (i, j) in slope) for i in range(n)
+    ]
+    # A little implicit time stepping lets a conserved quantity keep its value.
+    inertia = largest(where(resting[i], 0.0, gross_slope[i]) for i in range(n)) * damping + 1e-100
+    matrix: Matrix = {(i, j): where(resting[i], 0.0, -value * weights[i]) for (i, j), value in slope.items()}
+    for i in range(n):
+        per_head = zero if balance.signed[i] else lesser(f[i] / x[i], gross_slope[i])
+        shift = per_head if on_face or balance.signed[i] else greater(per_head, 0.0)
+        matrix[i, i] = where(resting[i], 1.0, (shift - slope.get((i, i), zero) + inertia) * weights[i])
+    steps = factorize(n, matrix)([where(resting[i], 0.0, f[i] * weights[i]) for i in range(n)])
+    return _Iteration(
+        steps,
+        sizes,
+        solved=all_of((abs(f[i]) <= rounding[i] * 1e-13) & (abs(f[i]) < 1e300) for i in range(n)),
+        slack=largest(abs(step) * weight for step, weight in zip(steps, weights)),
+        growth=[terms.get(("slope", i, i), zero) - lesser(gross_slope[i], 1e300) * NEUTRAL for i in range(n)],
+        resting=resting,
+    )
+
+
+def _signed_update(x: Value, step: Value, scale: Value) -> Value:
+    reach = (abs(x) + scale) * 10.0
+    moved = x + lesser(reach, greater(-reach, step))
+    return where(abs(moved) < scale * 1e-14, 0.0, moved)
+
+
+def _verdict(converged: Value, failed: Value, new: list[Value]) -> Value:
+    return where(converged, CONVERGED, where(failed | ~(abs(total(new)) < 1e150), FAILED, 0))
+
+
+def _next_damping(damping: Value, count: Value) -> Value:
+    return where(count > 4.0, greater(damping * 0.1, 1e-17), damping)
+
+
+@functools.lru_cache(maxsize=128)
+def from_run(balance: Balance) -> Loop:
+    """Seeks an equilibrium that no living state can invade: states die out and return as it goes.
+
+    Inputs: start, scales, flags of living states, parameters. Results: the root, the first iterate, slack.
+    """
+    n = len(balance.signed)
+    start, scale, living, p = unknowns(n), unknowns(n), unknowns(n), unknowns(balance.n_parameters)
+    x, first, (count, damping, slack, verdict) = unknowns(n), unknowns(n), unknowns(4)
+    it = _iterate(balance, x, scale, p, damping, on_face=False)
+    settled = it.solved | (it.slack < 0.1)
+    new, upset = [], []
+    for i, step in enumerate(it.steps):
+        if balance.signed[i]:
+            new.append(_signed_update(x[i], step, scale[i]))
+            continue
+        moved = lesser(x[i] * 1e4 + scale[i] * 100.0, x[i] + step)
+        # At a double root the steps only halve the state, however small the residual.
+        fading = (step < x[i] * -0.1) & (it.solved | (x[i] < scale[i] * 1e-14))
+        rare = (count < 1.0) & (x[i] < scale[i] * 1e-3) & (it.slack > 0.1)
+        invades = ((it.resting[i] & settled) | rare) & (living[i] > 0.0) & (it.growth[i] > 0.0)
+        kept = where(fading | (moved < x[i] * 1e-3), 0.0, moved)
+        new.append(where(invades, scale[i] * 1e-3, kept))
+        upset.append(fading | invades)
+    converged = it.solved & ~any_of(upset)
+    new = [where(converged & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
+    carried = [
+        *zip(x, start, new),
+        *((a, 0.0, where(count < 1.0, b, a)) for a, b in zip(first, new)),
+        (count, 0.0, count + 1.0),
+        (damping, 1e-8, _next_damping(damping, count)),
+        (slack, 0.0, lesser(it.slack, 1e-6)),
+        (verdict, 0.0, _verdict(converged, count > 100.0, new)),
+    ]
+    return Loop([*start, *scale, *living, *p], carried, verdict, [*x, *first, slack], vectors=1 + (n <= 8))
+
+
+@functools.lru_cache(maxsize=128)
+def on_face(balance: Balance) -> Loop:
+    """Seeks any equilibrium with just the zeros of its start.
+
+    Inputs: start, scales, parameters. Results: the root, slack.
+    """
+    n = len(balance.signed)
+    start, scale, p = unknowns(n), unknowns(n), unknowns(balance.n_parameters)
+    x, (count, damping, slack, verdict, cut) = unknowns(n), unknowns(5)
+    it = _iterate(balance, x, scale, p, damping, on_face=True)
+    new, cuts = [], []
+    for i, step in enumerate(it.steps):
+        if balance.signed[i]:
+            new.append(_signed_update(x[i], step, scale[i]))
+        else:
+            cuts.append(x[i] + step < x[i] * cut)
+            new.append(greater(x[i] * cut, lesser(x[i] * 1e3 + scale[i] * 10.0, x[i] + step)))
+    new = [where(it.solved & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
+    carried = [
+        *zip(x, start, new),
+        (count, 0.0, count + 1.0),
+        (damping, 1e-10, _next_damping(damping, count)),
+        (slack, 0.0, lesser(it.slack, 1e-6)),
+        # Steps that keep leaving the face are cut ever more deeply, until the start is given up.
+        (cut, 0.1, where(any_of(cuts), cut * cut, 0.1)),
+        (verdict, 0.0, _verdict(it.solved, (count > 60.0) | (cut < 1e-20), new)),
+    ]
+    return Loop([*start, *scale, *p], carried, verdict, [*x, slack], vectors=1 + (n <= 8))
