@@ -1,0 +1,64 @@
+"""The errors and warnings that users see, and help with wording them."""
+
+import difflib
+import math
+import numbers
+import unicodedata
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A model, value, option or file cannot be used. The message says why."""
+
+
+class FastfishWarning(UserWarning):
+    """The work went on, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FastfishWarning, stacklevel=3)
+
+
+def quoted(text: object, limit: int = 60) -> str:
+    shown = repr(text)
+    return shown if len(shown) <= limit else shown[: limit - 3] + "..."
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    by_fold = {folded(candidate): candidate for candidate in known}
+    matches = difflib.get_close_matches(folded(str(name)[:100]), by_fold, 1, 0.5)
+    return by_fold[matches[0]] if matches else None
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    names = list(known)
+    guess = nearest(name, names)
+    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    hint = f"Did you mean {guess!r}?" if guess else f"Choose from: {listed}." if names else "There are none."
+    return InputError(f"unknown {what} {quoted(name)}. {hint}")
+
+
+def finite(what: str, value: object) -> float:
+    try:
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        raise InputError(f"{what} is too large a number") from None
+    raise InputError(f"{what} must be a finite number, not {quoted(value)}")
+
+
+def positive(what: str, value: object) -> float:
+    if (number := finite(what, value)) <= 0:
+        raise InputError(f"{what} must be greater than 0, not {number:g}")
+    return number
+
+
+def whole(what: str, value: object, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{what} must be a whole number, at least {least}, not {quoted(value)}")
+    return int(value)

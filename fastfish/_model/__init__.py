@@ -1,0 +1,1 @@
+"""Model files: their text, formulas and checks. Nothing here needs SymPy."""

@@ -1,0 +1,103 @@
+"""The public face of a model, and the built-in ones."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, quoted, unknown
+from .._files.text import read_text
+from .spec import MOST_BYTES, Spec, read_spec
+
+_BUILT_IN = Path(__file__).parent / "builtin"
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+
+
+def _plain(value: Any) -> Any:
+    """NumPy numbers and other mappings, as the types that TOML knows."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
+
+
+class Model:
+    """A checked model. Make one with `Model.load` or `Model.from_dict`."""
+
+    def __init__(self, _spec: Spec) -> None:
+        self._spec = _spec
+
+    @classmethod
+    def load(cls, name_or_path: str | os.PathLike[str]) -> Model:
+        """A built-in model by its name, or a model file."""
+        if not isinstance(name_or_path, str | os.PathLike):
+            raise InputError(f"a model is a name, a path or a Model, not {quoted(name_or_path)}")
+        path = Path(name_or_path)
+        if name_or_path in built_in_names():
+            path = _BUILT_IN / f"{name_or_path}.toml"
+        elif not os.path.exists(os.path.expanduser(path)):
+            nearby = [str(other) for other in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
+            raise unknown("model or file", str(name_or_path), [*built_in_names(), *nearby])
+        text = read_text(path, MOST_BYTES)
+        try:
+            return cls(read_spec(text, path.stem))
+        except InputError as error:
+            raise InputError(f"{name_or_path}: {error}") from None
+
+    @classmethod
+    def from_dict(cls, definition: Mapping[str, Any]) -> Model:
+        """A model from a mapping with the structure of a model file."""
+        import tomli_w
+
+        try:
+            text = tomli_w.dumps(_plain(definition))
+            text.encode()
+        except (TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise InputError(f"a model holds only text, numbers, true or false, and mappings: {error}") from None
+        return cls(read_spec(text))
+
+    @property
+    def name(self) -> str:
+        return self._spec.name
+
+    @property
+    def description(self) -> str:
+        return self._spec.description
+
+    @property
+    def text(self) -> str:
+        """The model as TOML."""
+        return self._spec.text
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that can be set or swept, the `<state>_initial` names among them."""
+        return tuple(self._spec.parameters)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self._spec.states)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self._spec.outputs)
+
+    def __repr__(self) -> str:
+        return f"<fastfish.Model {self.name!r}: {', '.join(self.states)}>"
+
+
+ModelLike = Model | str | os.PathLike[str]
+
+
+def spec_of(model: ModelLike) -> Spec:
+    return (model if isinstance(model, Model) else Model.load(model))._spec
+
+
+def models() -> dict[str, Model]:
+    """The built-in models, by name."""
+    return {name: Model.load(name) for name in built_in_names()}

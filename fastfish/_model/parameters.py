@@ -1,0 +1,56 @@
+"""The value of every parameter, given those that the user sets."""
+
+import unicodedata
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array, Column, stack
+
+from .._errors import InputError, unknown
+from .spec import Spec
+
+
+def parameter_name(spec: Spec, name: object) -> str:
+    name = unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+    if isinstance(name, str) and name in spec.parameters:
+        return name
+    if name in spec.states:
+        raise InputError(f"{name!r} is a state, not a parameter. To set its start, use {name}_initial.")
+    raise unknown("parameter", name, spec.parameters)
+
+
+def in_bounds(spec: Spec, name: str, value: Column) -> Array:
+    quantity = spec.parameters[name]
+    return np.isfinite(value) & (value >= quantity.low) & (value <= quantity.high)
+
+
+def check_bounds(spec: Spec, name: str, values: Column) -> None:
+    if not (allowed := in_bounds(spec, name, values)).all():
+        quantity, value = spec.parameters[name], np.ravel(values)[np.argmin(allowed)]
+        if not np.isfinite(value):
+            raise InputError(f"{name} is {value}; it must be a finite number")
+        if value > quantity.high:
+            raise InputError(f"{name} is {value:g}, above its maximum of {quantity.high:g}")
+        state = name.removesuffix("_initial") in spec.states and quantity.low == 0
+        hint = ". A state that can be negative needs signed = true." if state else ""
+        raise InputError(f"{name} is {value:g}, below its minimum of {quantity.low:g}{hint}")
+
+
+def resolve(spec: Spec, given: Mapping[str, Column]) -> dict[str, Column]:
+    """In the model's order. A parameter that is not given follows its formula."""
+    values = dict(given)
+    for name, formula in spec.named_formulas.items():
+        if name in spec.parameters and name not in values:
+            value = formula.evaluate(values)
+            values[name] = value if np.ndim(value) else float(value)
+    return {name: values[name] for name in spec.parameters}
+
+
+def following(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
+    """The parameters that move when others do."""
+    return tuple(name for name, q in spec.parameters.items() if name not in given and any(q.formula.names()))
+
+
+def starts(spec: Spec, values: Mapping[str, Column], states: Collection[str], count: int) -> Array:
+    return stack([values[f"{name}_initial"] for name in states], count)

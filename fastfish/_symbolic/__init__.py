@@ -1,0 +1,1 @@
+"""From formulas to what the kernels need, with SymPy. Only `system` is imported from outside."""

@@ -1,0 +1,96 @@
+"""Everything that is derived from a model. `system.System` calls these by name and caches the results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+
+from fastfish_kernels.lanes.formulas import Formulas
+
+from . import switches
+from .economics import logistic_growth as logistic_growth
+from .economics import optimality as optimality
+from .flow import FlowBuilder, zero_at_zero
+from .functions import ZERO, Expr, Plain, gross, parts
+from .lower import lower
+from .model import TIME, SymbolicModel, along
+
+
+def flow(model: SymbolicModel, *options: Any) -> dict[str, Any]:
+    return FlowBuilder(model, *options).flow()
+
+
+def flow_jacobian(model: SymbolicModel, *options: Any) -> Formulas:
+    return FlowBuilder(model, *options).jacobian()
+
+
+def _dynamic(model: SymbolicModel) -> list[Expr]:
+    return [model.states[name] for name in model.spec.dynamic]
+
+
+def _of_dynamic(model: SymbolicModel, results: dict[Any, Expr]) -> Formulas:
+    return lower(results, [TIME, *_dynamic(model)], model.parameters.values(), gather=True)
+
+
+def _rate_along(model: SymbolicModel, name: str, moves: dict[Expr, Expr]) -> Expr:
+    x, quotient = model.states[name], model.per_head.get(name)
+    if quotient is None:
+        return along(model.rates[name], moves)
+    return quotient * moves.get(x, ZERO) + zero_at_zero(x, x * along(quotient, moves), quotient, _dynamic(model))
+
+
+def balance(model: SymbolicModel) -> dict[str, Any]:
+    states, terms = _dynamic(model), dict[Any, Expr]()
+    for i, (name, x) in enumerate(zip(model.spec.dynamic, states)):
+        rate, quotient = model.rates[name], model.per_head.get(name)
+        terms["gross", i] = gross(rate)
+        if quotient is not None:
+            rate = zero_at_zero(x, x * quotient, quotient, states)
+            terms["gross", i] = zero_at_zero(x, gross(x * quotient), quotient, states)
+        terms["rate", i], present = rate, rate.free_symbols
+        for j, other in enumerate(states):
+            if other in present and (entry := _rate_along(model, name, {other: sympy.S.One})) != 0:
+                terms["slope", i, j] = entry
+        terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
+    functions = parts([model.rates[name] for name in model.spec.dynamic], Plain)
+    return {
+        "rational": not any(part.has_free(*states) for part in functions),
+        "terms": _of_dynamic(model, terms),
+    }
+
+
+def pushes(model: SymbolicModel, wrt: Sequence[str], following: Sequence[str]) -> Formulas:
+    """The derivative of each dynamic rate with respect to each parameter, parameter by parameter."""
+    moves = [model.moves(name, following) for name in wrt]
+    entries = [_rate_along(model, name, move) for move in moves for name in model.spec.dynamic]
+    return _of_dynamic(model, dict(enumerate(entries)))
+
+
+def start_tangents(model: SymbolicModel, wrt: Sequence[str], following: Sequence[str]) -> Formulas:
+    moves = [model.moves(name, following) for name in wrt]
+    entries = [move.get(model.parameters[f"{name}_initial"], ZERO) for move in moves for name in model.states]
+    return lower(dict(enumerate(entries)), [TIME], model.parameters.values())
+
+
+def outputs(
+    model: SymbolicModel,
+    names: Sequence[str],
+    states: Sequence[str],
+    wrt: Sequence[str],
+    following: Sequence[str],
+) -> Formulas:
+    """The outputs, then their derivatives for each parameter; of the states, then their tangents."""
+    x, tangents = [model.states[name] for name in states], model.tangents(states, len(wrt))
+    values = [model.named[name] for name in names]
+    directions = [{**dict(zip(x, block)), **model.moves(name, following)} for name, block in zip(wrt, tangents)]
+    results = [*values, *(along(value, direction) for direction in directions for value in values)]
+    return lower(dict(enumerate(results)), [TIME, *x, *sum(tangents, [])], model.parameters.values())
+
+
+def smooth_outputs(model: SymbolicModel) -> list[bool]:
+    return [switches.is_smooth([model.named[name]], [TIME, *model.states.values()]) for name in model.spec.outputs]
+
+
+def periods(model: SymbolicModel) -> Formulas:
+    found = switches.periods([model.rates[name] for name in model.spec.dynamic], _dynamic(model))
+    return lower(found, [TIME], model.parameters.values())

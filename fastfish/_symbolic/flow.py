@@ -1,0 +1,179 @@
+"""Chooses the coordinates that are integrated, and writes the equations in them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+
+from fastfish_kernels.equations import ABSENT, Kind
+from fastfish_kernels.lanes.formulas import Formulas
+
+from . import switches
+from .factor import Inseparable, floored_quotient, split
+from .functions import (
+    ZERO,
+    Exp,
+    Expr,
+    Grown,
+    IfEqual,
+    IfLess,
+    Least,
+    Log,
+    Power,
+    Shared,
+    Size,
+    Sqrt,
+    constant,
+    is_zero,
+    parts,
+    rewriter,
+    slope,
+    substituter,
+)
+from .lower import lower
+from .model import TIME, SymbolicModel, along
+
+
+def can_be_singular(expr: Expr, states: Sequence[Expr]) -> bool:
+    """Whether the expression, or its slope, may not be finite when states are zero."""
+    emptied = substituter(dict.fromkeys(states, ZERO))
+    return any(
+        part.args[0].has_free(*states) and (part.func is Log or is_zero(emptied(part.args[0])))
+        for part in parts([expr], (Log, Sqrt, Power, sympy.Pow))
+        if not (part.is_Pow and part.exp > 0)
+    )
+
+
+def zero_at_zero(x: Expr, expr: Expr, quotient: Expr, states: Sequence[Expr]) -> Expr:
+    return IfEqual(x, 0, 0, expr) if can_be_singular(quotient, states) else expr
+
+
+def _through_logarithms(part: Expr) -> Expr:
+    """Takes log(x) and x**a straight from the logarithm of x, which cannot underflow."""
+    if part.func not in (Log, Power):
+        return part
+    grown = {f: f.as_base_exp() for f in sympy.Mul.make_args(part.args[0]) if f.as_base_exp()[0].func is Grown}
+    rest = part.args[0] / sympy.Mul(*grown)
+    if not grown or not all(f.as_base_exp()[0].is_Symbol or (f.is_Number and f > 0) for f in sympy.Mul.make_args(rest)):
+        return part
+    logarithm = Log(rest) + sum(exponent * base.args[0] for base, exponent in grown.values())
+    return logarithm if part.func is Log else Exp(part.args[1] * logarithm)
+
+
+class FlowBuilder:
+    def __init__(
+        self,
+        model: SymbolicModel,
+        names: Sequence[str],
+        wrt: Sequence[str | None],
+        following: Sequence[str],
+        deep: bool,
+        stiff: bool,
+    ) -> None:
+        self.model, self.names, self.deep = model, names, deep
+        self.layer = stiff and not any(wrt)
+        self.x = [model.states[name] for name in names]
+        self.kinds = [self.kind(name) for name in names]
+        self.u = [sympy.Symbol(f"u{x}") if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
+        self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
+        self.values = [self.sign(name) * Grown(u) if u != x else x for name, x, u in zip(names, self.x, self.u)]
+        self.tangents = model.tangents(names, len(wrt))
+        self.moves = [model.moves(name, following) for name in wrt]
+        self.changing = [TIME, *self.u, *(s for block in self.tangents for s in block)]
+
+    def kind(self, name: str) -> Kind:
+        signed, quotient = self.model.spec.is_signed(name), self.model.per_head.get(name)
+        # A state that depends on nothing else moves one way only, so it cannot fall and then recover.
+        others = [TIME, *(x for other, x in self.model.states.items() if other != name)]
+        if (quotient is not None and quotient.has_free(*others)) or (self.deep and not signed):
+            return Kind.LOG
+        return Kind.SIGNED if signed else Kind.POSITIVE
+
+    def sign(self, name: str) -> Expr:
+        return IfLess(self.model.parameters[f"{name}_initial"], 0, -1, 1) if self.model.spec.is_signed(name) else 1
+
+    def sourced_per_head(self, rate: Expr, x: Expr) -> Expr:
+        """rate/x for a state that others feed. Ratios of states come from the difference of their logarithms."""
+        result = ZERO
+        for term in sympy.Add.make_args(rate):
+            try:
+                source, own = split(term, x)
+            except Inseparable:
+                result += floored_quotient(term, x)
+                continue
+            result += own
+            for other in (state for state in self.logs if source.has_free(state)):
+                try:
+                    rest, share = split(source, other)
+                except Inseparable:
+                    continue
+                if is_zero(rest) or not share.has_free(other):
+                    source, result = rest, result + share * Exp(Least(self.logs[other] - self.logs[x], 600))
+            result += source * Exp(Least(-self.logs[x], 600))
+        return result
+
+    def rate(self, name: str, x: Expr, u: Expr) -> Expr:
+        quotient = self.model.per_head.get(name)
+        if u == x:
+            rate = self.model.rates[name] if quotient is None else zero_at_zero(x, x * quotient, quotient, self.x)
+        elif quotient is None:
+            rate = self.sourced_per_head(self.model.rates[name], x)
+        else:
+            rate = IfLess(u, constant(ABSENT / 2), 0, quotient) if can_be_singular(quotient, self.x) else quotient
+        return switches.layered(rate, self.x) if self.layer else rate
+
+    @functools.cached_property
+    def rates(self) -> list[Expr]:
+        values = {x: value for x, value in zip(self.x, self.values) if x != value}
+        change = rewriter(lambda part: _through_logarithms(values.get(part, part)))
+        rates = [change(self.rate(*state)) for state in zip(self.names, self.x, self.u)]
+        slopes = [[Shared(slope(rate, u)) for u in self.u] for rate in rates] if self.tangents else []
+        return rates + [
+            sum(entry * s for entry, s in zip(row, block)) + along(rate, moves)
+            for block, moves in zip(self.tangents, self.moves)
+            for rate, row in zip(rates, slopes)
+        ]
+
+    def lower(self, results: dict[Any, Expr] | list[Expr], gather: bool = False) -> Formulas:
+        keyed = results if isinstance(results, dict) else dict(enumerate(results))
+        return lower(keyed, self.changing, self.model.parameters.values(), gather)
+
+    def conversions(self) -> tuple[list[Expr], list[Expr]]:
+        logged = [kind == Kind.LOG for kind in self.kinds]
+        values, coordinates = list(self.values), []
+        for name, u, log in zip(self.names, self.u, logged):
+            size = Size(u) if self.model.spec.is_signed(name) else u
+            coordinates.append(IfEqual(u, 0, constant(ABSENT), Log(size)) if log else u)
+        for block in self.tangents:
+            values += [value * s if log else s for value, s, log in zip(self.values, block, logged)]
+            coordinates += [IfEqual(u, 0, 0, s / u) if log else s for u, s, log in zip(self.u, block, logged)]
+        return values, coordinates
+
+    def flow(self) -> dict[str, Any]:
+        rates, (values, coordinates) = self.rates[: len(self.u)], self.conversions()
+        directions = [{**dict(zip(self.u, block)), **moves} for block, moves in zip(self.tangents, self.moves)]
+        sides, jumps = (
+            switches.jumps(dict(zip(self.u, rates)), directions) if directions and not self.layer else ({}, {})
+        )
+        written = [self.model.rates[name] for name in self.names]
+        return {
+            "kinds": [*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))],
+            "smooth": switches.is_smooth(written, [TIME, *self.x]),
+            "rates": self.lower(self.rates, gather=True),
+            "values": self.lower(values),
+            "coordinates": self.lower(coordinates),
+            "horizon": self.lower(switches.horizon(written, self.x), gather=True),
+            "sides": self.lower(sides),
+            "jumps": self.lower(jumps),
+        }
+
+    def jacobian(self) -> Formulas:
+        columns = {symbol: j for j, symbol in enumerate([*self.changing[1:], TIME])}
+        entries = {
+            (i, j): slope(rate, symbol)
+            for i, (rate, present) in enumerate((rate, rate.free_symbols) for rate in self.rates)
+            for symbol, j in columns.items()
+            if symbol in present
+        }
+        return self.lower({place: entry for place, entry in entries.items() if entry != 0}, gather=True)

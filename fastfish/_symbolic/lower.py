@@ -1,0 +1,146 @@
+"""Turns SymPy expressions into lane operations.
+
+For steppers, parameters are first gathered into coefficients, which kernels compute once for each point,
+and what is left is put in Horner form.
+"""
+
+import functools
+import operator
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import sympy
+
+from fastfish_kernels.lanes.formulas import Formulas
+from fastfish_kernels.lanes.value import Value, lift, total, unknown, where
+
+from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Shared
+
+# A product of factors that change during a run, and the coefficient that does not.
+Terms = dict[tuple[Expr, ...], Expr]
+
+_COMPARISONS = {"<": "lt", "<=": "le", "==": "eq"}
+_LONGEST_MULTIPLIED_OUT = 4
+
+
+def _product(factors: Sequence[Value]) -> Value:
+    return functools.reduce(operator.mul, factors, lift(1.0))
+
+
+class _Literal:
+    """Keeps to the operations as written, and so to their rounding."""
+
+    def __init__(self, inputs: Mapping[Expr, Value]) -> None:
+        self.done = {**inputs, **{symbol: lift(value) for symbol, value in SPECIAL.items()}}
+        self.literal = self
+
+    def __call__(self, expr: Expr) -> Value:
+        if expr not in self.done:
+            self.done[expr] = lift(float(expr)) if expr.is_Number else self.convert(expr)
+        return self.done[expr]
+
+    def convert(self, expr: Expr) -> Value:
+        if expr.is_Add:
+            return total(map(self, expr.args))
+        if expr.is_Mul or expr.is_Pow:
+            above, below = [], []
+            for base, exponent in (factor.as_base_exp() for factor in sympy.Mul.make_args(expr)):
+                above += [self(base)] * int(exponent)
+                below += [self(base)] * int(-exponent)
+            return _product(above) / _product(below)
+        if isinstance(expr, Choice):
+            test = Value(_COMPARISONS[expr.op], *map(self.literal, expr.args[:2]))
+            return where(test, *map(self, expr.args[2:]))
+        if isinstance(expr, Shared):
+            return self(expr.args[0])
+        return Value("pow" if expr.op == "power" else expr.op, *map(self, expr.args))
+
+
+class _Gathering(_Literal):
+    def __init__(self, inputs: Mapping[Expr, Value], changing: Collection[Expr]) -> None:
+        super().__init__(inputs)
+        self.literal = _Literal(inputs)
+        self.changing = dict.fromkeys(changing, True)
+
+    def changes(self, expr: Expr) -> bool:
+        if expr not in self.changing:
+            self.changing[expr] = any(map(self.changes, expr.args))
+        return self.changing[expr]
+
+    def convert(self, expr: Expr) -> Value:
+        if not self.changes(expr):
+            return self.literal(expr)
+        if expr.is_Pow and expr.exp == -1:
+            return 1.0 / self(expr.base)
+        return self.horner(self.terms(expr)) if expr.is_Add or expr.is_Mul or expr.is_Pow else super().convert(expr)
+
+    def terms(self, expr: Expr) -> Terms:
+        if not self.changes(expr):
+            return {(): expr}
+        if expr.is_Add:
+            merged: Terms = {}
+            for term in expr.args:
+                for factors, coefficient in self.terms(term).items():
+                    merged[factors] = merged.get(factors, ZERO) + coefficient
+            return merged
+        scale, changing = ONE, []
+        for factor in sympy.Mul.make_args(expr):
+            base, exponent = factor.as_base_exp()
+            if self.changes(factor):
+                changing += [base if exponent > 0 else 1 / base] * abs(int(exponent))
+            else:
+                scale *= factor
+        sums = [k for k, factor in enumerate(changing) if factor.is_Add]
+        inner: Terms = {(): ONE}
+        if len(sums) == 1 and self.worth_multiplying_out(candidate := self.terms(changing[sums[0]])):
+            inner = candidate
+            del changing[sums[0]]
+        else:
+            for k in sums:
+                changing[k], extracted = self.monic(changing[k])
+                scale *= extracted
+        order = sympy.default_sort_key
+        return {tuple(sorted([*changing, *factors], key=order)): scale * c for factors, c in inner.items()}
+
+    @staticmethod
+    def worth_multiplying_out(terms: Terms) -> bool:
+        """A plain difference such as x - y is not: it is cheap, and exactly zero when they are equal."""
+        return len(terms) <= _LONGEST_MULTIPLIED_OUT and any(abs(c) != 1 for factors, c in terms.items() if factors)
+
+    def monic(self, expr: Expr) -> tuple[Expr, Expr]:
+        """x/A - 1 as (x - A)/A, which is exactly zero at the threshold."""
+        terms = self.terms(expr)
+        if len(terms) == 2 and () in terms:
+            factors, scale = next(item for item in terms.items() if item[0])
+            if not _can_be_zero(scale):
+                return sympy.Mul(*factors) + terms[()] / scale, scale
+        return expr, ONE
+
+    def horner(self, terms: Terms) -> Value:
+        counts = Counter(factor for factors in terms for factor in dict.fromkeys(factors))
+        if not counts or (best := counts.most_common(1)[0])[1] < 2:
+            # The constant goes first, so that each other term is one fused multiply-add.
+            ordered = sorted(terms.items(), key=lambda term: len(term[0]))
+            return total(_product([self.literal(c), *map(self, factors)]) for factors, c in ordered)
+        common, inside, outside = best[0], {}, {}
+        for factors, coefficient in terms.items():
+            if common in factors:
+                k = factors.index(common)
+                inside[factors[:k] + factors[k + 1 :]] = coefficient
+            else:
+                outside[factors] = coefficient
+        return self.horner(outside) + self(common) * self.horner(inside)
+
+
+def _can_be_zero(scale: Expr) -> bool:
+    return scale == 0 or not all(f.is_Number or (f.is_Pow and f.exp < 0) for f in sympy.Mul.make_args(scale))
+
+
+def lower(
+    results: Mapping[Any, Expr], changing: Sequence[Expr], parameters: Collection[Expr], gather: bool = False
+) -> Formulas:
+    """`changing` is time, then the states."""
+    inputs = {symbol: unknown() for symbol in (*changing, *parameters)}
+    convert = _Gathering(inputs, changing) if gather else _Literal(inputs)
+    return Formulas.record(list(inputs.values()), {key: convert(sympy.S(expr)) for key, expr in results.items()})
