@@ -1,0 +1,1 @@
+"""Sweeps: planning, chunks, scheduling and labelled results."""

@@ -1,0 +1,70 @@
+"""Checks made before a sweep starts: that it fits, and that a fixed step is small enough."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .compute import compute
+from .plan import Plan
+
+_SAMPLE = 128
+_AGREEMENT = 1e-3
+_ADVICE = "Use fewer points, or keep fewer variables (--keep)"
+
+
+def size_words(n_bytes: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if n_bytes < 999.5 or unit == "PB":
+            break
+        n_bytes /= 1000
+    return f"{n_bytes:.3g} {unit}"
+
+
+def _too_large(plan: Plan, free: int, where: str, advice: str) -> InputError:
+    return InputError(
+        f"{plan.grid.size:,} points give {size_words(plan.n_bytes)} of results, "
+        f"but only {size_words(free)} of {where} is free. {advice}."
+    )
+
+
+def check_memory(plan: Plan) -> None:
+    import psutil
+
+    if plan.n_bytes > 0.8 * (free := psutil.virtual_memory().available):
+        raise _too_large(plan, free, "memory", f"{_ADVICE}, or stream them to a file with out=")
+
+
+def check_disk(plan: Plan, folder: Path, saved: int) -> None:
+    """Chunks compress to about half, and are held twice while the file is put together."""
+    if plan.n_bytes > (free := shutil.disk_usage(folder).free) + saved:
+        raise _too_large(plan, free, f"disk space in {folder}", _ADVICE)
+
+
+def check_fixed_step(plan: Plan) -> None:
+    """Runs the corners and a sample of the grid with step control too, and warns if the results differ."""
+    settings, grid = plan.request.settings, plan.grid
+    if settings.dt is None:
+        return
+    random = np.random.default_rng(0)
+    ends = random.integers(0, 2, (len(grid.shape), _SAMPLE // 4))
+    sample = [np.append(end * (n - 1), random.integers(0, n, _SAMPLE)) for n, end in zip(grid.shape, ends)]
+    indices = tuple(np.unique(sample, axis=1)) if grid.size > _SAMPLE else None
+    count = len(indices[0]) if indices else grid.size
+    times = np.linspace(0, settings.span, 2)
+    request = dataclasses.replace(plan.request, times=times, equilibrium=False)
+    controlled = dataclasses.replace(request, settings=dataclasses.replace(settings, dt=None, rtol=1e-7, method="rk4"))
+    got, want = (compute(plan.spec, r, grid.columns(indices), count) for r in (request, controlled))
+    wrong, worst = got["status"] != want["status"], 0.0
+    for name in (name for name, values in want.items() if values.ndim == 2):
+        size = np.abs(want[name][1]) + 1e-3 * np.abs(want[name][0]) + 1e-6 * np.fmax.reduce(np.abs(want[name][1]))
+        error = np.abs(got[name][1] - want[name][1]) / (size + 1e-300)
+        wrong, worst = wrong | (error > _AGREEMENT), np.fmax.reduce(error, initial=worst)
+    if wrong.any():
+        by = f", by up to {100 * worst:.3g} %" if worst > _AGREEMENT else ""
+        warn(
+            f"with the fixed step dt = {settings.dt:g}, {wrong.sum()} of {count} sampled points disagree with "
+            f"step control{by}. Use a smaller --dt, or leave it out."
+        )

@@ -1,0 +1,177 @@
+"""Runs the kernels on one batch of points and names the results."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array, Column, take
+from fastfish_kernels.attractors.classify import classify
+from fastfish_kernels.attractors.observer import Observer
+from fastfish_kernels.equations import Kind
+from fastfish_kernels.integrate.advance import advance
+from fastfish_kernels.integrate.fixed import advance_fixed
+from fastfish_kernels.integrate.runs import Runs, Status
+from fastfish_kernels.steady.search import all_equilibria
+from fastfish_kernels.steady.sensitivity import equilibrium_moves
+from fastfish_kernels.steady.settle import Equilibria, settle
+from fastfish_kernels.steady.stability import Stability
+
+from .._model.parameters import following, in_bounds, resolve, starts
+from .._model.spec import Spec
+from .._symbolic.system import system_of
+from .request import Request
+from .variables import COEXISTENCE, NO_REGIME, observed, regime_groups
+
+
+class Batch:
+    def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
+        self.spec, self.request, self.count, self.system = spec, request, count, system_of(spec)
+        self.values = resolve(spec, given)
+        self.p = list(self.values.values())
+        self.wrt, self.following = request.sensitivity, following(spec, given)
+        self.results: dict[str, Array] = {}
+        self.valid = np.ones(count, bool)
+        for name, value in self.values.items():
+            if isinstance(value, np.ndarray):
+                self.valid &= in_bounds(spec, name, value)
+
+    @functools.cached_property
+    def dynamic_starts(self) -> Array:
+        return starts(self.spec, self.values, self.spec.dynamic, self.count)
+
+    def name_rows(self, names: Sequence[str], rows: Array | list[Array], suffix: str = "") -> None:
+        """The rows are values, then their derivatives for each parameter."""
+        labels = [name + suffix for name in names]
+        self.results.update(zip([*labels, *(f"d_{label}_d_{p}" for p in self.wrt for label in labels)], rows))
+
+    def start(self) -> tuple[Runs, Array]:
+        """The runs, and for each parameter the points at which its derivatives exist."""
+        spec, n = self.spec, len(self.spec.states)
+        equations = self.system.equations(spec.states, self.wrt, self.following)
+        initial, defined = starts(spec, self.values, spec.states, self.count), np.ones((0, self.count), bool)
+        if self.wrt:
+            seeds = self.system.derived("start_tangents", self.wrt, self.following)
+            tangents = seeds.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), n, -1)
+            absent = (initial == 0) & (np.array(equations.flow().kinds[:n]) == Kind.LOG)[:, None]
+            defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
+            initial = np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)])
+        runs = Runs.start(equations, self.p, initial, self.request.settings)
+        runs.status[~self.valid] = Status.INVALID
+        return runs, defined
+
+    def integrate(self) -> Runs:
+        spec, settings, times = self.spec, self.request.settings, self.request.times
+        runs, defined = self.start()
+        targets = np.array([settings.span]) if times is None else np.union1d(times, settings.span)
+        series = (advance_fixed if settings.dt else advance)(runs, targets, settings, record=times is not None)
+        if times is None:
+            t, p, y = settings.span, self.p, runs.values()
+            y[:, runs.status != Status.OK] = np.nan
+        else:
+            t, y = np.repeat(times, self.count), np.concatenate(series[: len(times)], axis=1)
+            p = take(self.p, np.tile(np.arange(self.count), len(times)))
+        shape = (self.count,) if times is None else (len(times), self.count)
+        missing = np.isnan(y[0])
+        if self.wrt:
+            np.copyto(
+                y.reshape(len(self.wrt) + 1, len(spec.states), -1, self.count)[1:],
+                np.nan,
+                where=~defined[:, None, None],
+            )
+        self.name_rows(list(spec.states), y.reshape(-1, *shape))
+        if spec.outputs:
+            outputs = self.system.outputs(spec.outputs, spec.states, self.wrt, self.following).evaluate(t, y, p)
+            outputs[:, missing] = np.nan
+            self.name_rows(list(spec.outputs), outputs.reshape(-1, *shape))
+        self.results.update(status=runs.status, t_stop=runs.t)
+        return runs
+
+    def settle(self, runs: Runs) -> Equilibria:
+        spec, ok = self.spec, np.flatnonzero(runs.status == Status.OK)
+        found = Equilibria.none(len(spec.dynamic), self.count)
+        if spec.autonomous and spec.dynamic and len(ok):
+            rows = [list(spec.states).index(name) for name in spec.dynamic]
+            ends = runs.copy(ok, self.system.equations(spec.dynamic), rows)
+            settled = settle(self.system.balance(), ends, self.dynamic_starts.take(ok, axis=1), self.request.settings)
+            if len(ok) == self.count:
+                return settled
+            found.put(ok, settled, np.arange(len(ok)))
+        return found
+
+    def name_equilibria(self, found: Equilibria) -> None:
+        spec, x, none = self.spec, found.x, found.stability == Stability.NONE
+        x[:, none] = found.leading[none] = found.frequency[none] = np.nan
+        blank = np.full(self.count, np.nan)
+        self.name_rows(
+            [*spec.dynamic, *spec.outputs],
+            [blank] * (len(x) + len(spec.outputs)) * (len(self.wrt) + 1),
+            "_eq",
+        )
+        if not none.all():
+            if self.wrt:
+                pushes = self.system.derived("pushes", self.wrt, self.following)
+                x = np.concatenate([x, equilibrium_moves(self.system.balance(), pushes, found, self.p)])
+            self.name_rows(spec.dynamic, x, "_eq")
+            if names := spec.steady_outputs:
+                outputs = self.system.outputs(names, spec.dynamic, self.wrt, self.following).evaluate(0.0, x, self.p)
+                outputs[:, none] = outputs[len(names) :, found.singular] = np.nan
+                self.name_rows(names, outputs, "_eq")
+        self.results.update(
+            leading_eigenvalue=found.leading, leading_frequency=found.frequency, stability=found.stability
+        )
+        for name, states in regime_groups(spec).items():
+            regime = np.zeros(self.count, np.int32)
+            for bit, state in enumerate(states):
+                regime |= (self.results[f"{state}_eq"] != 0).astype(np.int32) << bit
+            regime[none] = NO_REGIME
+            self.results[name] = regime
+
+    def scales(self, found: Equilibria) -> Array:
+        """A typical size for each dynamic state."""
+        scale = np.fmax(np.abs(self.dynamic_starts), np.abs(found.x))
+        return np.where((scale > 1e-150) & np.isfinite(scale), scale, 1.0)
+
+    def count_equilibria(self, found: Equilibria) -> None:
+        balance, valid = self.system.balance(), np.flatnonzero(self.valid)
+        roots = all_equilibria(balance, self.scales(found)[:, valid], take(self.p, valid), known=found.x[:, valid])
+        owner, stability = valid[roots.owner], roots.spectrum.stability
+        inside = ((roots.x > 0) | np.array(balance.signed)[:, None]).all(axis=0)
+        coexistence = np.zeros(self.count, np.int8)
+        for code, word in enumerate(COEXISTENCE[1:], 1):
+            coexistence[owner[inside & (stability == Stability[word.upper()])]] = code
+        self.results.update(
+            n_equilibria=np.bincount(owner, minlength=self.count).astype(np.int32),
+            n_stable=np.bincount(owner[stability == Stability.STABLE], minlength=self.count).astype(np.int32),
+            coexistence=coexistence,
+        )
+
+    def describe_attractors(self, runs: Runs, found: Equilibria) -> None:
+        spec, system, outputs = self.spec, self.system, observed(self.spec)
+        plain, smooth = (
+            system.equations(spec.dynamic),
+            dict(zip(spec.outputs, system.derived("smooth_outputs"))),
+        )
+        logged = tuple(kind == Kind.LOG for kind in plain.flow().kinds)
+        observer = Observer(logged, system.outputs(outputs, spec.dynamic), tuple(smooth[name] for name in outputs))
+        periods = None if spec.autonomous else system.derived("periods")
+        initial = np.where(runs.status == Status.OK, self.dynamic_starts, np.nan)
+        tangent = system.equations(spec.dynamic, (None,))
+        result = classify(plain, tangent, observer, periods, self.p, initial, self.request.settings, found)
+        self.results.update(behaviour=result.behaviour, period=result.period, lyapunov=result.lyapunov)
+        for suffix, rows in (("min", result.low), ("max", result.high), ("mean", result.mean)):
+            self.results.update((f"{name}_{suffix}", row) for name, row in zip([*spec.dynamic, *outputs], rows))
+
+
+def compute(spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> dict[str, Array]:
+    """Every variable that the request asks for, with the points along its last axis."""
+    batch = Batch(spec, request, given, count)
+    runs = batch.integrate()
+    if request.equilibrium:
+        found = batch.settle(runs)
+        batch.name_equilibria(found)
+        if request.all_equilibria:
+            batch.count_equilibria(found)
+        if request.attractor:
+            batch.describe_attractors(runs, found)
+    return batch.results

@@ -1,0 +1,149 @@
+"""Runs a plan into memory, into a file, or lazily."""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._files import journal, netcdf
+from .._files.destination import PathLike, check_destination, replacing
+from .checks import check_disk, check_fixed_step, check_memory
+from .plan import Plan
+from .schedule import runner
+from .tally import Tally, warn_of_failures
+from .tasks import Task
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Progress:
+    """Hears how a sweep is going. This one says nothing."""
+
+    def say(self, message: str) -> None:
+        pass
+
+    def update(self, done: int, total: int) -> None:
+        pass
+
+
+def _dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
+    import xarray as xr
+
+    variables = {v.name: (plan.dims(v), arrays[v.name], v.attrs) for v in plan.variables}
+    return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes()))
+
+
+def in_memory(
+    plan: Plan, workers: int | None = None, scheduler: str | None = None, progress: Progress | None = None
+) -> xr.Dataset:
+    check_memory(plan)
+    progress, tally = progress or Progress(), Tally()
+    arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
+
+    def receive(index: int, result: tuple[dict[str, Any], Tally]) -> None:
+        for name, values in result[0].items():
+            arrays[name][..., *plan.chunks.region(index)] = values
+        tally.update(result[1])
+        progress.update(tally["points"], plan.grid.size)
+
+    with runner(workers, scheduler, progress.say) as run:
+        check_fixed_step(plan)
+        run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
+    warn_of_failures(tally, bool(plan.request.settings.dt))
+    return _dataset(plan, arrays)
+
+
+def _variable_of(name: str, result: tuple[dict[str, Any], Tally]) -> Any:
+    return result[0][name]
+
+
+def lazily(plan: Plan) -> xr.Dataset:
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    chunks, source = plan.chunks, f"fastfish-{plan.fingerprint()}"
+    if len(chunks) > 1_000_000:
+        raise InputError(f"{plan.grid.size:,} points make too many chunks for a lazy result; stream it with out=")
+    check_fixed_step(plan)
+    tasks = {(source, index): (Task.of(plan, index).arrays,) for index in range(len(chunks))}
+    arrays = {}
+    for variable in plan.variables:
+        name, leading = f"{variable.name}-{source}", plan.leading(variable)
+        pick = functools.partial(_variable_of, variable.name)
+        picks = {(name, *[0] * len(leading), *at): (pick, key) for at, key in zip(np.ndindex(chunks.counts), tasks)}
+        graph = HighLevelGraph({source: tasks, name: picks}, {source: set(), name: {source}})
+        shape = leading + plan.grid.shape
+        meta = np.empty((0,) * len(shape), variable.dtype)
+        arrays[variable.name] = dask.array.Array(graph, name, leading + chunks.shape, meta=meta, shape=shape)
+    return _dataset(plan, arrays)
+
+
+def _assemble(plan: Plan, saved: journal.Journal, draft: Path) -> None:
+    def chunks() -> Iterator[tuple[str, tuple[int, ...], memoryview]]:
+        missing = set(range(len(plan.chunks)))
+        for index, record in saved.records():
+            missing.discard(index)
+            corner = tuple(rows.start for rows in plan.chunks.region(index))
+            for variable, content in zip(plan.variables, list(journal.unpack(record))[1:]):
+                yield variable.name, (0,) * variable.timed + corner, content
+        if missing:
+            raise OSError(f"{saved.path} was damaged during the sweep")
+
+    variables = {v.name: (plan.dims(v), v.dtype, v.attrs, plan.leading(v) + plan.chunks.shape) for v in plan.variables}
+    netcdf.write_chunks(draft, plan.attributes(), plan.coordinates(), variables, chunks(), saved.size)
+
+
+def to_file(
+    plan: Plan,
+    out: PathLike,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Tally:
+    """Goes on from whatever an interrupted run of the same plan has left."""
+    progress, tally, done = progress or Progress(), Tally(), set[int]()
+    path, fingerprint = check_destination(out, overwrite=True), plan.fingerprint()
+    if path.suffix.lower() in (".csv", ".png", ".toml", ".html"):
+        raise InputError(f"cannot write {out}: a sweep is written as NetCDF, so end the name in .nc")
+    earlier = journal.path_of(path, fingerprint)
+    # A crash just after the rename leaves both the output and this mark. Writing it again is harmless.
+    mark = earlier.with_suffix(".written")
+    check_destination(out, overwrite or mark.exists())
+    check_disk(plan, path.parent, earlier.stat().st_size if earlier.exists() else 0)
+
+    def note(index: int, record: bytes) -> None:
+        done.add(index)
+        tally.update(json.loads(bytes(next(journal.unpack(record)))))
+
+    def receive(index: int, record: bytes) -> None:
+        saved.append(index, record)
+        note(index, record)
+        progress.update(tally["points"], plan.grid.size)
+
+    with runner(workers, scheduler, progress.say) as run, journal.Journal(path, fingerprint) as saved:
+        check_destination(out, overwrite or mark.exists())
+        for index, record in saved.records():
+            note(index, record)
+        if done:
+            progress.say(f"Resuming: {tally['points']:,} of {plan.grid.size:,} points are done already.")
+        check_fixed_step(plan)
+        progress.update(tally["points"], plan.grid.size)
+        run(
+            ((index, Task.of(plan, index).record) for index in range(len(plan.chunks)) if index not in done),
+            receive,
+        )
+        with replacing(path, saved.folder) as draft:
+            _assemble(plan, saved, draft)
+            check_destination(out, overwrite or mark.exists())
+            mark.touch()
+        saved.discard()
+    warn_of_failures(tally, bool(plan.request.settings.dt))
+    return tally

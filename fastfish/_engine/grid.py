@@ -1,0 +1,119 @@
+"""The axes of a sweep and its division into chunks. The full grid is never built."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array, Column
+
+from .._errors import InputError, quoted
+from .._model.parameters import check_bounds, parameter_name, resolve
+from .._model.spec import Spec
+from .values import read_values
+
+MOST_AXES = 24
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A swept parameter; or the rows of a table, which set several."""
+
+    name: str
+    columns: dict[str, Array]
+    size: int
+    labels: dict[str, Array] = field(default_factory=dict)
+
+    def part(self, rows: slice) -> "Axis":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Axis(self.name, columns, len(range(self.size)[rows]))
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Axis, ...]
+    fixed: dict[str, float]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def swept(self) -> list[str]:
+        return [name for axis in self.axes for name in axis.columns]
+
+    def part(self, region: tuple[slice, ...]) -> "Grid":
+        return Grid(tuple(axis.part(rows) for axis, rows in zip(self.axes, region)), self.fixed)
+
+    def columns(self, indices: tuple[Array, ...] | None = None) -> dict[str, Column]:
+        """The given parameters at every point, or at the points with these indices."""
+        columns: dict[str, Column] = dict(self.fixed)
+        for k, axis in enumerate(self.axes):
+            before, after = math.prod(self.shape[:k]), math.prod(self.shape[k + 1 :])
+            for name, values in axis.columns.items():
+                columns[name] = values[indices[k]] if indices else np.tile(np.repeat(values, after), before)
+        return columns
+
+    def shared_values(self, spec: Spec) -> dict[str, float]:
+        """The parameters that are the same at all points."""
+        values = resolve(spec, {**self.fixed, **dict.fromkeys(self.swept, np.ones(1))})
+        return {name: value for name, value in values.items() if isinstance(value, float)}
+
+
+def as_mapping(values: Any) -> Mapping[str, Any]:
+    if values is not None and not isinstance(values, Mapping):
+        raise InputError(f"the values must be a mapping such as {{'tax': [0, 0.2]}}, not {quoted(values)}")
+    return values or {}
+
+
+def make_grid(spec: Spec, values: Mapping[str, Any] | None, table: Axis | None = None) -> Grid:
+    axes, fixed = [table] if table else [], {}
+    for key, given in as_mapping(values).items():
+        name = parameter_name(spec, key)
+        if table and name in table.columns:
+            raise InputError(f"{name} is given both as a column of the points and as a value")
+        value = read_values(name, given)
+        check_bounds(spec, name, value)
+        if isinstance(value, np.ndarray):
+            axes.append(Axis(name, {name: value}, len(value)))
+        else:
+            fixed[name] = value
+    if len(axes) > MOST_AXES:
+        raise InputError(f"{len(axes)} axes is too many; the limit is {MOST_AXES}. Use a table of points.")
+    grid = Grid(tuple(axes), fixed)
+    for name, value in grid.shared_values(spec).items():
+        check_bounds(spec, name, value)
+    return grid
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """Boxes of equal shape, but for those at the far edges. They are also the chunks of the file."""
+
+    whole: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of_at_most(cls, points: int, whole: tuple[int, ...]) -> "Chunks":
+        shape: list[int] = []
+        for size in reversed(whole):
+            pieces = -(-size // max(points // math.prod(shape), 1))
+            shape.insert(0, -(-size // pieces))
+        return cls(whole, tuple(shape))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // length) for size, length in zip(self.whole, self.shape))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def region(self, index: int) -> tuple[slice, ...]:
+        position = map(int, np.unravel_index(index, self.counts)) if self.whole else ()
+        return tuple(slice(k * n, min((k + 1) * n, size)) for k, n, size in zip(position, self.shape, self.whole))

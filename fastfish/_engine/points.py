@@ -1,0 +1,90 @@
+"""Makes the `point` axis from a table: columns that name parameters set them, and the rest are labels."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array
+
+from .._errors import InputError, folded, nearest, quoted, warn
+from .._files.table import read_table
+from .._model.parameters import check_bounds, in_bounds
+from .._model.spec import Spec
+from .grid import Axis
+from .values import number_array
+
+
+def _matches(spec: Spec, header: str) -> list[str]:
+    name = unicodedata.normalize("NFC", header.strip())
+    if name in spec.parameters:
+        return [name]
+    if name in spec.states or name in spec.outputs:
+        return []
+    return [parameter for parameter in spec.parameters if folded(parameter) == folded(name)]
+
+
+def _assign(spec: Spec, headers: list[str], place: str) -> dict[int, str]:
+    assigned: dict[int, str] = {}
+    for k, header in enumerate(headers):
+        matches = _matches(spec, header)
+        if len(matches) > 1:
+            raise InputError(f"{place}, column {k + 1}: {quoted(header)} could be {' or '.join(matches)}")
+        if matches and matches[0] in assigned.values():
+            raise InputError(f"{place}, column {k + 1}: {quoted(header)} sets {matches[0]} a second time")
+        assigned.update(zip([k], matches))
+    if not assigned:
+        guesses = [guess for header in headers[:50] if (guess := nearest(header, spec.parameters))]
+        hint = f" Did you mean {guesses[0]!r}?" if guesses else ""
+        raise InputError(f"{place}: none of the columns {quoted(headers, 120)} names a parameter.{hint}")
+    return assigned
+
+
+def _label_name(spec: Spec, header: str, taken: Collection[str]) -> str:
+    name = re.sub(r"\W+", "_", unicodedata.normalize("NFC", header)).strip("_")[:50] or "label"
+    name = name if name[0].isalpha() else f"label_{name}"
+    while name in taken or name in spec.parameters or name in ("point", "time"):
+        name += "_label"
+    guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
+    hint = f" Did you mean {guess!r}?" if guess else ""
+    if header:
+        warn(f"column {quoted(header)} names no parameter, so it is kept as the label {name!r}.{hint}")
+    return name
+
+
+def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+    table = read_table(path, lambda header: bool(_matches(spec, header)))
+    assigned = _assign(spec, table.headers, f"{path}, line {table.header_line}")
+    columns = dict(zip(assigned.values(), table.numbers(list(assigned))))
+    for k, name in assigned.items():
+        try:
+            check_bounds(spec, name, columns[name])
+        except InputError as error:
+            raise table.problem(int(np.argmin(in_bounds(spec, name, columns[name]))), k, str(error)) from None
+    others = [k for k in range(len(table.headers)) if k not in assigned and not table.is_filler(k)]
+    return columns, [(table.headers[k], table.labels(k)) for k in others]
+
+
+def _from_mapping(spec: Spec, table: Any) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+    if not hasattr(table, "items"):
+        raise InputError(f"points must be a CSV file, a DataFrame or a mapping of columns, not {quoted(table)}")
+    items = [(str(header), np.asarray(values)) for header, values in table.items()]
+    assigned = _assign(spec, [header for header, _ in items], "points")
+    if len({values.shape for _, values in items}) > 1 or items[0][1].ndim != 1:
+        raise InputError("the columns of points must be lists of one length")
+    columns = {name: number_array(name, items[k][1]) for k, name in assigned.items()}
+    for name, values in columns.items():
+        check_bounds(spec, name, values)
+    others = [item for k, item in enumerate(items) if k not in assigned]
+    return columns, [(h, v.astype(float) if v.dtype.kind in "fiu" else v.astype(str).astype(object)) for h, v in others]
+
+
+def table_axis(spec: Spec, points: Any, result_names: Collection[str]) -> Axis:
+    columns, others = (_from_file if isinstance(points, str | os.PathLike) else _from_mapping)(spec, points)
+    labels: dict[str, Array] = {}
+    for header, values in others:
+        labels[_label_name(spec, header, [*result_names, *labels])] = values
+    return Axis("point", columns, len(next(iter(columns.values()))), labels)

@@ -1,0 +1,113 @@
+"""Spreads chunks over threads or a cluster with Dask, and hands back each result as it comes."""
+
+import contextlib
+import itertools
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array
+from fastfish_kernels.lanes.program import cancel_flag
+
+from .._errors import InputError, whole
+
+# Numbered tasks, made only when they are about to run; and what takes their results, in the calling thread.
+Tasks = Iterable[tuple[int, Callable[[], Any]]]
+Receiver = Callable[[int, Any], None]
+Runner = Callable[[Tasks, Receiver], None]
+
+_TASKS_PER_GRAPH = 1024
+_CONNECT_SECONDS = 5
+
+
+class _Boxed:
+    """Dask keeps results until the graph is done. A box can be emptied before that."""
+
+    def __init__(self, task: Callable[[], Any], cancel: Array) -> None:
+        self.task, self.cancel = task, cancel
+
+    def __call__(self) -> list[Any]:
+        cancel_flag.set(self.cancel)
+        return [self.task()]
+
+
+def _on_threads(workers: int | None, tasks: Tasks, receive: Receiver) -> None:
+    import dask.system
+    import dask.threaded
+
+    def finished(key: tuple[str, int], box: list[Any], *state: Any) -> None:
+        receive(key[1], box.pop())
+
+    cancel, pending = np.zeros(1, np.int64), iter(tasks)
+    pool = ThreadPoolExecutor(workers or dask.system.CPU_COUNT, "fastfish")
+    try:
+        while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
+            graph = {("chunk", index): (_Boxed(task, cancel),) for index, task in batch}
+            dask.threaded.get(
+                graph, list(graph), pool=pool, chunksize=1, callbacks=[(None, None, None, finished, None)]
+            )
+    finally:
+        cancel[0] = 1
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_cluster(client: Any, tasks: Tasks, receive: Receiver) -> None:
+    import distributed
+
+    pending, running = iter(tasks), dict[Any, int]()
+    finishing = distributed.as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        # Few results wait on the workers, so a worker that dies takes little with it.
+        room = 2 * sum(client.nthreads().values()) + 2 - len(running)
+        for index, task in itertools.islice(pending, max(room, 0)):
+            future = client.submit(task, pure=False)
+            running[future] = index
+            finishing.add(future)
+
+    try:
+        top_up()
+        for future in finishing:
+            receive(running[future], future.result())
+            del running[future]
+            future.release()
+            top_up()
+    except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
+        raise ConnectionError(f"the cluster could not finish the sweep: {error}") from None
+    finally:
+        for future in running:
+            future.release()
+
+
+def _active_client() -> Any:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].default_client()
+    return None
+
+
+def _connect(address: str) -> Any:
+    import distributed
+
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+@contextlib.contextmanager
+def runner(workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> Iterator[Runner]:
+    if workers is not None and scheduler is not None:
+        raise InputError("give workers, for threads on this machine, or a scheduler, but not both")
+    threads = None if workers is None else whole("workers", workers)
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(_connect(scheduler)) if scheduler else None if threads else _active_client()
+        if client is None:
+            yield lambda tasks, receive: _on_threads(threads, tasks, receive)
+        else:
+            if not client.nthreads():
+                say("The scheduler has no workers yet; waiting for some.")
+            yield lambda tasks, receive: _on_cluster(client, tasks, receive)

@@ -1,0 +1,41 @@
+"""What a worker does with one chunk. A task carries the model's text and its part of the axes, nothing more."""
+
+import json
+from dataclasses import dataclass
+
+from fastfish_kernels.arrays import Array
+
+from .._files.journal import pack
+from .._files.netcdf import encode_chunk
+from .._model.spec import read_spec
+from . import tally
+from .compute import compute
+from .grid import Grid
+from .plan import Plan
+from .request import Request
+
+
+@dataclass(frozen=True)
+class Task:
+    model_text: str
+    request: Request
+    part: Grid
+    names: tuple[str, ...]
+    chunk_shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, plan: Plan, index: int) -> "Task":
+        names = tuple(variable.name for variable in plan.variables)
+        return cls(plan.spec.text, plan.request, plan.grid.part(plan.chunks.region(index)), names, plan.chunks.shape)
+
+    def arrays(self) -> tuple[dict[str, Array], tally.Tally]:
+        results = compute(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
+        kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}
+        return kept, tally.count(results)
+
+    def record(self) -> bytes:
+        """The tally, then each variable as it is stored in the file."""
+        arrays, counts = self.arrays()
+        rank = len(self.chunk_shape)
+        chunks = [encode_chunk(a, a.shape[: a.ndim - rank] + self.chunk_shape) for a in arrays.values()]
+        return pack([json.dumps(counts).encode(), *chunks])

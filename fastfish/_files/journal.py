@@ -1,0 +1,98 @@
+"""Finished chunks, kept beside the output until it is complete, so that a sweep can go on after any crash.
+
+A record is a header (checksum, chunk index, length) and its content. Reading stops at the first bad one.
+"""
+
+import contextlib
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from isal.isal_zlib import crc32
+
+from .._errors import InputError
+
+_HEADER = struct.Struct("<IQQ")
+
+
+def folder_of(output: Path) -> Path:
+    return output.with_name(output.name + ".partial")
+
+
+def path_of(output: Path, fingerprint: str) -> Path:
+    return folder_of(output) / f"{fingerprint}.journal"
+
+
+def pack(parts: Sequence[bytes]) -> bytes:
+    return b"".join([struct.pack(f"<{len(parts) + 1}Q", len(parts), *map(len, parts)), *parts])
+
+
+def unpack(content: bytes) -> Iterator[memoryview]:
+    (count,) = struct.unpack_from("<Q", content)
+    start = 8 * (count + 1)
+    for length in struct.unpack_from(f"<{count}Q", content, 8):
+        yield memoryview(content)[start : start + length]
+        start += length
+
+
+class Journal:
+    def __init__(self, output: Path, fingerprint: str) -> None:
+        self.output, self.folder, self.path = output, folder_of(output), path_of(output, fingerprint)
+        self._lock = FileLock(self.folder / "lock", timeout=0)
+
+    def __enter__(self) -> "Journal":
+        try:
+            self.folder.mkdir(exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another sweep is writing {self.output}. Wait for it, or choose another name.") from None
+        except OSError as error:
+            raise InputError(f"cannot write {self.folder}: {error.strerror}") from None
+        for draft in self.folder.glob(".draft-*"):
+            draft.unlink()
+        self._file = self.path.open("a+b", buffering=0)
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        if not self._file.closed:
+            empty = not self.size
+            self._file.close()
+            if empty:
+                self.path.unlink(missing_ok=True)
+        if not any(self.folder.glob("*.journal")):
+            (self.folder / "lock").unlink(missing_ok=True)
+        self._lock.release()
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+
+    @property
+    def size(self) -> int:
+        return os.fstat(self._file.fileno()).st_size
+
+    def records(self) -> Iterator[tuple[int, bytes]]:
+        """The sound records. A torn or damaged one is cut off, with all that follows it."""
+        size, sound = self.size, 0
+        with self.path.open("rb") as file:
+            while len(header := file.read(_HEADER.size)) == _HEADER.size:
+                checksum, index, length = _HEADER.unpack(header)
+                if length > size - file.tell() or crc32(content := file.read(length), crc32(header[4:])) != checksum:
+                    break
+                sound = file.tell()
+                yield index, content
+        self._file.truncate(sound)
+
+    def append(self, index: int, content: bytes) -> None:
+        checksum = crc32(content, crc32(_HEADER.pack(0, index, len(content))[4:]))
+        for part in (_HEADER.pack(checksum, index, len(content)), content):
+            rest = memoryview(part)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+
+    def discard(self) -> None:
+        """Once the output is whole, no leftovers for it are of use."""
+        self._file.close()
+        for path in [*self.folder.glob("*.journal"), *self.folder.glob("*.written")]:
+            path.unlink()

@@ -1,0 +1,156 @@
+"""Writes and opens NetCDF-4 results.
+
+Workers compress their own chunks. netCDF4 lays out the file, and h5py then stores the chunks as they are.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from isal import isal_zlib
+
+from fastfish_kernels.arrays import Array
+
+from .._errors import InputError, quoted
+from .destination import PathLike, replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+FILL = 9.969209968386869e36
+
+# Dimensions, type, attributes and chunk shape.
+Declaration = tuple[tuple[str, ...], str, Mapping[str, Any], tuple[int, ...]]
+
+# Dimension, values and attributes.
+Coordinate = tuple[str, Array, dict[str, Any]]
+
+
+def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
+    """What HDF5's shuffle and zlib filters make of the values, padded to a whole chunk."""
+    if values.shape != shape:
+        values = np.pad(values, [(0, full - size) for full, size in zip(shape, values.shape)])
+    if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
+        values = np.where(missing, FILL, values)
+    planes = np.ascontiguousarray(values).reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T
+    return isal_zlib.compress(np.ascontiguousarray(planes).data, 1)
+
+
+def _set_attributes(target: Any, attrs: Mapping[str, Any]) -> None:
+    # As bytes, text is stored as characters, which every reader knows.
+    target.setncatts({key: value.encode() if isinstance(value, str) else value for key, value in attrs.items()})
+
+
+def _write_coordinate(file: Any, name: str, dimension: str, values: Array, attrs: Mapping[str, Any]) -> None:
+    dimensions = [dimension]
+    if values.dtype.kind in "OU":
+        text = np.array([value.encode(errors="replace") for value in values], dtype="S")
+        values = text.view("S1").reshape(len(text), -1)
+        dimensions.append(file.createDimension(f"{name}_characters", values.shape[1]).name)
+        attrs = {**attrs, "_Encoding": "utf-8"}
+    variable = file.createVariable(name, values.dtype, dimensions, zlib=len(values) > 1000, complevel=1)
+    variable[:] = values
+    _set_attributes(variable, attrs)
+
+
+def _lay_out(
+    path: Path,
+    attrs: Mapping[str, Any],
+    coordinates: Mapping[str, Coordinate],
+    variables: Mapping[str, Declaration],
+) -> None:
+    import netCDF4
+
+    with netCDF4.Dataset(path, "w") as file:
+        _set_attributes(file, attrs)
+        for name, (dimension, values, about) in coordinates.items():
+            if dimension not in file.dimensions:
+                file.createDimension(dimension, len(values))
+            _write_coordinate(file, name, dimension, values, about)
+        for name, (dims, dtype, about, chunk) in variables.items():
+            packing: Any = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk} if dims else {}
+            variable = file.createVariable(name, dtype, dims, fill_value=FILL if dtype == "f8" else None, **packing)
+            beside = [other for other, (dim, *_) in coordinates.items() if other != dim and dim in dims]
+            _set_attributes(variable, {**about, **({"coordinates": " ".join(beside)} if beside else {})})
+
+
+def _check_room(path: Path, size: int) -> None:
+    """HDF5 does not recover from a failed write, so the space is tried first."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("wb") as probe:
+            try:
+                os.posix_fallocate(probe.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+        path.unlink()
+
+
+def write_chunks(
+    path: Path,
+    attrs: Mapping[str, Any],
+    coordinates: Mapping[str, Coordinate],
+    variables: Mapping[str, Declaration],
+    chunks: Iterable[tuple[str, tuple[int, ...], Any]],
+    n_bytes: int,
+) -> None:
+    """`chunks` gives a variable, a corner and what `encode_chunk` made; `n_bytes` is their size."""
+    import h5py
+
+    overhead = sum(values.nbytes for _, values, _ in coordinates.values()) + 2 * len(repr(attrs))
+    _check_room(path, n_bytes + n_bytes // 50 + overhead + 8000 * (len(variables) + 4))
+    try:
+        _lay_out(path, attrs, coordinates, variables)
+        with h5py.File(path, "r+", locking=False) as file:
+            datasets = {name: file[name] for name in variables}
+            for name, corner, content in chunks:
+                if corner:
+                    datasets[name].id.write_direct_chunk(corner, content)
+                else:
+                    datasets[name][()] = np.frombuffer(isal_zlib.decompress(content), variables[name][1])[0]
+    except RuntimeError as error:
+        raise OSError(errno.EIO, str(error), str(path)) from None
+
+
+def save(dataset: xr.Dataset, path: Path) -> None:
+    """For results that are small and in memory."""
+    coordinates = {str(name): (str(c.dims[0]), c.values, c.attrs) for name, c in dataset.coords.items() if c.ndim}
+    arrays = {str(name): array for name, array in dataset.variables.items() if name not in coordinates}
+    variables = {name: (tuple(map(str, a.dims)), a.dtype.str[1:], a.attrs, a.shape) for name, a in arrays.items()}
+    chunks = [(name, (0,) * a.ndim, encode_chunk(a.values, a.shape)) for name, a in arrays.items()]
+    with replacing(path) as draft:
+        write_chunks(draft, dataset.attrs, coordinates, variables, chunks, sum(len(chunk[2]) for chunk in chunks))
+
+
+def with_encoding(dataset: xr.Dataset) -> xr.Dataset:
+    """So that the user's own `to_netcdf` writes the same fill values."""
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "f":
+            variable.encoding["_FillValue"] = None if name in dataset.coords else FILL
+    return dataset
+
+
+def open_result(source: xr.Dataset | PathLike, lazy: bool = False) -> xr.Dataset:
+    """Data stay on disk until they are used."""
+    import xarray as xr
+
+    if isinstance(source, xr.Dataset):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a result is a Dataset or a path, not {quoted(source)}")
+    if not (path := Path(source).expanduser().absolute()).is_file():
+        raise InputError(f"cannot read {source}: no such file")
+    try:
+        chunks: Any = {} if lazy else None
+        dataset = xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_times=False, decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {source} as NetCDF: {getattr(error, 'strerror', error)}") from None
+    if (version := dataset.attrs.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"{source} has format_version {version}; this fastfish reads version {FORMAT_VERSION}")
+    return dataset

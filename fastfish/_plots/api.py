@@ -1,0 +1,101 @@
+"""Chooses the picture that suits a variable and its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, unknown
+from .._files.destination import PICTURES, PathLike, check_destination
+from .._files.netcdf import open_result
+from . import selection
+from .regions import has_equilibria, is_category, regions_of
+from .selection import Slice, spec_in
+from .style import literal, save
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MOST_SERIES = 16
+
+
+def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
+    spec = spec_in(dataset)
+    starts = [dim for dim in dataset.dims if str(dim).endswith("_initial") and dim not in at]
+    if spec and spec.autonomous and starts and has_equilibria(dataset, spec):
+        return "basin"
+    for name in ("behaviour", "n_stable", *["regime"] * bool(spec and spec.autonomous and spec.dynamic)):
+        if name in dataset:
+            return name
+    return str(next((name for name in dataset.data_vars if name != "status"), "status"))
+
+
+def _sobol(dataset: xr.Dataset, variable: str | None) -> Figure:
+    from .diagrams import sobol_bars
+
+    names = [str(name).removesuffix("_total_conf") for name in dataset.data_vars if str(name).endswith("_total_conf")]
+    chosen = [name for name in names if variable in (None, name, f"{name}_first", f"{name}_total")]
+    if not chosen:
+        raise unknown("variable", variable, names)
+    return sobol_bars(dataset, chosen)
+
+
+def _draw(view: Slice, names: list[str], elasticity: bool) -> Figure:
+    from . import lines, maps
+
+    data, name = view.data, names[0]
+    arrays = [selection.elasticity(data, name)] if elasticity else [data[name] for name in names if name in data]
+    regions = regions_of(data, name) if is_category(data, name) else None
+    across = data[view.dims[0]]
+    if view.dims == ["point"]:
+        columns = [
+            c
+            for other, c in data.coords.items()
+            if c.dims == ("point",) and other in getattr(spec_in(data), "parameters", ())
+        ]
+        if len(columns) > 1:
+            return maps.scatter(columns[0], columns[1], regions or arrays[0])
+        across = columns[0] if columns else across
+    if regions:
+        return maps.region_map(view, regions) if len(view.dims) > 1 else lines.bands(across, regions)
+    few = arrays[0].size // across.size <= lines.MOST_LINES
+    if len(view.dims) == 1 or (across.name == "time" and (few or len(arrays) > 1 or "point" in view.dims)):
+        return lines.lines(across, arrays)
+    return maps.heat_map(view, arrays[0])
+
+
+def plot(
+    result: xr.Dataset | PathLike,
+    variable: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    elasticity: bool = False,
+    overwrite: bool = False,
+) -> Figure:
+    """Draws a category as regions and a number as a heat map; one axis gives a line, and a third gives panels.
+
+    `at` picks slices, by the nearest value. The variable "basin" tells the equilibria of different starts apart.
+    With `elasticity`, a derivative is drawn in relative terms.
+    """
+    path = None if out is None else check_destination(out, overwrite, PICTURES)
+    dataset, at = open_result(result), at or {}
+    if not dataset.data_vars:
+        raise InputError("the result has no variables")
+    spec, title = spec_in(dataset), dataset.attrs.get("model_name", "")
+    if dataset.attrs.get("history") == "fastfish sobol":
+        figure, about = _sobol(dataset, variable), "Sobol indices"
+    else:
+        known = [*map(str, dataset.data_vars), *["basin"] * bool(spec and has_equilibria(dataset, spec))]
+        series = [name for name in known if name in dataset and "time" in dataset[name].dims and "time" not in at]
+        names = [variable] if variable else series[:_MOST_SERIES] or [default_variable(dataset, at)]
+        if names[0] not in known:
+            raise unknown("variable", names[0], known)
+        view = selection.select(dataset, names[0] if names[0] in dataset else f"{spec and spec.dynamic[0]}_eq", at)
+        figure = _draw(view, names, elasticity)
+        about = ", ".join([*names[: len(names) == 1 and not elasticity], *view.notes])
+    figure.suptitle(literal(": ".join(filter(None, [title, about])), 80))
+    if path:
+        save(figure, path)
+    return figure

@@ -1,0 +1,94 @@
+"""Narrows a result to what a picture shows, before any data are read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError, finite, quoted, unknown, warn
+from .._model.parameters import resolve
+from .._model.spec import Spec, read_spec
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_PANELS = 6
+
+# Values drawn along an axis of a line, and of a map.
+_MOST_VALUES = {1: 50_000, 2: 1200}
+
+
+def spec_in(dataset: xr.Dataset) -> Spec | None:
+    return read_spec(dataset.attrs["model"], dataset.attrs.get("model_name", "")) if "model" in dataset.attrs else None
+
+
+def spread(size: int, most: int) -> Any:
+    """Evenly spaced indices that include both ends."""
+    return slice(None) if size <= most else np.linspace(0, size - 1, most).round().astype(int)
+
+
+@dataclass
+class Slice:
+    data: xr.Dataset
+    dims: list[str]  # across, up, then panels
+    notes: list[str] = field(default_factory=list)
+
+
+def _nearest(dataset: xr.Dataset, name: str, wanted: Any) -> int:
+    try:
+        value = finite(name, float(wanted.replace("−", "-")) if isinstance(wanted, str) else wanted)
+    except ValueError:
+        raise InputError(f"{name} picks one slice, so it must be a number, not {quoted(wanted)}") from None
+    values = dataset[name].values
+    index = int(np.abs(values - value).argmin())
+    reach = np.abs(np.diff(values[max(index - 1, 0) : index + 2])).max(initial=0) / 2 + 1e-9 * abs(value)
+    if abs(values[index] - value) > reach:
+        raise InputError(
+            f"{name} = {value:g} is outside the result, which runs from {values.min():g} to {values.max():g}"
+        )
+    return index
+
+
+def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any]) -> Slice:
+    for name in at:
+        if name not in dataset.dims:
+            raise unknown("axis", name, map(str, dataset.dims))
+    picks = {name: _nearest(dataset, name, value) for name, value in at.items()}
+    dims = [str(dim) for dim in dataset[variable].dims if dim not in picks]
+    long = [dim for dim in dims if dataset.sizes[dim] > 1] or dims[:1]
+    if not long:
+        raise InputError(f"{variable} has no axis left to draw. Sweep a range, or pick fewer slices.")
+    shown = long[:3] if "point" not in long or "time" in long else ["point"]
+    picks.update({dim: dataset.sizes[dim] // 2 for dim in dims if dim not in shown})
+    notes = [f"{name} = {dataset[name].values[index]:.6g}" for name, index in picks.items() if name in dataset.coords]
+    if hidden := [dim for dim in long if dim not in shown]:
+        warn(f"the picture shows the middle value of {', '.join(hidden)}. Pick another with {hidden[0]}=VALUE.")
+    most = _MOST_VALUES[min(len(shown), 2)]
+    thinned = {dim: slice(None, None, -(-dataset.sizes[dim] // most)) for dim in shown[:2]}
+    thinned.update({dim: spread(dataset.sizes[dim], _MOST_PANELS) for dim in shown[2:]})
+    return Slice(dataset.isel({**picks, **thinned}), shown, notes)
+
+
+def is_derivative(array: xr.DataArray) -> bool:
+    return "with_respect_to" in array.attrs
+
+
+def elasticity(data: xr.Dataset, variable: str) -> xr.DataArray:
+    """The relative change of a variable for a relative change of a parameter."""
+    derivative, spec = data[variable], spec_in(data)
+    if not is_derivative(derivative) or spec is None:
+        raise InputError(f"an elasticity needs a derivative such as d_x_d_r, from --sensitivity; {variable} is not one")
+    of, wrt = derivative.attrs["derivative_of"], derivative.attrs["with_respect_to"]
+    if of not in data:
+        raise InputError(f"the elasticity needs {of} itself, which the result did not keep")
+    given = {name: data.attrs[f"parameter_{name}"] for name in data.attrs["set_parameters"].split()}
+    for name in set(spec.parameters).intersection(map(str, data.coords)):
+        given[name] = data[name].variable.set_dims(dict(derivative.sizes)).transpose(*derivative.dims).values
+    with np.errstate(all="ignore"):
+        values = derivative.values * resolve(spec, given)[wrt] / data[of].values
+    result = derivative.copy(data=np.where(np.isfinite(values), values, np.nan))
+    result.attrs = {"long_name": f"elasticity of {of} with respect to {wrt}", "with_respect_to": wrt}
+    return result.rename("elasticity")
