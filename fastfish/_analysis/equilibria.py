@@ -1,0 +1,86 @@
+"""Every feasible equilibrium at one point."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array, Column
+from fastfish_kernels.steady.search import Roots, all_equilibria
+from fastfish_kernels.steady.stability import Stability
+
+from .._engine.compute import Batch
+from .._engine.grid import make_grid
+from .._engine.plan import require_autonomous
+from .._engine.request import Request, make_settings
+from .._errors import InputError, warn
+from .._model.model import ModelLike, spec_of
+from .._model.spec import Spec
+
+# Multiplies the number of scattered starts that a sweep would use.
+_EFFORT = 64
+
+
+def plain(value: Any) -> float | None:
+    """For JSON, which has no NaN or infinity."""
+    return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def scouting(spec: Spec) -> Request:
+    """For runs that serve only to find an equilibrium."""
+    return Request(make_settings(spec, max_steps=200_000))
+
+
+def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Batch]:
+    batch = Batch(spec, scouting(spec), given, count)
+    found = batch.settle(batch.integrate())
+    return all_equilibria(batch.system.balance(), batch.scales(found), batch.p, effort, found.x), batch
+
+
+def fixed_values(spec: Spec, values: Mapping[str, Any] | None, advice: str) -> dict[str, float]:
+    grid = make_grid(spec, values)
+    if grid.axes:
+        raise InputError(f"{grid.axes[0].name} must be a single value. {advice}")
+    return grid.fixed
+
+
+def _hurwitz_determinants(coefficients: Array) -> list[float]:
+    n = len(coefficients) - 1
+    place = 2 * np.arange(n) - np.arange(n)[:, None] + 1
+    matrix = np.where((place >= 0) & (place <= n), coefficients[place.clip(0, n)], 0.0)
+    return [np.linalg.det(matrix[:k, :k]) for k in range(1, n + 1)]
+
+
+def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
+    """All feasible equilibria, the stable ones first.
+
+    Each has `state`, `outputs`, `stability`, `eigenvalues` (pairs of real and imaginary parts, rightmost first),
+    `characteristic_polynomial` (highest power first) and the `routh_hurwitz` determinants.
+    """
+    spec = spec_of(model)
+    require_autonomous(spec)
+    roots, batch = find_roots(spec, fixed_values(spec, values, "For a range, use sweep --all-equilibria."), 1, _EFFORT)
+    eigen = roots.spectrum
+    outputs = batch.system.outputs(spec.steady_outputs, spec.dynamic).evaluate(0.0, roots.x, batch.p)
+    if eigen.singular.any():
+        warn(
+            "an equilibrium has a zero eigenvalue. It lies at a bifurcation, or stands for a whole line of equilibria."
+        )
+    listed = []
+    for k in np.lexsort([*-roots.x[::-1], -(roots.x != 0).sum(axis=0), eigen.stability != Stability.STABLE]):
+        roots_of_polynomial = np.sort_complex(np.vectorize(complex)(eigen.real[:, k], eigen.imag[:, k]))[::-1]
+        with np.errstate(all="ignore"):
+            coefficients = np.poly(roots_of_polynomial).real
+            determinants = _hurwitz_determinants(coefficients)
+        listed.append(
+            {
+                "state": dict(zip(spec.dynamic, map(plain, roots.x[:, k]))),
+                "outputs": dict(zip(spec.steady_outputs, map(plain, outputs[:, k]))),
+                "stability": Stability(eigen.stability[k]).name.lower(),
+                "eigenvalues": [[plain(value.real), plain(value.imag)] for value in roots_of_polynomial],
+                "characteristic_polynomial": list(map(plain, coefficients)),
+                "routh_hurwitz": list(map(plain, determinants)),
+            }
+        )
+    return listed

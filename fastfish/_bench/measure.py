@@ -1,0 +1,131 @@
+"""`fastfish bench`."""
+
+import contextlib
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array
+from fastfish_kernels.integrate.runs import Runs
+from fastfish_kernels.native.target import host
+
+from .._engine.api import sweep
+from .._engine.compute import Batch
+from .._engine.request import Request, make_settings
+from .._model.model import spec_of
+from .._model.spec import Spec
+
+RANGES = {
+    "victoria": {"migration": (0, 1), "effort": (0, 3), "tax": (0, 0.9)},
+    "reserve": {"phi": (0, 1), "E1": (0, 1e5), "E2": (0, 5e4)},
+    "reserve-open-access": {"phi": (0, 1), "c1": (300, 900), "c2": (300, 900)},
+    "three-species": {"tau1": (0, 1200), "tau2": (0, 1500), "tau3": (0, 900)},
+    "prawn": {"E": (0, 5), "sigma": (0, 4), "m": (0.1, 0.9)},
+}
+
+
+def cpu_name() -> str:
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return (
+            next(line.partition(":")[2].strip() for line in lines if line.startswith("model name")) + f" ({host().cpu})"
+        )
+    return f"{platform.machine()} ({host().cpu})"
+
+
+def random_points(ranges: Mapping[str, tuple[float, float]], count: int) -> dict[str, Array]:
+    random = np.random.default_rng(0)
+    return {name: random.uniform(low, high, count) for name, (low, high) in ranges.items()}
+
+
+def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
+    """The integration alone, on this thread."""
+    count = len(next(iter(points.values())))
+    return Batch(spec, Request(make_settings(spec, **solver), equilibrium=False), points, count).integrate()
+
+
+def _best_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    seconds = []
+    for _ in range(repeats + 1):  # the first run may compile
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds[1:])
+
+
+def _model_speed(name: str) -> dict[str, float]:
+    spec, count = spec_of(name), 16384
+    points = random_points(RANGES[name], count)
+    seconds, runs = _best_seconds(lambda: integrate(spec, points)), integrate(spec, points)
+    return {
+        "points_per_second": count / seconds,
+        "steps_per_second": float(runs.steps.sum()) / seconds,
+        "busy_lanes": float(runs.steps.sum()) / runs.lane_steps,
+        "points_per_second_with_equilibria": count
+        / _best_seconds(lambda: sweep(name, points=points, workers=1, chunk_size=count), 2),
+    }
+
+
+def _thread_scaling() -> dict[str, float]:
+    from dask.system import CPU_COUNT
+
+    speeds = {}
+    for workers in sorted({1, min(2, CPU_COUNT), CPU_COUNT}):
+        points = random_points(RANGES["victoria"], 65536 * workers)
+        seconds = _best_seconds(lambda p=points, w=workers: sweep("victoria", points=p, workers=w, chunk_size=16384), 2)  # type: ignore[misc]
+        speeds[str(workers)] = workers / seconds
+    return {workers: speed / speeds["1"] for workers, speed in speeds.items()}
+
+
+def _compile_seconds() -> float:
+    """A first sweep in a new process with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            sys.executable,
+            "-m",
+            "fastfish",
+            "sweep",
+            "three-species",
+            "-o",
+            os.path.join(folder, "first.nc"),
+        ]
+        start = time.perf_counter()
+        subprocess.run(command, env={**os.environ, "FASTFISH_CACHE_DIR": folder}, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def _against_scalar() -> dict[str, float]:
+    from .scalar import victoria_rk4
+
+    spec, points, steps = spec_of("victoria"), random_points(RANGES["victoria"], 1024), 2000
+    scalar = victoria_rk4(logs=True)
+    ours = _best_seconds(lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps))
+    theirs = _best_seconds(lambda: scalar(*points.values(), 0.01, steps))
+    per_step = 1e9 / (1024 * steps)
+    return {
+        "ns_per_step": ours * per_step,
+        "scalar_numba_ns_per_step": theirs * per_step,
+        "ratio": theirs / ours,
+    }
+
+
+def bench() -> dict[str, Any]:
+    """Measures this machine, in under a minute. Speeds of the models are for one thread."""
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "cpu": cpu_name(),
+            "vector_width": host().width,
+            "models": {name: _model_speed(name) for name in RANGES},
+            "thread_scaling": _thread_scaling(),
+            "compile_seconds": _compile_seconds(),
+            "fixed_step": _against_scalar(),
+        }

@@ -1,0 +1,120 @@
+"""Each command calls the function of its name and prints the result."""
+
+import json as json_module
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import fastfish as ff
+
+from .._engine import execute
+from .._engine.api import check_picture
+from .._engine.plan import make_plan
+from .._errors import InputError
+from .._files.spreadsheet import write_csv
+from .._model.model import spec_of
+from . import text
+from .arguments import pairs
+from .progress import Display
+
+
+def _show(result: Any, as_text: Callable[[Any], str], json: bool) -> None:
+    print(json_module.dumps(result, indent=2, allow_nan=False) if json else as_text(result))
+
+
+def _show_point_or_grid(result: Any, as_text: Callable[[Any], str], json: bool) -> None:
+    if isinstance(result, dict):
+        _show(result, as_text, json)
+    else:
+        _show(text.records(result), text.record_table, json)
+
+
+def models(name: str | None = None) -> None:
+    if name:
+        sys.stdout.write(ff.Model.load(name).text)
+    else:
+        print(text.table((name, model.description) for name, model in ff.models().items()))
+
+
+def sweep(
+    model: str,
+    values: list[str],
+    out: str,
+    overwrite: bool,
+    plot: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> None:
+    # This goes beneath ff.sweep, for the progress and the tally, and to spare the import of xarray.
+    start = time.perf_counter()
+    plan = make_plan(spec_of(model), pairs(values), **options)
+    check_picture(plan, plot, out, overwrite)
+    with Display() as display:
+        tally = execute.to_file(plan, out, overwrite, workers, scheduler, display)
+    print(text.sweep_summary(plan.spec, tally, time.perf_counter() - start, out))
+    if plot:
+        ff.plot(out, out=plot, overwrite=overwrite)
+
+
+def simulate(model: str, values: list[str], **options: Any) -> None:
+    dataset = ff.simulate(model, pairs(values), **options)
+    if "out" not in options:
+        write_csv(dataset, sys.stdout)
+
+
+def equilibria(model: str, values: list[str], json: bool) -> None:
+    _show(ff.equilibria(model, pairs(values)), text.equilibria, json)
+
+
+def bifurcations(model: str, values: list[str], json: bool, **options: Any) -> None:
+    _show(ff.bifurcations(model, pairs(values), **options), text.bifurcations, json)
+
+
+def yields(model: str, values: list[str], json: bool, **options: Any) -> None:
+    _show_point_or_grid(ff.yields(model, pairs(values), **options), text.yields, json)
+
+
+def optimize(model: str, values: list[str], json: bool, tax_bounds: list[str] | None = None, **options: Any) -> None:
+    for_all = tax_bounds and len(tax_bounds) == 1 and "=" not in tax_bounds[0]
+    bounds = tax_bounds and (tax_bounds[0] if for_all else pairs(tax_bounds))
+    _show_point_or_grid(ff.optimize(model, pairs(values), tax_bounds=bounds, **options), text.optimum, json)
+
+
+def sobol(model: str, values: list[str], **options: Any) -> None:
+    indices = ff.sobol(model, pairs(values), **options)
+    columns = [["parameter", *indices["parameter"].values]]
+    for name in (str(name) for name in indices.data_vars if f"{name}_conf" in indices):
+        cells = zip(indices[name].values, indices[f"{name}_conf"].values)
+        columns.append([name, *(f"{value:6.3f} +/- {interval:.3f}" for value, interval in cells)])
+    print(text.table(zip(*columns)))
+
+
+def best(result: str, variable: str, json: bool, **options: Any) -> None:
+    found = ff.best(result, variable, **options)
+    rows, names = text.records(found), list(map(str, found.data_vars))
+    columns = [*map(str, found.dims), *names[: names.index(variable) + 1]]
+    _show(rows if found.dims else rows[0], lambda _: text.record_table(rows, columns), json)
+
+
+def tradeoff(result: str, first: str, second: str, json: bool, **options: Any) -> None:
+    front = ff.tradeoff(result, first, second, **options)
+    names = list(map(str, front.data_vars))
+    columns = names[: max(names.index(first), names.index(second)) + 1]
+    _show(text.records(front), lambda rows: text.record_table(rows, columns), json)
+
+
+def plot(result: str, values: list[str], **options: Any) -> None:
+    variables = [word for word in values if "=" not in word]
+    if len(variables) > 1:
+        raise InputError(f"plot draws one variable, not {' and '.join(variables)}")
+    ff.plot(result, next(iter(variables), None), pairs([word for word in values if "=" in word]), **options)
+
+
+def report(result: str, out: str, overwrite: bool) -> None:
+    ff.report(result, out, overwrite=overwrite)
+
+
+def bench(json: bool) -> None:
+    _show(ff.bench(), text.bench, json)

@@ -1,0 +1,74 @@
+"""Runs a command, and turns whatever goes wrong into a message and an exit code."""
+
+import functools
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from fastfish_kernels.native import cache
+from fastfish_kernels.steady.faces import TooManyFaces
+
+from .._errors import FastfishWarning, InputError
+from .._version import __version__
+from . import arguments, commands
+from .progress import say
+
+_INTERRUPTED = 130
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    say(f"warning: {message}")
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words or words[0] in ("-h", "--help"):
+        print(arguments.overview(), file=sys.stdout if words else sys.stderr)
+        return 0 if words else 2
+    if words[0] == "--version":
+        print(f"fastfish {__version__}")
+    else:
+        options = arguments.parse(words[0], words[1:])
+        getattr(commands, words[0])(**options)
+    sys.stdout.flush()
+    return 0
+
+
+def main(words: Sequence[str]) -> int:
+    resume = " Finished chunks are kept: run the same command to go on." if list(words[:1]) == ["sweep"] else ""
+    cache.on_build[:] = [functools.cache(lambda: say("Compiling. This is cached, so the next run starts at once."))]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FastfishWarning)
+            warnings.showwarning = _show_warning
+            return _dispatch(words)
+    except (InputError, TooManyFaces) as error:
+        say(f"error: {error}")
+        return 2
+    except KeyboardInterrupt:
+        say(f"Interrupted.{resume}")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (OSError, MemoryError) as error:
+        say(f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}.{resume}")
+        return 1
+    finally:
+        cache.on_build.clear()
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Job schedulers end a job with SIGTERM, and a shell's background jobs start with SIGINT ignored.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    code = main(sys.argv[1:])
+    if code == _INTERRUPTED:
+        os._exit(code)  # a thread may be in the middle of compiling, and need not be waited for
+    sys.exit(code)

@@ -1,0 +1,179 @@
+"""Results as text for people."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastfish_kernels.attractors.classify import Behaviour
+from fastfish_kernels.integrate.runs import Status
+from fastfish_kernels.steady.stability import Stability
+
+from .._engine.tally import Tally
+from .._model.spec import Spec
+from .._model.words import regime_words
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_REGIMES, _MOST_ROWS = 12, 40
+
+
+def cell(value: Any) -> str:
+    return "none" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Iterable[Sequence[Any]], indent: str = "") -> str:
+    cells = [[cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return "\n".join(indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _assignments(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {cell(value)}" for name, value in values.items())
+
+
+def sweep_summary(spec: Spec, tally: Tally, seconds: float, out: str) -> str:
+    points = tally["points"]
+
+    def share(count: int) -> str:
+        return "<0.1 %" if count < 0.0005 * points else f"{100 * count / points:.1f} %"
+
+    failed = points - tally[f"status {Status.OK:d}"]
+    lines = [
+        f"{spec.name}: {points:,} point{'s' * (points > 1)} in {seconds:.1f} s, {failed:,} failed, written to {out}"
+    ]
+    regimes = [(int(key.split()[1]), count) for key, count in tally.most_common() if key.startswith("regime ")]
+    lines += [f"  {share(count):>7}  {regime_words(spec, code)}" for code, count in regimes[:_MOST_REGIMES]]
+    if rest := regimes[_MOST_REGIMES:]:
+        lines.append(f"  {share(sum(count for _, count in rest)):>7}  {len(rest)} other regimes")
+    for name, kinds in (("status", Status), ("stability", Stability), ("behaviour", Behaviour)):
+        found = [f"{share(count)} {kind.name.lower()}" for kind in kinds if (count := tally[f"{name} {kind:d}"])]
+        if found and (name != "status" or failed):
+            lines.append(f"{name}: {', '.join(found)}")
+    return "\n".join(lines)
+
+
+def equilibria(found: list[dict[str, Any]]) -> str:
+    stable = sum(entry["stability"] == "stable" for entry in found)
+    lines = [f"{len(found)} feasible {'equilibrium' if len(found) == 1 else 'equilibria'}, {stable} stable"]
+    for k, entry in enumerate(found, 1):
+        pairs = [(re, im) for re, im in entry["eigenvalues"] if not im or im > 0]
+        rows = [
+            ("state", _assignments(entry["state"])),
+            *[("outputs", _assignments(entry["outputs"]))] * bool(entry["outputs"]),
+            ("eigenvalues", ", ".join(cell(re) + (f" +/- {cell(im)}i" if im else "") for re, im in pairs)),
+            ("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))),
+            ("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))),
+        ]
+        lines += ["", f"{k}. {entry['stability']}", table(rows, "   ")]
+    return "\n".join(lines)
+
+
+def bifurcations(found: list[dict[str, Any]]) -> str:
+    if not found:
+        return "No bifurcation was found in this range."
+    return table(
+        [
+            ("kind", "value", *found[0]["state"]),
+            *((e["kind"], e["value"], *e["state"].values()) for e in found),
+        ]
+    )
+
+
+def _figure_rows(figures: Mapping[str, Any], conditions: Mapping[str, str]) -> list[tuple[str, str, str]]:
+    rows = []
+    for key, value in figures.items():
+        words = key.replace("_", " ").replace("msy", "MSY").replace("mey", "MEY")
+        condition = (
+            f"{'exists as' if value is not None else 'needs that'} {conditions[key]}" if key in conditions else ""
+        )
+        rows.append((words, _assignments(value) if isinstance(value, dict) else cell(value), condition))
+    return rows
+
+
+def yields(result: dict[str, Any]) -> str:
+    titles = {
+        "single_stock": "single stock (textbook formulas, without predation or spillover)",
+        "whole_model": "whole model (with predation, deaths and spillover)",
+    }
+    groups = {f"fleet {name}": group for name, group in result["fleets"].items()}
+    groups.update({f"unfished stock {name}": group for name, group in result.get("unfished_stocks", {}).items()})
+    groups.update({"all fleets together": result["all_fleets"]} if "all_fleets" in result else {})
+    lines = []
+    for heading, group in groups.items():
+        lines.append(heading)
+        for kind, figures in group.items():
+            conditions = result["single_stock_conditions"] if kind == "single_stock" else {}
+            lines += [f"  {titles[kind]}", table(_figure_rows(figures, conditions), "    ")]
+    return "\n".join(lines)
+
+
+def optimum(result: dict[str, Any]) -> str:
+    notes = {
+        "open": "",
+        "closed": "or more: the fleet is closed",
+        "lowest_tax": "at its lower bound",
+        "highest_tax": "at its upper bound",
+    }
+    taxes = [(name, value, notes[result["policy"][name]]) for name, value in result["tax"].items()]
+    sections = {
+        "steady state": result["state"].items(),
+        "taxes": taxes,
+        "shadow prices": result["shadow_price"].items(),
+    }
+    return "\n".join(
+        [
+            *(f"{title}\n{table(rows, '  ')}" for title, rows in sections.items()),
+            f"rent  {cell(result['rent'])}",
+        ]
+    )
+
+
+def records(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    """One for each point, with categories as words and None for what is missing."""
+    columns = {}
+    for name in [*dataset.coords, *dataset.data_vars]:
+        array = dataset.variables[name]
+        values = array.set_dims(dict(dataset.sizes)).transpose(*dataset.dims).values.ravel().tolist()
+        words = dict(enumerate(array.attrs["flag_meanings"].split())) if "flag_values" in array.attrs else None
+        columns[str(name)] = [
+            None if isinstance(v, float) and not np.isfinite(v) else words[int(v)] if words else v for v in values
+        ]
+    return [dict(zip(columns, row)) for row in zip(*columns.values())]
+
+
+def record_table(rows: list[dict[str, Any]], columns: Sequence[str] | None = None) -> str:
+    if len(rows) == 1:
+        return table(rows[0].items())
+    names = list(columns or rows[0])
+    shown = [rows[k] for k in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
+    note = f"\n{len(shown)} of {len(rows):,} rows; -o or --json gives all." if len(shown) < len(rows) else ""
+    return table([names, *([row[name] for name in names] for row in shown)]) + note
+
+
+def bench(result: dict[str, Any]) -> str:
+    rows = [
+        (
+            name,
+            *(
+                f"{m[key]:,.0f}"
+                for key in ("points_per_second", "steps_per_second", "points_per_second_with_equilibria")
+            ),
+            f"{m['busy_lanes']:.1%}",
+        )
+        for name, m in result["models"].items()
+    ]
+    fixed = result["fixed_step"]
+    return "\n".join(
+        [
+            f"CPU: {result['cpu']}, vector width {result['vector_width']} doubles",
+            table([("one thread", "points/s", "steps/s", "points/s with equilibria", "lanes busy"), *rows]),
+            "thread scaling: " + ", ".join(f"{speed:.2f} x on {n}" for n, speed in result["thread_scaling"].items()),
+            f"first sweep with an empty compile cache: {result['compile_seconds']:.1f} s",
+            f"fixed-step RK4 on victoria: {fixed['ns_per_step']:.1f} ns a step, "
+            f"{fixed['ratio']:.1f} times a scalar Numba loop ({fixed['scalar_numba_ns_per_step']:.1f} ns)",
+        ]
+    )
