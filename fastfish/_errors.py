@@ -7,9 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 
-
-class InputError(ValueError):
-    """A model, value, option or file cannot be used. The message says why."""
+from fastfish_kernels.errors import InputError as InputError
 
 
 class FastfishWarning(UserWarning):

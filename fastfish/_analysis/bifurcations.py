@@ -18,7 +18,7 @@ from .._model.spec import Spec
 from .continuation import Family, Point
 from .equilibria import find_roots, fixed_values, plain
 
-_SEEDS, _EFFORT = 160, 6
+_SEEDS, _EFFORT, _HALVINGS = 160, 6, 5
 
 # Where two kinds are found at one place, the first of these stands.
 _KINDS = ("transcritical", "fold", "hopf")
@@ -49,20 +49,27 @@ def _branches(
     return family, branches
 
 
-def _crossings(family: Family, a: Point, b: Point) -> Iterator[tuple[str, Array]]:
-    for k in np.flatnonzero(a.growing != b.growing):
+def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
+    for _ in range(_HALVINGS):
+        middle = family.correct((a.z + b.z) / 2, a.tangent, family.free(a.z))
+        if middle is None:
+            break
+        a, b = (middle, b) if middle.growing[k] == a.growing[k] else (a, middle)
+    return a, b
+
+
+def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str, Array]]:
+    for k in np.flatnonzero(first.growing != last.growing):
+        a, b = _narrowed(family, first, last, int(k))
         before, after = a.eigenvalues[k], b.eigenvalues[k]
+        change, whole_change = abs(after.real - before.real), abs((last.eigenvalues - first.eigenvalues)[k].real)
         guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
-        turns_back = a.tangent[-1] * b.tangent[-1] < 0
-        if abs(after.real - before.real) > 0.02 * np.abs(a.eigenvalues).max() > 1e11 * a.zero * 0.02 and not turns_back:
+        if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
             yield "kink", guess
-        elif min(abs(before.imag), abs(after.imag)) > 10 * abs(after.real - before.real):
+        elif min(abs(before.imag), abs(after.imag)) > 10 * change:
             yield "hopf", guess
-        elif turns_back:
-            refined = family.correct(guess, a.tangent, family.free(guess))
-            yield "fold", refined.z if refined else guess
         else:
-            yield "transcritical", guess
+            yield "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical", guess
 
 
 def _events(family: Family, branches: list[list[Point]]) -> list[tuple[str, Array]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels.arrays import Array, Mask
 
 from .._engine.grid import Chunks
 from .._engine.values import name_list, read_number
@@ -73,7 +73,7 @@ class _Candidates:
         if not self.dims:
             raise InputError("the result has a single point, so there is nothing to choose from")
 
-    def blocks(self) -> Iterator[tuple[tuple[slice, ...], list[Array], Array]]:
+    def blocks(self) -> Iterator[tuple[tuple[slice, ...], list[Array], Mask]]:
         """Each region, with the variables there and whether each point qualifies."""
         chunks = Chunks.of_at_most(_BLOCK, self.shape)
         for region in map(chunks.region, range(len(chunks))):
@@ -134,7 +134,8 @@ def best(
         for row, k, index in zip(
             range(len(at)), inner, np.unravel_index(flat.argmax(axis=-1), scores.shape[len(outer) :])
         ):
-            at[row, *part] = np.where(better, index + region[k].start, at[row, *part])
+            place: Any = (row, *part)
+            at[place] = np.where(better, index + region[k].start, at[place])
         top[part] = np.maximum(top[part], flat.max(axis=-1))
     found, rest = (
         xr.DataArray(top > -np.inf, dims=[candidates.dims[k] for k in outer]),

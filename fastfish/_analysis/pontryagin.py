@@ -61,7 +61,7 @@ class _Conditions:
         self.controls, self.p = controls, list(resolve(spec, given).values())
         self.unsigned = np.array([not spec.is_signed(name) for name in stocks])[:, None]
         self.n, self.k = n, k = len(stocks), len(controls)
-        self.efforts, self.weights, self.taxes = (2 * n + k * block + np.arange(k) for block in range(3))
+        self.efforts, self.weights, self.taxes = (list(range(2 * n + k * b, 2 * n + k * (b + 1))) for b in range(3))
 
     def evaluate(self, z: Array, points: Array) -> tuple[Array, Array, Array]:
         """The equations, their slopes and the rent. The last k equations are left for the modes to fill."""

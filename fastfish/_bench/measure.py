@@ -24,7 +24,7 @@ from .._engine.request import Request, make_settings
 from .._model.model import spec_of
 from .._model.spec import Spec
 
-RANGES = {
+RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "victoria": {"migration": (0, 1), "effort": (0, 3), "tax": (0, 0.9)},
     "reserve": {"phi": (0, 1), "E1": (0, 1e5), "E2": (0, 5e4)},
     "reserve-open-access": {"phi": (0, 1), "c1": (300, 900), "c2": (300, 900)},

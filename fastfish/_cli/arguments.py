@@ -20,7 +20,7 @@ def _option(metavar: str, text: str, kind: Any = str, **more: Any) -> dict[str, 
 _OPTIONS = {
     "model": _option("MODEL", "a built-in name or a TOML file"),
     "result": _option("FILE.nc", "a result file"),
-    "values": _option("NAME=VALUES", _VALUES, nargs="*"),
+    "values": _option("NAME=VALUES", _VALUES, nargs="*", default=[]),
     "--t-end": _option("T", "length of each run (default: the model's)", float),
     "--rtol": _option("R", "relative tolerance of each step (default 1e-5; 1e-6 with --sensitivity)", float),
     "--dt": _option("H", "take fixed steps in place of controlled ones", float),
@@ -82,7 +82,7 @@ COMMANDS: dict[str, tuple[str, str, dict[str, Any]]] = {
         "fold, Hopf and transcritical points along one parameter",
         "model --json --overwrite",
         {
-            "values": _option("NAME=LO:HI", "one range, and any fixed NAME=VALUE", nargs="*"),
+            "values": _option("NAME=LO:HI", "one range, and any fixed NAME=VALUE", nargs="*", default=[]),
             "--plot": _option("DIAGRAM.png", "draw the bifurcation diagram"),
         },
     ),
@@ -100,7 +100,7 @@ COMMANDS: dict[str, tuple[str, str, dict[str, Any]]] = {
         "Sobol indices: which parameters matter",
         "model --of -n --seed --t-end --rtol --max-step --method --workers --scheduler --plot",
         {
-            "values": _option("NAME=LO:HI", "ranges, and any fixed NAME=VALUE", nargs="*"),
+            "values": _option("NAME=LO:HI", "ranges, and any fixed NAME=VALUE", nargs="*", default=[]),
             **_out("OUT.nc|.csv"),
         },
     ),
@@ -127,7 +127,7 @@ COMMANDS: dict[str, tuple[str, str, dict[str, Any]]] = {
         "draw a result",
         "result --elasticity",
         {
-            "values": _option("VAR|NAME=VALUE", "the variable, and slices to pick", nargs="*"),
+            "values": _option("VAR|NAME=VALUE", "the variable, and slices to pick", nargs="*", default=[]),
             **_out("MAP.png", True),
         },
     ),
@@ -168,7 +168,7 @@ def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
     options = {**{name: _OPTIONS[name] for name in shared.split()}, **own}
     aliases = {"-o": ["--out", "--output"], "--plot": ["-o"] * ("-o" not in options)}
     for name, details in options.items():
-        parser.add_argument(name, *aliases.get(name, ()), **details, **({"default": []} if name == "values" else {}))
+        parser.add_argument(name, *aliases.get(name, ()), **details)
     flags = [flag for name in options if name.startswith("-") for flag in (name, *aliases.get(name, ()))]
     for word in words:
         if word.startswith("--") and word.partition("=")[0] not in (*flags, "--help"):

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastfish_kernels.native import cache
-from fastfish_kernels.steady.faces import TooManyFaces
 
 from .._errors import FastfishWarning, InputError
 from .._version import __version__
@@ -20,7 +19,7 @@ from .progress import say
 _INTERRUPTED = 130
 
 
-def _show_warning(message: Any, *details: Any) -> None:
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
     say(f"warning: {message}")
 
 
@@ -45,7 +44,7 @@ def main(words: Sequence[str]) -> int:
             warnings.simplefilter("default", FastfishWarning)
             warnings.showwarning = _show_warning
             return _dispatch(words)
-    except (InputError, TooManyFaces) as error:
+    except InputError as error:
         say(f"error: {error}")
         return 2
     except KeyboardInterrupt:

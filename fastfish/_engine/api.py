@@ -65,7 +65,12 @@ def sweep(
     plan = make_plan(
         spec_of(model),
         values,
-        **dict(t_end=t_end, rtol=rtol, dt=dt, max_step=max_step, max_steps=max_steps, method=method),
+        t_end=t_end,
+        rtol=rtol,
+        dt=dt,
+        max_step=max_step,
+        max_steps=max_steps,
+        method=method,
         keep=keep,
         points=points,
         times=times,

@@ -59,7 +59,10 @@ def check_fixed_step(plan: Plan) -> None:
     got, want = (compute(plan.spec, r, grid.columns(indices), count) for r in (request, controlled))
     wrong, worst = got["status"] != want["status"], 0.0
     for name in (name for name, values in want.items() if values.ndim == 2):
-        size = np.abs(want[name][1]) + 1e-3 * np.abs(want[name][0]) + 1e-6 * np.fmax.reduce(np.abs(want[name][1]))
+        start, end = np.abs(want[name])
+        # What can change sign is bound to pass near zero somewhere in the sample.
+        share = 1e-6 if name in plan.spec.states and not plan.spec.is_signed(name) else 1e-2
+        size = end + 1e-3 * start + share * np.fmax.reduce(end)
         error = np.abs(got[name][1] - want[name][1]) / (size + 1e-300)
         wrong, worst = wrong | (error > _AGREEMENT), np.fmax.reduce(error, initial=worst)
     if wrong.any():

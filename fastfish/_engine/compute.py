@@ -65,6 +65,7 @@ class Batch:
         runs, defined = self.start()
         targets = np.array([settings.span]) if times is None else np.union1d(times, settings.span)
         series = (advance_fixed if settings.dt else advance)(runs, targets, settings, record=times is not None)
+        t: Column
         if times is None:
             t, p, y = settings.span, self.p, runs.values()
             y[:, runs.status != Status.OK] = np.nan

@@ -48,8 +48,9 @@ def in_memory(
     arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
 
     def receive(index: int, result: tuple[dict[str, Any], Tally]) -> None:
+        region: Any = (..., *plan.chunks.region(index))
         for name, values in result[0].items():
-            arrays[name][..., *plan.chunks.region(index)] = values
+            arrays[name][region] = values
         tally.update(result[1])
         progress.update(tally["points"], plan.grid.size)
 

@@ -27,7 +27,7 @@ def evenly_spaced(low: float, high: float, count: int) -> Array:
     """The doubles nearest to the exact decimal values, which are those that a person would type."""
     a, b = Fraction(repr(float(low))), Fraction(repr(float(high)))
     unit, gaps = math.lcm(a.denominator, b.denominator), max(count - 1, 1)
-    if max(abs(a), abs(b), 1) * unit * gaps < 2**53:
+    if max(abs(a), abs(b), Fraction(1)) * unit * gaps < 2**53:
         k = np.arange(count, dtype=float)
         return (int(a * unit) * (gaps - k) + int(b * unit) * k) / (unit * gaps) + 0.0
     if count <= 100_000:

@@ -73,11 +73,11 @@ def _lay_out(
             if dimension not in file.dimensions:
                 file.createDimension(dimension, len(values))
             _write_coordinate(file, name, dimension, values, about)
-        for name, (dims, dtype, about, chunk) in variables.items():
+        for name, (dims, dtype, own, chunk) in variables.items():
             packing: Any = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk} if dims else {}
             variable = file.createVariable(name, dtype, dims, fill_value=FILL if dtype == "f8" else None, **packing)
             beside = [other for other, (dim, *_) in coordinates.items() if other != dim and dim in dims]
-            _set_attributes(variable, {**about, **({"coordinates": " ".join(beside)} if beside else {})})
+            _set_attributes(variable, {**own, **({"coordinates": " ".join(beside)} if beside else {})})
 
 
 def _check_room(path: Path, size: int) -> None:

@@ -27,7 +27,9 @@ def _cells(values: Any, attrs: dict[str, Any]) -> list[Any]:
 
 
 def write_csv(dataset: xr.Dataset, file: TextIO) -> None:
-    dims = sorted(max((array.dims for array in dataset.data_vars.values()), key=len), key=lambda dim: dim == "time")
+    dims = sorted(
+        dict.fromkeys(dim for array in dataset.data_vars.values() for dim in array.dims), key=lambda dim: dim == "time"
+    )
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     names = [*dims, *(name for name in dataset.coords if name not in dims), *dataset.data_vars]
     columns = [dataset.variables[name].set_dims(sizes).transpose(*dims).values for name in names]

@@ -68,7 +68,8 @@ class Table:
             raise self.problem(
                 row,
                 column,
-                f"{quoted(cell)} is ambiguous: {mark!r} may mark decimals or thousands. Save the table with commas between cells and points in numbers.",
+                f"{quoted(cell)} is ambiguous: {mark!r} may mark decimals or thousands. "
+                "Save the table with commas between cells and points in numbers.",
             )
         return mark
 
@@ -183,7 +184,7 @@ def _fill(table: Table, rows: Iterator[tuple[int, list[str]]]) -> None:
             width += 1
         if len(row) > width and "".join(row[width:]).strip():
             raise InputError(
-                f"{table.source}, line {line}, column {width + 1}: the row has {len(row)} cells and the header {width}. "
+                f"{table.source}, line {line}, column {width + 1}: {len(row)} cells under {width} headers. "
                 "With decimal commas, separate the cells by semicolons."
             )
         if "\n" in row[-1] and table.delimiter in row[-1].partition("\n")[2] and row[-1].endswith("\n"):

@@ -88,14 +88,10 @@ def _logistic(rate: Expr, x: Expr) -> list[Expr]:
 def logistic_growth(model: SymbolicModel, stocks: Sequence[str]) -> Formulas:
     """For each stock alone: its intrinsic growth rate, its capacity, and its growth rate after all losses.
 
-    Efforts that are states are held at their starts. NaN where growth is not logistic.
+    Efforts that are states count as zero. NaN where growth is not logistic.
     """
     results = []
     for stock in stocks:
-        others = {
-            x: ZERO if name in stocks else model.parameters[f"{name}_initial"]
-            for name, x in model.states.items()
-            if name != stock
-        }
+        others = {x: ZERO for name, x in model.states.items() if name != stock}
         results += _logistic(substituter(others)(model.rates[stock]), model.states[stock])
     return lower(dict(enumerate(results)), [TIME], model.parameters.values())

@@ -56,7 +56,9 @@ def horizon(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
             period = part.args[1]
             limits["switch", IfLess(0, per_speed * period, period - part, -part) * per_speed] = None
         else:
-            limits["switch", -u * per_speed] = None
+            # Where u curves, the straight-line estimate is shortened, so that steps close in from this side.
+            time = -u * per_speed
+            limits["switch", time / (1 + Size(slope(slope(u, TIME), TIME) * time * per_speed))] = None
     return {(kind, k): limit for k, (kind, limit) in enumerate(limits)}
 
 
@@ -92,8 +94,9 @@ def jumps(rates: dict[Expr, Expr], directions: list[dict[Expr, Expr]]) -> tuple[
     remainders = [part for part in parts(list(rates.values()), Remainder) if part.has_free(*motion)]
     choices = parts(list(rates.values()), Choice)
     tests = [test for test in dict.fromkeys((c.func, *c.args[:2]) for c in choices) if test[0] is not IfEqual]
-    sides, gains = {}, {}
-    for k, switch in enumerate([*remainders, *(t for t in tests if (t[1] - t[2]).has_free(*motion))]):
+    sides, gains = dict[Any, Expr](), dict[Any, Expr]()
+    switches: list[Any] = [*remainders, *(test for test in tests if (test[1] - test[2]).has_free(*motion))]
+    for k, switch in enumerate(switches):
         if k < len(remainders):
             level = switch.args[0] / switch.args[1]
             sides[k, ()] = Floor(level)

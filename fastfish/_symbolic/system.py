@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -68,7 +68,7 @@ class System:
         return self._keep((name, options), load)
 
     def equations(
-        self, states: Sequence[str], wrt: tuple[str | None, ...] = (), following: tuple[str, ...] = ()
+        self, states: Iterable[str], wrt: tuple[str | None, ...] = (), following: tuple[str, ...] = ()
     ) -> "ModelEquations":
         """With a block of tangents for each of `wrt`: a parameter, or None for a free perturbation."""
         options = (tuple(states), wrt, following if any(wrt) else ())
@@ -80,8 +80,8 @@ class System:
 
     def outputs(
         self,
-        names: Sequence[str],
-        states: Sequence[str],
+        names: Iterable[str],
+        states: Iterable[str],
         wrt: tuple[str, ...] = (),
         following: tuple[str, ...] = (),
     ) -> Formulas:

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# What `any` and `all` give along an axis, for which NumPy's annotations also allow a scalar.
+Mask = Any
+
 # One value for each point, or a single float that all points share.
 Column = Array | float
 

@@ -36,6 +36,8 @@ class Equations(Protocol):
 
     n_parameters: int
 
+    def __hash__(self) -> int: ...
+
     def flow(self, deep: bool = False, stiff: bool = False) -> Flow: ...
 
     def flow_jacobian(self, deep: bool = False, stiff: bool = False) -> Formulas:

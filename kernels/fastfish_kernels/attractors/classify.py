@@ -48,14 +48,14 @@ def _logarithms(runs: Runs, n: int) -> Array:
 class _Preview:
     """A plain run through the second half. It finds the amplitudes, and the end point to watch returns to."""
 
-    def __init__(self, runs: Runs, initial: Array, settings: Settings) -> None:
-        n, span = len(initial), settings.span
+    def __init__(self, runs: Runs, sizes: Array, settings: Settings) -> None:
+        n, span = len(sizes), settings.span
         self.logged = np.array(runs.equations.flow().kinds)[:, None] == Kind.LOG
         middle = _logarithms(runs, n)
         early_low, early_high, _ = ranges(runs, 0.75 * span, settings)
         low, high, self.end = ranges(runs, span, settings)
         early, late = np.maximum(-early_low, early_high), np.maximum(-low, high)
-        self.scale = np.maximum(np.maximum(np.abs(initial), np.maximum(early, late)), 1e-150)
+        self.scale = np.maximum(np.maximum(sizes, np.maximum(early, late)), 1e-150)
         logs = _logarithms(runs, n)
         self.trend = (logs - middle) / (span / 2)
         self.dying = (late < 1e-4 * self.scale) & (late <= 0.9 * early) & (self.trend <= 0)
@@ -106,7 +106,8 @@ def classify(
         runs.y[n:] = runs.peak[n:] = units * np.cos(np.arange(n))[:, None]
         memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
         observe(span / 2)
-        preview = _Preview(runs.copy(np.arange(count), plain, range(n)), initial, settings)
+        sizes = np.maximum(-memory[rows["low"]], memory[rows["high"]])[:n]
+        preview = _Preview(runs.copy(np.arange(count), plain, range(n)), sizes, settings)
 
         forcing = (
             forcing_period(plain.flow().rates, periods, preview.reference, p, span) if periods else np.zeros(count)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from ..equations import Equations, Flow, Kind
 from ..lanes.elementary import FULL_DEGREE, rough_exp2, rough_log2, rough_reciprocal
-from ..lanes.program import Loop
+from ..lanes.program import Carried, Loop
 from ..lanes.value import (
     Value,
     any_of,
@@ -57,6 +57,8 @@ class Monitor(Protocol):
 
     @property
     def size(self) -> int: ...
+
+    def __hash__(self) -> int: ...
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         """The memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
@@ -181,8 +183,9 @@ def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor:
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
     next_t = where(length >= room, target, t + length)
     updates = [*step.new, *(greater(step.peak[i], abs(step.new[i])) for i in tracked), *remembered, next_t]
-    following = [*(where(accepted, a, b) for a, b in zip(updates, variables)), next_h]
-    carried = [
+    moves = accepted & (t < target)
+    following = [*(where(moves, a, b) for a, b in zip(updates, variables)), next_h]
+    carried: Carried = [
         *zip(variables, first, following),
         (steps, 0.0, steps + 1.0),
         (last_level, 0.0, where(accepted, greater(level, -2.0), last_level)),

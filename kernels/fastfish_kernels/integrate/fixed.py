@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Column, take
 from ..equations import Equations, Kind
-from ..lanes.program import Loop
+from ..lanes.program import Carried, Loop
 from ..lanes.value import Value, any_of, equal, lesser, total, unknowns, where
 from .adaptive import attempt_step, vectors_for
 from .runs import Runs, Settings, Status
@@ -35,7 +35,7 @@ def _marcher(equations: Equations, method: str) -> Loop:
     )
     broken = ~equal(total(y) - total(y), 0.0) | any_of(x > 700.0 for x, k in zip(y, flow.kinds) if k == Kind.LOG)
     halt = where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(taken >= count, _DONE, 0)))
-    carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, low)]
+    carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, low)]
     return Loop([*first, *p, start, h, count], carried, halt, [*y, taken], vectors=vectors_for(n))
 
 

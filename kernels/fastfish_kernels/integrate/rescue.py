@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, take
+from ..arrays import Array, Mask, take
 from ..equations import ABSENT, Kind
 from ..steady.eigenvalues import eigenvalues
 from .adaptive import SHORTEST, WALL
@@ -29,25 +29,26 @@ def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Setting
     runs.h[points] = instant
     undecided = np.ones(len(points), bool)
 
-    def claim(condition: Array) -> Array:
+    def claim(condition: Mask) -> Array:
         claimed = undecided & condition
         undecided[claimed] = False
         return claimed
 
     runs.status[points[claim((y > np.where(log, 230, 1e100)).any(axis=0))]] = Status.DIVERGED
     runs.status[points[claim((~log & (y < -1e100)).any(axis=0))]] = Status.DIVERGED
+    if deep:
+        # Logarithms cannot follow a state that is refilled from next to nothing, or that runs out.
+        shallow = np.array(runs.equations.flow().kinds)[:, None] != Kind.LOG
+        runs.set_depth(points[claim((log & shallow & ~(np.abs(f) * instant < 1e-4)).any(axis=0))], False)
     runs.status[points[claim(~np.isfinite(f).all(axis=0))]] = Status.INVALID
 
     # A state that reaches zero is depleted, unless its rate stops there too.
     emptied = (f < 0) & np.where(log, f * instant < -1e-2, positive & (y + f * instant <= 0))
     if (at_zero := claim(emptied.any(axis=0))).any():
-        if deep:
-            runs.set_depth(points[at_zero], False)
-        else:
-            landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
-            crossing = (emptied & positive & ~(flow.rates.evaluate(t, landed, p) >= 0)).any(axis=0)
-            runs.y[:, points[at_zero]] = landed[:, at_zero]
-            runs.status[points[at_zero & crossing]] = Status.DEPLETED
+        landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
+        crossing = (emptied & positive & ~(flow.rates.evaluate(t, landed, p) >= 0)).any(axis=0)
+        runs.y[:, points[at_zero]] = landed[:, at_zero]
+        runs.status[points[at_zero & crossing]] = Status.DEPLETED
 
     sinking = (positive & (y > 0) & (y < 1e3 * WALL) & (f < 0)).any(axis=0)
     runs.set_depth(points[claim(sinking)], True)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,9 @@ class Runs:
         y, peak = self.y.take(points, axis=1), self.peak.take(points, axis=1)
         if equations:
             y, peak = y[list(rows)], peak[list(rows)]
-        rest = (array[points] for array in (self.t, self.h, self.status, self.deep, self.stiff, self.steps))
+        rest: Iterable[Any] = (
+            array[points] for array in (self.t, self.h, self.status, self.deep, self.stiff, self.steps)
+        )
         return Runs(equations or self.equations, take(self.p, points), y, peak, *rest)
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:

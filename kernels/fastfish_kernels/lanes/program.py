@@ -16,6 +16,8 @@ from .value import Operand, Value, lift, number_nodes
 # A one-element array. Another thread sets it to 1 to stop the loops of this context.
 cancel_flag: contextvars.ContextVar[Array] = contextvars.ContextVar("cancel_flag")
 
+Carried = Sequence[tuple[Value, Operand, Value]]
+
 _MASK_OPS = {"lt", "le", "eq", "ne", "and", "or", "not"}
 
 
@@ -93,7 +95,7 @@ class Loop(_Program):
     def __init__(
         self,
         inputs: Sequence[Value],
-        carried: Sequence[tuple[Value, Operand, Value]],
+        carried: Carried,
         halt: Value,
         results: Sequence[Value],
         target: Value | None = None,

@@ -273,7 +273,7 @@ def emit(listing: Listing, prefix: str) -> str:
             f'target triple = "{host().triple}"',
             *sorted(declarations),
             *functions,
-            f'attributes #0 = {{ nounwind "stackrealign" alignstack=64 "min-legal-vector-width"="{64 * host().width}" }}',
+            f'attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="{64 * host().width}" }}',
             '!0 = !{!"branch_weights", i32 1, i32 10000}',
         ]
     )

@@ -7,6 +7,8 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from ..errors import InputError
+
 
 @dataclass(frozen=True)
 class Target:
@@ -34,7 +36,7 @@ def host() -> Target:
     width = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
     wanted = os.environ.get("FASTFISH_VECTOR_WIDTH") or str(width)
     if wanted not in ("2", "4", "8"):
-        raise ValueError(f"FASTFISH_VECTOR_WIDTH is {wanted!r}; it must be 2, 4 or 8")
+        raise InputError(f"FASTFISH_VECTOR_WIDTH is {wanted!r}; it must be 2, 4 or 8")
     if int(wanted) < width:
         width = int(wanted)
         for name in features:

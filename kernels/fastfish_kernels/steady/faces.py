@@ -10,16 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations import Balance
+from ..errors import InputError
 
 MOST_FACES = 4096
 _TRIALS = 24
-
-
-class TooManyFaces(ValueError):
-    def __init__(self) -> None:
-        super().__init__(
-            f"the model has more than {MOST_FACES} sets of states that can die out together, too many to search"
-        )
 
 
 @dataclass(frozen=True)
@@ -92,5 +86,5 @@ def faces(balance: Balance, special: tuple[float | None, ...]) -> list[Face]:
                         found.append(closed)
                     tried.update([larger, closed])
             if len(found) > MOST_FACES:
-                raise TooManyFaces
+                raise InputError(f"the model has over {MOST_FACES} sets of states that can die out, too many to search")
         return [face for present in sorted(found, key=sum) if (face := probe.describe(present))]

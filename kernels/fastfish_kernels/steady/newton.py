@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..equations import Balance
 from ..lanes.elementary import rough_reciprocal
 from ..lanes.linear import Matrix, factorize
-from ..lanes.program import Loop
+from ..lanes.program import Carried, Loop
 from ..lanes.value import (
     Value,
     all_of,
@@ -37,6 +37,7 @@ class _Iteration:
     solved: Value
     slack: Value  # the relative size of the step, which at the end bounds the error
     growth: list[Value]  # of each state by itself, less what counts as zero
+    neutral: list[Value]
     resting: list[Value]
 
 
@@ -68,6 +69,7 @@ def _iterate(
         solved=all_of((abs(f[i]) <= rounding[i] * 1e-13) & (abs(f[i]) < 1e300) for i in range(n)),
         slack=largest(abs(step) * weight for step, weight in zip(steps, weights)),
         growth=[terms.get(("slope", i, i), zero) - lesser(gross_slope[i], 1e300) * NEUTRAL for i in range(n)],
+        neutral=[abs(slope.get((i, i), zero)) < gross_slope[i] * NEUTRAL for i in range(n)],
         resting=resting,
     )
 
@@ -105,6 +107,7 @@ def from_run(balance: Balance) -> Loop:
         moved = lesser(x[i] * 1e4 + scale[i] * 100.0, x[i] + step)
         # At a double root the steps only halve the state, however small the residual.
         fading = (step < x[i] * -0.1) & (it.solved | (x[i] < scale[i] * 1e-14))
+        fading |= it.solved & it.neutral[i] & (x[i] > 0.0) & (x[i] < scale[i] * 1e-9)
         rare = (count < 1.0) & (x[i] < scale[i] * 1e-3) & (it.slack > 0.1)
         invades = ((it.resting[i] & settled) | rare) & (living[i] > 0.0) & (it.growth[i] > 0.0)
         kept = where(fading | (moved < x[i] * 1e-3), 0.0, moved)
@@ -112,7 +115,7 @@ def from_run(balance: Balance) -> Loop:
         upset.append(fading | invades)
     converged = it.solved & ~any_of(upset)
     new = [where(converged & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
-    carried = [
+    carried: Carried = [
         *zip(x, start, new),
         *((a, 0.0, where(count < 1.0, b, a)) for a, b in zip(first, new)),
         (count, 0.0, count + 1.0),
@@ -141,7 +144,7 @@ def on_face(balance: Balance) -> Loop:
             cuts.append(x[i] + step < x[i] * cut)
             new.append(greater(x[i] * cut, lesser(x[i] * 1e3 + scale[i] * 10.0, x[i] + step)))
     new = [where(it.solved & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
-    carried = [
+    carried: Carried = [
         *zip(x, start, new),
         (count, 0.0, count + 1.0),
         (damping, 1e-10, _next_damping(damping, count)),

@@ -15,6 +15,10 @@ from .stability import Spectrum, spectrum
 
 _RUNS_PER_CALL = 16384
 _MOST_PAIRED = 12
+_BETWEEN = (0.5, 0.02, 0.98, 0.13, 0.87)
+
+# Stands for a start above every root: well beyond both the state's scale and the model's own numbers.
+_HIGH = 30.0
 
 
 @dataclass
@@ -38,7 +42,7 @@ def _starts(balance: Balance, face: Face, effort: int) -> Array:
     signed, curved = np.array(balance.signed), np.flatnonzero(face.curved)
     starts = [np.where(signed, 0.0, 1.0)]
     for i in curved:
-        for factor in (-3.0, 3.0) if signed[i] else (1e-3, 30.0):
+        for factor in (-3.0, 3.0) if signed[i] else (1e-3, _HIGH):
             starts.append(np.where(np.arange(len(signed)) == i, factor, 1.0))
     plain = balance.rational and not signed.any()
     spread = _scattered(effort * min(len(curved), 8) * (1 if plain else 12), len(signed))
@@ -49,10 +53,22 @@ def _starts(balance: Balance, face: Face, effort: int) -> Array:
     return np.array(starts) * face.present
 
 
+def _largest_number(balance: Balance, p: Sequence[Column], count: int) -> Array:
+    """The largest size among the model's numbers and their reciprocals, of which a capacity is usually one."""
+    literals = np.array([constant for op, _, constant in balance.terms.nodes if op == "const"], np.uint64).view(float)
+    sizes = np.abs([*literals, *(column for column in p if not isinstance(column, np.ndarray))])
+    sizes = sizes[(sizes > 1e-15) & (sizes < 1e15)]
+    largest = np.full(count, np.maximum(sizes, 1 / sizes).max(initial=1.0))
+    for column in (np.abs(column) for column in p if isinstance(column, np.ndarray)):
+        largest = np.fmax(largest, np.maximum(column, 1 / np.where(column > 1e-15, column, 1.0)))
+    return largest
+
+
 class _Collection:
     def __init__(self, balance: Balance, scale: Array, p: Sequence[Column]) -> None:
         self.balance, self.scale, self.p = balance, scale, p
         self.n, count = scale.shape
+        self.high = np.maximum(_HIGH * scale, 3 * _largest_number(balance, p, count))
         self.floors = np.ascontiguousarray(1e-9 * scale.T)
         self.kept, self.earlier = np.empty((0, self.n)), np.empty(0, np.int64)
         self.latest, self.n_kept = np.full(count, -1, np.int64), np.zeros(1, np.int64)
@@ -82,22 +98,26 @@ class _Collection:
         first, starts, scale = len(self), _starts(self.balance, face, effort), self.scale[:, points]
         per_call = max(1, _RUNS_PER_CALL // len(points))
         for k in range(0, len(starts), per_call):
-            some = starts[k : k + per_call].T
-            self.try_starts(np.tile(points, some.shape[1]), (some[:, :, None] * scale[:, None]).reshape(self.n, -1))
+            some = starts[k : k + per_call].T[:, :, None]
+            scaled = np.where(some == _HIGH, self.high[:, None, points], some * scale[:, None])
+            self.try_starts(np.tile(points, some.shape[1]), scaled.reshape(self.n, -1))
         unpaired = first
         for _ in range(3 * any(face.curved)):
             newest, unpaired = np.arange(unpaired, len(self)), len(self)
             self.search_between(newest, first)
 
     def search_between(self, newest: Array, first: int) -> None:
-        """Starts midway between roots of a face. On a cubic, one step from there lands on the third root."""
+        """Starts between roots of a face, where an unstable one often hides from starts that are far away."""
         owners = np.concatenate(self.owners)
-        a, b = newest, self.earlier[newest]
+        crowded = np.bincount(owners[first:], minlength=len(self.latest)) > 2 * _MOST_PAIRED
+        a = newest[~crowded[owners[newest]]]
+        b = self.earlier[a]
         for _ in range(_MOST_PAIRED):
             a, b = a[b >= first], b[b >= first]
             if not len(a):
                 break
-            self.try_starts(owners[a], 0.5 * (self.kept[a] + self.kept[b]).T)
+            x, y = self.kept[a].T, self.kept[b].T
+            self.try_starts(np.tile(owners[a], len(_BETWEEN)), np.hstack([x + share * (y - x) for share in _BETWEEN]))
             b = self.earlier[b]
 
 
@@ -110,6 +130,19 @@ def _by_special_values(p: Sequence[Column], count: int) -> Iterator[tuple[tuple[
         points = np.flatnonzero(groups == group)
         sample = [float(np.ravel(column)[0]) for column in take(p, points[:1])]
         yield tuple(value if value in (0, 1) else None for value in sample), points
+
+
+def _singular_to_keep(
+    balance: Balance, owner: Array, x: Array, singular: Array, scale: Array, p: Sequence[Column]
+) -> Array:
+    # Far out, huge terms can drown a rate in rounding error. Such a root is false, and looks singular.
+    terms, at = balance.terms, owner[singular]
+    rates, gross = ([terms.keys.index((name, i)) for i in range(len(x))] for name in ("rate", "gross"))
+    residual = np.abs(terms.evaluate(0.0, x[:, singular], take(p, at))[rates])
+    singular = singular[~(residual > 1e-8 * terms.evaluate(0.0, scale[:, at], take(p, at))[gross]).any(axis=0)]
+    # A line of equilibria gives a new root from every start. One stands for all that share its face.
+    labels = np.vstack([owner[singular], (x[:, singular] != 0) | np.array(balance.signed)[:, None]])
+    return singular[np.unique(labels, axis=1, return_index=True)[1]]
 
 
 def all_equilibria(
@@ -126,11 +159,9 @@ def all_equilibria(
     owner, x = np.concatenate([[], *found.owners]).astype(np.int64), found.kept[: len(found)].T.copy()
     slack = np.concatenate([[], *found.slacks])
     eigen = spectrum(balance, x, take(p, owner), slack)
-    if len(singular := np.flatnonzero(eigen.singular)):
-        # A line of equilibria gives a new root from every start. One stands for all that share its face.
-        labels = np.vstack([owner[singular], (x[:, singular] != 0) | np.array(balance.signed)[:, None]])
+    if eigen.singular.any():
         keep = ~eigen.singular
-        keep[singular[np.unique(labels, axis=1, return_index=True)[1]]] = True
+        keep[_singular_to_keep(balance, owner, x, np.flatnonzero(eigen.singular), scale, p)] = True
         owner, x = owner[keep], x[:, keep]
         eigen = spectrum(balance, x, take(p, owner), slack[keep])
     return Roots(owner, x, eigen)

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, take
+from ..arrays import Array, Mask, take
 from ..equations import ABSENT, Balance, Kind
+from ..errors import InputError
 from ..integrate.ranges import ranges
 from ..integrate.runs import Runs, Settings, Status
 from ..lanes.elementary import rough_reciprocal
 from ..lanes.program import Map
 from ..lanes.value import all_of, equal, largest, unknowns, where
 from . import newton
-from .faces import TooManyFaces
 from .search import all_equilibria
 from .stability import Stability, spectrum
 
@@ -26,7 +26,7 @@ from .stability import Stability, spectrum
 _STRETCHES = (40, 80, 160, 320, 640, 1280, 2560)
 
 # From this stretch on, a run that creeps is given the Rosenbrock method and its long steps.
-_CREEPING = 4
+_CREEPING = 2
 
 
 @dataclass
@@ -69,10 +69,13 @@ class _Followed:
         self.signed = np.array(balance.signed)[:, None]
         self.y = self.before = self.low = self.high = self.lowest = self.highest = runs.values()
         self.scale = np.maximum(np.abs(initial), np.abs(self.y))
+        for i, kind in enumerate(runs.equations.flow().kinds):
+            if kind == Kind.SIGNED:
+                self.scale[i] = np.maximum(self.scale[i], runs.peak[i])
         self.scale[self.scale < 1e-150] = 1.0
         self.previous = self.y
 
-    def keep(self, chosen: Array) -> None:
+    def keep(self, chosen: Mask) -> None:
         index = np.flatnonzero(chosen)
         self.runs = self.runs.copy(index)
         for name in ("points", "y", "before", "low", "high", "lowest", "highest", "scale", "previous"):
@@ -120,17 +123,17 @@ class _Followed:
         falling = (x == 0) & (np.abs(y) <= 1e-3 * scale) & (np.abs(y) <= np.abs(self.before[:, at]))
         return falling | ((low <= x + slack) & (x - slack <= high))
 
-    def swings(self) -> Array:
+    def swings(self, share: float) -> Array:
         travel = np.abs(self.y - self.before)
-        return (self.high - self.low > 1.001 * travel + 1e-3 * np.maximum(-self.low, self.high)).any(axis=0)
+        return (self.high - self.low > 1.001 * travel + share * np.maximum(-self.low, self.high)).any(axis=0)
 
 
-def _circled(runs: _Followed, result: Equilibria) -> Array:
-    """Searches for an equilibrium inside the loop of each run. Returns the runs that have one."""
+def _circled(runs: _Followed, result: Equilibria) -> None:
+    """Searches for an equilibrium inside the loop of each run."""
     try:
         roots = all_equilibria(runs.balance, runs.scale, runs.runs.p, effort=2)
-    except TooManyFaces:
-        return np.zeros(len(runs.points), bool)
+    except InputError:
+        return
     x, at, eigen = roots.x, roots.owner, roots.spectrum
     low, high = runs.low[:, at], runs.high[:, at]
     outside = ~runs.encloses(x, low, high, 0.0, at)
@@ -147,17 +150,15 @@ def _circled(runs: _Followed, result: Equilibria) -> Array:
         Equilibria(x, eigen.leading, eigen.frequency, eigen.stability, eigen.singular),
         best,
     )
-    return np.isin(np.arange(len(runs.points)), at[best])
 
 
 def _last_resort(runs: _Followed, result: Equilibria) -> None:
     """For runs on a cycle, on a chaotic attractor, or too slow to arrive."""
-    found, attraction, distance = runs.propose(runs.y)
+    found, attraction, _ = runs.propose(runs.y)
     inside = runs.encloses(found.x, runs.low, runs.high, 1e-3).all(axis=0)
-    swings = runs.swings()
-    accepted = np.where(swings, inside & (found.frequency > 0), inside | (attraction != Stability.UNSTABLE))
-    result.put(runs.points[accepted], found, np.flatnonzero(accepted))
-    runs.keep(swings & ~accepted)
+    plausible = np.flatnonzero(inside | (attraction != Stability.UNSTABLE))
+    result.put(runs.points[plausible], found, plausible)
+    runs.keep(runs.swings(1e-3) & ~(inside & (found.frequency > 0)))
     if len(runs.points):
         found, _, _ = runs.propose(0.5 * (runs.low + runs.high))
         accepted = runs.encloses(found.x, runs.low, runs.high, 1e-3).all(axis=0)
@@ -191,7 +192,7 @@ def settle(balance: Balance, ends: Runs, initial: Array, settings: Settings) -> 
             if not len(runs.points):
                 return result
             if stretch >= _CREEPING:
-                runs.runs.stiff |= ~runs.swings()
+                runs.runs.stiff |= ~runs.swings(1e-2)
             runs.follow(settings, steps)
         runs.keep(runs.runs.status == Status.OK)
         if len(runs.points):

@@ -70,15 +70,6 @@ def _judge(n: int, places: Places) -> Map:
     return Map([*real, *imag, *gross, slack], results)
 
 
-def jacobians(balance: Balance, x: Array, p: Sequence[Column]) -> Array:
-    """Dense matrices, by point, row and column."""
-    n, count = x.shape
-    places, program = _linearisation(balance)
-    matrices = np.zeros((count, n, n))
-    matrices[:, *zip(*places)] = program([*x, *[1.0] * n, *p], count)[: len(places)].T
-    return matrices
-
-
 def spectrum(
     balance: Balance, x: Array, p: Sequence[Column], slack: Column = 0.0, counted: Array | None = None
 ) -> Spectrum:

@@ -1,0 +1,5 @@
+"""The error that users are meant to see. It lives here because the kernels have limits of their own."""
+
+
+class InputError(ValueError):
+    """A model, value, option or file cannot be used. The message says why."""

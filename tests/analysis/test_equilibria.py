@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastfish as ff
+from helpers import BUDWORM, LORENZ, QUOTA, model, words
+
+
+def states(found):
+    return sorted(tuple(entry["state"].values()) for entry in found)
+
+
+def test_three_species_has_twenty(cli):
+    found = json.loads(cli("equilibria three-species --json")[1])
+    assert [entry["stability"] for entry in found] == ["stable"] + ["unstable"] * 19
+    pairs = [(-0.104149957, 4.836386568), (-0.121867904, 0.611811218), (-0.698982139, 4.917120806)]
+    assert_allclose(found[0]["eigenvalues"][::2], pairs, rtol=1e-8)
+    for entry in found:
+        assert all(determinant > 0 for determinant in entry["routh_hurwitz"]) == (entry["stability"] == "stable")
+
+
+def test_prawn_has_seven_two_of_them_on_one_face():
+    found = ff.equilibria("prawn", {"E": 2})
+    assert [entry["stability"] for entry in found] == ["stable"] * 2 + ["unstable"] * 5
+    assert_allclose(states(found[:2]), [(0, 163.333333, 96.666667), (22.369462, 174.043971, 98.426540)], rtol=1e-7)
+    assert found[2]["state"]["x1"] == pytest.approx(2.532222, rel=1e-6)
+
+
+def test_polynomial_and_determinants_of_lorenz():
+    found = ff.equilibria(LORENZ)
+    side = np.sqrt(72)
+    assert_allclose(states(found), [(-side, -side, 27), (0, 0, 0), (side, side, 27)])
+    a1, a2, a3 = 41 / 3, 8 / 3 * 38, 1440
+    assert_allclose(found[0]["characteristic_polynomial"], [1, a1, a2, a3])
+    assert_allclose(found[0]["routh_hurwitz"], [a1, a1 * a2 - a3, a3 * (a1 * a2 - a3)])
+
+
+def test_faces_without_a_plain_factor_and_faces_that_hold_only_together():
+    saturating = ff.equilibria(model({"x": ("x*(1 - x) - 0.22*(1 - exp(-5*x))", 0.5)}))
+    assert [entry["stability"] for entry in saturating] == ["stable", "stable", "unstable"]
+    assert states(saturating)[0] == (0,)
+    stages = model({"young": ("2*old - young", 1), "old": ("young - old - old^2", 1)})
+    assert_allclose(states(ff.equilibria(stages)), [(0, 0), (2, 1)])
+    assert len(ff.equilibria("victoria", {"migration": 0, "effort": 0})) == 4 * 9
+
+
+def test_roots_far_from_the_start_and_none_at_all():
+    assert_allclose(states(ff.equilibria(model({"x": ("x*(x/2e5 - 1)*(1 - x/1e6)", 1)}))), [(0,), (2e5,), (1e6,)])
+    assert ff.equilibria(QUOTA, {"H": 26}) == []
+
+
+def test_prawn_is_bistable_exactly_between_its_bifurcations():
+    efforts = np.union1d(np.linspace(0, 5, 501), [0.63333, 0.63334, 3.51789, 3.51790])
+    result = ff.sweep("prawn", {"E": efforts}, all_equilibria=True)
+    assert result.n_stable.values.tolist() == np.where((efforts > 0.6333333) & (efforts < 3.5178978), 2, 1).tolist()
+    assert words(result.coexistence) == np.where(efforts < 3.5178978, "stable", "none").tolist()
+
+
+def prawn_count(E, sigma, m):
+    """By eliminating x3, which leaves a cubic in x1. Four equilibria have no fished prawn."""
+    net, x = 4.98 - sigma - 0.1 * E, np.polynomial.Polynomial([0, 1])
+    roots = ((net - 0.05 * x) * (20 + x) ** 2 - m * (1.45 * (20 + x) + 0.05 * x) / 0.015).roots()
+    return 4 + (net > 0) + ((np.abs(roots.imag) < 1e-9) & (roots.real > 0)).sum()
+
+
+def test_counts_match_polynomial_roots_at_random_points():
+    random = np.random.default_rng(0)
+    points = {
+        "E": random.uniform(0, 8, 4000),
+        "sigma": random.uniform(0.01, 4, 4000),
+        "m": random.uniform(0.05, 1.2, 4000),
+    }
+    result = ff.sweep("prawn", points=points, all_equilibria=True)
+    assert result.n_equilibria.values.tolist() == [prawn_count(*point) for point in zip(*points.values())]
+    budworm = ff.sweep(BUDWORM, {"r": "0.05:1:400", "x_initial": [0.01, 30]}, all_equilibria=True)
+    assert (budworm.n_equilibria == 2 + 2 * ((budworm.r > 0.38397073) & (budworm.r < 0.55952501))).all()
+
+
+def test_sweep_counts_where_the_run_fails():
+    with pytest.warns(ff.FastfishWarning, match="depleted"):
+        result = ff.sweep(QUOTA, {"H": [20, 30], "x_initial": 5}, all_equilibria=True)
+    assert result.n_equilibria.values.tolist() == [2, 0]
+
+
+def test_a_model_that_depends_on_time_is_refused():
+    with pytest.raises(ff.InputError, match="depend on t"):
+        ff.equilibria(model({"x": ("sin(t) - x", 1)}))
+
+
+def test_huge_exponential_terms_give_no_false_roots():
+    rates = {"u": ("-u + Da*(1 - u)*exp(v)", 0), "v": ("-3*v + 14*Da*(1 - u)*exp(v)", 0)}
+    result = ff.sweep(model(rates, Da=0.1), {"Da": "0.01:0.3:300"}, all_equilibria=True)
+    # On the branch, Da = u/(1 - u)*exp(-14*u/3), which turns where u*(1 - u) = 3/14.
+    u = 0.5 + np.array([1, -1]) * np.sqrt(0.25 - 3 / 14)
+    low, high = u / (1 - u) * np.exp(-14 * u / 3)
+    assert result.n_equilibria.values.tolist() == np.where((result.Da > low) & (result.Da < high), 3, 1).tolist()

@@ -1,0 +1,133 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import fastfish as ff
+from helpers import BUDWORM, PREDATOR, model
+
+
+@pytest.fixture(scope="module")
+def victoria():
+    return ff.sweep("victoria", {"migration": "0:1:12", "effort": "0:3:9", "tax": "0:0.9:10"}, sensitivity="tax")
+
+
+def legend(figure):
+    return [text.get_text().replace("\n", " ") for text in figure.legends[0].texts]
+
+
+def mesh(figure):
+    return figure.axes[0].collections[0]
+
+
+def test_a_region_map_has_panels_and_a_legend_in_words(victoria):
+    figure = ff.plot(victoria, out="map.png")
+    assert len(figure.axes) == 6 and Path("map.png").read_bytes().startswith(b"\x89PNG")
+    assert any(re.fullmatch(r"\d+ +tilapia fleet gone", entry) for entry in legend(figure))
+    assert "unstable" in legend(ff.plot(ff.sweep(PREDATOR, {"K": "1:5:9", "d": "0.1:0.3:5"})))
+
+
+def test_slices_heat_maps_and_lines_show_the_data(victoria):
+    np.testing.assert_array_equal(
+        mesh(ff.plot(victoria, "npv", {"tax": 0.31})).get_array(), victoria.npv.sel(tax=0.3).T
+    )
+    line = ff.plot(victoria, "perch", {"tax": 0.3, "effort": 0}).axes[0].lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), victoria.perch.sel(tax=0.3, effort=0))
+
+
+def test_derivatives_and_elasticities_are_centred_on_zero(victoria):
+    drawn = mesh(ff.plot(victoria, "d_tilapia_eq_d_tax", {"effort": 0}, elasticity=True))
+    assert drawn.norm.vmin == -drawn.norm.vmax
+    # A fished stock settles at c/(p*q*(1 - tax)).
+    np.testing.assert_allclose(drawn.get_array()[:5, 5], (victoria.tax / (1 - victoria.tax))[:5])
+
+
+def test_basins_that_share_a_regime_are_told_apart():
+    mixed = ff.plot(ff.sweep(BUDWORM, {"r": "0.3:0.6:10", "x_initial": "0.1:9:10"}))
+    assert sum("of 2 states" in entry for entry in legend(mixed)) == 2
+    pair = model({"x": ("0.5*x*(1 - x/10) - x^2/(1 + x^2)", 1), "y": ("x - y", 1)})
+    assert len(legend(ff.plot(ff.sweep(pair, {"x_initial": "0.1:9:10", "y_initial": "0:1:3"})))) == 2
+
+
+def test_plot_reads_only_what_it_draws(victoria, monkeypatch):
+    victoria.to_netcdf("v.nc")
+    wrapper, sizes = xr.backends.netCDF4_.NetCDF4ArrayWrapper, []
+    read = wrapper._getitem
+    monkeypatch.setattr(wrapper, "_getitem", lambda self, key: sizes.append((got := read(self, key)).size) or got)
+    ff.plot("v.nc", "npv", {"tax": 0.3})
+    assert max(sizes) == 12 * 9
+
+
+@pytest.mark.filterwarnings("ignore:the picture shows the middle")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"values": {"E": [1]}},
+        {"values": {"E": "0:4:9"}},
+        {"values": {"E": "0.1:10:4:log", "m": "0.9:0:3"}},
+        {"values": {"E": [0, 1], "m": [0, 1], "n": [0, 1], "a": [9, 10]}},
+        {"values": {"E": "0:4:20"}, "times": "0:5:9"},
+        {"points": {"E": [2, 0, 1]}},
+        {"points": {"E": [2, 0, 1], "m": [0, 1, 2]}, "times": [1, 2]},
+    ],
+)
+def test_every_shape_of_result_can_be_drawn_and_reported(options):
+    result = ff.sweep("prawn", **options)
+    for variable in (None, "x1", "x1_eq", "stability", "regime"):
+        figure = ff.plot(result, variable)
+        assert figure.axes[0].has_data()
+    ff.report(result, "r.html")
+    assert Path("r.html").stat().st_size < 6e6
+
+
+def test_a_picture_replaces_only_a_picture_of_ours(victoria):
+    for name in ("map.png", "map.svg", "map.pdf"):
+        for _ in range(2):
+            ff.plot(victoria, "npv", {"tax": 0, "effort": 0}, out=name)
+        Path(name).write_text("mine")
+        with pytest.raises(ff.InputError, match="exists"):
+            ff.plot(victoria, out=name)
+
+
+PROBE = """<script>setTimeout(async () => {
+  const slider = document.querySelector("input");
+  slider.value = 2;
+  slider.dispatchEvent(new Event("input"));
+  await Promise.all(panels.map(draw));
+  const traces = panels.map((panel) => panel.plot.data[0]);
+  document.title = JSON.stringify({z: traces[1].z, hover: traces[0].text[0][0], hacked: window.hacked ?? false});
+}, 100)</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_the_report_works_in_a_browser_and_text_stays_text(tmp_path):
+    attack = "</script><img src=x onerror='window.hacked=true'> $\\\\frac{$ {{plotly}}"
+    text = ff.Model.load("prawn").text.replace("fished prawn", attack).replace("Black tiger", attack)
+    Path("m.toml").write_text(text)
+    result = ff.sweep("m.toml", {"E": "0:4:5", "m": "0.1:0.9:4", "sigma": "1:3:3"}, sensitivity="E", plot="m.png")
+    ff.plot(result, "x1", out="x1.png")
+    ff.report(result, "r.html")
+    page = Path("r.html").read_text()
+    assert not re.search(r"<(script|link|img)[^>]*(src|href)=\"http", page[: page.index("<script>")])
+    Path("probe.html").write_text(page + PROBE)
+    flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
+    flags += [
+        "--no-first-run",
+        "--disable-sync",
+        f"--user-data-dir={tmp_path / 'browser'}",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+    ]
+    dom = subprocess.run(
+        ["chromium", *flags, "--virtual-time-budget=60000", "--dump-dom", (tmp_path / "probe.html").as_uri()],
+        capture_output=True, text=True, timeout=180,
+    ).stdout  # fmt: skip
+    seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
+    assert not seen["hacked"] and seen["hover"] == "E = 0<br>m = 0.1<br>regime: all present"
+    np.testing.assert_allclose(seen["z"], result.d_x1_d_E.sel(sigma=3).T, rtol=1e-4, atol=1e-37)
