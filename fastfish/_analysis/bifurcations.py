@@ -18,7 +18,7 @@ from .._model.spec import Spec
 from .continuation import Family, Point
 from .equilibria import find_roots, fixed_values, plain
 
-_SEEDS, _EFFORT, _HALVINGS = 160, 6, 5
+_SEEDS, _EFFORT, _HALVINGS = 160, 3, 5
 
 # Where two kinds are found at one place, the first of these stands.
 _KINDS = ("transcritical", "fold", "hopf")

@@ -18,8 +18,8 @@ from .._errors import InputError, warn
 from .._model.model import ModelLike, spec_of
 from .._model.spec import Spec
 
-# Multiplies the number of scattered starts that a sweep would use.
-_EFFORT = 64
+# The number of scattered starts, against the 1 of a sweep.
+_EFFORT = 32
 
 
 def plain(value: Any) -> float | None:

@@ -30,6 +30,7 @@ class Batch:
         self.values = resolve(spec, given)
         self.p = list(self.values.values())
         self.wrt, self.following = request.sensitivity, following(spec, given)
+        self.starts = starts(spec, self.values, spec.states, count)
         self.results: dict[str, Array] = {}
         self.valid = np.ones(count, bool)
         for name, value in self.values.items():
@@ -49,7 +50,7 @@ class Batch:
         """The runs, and for each parameter the points at which its derivatives exist."""
         spec, n = self.spec, len(self.spec.states)
         equations = self.system.equations(spec.states, self.wrt, self.following)
-        initial, defined = starts(spec, self.values, spec.states, self.count), np.ones((0, self.count), bool)
+        initial, defined = self.starts, np.ones((0, self.count), bool)
         if self.wrt:
             seeds = self.system.derived("start_tangents", self.wrt, self.following)
             tangents = seeds.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), n, -1)
@@ -65,6 +66,9 @@ class Batch:
         runs, defined = self.start()
         targets = np.array([settings.span]) if times is None else np.union1d(times, settings.span)
         series = (advance_fixed if settings.dt else advance)(runs, targets, settings, record=times is not None)
+        if times is not None and times[0] == 0:
+            # The way through logarithms and back would change the last digits.
+            series[0, : len(spec.states)] = np.where(np.isnan(series[0, 0]), np.nan, self.starts)
         t: Column
         if times is None:
             t, p, y = settings.span, self.p, runs.values()

@@ -54,6 +54,7 @@ def balance(model: SymbolicModel) -> dict[str, Any]:
         terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
     functions = parts([model.rates[name] for name in model.spec.dynamic], Plain)
     return {
+        "factored": [name in model.per_head for name in model.spec.dynamic],
         "rational": not any(part.has_free(*states) for part in functions),
         "terms": _of_dynamic(model, terms),
     }

@@ -53,6 +53,7 @@ class Balance:
     """
 
     signed: tuple[bool, ...]
+    factored: tuple[bool, ...]  # whether each rate vanishes with its state
     rational: bool
     terms: Formulas  # ("rate", i), ("gross", i), ("slope", i, j) and ("gross slope", i)
 

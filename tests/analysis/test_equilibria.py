@@ -96,3 +96,9 @@ def test_huge_exponential_terms_give_no_false_roots():
     u = 0.5 + np.array([1, -1]) * np.sqrt(0.25 - 3 / 14)
     low, high = u / (1 - u) * np.exp(-14 * u / 3)
     assert result.n_equilibria.values.tolist() == np.where((result.Da > low) & (result.Da < high), 3, 1).tolist()
+
+
+def test_two_weakly_joined_patches_have_nine_equilibria():
+    rates = {a: (f"{a}*({a} - 0.4)*(1 - {a}) + m*({b} - {a})", 0.9) for a, b in ("xy", "yx")}
+    result = ff.sweep(model(rates, m=0), {"m": [0, 1e-4, 1e-3, 0.01, 1]}, all_equilibria=True)
+    assert result.n_equilibria.values.tolist() == [9, 9, 9, 9, 3] and result.n_stable.values.tolist() == [4, 4, 4, 4, 2]

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pty
 import subprocess
@@ -91,9 +92,13 @@ def test_every_command_has_help_and_a_function(cli, capsys, name):
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     environment = {**os.environ, "TERM": "xterm"}
-    subprocess.run(command("sweep", "prawn", "E=0:4:2000", "-o", "p.nc"), stderr=theirs, env=environment, check=True)
-    shown = os.read(ours, 100_000).decode()
-    assert "2,000 points" in shown and "100%" in shown
+    process = subprocess.Popen(command("sweep", "prawn", "E=0:4:2000", "-o", "p.nc"), stderr=theirs, env=environment)
+    os.close(theirs)
+    shown = b""
+    with contextlib.suppress(OSError):  # raised once the other end is closed
+        while piece := os.read(ours, 4096):
+            shown += piece
+    assert process.wait() == 0 and b"2,000 points" in shown and b"100%" in shown
 
 
 def test_a_bad_vector_width_is_explained():

@@ -59,7 +59,10 @@ def test_cf_compliance(written):
     checker = Path(sys.executable).with_name("compliance-checker")
     subprocess.run([checker, "--test=cf:1.8", "-f", "json", "-o", "cf.json", "r.nc"], capture_output=True)
     checks = json.loads(Path("cf.json").read_text())["cf:1.8"]["high_priorities"]
-    assert checks and [check["msgs"] for check in checks if check["value"][0] < check["value"][1]] == []
+    findings = {message for check in checks if check["value"][0] < check["value"][1] for message in check["msgs"]}
+    # The checker takes any dimension named time for a calendar axis, which model time must not be.
+    calendar = {"Coordinate variable 'time' should have standard_name='time', found: 'None'"}
+    assert checks and findings == (calendar if "time" in written.dims else set())
 
 
 def test_model_time_loads_as_numbers():

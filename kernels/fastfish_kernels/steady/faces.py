@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..equations import Balance
 from ..errors import InputError
+from ..lanes.linear import triangular_blocks
 
 MOST_FACES = 4096
 _TRIALS = 24
@@ -18,8 +19,12 @@ _TRIALS = 24
 
 @dataclass(frozen=True)
 class Face:
+    """With its anchors held, the equations on a tame face are linear. Each anchor then poses a scalar problem."""
+
     present: tuple[bool, ...]
-    curved: tuple[bool, ...]  # the states in which the equations per head are not linear
+    anchors: tuple[int, ...] = ()
+    quadratic: tuple[int, ...] = ()  # the anchors whose scalar problem has at most two roots
+    tame: bool = True
 
 
 class _Probe:
@@ -43,31 +48,50 @@ class _Probe:
                 return tuple(present.tolist())
             present = present | moving
 
-    def per_head(self, x: Array, states: Array) -> tuple[Array, Array]:
-        """The equations of a face, and their slopes, with those that are only rounding set to zero."""
-        terms = self.terms(x)
-        heads = np.array([np.ones(_TRIALS) if self.balance.signed[i] else x[i] for i in states])
+    def equations(self, x: Array, states: Array) -> tuple[Array, Array]:
+        """Per head where a state is a factor of its rate; and their slopes, with mere rounding set to zero."""
+        terms, factored = self.terms(x), self.balance.factored
+        heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
         g = np.array([terms["rate", i] for i in states]) / heads
         slopes = np.array([[terms.get(("slope", i, j), np.zeros(_TRIALS)) for j in states] for i in states])
         for k, i in enumerate(states):
-            if not self.balance.signed[i]:
-                own = slopes[k, k] - g[k]
-                slopes[k, k] = np.where(np.abs(own) > 1e-13 * terms["gross slope", i], own, 0.0)
+            own = slopes[k, k] - g[k] * factored[i]
+            slopes[k, k] = np.where(np.abs(own) > 1e-10 * terms["gross slope", i], own, 0.0)
         return g, slopes / heads[:, None]
 
     def describe(self, present: tuple[bool, ...]) -> Face | None:
         """None if a state on the face can only grow or only shrink."""
-        states, curved = np.flatnonzero(present), np.zeros(self.n, bool)
-        if len(states):
-            x = self.x * np.array(present)[:, None]
-            g, slopes = self.per_head(x, states)
-            constant = (slopes == 0).all(axis=(1, 2)) & (g != 0).all(axis=1)
-            other_g, other_slopes = self.per_head(np.roll(x, 1, axis=1), states)
-            if (constant & np.isclose(g, other_g, rtol=1e-9, atol=0).all(axis=1)).any() and self.balance.rational:
-                return None
-            bent = ~np.isclose(slopes, other_slopes, rtol=1e-5, atol=0)
-            curved[states] = bent.any(axis=(0, 2)) | (not self.balance.rational)
-        return Face(present, tuple(curved.tolist()))
+        states, x = np.flatnonzero(present), self.x * np.array(present)[:, None]
+        if not self.balance.rational or not len(states):
+            return Face(present, tuple(states.tolist()), tame=False)
+        g, slopes = self.equations(x, states)
+        if ((slopes == 0).all(axis=(1, 2)) & (g != 0).all(axis=1)).any():
+            return None
+
+        def moved(chosen: Array, factor: float) -> Array:
+            return self.equations(x * np.where(np.isin(np.arange(self.n), chosen), factor, 1)[:, None], states)[1]
+
+        def bends(block: list[int]) -> Array:
+            """Which slopes within the block change with its own states."""
+            changed = [~np.isclose(slopes, moved(states[[k]], 2), rtol=1e-4, atol=0).all(axis=2) for k in block]
+            return np.array(changed)[:, block][:, :, block]
+
+        if np.allclose(slopes, self.equations(np.roll(x, 1, axis=1), states)[1], rtol=1e-4, atol=0):
+            return Face(present)
+        anchors, quadratic, tame = [], [], True
+        for block in triangular_blocks(len(states), map(tuple, np.argwhere(slopes.any(axis=2)))):
+            bent, members = bends(block), states[block]
+            if not bent.any():
+                continue
+            others = [np.delete(np.arange(len(block)), k) for k in range(len(block))]
+            sufficient = [state for state, rest in zip(members, others) if not bent[np.ix_(rest, rest, rest)].any()]
+            anchors += sufficient[:1] or list(members[bent.any(axis=(1, 2))])
+            tame &= bool(sufficient)
+            if len(block) == 1:
+                a, b, c = (moved(members, factor)[block[0], block[0]] for factor in (1, 2, 3))
+                quadratic += [members[0]] * np.allclose(b - a, c - b, rtol=1e-4, atol=0)
+        tame &= all(self.balance.factored[i] or i in quadratic for i in anchors)
+        return Face(present, tuple(map(int, anchors)), tuple(map(int, quadratic)), tame)
 
 
 @functools.lru_cache(maxsize=256)

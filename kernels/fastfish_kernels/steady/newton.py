@@ -35,6 +35,7 @@ class _Iteration:
     steps: list[Value]
     sizes: list[Value]
     solved: Value
+    speed: Value  # the largest gross rate per head
     slack: Value  # the relative size of the step, which at the end bounds the error
     growth: list[Value]  # of each state by itself, less what counts as zero
     neutral: list[Value]
@@ -42,13 +43,20 @@ class _Iteration:
 
 
 def _iterate(
-    balance: Balance, x: list[Value], scale: list[Value], p: list[Value], damping: Value, on_face: bool
+    balance: Balance,
+    x: list[Value],
+    scale: list[Value],
+    p: list[Value],
+    damping: Value,
+    held: list[Value] | None = None,
+    thinning: Value | None = None,
 ) -> _Iteration:
+    """On a face, zeros and `held` states stay put, and `thinning` solves even states with a source per head."""
     n, zero = len(x), lift(0.0)
     terms = balance.terms.keyed(0.0, x, p)
     f, gross_slope = ([terms[name, i] for i in range(n)] for name in ("rate", "gross slope"))
     at_zero = [any_of([]) if balance.signed[i] else equal(x[i], 0.0) for i in range(n)]
-    resting = at_zero if on_face else [at_zero[i] & equal(f[i], 0.0) for i in range(n)]
+    resting = [at_zero[i] | held[i] if held else at_zero[i] & equal(f[i], 0.0) for i in range(n)]
     slope = {key[1:]: where(resting[key[2]], 0.0, value) for key, value in terms.items() if key[0] == "slope"}
     sizes = [abs(x[i]) + scale[i] * 1e-3 if balance.signed[i] else x[i] for i in range(n)]
     weights = [rough_reciprocal(where(at_zero[i], scale[i], sizes[i])) for i in range(n)]
@@ -56,17 +64,28 @@ def _iterate(
         terms["gross", i] + total(abs(slope[i, j]) * sizes[j] for j in range(n) if (i, j) in slope) for i in range(n)
     ]
     # A little implicit time stepping lets a conserved quantity keep its value.
-    inertia = largest(where(resting[i], 0.0, gross_slope[i]) for i in range(n)) * damping + 1e-100
+    speed = largest(where(resting[i], 0.0, gross_slope[i]) for i in range(n))
+    inertia = speed * damping + 1e-100
     matrix: Matrix = {(i, j): where(resting[i], 0.0, -value * weights[i]) for (i, j), value in slope.items()}
     for i in range(n):
-        per_head = zero if balance.signed[i] else lesser(f[i] / x[i], gross_slope[i])
-        shift = per_head if on_face or balance.signed[i] else greater(per_head, 0.0)
+        per_head = lesser(f[i] / x[i], gross_slope[i])
+        if balance.signed[i]:
+            shift = zero
+        elif thinning is None:
+            shift = greater(per_head, 0.0)
+        elif balance.factored[i]:
+            shift = per_head
+        else:
+            # Just enough to keep a growing state from stepping backwards.
+            least = lesser(greater(per_head, 0.0), greater(slope.get((i, i), zero) + gross_slope[i] * 0.5, 0.0))
+            shift = where(thinning, per_head, least)
         matrix[i, i] = where(resting[i], 1.0, (shift - slope.get((i, i), zero) + inertia) * weights[i])
     steps = factorize(n, matrix)([where(resting[i], 0.0, f[i] * weights[i]) for i in range(n)])
     return _Iteration(
         steps,
         sizes,
         solved=all_of((abs(f[i]) <= rounding[i] * 1e-13) & (abs(f[i]) < 1e300) for i in range(n)),
+        speed=speed,
         slack=largest(abs(step) * weight for step, weight in zip(steps, weights)),
         growth=[terms.get(("slope", i, i), zero) - lesser(gross_slope[i], 1e300) * NEUTRAL for i in range(n)],
         neutral=[abs(slope.get((i, i), zero)) < gross_slope[i] * NEUTRAL for i in range(n)],
@@ -97,7 +116,7 @@ def from_run(balance: Balance) -> Loop:
     n = len(balance.signed)
     start, scale, living, p = unknowns(n), unknowns(n), unknowns(n), unknowns(balance.n_parameters)
     x, first, (count, damping, slack, verdict) = unknowns(n), unknowns(n), unknowns(4)
-    it = _iterate(balance, x, scale, p, damping, on_face=False)
+    it = _iterate(balance, x, scale, p, damping)
     settled = it.solved | (it.slack < 0.1)
     new, upset = [], []
     for i, step in enumerate(it.steps):
@@ -130,20 +149,30 @@ def from_run(balance: Balance) -> Loop:
 def on_face(balance: Balance) -> Loop:
     """Seeks any equilibrium with just the zeros of its start.
 
-    Inputs: start, scales, parameters. Results: the root, slack.
+    Inputs: start, scales, parameters; a state to hold while the others adjust to it, or -1; a flag to solve all
+    equations per head, which leads to other roots; and the most iterations. Results: the root, slack.
     """
     n = len(balance.signed)
-    start, scale, p = unknowns(n), unknowns(n), unknowns(balance.n_parameters)
+    start, scale, p, (anchor, thinning, patience) = (
+        unknowns(n),
+        unknowns(n),
+        unknowns(balance.n_parameters),
+        unknowns(3),
+    )
     x, (count, damping, slack, verdict, cut) = unknowns(n), unknowns(5)
-    it = _iterate(balance, x, scale, p, damping, on_face=True)
+    it = _iterate(balance, x, scale, p, damping, [equal(anchor, i) & (count < 2.0) for i in range(n)], thinning > 0.0)
     new, cuts = [], []
     for i, step in enumerate(it.steps):
         if balance.signed[i]:
             new.append(_signed_update(x[i], step, scale[i]))
         else:
             cuts.append(x[i] + step < x[i] * cut)
-            new.append(greater(x[i] * cut, lesser(x[i] * 1e3 + scale[i] * 10.0, x[i] + step)))
+            moved = x[i] + step if balance.rational else lesser(x[i] * 2.0 + scale[i], x[i] + step)
+            new.append(greater(x[i] * cut, moved))
     new = [where(it.solved & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
+    # Far out, huge terms can drown a rate in rounding error, so that any point passes for a root.
+    typical = balance.terms.keyed(0.0, scale, p)
+    drowned = it.speed > largest(typical["gross slope", i] + typical["gross", i] / scale[i] for i in range(n)) * 1e9
     carried: Carried = [
         *zip(x, start, new),
         (count, 0.0, count + 1.0),
@@ -151,6 +180,6 @@ def on_face(balance: Balance) -> Loop:
         (slack, 0.0, lesser(it.slack, 1e-6)),
         # Steps that keep leaving the face are cut ever more deeply, until the start is given up.
         (cut, 0.1, where(any_of(cuts), cut * cut, 0.1)),
-        (verdict, 0.0, _verdict(it.solved, (count > 60.0) | (cut < 1e-20), new)),
+        (verdict, 0.0, _verdict(it.solved & ~drowned, it.solved | (count > patience) | (cut < 1e-20), new)),
     ]
-    return Loop([*start, *scale, *p], carried, verdict, [*x, slack], vectors=1 + (n <= 8))
+    return Loop([*start, *scale, *p, anchor, thinning, patience], carried, verdict, [*x, slack], vectors=1 + (n <= 8))

@@ -131,7 +131,7 @@ class _Followed:
 def _circled(runs: _Followed, result: Equilibria) -> None:
     """Searches for an equilibrium inside the loop of each run."""
     try:
-        roots = all_equilibria(runs.balance, runs.scale, runs.runs.p, effort=2)
+        roots = all_equilibria(runs.balance, runs.scale, runs.runs.p)
     except InputError:
         return
     x, at, eigen = roots.x, roots.owner, roots.spectrum
