@@ -102,3 +102,19 @@ def test_two_weakly_joined_patches_have_nine_equilibria():
     rates = {a: (f"{a}*({a} - 0.4)*(1 - {a}) + m*({b} - {a})", 0.9) for a, b in ("xy", "yx")}
     result = ff.sweep(model(rates, m=0), {"m": [0, 1e-4, 1e-3, 0.01, 1]}, all_equilibria=True)
     assert result.n_equilibria.values.tolist() == [9, 9, 9, 9, 3] and result.n_stable.values.tolist() == [4, 4, 4, 4, 2]
+
+
+def test_two_reactions_against_a_scan_of_their_temperature():
+    rates = {
+        "u": "-u + D*(1 - u)*exp(w)",
+        "v": "-v + D*(1 - u - 0.04*v)*exp(w)",
+        "w": "-(1 + b)*w + 8*D*(1 - u + 0.04*v)*exp(w)",
+    }
+    D, b = np.random.default_rng(0).uniform((0.02, 0.3), (0.2, 1.6), (500, 2)).T
+    result = ff.sweep(
+        model({name: (rate, 0) for name, rate in rates.items()}, D=0, b=0), points={"D": D, "b": b}, all_equilibria=True
+    )
+    w = np.linspace(1e-4, 16, 20_001)[:, None]
+    k = D * np.exp(w)
+    heat = 8 * k / (1 + k) * (1 + 0.04 * k / (1 + 0.04 * k)) - (1 + b) * w
+    assert result.n_equilibria.values.tolist() == (np.diff(np.sign(heat), axis=0) != 0).sum(axis=0).tolist()

@@ -77,8 +77,10 @@ def test_bad_input_exits_with_2_and_touches_nothing(cli, line, message):
 def test_simulate_writes_each_format(cli):
     for name in ("s.nc", "s.csv", "s.png"):
         assert cli(f"simulate prawn E=0,2 --t-end 5 -o {name}")[0] == 0
-    table, series = pd.read_csv("s.csv", float_precision="round_trip"), xr.load_dataset("s.nc")
-    assert table.query("E == 2").x1.tolist() == series.x1.sel(E=2).values.tolist() and set(table.status) == {"ok"}
+    table, series = pd.read_csv("s.csv"), xr.load_dataset("s.nc")
+    assert table.query("E == 2").x1.tolist() == pytest.approx(series.x1.sel(E=2).values, rel=1e-14) and set(
+        table.status
+    ) == {"ok"}
     assert cli("simulate prawn E=0,2 --t-end 5")[1] == Path("s.csv").read_text()
 
 

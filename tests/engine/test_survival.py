@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import fastfish as ff
-from helpers import ROOT, command, run
+from helpers import ROOT, command, model, run
 
 GRID = {"migration": "0.8:1:24", "effort": "0:0.3:16", "tax": "0:0.4:16"}
 SWEEP = ["sweep", "victoria", *(f"{name}={values}" for name, values in GRID.items()), "--rtol", "1e-11", "-o", "out.nc"]
@@ -188,3 +188,11 @@ def test_the_compile_cache_can_be_shared_damaged_or_unwritable(tmp_path):
 
     Path("m.toml").write_text(text.replace('"q*E*x"', '"2*q*E*x"'))
     assert run(*line, env=env).stdout.splitlines()[1].split(",")[3] == "3000.0" != want.splitlines()[1].split(",")[3]
+
+
+def test_a_large_model_runs_from_the_cache_in_a_new_process():
+    ring = {f"x{i}": (f"1 + x{(i + 1) % 12} - 3*x{i}", 1) for i in range(12)}
+    Path("ring.toml").write_text(model(ring).text)
+    for name in ("cold.nc", "warm.nc"):
+        assert run("sweep", "ring.toml", "-o", name).returncode == 0
+    assert xr.load_dataset("warm.nc").x0_eq == pytest.approx(0.5)

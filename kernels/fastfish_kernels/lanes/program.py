@@ -30,6 +30,9 @@ class _Program:
         self.lanes = listing.vectors * host().width
         self._input_row = listing.loads[0][0]
         self._rows = listing.scratch_row + sum(map(scratch_rows, listing.nodes))
+        if any(op == "factor" for op, _, _ in listing.nodes):  # cached code calls these too
+            for name in ("factor", "solve"):
+                loader.routine_symbol("lu", name)
         self._addresses = loader.load_program(listing, lambda prefix: emit(listing, prefix), functions)
 
     def _block(self) -> Array:

@@ -31,9 +31,9 @@ class _Probe:
     def __init__(self, balance: Balance, special: tuple[float | None, ...]) -> None:
         self.balance, self.n = balance, len(balance.signed)
         random = np.random.default_rng(0)
-        spread = np.linspace(0.2, 3, _TRIALS)
+        spread = np.geomspace(0.2, 9, _TRIALS)
         self.x = 10 ** (spread * random.uniform(-1, 1, (self.n, _TRIALS)))
-        drawn = 10 ** (spread / 3 * random.uniform(-1, 1, (len(special), _TRIALS)))
+        drawn = 10 ** (np.minimum(spread / 3, 1) * random.uniform(-1, 1, (len(special), _TRIALS)))
         self.p = [row if value is None else value for row, value in zip(drawn, special)]
 
     def terms(self, x: Array) -> dict[tuple[object, ...], Array]:
@@ -49,14 +49,14 @@ class _Probe:
             present = present | moving
 
     def equations(self, x: Array, states: Array) -> tuple[Array, Array]:
-        """Per head where a state is a factor of its rate; and their slopes, with mere rounding set to zero."""
+        """Per head where a state is a factor of its rate; and their slopes, with NaN for mere rounding."""
         terms, factored = self.terms(x), self.balance.factored
         heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
         g = np.array([terms["rate", i] for i in states]) / heads
         slopes = np.array([[terms.get(("slope", i, j), np.zeros(_TRIALS)) for j in states] for i in states])
         for k, i in enumerate(states):
             own = slopes[k, k] - g[k] * factored[i]
-            slopes[k, k] = np.where(np.abs(own) > 1e-10 * terms["gross slope", i], own, 0.0)
+            slopes[k, k] = np.where(np.abs(own) > 1e-10 * terms["gross slope", i], own, np.nan)
         return g, slopes / heads[:, None]
 
     def describe(self, present: tuple[bool, ...]) -> Face | None:
@@ -65,21 +65,24 @@ class _Probe:
         if not self.balance.rational or not len(states):
             return Face(present, tuple(states.tolist()), tame=False)
         g, slopes = self.equations(x, states)
-        if ((slopes == 0).all(axis=(1, 2)) & (g != 0).all(axis=1)).any():
+        if (~(np.abs(slopes) > 0).any(axis=(1, 2)) & (g != 0).all(axis=1)).any():
             return None
+
+        def differ(others: Array) -> Array:
+            return np.abs(others - slopes) > 1e-4 * np.abs(slopes)
 
         def moved(chosen: Array, factor: float) -> Array:
             return self.equations(x * np.where(np.isin(np.arange(self.n), chosen), factor, 1)[:, None], states)[1]
 
         def bends(block: list[int]) -> Array:
             """Which slopes within the block change with its own states."""
-            changed = [~np.isclose(slopes, moved(states[[k]], 2), rtol=1e-4, atol=0).all(axis=2) for k in block]
+            changed = [differ(moved(states[[k]], 2)).any(axis=2) for k in block]
             return np.array(changed)[:, block][:, :, block]
 
-        if np.allclose(slopes, self.equations(np.roll(x, 1, axis=1), states)[1], rtol=1e-4, atol=0):
+        if not differ(self.equations(np.roll(x, 1, axis=1), states)[1]).any():
             return Face(present)
         anchors, quadratic, tame = [], [], True
-        for block in triangular_blocks(len(states), map(tuple, np.argwhere(slopes.any(axis=2)))):
+        for block in triangular_blocks(len(states), map(tuple, np.argwhere((np.abs(slopes) > 0).any(axis=2)))):
             bent, members = bends(block), states[block]
             if not bent.any():
                 continue
@@ -89,7 +92,7 @@ class _Probe:
             tame &= bool(sufficient)
             if len(block) == 1:
                 a, b, c = (moved(members, factor)[block[0], block[0]] for factor in (1, 2, 3))
-                quadratic += [members[0]] * np.allclose(b - a, c - b, rtol=1e-4, atol=0)
+                quadratic += [members[0]] * (not (np.abs(a - 2 * b + c) > 1e-4 * (np.abs(a) + np.abs(c))).any())
         tame &= all(self.balance.factored[i] or i in quadratic for i in anchors)
         return Face(present, tuple(map(int, anchors)), tuple(map(int, quadratic)), tame)
 

@@ -160,15 +160,18 @@ def on_face(balance: Balance) -> Loop:
         unknowns(3),
     )
     x, (count, damping, slack, verdict, cut) = unknowns(n), unknowns(5)
-    it = _iterate(balance, x, scale, p, damping, [equal(anchor, i) & (count < 2.0) for i in range(n)], thinning > 0.0)
+    holding = (anchor >= 0.0) & (count < 2.0)
+    it = _iterate(balance, x, scale, p, damping, [equal(anchor, i) & holding for i in range(n)], thinning > 0.0)
     new, cuts = [], []
     for i, step in enumerate(it.steps):
         if balance.signed[i]:
             new.append(_signed_update(x[i], step, scale[i]))
         else:
-            cuts.append(x[i] + step < x[i] * cut)
-            moved = x[i] + step if balance.rational else lesser(x[i] * 2.0 + scale[i], x[i] + step)
-            new.append(greater(x[i] * cut, moved))
+            cuts.append(x[i] + step < x[i] * 1e-12)
+            # A long step up an exponential takes many to undo.
+            reach = where(holding, 1e300, x[i] * 2.0 + scale[i])
+            moved = x[i] + step if balance.rational else lesser(reach, x[i] + step)
+            new.append(where(cuts[-1], x[i] * cut, moved))
     new = [where(it.solved & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
     # Far out, huge terms can drown a rate in rounding error, so that any point passes for a root.
     typical = balance.terms.keyed(0.0, scale, p)

@@ -24,7 +24,7 @@ _LADDER = (0.02, 0.06, 0.15, 0.35, 0.7, 1.5, 3.5, 10.0)
 _FINE_LADDER = tuple(np.geomspace(0.004, 400, 28))
 
 # Starts on the line through two roots, which lie at 0 and 1; and starts as multiples of one root.
-_ALONG = (0.5, 0.02, 0.98), (0.13, 0.87, -0.03, 1.03, -0.3, 1.3, -1.0, 2.0)
+_ALONG = (0.5, 0.02, 0.98, 0.13, 0.87), (-0.03, 1.03, -0.3, 1.3, -1.0, 2.0)
 _MULTIPLES = (0.1, 0.3, 0.6, 0.9, 1.1, 1.5, 2.2, 4.0, 10.0)
 
 # Iterations for a start near the scale, and for one that must first come a long way.
@@ -158,6 +158,19 @@ def _by_special_values(p: Sequence[Column], count: int) -> Iterator[tuple[tuple[
         yield tuple(value if value in (0, 1) else None for value in sample), points
 
 
+def _singular_to_keep(
+    balance: Balance, owner: Array, x: Array, singular: Array, scale: Array, p: Sequence[Column]
+) -> Array:
+    # A root that only passed because large terms drown its residual looks singular.
+    terms, at = balance.terms, owner[singular]
+    rates, gross = ([terms.keys.index((name, i)) for i in range(len(x))] for name in ("rate", "gross"))
+    residual = np.abs(terms.evaluate(0.0, x[:, singular], take(p, at))[rates])
+    singular = singular[~(residual > 1e-9 * terms.evaluate(0.0, scale[:, at], take(p, at))[gross]).any(axis=0)]
+    # A line of equilibria gives a new root from every start. One stands for all that share its face.
+    labels = np.vstack([owner[singular], (x[:, singular] != 0) | np.array(balance.signed)[:, None]])
+    return singular[np.unique(labels, axis=1, return_index=True)[1]]
+
+
 def all_equilibria(
     balance: Balance, scale: Array, p: Sequence[Column], effort: int = 1, known: Array | None = None
 ) -> Roots:
@@ -172,11 +185,9 @@ def all_equilibria(
     owner, x = np.concatenate([[], *found.owners]).astype(np.int64), found.kept[: len(found)].T.copy()
     slack = np.concatenate([[], *found.slacks])
     eigen = spectrum(balance, x, take(p, owner), slack)
-    if len(singular := np.flatnonzero(eigen.singular)):
-        # A line of equilibria gives a new root from every start. One stands for all that share its face.
-        labels = np.vstack([owner[singular], (x[:, singular] != 0) | np.array(balance.signed)[:, None]])
+    if eigen.singular.any():
         keep = ~eigen.singular
-        keep[singular[np.unique(labels, axis=1, return_index=True)[1]]] = True
+        keep[_singular_to_keep(balance, owner, x, np.flatnonzero(eigen.singular), scale, p)] = True
         owner, x = owner[keep], x[:, keep]
         eigen = spectrum(balance, x, take(p, owner), slack[keep])
     return Roots(owner, x, eigen)
