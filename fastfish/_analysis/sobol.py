@@ -61,7 +61,7 @@ def sobol(
     t_end: float | None = None,
     rtol: float | None = None,
     max_step: float | None = None,
-    method: str = "rk4",
+    method: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,

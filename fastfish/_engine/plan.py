@@ -22,7 +22,7 @@ from .._model.spec import Spec
 from .._version import __version__
 from .grid import Chunks, Grid, make_grid
 from .points import table_axis
-from .request import DEFAULT_RTOL, SENSITIVITY_RTOL, Request, make_settings, read_times
+from .request import Request, make_settings, read_times
 from .values import name_list
 from .variables import Variable, describe, described, result_variables
 
@@ -162,7 +162,7 @@ def make_plan(
 ) -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in name_list(sensitivity))
     times = read_times(times)
-    settings = make_settings(spec, times, default_rtol=SENSITIVITY_RTOL if wrt else DEFAULT_RTOL, **solver)
+    settings = make_settings(spec, times, derivatives=bool(wrt), **solver)
     request = Request(settings, times, equilibrium, all_equilibria, attractor, wrt)
     _check_analyses(spec, request)
     request, variables = _narrow(spec, request, name_list(keep))

@@ -13,11 +13,8 @@ from .._errors import InputError, positive, unknown, whole
 from .._model.spec import Spec
 from .values import read_values
 
-METHODS = ("rk4", "dop853", "rosenbrock")
-DEFAULT_RTOL = 1e-5
-
-# Derivatives lose a digit or two against the states.
-SENSITIVITY_RTOL = 1e-6
+# The methods, each with its default tolerance. The estimate of DOP853 leaves far less margin than that of RK4.
+METHODS = {"rk4": 1e-5, "dop853": 1e-7, "rosenbrock": 1e-6}
 
 
 @dataclass(frozen=True)
@@ -47,19 +44,21 @@ def make_settings(
     dt: Any = None,
     max_step: Any = None,
     max_steps: Any = None,
-    method: Any = "rk4",
-    default_rtol: float = DEFAULT_RTOL,
+    method: Any = None,
+    derivatives: bool = False,
 ) -> Settings:
     if t_end is None:
         t_end = spec.t_end if times is None or not times[-1] else times[-1]
     span = positive("t_end", t_end)
     if times is not None and times[-1] > span:
         raise InputError(f"the times run to {times[-1]:g}, past t_end = {span:g}")
-    if method not in METHODS:
+    # Derivatives lose two digits against the states, and a high order wins those back more cheaply.
+    method = method or ("dop853" if derivatives and dt is None else "rk4")
+    if method not in list(METHODS):
         raise unknown("method", method, METHODS)
     if dt is not None and (rtol is not None or max_step is not None):
         raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
-    tolerance = default_rtol if rtol is None else positive("rtol", rtol)
+    tolerance = min(METHODS[method], 1e-6 if derivatives else 1) if rtol is None else positive("rtol", rtol)
     if not 1e-14 <= tolerance <= 0.1:
         raise InputError(f"rtol must lie between 1e-14 and 0.1, not {tolerance:g}")
     settings = Settings(

@@ -1,6 +1,7 @@
 """Chooses the coordinates that are integrated, and writes the equations in them."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -111,7 +112,8 @@ class FlowBuilder:
                 if is_zero(rest) or not share.has_free(other):
                     source, result = rest, result + share * Exp(Least(self.logs[other] - self.logs[x], 600))
             result += source * Exp(Least(-self.logs[x], 600))
-        return result
+        # A source that meets an absent state cannot move its logarithm. NaN hands the run back to plain form.
+        return IfLess(Shared(result), constant(1e200), Shared(result), constant(math.nan))
 
     def rate(self, name: str, x: Expr, u: Expr) -> Expr:
         quotient = self.model.per_head.get(name)

@@ -171,6 +171,12 @@ def test_restocking_that_switches_on_after_a_collapse():
     assert_allclose(ends(stocked), 0.25, rtol=1e-4)
 
 
+def test_stocking_an_empty_lake_beside_a_collapsed_one():
+    lakes = model({"x": ("entry - 8*x", 1), "y": ("where(t > 90, s, 0) - y", 0)}, entry=0, s=1)
+    stocking = np.linspace(0.1, 2, 20)
+    assert_allclose(ends(lakes, {"s": stocking})[1], stocking * (1 - np.exp(-10)), rtol=1e-4)
+
+
 def test_a_threshold_policy_slides_along_its_threshold():
     policy = model({"x": ("x*(1 - x/100) - where(x > 40, 50, 0)", 90), "caught": ("where(x > 40, 50, 0)", 0)})
     result = ff.simulate(policy, times=[0, 50, 100])

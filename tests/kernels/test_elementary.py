@@ -33,7 +33,7 @@ def test_function_of_two_matches_numpy_everywhere(name, rtol):
         np.testing.assert_allclose(got, getattr(np, name)(a, b), rtol=rtol, atol=1e-322 * bool(rtol))
 
 
-@pytest.mark.parametrize(("degree", "rtol"), [(5, 3e-7), (6, 1e-8), (9, 1e-13), (11, 1e-15)])
+@pytest.mark.parametrize(("degree", "rtol"), [(5, 3e-7), (7, 2e-10), (9, 1e-13), (10, 1e-13)])
 def test_quick_exp_has_its_precision_and_limits(degree, rtol):
     x, inputs = np.append(np.linspace(-707, 709, 50_001), [0, -1e300, -np.inf, 710, np.inf, np.nan]), unknowns(1)
     got = Map(inputs, [elementary.quick_exp(inputs[0], degree)])([x], len(x))[0]

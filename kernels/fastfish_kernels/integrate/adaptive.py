@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..equations import Equations, Flow, Kind
-from ..lanes.elementary import FULL_DEGREE, rough_exp2, rough_log2, rough_reciprocal
+from ..lanes.elementary import rough_exp2, rough_log2, rough_reciprocal
 from ..lanes.program import Carried, Loop
 from ..lanes.value import (
     Value,
@@ -21,6 +21,7 @@ from ..lanes.value import (
     unknowns,
     where,
 )
+from ..native.target import host
 from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step, tableau
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
@@ -66,7 +67,8 @@ class Monitor(Protocol):
 
 
 def exp_degree(rtol: float) -> int:
-    return 6 if rtol >= 1e-7 else 9 if rtol >= 1e-12 else FULL_DEGREE
+    """The least degree for which the error of `quick_exp` stays well below the tolerance."""
+    return next((degree for degree, error in ((5, 2e-7), (7, 1e-10), (9, 4e-14)) if 10 * error < rtol), 10)
 
 
 def attempt_step(
@@ -88,7 +90,9 @@ def attempt_step(
 
 def vectors_for(size: int) -> int:
     """Small systems need several vectors in flight to fill the pipeline; large ones would only spill."""
-    return 2 if size <= 4 else 1
+    # AMD's 512-bit units take half as many instructions a cycle, so fewer chains fill them.
+    is_half_rate = host().width == 8 and host().cpu == "znver4"
+    return 2 if size <= (4 if is_half_rate else 12) else 1
 
 
 def _within_horizon(flow: Flow, t: Value, y: list[Value], p: list[Value], span: Value, h: Value) -> Value:
@@ -178,7 +182,7 @@ def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor:
 
     # Proportional-integral control, on logarithms. It keeps a step at the edge of stability from chattering.
     level = rough_log2(error) * (0.5 / error_order(method))
-    change = lesser(greater(where(accepted, last_level * 0.2 - level * 0.8, -level) - 0.15, -2.3), 2.0)
+    change = lesser(greater(where(accepted, last_level * 0.35 - level * 0.7, -level) - 0.2, -2.3), 2.0)
     proposal = length * rough_exp2(change)
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
     next_t = where(length >= room, target, t + length)

@@ -36,7 +36,9 @@ def _marcher(equations: Equations, method: str) -> Loop:
     broken = ~equal(total(y) - total(y), 0.0) | any_of(x > 700.0 for x, k in zip(y, flow.kinds) if k == Kind.LOG)
     halt = where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(taken >= count, _DONE, 0)))
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, low)]
-    return Loop([*first, *p, start, h, count], carried, halt, [*y, taken], vectors=vectors_for(n))
+    # Without step control there is room for one more vector, to hide the long chain of an exp.
+    vectors = vectors_for(n) + (n <= 3 and Kind.LOG in flow.kinds)
+    return Loop([*first, *p, start, h, count], carried, halt, [*y, taken], vectors=vectors)
 
 
 def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, count: int) -> None:

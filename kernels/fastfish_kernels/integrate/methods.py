@@ -70,10 +70,15 @@ def explicit_step(method: Tableau, rates: Rates, t: Value, y: list[Value], h: Va
     lead = method.error[0]
 
     def estimate(weights: Sequence[float]) -> list[Value]:
-        return [dot([weight / lead for weight in weights], k) for k in zip(*stages)] if weights else []
+        return [dot([weight / lead for weight in weights], k) for k in zip(*stages)]
 
-    new = _advanced(y, h, method.b, stages)
-    return Attempt(new, estimate(method.error), h * lead, estimate(method.coarse_error))
+    attempt = Attempt(_advanced(y, h, method.b, stages), estimate(method.error), h * lead)
+    if method.coarse_error:
+        # These weights are mostly those of the step itself, whose sum is at hand.
+        own = [dot([weight / method.b[0] for weight in method.b], k) * (method.b[0] / lead) for k in zip(*stages)]
+        rest = [0 if abs(e - b) < 1e-15 else e - b for e, b in zip(method.coarse_error, method.b)]
+        attempt.coarse_error = [a + b for a, b in zip(own, estimate(rest))]
+    return attempt
 
 
 # RODAS (Hairer and Wanner): order 4, L-stable and stiffly accurate.

@@ -65,6 +65,8 @@ def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Setting
     # What is left is a jump in a rate, too sharp for a relative error test. One Euler step hops over it.
     hop = 16 * shortest
     beyond = np.where(positive, np.maximum(y + hop * f, 0.0), y + hop * f)
-    runs.status[points[claim(~np.isfinite(flow.rates.evaluate(t + hop, beyond, p)).all(axis=0))]] = Status.INVALID
+    if not deep:
+        undefined = ~np.isfinite(flow.rates.evaluate(t + hop, beyond, p)).all(axis=0)
+        runs.status[points[claim(undefined)]] = Status.INVALID
     runs.y[:, points[undecided]] = beyond[:, undecided]
     runs.t[points[undecided]] += hop[undecided]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
+from ..native.target import host
 from .value import Operand, Value, equal, fma, from_bits, greater, lesser, lift, unequal, where
 
 # Adding this to a double rounds it to an integer, which is left in the low bits.
@@ -12,7 +13,6 @@ _ROUNDER = 1.5 * 2.0**52
 _LN2_HEAD, _LN2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _PI_PARTS = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _SIGN, _MANTISSA = 1 << 63, (1 << 52) - 1
-FULL_DEGREE = 11
 
 
 def _bits(op: str, a: Operand, b: Value | int) -> Value:
@@ -60,22 +60,30 @@ def _exp_series(degree: int) -> list[float]:
     return [float(a / radius**k) for k, a in enumerate(series)]
 
 
-def _reduced(x: Value, degree: int) -> tuple[Value, Value, Value]:
+def _reduced(x: Value) -> tuple[Value, Value, Value]:
     """k (biased, in the low bits), r and q, such that exp(x) = 2**k * (1 + r*q)."""
     biased = x * (1 / math.log(2)) + (_ROUNDER + 1023)
     k = biased - (_ROUNDER + 1023)
-    r = x - k * math.log(2) if degree < 9 else x - k * _LN2_HEAD - k * _LN2_TAIL
-    return biased, r, _polynomial(r, _exp_series(degree))
+    r = x - k * _LN2_HEAD - k * _LN2_TAIL
+    return biased, r, _polynomial(r, _exp_series(12))
 
 
 def quick_exp(x: Value, degree: int) -> Value:
-    """For steppers: a chosen precision, 0 in place of subnormal results, and infinity above 709.4."""
-    biased, r, q = _reduced(lesser(709.7, greater(-709.0, x)), degree)
-    return (r * q + 1.0) * _bits("shl", biased, 52)
+    """For steppers: a chosen precision, and results that need not be subnormal."""
+    z = x * (1 / math.log(2))
+    if host().width < 8:
+        z = lesser(1024.0, greater(-1023.0, z))
+    k = Value("rint", z)
+    r = z - k
+    power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
+    mantissa = _polynomial(r, power_series)
+    if host().width == 8:  # AVX-512 has an instruction for this, which also deals with infinities
+        return Value("scale", mantissa, k)
+    return mantissa * _bits("shl", k + (_ROUNDER + 1023), 52)
 
 
 def exp(x: Value) -> Value:
-    biased, r, q = _reduced(lesser(710.0, greater(-746.0, x)), FULL_DEGREE + 1)
+    biased, r, q = _reduced(lesser(710.0, greater(-746.0, x)))
     # Scaling in two halves reaches both the subnormal numbers and the largest ones.
     k = biased - (_ROUNDER + 1023)
     half = k * 0.5 + (_ROUNDER + 1023)
@@ -84,7 +92,7 @@ def exp(x: Value) -> Value:
 
 
 def tanh(x: Value) -> Value:
-    biased, r, q = _reduced(greater(-60.0, abs(x) * -2.0), FULL_DEGREE + 1)
+    biased, r, q = _reduced(greater(-60.0, abs(x) * -2.0))
     scale = _bits("shl", biased, 52)
     expm1 = r * q * scale + (scale - 1.0)
     return copysign(expm1 / (expm1 + 2.0), x)

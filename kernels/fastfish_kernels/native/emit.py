@@ -26,7 +26,7 @@ _ROUNDS_PER_CALL = 256
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "fma": "fma"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint", "fma": "fma"}
 _BITWISE = {f"bits_{name}": name for name in ("add", "sub", "and", "or", "xor", "shl", "lshr")}
 
 
@@ -85,7 +85,9 @@ class _Function:
         return self.put(f"getelementptr {self.real}, ptr %block, i64 {row * len(self.parts) + part}")
 
     def load(self, row: int, part: int) -> str:
-        return self.put(f"load volatile {self.real}, ptr {self.address(row, part)}")
+        # Where registers are short, a row is read again at each use and not copied to the stack.
+        crowded = len(self.listing.carried) + len(self.listing.invariants) > 16
+        return self.put(f"load {'volatile ' * crowded}{self.real}, ptr {self.address(row, part)}")
 
     def store(self, row: int, index: int) -> None:
         for part in self.parts:
@@ -95,7 +97,6 @@ class _Function:
         op, _, constant = self.nodes[index]
         if op == "const":
             return "<" + ", ".join([f"double 0x{constant:016X}"] * self.width) + ">"
-        # A row is loaded again at each use, which folds into the instruction and frees a register.
         return self.values[index][part] if index in self.values else self.load(self.rows[index], part)
 
     def intrinsic(self, name: str, *operands: str) -> str:
@@ -128,6 +129,10 @@ class _Function:
             return self.put(f"{op} {self.mask} {x[0]}, {x[1]}")
         if op == "not":
             return self.put(f"xor {self.mask} {x[0]}, <{', '.join(['i1 true'] * self.width)}>")
+        if op == "scale":
+            callee = f"{self.real} @llvm.x86.avx512.mask.scalef.pd.512"
+            self.declarations.add(f"declare {callee}({self.real}, {self.real}, {self.real}, i8, i32)")
+            return self.put(f"call {callee}({self.real} {x[0]}, {self.real} {x[1]}, {self.real} undef, i8 -1, i32 4)")
         if op == "neg":
             return self.put(f"fneg {self.real} {x[0]}")
         if op in ("lesser", "greater"):

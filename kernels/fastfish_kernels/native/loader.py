@@ -28,7 +28,12 @@ def _load(prefix: str, build: Callable[[], Any]) -> None:
     def object_code() -> bytes:
         module = build()
         module.verify()
-        return host().machine().emit_object(module)
+        # LLVM's scheduler would run each chain of operations to its end, to save registers, at a cost of 15 %.
+        llvm.set_option("", "-enable-misched=false")
+        try:
+            return host().machine().emit_object(module)
+        finally:
+            llvm.set_option("", "-enable-misched=true")
 
     if prefix not in _loaded:
         _engine().add_object_file(llvm.ObjectFileRef.from_data(cache.fetch(prefix, object_code)))

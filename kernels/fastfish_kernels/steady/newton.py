@@ -15,6 +15,7 @@ from ..lanes.value import (
     all_of,
     any_of,
     equal,
+    flag,
     greater,
     largest,
     lesser,
@@ -99,6 +100,12 @@ def _signed_update(x: Value, step: Value, scale: Value) -> Value:
     return where(abs(moved) < scale * 1e-14, 0.0, moved)
 
 
+def _polished(it: _Iteration, x: list[Value], new: list[Value], solved_before: Value) -> tuple[list[Value], Value]:
+    """The next iterate, and whether it is final. A root that is ill-conditioned gets a second look."""
+    new = [where(it.solved & ~(it.slack < 1e-3), a, b) for a, b in zip(x, new)]
+    return new, it.solved & ((it.slack < 1e-10) | (solved_before > 0.0))
+
+
 def _verdict(converged: Value, failed: Value, new: list[Value]) -> Value:
     return where(converged, CONVERGED, where(failed | ~(abs(total(new)) < 1e150), FAILED, 0))
 
@@ -115,7 +122,7 @@ def from_run(balance: Balance) -> Loop:
     """
     n = len(balance.signed)
     start, scale, living, p = unknowns(n), unknowns(n), unknowns(n), unknowns(balance.n_parameters)
-    x, first, (count, damping, slack, verdict) = unknowns(n), unknowns(n), unknowns(4)
+    x, first, (count, damping, slack, verdict, solved) = unknowns(n), unknowns(n), unknowns(5)
     it = _iterate(balance, x, scale, p, damping)
     settled = it.solved | (it.slack < 0.1)
     new, upset = [], []
@@ -132,12 +139,13 @@ def from_run(balance: Balance) -> Loop:
         kept = where(fading | (moved < x[i] * 1e-3), 0.0, moved)
         new.append(where(invades, scale[i] * 1e-3, kept))
         upset.append(fading | invades)
-    converged = it.solved & ~any_of(upset)
-    new = [where(converged & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
+    it.solved &= ~any_of(upset)
+    new, converged = _polished(it, x, new, solved)
     carried: Carried = [
         *zip(x, start, new),
         *((a, 0.0, where(count < 1.0, b, a)) for a, b in zip(first, new)),
         (count, 0.0, count + 1.0),
+        (solved, 0.0, flag(it.solved)),
         (damping, 1e-8, _next_damping(damping, count)),
         (slack, 0.0, lesser(it.slack, 1e-6)),
         (verdict, 0.0, _verdict(converged, count > 100.0, new)),
@@ -159,7 +167,7 @@ def on_face(balance: Balance) -> Loop:
         unknowns(balance.n_parameters),
         unknowns(3),
     )
-    x, (count, damping, slack, verdict, cut) = unknowns(n), unknowns(5)
+    x, (count, damping, slack, verdict, solved, cut) = unknowns(n), unknowns(6)
     holding = (anchor >= 0.0) & (count < 2.0)
     it = _iterate(balance, x, scale, p, damping, [equal(anchor, i) & holding for i in range(n)], thinning > 0.0)
     new, cuts = [], []
@@ -172,17 +180,18 @@ def on_face(balance: Balance) -> Loop:
             reach = where(holding, 1e300, x[i] * 2.0 + scale[i])
             moved = x[i] + step if balance.rational else lesser(reach, x[i] + step)
             new.append(where(cuts[-1], x[i] * cut, moved))
-    new = [where(it.solved & ~(it.slack < 1e-6), a, b) for a, b in zip(x, new)]
+    new, converged = _polished(it, x, new, solved)
     # Far out, huge terms can drown a rate in rounding error, so that any point passes for a root.
     typical = balance.terms.keyed(0.0, scale, p)
     drowned = it.speed > largest(typical["gross slope", i] + typical["gross", i] / scale[i] for i in range(n)) * 1e9
     carried: Carried = [
         *zip(x, start, new),
         (count, 0.0, count + 1.0),
+        (solved, 0.0, flag(it.solved)),
         (damping, 1e-10, _next_damping(damping, count)),
         (slack, 0.0, lesser(it.slack, 1e-6)),
         # Steps that keep leaving the face are cut ever more deeply, until the start is given up.
         (cut, 0.1, where(any_of(cuts), cut * cut, 0.1)),
-        (verdict, 0.0, _verdict(it.solved & ~drowned, it.solved | (count > patience) | (cut < 1e-20), new)),
+        (verdict, 0.0, _verdict(converged & ~drowned, converged | (count > patience) | (cut < 1e-20), new)),
     ]
     return Loop([*start, *scale, *p, anchor, thinning, patience], carried, verdict, [*x, slack], vectors=1 + (n <= 8))

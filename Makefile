@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: map test lint bench
+
+map: .venv/installed
+	$(BIN)/fastfish sweep victoria migration=0:1:100 effort=0:3:100 tax=0:0.9:100 -o victoria.nc --plot victoria.png --overwrite
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-peers
+	for name in steps work_precision as_written commands analyses scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/python -m pip install -q --only-binary heyoka -e '.[$*]'
+	touch $@

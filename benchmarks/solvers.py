@@ -1,0 +1,230 @@
+"""Each solver as a family of settings. A setting compiles once, and then maps points to end states."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from fastfish._bench.measure import integrate
+from fastfish_kernels.arrays import Array
+from problems import Form, Problem
+from timing import in_turns
+
+Run = Callable[[Array], Array]
+MOST_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One way to use a solver. `make` takes a tolerance, or a step, from `ladder`, which runs from tight to loose."""
+
+    name: str
+    ladder: tuple[float, ...]
+    make: Callable[[float], Run]
+    compile_seconds: float = 0.0  # if it was compiled beforehand
+
+
+def _ladder(loose: int, tight: int, per_decade: int) -> tuple[float, ...]:
+    return tuple(np.logspace(-tight, -loose, (tight - loose) * per_decade + 1).tolist())
+
+
+def fastfish_run(problem: Problem, **solver: Any) -> Run:
+    return lambda points: integrate(problem.model._spec, dict(zip(problem.ranges, points)), **solver).values()
+
+
+def fastfish_variants(problem: Problem) -> Iterator[Variant]:
+    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 3))):
+        yield Variant(method, ladder, lambda rtol, method=method: fastfish_run(problem, method=method, rtol=rtol))  # type: ignore[misc]
+
+
+def _heyoka_system(problem: Problem, form: Form) -> list[Any]:
+    import heyoka
+
+    y = heyoka.make_vars(*(f"y{i}" for i in range(len(problem.start))))
+    return list(zip(y, problem.rates_in(form, heyoka.time, y, [heyoka.par[k] for k in range(3)], heyoka.exp)))
+
+
+def heyoka_run(problem: Problem, form: Form, batch: int, longest: float, tolerance: float) -> Run:
+    import heyoka
+
+    start = np.repeat(problem.start_in(form)[:, None], batch, axis=1)
+    options = {"tol": tolerance, "fast_math": True, "force_avx512": batch >= 8}
+    solver = heyoka.taylor_adaptive_batch(_heyoka_system(problem, form), start, **options)
+    state, parameters = solver.state, solver.pars
+    limits = {"max_steps": MOST_STEPS, **({"max_delta_t": longest} if longest < math.inf else {})}
+
+    def run(points: Array) -> Array:
+        ends = np.empty((len(start), points.shape[1]))
+        for first in range(0, points.shape[1], batch):
+            state[:], parameters[:] = start, points[:, first : first + batch]
+            solver.set_time(0.0)
+            solver.propagate_until(float(problem.t_end), **limits)
+            ends[:, first : first + batch] = np.where(solver.time == problem.t_end, state, np.nan)
+        return problem.values(form, ends)
+
+    return run
+
+
+def heyoka_variants(problem: Problem) -> Iterator[Variant]:
+    points = problem.points(16)
+    runs = {str(batch): heyoka_run(problem, problem.forms[0], batch, 0.5, 1e-10) for batch in (8, 16, 32)}
+    times = in_turns({batch: functools.partial(run, points) for batch, run in runs.items()})
+    batch = int(min(times, key=lambda batch: np.median(times[batch])))
+    for k, form in enumerate(problem.forms):
+        # Where exp underflows, a Taylor series cannot see a fleet return; a cap on the step mends that.
+        for longest in (math.inf, 1.0, 0.5) if len(form.logs) > 1 else (math.inf,):
+            make = functools.partial(heyoka_run, problem, form, batch, longest)
+            yield Variant(f"form {k}, batch {batch}, longest step {longest}", _ladder(2, 15, 1), make)
+
+
+def reference(problem: Problem, points: Array) -> Array:
+    """heyoka in extended precision, checked against SciPy at a few points."""
+    import heyoka
+
+    form, real = problem.forms[0], np.longdouble
+    start = problem.start_in(form, real)
+    solver = heyoka.taylor_adaptive(
+        _heyoka_system(problem, form), start, fp_type=real, tol=real(1e-21), compact_mode=True
+    )
+    ends = np.empty((len(start), points.shape[1]), real)
+    for k, point in enumerate(points.T):
+        solver.state[:], solver.pars[:], solver.time = start, point, real(0)
+        solver.propagate_until(real(problem.t_end), max_delta_t=real(0.5))
+        ends[:, k] = solver.state
+    want, some = problem.values(form, ends), slice(None, None, points.shape[1] // 8 + 1)
+    disagreement = problem.errors(scipy_run(problem, form, "DOP853", 1e-13)(points[:, some]), want[:, some]).max()
+    assert disagreement < 1e-8, f"the references differ by {disagreement}"
+    return want
+
+
+def scipy_run(problem: Problem, form: Form, method: str, tolerance: float, atol: float | None = None) -> Run:
+    def end(p: list[float]) -> Array:
+        def rates(t: float, y: Array) -> list[float]:
+            return problem.rates_in(form, t, y.tolist(), p, lambda u: math.exp(min(u, 300)))
+
+        with np.errstate(all="ignore"):
+            span, start = (0, problem.t_end), problem.start_in(form)
+            solution = solve_ivp(rates, span, start, method, rtol=tolerance, atol=atol or tolerance)
+        return solution.y[:, -1] * (1 if solution.success else np.nan)
+
+    return lambda points: problem.values(form, np.array([end(p) for p in points.T.tolist()]).T)
+
+
+def scipy_variants(problem: Problem) -> Iterator[Variant]:
+    for method in ("LSODA", "DOP853"):
+        yield Variant(method, _ladder(3, 12, 1), functools.partial(scipy_run, problem, problem.forms[0], method))
+
+
+@functools.cache
+def _diffrax_compiled(rates_in: Any, form: Form, method: str, start: tuple[float, ...], t_end: float) -> Any:
+    import diffrax
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    term = diffrax.ODETerm(lambda t, y, p: jax.numpy.stack(rates_in(form, t, y, p, jax.numpy.exp)))
+
+    def end(p: Any, rtol: Any, atol: Any) -> Any:
+        solution = diffrax.diffeqsolve(
+            *(term, getattr(diffrax, method)(), 0.0, t_end, None, jax.numpy.array(start), p),
+            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol),
+            max_steps=MOST_STEPS,
+            throw=False,
+        )
+        return jax.numpy.where(solution.result == diffrax.RESULTS.successful, solution.ys[-1], np.nan)
+
+    return jax.jit(jax.vmap(end, in_axes=(1, None, None), out_axes=1))
+
+
+def diffrax_run(
+    problem: Problem, form: Form, method: str, batch: int, tolerance: float, atol: float | None = None
+) -> Run:
+    solve = _diffrax_compiled(problem.rates_in, form, method, tuple(problem.start_in(form)), float(problem.t_end))
+
+    def run(points: Array) -> Array:
+        ends = [solve(points[:, k : k + batch], tolerance, atol or tolerance) for k in range(0, points.shape[1], batch)]
+        return problem.values(form, np.hstack(ends))
+
+    return run
+
+
+def diffrax_variants(problem: Problem) -> Iterator[Variant]:
+    for method, ladder in (("Tsit5", _ladder(3, 9, 1)), ("Dopri8", _ladder(4, 13, 1))):
+        make, points = functools.partial(diffrax_run, problem, problem.forms[0], method), problem.points(4)
+        start = time.perf_counter()
+        make(256, 1e-6)(points)
+        compiling = time.perf_counter() - start
+        times = in_turns({str(size): functools.partial(make(size, 1e-6), points) for size in (16, 64, 256)}, 2)
+        batch = int(min(times, key=lambda size: times[size].min()))
+        yield Variant(f"{method}, batch {batch}", ladder, functools.partial(make, batch), compiling)
+
+
+@functools.cache
+def _numba_compiled(formulas: Any, per_head: tuple[int, ...], form: Form) -> Any:
+    import numba
+    from numba.cpython.unsafe.tuple import tuple_setitem
+
+    jit, n = numba.njit(fastmath=True, error_model="numpy", forceinline=True), len(form.units)
+    own, exp = jit(formulas), jit(lambda u: math.exp(u))
+    logged, multiplied = (
+        tuple(i in form.logs for i in range(n)),
+        tuple(i in per_head and i not in form.logs for i in range(n)),
+    )
+
+    @jit
+    def rates(t: float, y: Any, p: Any) -> Any:
+        for i in range(n):
+            y = tuple_setitem(y, i, math.exp(y[i]) if logged[i] else y[i])
+        k = own(t, y, p, exp)
+        for i in range(n):
+            k = tuple_setitem(k, i, k[i] * y[i] if multiplied[i] else k[i])
+        return k
+
+    @jit
+    def plus(y: Any, h: float, k: Any) -> Any:
+        for i in range(n):
+            y = tuple_setitem(y, i, y[i] + h * k[i])
+        return y
+
+    @numba.njit(fastmath=True, error_model="numpy", parallel=True)
+    def ends(start: Any, points: Array, h: float, steps: int) -> Array:
+        out = np.empty((n, points.shape[1]))
+        for j in numba.prange(points.shape[1]):
+            y, p = plus(start, 0.0, start), (points[0, j], points[1, j], points[2, j])
+            for step in range(steps):
+                k1 = rates(step * h, y, p)
+                k2 = rates((step + 0.5) * h, plus(y, h / 2, k1), p)
+                k3 = rates((step + 0.5) * h, plus(y, h / 2, k2), p)
+                k4 = rates((step + 1) * h, plus(y, h, k3), p)
+                y = plus(plus(plus(plus(y, h / 6, k1), h / 3, k2), h / 3, k3), h / 6, k4)
+            for i in range(n):
+                out[i, j] = y[i]
+        return out
+
+    return ends
+
+
+def numba_run(problem: Problem, logs: tuple[int, ...], h: float) -> Run:
+    """Fixed-step RK4 in a prange loop."""
+    form, steps = Form(logs, problem.as_written.units), round(problem.t_end / h)
+    ends, start = _numba_compiled(problem.rates, problem.per_head, form), tuple(problem.start_in(form).tolist())
+    return lambda points: problem.values(form, ends(start, points, problem.t_end / steps, steps))
+
+
+def numba_variants(problem: Problem) -> Iterator[Variant]:
+    steps = tuple((problem.t_end / np.geomspace(8000, 100, 14)).tolist())
+    for logs in dict.fromkeys(form.logs for form in problem.forms):
+        yield Variant(f"{len(logs)} logarithms", steps, functools.partial(numba_run, problem, logs))
+
+
+SOLVERS = {
+    "fastfish": fastfish_variants,
+    "heyoka": heyoka_variants,
+    "diffrax": diffrax_variants,
+    "Numba RK4": numba_variants,
+    "SciPy": scipy_variants,
+}

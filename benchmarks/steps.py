@@ -1,0 +1,76 @@
+"""The kernels on one core: fixed steps against C and scalar Numba, busy lanes, and collapsed stocks."""
+
+import functools
+
+import numpy as np
+
+import ceiling
+from fastfish._bench.measure import integrate, random_points
+from fastfish._bench.scalar import victoria_rk4
+from fastfish_kernels.native.target import host
+from problems import PROBLEMS, Form
+from solvers import fastfish_run, numba_run
+from timing import in_turns, spread, use_one_core, verdict
+
+# The states that fastfish integrates as logarithms; the rivals do the same.
+LOGS = {"victoria": (4, 5), "prawn": (0,), "lorenz": ()}
+
+# Four rates of 8 operations, three stage points of 6, and a weighted sum of 21.
+LORENZ_OPERATIONS = 4 * 8 + 3 * 6 + 21
+
+
+def fixed_step(name: str) -> None:
+    problem, steps = PROBLEMS[name], 10_000
+    points, h, form = problem.points(16), problem.t_end / steps, Form(LOGS[name], problem.as_written.units)
+    works = {"fastfish": functools.partial(fastfish_run(problem, dt=h), points)}
+    works |= {f"C {v}": functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)}
+    works["scalar"] = functools.partial(numba_run(problem, LOGS[name], h), points)
+    for label, work in works.items():
+        assert problem.errors(work(), works["fastfish"]()).max() < 1e-6, f"{label} solves another problem"
+    if name == "victoria":
+        works["scalar, by hand"] = functools.partial(victoria_rk4(logs=True), *points, h, steps)
+        works["scalar, as written"] = functools.partial(victoria_rk4(logs=False), *points, h, steps)
+    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)})
+    ours, c = times["fastfish"], min((times[f"C {v}"] for v in (1, 2, 4)), key=np.median)
+    scalar = min((times[label] for label in ("scalar", "scalar, by hand") if label in times), key=np.median)
+    per_step = 1e9 / (steps * points.shape[1])
+    print(f"\n{name}, fixed-step RK4, ns a point and step: {spread(ours * per_step)}")
+    print(f"  C {spread(c * per_step)}; ours over C {verdict(ours / c, most=1.15)}")
+    least = {8: 10, 4: 4}.get(host().width, 2)
+    print(f"  scalar Numba {spread(scalar * per_step)}; over ours {verdict(scalar / ours, least)}")
+    if name == "victoria":
+        print(f"  scalar Numba without logarithms, over ours: {spread(times['scalar, as written'] / ours)}")
+    if name == "lorenz":
+        rate, most = LORENZ_OPERATIONS / (ours * per_step), ceiling.PEAK_OPERATIONS_PER_ROUND / (100 * times["peak"])
+        print(f"  {spread(rate)} GFLOP/s, {spread(100 * rate / most, 2)} % of the peak of fused multiply-adds")
+
+
+def busy_lanes() -> None:
+    print("\nlanes busy under step control, on 16384 random points")
+    for name, problem in PROBLEMS.items():
+        runs = integrate(problem.model._spec, random_points(problem.ranges, 16384))
+        print(f"  {name}: {verdict(np.array([100 * runs.steps.sum() / runs.lane_steps]), 90)}")
+
+
+def collapsed_stocks() -> None:
+    spec = PROBLEMS["victoria"].model._spec
+    healthy = random_points({"migration": (0.2, 0.6), "effort": (0, 1), "tax": (0, 0.9)}, 4096)
+    collapsed = random_points({"migration": (0.85, 1), "effort": (2, 3), "tax": (0, 0.9)}, 4096)
+    print("\nvictoria, time for collapsed stocks over time for healthy ones")
+    for solver in ({"t_end": 100}, {"t_end": 5000}, {"t_end": 5000, "dt": 0.25, "max_steps": 10**5}):
+        grids = {
+            "healthy": {**healthy, "tax": 0.9 + 0 * healthy["tax"]} if "dt" in solver else healthy,
+            "collapsed": collapsed,
+        }
+        times = in_turns(
+            {label: functools.partial(integrate, spec, grid, **solver) for label, grid in grids.items()}, 3
+        )
+        print(f"  {solver}: {verdict(times['collapsed'] / times['healthy'], most=1.05)}")
+
+
+if __name__ == "__main__":
+    use_one_core()
+    for model in LOGS:
+        fixed_step(model)
+    busy_lanes()
+    collapsed_stocks()

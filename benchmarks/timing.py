@@ -1,0 +1,40 @@
+"""Timing that stands up to a noisy machine: rivals take turns, and ratios are taken turn by turn."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array
+
+
+def use_one_core() -> None:
+    """Call before any library starts its threads."""
+    os.environ["NUMBA_NUM_THREADS"] = "1"
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:
+    for work in works.values():
+        work()
+    return dict(zip(works, np.array([[seconds(work) for work in works.values()] for _ in range(repeats)]).T))
+
+
+def spread(values: Array, digits: int = 3) -> str:
+    """The median, then the least and the greatest."""
+    middle, low, high = (f"{float(f'{v:.{digits}g}'):g}" for v in (np.median(values), values.min(), values.max()))
+    return f"{middle} ({low}-{high})"
+
+
+def verdict(ratios: Array, least: float = 0, most: float = np.inf) -> str:
+    goal = f"at least {least:g}" if least else f"at most {most:g}"
+    return f"{spread(ratios)}; target {goal}: {'met' if least <= np.median(ratios) <= most else 'MISSED'}"
