@@ -29,9 +29,8 @@ def costs(name: str, ranges: dict[str, tuple[float, float]]) -> None:
 
 def accuracy() -> None:
     names = ff.Model.load("victoria").states
-    got, want = (
-        ff.sweep("victoria", HEADLINE, keep=names, **more) for more in ({}, {"method": "dop853", "rtol": 1e-11})
-    )
+    got = ff.sweep("victoria", HEADLINE, keep=names)
+    want = ff.sweep("victoria", HEADLINE, keep=names, method="dop853", rtol=1e-11)
     print("error of the default settings on the million-point grid, against dop853 at 1e-11")
     for name in names:
         error = (abs(got[name] - want[name]) / (abs(want[name]) + 100)).values

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from scipy.integrate import solve_ivp
 from fastfish._bench.measure import integrate
 from fastfish_kernels.arrays import Array
 from problems import Form, Problem
-from timing import in_turns
+from timing import in_turns, seconds
 
 Run = Callable[[Array], Array]
 MOST_STEPS = 20_000
@@ -38,7 +37,7 @@ def fastfish_run(problem: Problem, **solver: Any) -> Run:
 
 
 def fastfish_variants(problem: Problem) -> Iterator[Variant]:
-    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 3))):
+    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 4))):
         yield Variant(method, ladder, lambda rtol, method=method: fastfish_run(problem, method=method, rtol=rtol))  # type: ignore[misc]
 
 
@@ -77,7 +76,7 @@ def heyoka_variants(problem: Problem) -> Iterator[Variant]:
     batch = int(min(times, key=lambda batch: np.median(times[batch])))
     for k, form in enumerate(problem.forms):
         # Where exp underflows, a Taylor series cannot see a fleet return; a cap on the step mends that.
-        for longest in (math.inf, 1.0, 0.5) if len(form.logs) > 1 else (math.inf,):
+        for longest in (math.inf, 0.5) if len(form.logs) > 1 else (math.inf,):
             make = functools.partial(heyoka_run, problem, form, batch, longest)
             yield Variant(f"form {k}, batch {batch}, longest step {longest}", _ladder(2, 15, 1), make)
 
@@ -117,7 +116,7 @@ def scipy_run(problem: Problem, form: Form, method: str, tolerance: float, atol:
 
 def scipy_variants(problem: Problem) -> Iterator[Variant]:
     for method in ("LSODA", "DOP853"):
-        yield Variant(method, _ladder(3, 12, 1), functools.partial(scipy_run, problem, problem.forms[0], method))
+        yield Variant(method, _ladder(4, 12, 1), functools.partial(scipy_run, problem, problem.forms[0], method))
 
 
 @functools.cache
@@ -153,14 +152,13 @@ def diffrax_run(
 
 
 def diffrax_variants(problem: Problem) -> Iterator[Variant]:
-    for method, ladder in (("Tsit5", _ladder(3, 9, 1)), ("Dopri8", _ladder(4, 13, 1))):
-        make, points = functools.partial(diffrax_run, problem, problem.forms[0], method), problem.points(4)
-        start = time.perf_counter()
-        make(256, 1e-6)(points)
-        compiling = time.perf_counter() - start
-        times = in_turns({str(size): functools.partial(make(size, 1e-6), points) for size in (16, 64, 256)}, 2)
-        batch = int(min(times, key=lambda size: times[size].min()))
-        yield Variant(f"{method}, batch {batch}", ladder, functools.partial(make, batch), compiling)
+    make, points = functools.partial(diffrax_run, problem, problem.forms[0]), problem.points(4)
+    runs = {str(batch): functools.partial(make("Tsit5", batch, 1e-6), points) for batch in (16, 64)}
+    compiling = min(seconds(run) - seconds(run) for run in runs.values())
+    times = in_turns(runs, 2)
+    batch = int(min(times, key=lambda size: times[size].min()))
+    yield Variant(f"Tsit5, batch {batch}", _ladder(3, 8, 2), functools.partial(make, "Tsit5", batch), compiling)
+    yield Variant(f"Dopri8, batch {batch}", _ladder(4, 13, 1), functools.partial(make, "Dopri8", batch))
 
 
 @functools.cache

@@ -20,7 +20,7 @@ LORENZ_OPERATIONS = 4 * 8 + 3 * 6 + 21
 
 
 def fixed_step(name: str) -> None:
-    problem, steps = PROBLEMS[name], 10_000
+    problem, steps = PROBLEMS[name], 4000
     points, h, form = problem.points(16), problem.t_end / steps, Form(LOGS[name], problem.as_written.units)
     works = {"fastfish": functools.partial(fastfish_run(problem, dt=h), points)}
     works |= {f"C {v}": functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)}

@@ -19,9 +19,10 @@ from timing import in_turns, seconds, spread, use_one_core, verdict
 
 ERRORS = (1e-3, 1e-9)
 
-# Rows of 64 points. SciPy gets every 131st point and diffrax every fourth row; fewer points flatter their worst error.
+# Rows of 64 points. The slow solvers get a share of them, which can only flatter their worst error.
 ROWS = 64
-SHARES = {"SciPy": np.arange(0, 64 * ROWS, 131), "diffrax": np.arange(64 * ROWS).reshape(-1, 64)[::4].ravel()}
+_SOME_ROWS = np.arange(64 * ROWS).reshape(-1, 64)[::8].ravel()
+SHARES = {"SciPy": np.arange(0, 64 * ROWS, 259), "diffrax": _SOME_ROWS, "Numba RK4": _SOME_ROWS}
 TARGETS = {
     ("victoria", 1e-3): {"heyoka": 4, "diffrax": 100, "SciPy": 1000},
     ("three-species", 1e-3): {"heyoka": 2},
@@ -46,7 +47,7 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
     for rung in variant.ladder:
         start = time.perf_counter()
         run = variant.make(rung)
-        run(points[:, : 256 if points.shape[1] > 256 else 1].copy())
+        run(points[:, : 64 if points.shape[1] > 64 else 1].copy())
         # A solver that takes its tolerance at run time compiles only on the first rung.
         compiling = max(
             [time.perf_counter() - start, variant.compile_seconds, *(trial.compile_seconds for trial in trials[:1])]
@@ -64,7 +65,7 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
 def compare(name: str, error: float, trials: dict[str, list[Trial]], points: dict[str, Array]) -> None:
     good = {solver: [trial for trial in own if trial.error <= error] for solver, own in trials.items()}
     fastest = {solver: min(own, key=lambda trial: trial.microseconds) for solver, own in good.items() if own}
-    times = in_turns({solver: functools.partial(trial.run, points[solver]) for solver, trial in fastest.items()}, 5)
+    times = in_turns({solver: functools.partial(trial.run, points[solver]) for solver, trial in fastest.items()}, 7)
     cost = {solver: 1e6 * taken / points[solver].shape[1] for solver, taken in times.items()}
     print(f"\n{name}, worst error at most {error:g}")
     for solver in trials:

@@ -159,13 +159,17 @@ def pairs(words: Sequence[str]) -> dict[str, str]:
     return values
 
 
+def options_of(command: str) -> dict[str, Any]:
+    _, shared, own = COMMANDS[command]
+    return {**{name: _OPTIONS[name] for name in shared.split()}, **own}
+
+
 def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
     """The options that were given, by their Python names."""
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
-    text, shared, own = COMMANDS[command]
+    text, options = COMMANDS[command][0], options_of(command)
     parser = _Parser(prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
-    options = {**{name: _OPTIONS[name] for name in shared.split()}, **own}
     aliases = {"-o": ["--out", "--output"], "--plot": ["-o"] * ("-o" not in options)}
     for name, details in options.items():
         parser.add_argument(name, *aliases.get(name, ()), **details)

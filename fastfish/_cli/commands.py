@@ -27,7 +27,7 @@ def _show_point_or_grid(result: Any, as_text: Callable[[Any], str], json: bool) 
     if isinstance(result, dict):
         _show(result, as_text, json)
     else:
-        _show(text.records(result), text.record_table, json)
+        _show(text.records(result), lambda rows: text.record_table(rows, list(rows[0])[: len(result.dims) + 6]), json)
 
 
 def models(name: str | None = None) -> None:

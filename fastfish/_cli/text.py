@@ -145,12 +145,12 @@ def records(dataset: xr.Dataset) -> list[dict[str, Any]]:
     return [dict(zip(columns, row)) for row in zip(*columns.values())]
 
 
-def record_table(rows: list[dict[str, Any]], columns: Sequence[str] | None = None) -> str:
+def record_table(rows: list[dict[str, Any]], columns: Sequence[str]) -> str:
     if len(rows) == 1:
         return table(rows[0].items())
-    names = list(columns or rows[0])
+    names = list(columns)
     shown = [rows[k] for k in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
-    note = f"\n{len(shown)} of {len(rows):,} rows; -o or --json gives all." if len(shown) < len(rows) else ""
+    note = f"\n{len(shown)} of {len(rows):,} rows; -o or --json gives all rows and variables."
     return table([names, *([row[name] for name in names] for row in shown)]) + note
 
 

@@ -64,6 +64,12 @@ def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Arra
             check_bounds(spec, name, columns[name])
         except InputError as error:
             raise table.problem(int(np.argmin(in_bounds(spec, name, columns[name]))), k, str(error)) from None
+    if (
+        len(table.lines) > 3
+        and len(columns) > 1
+        and all(np.isclose(c[-1], c[:-1].sum(), atol=0) for c in columns.values())
+    ):
+        warn(f"{path}, line {table.lines[-1]}: this row is the sum of the others. If it is a total, remove it.")
     others = [k for k in range(len(table.headers)) if k not in assigned and not table.is_filler(k)]
     return columns, [(table.headers[k], table.labels(k)) for k in others]
 

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -71,12 +71,13 @@ def _on_cluster(client: Any, tasks: Tasks, receive: Receiver) -> None:
     try:
         top_up()
         for future in finishing:
-            receive(running[future], future.result())
-            del running[future]
+            try:
+                result = future.result()
+            except (distributed.KilledWorker, CancelledError, OSError) as error:
+                raise ConnectionError(f"the cluster could not finish the sweep: {error}") from None
+            receive(running.pop(future), result)
             future.release()
             top_up()
-    except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
-        raise ConnectionError(f"the cluster could not finish the sweep: {error}") from None
     finally:
         for future in running:
             future.release()

@@ -37,6 +37,8 @@ class Variable:
 def described(long_name: str, units: str = "") -> dict[str, Any]:
     """Readers take "days" for a duration and "days since" for a date, but "day" stays a number."""
     units = re.split(r"\bsince\b", units)[0].strip()
+    # CDO takes any axis whose units start with a unit of time for the time axis.
+    units = re.sub(r"^([a-z]+)\^?-1$", r"1/\1", units)
     plural = _PLURAL_TIME.fullmatch(units)
     return {"long_name": long_name, **({"units": plural[1].lower() if plural else units} if units else {})}
 
@@ -92,7 +94,7 @@ def _derivatives(spec: Spec, of: Sequence[Variable], wrt: Sequence[str]) -> list
 
 def result_variables(spec: Spec, request: Request) -> list[Variable]:
     time_units = described("", spec.time_unit).get("units", "")
-    rate_units = time_units and (f"{time_units}-1" if time_units.isalpha() else f"1/({time_units})")
+    rate_units = time_units and (f"1/{time_units}" if time_units.isalpha() else f"1/({time_units})")
     values = [
         Variable(name, describe(spec, name), timed=request.times is not None) for name in [*spec.states, *spec.outputs]
     ]

@@ -83,7 +83,7 @@ def add_legend(figure: Figure, regions: Regions, numbered: bool, hatched: bool =
             facecolor=colour,
             edgecolor="#222222",
             linewidth=0.5,
-            label=literal(f"{k}  " * numbered + name, 34),
+            label=literal(f"{k}: " * numbered + name, 34),
         )
         for k, (name, colour) in enumerate(zip(regions.names, regions.colours), 1)
     ]

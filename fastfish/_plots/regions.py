@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 _MOST_BASINS = 24
 
+# These words have the same colour in every map.
+_SLOTS = {"stable": 0, "marginal": 1, "unstable": 3, "none": -1, "undecided": -1, "missing": -1}
+
 
 @dataclass
 class Regions:
@@ -139,5 +142,5 @@ def regions_of(data: xr.Dataset, name: str) -> Regions:
         )
     words = dict(zip(np.ravel(array.attrs["flag_values"]).tolist(), array.attrs["flag_meanings"].split()))
     names = [words.get(value, "missing").replace("_", " ") for value in values.tolist()]
-    slots = [-1 if word in ("none", "undecided", "missing") else value for word, value in zip(names, values.tolist())]
+    slots = [_SLOTS.get(word, value) for word, value in zip(names, values.tolist())]
     return _coloured(index.reshape(array.shape), names, slots)

@@ -47,11 +47,11 @@ def is_logarithmic(values: Array) -> bool:
 
 
 def colour_range(values: Array, centred: bool) -> tuple[float, float]:
-    """Derivatives soar beside a bifurcation, so a centred scale leaves out the largest 2 %."""
+    """Derivatives soar beside a bifurcation, so a centred scale leaves out the largest 5 %."""
     known = values[np.isfinite(values)]
     if not centred:
         return (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
-    reach = float(np.quantile(np.abs(known[known != 0]), 0.98)) if known.any() else 1.0
+    reach = float(np.quantile(np.abs(known[known != 0]), 0.95)) if known.any() else 1.0
     return -reach, reach
 
 

@@ -187,7 +187,8 @@ def test_the_compile_cache_can_be_shared_damaged_or_unwritable(tmp_path):
     assert run(*line, env={"FASTFISH_CACHE_DIR": "m.toml/not a folder"}).stdout == want
 
     Path("m.toml").write_text(text.replace('"q*E*x"', '"2*q*E*x"'))
-    assert run(*line, env=env).stdout.splitlines()[1].split(",")[3] == "3000.0" != want.splitlines()[1].split(",")[3]
+    catches = [float(table.splitlines()[1].split(",")[3]) for table in (want, run(*line, env=env).stdout)]
+    assert catches == pytest.approx([1500, 3000])
 
 
 def test_a_large_model_runs_from_the_cache_in_a_new_process():

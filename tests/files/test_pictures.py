@@ -30,7 +30,7 @@ def mesh(figure):
 def test_a_region_map_has_panels_and_a_legend_in_words(victoria):
     figure = ff.plot(victoria, out="map.png")
     assert len(figure.axes) == 6 and Path("map.png").read_bytes().startswith(b"\x89PNG")
-    assert any(re.fullmatch(r"\d+ +tilapia fleet gone", entry) for entry in legend(figure))
+    assert any(re.fullmatch(r"\d+: tilapia fleet gone", entry) for entry in legend(figure))
     assert "unstable" in legend(ff.plot(ff.sweep(PREDATOR, {"K": "1:5:9", "d": "0.1:0.3:5"})))
 
 

@@ -87,6 +87,11 @@ def test_labels_are_kept_and_stay_text():
         assert [(row["name"], row["tax"]) for row in csv.DictReader(file)] == [("'=1+1", "0.1"), ("Côte; x", "-0.2")]
 
 
+def test_a_row_of_totals_is_pointed_out():
+    with pytest.warns(ff.FastfishWarning, match="line 5.*total"):
+        read("tax,effort\n0.1,1\n0.2,1\n0.4,2\n0.7,4\n")
+
+
 def test_a_table_of_many_blocks():
     result = read("tax,effort\n" + "".join(f"{k},0.5\n" for k in range(50_000)))
     assert (abs(result.total - result.point - 0.5) < 1e-9).all()

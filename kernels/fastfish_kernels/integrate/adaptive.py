@@ -123,7 +123,8 @@ def _squared_error(step: Step, attempt: Attempt, span: Value, rtol: Value) -> Va
     weights = []
     for i, (kind, old, new) in enumerate(zip(step.flow.kinds, step.y, attempt.y)):
         if kind == Kind.LOG:
-            weights.append(lift(1.0))
+            # With DOP853, this balance against the other states takes the fewest steps for a given error.
+            weights.append(lift(0.25 if attempt.coarse_error else 1.0))
             continue
         size = abs(new) + (old if kind == Kind.POSITIVE else abs(old) + step.peak[i] * _PEAK_SHARE[kind])
         if attempt.noise:

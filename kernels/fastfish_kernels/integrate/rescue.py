@@ -18,6 +18,21 @@ def fastest_decay(runs: Runs, points: Array, deep: bool) -> Array:
     return -eigenvalues(n, [jacobian.keys[row] for row in rows], entries)[0].min(axis=0)
 
 
+def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, hop: Array) -> None:
+    """A logarithm cannot follow a state that is refilled from next to nothing, or one that runs out.
+
+    The first gets one Euler step in plain terms. For the second, the run goes back to its plain form.
+    """
+    t, y, p = runs.t[points], runs.y[:, points], take(runs.p, points)
+    deep_flow = runs.equations.flow(True)
+    plain = np.where(added, deep_flow.values.evaluate(t, y, p), y)
+    f = runs.equations.flow().rates.evaluate(t, plain, p)
+    refilled = (~racing | (f > 0)).all(axis=0)
+    runs.y[:, points] = np.where(racing & refilled, deep_flow.coordinates.evaluate(t, plain + hop * f, p), y)
+    runs.t[points] += hop * refilled
+    runs.set_depth(points[~refilled], False)
+
+
 def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Settings) -> None:
     """Deals with points whose step has shrunk to nothing."""
     flow = runs.equations.flow(deep, stiff)
@@ -37,9 +52,10 @@ def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Setting
     runs.status[points[claim((y > np.where(log, 230, 1e100)).any(axis=0))]] = Status.DIVERGED
     runs.status[points[claim((~log & (y < -1e100)).any(axis=0))]] = Status.DIVERGED
     if deep:
-        # Logarithms cannot follow a state that is refilled from next to nothing, or that runs out.
-        shallow = np.array(runs.equations.flow().kinds)[:, None] != Kind.LOG
-        runs.set_depth(points[claim((log & shallow & ~(np.abs(f) * instant < 1e-4)).any(axis=0))], False)
+        added = log & (np.array(runs.equations.flow().kinds)[:, None] != Kind.LOG)
+        racing = added & ~(np.abs(f) * instant < 1e-4)
+        chosen = claim(racing.any(axis=0))
+        _refill_or_surface(runs, points[chosen], added, racing[:, chosen], instant[chosen])
     runs.status[points[claim(~np.isfinite(f).all(axis=0))]] = Status.INVALID
 
     # A state that reaches zero is depleted, unless its rate stops there too.

@@ -61,7 +61,7 @@ class Runs:
             y,
             peak=np.abs(y),
             t=np.zeros(count),
-            h=np.full(count, 1e-4 * settings.span),
+            h=np.full(count, 1e-3 * settings.span),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
             deep=np.zeros(count, bool),
             stiff=np.full(count, settings.method == "rosenbrock"),
