@@ -14,13 +14,14 @@ from timing import in_turns, seconds, spread, verdict
 
 
 def costs(name: str, ranges: dict[str, tuple[float, float]]) -> None:
-    grid, wrt = {key: np.linspace(*ends, 28) for key, ends in ranges.items()}, list(ranges)
-    sweep = functools.partial(ff.sweep, name, grid, workers=1, chunk_size=8000)
+    side, wrt = 32 if name == "prawn" else 12, list(ranges)
+    grid = {key: np.linspace(*ends, side) for key, ends in ranges.items()}
+    sweep = functools.partial(ff.sweep, name, grid, workers=1, chunk_size=8192)
     works = {"plain": sweep, "all": functools.partial(sweep, all_equilibria=True)}
     works |= {"attractor": functools.partial(sweep, attractor=True)}
     times = in_turns({**works, **{str(k): functools.partial(sweep, sensitivity=wrt[-k:]) for k in (1, 3)}}, 3)
     ratios = {key: taken / times["plain"] for key, taken in times.items()}
-    print(f"{name}: plain {spread(1e6 * times['plain'] / 28**3)} us a point; as multiples of that:")
+    print(f"{name}: plain {spread(1e6 * times['plain'] / side**3)} us a point; as multiples of that:")
     print(f"  --all-equilibria {verdict(ratios['all'], most=5) if name == 'prawn' else spread(ratios['all'])}")
     print(f"  --attractor {spread(ratios['attractor'])}")
     for k in (1, 3):

@@ -9,7 +9,7 @@ from solvers import diffrax_run, fastfish_run, heyoka_run, numba_run, reference,
 
 if __name__ == "__main__":
     problem = PROBLEMS["victoria"]
-    points, form = problem.points(16), problem.as_written
+    points, form = problem.points(8), problem.as_written
     want = reference(problem, points)
     runs = {
         "fastfish, defaults": fastfish_run(problem),

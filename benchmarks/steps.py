@@ -20,8 +20,12 @@ LORENZ_OPERATIONS = 4 * 8 + 3 * 6 + 21
 
 
 def fixed_step(name: str) -> None:
-    problem, steps = PROBLEMS[name], 4000
-    points, h, form = problem.points(16), problem.t_end / steps, Form(LOGS[name], problem.as_written.units)
+    problem, steps = PROBLEMS[name], 10_000
+    points, h, form = (
+        problem.points(8 if name == "victoria" else 12 if name == "prawn" else 48),
+        problem.t_end / steps,
+        Form(LOGS[name], problem.as_written.units),
+    )
     works = {"fastfish": functools.partial(fastfish_run(problem, dt=h), points)}
     works |= {f"C {v}": functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)}
     works["scalar"] = functools.partial(numba_run(problem, LOGS[name], h), points)
@@ -30,7 +34,7 @@ def fixed_step(name: str) -> None:
     if name == "victoria":
         works["scalar, by hand"] = functools.partial(victoria_rk4(logs=True), *points, h, steps)
         works["scalar, as written"] = functools.partial(victoria_rk4(logs=False), *points, h, steps)
-    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)})
+    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)}, 9)
     ours, c = times["fastfish"], min((times[f"C {v}"] for v in (1, 2, 4)), key=np.median)
     scalar = min((times[label] for label in ("scalar", "scalar, by hand") if label in times), key=np.median)
     per_step = 1e9 / (steps * points.shape[1])

@@ -4,7 +4,9 @@ python benchmarks/work_precision.py [MODEL or SOLVER ...]     draws build/work-p
 """
 
 import functools
+import os
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,7 +57,7 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
         start = time.perf_counter()
         error = problem.errors(run(points), want).max()
         taken = time.perf_counter() - start
-        taken = min([taken, *(seconds(functools.partial(run, points)) for _ in range(2 * (taken < 0.1)))])
+        taken = min([taken, *(seconds(functools.partial(run, points)) for _ in range(int(min(0.3 / taken, 6))))])
         trials.append(Trial(f"{variant.name}, {rung:.2g}", run, error, 1e6 * taken / points.shape[1], compiling))
         if len(trials) > 1 and min(error, trials[-2].error) > 3 * max(ERRORS):
             break
@@ -117,4 +119,6 @@ def main(chosen: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    # An empty cache, so that compile times are real.
+    with tempfile.TemporaryDirectory() as os.environ["FASTFISH_CACHE_DIR"]:
+        main(sys.argv[1:])

@@ -116,7 +116,7 @@ def test_a_start_on_an_unstable_equilibrium_stays_there():
 def test_no_equilibrium_is_reported_as_none():
     doomed = ff.sweep(QUOTA, {"H": [20, 26], "x_initial": [20, 90]}, t_end=0.1)
     assert words(doomed.stability) == [["none", "stable"], ["none", "none"]]
-    for rate in ("0.01*x", "1 + 0*x + 1/x", "x*(1 + sin(t) - x)"):
+    for rate in ("0.01*x", "1 + 0*x + 1/x", "x*(x - 0.5)/(1 + x^2)", "x*(1 + sin(t) - x)"):
         result = ff.sweep(model({"x": (rate, 1)}))
         assert words(result.stability) == "none" and np.isnan(result.x_eq) and result.regime < 0
 

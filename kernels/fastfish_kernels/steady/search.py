@@ -53,7 +53,7 @@ def _starts(balance: Balance, face: Face, effort: int) -> tuple[Array, Array]:
     near, far = _PATIENCE
     starts, options = [np.where(signed, 0.0, 1.0)], [(-1, 1, far)]
     for i in face.anchors:
-        rungs = _LADDER if face.tame and effort == 1 else _FINE_LADDER
+        rungs = _LADDER if balance.rational and effort == 1 else _FINE_LADDER
         ladder = () if i in face.quadratic else rungs[:: 1 + len(face.anchors) // 8]
         for factor in (1e-3, *ladder, _HIGH, *((-_HIGH, *np.negative(ladder)) if signed[i] else ())):
             starts.append(np.where(np.arange(n) == i, factor, 1.0))

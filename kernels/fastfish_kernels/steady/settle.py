@@ -156,7 +156,9 @@ def _last_resort(runs: _Followed, result: Equilibria) -> None:
     """For runs on a cycle, on a chaotic attractor, or too slow to arrive."""
     found, attraction, _ = runs.propose(runs.y)
     inside = runs.encloses(found.x, runs.low, runs.high, 1e-3).all(axis=0)
-    plausible = np.flatnonzero(inside | (attraction != Stability.UNSTABLE))
+    size, least = np.abs(runs.y), np.minimum(np.abs(runs.lowest), np.abs(runs.highest))
+    fleeing = ((size >= runs.scale) & (size > 10 * np.abs(found.x)) & (size > 2 * least)).any(axis=0)
+    plausible = np.flatnonzero(inside | (attraction != Stability.UNSTABLE) & ~fleeing)
     result.put(runs.points[plausible], found, plausible)
     runs.keep(runs.swings(1e-3) & ~(inside & (found.frequency > 0)))
     if len(runs.points):
