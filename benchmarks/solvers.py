@@ -37,7 +37,7 @@ def fastfish_run(problem: Problem, **solver: Any) -> Run:
 
 
 def fastfish_variants(problem: Problem) -> Iterator[Variant]:
-    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 6))):
+    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 4))):
         yield Variant(method, ladder, lambda rtol, method=method: fastfish_run(problem, method=method, rtol=rtol))  # type: ignore[misc]
 
 

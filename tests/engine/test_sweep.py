@@ -106,9 +106,13 @@ def imported_by(folder):
 
 def test_imports_run_one_way():
     assert not imported_by(ROOT / "kernels") & {"fastfish", "xarray", "dask", "sympy"}
-    layers = ["_files", "_model", "_symbolic", "_plots", "_engine", "_analysis", "_bench", "_cli"]
-    for k, layer in enumerate(layers):
-        assert not imported_by(ROOT / "fastfish" / layer) & set(layers[k + 1 :]), layer
+    packages = {
+        "fastfish": ["_files", "_model", "_symbolic", "_plots", "_engine", "_analysis", "_bench", "_cli"],
+        "kernels/fastfish_kernels": ["native", "routines", "lanes", "integrate", "steady", "attractors"],
+    }
+    for package, layers in packages.items():
+        for k, layer in enumerate(layers):
+            assert not imported_by(ROOT / package / layer) & set(layers[k + 1 :]), layer
 
 
 @pytest.mark.parametrize("line", ["--help", "sweep prawn E=0:1:3 -o warm.nc --overwrite"])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
+from fastfish_kernels.lanes.eigenvalues import eigenvalues
 from fastfish_kernels.lanes.linear import factorize
 from fastfish_kernels.lanes.program import Map
 from fastfish_kernels.lanes.value import unknowns
-from fastfish_kernels.steady.eigenvalues import eigenvalues
 
 
 def worst_eigenvalue_error(matrices, expected=None):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, Mask, take
 from ..equations import ABSENT, Kind
-from ..steady.eigenvalues import eigenvalues
+from ..lanes.eigenvalues import eigenvalues
 from .adaptive import SHORTEST, WALL
 from .runs import Runs, Settings, Status
 

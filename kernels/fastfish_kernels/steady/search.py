@@ -53,7 +53,9 @@ def _starts(balance: Balance, face: Face, effort: int) -> tuple[Array, Array]:
     near, far = _PATIENCE
     starts, options = [np.where(signed, 0.0, 1.0)], [(-1, 1, far)]
     for i in face.anchors:
-        rungs = _LADDER if balance.rational and effort == 1 else _FINE_LADDER
+        # A large model has many faces, so there the fine ladder is kept for when it is asked for.
+        coarse = effort == 1 and balance.rational and (face.tame or n > 3)
+        rungs = _LADDER if coarse else _FINE_LADDER
         ladder = () if i in face.quadratic else rungs[:: 1 + len(face.anchors) // 8]
         for factor in (1e-3, *ladder, _HIGH, *((-_HIGH, *np.negative(ladder)) if signed[i] else ())):
             starts.append(np.where(np.arange(n) == i, factor, 1.0))

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array, Column
 from ..equations import Balance
+from ..lanes.eigenvalues import Places, blocks, eigenvalues
 from ..lanes.program import Map
 from ..lanes.value import greater, largest, lesser, unknowns, where
-from .eigenvalues import Places, blocks, eigenvalues
 from .newton import NEUTRAL
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..lanes.linear import triangular_blocks
 from ..native.loader import routine
+from .linear import triangular_blocks
 
 Places = tuple[tuple[int, int], ...]
 
