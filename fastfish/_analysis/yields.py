@@ -33,8 +33,8 @@ _LARGEST_EFFORT = 1e3
 CONDITIONS = {
     "stock_at_msy": "growth exceeds deaths, migration and fishing",
     "effort_at_msy": "growth is logistic",
-    "effort_at_mey": "c/p < q*k",
-    "bionomic_effort": "c/p < q*k",
+    "effort_at_mey": "c/p < q*k, with price and cost given",
+    "bionomic_effort": "c/p < q*k, with price and cost given",
 }
 
 
