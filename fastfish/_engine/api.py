@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,6 @@ from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.netcdf import open_result
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
-from .._model.spec import Spec
 from .._plots.api import plot as draw
 from . import execute
 from .plan import Plan, make_plan
@@ -94,12 +94,6 @@ def sweep(
     return dataset
 
 
-def simulation_plan(spec: Spec, values: Mapping[str, Any] | None, times: Any, t_end: Any, **options: Any) -> Plan:
-    if times is None:
-        times = evenly_spaced(0, spec.t_end if t_end is None else positive("t_end", t_end), _SAMPLES_IN_TIME)
-    return make_plan(spec, values, times=times, t_end=t_end, equilibrium=False, **options)
-
-
 def simulate(
     model: ModelLike,
     values: Mapping[str, Any] | None = None,
@@ -123,16 +117,17 @@ def simulate(
 
     `out` may be a NetCDF file, a CSV file or a picture.
     """
-    solver = dict(rtol=rtol, dt=dt, max_step=max_step, max_steps=max_steps, method=method)
-    plan = simulation_plan(
-        spec_of(model), values, times, t_end, keep=keep, points=points, sensitivity=sensitivity, **solver
+    spec = spec_of(model)
+    if times is None:
+        times = evenly_spaced(0, spec.t_end if t_end is None else positive("t_end", t_end), _SAMPLES_IN_TIME)
+    solver: dict[str, Any] = dict(t_end=t_end, rtol=rtol, dt=dt, max_step=max_step, max_steps=max_steps, method=method)
+    plan = make_plan(
+        spec, values, times=times, keep=keep, points=points, sensitivity=sensitivity, equilibrium=False, **solver
     )
-    path = None if out is None else check_destination(out, True, (*RESULT_SUFFIXES, *PICTURES))
-    if out is not None and Path(out).suffix.lower() == ".nc":
+    if isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc":
         execute.to_file(plan, out, overwrite, workers, scheduler)
         return open_result(out)
-    if out is not None:
-        check_destination(out, overwrite)
+    path = None if out is None else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
     dataset = execute.in_memory(plan, workers, scheduler)
     if path and path.suffix.lower() in PICTURES:
         draw(dataset, out=path, overwrite=overwrite)

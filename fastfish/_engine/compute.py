@@ -30,7 +30,7 @@ class Batch:
         self.values = resolve(spec, given)
         self.p = list(self.values.values())
         self.wrt, self.following = request.sensitivity, following(spec, given)
-        self.starts = starts(spec, self.values, spec.states, count)
+        self.starts = starts(self.values, spec.states, count)
         self.results: dict[str, Array] = {}
         self.valid = np.ones(count, bool)
         for name, value in self.values.items():
@@ -39,7 +39,7 @@ class Batch:
 
     @functools.cached_property
     def dynamic_starts(self) -> Array:
-        return starts(self.spec, self.values, self.spec.dynamic, self.count)
+        return starts(self.values, self.spec.dynamic, self.count)
 
     def name_rows(self, names: Sequence[str], rows: Array | list[Array], suffix: str = "") -> None:
         """The rows are values, then their derivatives for each parameter."""

@@ -40,11 +40,9 @@ def _dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
     return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes()))
 
 
-def in_memory(
-    plan: Plan, workers: int | None = None, scheduler: str | None = None, progress: Progress | None = None
-) -> xr.Dataset:
+def in_memory(plan: Plan, workers: int | None = None, scheduler: str | None = None) -> xr.Dataset:
     check_memory(plan)
-    progress, tally = progress or Progress(), Tally()
+    tally = Tally()
     arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
 
     def receive(index: int, result: tuple[dict[str, Any], Tally]) -> None:
@@ -52,9 +50,8 @@ def in_memory(
         for name, values in result[0].items():
             arrays[name][region] = values
         tally.update(result[1])
-        progress.update(tally["points"], plan.grid.size)
 
-    with runner(workers, scheduler, progress.say) as run:
+    with runner(workers, scheduler, Progress().say) as run:
         check_fixed_step(plan)
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
     warn_of_failures(tally, bool(plan.request.settings.dt))

@@ -1,7 +1,6 @@
 """Reads the values that a user gives for a name: a number, a list or a range."""
 
 import math
-import re
 from fractions import Fraction
 from typing import Any
 
@@ -10,15 +9,15 @@ import numpy as np
 from fastfish_kernels.arrays import Array, Column
 
 from .._errors import InputError, finite, quoted
+from .._files.text import NUMBER
 
 MOST_AXIS_VALUES = 20_000_000
 _FORMS = "Write 0.2, a list such as 0,0.1,0.3, LO:HI:N or LO:HI:N:log."
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def read_number(name: str, text: str) -> float:
     plain = text.strip().replace("−", "-")
-    if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
+    if not NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
         raise InputError(f"{name}: {quoted(text)} is not a finite number. {_FORMS}")
     return float(plain)
 

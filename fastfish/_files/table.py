@@ -13,7 +13,7 @@ import numpy as np
 from fastfish_kernels.arrays import Array
 
 from .._errors import InputError, quoted
-from .text import read_text
+from .text import NUMBER, read_text
 
 _DELIMITERS = ",;\t| "
 _LINES_SEARCHED_FOR_HEADER = 200
@@ -21,7 +21,6 @@ _ROWS_PER_BLOCK = 8192
 
 # Cells are kept joined by this, a block at a time: a million rows of separate strings would fill memory.
 _JOINT = "\x00"
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_IN_A_NUMBER = re.compile(r"[^-+0-9.eE \x00]")
 _COULD_BE_THOUSANDS = r"\s*[-+]?[1-9][0-9]{{0,2}}[{}][0-9]{{3}}\s*"
 
@@ -83,7 +82,7 @@ class Table:
                 parts.append(np.array(list(map(float, plain.split(_JOINT)))))
             except ValueError:
                 cells = plain.split(_JOINT)
-                k = next(k for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell.strip(" ")))
+                k = next(k for k, cell in enumerate(cells) if not NUMBER.fullmatch(cell.strip(" ")))
                 cell = block.split(_JOINT)[k].strip()
                 text = f"{quoted(cell)} is not a plain number" if cell else "the cell is empty"
                 raise self.problem(sum(map(len, parts)) + k, column, text) from None
@@ -200,6 +199,6 @@ def _fill(table: Table, rows: Iterator[tuple[int, list[str]]]) -> None:
 
 def _has_row_names(table: Table, row: list[str]) -> bool:
     """R's write.table gives its row names no header. After a comma, an extra cell may be half of a number."""
-    if not row[-1].strip() or row[0] != "1" and _NUMBER.fullmatch(row[0].replace(",", ".")):
+    if not row[-1].strip() or row[0] != "1" and NUMBER.fullmatch(row[0].replace(",", ".")):
         return False
     return table.delimiter != "," or any("." in cell for cell in row)

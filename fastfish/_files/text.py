@@ -7,6 +7,9 @@ from pathlib import Path
 
 from .._errors import InputError, warn
 
+# What counts as a number in a table or on the command line.
+NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

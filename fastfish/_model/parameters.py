@@ -52,5 +52,5 @@ def following(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
     return tuple(name for name, q in spec.parameters.items() if name not in given and any(q.formula.names()))
 
 
-def starts(spec: Spec, values: Mapping[str, Column], states: Collection[str], count: int) -> Array:
+def starts(values: Mapping[str, Column], states: Collection[str], count: int) -> Array:
     return stack([values[f"{name}_initial"] for name in states], count)
