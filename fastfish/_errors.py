@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 import unicodedata
 import warnings
 from collections.abc import Iterable
@@ -15,7 +16,12 @@ class FastfishWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, FastfishWarning, stacklevel=3)
+    """From the user's own line, and every time: without a registry, Python does not hide a repeat."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastfish."):
+        frame = frame.f_back
+    module = frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(message, FastfishWarning, frame.f_code.co_filename, frame.f_lineno, module)
 
 
 def quoted(text: object, limit: int = 60) -> str:
@@ -27,15 +33,15 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
-def nearest(name: object, known: Iterable[str]) -> str | None:
+def nearest(name: object, known: Iterable[str], likeness: float = 0.5) -> str | None:
     by_fold = {folded(candidate): candidate for candidate in known}
-    matches = difflib.get_close_matches(folded(str(name)[:100]), by_fold, 1, 0.5)
+    matches = difflib.get_close_matches(folded(str(name)[:100]), by_fold, 1, likeness)
     return by_fold[matches[0]] if matches else None
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+def unknown(what: str, name: object, known: Iterable[str], likeness: float = 0.5) -> InputError:
     names = list(known)
-    guess = nearest(name, names)
+    guess = nearest(name, names, likeness)
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     hint = f"Did you mean {guess!r}?" if guess else f"Choose from: {listed}." if names else "There are none."
     return InputError(f"unknown {what} {quoted(name)}. {hint}")

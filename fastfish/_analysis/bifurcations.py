@@ -36,7 +36,7 @@ def _branches(
     spec: Spec, fixed: dict[str, float], name: str, low: float, high: float
 ) -> tuple[Family, list[list[Point]]]:
     values = _seed_values(low, high)
-    roots, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
+    roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
     typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
     family, branches, paths = Family(spec, fixed, name, low, high, typical), [], list[Array]()
     if roots.spectrum.singular.sum() > _SEEDS / 2:

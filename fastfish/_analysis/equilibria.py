@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array, Column
-from fastfish_kernels.steady.search import Roots, all_equilibria
+from fastfish_kernels.arrays import Array, Column, take
+from fastfish_kernels.steady.search import Roots
 from fastfish_kernels.steady.stability import Stability
+from fastfish_kernels.steady.totals import Totals
 
 from .._engine.compute import Batch
 from .._engine.grid import make_grid
+from .._engine.outputs import Outputs
 from .._engine.plan import require_autonomous
 from .._engine.request import Request, make_settings
 from .._errors import InputError, warn
@@ -32,10 +34,12 @@ def scouting(spec: Spec) -> Request:
     return Request(make_settings(spec, max_steps=200_000))
 
 
-def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Batch]:
+def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Totals, Batch]:
     batch = Batch(spec, scouting(spec), given, count)
-    found = batch.settle(batch.integrate())
-    return all_equilibria(batch.system.balance(), batch.scales(found), batch.p, effort, found.x), batch
+    roots, cut_short, totals = batch.search(batch.settle(batch.integrate()), effort)
+    if cut_short.any():
+        warn("the search for equilibria used up its budget, so there may be more than were found")
+    return roots, totals, batch
 
 
 def fixed_values(spec: Spec, values: Mapping[str, Any] | None, advice: str) -> dict[str, float]:
@@ -56,22 +60,34 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
     """All feasible equilibria, the stable ones first.
 
     Each has `state`, `outputs`, `stability`, `eigenvalues` (pairs of real and imaginary parts, rightmost first),
-    `characteristic_polynomial` (highest power first) and the `routh_hurwitz` determinants.
+    `characteristic_polynomial` (highest power first) and the `routh_hurwitz` determinants. These leave out the
+    directions that would change one of the conserved `totals`, or leave the threshold if it is `on_threshold`.
     """
     spec = spec_of(model)
     require_autonomous(spec)
-    roots, batch = find_roots(spec, fixed_values(spec, values, "For a range, use sweep --all-equilibria."), 1, _EFFORT)
+    roots, totals, batch = find_roots(
+        spec, fixed_values(spec, values, "For a range, use sweep --all-equilibria."), 1, _EFFORT
+    )
     eigen = roots.spectrum
-    outputs = batch.system.outputs(spec.steady_outputs, spec.dynamic).evaluate(0.0, roots.x, batch.p)
+    outputs = Outputs(spec, spec.steady_outputs, spec.dynamic).at(
+        0.0, roots.x, take(batch.p, roots.owner), roots.shares
+    )
     if eigen.singular.any():
         warn(
             "an equilibrium has a zero eigenvalue. It lies at a bifurcation, or stands for a whole line of equilibria."
         )
+    conserved = [
+        {"weights": {name: plain(w) for name, w in zip(spec.dynamic, weights) if w}, "value": plain(value)}
+        for weights, value in zip(totals.weights[..., 0], totals.values[:, 0])
+    ]
     listed = []
     for k in np.lexsort([*-roots.x[::-1], -(roots.x != 0).sum(axis=0), eigen.stability != Stability.STABLE]):
-        roots_of_polynomial = np.sort_complex(np.vectorize(complex)(eigen.real[:, k], eigen.imag[:, k]))[::-1]
+        free = ~np.isnan(eigen.real[:, k]) | (eigen.stability[k] == Stability.NONE)
+        roots_of_polynomial = np.sort_complex(np.array(list(map(complex, eigen.real[free, k], eigen.imag[free, k]))))[
+            ::-1
+        ]
         with np.errstate(all="ignore"):
-            coefficients = np.poly(roots_of_polynomial).real
+            coefficients = np.atleast_1d(np.poly(roots_of_polynomial)).real
             determinants = _hurwitz_determinants(coefficients)
         listed.append(
             {
@@ -81,6 +97,8 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
                 "eigenvalues": [[plain(value.real), plain(value.imag)] for value in roots_of_polynomial],
                 "characteristic_polynomial": list(map(plain, coefficients)),
                 "routh_hurwitz": list(map(plain, determinants)),
+                "on_threshold": bool(np.isfinite(roots.shares[:, k]).any()),
+                "totals": conserved,
             }
         )
     return listed

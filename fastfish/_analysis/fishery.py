@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastfish_kernels.arrays import Array, Column, stack, take
-from fastfish_kernels.steady.settle import Equilibria
+from fastfish_kernels.steady.proposals import Equilibria
 
 from .._engine.compute import Batch
 from .._engine.grid import Grid
@@ -76,7 +76,7 @@ class Fishery:
         """The equilibria that runs reach under these efforts, and the value of every name there."""
         given = dict(zip([*self.given, *self.efforts], [*take(list(self.given.values()), points), *efforts]))
         batch = Batch(self.spec, scouting(self.spec), given, len(points))
-        found = batch.settle(batch.integrate())
+        found = batch.settle(batch.integrate()).found
         return found, {**batch.values, **dict(zip(self.spec.dynamic, found.x))}
 
     def effort_units(self) -> Array:

@@ -17,7 +17,7 @@ from .._engine.values import name_list, read_number
 from .._engine.variables import category
 from .._errors import InputError, quoted, unknown, warn
 from .._files.destination import PICTURES, PathLike, check_destination
-from .._files.netcdf import open_result
+from .._files.reading import opened
 from .._files.results import RESULT_SUFFIXES, save_result
 
 if TYPE_CHECKING:
@@ -114,10 +114,17 @@ def best(
 
     The choice is made `over` the named axes (by default all), once for each value of the others.
     """
+    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
+    with opened(result) as dataset:
+        picked = _best(dataset, variable, where, over, minimize)
+    if path:
+        save_result(picked, path)
+    return picked
+
+
+def _best(dataset: xr.Dataset, variable: str, where: Any, over: Any, minimize: bool) -> xr.Dataset:
     import xarray as xr
 
-    dataset = open_result(result)
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     candidates = _Candidates(dataset, [variable], where)
     chosen = name_list(over) or candidates.dims
     for name in chosen:
@@ -160,8 +167,6 @@ def best(
         "objective": variable,
         "conditions": ", ".join(candidates.texts),
     }
-    if path:
-        save_result(picked, path)
     return picked
 
 
@@ -187,14 +192,26 @@ def tradeoff(
 
     More counts as better, except for the variables named in `minimize`.
     """
-    import xarray as xr
-
-    dataset, lowered = open_result(result), name_list(minimize)
+    lowered = name_list(minimize)
     for name in lowered:
         if name not in (first, second):
             raise unknown("variable to minimize", name, (first, second))
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     picture = None if plot is None else check_destination(plot, overwrite, PICTURES)
+    with opened(result) as dataset:
+        front = _tradeoff(dataset, first, second, where, lowered)
+    if path:
+        save_result(front, path)
+    if picture:
+        from .._plots.diagrams import draw_front
+
+        draw_front(front, first, second, picture)
+    return front
+
+
+def _tradeoff(dataset: xr.Dataset, first: str, second: str, where: Any, lowered: list[str]) -> xr.Dataset:
+    import xarray as xr
+
     candidates = _Candidates(dataset, [first, second], where)
     signs = np.array([[-1.0 if name in lowered else 1.0] for name in (first, second)])
     scores, at = np.empty((2, 0)), np.empty((len(candidates.dims), 0), int)
@@ -213,10 +230,4 @@ def tradeoff(
         front=("front", np.arange(at.shape[1], dtype=np.int32), {"long_name": "place on the front"})
     )
     front.attrs = {**dataset.attrs, "history": "fastfish tradeoff", "conditions": ", ".join(candidates.texts)}
-    if path:
-        save_result(front, path)
-    if picture:
-        from .._plots.diagrams import draw_front
-
-        draw_front(front, first, second, picture)
     return front

@@ -10,6 +10,7 @@ import numpy as np
 from fastfish_kernels.arrays import Array
 
 from .._engine import execute
+from .._engine.checks import size_words
 from .._engine.grid import as_mapping
 from .._engine.plan import Plan, attributes, make_plan, solver_attributes
 from .._engine.values import is_interval, name_list, read_interval
@@ -27,16 +28,33 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_SAMPLE_VALUES = 50_000_000
+_RESAMPLES = 200
+
+# SALib's bootstrap holds about eight arrays of n by _RESAMPLES doubles at once.
+_BOOTSTRAP_BYTES = 8 * 8 * _RESAMPLES
 _INDICES = {"first": ("S1", "first-order Sobol index"), "total": ("ST", "total Sobol index")}
 
 
 def _sample_size(n: Any, n_parameters: int) -> int:
+    import psutil
+
     size = 1 << (whole("n", n, 8) - 1).bit_length()
     if size * (n_parameters + 2) * n_parameters > _MOST_SAMPLE_VALUES:
         raise InputError(f"n = {n:,} needs {size * (n_parameters + 2):,} runs, too many to hold in memory")
+    needed = size * (_BOOTSTRAP_BYTES + 3 * 8 * (n_parameters + 2) * n_parameters)
+    if needed > 0.8 * (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"n = {n:,} needs {size_words(needed)} of memory for its runs and their bootstrap, "
+            f"but only {size_words(free)} is free. Use a smaller n."
+        )
     if size != n:
         warn(f"n = {n} was raised to {size}, because a Sobol sequence is balanced only at powers of two")
     return size
+
+
+def _near_one(values: Array) -> Array:
+    """Scaled by a power of two, so that their squares neither overflow nor vanish."""
+    return np.ldexp(values, -np.frexp(np.abs(values).max())[1])
 
 
 def _varies(plan: Plan, name: str, values: Array) -> bool:
@@ -46,6 +64,7 @@ def _varies(plan: Plan, name: str, values: Array) -> bool:
             "Sobol indices need every run, so narrow the ranges."
         )
     noise = 1e-10 if name.endswith("_eq") or name.startswith("leading_") else 10 * plan.request.settings.rtol
+    values = _near_one(values)
     return bool(values.std() > noise * np.abs(values).mean())
 
 
@@ -107,7 +126,8 @@ def sobol(
     variables = {}
     for name in varying:
         # SALib takes a seed of 0 for no seed.
-        indices = analyze(problem, runs[name].values, calc_second_order=False, num_resamples=200, seed=seed + 1)
+        scaled = _near_one(runs[name].values)
+        indices = analyze(problem, scaled, calc_second_order=False, num_resamples=_RESAMPLES, seed=seed + 1)
         for suffix, (key, words) in _INDICES.items():
             interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
             variables[f"{name}_{suffix}"] = "parameter", indices[key], described(f"{words} of {name}", "1")

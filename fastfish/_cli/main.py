@@ -7,7 +7,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from fastfish_kernels.native import cache
 
@@ -17,10 +16,6 @@ from . import arguments, commands
 from .progress import say
 
 _INTERRUPTED = 130
-
-
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    say(f"warning: {message}")
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -42,7 +37,8 @@ def main(words: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", FastfishWarning)
-            warnings.showwarning = _show_warning
+            say_once = functools.cache(say)
+            warnings.showwarning = lambda message, *details, **more: say_once(f"warning: {message}")
             return _dispatch(words)
     except InputError as error:
         say(f"error: {error}")

@@ -9,9 +9,11 @@ import numpy as np
 
 from fastfish_kernels.attractors.classify import Behaviour
 from fastfish_kernels.integrate.runs import Status
+from fastfish_kernels.steady.settle import Settles
 from fastfish_kernels.steady.stability import Stability
 
 from .._engine.tally import Tally
+from .._files.spreadsheet import plain_values
 from .._model.spec import Spec
 from .._model.words import regime_words
 
@@ -49,16 +51,25 @@ def sweep_summary(spec: Spec, tally: Tally, seconds: float, out: str) -> str:
     lines += [f"  {share(count):>7}  {regime_words(spec, code)}" for code, count in regimes[:_MOST_REGIMES]]
     if rest := regimes[_MOST_REGIMES:]:
         lines.append(f"  {share(sum(count for _, count in rest)):>7}  {len(rest)} other regimes")
-    for name, kinds in (("status", Status), ("stability", Stability), ("behaviour", Behaviour)):
+    for name, kinds in (("status", Status), ("stability", Stability), ("settles", Settles), ("behaviour", Behaviour)):
         found = [f"{share(count)} {kind.name.lower()}" for kind in kinds if (count := tally[f"{name} {kind:d}"])]
         if found and (name != "status" or failed):
             lines.append(f"{name}: {', '.join(found)}")
+    if count := tally["not reached"]:
+        lines.append(f"stable but not reached: {share(count)}")
+    if count := tally["search 1"]:
+        lines.append(f"search for equilibria: {share(count)} cut short")
     return "\n".join(lines)
 
 
 def equilibria(found: list[dict[str, Any]]) -> str:
     stable = sum(entry["stability"] == "stable" for entry in found)
     lines = [f"{len(found)} feasible {'equilibrium' if len(found) == 1 else 'equilibria'}, {stable} stable"]
+    for conserved in found[0]["totals"] if found else ():
+        terms = (name if (size := cell(w)) == "1" else f"{size}*{name}" for name, w in conserved["weights"].items())
+        lines.append(
+            f"within the conserved total {' + '.join(terms).replace('+ -', '- ')} = {cell(conserved['value'])}"
+        )
     for k, entry in enumerate(found, 1):
         pairs = [(re, im) for re, im in entry["eigenvalues"] if not im or im > 0]
         rows = [
@@ -68,7 +79,8 @@ def equilibria(found: list[dict[str, Any]]) -> str:
             ("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))),
             ("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))),
         ]
-        lines += ["", f"{k}. {entry['stability']}", table(rows, "   ")]
+        heading = f"{k}. {entry['stability']}" + ", on a threshold" * entry["on_threshold"]
+        lines += ["", heading, table(rows if pairs else rows[:-3], "   ")]
     return "\n".join(lines)
 
 
@@ -137,11 +149,8 @@ def records(dataset: xr.Dataset) -> list[dict[str, Any]]:
     columns = {}
     for name in [*dataset.coords, *dataset.data_vars]:
         array = dataset.variables[name]
-        values = array.set_dims(dict(dataset.sizes)).transpose(*dataset.dims).values.ravel().tolist()
-        words = dict(enumerate(array.attrs["flag_meanings"].split())) if "flag_values" in array.attrs else None
-        columns[str(name)] = [
-            None if isinstance(v, float) and not np.isfinite(v) else words[int(v)] if words else v for v in values
-        ]
+        values = plain_values(array.set_dims(dict(dataset.sizes)).transpose(*dataset.dims).values, array.attrs)
+        columns[str(name)] = [None if value in (np.inf, -np.inf) else value for value in values]
     return [dict(zip(columns, row)) for row in zip(*columns.values())]
 
 

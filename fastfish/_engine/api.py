@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, positive
 from .._files.destination import PICTURES, PathLike, check_destination
-from .._files.netcdf import open_result
+from .._files.reading import result_to_return
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
 from .._plots.api import plot as draw
@@ -82,7 +82,7 @@ def sweep(
     check_picture(plan, plot, out, overwrite)
     if out is not None:
         execute.to_file(plan, out, overwrite, workers, scheduler)
-        dataset = open_result(out, lazy)
+        dataset = result_to_return(out, lazy)
     elif not lazy:
         dataset = execute.in_memory(plan, workers, scheduler)
     elif workers is None and scheduler is None:
@@ -126,7 +126,7 @@ def simulate(
     )
     if isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc":
         execute.to_file(plan, out, overwrite, workers, scheduler)
-        return open_result(out)
+        return result_to_return(out)
     path = None if out is None else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
     dataset = execute.in_memory(plan, workers, scheduler)
     if path and path.suffix.lower() in PICTURES:

@@ -12,22 +12,23 @@ from fastfish_kernels.equations import Kind
 from fastfish_kernels.integrate.advance import advance
 from fastfish_kernels.integrate.fixed import advance_fixed
 from fastfish_kernels.integrate.runs import Runs, Status
-from fastfish_kernels.steady.search import all_equilibria
-from fastfish_kernels.steady.sensitivity import equilibrium_moves
-from fastfish_kernels.steady.settle import Equilibria, settle
+from fastfish_kernels.steady.search import Roots, all_equilibria
 from fastfish_kernels.steady.stability import Stability
+from fastfish_kernels.steady.totals import Totals, find_totals
 
 from .._model.parameters import following, in_bounds, resolve, starts
 from .._model.spec import Spec
 from .._symbolic.system import system_of
+from .futures import Steady, typical_sizes
+from .outputs import Outputs
 from .request import Request
-from .variables import COEXISTENCE, NO_REGIME, observed, regime_groups
+from .variables import COEXISTENCE, NO_REGIME, observed, own_name, regime_groups
 
 
 class Batch:
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.request, self.count, self.system = spec, request, count, system_of(spec)
-        self.values = resolve(spec, given)
+        self.given, self.values = given, resolve(spec, given)
         self.p = list(self.values.values())
         self.wrt, self.following = request.sensitivity, following(spec, given)
         self.starts = starts(self.values, spec.states, count)
@@ -86,72 +87,72 @@ class Batch:
             )
         self.name_rows(list(spec.states), y.reshape(-1, *shape))
         if spec.outputs:
-            outputs = self.system.outputs(spec.outputs, spec.states, self.wrt, self.following).evaluate(t, y, p)
+            outputs = Outputs(spec, list(spec.outputs), list(spec.states), self.wrt, self.following).along_runs(
+                t, y, p, settings
+            )
             outputs[:, missing] = np.nan
             self.name_rows(list(spec.outputs), outputs.reshape(-1, *shape))
         self.results.update(status=runs.status, t_stop=runs.t)
         return runs
 
-    def settle(self, runs: Runs) -> Equilibria:
-        spec, ok = self.spec, np.flatnonzero(runs.status == Status.OK)
-        found = Equilibria.none(len(spec.dynamic), self.count)
-        if spec.autonomous and spec.dynamic and len(ok):
-            rows = [list(spec.states).index(name) for name in spec.dynamic]
-            ends = runs.copy(ok, self.system.equations(spec.dynamic), rows)
-            settled = settle(self.system.balance(), ends, self.dynamic_starts.take(ok, axis=1), self.request.settings)
-            if len(ok) == self.count:
-                return settled
-            found.put(ok, settled, np.arange(len(ok)))
-        return found
+    def settle(self, runs: Runs) -> Steady:
+        return Steady.of(self.spec, self.given, runs, self.request.settings)
 
-    def name_equilibria(self, found: Equilibria) -> None:
-        spec, x, none = self.spec, found.x, found.stability == Stability.NONE
-        x[:, none] = found.leading[none] = found.frequency[none] = np.nan
-        blank = np.full(self.count, np.nan)
+    def name_equilibria(self, steady: Steady) -> None:
+        spec, found, futures = self.spec, steady.found, steady.futures
+        none = found.stability == Stability.NONE
+        found.leading[none] = found.frequency[none] = np.nan
         self.name_rows(
-            [*spec.dynamic, *spec.outputs],
-            [blank] * (len(x) + len(spec.outputs)) * (len(self.wrt) + 1),
-            "_eq",
+            list(spec.outputs), [np.full(self.count, np.nan)] * len(spec.outputs) * (len(self.wrt) + 1), "_eq"
         )
-        if not none.all():
-            if self.wrt:
-                pushes = self.system.derived("pushes", self.wrt, self.following)
-                x = np.concatenate([x, equilibrium_moves(self.system.balance(), pushes, found, self.p)])
-            self.name_rows(spec.dynamic, x, "_eq")
-            if names := spec.steady_outputs:
-                outputs = self.system.outputs(names, spec.dynamic, self.wrt, self.following).evaluate(0.0, x, self.p)
-                outputs[:, none] = outputs[len(names) :, found.singular] = np.nan
-                self.name_rows(names, outputs, "_eq")
+        names = spec.steady_outputs if spec.autonomous else observed(spec)
+        for own, rows in zip((spec.dynamic, names), steady.values(names, self.wrt)):
+            self.name_rows(own, rows, "_eq")
         self.results.update(
             leading_eigenvalue=found.leading, leading_frequency=found.frequency, stability=found.stability
         )
+        self.results[own_name(spec, "settles")] = futures.settles
+        persists = dict(zip(spec.dynamic, futures.persists))
         for name, states in regime_groups(spec).items():
             regime = np.zeros(self.count, np.int32)
             for bit, state in enumerate(states):
-                regime |= (self.results[f"{state}_eq"] != 0).astype(np.int32) << bit
-            regime[none] = NO_REGIME
+                regime |= persists[state].astype(np.int32) << bit
+            regime[~futures.has_regime] = NO_REGIME
             self.results[name] = regime
 
-    def scales(self, found: Equilibria) -> Array:
-        """A typical size for each dynamic state."""
-        scale = np.fmax(np.abs(self.dynamic_starts), np.abs(found.x))
-        return np.where((scale > 1e-150) & np.isfinite(scale), scale, 1.0)
-
-    def count_equilibria(self, found: Equilibria) -> None:
+    def search(self, steady: Steady, effort: int = 1) -> tuple[Roots, Array, Totals]:
+        """All equilibria within each point's totals; the points at which that was cut short; and the totals."""
         balance, valid = self.system.balance(), np.flatnonzero(self.valid)
-        roots = all_equilibria(balance, self.scales(found)[:, valid], take(self.p, valid), known=found.x[:, valid])
-        owner, stability = valid[roots.owner], roots.spectrum.stability
-        inside = ((roots.x > 0) | np.array(balance.signed)[:, None]).all(axis=0)
-        coexistence = np.zeros(self.count, np.int8)
-        for code, word in enumerate(COEXISTENCE[1:], 1):
-            coexistence[owner[inside & (stability == Stability[word.upper()])]] = code
-        self.results.update(
-            n_equilibria=np.bincount(owner, minlength=self.count).astype(np.int32),
-            n_stable=np.bincount(owner[stability == Stability.STABLE], minlength=self.count).astype(np.int32),
-            coexistence=coexistence,
-        )
+        scale, p = typical_sizes(self.dynamic_starts, steady.found.x), take(self.p, valid)
+        totals, cut_short = Totals.none(*scale.shape), np.zeros(self.count, bool)
+        # Points whose runs were followed have been probed already.
+        unprobed = np.setdiff1d(valid, steady.points)
+        if len(unprobed):
+            start = self.dynamic_starts[:, unprobed]
+            totals.put(unprobed, find_totals(balance, start, scale[:, unprobed], take(self.p, unprobed)))
+        if steady.proposer:
+            totals.put(steady.points, steady.proposer.totals)
+        known = steady.found.take(valid)
+        roots, cut_short[valid] = all_equilibria(balance, scale[:, valid], p, totals.take(valid), effort, known)
+        roots.owner = valid[roots.owner]
+        return roots, cut_short, totals
 
-    def describe_attractors(self, runs: Runs, found: Equilibria) -> None:
+    def count_equilibria(self, steady: Steady) -> None:
+        counts = np.zeros((2, self.count), np.int32)
+        coexistence, cut_short = np.zeros((2, self.count), np.int8)
+        if self.valid.any():
+            roots, cut_short[:], _ = self.search(steady)
+            owner, stability = roots.owner, roots.spectrum.stability
+            inside = ((roots.x > 0) | np.array(self.system.balance().signed)[:, None]).all(axis=0)
+            for code, word in enumerate(COEXISTENCE[1:], 1):
+                coexistence[owner[inside & (stability == Stability[word.upper()])]] = code
+            counts[:] = [
+                np.bincount(own, minlength=self.count) for own in (owner, owner[stability == Stability.STABLE])
+            ]
+        self.results.update(n_equilibria=counts[0], n_stable=counts[1], coexistence=coexistence)
+        self.results[own_name(self.spec, "search")] = cut_short
+
+    def describe_attractors(self, runs: Runs, steady: Steady) -> None:
         spec, system, outputs = self.spec, self.system, observed(self.spec)
         plain, smooth = (
             system.equations(spec.dynamic),
@@ -162,7 +163,7 @@ class Batch:
         periods = None if spec.autonomous else system.derived("periods")
         initial = np.where(runs.status == Status.OK, self.dynamic_starts, np.nan)
         tangent = system.equations(spec.dynamic, (None,))
-        result = classify(plain, tangent, observer, periods, self.p, initial, self.request.settings, found)
+        result = classify(plain, tangent, observer, periods, self.p, initial, self.request.settings, steady.found)
         self.results.update(behaviour=result.behaviour, period=result.period, lyapunov=result.lyapunov)
         for suffix, rows in (("min", result.low), ("max", result.high), ("mean", result.mean)):
             self.results.update((f"{name}_{suffix}", row) for name, row in zip([*spec.dynamic, *outputs], rows))
@@ -173,10 +174,10 @@ def compute(spec: Spec, request: Request, given: Mapping[str, Column], count: in
     batch = Batch(spec, request, given, count)
     runs = batch.integrate()
     if request.equilibrium:
-        found = batch.settle(runs)
-        batch.name_equilibria(found)
+        steady = batch.settle(runs)
+        batch.name_equilibria(steady)
         if request.all_equilibria:
-            batch.count_equilibria(found)
+            batch.count_equilibria(steady)
         if request.attractor:
-            batch.describe_attractors(runs, found)
+            batch.describe_attractors(runs, steady)
     return batch.results

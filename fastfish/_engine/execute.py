@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-import json
+import operator
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import journal, netcdf
 from .._files.destination import PathLike, check_destination, replacing
 from .checks import check_disk, check_fixed_step, check_memory
 from .plan import Plan
+from .remote import checked, code_digest
 from .schedule import runner
 from .tally import Tally, warn_of_failures
 from .tasks import Task
@@ -58,10 +58,6 @@ def in_memory(plan: Plan, workers: int | None = None, scheduler: str | None = No
     return _dataset(plan, arrays)
 
 
-def _variable_of(name: str, result: tuple[dict[str, Any], Tally]) -> Any:
-    return result[0][name]
-
-
 def lazily(plan: Plan) -> xr.Dataset:
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
@@ -70,12 +66,14 @@ def lazily(plan: Plan) -> xr.Dataset:
     if len(chunks) > 1_000_000:
         raise InputError(f"{plan.grid.size:,} points make too many chunks for a lazy result; stream it with out=")
     check_fixed_step(plan)
-    tasks = {(source, index): (Task.of(plan, index).arrays,) for index in range(len(chunks))}
+    tasks = {(source, index): (checked(Task.of(plan, index).arrays),) for index in range(len(chunks))}
     arrays = {}
     for variable in plan.variables:
         name, leading = f"{variable.name}-{source}", plan.leading(variable)
-        pick = functools.partial(_variable_of, variable.name)
-        picks = {(name, *[0] * len(leading), *at): (pick, key) for at, key in zip(np.ndindex(chunks.counts), tasks)}
+        # These getters unpickle without fastfish, as the tasks do.
+        pick, first = operator.itemgetter(variable.name), operator.itemgetter(0)
+        places = ((name, *[0] * len(leading), *at) for at in np.ndindex(chunks.counts))
+        picks = {place: (pick, (first, key)) for place, key in zip(places, tasks)}
         graph = HighLevelGraph({source: tasks, name: picks}, {source: set(), name: {source}})
         shape = leading + plan.grid.shape
         meta = np.empty((0,) * len(shape), variable.dtype)
@@ -119,19 +117,24 @@ def to_file(
 
     def note(index: int, record: bytes) -> None:
         done.add(index)
-        tally.update(json.loads(bytes(next(journal.unpack(record)))))
+        tally.update(journal.tally_in(record))
 
     def receive(index: int, record: bytes) -> None:
         saved.append(index, record)
         note(index, record)
         progress.update(tally["points"], plan.grid.size)
 
-    with runner(workers, scheduler, progress.say) as run, journal.Journal(path, fingerprint) as saved:
+    saved = journal.Journal(path, fingerprint, code_digest(), plan.grid.size)
+    with runner(workers, scheduler, progress.say) as run, saved:
         check_destination(out, overwrite or mark.exists())
         for index, record in saved.records():
             note(index, record)
         if done:
             progress.say(f"Resuming: {tally['points']:,} of {plan.grid.size:,} points are done already.")
+        elif not all(same_code := saved.others()):
+            warn(f"the unfinished sweep to {out} was made by another release of fastfish, so it is computed again")
+        elif same_code:
+            progress.say(f"The unfinished sweep to {out} had another model, values or settings. Starting afresh.")
         check_fixed_step(plan)
         progress.update(tally["points"], plan.grid.size)
         run(

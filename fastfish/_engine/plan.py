@@ -6,14 +6,11 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import fastfish_kernels
 from fastfish_kernels.arrays import Array
-from fastfish_kernels.native.cache import source_digest
 
 from .._errors import InputError, unknown, whole
 from .._files.netcdf import FORMAT_VERSION, Coordinate
@@ -22,6 +19,7 @@ from .._model.spec import Spec
 from .._version import __version__
 from .grid import Chunks, Grid, make_grid
 from .points import table_axis
+from .remote import code_digest
 from .request import Request, make_settings, read_times
 from .values import name_list
 from .variables import Variable, describe, described, result_variables
@@ -80,6 +78,7 @@ class Plan:
     request: Request
     variables: tuple[Variable, ...]
     chunks: Chunks
+    command: str
 
     def dims(self, variable: Variable) -> tuple[str, ...]:
         return ("time",) * variable.timed + tuple(axis.name for axis in self.grid.axes)
@@ -96,14 +95,12 @@ class Plan:
         return coordinates(self.spec, self.grid, self.request.times if any(v.timed for v in self.variables) else None)
 
     def attributes(self) -> dict[str, Any]:
-        command = "sweep" if self.request.equilibrium else "simulate"
-        return attributes(self.spec, self.grid, command, solver_attributes(self.request))
+        return attributes(self.spec, self.grid, self.command, solver_attributes(self.request))
 
     def fingerprint(self) -> str:
         """The same only for sweeps whose chunks can stand for each other."""
-        code = source_digest(Path(__file__).parents[1], Path(fastfish_kernels.__file__).parent)
         names = [variable.name for variable in self.variables]
-        summary = (code, self.attributes(), names, self.request.sensitivity, self.grid.swept, self.chunks)
+        summary = (code_digest(), self.attributes(), names, self.request.sensitivity, self.grid.swept, self.chunks)
         digest = hashlib.sha256(repr(summary).encode())
         for values in (self.request.times, *(c for axis in self.grid.axes for c in axis.columns.values())):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)
@@ -172,4 +169,5 @@ def make_plan(
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
     size = _chunk_points(spec, request, grid) if chunk_size is None else whole("chunk_size", chunk_size)
-    return Plan(spec, grid, request, tuple(variables), Chunks.of_at_most(size, grid.shape))
+    command = "sweep" if equilibrium else "simulate"
+    return Plan(spec, grid, request, tuple(variables), Chunks.of_at_most(size, grid.shape), command)

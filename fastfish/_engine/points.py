@@ -11,11 +11,31 @@ import numpy as np
 from fastfish_kernels.arrays import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
-from .._files.table import read_table
+from .._files.table import Table, read_table
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
 from .grid import Axis
 from .values import number_array
+
+_TOTAL = re.compile(r"(grand |sub)?(totals?|totale?s?|totaal|sum|summe|somme|suma|gesamt(ergebnis)?)\W*", re.I)
+
+
+def _names_a_total(cell: object) -> bool:
+    return bool(_TOTAL.fullmatch(str(cell).strip()))
+
+
+def _without_total(table: Table, assigned: list[int]) -> Table:
+    """Leaves out a last row that is called a total, unless its numbers could be a point of their own."""
+    last, place = table.last_row(), f"{table.source}, line {table.lines[-1]}"
+    if len(table.lines) < 2 or not (names := list(filter(_names_a_total, last))):
+        return table
+    filled = [k for k in assigned if last[k].strip() and not _names_a_total(last[k])]
+    # A spreadsheet may round the sum that it shows.
+    if len(filled) < len(assigned) or all(np.isclose(c[-1], c[:-1].sum(), 1e-3, 0) for c in table.numbers(filled)):
+        warn(f"{place}: the row {quoted(names[0].strip())} is a total, so it was left out")
+        return table.without_last_row()
+    warn(f"{place}: the row {quoted(names[0].strip())} is run as a point. If it is a total, remove it.")
+    return table
 
 
 def _matches(spec: Spec, header: str) -> list[str]:
@@ -58,6 +78,7 @@ def _label_name(spec: Spec, header: str, taken: Collection[str]) -> str:
 def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
     table = read_table(path, lambda header: bool(_matches(spec, header)))
     assigned = _assign(spec, table.headers, f"{path}, line {table.header_line}")
+    table = _without_total(table, list(assigned))
     columns = dict(zip(assigned.values(), table.numbers(list(assigned))))
     for k, name in assigned.items():
         try:
@@ -85,6 +106,8 @@ def _from_mapping(spec: Spec, table: Any) -> tuple[dict[str, Array], list[tuple[
     for name, values in columns.items():
         check_bounds(spec, name, values)
     others = [item for k, item in enumerate(items) if k not in assigned]
+    if any(_names_a_total(values[-1]) for _, values in others):
+        warn("the last row of points is called a total, and is run as a point. If it is a total, remove it.")
     return columns, [(h, v.astype(float) if v.dtype.kind in "fiu" else v.astype(str).astype(object)) for h, v in others]
 
 

@@ -13,6 +13,7 @@ from fastfish_kernels.arrays import Array
 from fastfish_kernels.lanes.program import cancel_flag
 
 from .._errors import InputError, whole
+from .remote import checked
 
 # Numbered tasks, made only when they are about to run; and what takes their results, in the calling thread.
 Tasks = Iterable[tuple[int, Callable[[], Any]]]
@@ -64,7 +65,7 @@ def _on_cluster(client: Any, tasks: Tasks, receive: Receiver) -> None:
         # Few results wait on the workers, so a worker that dies takes little with it.
         room = 2 * sum(client.nthreads().values()) + 2 - len(running)
         for index, task in itertools.islice(pending, max(room, 0)):
-            future = client.submit(task, pure=False)
+            future = client.submit(checked(task), pure=False)
             running[future] = index
             finishing.add(future)
 
@@ -73,6 +74,8 @@ def _on_cluster(client: Any, tasks: Tasks, receive: Receiver) -> None:
         for future in finishing:
             try:
                 result = future.result()
+            except ImportError as error:
+                raise InputError(str(error)) from None
             except (distributed.KilledWorker, CancelledError, OSError) as error:
                 raise ConnectionError(f"the cluster could not finish the sweep: {error}") from None
             receive(running.pop(future), result)
@@ -90,6 +93,13 @@ def _active_client() -> Any:
     return None
 
 
+def _inside_a_task() -> bool:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].get_worker() is not None
+    return False
+
+
 def _connect(address: str) -> Any:
     import distributed
 
@@ -105,6 +115,12 @@ def runner(workers: int | None, scheduler: str | None, say: Callable[[str], None
         raise InputError("give workers, for threads on this machine, or a scheduler, but not both")
     threads = None if workers is None else whole("workers", workers)
     with contextlib.ExitStack() as stack:
+        # A task that waits for its own cluster holds a thread that the chunks may need.
+        if _inside_a_task() and scheduler:
+            sys.modules["distributed"].secede()
+            stack.callback(sys.modules["distributed"].rejoin)
+        elif _inside_a_task():
+            threads = threads or 1
         client = stack.enter_context(_connect(scheduler)) if scheduler else None if threads else _active_client()
         if client is None:
             yield lambda tasks, receive: _on_threads(threads, tasks, receive)

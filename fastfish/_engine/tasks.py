@@ -29,9 +29,10 @@ class Task:
         return cls(plan.spec.text, plan.request, plan.grid.part(plan.chunks.region(index)), names, plan.chunks.shape)
 
     def arrays(self) -> tuple[dict[str, Array], tally.Tally]:
-        results = compute(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
+        spec = read_spec(self.model_text)
+        results = compute(spec, self.request, self.part.columns(), self.part.size)
         kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}
-        return kept, tally.count(results)
+        return kept, tally.count(spec, results)
 
     def record(self) -> bytes:
         """The tally, then each variable as it is stored in the file."""

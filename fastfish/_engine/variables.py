@@ -10,6 +10,7 @@ import numpy as np
 
 from fastfish_kernels.attractors.classify import Behaviour
 from fastfish_kernels.integrate.runs import Status
+from fastfish_kernels.steady.settle import Settles
 from fastfish_kernels.steady.stability import Stability
 
 from .._model.spec import Spec
@@ -17,11 +18,13 @@ from .request import Request
 
 REGIME_BITS = 31
 
-# The regime where there is no equilibrium. It has none of the flags, and is no valid value either.
+# The regime of a run that fails or grows for ever. It has none of the flags, and is no valid value either.
 NO_REGIME = np.iinfo(np.int32).min
 
 # From the least to the most stable.
 COEXISTENCE = ("none", "unstable", "marginal", "stable")
+
+SEARCH = ("finished", "cut_short")
 
 _PLURAL_TIME = re.compile(r"\s*((?:nano|micro|milli)?second|minute|hour|day|week|month|year)s\s*", re.I)
 
@@ -54,6 +57,13 @@ def category(name: str, long_name: str, meanings: Iterable[str] | type[enum.IntE
     return Variable(name, {"long_name": long_name, **flags}, "i1")
 
 
+def own_name(spec: Spec, name: str) -> str:
+    """A variable that was added after the first release gives way to a model's own name."""
+    while name in spec.parameters or name in spec.states or name in spec.outputs:
+        name += "_"
+    return name
+
+
 def regime_groups(spec: Spec) -> dict[str, list[str]]:
     """The states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
     starts = range(0, max(len(spec.dynamic), 1), REGIME_BITS)
@@ -71,10 +81,11 @@ def _equilibrium(spec: Spec, rate_units: str) -> list[Variable]:
         Variable("leading_eigenvalue", described("real part of the rightmost eigenvalue", rate_units)),
         Variable("leading_frequency", described("angular frequency of the rightmost eigenvalue", rate_units)),
         category("stability", "stability of the equilibrium", Stability),
+        category(own_name(spec, "settles"), "whether the run converges to the equilibrium", Settles),
     ]
     for name, states in regime_groups(spec).items():
         flags = {"flag_masks": 1 << np.arange(len(states), dtype=np.int32), "flag_meanings": " ".join(states)}
-        attrs = {"long_name": "states that are not zero at the equilibrium", "valid_min": np.int32(0)}
+        attrs = {"long_name": "states that persist in the long run", "valid_min": np.int32(0)}
         variables.append(Variable(name, {**attrs, **flags} if states else attrs, "i4"))
     return variables
 
@@ -111,6 +122,7 @@ def result_variables(spec: Spec, request: Request) -> list[Variable]:
             Variable("n_equilibria", described("number of feasible equilibria", "1"), "i4"),
             Variable("n_stable", described("number of stable equilibria", "1"), "i4"),
             category("coexistence", "most stable equilibrium with all states positive", COEXISTENCE),
+            category(own_name(spec, "search"), "whether the search for equilibria kept within its budget", SEARCH),
         ]
     if request.attractor:
         variables += [

@@ -4,24 +4,25 @@ import contextlib
 import os
 import tempfile
 import uuid
+import weakref
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 from .._errors import InputError, quoted
+from .seal import is_our_drawing
 
 PathLike = str | os.PathLike[str]
 
-# Pictures and reports carry this. They can be made again at any time, so a new one may replace them.
-DRAWN_BY = "drawn by fastfish"
-
 PICTURES = (".png", ".svg", ".pdf")
 
+# The files that this process's Datasets read from, each with its path. They can be closed at any time.
+readers: weakref.WeakKeyDictionary[Any, Path] = weakref.WeakKeyDictionary()
 
-def _is_our_drawing(path: Path) -> bool:
-    if path.suffix.lower() not in (*PICTURES, ".html", ".htm"):
-        return False
+
+def _may_be_redrawn(path: Path) -> bool:
     with contextlib.suppress(OSError):
-        return DRAWN_BY.encode() in path.read_bytes()
+        return path.suffix.lower() in (*PICTURES, ".html", ".htm") and is_our_drawing(path)
     return False
 
 
@@ -36,7 +37,7 @@ def check_destination(out: PathLike, overwrite: bool, suffixes: Collection[str] 
             raise InputError(f"cannot write {out}: the folder {Path(out).parent} does not exist")
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {out}: it is a {'directory' if path.is_dir() else 'device or pipe'}")
-        if path.exists() and not overwrite and not _is_our_drawing(path):
+        if path.exists() and not overwrite and not _may_be_redrawn(path):
             raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
@@ -44,17 +45,41 @@ def check_destination(out: PathLike, overwrite: bool, suffixes: Collection[str] 
     return path
 
 
+def _rename(draft: Path, path: Path) -> None:
+    try:
+        draft.replace(path)
+    except PermissionError:  # Windows replaces no file that is open
+        for reader in [reader for reader, its_path in readers.items() if its_path == path]:
+            reader.close()
+        try:
+            draft.replace(path)
+        except PermissionError as error:
+            reason = f"cannot replace {path}, which is protected or open in another program"
+            raise PermissionError(error.errno, reason) from None
+
+
+def _sync_folder(folder: Path) -> None:
+    """Makes a rename outlast a power cut. Windows, and some network drives, cannot open or sync a folder."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
 @contextlib.contextmanager
 def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
     """Yields a draft, which takes the place of `path` when the block ends well.
 
-    A reader that has the old file open keeps it.
+    Except on Windows, a reader that has the old file open keeps it.
     """
     draft = (folder or path.parent) / f".draft-{uuid.uuid4().hex}{path.suffix}"
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        _rename(draft, path)
+        _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ A record is a header (checksum, chunk index, length) and its content. Reading st
 """
 
 import contextlib
+import json
 import os
 import struct
 from collections.abc import Iterator, Sequence
@@ -38,8 +39,42 @@ def unpack(content: bytes) -> Iterator[memoryview]:
         start += length
 
 
+def _about(journal: Path) -> dict[str, Any]:
+    """What a sweep noted beside its journal. Version 0.1 noted nothing."""
+    with contextlib.suppress(OSError, ValueError):
+        return dict(json.loads(journal.with_suffix(".about").read_bytes()))
+    return {}
+
+
+def _sound_records(path: Path) -> Iterator[tuple[int, bytes]]:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        while len(header := file.read(_HEADER.size)) == _HEADER.size:
+            checksum, index, length = _HEADER.unpack(header)
+            if length > size - file.tell() or crc32(content := file.read(length), crc32(header[4:])) != checksum:
+                break
+            yield index, content
+
+
+def tally_in(record: bytes) -> dict[str, int]:
+    return json.loads(bytes(next(unpack(record))))
+
+
+def progress(output: Path) -> str | None:
+    """How far the latest unfinished sweep to this output got, in words."""
+    with contextlib.suppress(OSError, ValueError):
+        latest = max(folder_of(output).glob("*.journal"), key=lambda path: path.stat().st_mtime)
+        done, total = (
+            sum(tally_in(record)["points"] for _, record in _sound_records(latest)),
+            _about(latest).get("points"),
+        )
+        return f"{done:,} of {total:,} points ({done / total:.0%})" if total else f"{done:,} points"
+    return None
+
+
 class Journal:
-    def __init__(self, output: Path, fingerprint: str) -> None:
+    def __init__(self, output: Path, fingerprint: str, code: str, points: int) -> None:
+        self._about = {"code": code, "points": points}
         self.output, self.folder, self.path = output, folder_of(output), path_of(output, fingerprint)
         self._lock = FileLock(self.folder / "lock", timeout=0)
 
@@ -53,20 +88,28 @@ class Journal:
             raise InputError(f"cannot write {self.folder}: {error.strerror}") from None
         for draft in self.folder.glob(".draft-*"):
             draft.unlink()
+        self.path.with_suffix(".about").write_text(json.dumps(self._about))
         self._file = self.path.open("a+b", buffering=0)
         return self
 
     def __exit__(self, *details: Any) -> None:
+        # Windows deletes no file that is open, so each is closed first, and the lock too.
         if not self._file.closed:
             empty = not self.size
             self._file.close()
             if empty:
                 self.path.unlink(missing_ok=True)
-        if not any(self.folder.glob("*.journal")):
-            (self.folder / "lock").unlink(missing_ok=True)
+                self.path.with_suffix(".about").unlink(missing_ok=True)
         self._lock.release()
         with contextlib.suppress(OSError):
-            self.folder.rmdir()
+            if not any(self.folder.glob("*.journal")):
+                (self.folder / "lock").unlink(missing_ok=True)
+                self.folder.rmdir()
+
+    def others(self) -> list[bool]:
+        """For each other unfinished sweep to this output, whether it was made by the same code."""
+        journals = (path for path in self.folder.glob("*.journal") if path != self.path)
+        return [_about(path).get("code") == self._about["code"] for path in journals]
 
     @property
     def size(self) -> int:
@@ -74,14 +117,10 @@ class Journal:
 
     def records(self) -> Iterator[tuple[int, bytes]]:
         """The sound records. A torn or damaged one is cut off, with all that follows it."""
-        size, sound = self.size, 0
-        with self.path.open("rb") as file:
-            while len(header := file.read(_HEADER.size)) == _HEADER.size:
-                checksum, index, length = _HEADER.unpack(header)
-                if length > size - file.tell() or crc32(content := file.read(length), crc32(header[4:])) != checksum:
-                    break
-                sound = file.tell()
-                yield index, content
+        sound = 0
+        for index, content in _sound_records(self.path):
+            sound += _HEADER.size + len(content)
+            yield index, content
         self._file.truncate(sound)
 
     def append(self, index: int, content: bytes) -> None:
@@ -94,5 +133,6 @@ class Journal:
     def discard(self) -> None:
         """Once the output is whole, no leftovers for it are of use."""
         self._file.close()
-        for path in [*self.folder.glob("*.journal"), *self.folder.glob("*.written")]:
-            path.unlink()
+        for kind in ("journal", "about", "written"):
+            for path in list(self.folder.glob(f"*.{kind}")):
+                path.unlink()

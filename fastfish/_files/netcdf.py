@@ -1,4 +1,4 @@
-"""Writes and opens NetCDF-4 results.
+"""Writes NetCDF-4 results.
 
 Workers compress their own chunks. netCDF4 lays out the file, and h5py then stores the chunks as they are.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +16,7 @@ from isal import isal_zlib
 
 from fastfish_kernels.arrays import Array
 
-from .._errors import InputError, quoted
-from .destination import PathLike, replacing
+from .destination import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +30,9 @@ Declaration = tuple[tuple[str, ...], str, Mapping[str, Any], tuple[int, ...]]
 # Dimension, values and attributes.
 Coordinate = tuple[str, Array, dict[str, Any]]
 
+# The same for a variable of any shape that is written in one piece.
+Whole = tuple[tuple[str, ...], Array, Mapping[str, Any]]
+
 
 def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
     """What HDF5's shuffle and zlib filters make of the values, padded to a whole chunk."""
@@ -42,17 +44,28 @@ def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
     return isal_zlib.compress(np.ascontiguousarray(planes).data, 1)
 
 
+def _attribute(value: Any) -> Any:
+    """Characters, which every reader knows, for ASCII. Other text is a string, which is marked as UTF-8."""
+    if not isinstance(value, str):
+        return value
+    return value.encode() if value.isascii() else value.encode(errors="replace").decode()
+
+
 def _set_attributes(target: Any, attrs: Mapping[str, Any]) -> None:
-    # As bytes, text is stored as characters, which every reader knows.
-    target.setncatts({key: value.encode() if isinstance(value, str) else value for key, value in attrs.items()})
+    target.setncatts({key: _attribute(value) for key, value in attrs.items()})
 
 
-def _write_coordinate(file: Any, name: str, dimension: str, values: Array, attrs: Mapping[str, Any]) -> None:
-    dimensions = [dimension]
+def _write_whole(file: Any, name: str, whole: Whole, taken: Collection[str]) -> None:
+    dimensions, values, attrs = whole
     if values.dtype.kind in "OU":
-        text = np.array([value.encode(errors="replace") for value in values], dtype="S")
-        values = text.view("S1").reshape(len(text), -1)
-        dimensions.append(file.createDimension(f"{name}_characters", values.shape[1]).name)
+        text = np.array(
+            [value.encode(errors="replace") if isinstance(value, str) else b"" for value in values.flat], "S"
+        )
+        letters = f"{name}_characters"
+        while letters in taken or letters in file.dimensions:
+            letters += "_"
+        values = text.view("S1").reshape(*values.shape, -1)
+        dimensions = (*dimensions, file.createDimension(letters, values.shape[-1]).name)
         attrs = {**attrs, "_Encoding": "utf-8"}
     variable = file.createVariable(name, values.dtype, dimensions, zlib=len(values) > 1000, complevel=1)
     variable[:] = values
@@ -64,15 +77,19 @@ def _lay_out(
     attrs: Mapping[str, Any],
     coordinates: Mapping[str, Coordinate],
     variables: Mapping[str, Declaration],
+    texts: Mapping[str, Whole],
 ) -> None:
     import netCDF4
 
+    taken = {*coordinates, *variables, *texts}
     with netCDF4.Dataset(path, "w") as file:
         _set_attributes(file, attrs)
         for name, (dimension, values, about) in coordinates.items():
             if dimension not in file.dimensions:
                 file.createDimension(dimension, len(values))
-            _write_coordinate(file, name, dimension, values, about)
+            _write_whole(file, name, ((dimension,), values, about), taken)
+        for name, text in texts.items():
+            _write_whole(file, name, text, taken)
         for name, (dims, dtype, own, chunk) in variables.items():
             packing: Any = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk} if dims else {}
             variable = file.createVariable(name, dtype, dims, fill_value=FILL if dtype == "f8" else None, **packing)
@@ -99,6 +116,7 @@ def write_chunks(
     variables: Mapping[str, Declaration],
     chunks: Iterable[tuple[str, tuple[int, ...], Any]],
     n_bytes: int,
+    texts: Mapping[str, Whole] | None = None,
 ) -> None:
     """`chunks` gives a variable, a corner and what `encode_chunk` made; `n_bytes` is their size."""
     import h5py
@@ -106,7 +124,7 @@ def write_chunks(
     overhead = sum(values.nbytes for _, values, _ in coordinates.values()) + 2 * len(repr(attrs))
     _check_room(path, n_bytes + n_bytes // 50 + overhead + 8000 * (len(variables) + 4))
     try:
-        _lay_out(path, attrs, coordinates, variables)
+        _lay_out(path, attrs, coordinates, variables, texts or {})
         with h5py.File(path, "r+", locking=False) as file:
             datasets = {name: file[name] for name in variables}
             for name, corner, content in chunks:
@@ -122,10 +140,13 @@ def save(dataset: xr.Dataset, path: Path) -> None:
     """For results that are small and in memory."""
     coordinates = {str(name): (str(c.dims[0]), c.values, c.attrs) for name, c in dataset.coords.items() if c.ndim}
     arrays = {str(name): array for name, array in dataset.variables.items() if name not in coordinates}
+    texts = {name: (tuple(map(str, a.dims)), a.values, a.attrs) for name, a in arrays.items() if a.dtype.kind in "OU"}
+    arrays = {name: array for name, array in arrays.items() if name not in texts}
     variables = {name: (tuple(map(str, a.dims)), a.dtype.str[1:], a.attrs, a.shape) for name, a in arrays.items()}
     chunks = [(name, (0,) * a.ndim, encode_chunk(a.values, a.shape)) for name, a in arrays.items()]
     with replacing(path) as draft:
-        write_chunks(draft, dataset.attrs, coordinates, variables, chunks, sum(len(chunk[2]) for chunk in chunks))
+        n_bytes = sum(len(chunk[2]) for chunk in chunks)
+        write_chunks(draft, dataset.attrs, coordinates, variables, chunks, n_bytes, texts)
 
 
 def with_encoding(dataset: xr.Dataset) -> xr.Dataset:
@@ -133,24 +154,4 @@ def with_encoding(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         if variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None if name in dataset.coords else FILL
-    return dataset
-
-
-def open_result(source: xr.Dataset | PathLike, lazy: bool = False) -> xr.Dataset:
-    """Data stay on disk until they are used."""
-    import xarray as xr
-
-    if isinstance(source, xr.Dataset):
-        return source
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a result is a Dataset or a path, not {quoted(source)}")
-    if not (path := Path(source).expanduser().absolute()).is_file():
-        raise InputError(f"cannot read {source}: no such file")
-    try:
-        chunks: Any = {} if lazy else None
-        dataset = xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_times=False, decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {source} as NetCDF: {getattr(error, 'strerror', error)}") from None
-    if (version := dataset.attrs.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(f"{source} has format_version {version}; this fastfish reads version {FORMAT_VERSION}")
     return dataset

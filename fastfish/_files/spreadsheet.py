@@ -5,8 +5,6 @@ from __future__ import annotations
 import csv
 from typing import TYPE_CHECKING, Any, TextIO
 
-import numpy as np
-
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -18,12 +16,21 @@ def _as_text(text: str) -> str:
     return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r") else text
 
 
+def plain_values(values: Any, attrs: dict[str, Any]) -> list[Any]:
+    """With categories as words, and None for what is missing, as a regime below its `valid_min` is."""
+    words = attrs["flag_meanings"].split() if "flag_values" in attrs else None
+    least = attrs.get("valid_min")
+
+    def plain(value: Any) -> Any:
+        if value != value or (least is not None and value < least):
+            return None
+        return words[int(value)] if words else int(value) if "flag_masks" in attrs else value
+
+    return list(map(plain, values.ravel().tolist()))
+
+
 def _cells(values: Any, attrs: dict[str, Any]) -> list[Any]:
-    if "flag_values" in attrs:
-        return list(np.array(attrs["flag_meanings"].split())[values])
-    if values.dtype.kind in "OU":
-        return [_as_text(str(value)) for value in values]
-    return [value if value == value else "" for value in values.tolist()]
+    return [_as_text(value) if isinstance(value, str) else value for value in plain_values(values, attrs)]
 
 
 def write_csv(dataset: xr.Dataset, file: TextIO) -> None:

@@ -6,7 +6,7 @@ import os
 import re
 from array import array
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,16 @@ class Table:
 
     def cells(self, column: int) -> Iterator[str]:
         return itertools.chain.from_iterable(block.split(_JOINT) for block in self.blocks[column])
+
+    def last_row(self) -> list[str]:
+        return [blocks[-1].rpartition(_JOINT)[2] for blocks in self.blocks]
+
+    def without_last_row(self) -> "Table":
+        def shortened(blocks: list[str]) -> list[str]:
+            rest, joint, _ = blocks[-1].rpartition(_JOINT)
+            return [*blocks[:-1], *[rest] * bool(joint)]
+
+        return replace(self, lines=self.lines[:-1], blocks=list(map(shortened, self.blocks)))
 
     def problem(self, row: int, column: int, text: str) -> InputError:
         return InputError(

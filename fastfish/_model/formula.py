@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 import operator
 import re
@@ -16,6 +18,8 @@ from .._errors import InputError, quoted, unknown
 
 MOST_CHARACTERS = 20_000
 MOST_NESTING = 64
+MOST_DEPTH = 200
+MOST_COMPARISONS = 32
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
@@ -28,8 +32,8 @@ _TYPOGRAPHY = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
-_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
-_FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "mod", "where")
+_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
+_SIGNS_OF_COMPARISON = ("<", "<=", ">", ">=", "==", "!=")
 COMPARISONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _ONE_ARGUMENT},
@@ -78,13 +82,55 @@ def number(value: float) -> Formula:
     return Formula("number", value=value)
 
 
+def _call(op: str, *arguments: Formula) -> Formula:
+    return Formula(op, arguments)
+
+
+def _ratio(a: Formula, b: Formula) -> Formula:
+    return Formula("product", (a, b), "*/")
+
+
+_WRITTEN_OUT: dict[str, Callable[[Formula], Formula]] = {
+    "ln": lambda x: _call("log", x),
+    "log10": lambda x: _ratio(_call("log", x), number(math.log(10))),
+    "log2": lambda x: _ratio(_call("log", x), number(math.log(2))),
+    "tan": lambda x: _ratio(_call("sin", x), _call("cos", x)),
+    "cot": lambda x: _ratio(_call("cos", x), _call("sin", x)),
+    "ceil": lambda x: _call("neg", _call("floor", _call("neg", x))),
+    "sign": lambda x: _call("<", number(0), x, number(1), _call("<", x, number(0), number(-1), number(0))),
+}
+_FUNCTIONS = (*_ONE_ARGUMENT, *_WRITTEN_OUT, "min", "max", "mod", "where")
+
+# Given the results for true and for false, the formula that chooses between them.
+Condition = Callable[[Formula, Formula], Formula]
+
+
+def _comparison(sign: str, a: Formula, b: Formula) -> Condition:
+    if sign == "!=":
+        return lambda yes, no: _call("==", a, b, no, yes)
+    sides = (b, a) if ">" in sign else (a, b)
+    return lambda yes, no: _call(sign.replace(">", "<"), *sides, yes, no)
+
+
+def _both(first: Condition, second: Condition) -> Condition:
+    return lambda yes, no: second(first(yes, no), no)
+
+
+def _either(first: Condition, second: Condition) -> Condition:
+    return lambda yes, no: first(yes, second(yes, no))
+
+
+def _opposite(condition: Condition) -> Condition:
+    return lambda yes, no: condition(no, yes)
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.tokens = text, list(_TOKEN.finditer(text))
-        self.position = self.depth = 0
+        self.position = self.depth = self.comparisons = 0
 
-    def peek(self) -> str:
-        return self.tokens[self.position][0] if self.position < len(self.tokens) else ""
+    def peek(self, ahead: int = 0) -> str:
+        return self.tokens[self.position + ahead][0] if self.position + ahead < len(self.tokens) else ""
 
     def accept(self, *symbols: str) -> str:
         token = self.peek()
@@ -100,7 +146,9 @@ class _Parser:
         return InputError(f"{problem} but found {quoted(self.peek())} at character {column} of {quoted(self.text)}")
 
     def expect(self, symbol: str) -> None:
-        if self.peek() in (*COMPARISONS, ">", ">=", "!="):
+        if self.peek() in ("&", "|"):
+            raise self.fail("conditions are joined by the words and, or and not; expected an operator")
+        if self.peek() in _SIGNS_OF_COMPARISON:
             raise self.fail("a comparison belongs at the start of where(a < b, x, y); expected an operator")
         if self.peek() != symbol:
             raise self.fail(f"expected an operator such as *{f' or {symbol!r}' if symbol else ''}")
@@ -116,10 +164,13 @@ class _Parser:
     def sum(self) -> Formula:
         return self.chain("sum", "+-", lambda: self.chain("product", "*/", self.signed))
 
-    def signed(self) -> Formula:
+    def descend(self) -> None:
         self.depth += 1
         if self.depth > MOST_NESTING:
             raise InputError(f"the formula is nested more deeply than the limit of {MOST_NESTING}")
+
+    def signed(self) -> Formula:
+        self.descend()
         if sign := self.accept("+", "-"):
             result = Formula("neg", (self.signed(),)) if sign == "-" else self.signed()
         else:
@@ -143,36 +194,93 @@ class _Parser:
             return number(float(token))
         return self.call(token) if self.accept("(") else Formula("name", value=token)
 
+    def unknown_function(self, name: str) -> InputError:
+        shown, advice = name[:40], f"To multiply, write {name[:40]}*(...)."
+        if self.peek() == "t" and self.peek(1) in ("-", "+"):
+            return InputError(
+                f"{shown}(t {self.peek(1)} ...) reads a value at another time, but there are no delays: "
+                f"a rate can use only the present states. A chain of states can stand in for a delay. {advice}"
+            )
+        if self.peek() == "t" and self.peek(1) == ")":
+            return InputError(f"write {shown}, not {shown}(t): a name stands for its present value. {advice}")
+        return InputError(f"{unknown('function', name, _FUNCTIONS, likeness=0.7)} {advice}")
+
     def call(self, name: str) -> Formula:
         if name not in _FUNCTIONS:
-            raise InputError(f"{unknown('function', name, _FUNCTIONS)} To multiply, write {name[:40]}*(...).")
-        tests = self.comparisons() if name == "where" else []
-        arguments = [] if tests else [self.sum()]
+            raise self.unknown_function(name)
+        condition = self.whole_condition() if name == "where" else None
+        arguments = [] if condition else [self.sum()]
         while self.accept(","):
             arguments.append(self.sum())
         self.expect(")")
-        wanted = 1 if name in _ONE_ARGUMENT else max(2, len(arguments)) if name in ("min", "max") else 2
+        wanted = max(2, len(arguments)) if name in ("min", "max") else 2 if name in ("mod", "where") else 1
         if len(arguments) != wanted:
-            raise InputError(f"{name} takes {wanted + bool(tests)} argument(s), not {len(arguments) + bool(tests)}")
-        if tests:
-            result, otherwise = arguments
-            for op, a, b in tests:
-                sides, results = (b, a) if ">" in op else (a, b), (result, otherwise)
-                op, results = ("==", results[::-1]) if op == "!=" else (op.replace(">", "<"), results)
-                result = Formula(op, (*sides, *results))
-            return result
+            wanted, found = wanted + bool(condition), len(arguments) + bool(condition)
+            raise InputError(f"{name} takes {wanted} argument(s), not {found}")
+        if condition:
+            return condition(*arguments)
         while len(arguments) > 2:  # pairing keeps a long min or max shallow
-            arguments = [*arguments[2:], Formula(name, tuple(arguments[:2]))]
-        return Formula(name, tuple(arguments))
+            arguments = [*arguments[2:], _call(name, *arguments[:2])]
+        return _WRITTEN_OUT[name](*arguments) if name in _WRITTEN_OUT else _call(name, *arguments)
 
-    def comparisons(self) -> list[tuple[str, Formula, Formula]]:
-        tests: list[tuple[str, Formula, Formula]] = []
+    def whole_condition(self) -> Condition:
+        outer, self.comparisons = self.comparisons, 0
+        condition = self.alternatives()
+        self.comparisons = outer
+        return condition
+
+    def alternatives(self) -> Condition:
+        condition = self.requirements()
+        while self.accept("or"):
+            condition = _either(condition, self.requirements())
+        return condition
+
+    def requirements(self) -> Condition:
+        condition = self.requirement()
+        while self.accept("and"):
+            condition = _both(self.requirement(), condition)
+        return condition
+
+    def requirement(self) -> Condition:
+        # A model may have a name `not` of its own. An operator follows that.
+        negated = self.peek() == "not" and (self.peek(1) == "(" or self.peek(1)[:1] not in "+-*/^<>=!,)")
+        if not negated and not self.brackets_a_condition():
+            return self.chained_comparison()
+        self.descend()
+        self.position += 1
+        condition = _opposite(self.requirement()) if negated else self.alternatives()
+        if not negated:
+            self.expect(")")
+        self.depth -= 1
+        return condition
+
+    def brackets_a_condition(self) -> bool:
+        """Tells (a < b) from (a + b) < c, by a comparison that belongs to no inner `where`."""
+        if self.peek() != "(":
+            return False
+        opened_by = [""]
+        for before, token in itertools.pairwise(token[0] for token in self.tokens[self.position :]):
+            if token == "(":
+                opened_by.append(before)
+            elif token == ")":
+                opened_by.pop()
+            if not opened_by or len(opened_by) > MOST_NESTING:
+                break
+            if token in _SIGNS_OF_COMPARISON and "where" not in opened_by:
+                return True
+        return False
+
+    def chained_comparison(self) -> Condition:
+        tests: list[Condition] = []
         left = self.sum()
-        while len(tests) < 2 and (op := self.accept("<", "<=", ">", ">=", "==", "!=")):
-            tests.append((op, left, left := self.sum()))
+        while len(tests) < 2 and (sign := self.accept(*_SIGNS_OF_COMPARISON)):
+            tests.append(_comparison(sign, left, left := self.sum()))
         if not tests:
             raise self.fail("where starts with a comparison, as in where(a < b, x, y); expected one")
-        return tests
+        self.comparisons += len(tests)
+        if self.comparisons > MOST_COMPARISONS:
+            raise InputError(f"a condition has more comparisons than the limit of {MOST_COMPARISONS}")
+        return functools.reduce(_both, tests)
 
 
 def _check_constants(formula: Formula) -> bool:
@@ -203,9 +311,15 @@ def parse(text: str) -> Formula:
     parser = _Parser(unicodedata.normalize("NFC", plain).translate(_TYPOGRAPHY))
     if not parser.tokens:
         raise InputError("the formula is empty")
-    formula = parser.sum()
-    parser.expect("")
-    if size_and_depth(formula, {}, {})[0] > 2 * MOST_CHARACTERS:
+    try:
+        formula = parser.sum()
+        parser.expect("")
+        size, depth = size_and_depth(formula, {}, {})
+    except RecursionError:
+        size, depth = 0, MOST_DEPTH + 1
+    if size > 2 * MOST_CHARACTERS:
         raise InputError("the formula has too many parts")
+    if depth > MOST_DEPTH:
+        raise InputError(f"the formula passes the limit of {MOST_DEPTH} levels of nesting")
     _check_constants(formula)
     return formula

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._errors import InputError, finite, positive, quoted, unknown
-from .formula import NAME, Formula, number, parse, size_and_depth
+from .formula import MOST_DEPTH, NAME, Formula, number, parse, size_and_depth
 
 FORMAT_VERSION = 1
 MOST_BYTES = 2_000_000
 MOST_STATES = 200
 MOST_NAMES = 20_000
-MOST_TERMS, MOST_TERMS_IN_ALL, MOST_DEPTH = 20_000, 500_000, 200
+MOST_TERMS, MOST_TERMS_IN_ALL = 20_000, 500_000
 
 _SECTIONS = ("parameters", "definitions", "states", "outputs")
 _TOP_KEYS = ("name", "description", "time_unit", "t_end", "format_version", *_SECTIONS, "fleets")

@@ -20,7 +20,7 @@ def listing(words: Sequence[str]) -> str:
 def regime_words(spec: Spec, code: int) -> str:
     """Bit i of the code stands for the i-th dynamic state."""
     if code < 0:
-        return "no equilibrium"
+        return "no regime"
     states = spec.dynamic
     gone = [state_words(spec, name) for bit, name in enumerate(states) if not code >> bit & 1]
     verb = "zero" if any(spec.states[name].signed for name in states) else "gone"

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError, unknown
+from .._errors import InputError, unknown, warn
 from .._files.destination import PICTURES, PathLike, check_destination
-from .._files.netcdf import open_result
+from .._files.reading import opened
 from . import selection
 from .regions import has_equilibria, is_category, regions_of
 from .selection import Slice, spec_in
@@ -80,7 +80,14 @@ def plot(
     With `elasticity`, a derivative is drawn in relative terms.
     """
     path = None if out is None else check_destination(out, overwrite, PICTURES)
-    dataset, at = open_result(result), at or {}
+    with opened(result) as dataset:
+        figure = _figure(dataset, variable, at or {}, elasticity)
+    if path:
+        save(figure, path)
+    return figure
+
+
+def _figure(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any], elasticity: bool) -> Figure:
     if not dataset.data_vars:
         raise InputError("the result has no variables")
     spec, title = spec_in(dataset), dataset.attrs.get("model_name", "")
@@ -93,9 +100,13 @@ def plot(
         if names[0] not in known:
             raise unknown("variable", names[0], known)
         view = selection.select(dataset, names[0] if names[0] in dataset else f"{spec and spec.dynamic[0]}_eq", at)
+        if not variable and len(series) > _MOST_SERIES:
+            view.notes.append(f"the first {_MOST_SERIES} of {len(series)} variables")
+            warn(
+                f"the picture shows the first {_MOST_SERIES} of {len(series)} variables. "
+                f"Choose others with --keep, or plot one by its name, such as {series[_MOST_SERIES]}."
+            )
         figure = _draw(view, names, elasticity)
         about = ", ".join([*names[: len(names) == 1 and not elasticity], *view.notes])
     figure.suptitle(literal(": ".join(filter(None, [title, about])), 80))
-    if path:
-        save(figure, path)
     return figure

@@ -16,8 +16,9 @@ import numpy as np
 from fastfish_kernels.arrays import Array
 
 from .._errors import InputError
-from .._files.destination import DRAWN_BY, PathLike, check_destination, replacing
-from .._files.netcdf import open_result
+from .._files.destination import PathLike, check_destination, replacing
+from .._files.reading import opened
+from .._files.seal import UNSEALED, seal
 from .api import default_variable
 from .regions import is_category, regions_of
 from .selection import is_derivative, spec_in, spread
@@ -96,16 +97,24 @@ def _rows(attrs: dict[str, Any]) -> str:
 
 def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = False) -> None:
     """Writes a self-contained HTML page with the maps, the model and the settings."""
+    path = check_destination(out, overwrite, (".html", ".htm"))
+    with opened(result) as dataset:
+        page = _page(dataset)
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+        seal(draft)
+
+
+def _page(dataset: xr.Dataset) -> str:
     from plotly.offline import get_plotlyjs
 
-    path, dataset = check_destination(out, overwrite, (".html", ".htm")), open_result(result)
     if not dataset.dims or "parameter" in dataset.dims and dataset.attrs.get("history") == "fastfish sobol":
         raise InputError("a report needs a result with at least one swept axis. For Sobol indices, use plot.")
     attrs, here = dataset.attrs, Path(__file__).parent
     parameters = {key.removeprefix("parameter_"): value for key, value in attrs.items() if key.startswith("parameter_")}
     hidden = ("model", "model_name", "title", "Conventions", *(f"parameter_{name}" for name in parameters))
     parts = {
-        "generator": DRAWN_BY,
+        "generator": UNSEALED,
         **{key: html.escape(str(attrs.get(key, ""))) for key in ("model_name", "title", "model")},
         "settings": _rows({key: value for key, value in attrs.items() if key not in hidden}),
         "parameters": _rows(parameters),
@@ -120,5 +129,4 @@ def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = Fa
         if len(parts["content"]) <= room:
             break
         points = 0.95 * math.prod(data.sizes.values()) * room / len(parts["content"])
-    with replacing(path) as draft:
-        draft.write_text(re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template), encoding="utf-8")
+    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)

@@ -10,7 +10,8 @@ import numpy as np
 
 from fastfish_kernels.arrays import Array
 
-from .._files.destination import DRAWN_BY, replacing
+from .._files.destination import replacing
+from .._files.seal import UNSEALED, seal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,4 +71,5 @@ def panels(count: int, size: tuple[float, float], margin: float = 0.0, **sharing
 
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=110, metadata={"Creator": DRAWN_BY})
+        figure.savefig(draft, dpi=110, metadata={"Creator": UNSEALED})
+        seal(draft)

@@ -14,6 +14,7 @@ from .flow import FlowBuilder, zero_at_zero
 from .functions import ZERO, Expr, Plain, gross, parts
 from .lower import lower
 from .model import TIME, SymbolicModel, along
+from .thresholds import SlidingModel, Thresholds
 
 
 def flow(model: SymbolicModel, *options: Any) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def flow_jacobian(model: SymbolicModel, *options: Any) -> Formulas:
 
 
 def _dynamic(model: SymbolicModel) -> list[Expr]:
-    return [model.states[name] for name in model.spec.dynamic]
+    return [model.states[name] for name in model.dynamic]
 
 
 def _of_dynamic(model: SymbolicModel, results: dict[Any, Expr]) -> Formulas:
@@ -41,7 +42,7 @@ def _rate_along(model: SymbolicModel, name: str, moves: dict[Expr, Expr]) -> Exp
 
 def balance(model: SymbolicModel) -> dict[str, Any]:
     states, terms = _dynamic(model), dict[Any, Expr]()
-    for i, (name, x) in enumerate(zip(model.spec.dynamic, states)):
+    for i, (name, x) in enumerate(zip(model.dynamic, states)):
         rate, quotient = model.rates[name], model.per_head.get(name)
         terms["gross", i] = gross(rate)
         if quotient is not None:
@@ -52,9 +53,10 @@ def balance(model: SymbolicModel) -> dict[str, Any]:
             if other in present and (entry := _rate_along(model, name, {other: sympy.S.One})) != 0:
                 terms["slope", i, j] = entry
         terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
-    functions = parts([model.rates[name] for name in model.spec.dynamic], Plain)
+    functions = parts([model.rates[name] for name in model.dynamic], Plain)
     return {
-        "factored": [name in model.per_head for name in model.spec.dynamic],
+        "signed": [name in model.signed for name in model.dynamic],
+        "factored": [name in model.per_head for name in model.dynamic],
         "rational": not any(part.has_free(*states) for part in functions),
         "terms": _of_dynamic(model, terms),
     }
@@ -63,7 +65,7 @@ def balance(model: SymbolicModel) -> dict[str, Any]:
 def pushes(model: SymbolicModel, wrt: Sequence[str], following: Sequence[str]) -> Formulas:
     """The derivative of each dynamic rate with respect to each parameter, parameter by parameter."""
     moves = [model.moves(name, following) for name in wrt]
-    entries = [_rate_along(model, name, move) for move in moves for name in model.spec.dynamic]
+    entries = [_rate_along(model, name, move) for move in moves for name in model.dynamic]
     return _of_dynamic(model, dict(enumerate(entries)))
 
 
@@ -88,10 +90,18 @@ def outputs(
     return lower(dict(enumerate(results)), [TIME, *x, *sum(tangents, [])], model.parameters.values())
 
 
+def threshold_count(model: SymbolicModel) -> int:
+    return len(Thresholds(model, [model.rates[name] for name in model.dynamic]).levels)
+
+
+def threshold_motion(model: SlidingModel) -> Formulas:
+    return _of_dynamic(model, model.motion)
+
+
 def smooth_outputs(model: SymbolicModel) -> list[bool]:
     return [switches.is_smooth([model.named[name]], [TIME, *model.states.values()]) for name in model.spec.outputs]
 
 
 def periods(model: SymbolicModel) -> Formulas:
-    found = switches.periods([model.rates[name] for name in model.spec.dynamic], _dynamic(model))
+    found = switches.periods([model.rates[name] for name in model.dynamic], _dynamic(model))
     return lower(found, [TIME], model.parameters.values())

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy
 
-from fastfish_kernels.equations import ABSENT, Kind
+from fastfish_kernels.equations import ABSENT, LAYER, Kind
 from fastfish_kernels.lanes.formulas import Formulas
 
 from . import switches
@@ -34,6 +34,10 @@ from .functions import (
 )
 from .lower import lower
 from .model import TIME, SymbolicModel, along
+from .thresholds import Thresholds
+
+# Ratios of states are cut off here, so that their squares are still numbers.
+_LARGEST_LOG_RATIO = 300
 
 
 def can_be_singular(expr: Expr, states: Sequence[Expr]) -> bool:
@@ -62,6 +66,30 @@ def _through_logarithms(part: Expr) -> Expr:
     return logarithm if part.func is Log else Exp(part.args[1] * logarithm)
 
 
+def _logarithm_of_states(term: Expr) -> tuple[Expr, Expr]:
+    """(a, b) such that the term is exp(a)*b, where b has no logged state as a factor."""
+    factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(term)]
+    logarithm = sum((exponent * base.args[0] for base, exponent in factors if base.func is Grown), ZERO)
+    return logarithm, sympy.Mul(*(base**exponent for base, exponent in factors if base.func is not Grown))
+
+
+def _as_ratios(part: Expr) -> Expr:
+    """Writes x/y and x/(x + y) by the difference of the logarithms, so that they outlast an underflow of both."""
+    if not part.is_Mul:
+        return part
+    factors = [factor.as_base_exp() for factor in part.args]
+    above = [base for base, exponent in factors if base.func is Grown and exponent > 0]
+    for base, exponent in factors:
+        terms = [_logarithm_of_states(term) for term in sympy.Add.make_args(base)] if above and exponent < 0 else []
+        if terms and all(logarithm != 0 for logarithm, _ in terms):
+            unit = above[0]
+            if not base.is_Add:
+                return _as_ratios(part * base / unit) * Exp(Least(unit.args[0] - base.args[0], _LARGEST_LOG_RATIO))
+            scaled = sum(rest * Exp(Least(logarithm - unit.args[0], _LARGEST_LOG_RATIO)) for logarithm, rest in terms)
+            return _as_ratios(part * base / unit) / scaled
+    return part
+
+
 class FlowBuilder:
     def __init__(
         self,
@@ -73,8 +101,8 @@ class FlowBuilder:
         stiff: bool,
     ) -> None:
         self.model, self.names, self.deep = model, names, deep
-        self.layer = stiff and not any(wrt)
         self.x = [model.states[name] for name in names]
+        self.stiff, self.thresholds = stiff, Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
         self.u = [sympy.Symbol(f"u{x}") if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
@@ -116,20 +144,29 @@ class FlowBuilder:
         return IfLess(Shared(result), constant(1e200), Shared(result), constant(math.nan))
 
     def rate(self, name: str, x: Expr, u: Expr) -> Expr:
-        quotient = self.model.per_head.get(name)
+        rate = self.model.per_head.get(name, self.model.rates[name])
+        rate = self.thresholds.layered(rate) if self.stiff else rate
+        if name not in self.model.per_head:
+            return rate if u == x else self.sourced_per_head(rate, x)
         if u == x:
-            rate = self.model.rates[name] if quotient is None else zero_at_zero(x, x * quotient, quotient, self.x)
-        elif quotient is None:
-            rate = self.sourced_per_head(self.model.rates[name], x)
-        else:
-            rate = IfLess(u, constant(ABSENT / 2), 0, quotient) if can_be_singular(quotient, self.x) else quotient
-        return switches.layered(rate, self.x) if self.layer else rate
+            return zero_at_zero(x, x * rate, rate, self.x)
+        return IfLess(u, constant(ABSENT / 2), 0, rate) if can_be_singular(rate, self.x) else rate
+
+    @functools.cached_property
+    def in_coordinates(self) -> Callable[[Expr], Expr]:
+        values = {x: value for x, value in zip(self.x, self.values) if x != value}
+        return rewriter(lambda part: _as_ratios(_through_logarithms(values.get(part, part))))
+
+    def crossings(self) -> dict[Any, Expr]:
+        """A stiff step aims at the middle of a threshold's layer."""
+        found = {}
+        for k, (level, size) in enumerate(zip(self.thresholds.levels, self.thresholds.sizes)):
+            found["level", k], found["size", k] = level - size * (LAYER / 2 * self.stiff), size
+        return {key: self.in_coordinates(expr) for key, expr in found.items()}
 
     @functools.cached_property
     def rates(self) -> list[Expr]:
-        values = {x: value for x, value in zip(self.x, self.values) if x != value}
-        change = rewriter(lambda part: _through_logarithms(values.get(part, part)))
-        rates = [change(self.rate(*state)) for state in zip(self.names, self.x, self.u)]
+        rates = [self.in_coordinates(self.rate(*state)) for state in zip(self.names, self.x, self.u)]
         slopes = [[Shared(slope(rate, u)) for u in self.u] for rate in rates] if self.tangents else []
         return rates + [
             sum(entry * s for entry, s in zip(row, block)) + along(rate, moves)
@@ -155,9 +192,7 @@ class FlowBuilder:
     def flow(self) -> dict[str, Any]:
         rates, (values, coordinates) = self.rates[: len(self.u)], self.conversions()
         directions = [{**dict(zip(self.u, block)), **moves} for block, moves in zip(self.tangents, self.moves)]
-        sides, jumps = (
-            switches.jumps(dict(zip(self.u, rates)), directions) if directions and not self.layer else ({}, {})
-        )
+        sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.stiff) if directions else ({}, {})
         written = [self.model.rates[name] for name in self.names]
         return {
             "kinds": [*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))],
@@ -166,6 +201,7 @@ class FlowBuilder:
             "values": self.lower(values),
             "coordinates": self.lower(coordinates),
             "horizon": self.lower(switches.horizon(written, self.x), gather=True),
+            "crossings": self.lower(self.crossings()),
             "sides": self.lower(sides),
             "jumps": self.lower(jumps),
         }

@@ -35,7 +35,7 @@ class Plain(sympy.Function):
     def eval(cls, *args: Expr) -> Expr:
         if all(argument.is_Number for argument in args):
             with np.errstate(all="ignore"):
-                return constant(float(OPERATIONS.get(cls.op, np.floor)(*map(float, args))))
+                return constant(float(OPERATIONS.get(cls.op, np.rint)(*map(float, args))))
         return None
 
     def fdiff(self, argindex: int = 1) -> Expr:
@@ -86,7 +86,12 @@ IfLess, IfAtMost, IfEqual = (_function(*names, Choice) for names in (("lt", "<")
 # A state, as a function of its logarithm.
 Grown = _function("grown", "exp")
 
-BY_OP = {f.op: f for f in (Exp, Log, Sqrt, Sin, Cos, Tanh, Size, Remainder, Least, Most, IfLess, IfAtMost, IfEqual)}
+# The nearest whole number.
+Nearest = _function("f_rint", "rint")
+
+BY_OP = {
+    f.op: f for f in (Exp, Log, Sqrt, Sin, Cos, Tanh, Size, Floor, Remainder, Least, Most, IfLess, IfAtMost, IfEqual)
+}
 
 _SLOPES: dict[str, Callable[..., list[Expr]]] = {
     "exp": lambda f, x: [f],
@@ -97,6 +102,7 @@ _SLOPES: dict[str, Callable[..., list[Expr]]] = {
     "tanh": lambda f, x: [1 - f**2],
     "abs": lambda f, x: [IfLess(x, 0, -1, 1)],
     "floor": lambda f, x: [ZERO],
+    "rint": lambda f, x: [ZERO],
     "shared": lambda f, x: [ONE],
     "mod": lambda f, a, b: [ONE, -Floor(a / b)],
     "power": lambda f, x, y: [IfEqual(y, 0, 0, y * power(x, y - 1)), IfEqual(x, 0, 0, f * Log(x))],

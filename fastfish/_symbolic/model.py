@@ -8,14 +8,15 @@ import sympy
 from .._model.formula import Formula
 from .._model.spec import Spec
 from .factor import per_head
-from .functions import BY_OP, ONE, ZERO, Expr, constant, power, reciprocal, slope
+from .functions import BY_OP, ONE, ZERO, Expr, IfEqual, IfLess, Nearest, Size, constant, power, reciprocal, slope
 
 TIME = sympy.Symbol("t")
 
 
 class SymbolicModel:
     def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+        self.spec, self.dynamic = spec, spec.dynamic
+        self.signed = {name for name in spec.states if spec.is_signed(name)}
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
         self.named = {"t": TIME, **self.parameters, **self.states}
@@ -32,6 +33,9 @@ class SymbolicModel:
             result = sympy.Add(*(a if sign == "+" else -a for sign, a in zip(formula.value, args)))
         elif formula.op == "product":
             result = sympy.Mul(*(a if sign == "*" else reciprocal(a) for sign, a in zip(formula.value, args)))
+        elif formula.op == "floor" and args[0].has_free(*self.states.values()):
+            # Written as a choice, each step is a threshold that a run can slide along.
+            result = Nearest(args[0]) - IfLess(args[0], Nearest(args[0]), 1, 0)
         else:
             result = -args[0] if formula.op == "neg" else BY_OP.get(formula.op, power)(*args)
         return constant(float(result)) if result.is_Number else result
@@ -39,8 +43,18 @@ class SymbolicModel:
     @functools.cached_property
     def per_head(self) -> dict[str, Expr]:
         """rate/state, for each state whose rate vanishes with it."""
-        found = {name: per_head(self.rates[name], self.states[name]) for name in self.spec.dynamic}
+        found = {name: per_head(self.rates[name], self.states[name]) for name in self.dynamic}
         return {name: quotient for name, quotient in found.items() if quotient is not None}
+
+    @functools.cached_property
+    def magnitudes(self) -> dict[Expr, Expr]:
+        """The size of each state, against which its error counts. One that can reach zero keeps a floor."""
+        magnitudes = {}
+        for name, x in self.states.items():
+            start = Size(self.parameters[f"{name}_initial"])
+            floor = 1e-3 if name in self.signed else 0 if name in self.per_head else 1e-6
+            magnitudes[x] = Size(x) + floor * IfEqual(start, 0, 1, start)
+        return magnitudes
 
     def moves(self, name: str | None, following: Collection[str]) -> dict[Expr, Expr]:
         """The derivative of each parameter with respect to the named one, by the chain rule."""

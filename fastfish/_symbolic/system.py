@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import fastfish_kernels
-from fastfish_kernels.equations import Balance, Flow, Kind
+from fastfish_kernels.equations import Balance, Flow, Kind, Thresholds
 from fastfish_kernels.lanes.formulas import Formulas
 from fastfish_kernels.native import cache
 
@@ -17,8 +17,8 @@ from .._model.spec import Spec
 
 T = TypeVar("T")
 
-_HERE = Path(__file__).parent
-_SOURCES = (_HERE, _HERE.parent / "_model", Path(fastfish_kernels.__file__).parent / "lanes")
+_HERE, _KERNELS = Path(__file__).parent, Path(fastfish_kernels.__file__).parent
+_SOURCES = (_HERE, _HERE.parent / "_model", _KERNELS / "lanes", _KERNELS / "native", _KERNELS / "equations.py")
 
 # SymPy recurses several times for each level of a formula.
 _RECURSION_LIMIT = 8000
@@ -35,8 +35,8 @@ def _decode(fields: dict[str, Any]) -> Any:
 
 
 class System:
-    def __init__(self, spec: Spec, key: str) -> None:
-        self.spec, self._key = spec, key
+    def __init__(self, spec: Spec, key: str, slides: bool = False) -> None:
+        self.spec, self._key, self._slides = spec, key, slides
         self._kept: dict[Any, Any] = {}
 
     def _keep(self, key: Any, make: Callable[[], T]) -> T:
@@ -49,11 +49,12 @@ class System:
     def _build(self, name: str, options: tuple[Any, ...]) -> bytes:
         from . import derive
         from .model import SymbolicModel
+        from .thresholds import SlidingModel
 
         limit = sys.getrecursionlimit()
         sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
         try:
-            model = self._keep("model", lambda: SymbolicModel(self.spec))
+            model = self._keep("model", lambda: (SlidingModel if self._slides else SymbolicModel)(self.spec))
             return json.dumps(getattr(derive, name)(model, *options), default=dataclasses.asdict).encode()
         finally:
             sys.setrecursionlimit(limit)
@@ -62,7 +63,7 @@ class System:
         """The result of the function of that name in `derive`."""
 
         def load() -> Any:
-            key = "model" + cache.digest(self._key, name, options, cache.source_digest(*_SOURCES))
+            key = "model" + cache.digest(self._key, self._slides, name, options, cache.source_digest(*_SOURCES))
             return json.loads(cache.fetch(key, lambda: self._build(name, options)), object_hook=_decode)
 
         return self._keep((name, options), load)
@@ -74,9 +75,27 @@ class System:
         options = (tuple(states), wrt, following if any(wrt) else ())
         return self._keep(("equations", options), lambda: ModelEquations(self, options))
 
+    @property
+    def sliding(self) -> "System":
+        """The same model with a share and a mode for each threshold; see `Thresholds`."""
+        return self._keep("sliding", lambda: System(self.spec, self._key, slides=True))
+
+    def thresholds(self) -> Thresholds | None:
+        def make() -> Thresholds | None:
+            count = self.derived("threshold_count")
+            return Thresholds(count, self.sliding.derived("threshold_motion")) if count else None
+
+        return self._keep("thresholds", make)
+
     def balance(self) -> Balance:
-        signed = tuple(map(self.spec.is_signed, self.spec.dynamic))
-        return self._keep("balance", lambda: Balance(signed, **self.derived("balance")))
+        def make() -> Balance:
+            fields = {key: _tuples(value) for key, value in self.derived("balance").items()}
+            if self._slides:
+                return Balance(**fields, n_shares=len(fields["signed"]) - len(self.spec.dynamic))
+            thresholds = self.thresholds()
+            return Balance(**fields, thresholds=thresholds, sliding=self.sliding.balance() if thresholds else None)
+
+        return self._keep("balance", make)
 
     def outputs(
         self,

@@ -1,7 +1,7 @@
 """Array conventions. Points lie along the last axis."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,27 @@ Column = Array | float
 
 def take(columns: Sequence[Column], points: Array | slice) -> list[Column]:
     return [column[points] if isinstance(column, np.ndarray) else column for column in columns]
+
+
+class PointArrays:
+    """For dataclasses whose fields are such arrays, or other such classes."""
+
+    def take(self, points: Array, axis: int = -1) -> Self:
+        return type(self)(**{name: field.take(points, axis) for name, field in vars(self).items()})
+
+    def put(self, points: Array, source: Self) -> None:
+        for name, field in vars(self).items():
+            if isinstance(field, PointArrays):
+                field.put(points, getattr(source, name))
+            else:
+                field[..., points] = getattr(source, name)
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Arrays, or `PointArrays` of one kind, with the points of all."""
+    if isinstance(parts[0], PointArrays):
+        return type(parts[0])(*map(joined, zip(*(vars(part).values() for part in parts))))
+    return np.concatenate(parts, axis=-1)
 
 
 def stack(columns: Sequence[Column], count: int) -> Array:

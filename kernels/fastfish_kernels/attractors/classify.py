@@ -1,19 +1,19 @@
 """Decides what each run does over its second half."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array, Column
-from ..equations import ABSENT, Equations, Kind
+from ..equations import Equations, Kind
 from ..integrate.advance import advance
-from ..integrate.ranges import ranges
+from ..integrate.ranges import range_until
 from ..integrate.runs import Runs, Settings, Status
 from ..lanes.formulas import Formulas
-from ..steady.settle import Equilibria
+from ..steady.forcing import forcing_period
+from ..steady.proposals import Equilibria
 from ..steady.stability import Stability
-from .forcing import forcing_period
 from .observer import NEAR, Observer
 
 # Returns that agree this closely, as a share of the amplitude, differ by no more than integration error.
@@ -37,32 +37,23 @@ class Attractors:
     mean: Array
 
 
-def _logarithms(runs: Runs, n: int) -> Array:
-    logs = np.log(np.abs(runs.values()[:n]))
-    for deep, _, points in runs.groups(np.ones(len(runs.t), bool), by_method=False):
-        logged = np.array(runs.equations.flow(deep).kinds[:n])[:, None] == Kind.LOG
-        logs[:, points] = np.where(logged, runs.y[:n, points], logs[:, points])
-    return np.maximum(logs, ABSENT)
-
-
 class _Preview:
     """A plain run through the second half. It finds the amplitudes, and the end point to watch returns to."""
 
     def __init__(self, runs: Runs, sizes: Array, settings: Settings) -> None:
-        n, span = len(sizes), settings.span
+        span = settings.span
         self.logged = np.array(runs.equations.flow().kinds)[:, None] == Kind.LOG
-        middle = _logarithms(runs, n)
-        early_low, early_high, _ = ranges(runs, 0.75 * span, settings)
-        low, high, self.end = ranges(runs, span, settings)
-        early, late = np.maximum(-early_low, early_high), np.maximum(-low, high)
+        middle = runs.logarithms()
+        third, fourth = range_until(runs, 0.75 * span, settings), range_until(runs, span, settings)
+        early, late, self.end = third.size, fourth.size, runs.values()
         self.scale = np.maximum(np.maximum(sizes, np.maximum(early, late)), 1e-150)
-        logs = _logarithms(runs, n)
+        logs = runs.logarithms()
         self.trend = (logs - middle) / (span / 2)
         self.dying = (late < 1e-4 * self.scale) & (late <= 0.9 * early) & (self.trend <= 0)
         self.invading = ((late > 1.5 * early) | (late == 0)) & (self.trend > 0)
-        self.sway = np.where(self.dying, 0.0, (high - low) / np.maximum(late, 1e-150)).max(axis=0)
+        self.sway = np.where(self.dying, 0.0, fourth.width / np.maximum(late, 1e-150)).max(axis=0)
 
-        low, high = np.minimum(low, early_low), np.maximum(high, early_high)
+        low, high = np.minimum(third.low, fourth.low), np.maximum(third.high, fourth.high)
         amplitude = np.where(self.logged, np.fmin(np.abs(np.log(high / low)), 10.0), high - low)
         # A state that hardly moves is held to the swing of the others, or it would only add noise.
         floor = np.where(self.logged, 1.0, late) * np.minimum(0.03 * self.sway, 0.03) + 1e-150
@@ -91,7 +82,7 @@ def classify(
     """`periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
     method = "rosenbrock" if settings.method == "rosenbrock" else "rk4"
-    settings = Settings(span, min(settings.rtol, 1e-6), method, settings.max_step, settings.max_steps)
+    settings = replace(settings, rtol=min(settings.rtol, 1e-6), method=method, dt=None)
     memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
 
     def observe(until: float) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..equations import Equations, Flow, Kind
+from ..equations import LAYER, Equations, Flow, Kind
 from ..lanes.elementary import rough_exp2, rough_log2, rough_reciprocal
 from ..lanes.program import Carried, Loop
 from ..lanes.value import (
@@ -116,6 +116,25 @@ def _add_jumps(step: Step) -> None:
         step.new[i] = step.new[i] + where(crossed[k], jump, 0.0)
 
 
+def crossing_reach(rtol: float) -> float:
+    """How far one explicit step may carry a run across a threshold, as a share of the threshold's size."""
+    return min(10 * rtol, 1e-4)
+
+
+def _short_of_thresholds(step: Step, span: Value, reach: Value | float) -> Value:
+    """The share of this step that may be taken. One that leapt a threshold could pass a narrow window unseen."""
+    before = step.flow.crossings.keyed(step.t, step.y, step.p)
+    after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p)
+    share = lift(1.0)
+    for k in range(len(before) // 2):
+        old, new = before["level", k], after["level", k]
+        move, allowed = abs(new - old), before["size", k] * reach
+        # A level that itself jumps can only be passed by a step that is short in time.
+        leaps = ((old < 0.0) & (new > 0.0) | (old > 0.0) & (new < 0.0)) & (move > allowed) & (step.h > span * 1e-10)
+        share = lesser(where(leaps, greater(abs(old) * 0.95, allowed * 0.5) / move, 1.0), share)
+    return share
+
+
 def _squared_error(step: Step, attempt: Attempt, span: Value, rtol: Value) -> Value:
     """The error as a multiple of the tolerance. It is relative for every state, however small."""
     # A state that rises from zero has no size to hold it to, and may take one very short step unchecked.
@@ -156,12 +175,16 @@ def peaked(flow: Flow) -> list[int]:
 
 @functools.lru_cache(maxsize=128)
 def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor: Monitor | None) -> Loop:
-    """Inputs: y, peaks, memory, t, h, parameters, budget, span, rtol, max_step. Results: the first five, steps."""
+    """Inputs: y, peaks, memory, t, h, parameters, budget, span, rtol, max_step, reach, and a time to stop at.
+
+    Results: the first five, and the steps taken.
+    """
     flow = equations.flow(deep, method == "rosenbrock")
     n, tracked = len(flow.kinds), peaked(flow)
     first = unknowns(n + len(tracked) + (monitor.size if monitor else 0) + 2)
-    p, (budget, span, rtol, max_step) = unknowns(equations.n_parameters), unknowns(4)
-    variables, (steps, last_level, target) = unknowns(len(first)), unknowns(3)
+    p, (budget, span, rtol, max_step, reach, until) = unknowns(equations.n_parameters), unknowns(6)
+    variables, (steps, last_level, shared_target) = unknowns(len(first)), unknowns(3)
+    target = lesser(shared_target, until)
     y, memory, (t, h) = variables[:n], variables[n + len(tracked) : -2], variables[-2:]
     peak = [variables[n + tracked.index(i)] if i in tracked else lift(0.0) for i in range(n)]
 
@@ -178,6 +201,9 @@ def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor:
     step = Step(flow, after, p, degree, t, length, y, list(attempt.y), list(peak))
     error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, span, rtol))
     accepted = error <= 1.0
+    if flow.crossings.keys:
+        allowed = _short_of_thresholds(step, span, LAYER / 2 if method == "rosenbrock" else reach)
+        accepted &= allowed >= 1.0
     _add_jumps(step)
     remembered = monitor.update(step, memory) if monitor else []
 
@@ -185,6 +211,8 @@ def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor:
     level = rough_log2(error) * (0.5 / error_order(method))
     change = lesser(greater(where(accepted, last_level * 0.35 - level * 0.7, -level) - 0.2, -2.3), 2.0)
     proposal = length * rough_exp2(change)
+    if flow.crossings.keys:
+        proposal = where(allowed < 1.0, lesser(proposal, length * greater(allowed, 1e-3)), proposal)
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
     next_t = where(length >= room, target, t + length)
     updates = [*step.new, *(greater(step.peak[i], abs(step.new[i])) for i in tracked), *remembered, next_t]
@@ -196,5 +224,5 @@ def stepper(equations: Equations, deep: bool, method: str, degree: int, monitor:
         (last_level, 0.0, where(accepted, greater(level, -2.0), last_level)),
     ]
     halt = where(h < t * SHORTEST[0] + span * SHORTEST[1], Halt.STUCK, where(steps >= budget, Halt.OUT_OF_STEPS, 0))
-    inputs = [*first, *p, budget, span, rtol, max_step]
-    return Loop(inputs, carried, where(t >= target, Halt.ARRIVED, halt), [*variables, steps], target, vectors_for(n))
+    inputs, halt = [*first, *p, budget, span, rtol, max_step, reach, until], where(t >= target, Halt.ARRIVED, halt)
+    return Loop(inputs, carried, halt, [*variables, steps], shared_target, vectors_for(n))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Array, take
+from ..arrays import Array, Column, take
 from ..equations import Flow
 from ..lanes.program import Outcome
-from .adaptive import Halt, Monitor, exp_degree, peaked, stepper
-from .rescue import fastest_decay, rescue
+from .adaptive import Halt, Monitor, crossing_reach, exp_degree, peaked, stepper
+from .rescue import deepen_sinking, fastest_decay, rescue
 from .runs import Points, Runs, Settings, Status
 
 # Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
@@ -25,14 +25,17 @@ class _Journey:
         monitor: Monitor | None,
         memory: Array,
         series: Array,
+        until: Column,
+        reviewed: bool,
     ) -> None:
+        self.until, self.reviewed = until, reviewed
         self.runs, self.targets, self.settings = runs, targets, settings
         self.monitor, self.memory, self.series = monitor, memory, series
         count = len(runs.t)
         self.pending = runs.status == Status.OK
         self.reached, self.futile = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.steps, self.explicit_pace = np.zeros(count), np.zeros(count)
-        self.budget = np.full(count, float(min(_FIRST_REVIEW, settings.max_steps)))
+        self.budget = np.full(count, float(min(_FIRST_REVIEW if reviewed else np.inf, settings.max_steps)))
         self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
 
     def leg(self, deep: bool, stiff: bool, points: Points) -> None:
@@ -47,6 +50,8 @@ class _Journey:
             settings.span,
             settings.rtol,
             settings.max_step,
+            crossing_reach(settings.rtol),
+            *take([self.until], points),
         ]
         outcome = loop(columns, len(began), self.targets, self.reached[points], self.series.shape[1])
         for row, result in zip(rows, outcome.results):
@@ -65,7 +70,7 @@ class _Journey:
             self.futile[chosen] = np.where(gained[stuck] > 1e-8 * began[stuck], 0, self.futile[chosen] + 1)
             rescue(runs, chosen, deep, stiff, settings)
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
-        if (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
+        if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
             self.review(index[slow], gained[slow] / outcome.results[-1, slow], deep, stiff)
         self.give_up(index[self.pending[points] & (self.steps[points] >= settings.max_steps)])
         self.pending &= runs.status == Status.OK
@@ -85,7 +90,7 @@ class _Journey:
         runs, steps, limit = self.runs, self.steps[points], self.settings.max_steps
         within_limit = steps < limit
         points, pace, steps = points[within_limit], pace[within_limit], steps[within_limit]
-        remaining = (self.targets[-1] - runs.t[points]) / pace
+        remaining = (np.minimum(self.targets[-1], *take([self.until], points)) - runs.t[points]) / pace
         step_cost = 2 + len(runs.y) / 8
         self.budget[points] = np.minimum(np.maximum(steps, _FIRST_REVIEW), limit - steps)
         self.give_up(points[(steps > limit / 20) & (remaining > 100 * limit)])
@@ -109,12 +114,20 @@ def advance(
     monitor: Monitor | None = None,
     memory: Array | None = None,
     record: bool = False,
+    until: Column = np.inf,
+    reviewed: bool = True,
 ) -> Array:
-    """Updates `runs` and `memory`. With `record`, returns the values by target, state and point."""
+    """Updates `runs` and `memory`. With `record`, returns the values by target, state and point.
+
+    Each run stops at its own `until`, if that comes first. Unless it is `reviewed`, it keeps its method and
+    uses all its steps.
+    """
     count = len(runs.t)
     series = np.full((len(targets), len(runs.y) * record, count), np.nan)
-    journey = _Journey(runs, targets, settings, monitor, np.empty((0, count)) if memory is None else memory, series)
+    memory = np.empty((0, count)) if memory is None else memory
+    journey = _Journey(runs, targets, settings, monitor, memory, series, until, reviewed)
     with np.errstate(all="ignore"):
+        deepen_sinking(runs)
         while journey.pending.any():
             for deep, stiff, points in runs.groups(journey.pending):
                 journey.leg(deep, stiff, points)

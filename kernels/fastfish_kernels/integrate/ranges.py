@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Column, PointArrays
+from ..equations import ABSENT, Kind
 from ..lanes.value import Value, greater, lesser
 from .adaptive import Step
 from .advance import advance
@@ -13,17 +14,55 @@ from .runs import Runs, Settings
 
 @dataclass(frozen=True)
 class _Box:
+    """The least and the greatest of each value, then of each logarithm that is integrated."""
+
     size: int
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        x = step.flow.values(step.t, step.y, step.p, step.exp_degree)
-        return [*map(lesser, x, memory), *map(greater, x, memory[len(x) :])]
+        updated, n = list(memory), len(step.y)
+        for i, (kind, y) in enumerate(zip(step.flow.kinds, step.y)):
+            row = i + 2 * n * (kind == Kind.LOG)
+            updated[row], updated[row + n] = lesser(y, memory[row]), greater(y, memory[row + n])
+        return updated
 
 
-def ranges(runs: Runs, target: float, settings: Settings) -> tuple[Array, Array, Array]:
-    """Advances the runs. Returns the least, the greatest and the last values that their steps met."""
-    n = len(runs.y)
-    box = np.repeat([np.inf, -np.inf], n)[:, None] * np.ones(len(runs.t))
-    advance(runs, np.array([target]), settings, _Box(2 * n), box)
-    last = runs.values()
-    return np.minimum(box[:n], last), np.maximum(box[n:], last), last
+@dataclass
+class Range(PointArrays):
+    low: Array
+    high: Array
+    log_low: Array  # of the size, which cannot underflow. For a state that changes sign it is `log_high`.
+    log_high: Array
+    duration: Array
+
+    @property
+    def width(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def size(self) -> Array:
+        return np.maximum(-self.low, self.high)
+
+    def joined(self, later: "Range") -> "Range":
+        return Range(
+            np.minimum(self.low, later.low),
+            np.maximum(self.high, later.high),
+            np.minimum(self.log_low, later.log_low),
+            np.maximum(self.log_high, later.log_high),
+            self.duration + later.duration,
+        )
+
+
+def range_until(runs: Runs, until: Column, settings: Settings, reviewed: bool = True) -> Range:
+    """Advances the runs, and returns what their steps met."""
+    n, began = len(runs.y), runs.t.copy()
+    box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
+    advance(runs, np.array([np.inf]), settings, _Box(4 * n), box, until=until, reviewed=reviewed)
+    low, high, log_low, log_high = box.reshape(4, n, -1)
+    last, logs = runs.values(), runs.logarithms()
+    with np.errstate(all="ignore"):
+        met = np.copysign(np.exp(np.where(log_low <= log_high, [log_low, log_high], np.nan)), last)
+        low, high = np.fmin(np.minimum(low, last), met.min(axis=0)), np.fmax(np.maximum(high, last), met.max(axis=0))
+        least, most = (np.log(np.where(x > 0, x, np.nan)) for x in (np.maximum(low, -high), np.maximum(-low, high)))
+    log_high = np.maximum(np.fmax(np.maximum(log_high, logs), most), ABSENT)
+    log_low = np.where((low < 0) & (high > 0), log_high, np.fmin(np.minimum(log_low, logs), least))
+    return Range(low, high, log_low, log_high, runs.t - began)

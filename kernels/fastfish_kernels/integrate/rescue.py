@@ -33,6 +33,20 @@ def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, h
     runs.set_depth(points[~refilled], False)
 
 
+def deepen_sinking(runs: Runs) -> None:
+    """A run that starts at the wall would never count as stuck there, since near time 0 any step is long enough."""
+    flow = runs.equations.flow()
+    positive = [i for i, kind in enumerate(flow.kinds) if kind == Kind.POSITIVE]
+    if len(points := np.flatnonzero(_at_wall(runs.y[positive]).any(axis=0) & ~runs.deep)):
+        y = runs.y[:, points]
+        falling = flow.rates.evaluate(runs.t[points], y, take(runs.p, points)) <= 0
+        runs.set_depth(points[(_at_wall(y) & falling)[positive].any(axis=0)], True)
+
+
+def _at_wall(y: Array) -> Array:
+    return (y > 0) & (y < 1e3 * WALL)
+
+
 def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Settings) -> None:
     """Deals with points whose step has shrunk to nothing."""
     flow = runs.equations.flow(deep, stiff)
@@ -62,11 +76,14 @@ def rescue(runs: Runs, points: Array, deep: bool, stiff: bool, settings: Setting
     emptied = (f < 0) & np.where(log, f * instant < -1e-2, positive & (y + f * instant <= 0))
     if (at_zero := claim(emptied.any(axis=0))).any():
         landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
-        crossing = (emptied & positive & ~(flow.rates.evaluate(t, landed, p) >= 0)).any(axis=0)
+        rebound = flow.rates.evaluate(t, landed, p)
+        crossing = (emptied & positive & ~(rebound >= 0)).any(axis=0)
+        # A state that is refilled as soon as it is empty slides along zero.
+        runs.stiff[points[at_zero & (emptied & positive & (rebound > 0)).any(axis=0)]] = True
         runs.y[:, points[at_zero]] = landed[:, at_zero]
         runs.status[points[at_zero & crossing]] = Status.DEPLETED
 
-    sinking = (positive & (y > 0) & (y < 1e3 * WALL) & (f < 0)).any(axis=0)
+    sinking = (positive & _at_wall(y) & (f < 0)).any(axis=0)
     runs.set_depth(points[claim(sinking)], True)
 
     if not stiff:

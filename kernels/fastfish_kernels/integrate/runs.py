@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Column, take
-from ..equations import Equations, Kind
+from ..equations import ABSENT, Equations, Kind
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
@@ -96,6 +96,20 @@ class Runs:
             deep = np.flatnonzero(self.deep)
             values[:, deep] = self.equations.flow(True).values.evaluate(0.0, self.y[:, deep], take(self.p, deep))
         return values
+
+    def _logged(self) -> Array:
+        logged = np.empty(self.y.shape, bool)
+        for deep, _, points in self.groups(np.ones(len(self.t), bool), by_method=False):
+            logged[:, points] = np.array(self.equations.flow(deep).kinds)[:, None] == Kind.LOG
+        return logged
+
+    def logarithms(self) -> Array:
+        """Of the states' sizes, also where those have underflowed."""
+        with np.errstate(divide="ignore"):
+            return np.maximum(np.where(self._logged(), self.y, np.log(np.abs(self.y))), ABSENT)
+
+    def multiply(self, factors: Array) -> None:
+        self.y = np.where(self._logged(), self.y + np.log(factors), self.y * factors)
 
     def set_depth(self, points: Array, deep: bool) -> None:
         if not len(points):

@@ -61,6 +61,10 @@ class Formulas:
                 values.append(Value(op, *operands, constant=constant))
         return [values[position] for position in self.results]
 
+    def only(self, keys: Sequence[Any]) -> Formulas:
+        results = dict(zip(self.keys, self.results))
+        return Formulas(self.nodes, [results[key] for key in keys], keys)
+
     def keyed(self, t: Operand, y: Sequence[Value], p: Sequence[Value]) -> dict[Any, Value]:
         return dict(zip(self.keys, self(t, y, p)))
 

@@ -28,7 +28,7 @@ class Cancelled(Exception):
 class _Program:
     def __init__(self, listing: Listing, functions: list[str]) -> None:
         self.lanes = listing.vectors * host().width
-        self._input_row = listing.loads[0][0]
+        self._input_row, self._n_inputs = listing.loads[0][0], len(listing.loads)
         self._rows = listing.scratch_row + sum(map(scratch_rows, listing.nodes))
         if any(op == "factor" for op, _, _ in listing.nodes):  # cached code calls these too
             for name in ("factor", "solve"):
@@ -41,8 +41,13 @@ class _Program:
         skip = -memory.ctypes.data % 64 // 8
         return memory[skip : skip + size].reshape(self._rows, self.lanes)
 
+    def _check_count(self, given: int) -> None:
+        if given != self._n_inputs:
+            raise TypeError(f"the program takes {self._n_inputs} inputs, not {given}")
+
     def _bind(self, columns: Sequence[Column], count: int) -> tuple[Array, Array, list[Array]]:
         """A block with the shared inputs, the table of the others, and the arrays that it points to."""
+        self._check_count(len(columns))
         block = self._block()
         shared = [0.0 if isinstance(column, np.ndarray) else column for column in columns]
         block[self._input_row : self._input_row + len(columns)] = np.array(shared)[:, None]
@@ -73,6 +78,7 @@ class Map(_Program):
 
     def at(self, inputs: Array) -> Array:
         """The results at one point, with little overhead."""
+        self._check_count(len(inputs))
         block = self._block()
         block[self._input_row : self._input_row + len(inputs), 0] = inputs
         self._call(block.ctypes.data, 0)

@@ -27,11 +27,11 @@ def digest(*parts: object) -> str:
 
 
 @functools.cache
-def source_digest(*folders: Path) -> str:
-    """Changes whenever a Python file under the folders does."""
+def source_digest(*places: Path) -> str:
+    """Changes whenever one of the Python files does, or one under the folders."""
     sources = hashlib.sha256()
-    for root in folders:
-        for path in sorted(root.rglob("*.py")):
+    for root in places:
+        for path in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
             sources.update(path.read_bytes())
     return sources.hexdigest()
 

@@ -56,10 +56,17 @@ def load_program(content: object, emit: Callable[[str], str], names: list[str]) 
 
 def _numba_module(source: str, name: str, symbol: str) -> Any:
     """Compiles a routine with Numba and strips all that ties it to the Numba runtime."""
-    routines = importlib.import_module(f"fastfish_kernels.routines.{source}")
-    support = importlib.import_module("fastfish_kernels.routines.support")
-    function = getattr(routines, name)
-    compiled = support.compile_entry(function, list(inspect.get_annotations(function).values()))
+    from numba import config
+
+    # NUMBA_DISABLE_JIT is for debugging one's own code. These routines take raw pointers, and cannot run without.
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+    try:
+        routines = importlib.import_module(f"fastfish_kernels.routines.{source}")
+        support = importlib.import_module("fastfish_kernels.routines.support")
+        function = getattr(routines, name)
+        compiled = support.compile_entry(function, list(inspect.get_annotations(function).values()))
+    finally:
+        config.DISABLE_JIT = disabled
     module = llvm.parse_assembly(compiled.inspect_llvm())
     for item in [*module.functions, *module.global_variables]:
         if item.name == compiled.native_name:

@@ -14,6 +14,7 @@ from ..lanes.value import (
     Value,
     all_of,
     any_of,
+    dot,
     equal,
     flag,
     greater,
@@ -54,7 +55,7 @@ def _iterate(
 ) -> _Iteration:
     """On a face, zeros and `held` states stay put, and `thinning` solves even states with a source per head."""
     n, zero = len(x), lift(0.0)
-    terms = balance.terms.keyed(0.0, x, p)
+    terms = balance.terms.keyed(0.0, x, p[: balance.n_parameters])
     f, gross_slope = ([terms[name, i] for i in range(n)] for name in ("rate", "gross slope"))
     at_zero = [any_of([]) if balance.signed[i] else equal(x[i], 0.0) for i in range(n)]
     resting = [at_zero[i] | held[i] if held else at_zero[i] & equal(f[i], 0.0) for i in range(n)]
@@ -64,7 +65,7 @@ def _iterate(
     rounding = [
         terms["gross", i] + total(abs(slope[i, j]) * sizes[j] for j in range(n) if (i, j) in slope) for i in range(n)
     ]
-    # A little implicit time stepping lets a conserved quantity keep its value.
+    # A little implicit time stepping keeps the iterate in its place along a continuum of equilibria.
     speed = largest(where(resting[i], 0.0, gross_slope[i]) for i in range(n))
     inertia = speed * damping + 1e-100
     matrix: Matrix = {(i, j): where(resting[i], 0.0, -value * weights[i]) for (i, j), value in slope.items()}
@@ -81,11 +82,23 @@ def _iterate(
             least = lesser(greater(per_head, 0.0), greater(slope.get((i, i), zero) + gross_slope[i] * 0.5, 0.0))
             shift = where(thinning, per_head, least)
         matrix[i, i] = where(resting[i], 1.0, (shift - slope.get((i, i), zero) + inertia) * weights[i])
-    steps = factorize(n, matrix)([where(resting[i], 0.0, f[i] * weights[i]) for i in range(n)])
+    rhs = [where(resting[i], 0.0, f[i] * weights[i]) for i in range(n)]
+    balanced = [(abs(f[i]) <= rounding[i] * 1e-13) & (abs(f[i]) < 1e300) for i in range(n)]
+    # A total makes the matrix singular. A fast pull towards its value, shared by size, takes the empty place.
+    for members, value in balance.totals_in(p):
+        excess, moving = dot(members, x) - value, [where(rests, 0.0, w) for rests, w in zip(resting, members)]
+        spread = total(w * w * size for w, size in zip(moving, sizes))
+        gain = where(spread > 0.0, (speed * 1e3 + 1e-50) / spread, 0.0)
+        for i in range(n - balance.n_shares):
+            pull = moving[i] * sizes[i] * gain * weights[i]
+            rhs[i] -= pull * excess
+            matrix.update({(i, j): matrix.get((i, j), zero) + pull * moving[j] for j in range(n - balance.n_shares)})
+        balanced.append(abs(excess) <= total(abs(w) * size for w, size in zip(members, sizes)) * 1e-13)
+    steps = factorize(n, matrix)(rhs)
     return _Iteration(
         steps,
         sizes,
-        solved=all_of((abs(f[i]) <= rounding[i] * 1e-13) & (abs(f[i]) < 1e300) for i in range(n)),
+        solved=all_of(balanced),
         speed=speed,
         slack=largest(abs(step) * weight for step, weight in zip(steps, weights)),
         growth=[terms.get(("slope", i, i), zero) - lesser(gross_slope[i], 1e300) * NEUTRAL for i in range(n)],
@@ -121,7 +134,7 @@ def from_run(balance: Balance) -> Loop:
     Inputs: start, scales, flags of living states, parameters. Results: the root, the first iterate, slack.
     """
     n = len(balance.signed)
-    start, scale, living, p = unknowns(n), unknowns(n), unknowns(n), unknowns(balance.n_parameters)
+    start, scale, living, p = unknowns(n), unknowns(n), unknowns(n), unknowns(balance.n_inputs)
     x, first, (count, damping, slack, verdict, solved) = unknowns(n), unknowns(n), unknowns(5)
     it = _iterate(balance, x, scale, p, damping)
     settled = it.solved | (it.slack < 0.1)
@@ -164,7 +177,7 @@ def on_face(balance: Balance) -> Loop:
     start, scale, p, (anchor, thinning, patience) = (
         unknowns(n),
         unknowns(n),
-        unknowns(balance.n_parameters),
+        unknowns(balance.n_inputs),
         unknowns(3),
     )
     x, (count, damping, slack, verdict, solved, cut) = unknowns(n), unknowns(6)
@@ -182,7 +195,7 @@ def on_face(balance: Balance) -> Loop:
             new.append(where(cuts[-1], x[i] * cut, moved))
     new, converged = _polished(it, x, new, solved)
     # Far out, huge terms can drown a rate in rounding error, so that any point passes for a root.
-    typical = balance.terms.keyed(0.0, scale, p)
+    typical = balance.terms.keyed(0.0, scale, p[: balance.n_parameters])
     drowned = it.speed > largest(typical["gross slope", i] + typical["gross", i] / scale[i] for i in range(n)) * 1e9
     carried: Carried = [
         *zip(x, start, new),

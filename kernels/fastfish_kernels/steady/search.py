@@ -1,20 +1,27 @@
 """All feasible equilibria of each point, by Newton's method from many starts on each invariant face."""
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Column, take
+from ..arrays import Array, Column, PointArrays, joined, take
 from ..equations import Balance
 from ..native.loader import routine
 from . import newton
 from .faces import Face, faces
+from .proposals import Equilibria
 from .stability import Spectrum, spectrum
+from .totals import Totals, constrained
 
 _RUNS_PER_CALL = 16384
 _MOST_PAIRED = 12
+
+# The budget of a point: rounds of starts between known roots, isolated roots on a face, and sets of thresholds.
+_MOST_ROUNDS, _MOST_ROOTS, _MOST_THRESHOLD_SETS = 6, 96, 64
 
 # Stands for a start above every root: well beyond both the state's scale and the model's own numbers.
 _HIGH = np.inf
@@ -32,9 +39,10 @@ _PATIENCE = 16.0, 70.0
 
 
 @dataclass
-class Roots:
+class Roots(PointArrays):
     owner: Array  # the point that each root belongs to
     x: Array
+    shares: Array
     spectrum: Spectrum
 
 
@@ -90,6 +98,7 @@ class _Collection:
         self.latest, self.n_kept = np.full(count, -1, np.int64), np.zeros(1, np.int64)
         self.owners: list[Array] = []
         self.slacks: list[Array] = []
+        self.cut_short = np.zeros(count, bool)
 
     def __len__(self) -> int:
         return int(self.n_kept[0])
@@ -122,15 +131,31 @@ class _Collection:
             columns = own[0].tolist() if len(own) == 1 else list(own.T.repeat(len(points), axis=1))
             self.try_starts(np.tile(points, len(own)), scaled.reshape(self.n, -1), columns)
         unpaired = first
-        for _ in range(4 * (len(face.anchors) > 1 or face.anchors != face.quadratic)):
-            newest, unpaired = np.arange(unpaired, len(self)), len(self)
-            self.search_around(newest, first, face, effort > 1 or not face.tame)
+        if len(face.anchors) <= 1 and face.anchors == face.quadratic:
+            return
+        isolated = np.zeros(len(self.latest), np.int64)
+        for rounds_left in range(_MOST_ROUNDS, -1, -1):
+            newest, unpaired = self.worth_pairing(unpaired, first), len(self)
+            owners = np.concatenate(self.owners)[newest]
+            isolated += np.bincount(owners, minlength=len(isolated))
+            spent = (isolated[owners] > _MOST_ROOTS) | (not rounds_left)
+            self.cut_short[owners[spent]] = True
+            if spent.all():
+                break
+            self.search_around(newest[~spent], first, face, effort > 1 or not face.tame)
 
-    def search_around(self, newest: Array, first: int, face: Face, widely: bool) -> None:
+    def worth_pairing(self, unpaired: int, first: int) -> Array:
+        """The new roots, but for those on a continuum, where every start gives another."""
+        owners, newest = np.concatenate(self.owners), np.arange(unpaired, len(self))
+        many = newest[np.bincount(owners[first:], minlength=len(self.latest))[owners[newest]] > 4]
+        if not len(many):
+            return newest
+        eigen = spectrum(self.balance, self.kept[many].T, take(self.p, owners[many]), np.concatenate(self.slacks)[many])
+        return np.setdiff1d(newest, many[eigen.singular])
+
+    def search_around(self, a: Array, first: int, face: Face, widely: bool) -> None:
         """A root that hides from distant starts often lies in line with others, or shares their coordinates."""
         owners, signed = np.concatenate(self.owners), np.array(self.balance.signed)[:, None]
-        crowded = np.bincount(owners[first:], minlength=len(self.latest)) > 8 * _MOST_PAIRED
-        a = newest[~crowded[owners[newest]]]
         b, shares = self.earlier[a], _ALONG[0] + _ALONG[1] * widely
         swaps = [np.arange(self.n)[:, None] == i for i in face.anchors[:8] if len(face.anchors) > 1]
         if widely and len(a):
@@ -154,7 +179,7 @@ def _by_special_values(p: Sequence[Column], count: int) -> Iterator[tuple[tuple[
     for column in p:
         if isinstance(column, np.ndarray) and (code := (column == 0) + 2 * (column == 1)).any():
             groups = np.unique(groups * 3 + code, return_inverse=True)[1]
-    for group in range(groups.max() + 1):
+    for group in range(groups.max(initial=-1) + 1):
         points = np.flatnonzero(groups == group)
         sample = [float(np.ravel(column)[0]) for column in take(p, points[:1])]
         yield tuple(value if value in (0, 1) else None for value in sample), points
@@ -164,7 +189,7 @@ def _singular_to_keep(
     balance: Balance, owner: Array, x: Array, singular: Array, scale: Array, p: Sequence[Column]
 ) -> Array:
     # A root that only passed because large terms drown its residual looks singular.
-    terms, at = balance.terms, owner[singular]
+    terms, at, p = balance.terms, owner[singular], p[: balance.n_parameters]
     rates, gross = ([terms.keys.index((name, i)) for i in range(len(x))] for name in ("rate", "gross"))
     residual = np.abs(terms.evaluate(0.0, x[:, singular], take(p, at))[rates])
     singular = singular[~(residual > 1e-9 * terms.evaluate(0.0, scale[:, at], take(p, at))[gross]).any(axis=0)]
@@ -173,23 +198,62 @@ def _singular_to_keep(
     return singular[np.unique(labels, axis=1, return_index=True)[1]]
 
 
-def all_equilibria(
-    balance: Balance, scale: Array, p: Sequence[Column], effort: int = 1, known: Array | None = None
-) -> Roots:
-    """`scale` is a typical size of each state. `known` may hold one equilibrium for each point, or NaN."""
+def _able_to_hold(balance: Balance, face: Face, p: Sequence[Column], points: Array) -> Array:
+    """The points whose totals the states on a face can make up."""
+    for weights, value in balance.totals_in(take(p, points)):
+        members = sum(np.abs(weight) for weight, present in zip(weights, face.present) if present)
+        points = np.where((members > 0) | (value == 0), points, -1)
+    return points[points >= 0]
+
+
+def _search(
+    balance: Balance, scale: Array, p: Sequence[Column], effort: int, known: Array
+) -> tuple[Array, Array, Spectrum, Array]:
+    """The owners, the roots, their spectra; and the points that used up their budget."""
     found = _Collection(balance, scale, p)
-    for special, points in _by_special_values(p, scale.shape[1]):
+    for special, points in _by_special_values(p[: balance.n_parameters], scale.shape[1]):
         for face in faces(balance, special):
-            found.search_face(points, face, effort)
-    if known is not None:
-        points = np.flatnonzero(np.isfinite(known).all(axis=0))
-        found.try_starts(points, known[:, points])
-    owner, x = np.concatenate([[], *found.owners]).astype(np.int64), found.kept[: len(found)].T.copy()
-    slack = np.concatenate([[], *found.slacks])
+            if balance.n_totals and face.anchors:  # the totals join what the rates keep apart
+                face = dataclasses.replace(face, quadratic=(), tame=False)
+            if len(able := _able_to_hold(balance, face, p, points)):
+                found.search_face(able, face, effort)
+    points = np.flatnonzero(np.isfinite(known).all(axis=0))
+    found.try_starts(points, known[:, points])
+    owner, x, slack = np.concatenate(found.owners), found.kept[: len(found)].T.copy(), np.concatenate(found.slacks)
     eigen = spectrum(balance, x, take(p, owner), slack)
-    if eigen.singular.any():
-        keep = ~eigen.singular
+    keep = ~eigen.singular
+    if not keep.all():
         keep[_singular_to_keep(balance, owner, x, np.flatnonzero(eigen.singular), scale, p)] = True
-        owner, x = owner[keep], x[:, keep]
-        eigen = spectrum(balance, x, take(p, owner), slack[keep])
-    return Roots(owner, x, eigen)
+    return owner[keep], x[:, keep], eigen.take(np.flatnonzero(keep)), found.cut_short
+
+
+def all_equilibria(
+    balance: Balance,
+    scale: Array,
+    p: Sequence[Column],
+    totals: Totals,
+    effort: int = 1,
+    known: Equilibria | None = None,
+) -> tuple[Roots, Array]:
+    """Within the totals, on the thresholds too; and the points at which the search was cut short.
+
+    `scale` is a typical size of each state. `known` may hold one equilibrium for each point.
+    """
+    (n, k), count = balance.shape, scale.shape[1]
+    known = known or Equilibria.none(n, k, count)
+    subsets = itertools.chain.from_iterable(itertools.combinations(range(k), size) for size in range(min(k, n) + 1))
+    tried = list(itertools.islice(subsets, _MOST_THRESHOLD_SETS + 1))
+    parts, cut_short = [], np.full(count, len(tried) > _MOST_THRESHOLD_SETS)
+    with np.errstate(all="ignore"):
+        for subset in tried[:_MOST_THRESHOLD_SETS]:
+            on = np.isin(np.arange(k), subset)[:, None]
+            starts = np.vstack([known.x, np.nan_to_num(known.shares)])
+            starts[:, (np.isfinite(known.shares) != on).any(axis=0)] = np.nan
+            for points, own, inputs in constrained(balance, p, totals, on.repeat(count, axis=1)):
+                sizes = np.vstack([scale[:, points], np.ones((own.n_shares, len(points)))])
+                owner, x, eigen, spent = _search(own, sizes, inputs, effort, starts[: len(sizes), points])
+                shares = np.where(on, x[n:], np.nan) if subset else np.full((k, len(owner)), np.nan)
+                blends = ~((shares < 1e-9) | (shares > 1 - 1e-9)).any(axis=0)
+                parts.append(Roots(points[owner], x[:n], shares, eigen).take(np.flatnonzero(blends)))
+                cut_short[points] |= spent
+    return joined(parts), cut_short

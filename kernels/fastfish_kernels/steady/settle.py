@@ -1,202 +1,213 @@
-"""The equilibrium that each run reaches, approaches or circles.
+"""Where each run goes: its equilibrium, whether it settles there, and which states persist.
 
-Newton's method only proposes one. It is accepted once the run is close to it or has gone round it;
-until then the run is followed on, past its end.
+Newton's method only proposes an equilibrium. The run is followed on, past its end, until it has arrived,
+or shows that it never will, or has used up its steps.
 """
 
 import dataclasses
-import functools
+import enum
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Mask, take
-from ..equations import ABSENT, Balance, Kind
-from ..errors import InputError
-from ..integrate.ranges import ranges
-from ..integrate.runs import Runs, Settings, Status
-from ..lanes.elementary import rough_reciprocal
-from ..lanes.program import Map
-from ..lanes.value import all_of, equal, largest, unknowns, where
-from . import newton
-from .search import all_equilibria
-from .stability import Stability, spectrum
+from ..arrays import Array, Mask, PointArrays, joined
+from ..equations import Balance
+from ..integrate.ranges import Range
+from ..integrate.runs import Runs, Status
+from .circled import circled
+from .fate import Fate
+from .following import Followed
+from .proposals import Equilibria, Proposal, Proposer
+from .seasons import Seasons
+from .stability import Stability
 
-# Steps in each stretch for which a run is followed.
-_STRETCHES = (40, 80, 160, 320, 640, 1280, 2560)
+# Steps in each stretch. Ranges are watched from _WATCHED steps on. Under forcing a proposal costs more, so there are fewer.
+_STRETCHES = tuple(40 * 2**k for k in range(11))
+_SEASONAL_STRETCHES = (160, 640, *_STRETCHES[6:])
+_WATCHED = 640
 
-# From this stretch on, a run that creeps is given the Rosenbrock method and its long steps.
-_CREEPING = 2
+# No run is followed further than this many times its own length.
+_HORIZON = 1e9
+
+# A run this near to a stable equilibrium, with nearly linear rates, goes to it. A threshold can catch it much later.
+_CAPTURE, _CAPTURE_WITH_THRESHOLDS = 0.05, 1e-3
+
+
+class Settles(enum.IntEnum):
+    NO = 0
+    YES = 1
+    UNDECIDED = 2
 
 
 @dataclass
-class Equilibria:
-    x: Array
-    leading: Array
-    frequency: Array
-    stability: Array
-    singular: Array
+class Futures(PointArrays):
+    equilibria: Equilibria
+    settles: Array
+    persists: Array  # by state
+    has_regime: Array  # the run stays bounded, and does not fail
 
     @classmethod
-    def none(cls, n: int, count: int) -> "Equilibria":
-        x, leading, frequency = np.full((n, count), np.nan), np.full(count, np.nan), np.full(count, np.nan)
-        return cls(x, leading, frequency, np.full(count, Stability.NONE, np.int8), np.ones(count, bool))
+    def unknown(cls, n: int, n_thresholds: int, count: int) -> "Futures":
+        settles, persists = np.full(count, Settles.UNDECIDED, np.int8), np.zeros((n, count), bool)
+        return cls(Equilibria.none(n, n_thresholds, count), settles, persists, np.zeros(count, bool))
 
-    def put(self, points: Array, source: "Equilibria", chosen: Array) -> None:
-        for field in dataclasses.fields(self):
-            getattr(self, field.name)[..., points] = getattr(source, field.name).take(chosen, axis=-1)
-
-
-@functools.lru_cache(maxsize=128)
-def _distance(signed: tuple[bool, ...]) -> Map:
-    """How far y is from x; but infinite unless Newton's first step from y showed the rates to be near linear."""
-    n = len(signed)
-    y, x, first, scale = (unknowns(n) for _ in range(4))
-    sizes = [abs(x[i]) + scale[i] if signed[i] else where(equal(x[i], 0.0), scale[i], x[i]) for i in range(n)]
-    gaps = [abs(a - b) for a, b in zip(y, x)]
-    distance = largest(gap * rough_reciprocal(size) for gap, size in zip(gaps, sizes))
-    allowed = [distance * sizes[i] * 0.2 for i in range(n)]
-    allowed = [a if signed[i] else where(equal(x[i], 0.0), gaps[i] * 0.2, a) for i, a in enumerate(allowed)]
-    linear = all_of(abs(first[i] - x[i]) <= allowed[i] + sizes[i] * 1e-9 for i in range(n))
-    return Map([*y, *x, *first, *scale], [where(linear, distance, np.inf)])
+    def record(self, points: Array, found: Equilibria, settles: Settles) -> None:
+        self.equilibria.put(points, found)
+        self.settles[points], self.persists[:, points], self.has_regime[points] = settles, found.x != 0, True
 
 
-class _Followed:
-    """The runs that have no equilibrium yet. Every array of theirs has the points along its last axis."""
+def of_failures(status: Array) -> Array:
+    """A run that empties a stock or explodes comes to rest nowhere. Of other failures nothing is known."""
+    return np.where((status == Status.DEPLETED) | (status == Status.DIVERGED), Settles.NO, Settles.UNDECIDED)
 
-    def __init__(self, balance: Balance, runs: Runs, points: Array, initial: Array) -> None:
-        self.balance, self.runs, self.points = balance, runs, points
-        self.signed = np.array(balance.signed)[:, None]
-        self.y = self.before = self.low = self.high = self.lowest = self.highest = runs.values()
-        self.scale = np.maximum(np.abs(initial), np.abs(self.y))
-        for i, kind in enumerate(runs.equations.flow().kinds):
-            if kind == Kind.SIGNED:
-                self.scale[i] = np.maximum(self.scale[i], runs.peak[i])
-        self.scale[self.scale < 1e-150] = 1.0
-        self.previous = self.y
 
-    def keep(self, chosen: Mask) -> None:
-        index = np.flatnonzero(chosen)
-        self.runs = self.runs.copy(index)
-        for name in ("points", "y", "before", "low", "high", "lowest", "highest", "scale", "previous"):
-            setattr(self, name, getattr(self, name).take(index, axis=-1))
+def _has_arrived(proposal: Proposal, balance: Balance) -> Mask:
+    near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if balance.thresholds else _CAPTURE)
+    # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
+    damped = proposal.gap**2 * proposal.turning <= 0.1 * proposal.decay
+    captured = (proposal.attraction == Stability.STABLE) & near & damped & (proposal.linear | (proposal.gap < 1e-5))
+    return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < 1e-8)
 
-    def living(self) -> Array:
-        """States that are not exactly zero, though they may have underflowed."""
-        living = self.signed | (self.y != 0)
-        for deep, _, points in self.runs.groups(~living.all(axis=0), by_method=False):
-            log = np.array(self.runs.equations.flow(deep).kinds)[:, None] == Kind.LOG
-            living[:, points] |= log & (self.runs.y[:, points] > ABSENT / 2)
-        return living
 
-    def propose(self, start: Array) -> tuple[Equilibria, Array, Array]:
-        """Equilibria; their stability against living states alone; and their distance from the start."""
-        (n, count), p, living = start.shape, self.runs.p, self.living()
-        flags = [1.0 if row.all() else row for row in living]
-        start = np.where(np.abs(start) < 1e-150, 0.0, start)
-        outcome = newton.from_run(self.balance)([*start, *self.scale, *flags, *p], count)
-        x, first, slack = outcome.results[:n], outcome.results[n:-1], outcome.results[-1]
-        x[:, outcome.halt != newton.CONVERGED] = np.nan
-        eigen = spectrum(self.balance, x, p, slack)
-        eigen.stability[outcome.halt != newton.CONVERGED] = Stability.NONE
-        attraction = eigen.stability.copy()
-        if len(dead := np.flatnonzero(~living.all(axis=0) & (attraction != Stability.NONE))):
-            attraction[dead] = spectrum(self.balance, x[:, dead], take(p, dead), slack[dead], living[:, dead]).stability
-        distance = _distance(self.balance.signed)([*start, *x, *first, *self.scale], count)[0]
-        return (
-            Equilibria(x, eigen.leading, eigen.frequency, eigen.stability, eigen.singular),
-            attraction,
-            distance,
+class _Verdicts:
+    """Of the runs that are still followed after many steps."""
+
+    def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
+        self.runs, self.proposal, self.seasonal = runs, proposal, isinstance(runs.proposer, Seasons)
+        self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
+        self.final = (is_last | (runs.runs.t > _HORIZON * runs.proposer.settings.span)) & (len(runs.ranges) > 2)
+        if self.final.any():
+            fate.dying |= fate.fading() & self.final
+        # A state that is fed from outside only falls to a low level.
+        for _ in range(2 * bool(fate.dying.any())):
+            fate.dying &= fate.gone | ~(np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
+
+    @property
+    def without_dying(self) -> Array:
+        return np.where(self.fate.dying, 0.0, self.runs.y)
+
+    def agrees(self, within: float) -> Mask:
+        """The proposal is where the run is."""
+        zeros = self.runs.signed | ((self.proposal.found.x == 0) == self.fate.dying)
+        return (self.proposal.gap < within) & zeros.all(axis=0)
+
+    def rests(self) -> Mask:
+        """For runs that Newton's method cannot vouch for: on a saddle, or where there is no Jacobian."""
+        fate, proposal, t = self.fate, self.proposal, self.runs.runs.t
+        if self.seasonal:
+            still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(1e-4)
+        else:
+            buried = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < -100)).all(axis=0)
+            lasting = (fate.last.duration > t / 3) & (buried | (t > 1e4 * self.runs.proposer.settings.span))
+            still = fate.stands_still() & lasting
+        # Long implicit steps can hold a run on a focus that it would leave.
+        held = (proposal.attraction == Stability.UNSTABLE) & (proposal.turning > 0) & self.agrees(1e-4)
+        # At a bifurcation the approach is slower than any exponential.
+        lingers = (proposal.attraction == Stability.MARGINAL) & (proposal.turning == 0) & (proposal.gap < 1e-2)
+        closing = ((proposal.found.x != 0) | (fate.last.log_high < fate.before.log_high - 0.3) | fate.gone).all(axis=0)
+        return still & ~held | self.final & lingers & closing & (proposal.found.x == 0).any(axis=0) & self.seasonal
+
+    def stays_away(self) -> Mask:
+        fate, proposal = self.fate, self.proposal
+        attracts = proposal.attraction == Stability.STABLE
+        away = ~attracts & fate.repeats()
+        if self.final.any():
+            # Had it been on its way to a stable equilibrium, this stretch would have shown it.
+            seen = proposal.decay * fate.last.duration > (3 if self.seasonal else 0.05)
+            closing = fate.closes_in() & (proposal.attraction != Stability.UNSTABLE) & np.isfinite(proposal.gap)
+            away |= self.final & fate.wanders() & ~closing & (seen | ~attracts)
+        return away & fate.swings() & ~(proposal.gap < 1e-4)
+
+
+class _Settling:
+    def __init__(self, proposer: Proposer, ends: Runs) -> None:
+        self.proposer, self.runs, count = proposer, Followed(ends, proposer), len(ends.t)
+        self.result = Futures.unknown(*proposer.balance.shape, count)
+        self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
+
+    def propose(self) -> Proposal:
+        runs = self.runs
+        return self.proposer.propose(runs.points, runs.y, runs.scale, runs.living())
+
+    def first_proposal(self) -> Proposal:
+        runs, proposer = self.runs, self.proposer
+        if runs.to_whole_period(proposer.settings):
+            self.drop_failed()
+            proposer.discover_totals(runs.points, runs.y, runs.scale)
+            runs.restore_totals()
+            return self.propose()
+        proposal = self.propose()
+        # A conserved total leaves every root singular, so other points need no probe.
+        if len(at := np.flatnonzero(proposal.degenerate)):
+            at = at[proposer.discover_totals(at, runs.y[:, at], runs.scale[:, at])]
+        if len(at):
+            runs.restore_totals()
+            proposal.put(at, proposer.propose(at, runs.y[:, at], runs.scale[:, at], runs.living()[:, at]))
+        return proposal
+
+    def drop_failed(self) -> None:
+        if not (alive := self.runs.runs.status == Status.OK).all():
+            self.result.settles[self.runs.points[~alive]] = of_failures(self.runs.runs.status[~alive])
+            self.runs.keep(alive)
+
+    def accept(self, proposal: Proposal, chosen: Mask, settles: Settles = Settles.YES) -> None:
+        at = np.flatnonzero(chosen)
+        self.result.record(self.runs.points[at], proposal.found.take(at), settles)
+
+    def judge(self, proposal: Proposal, pending: Array, is_last: bool) -> Mask:
+        """Records what can be said of the pending runs by now, and returns those that are done with."""
+        runs, result, verdicts = self.runs, self.result, _Verdicts(self.runs, proposal, is_last)
+        fate, rests = verdicts.fate, pending & verdicts.rests()
+        self.accept(
+            proposal, polished := rests & (verdicts.agrees(1e-4) | ~fate.stands_still() & (proposal.gap < 1e-2))
         )
+        if len(at := np.flatnonzero(rests & ~polished)):
+            result.record(
+                runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
+            )
+        away = pending & ~rests & verdicts.stays_away()
+        result.settles[runs.points[away]] = Settles.NO
+        if (left := pending & ~rests & ~away & verdicts.final).any():
+            flees = left & fate.flees()
+            result.settles[runs.points[flees & (runs.runs.t > _HORIZON * self.proposer.settings.span)]] = Settles.NO
+            # The best guess for a run that is only slow.
+            likely = np.isin(proposal.attraction, (Stability.STABLE, Stability.MARGINAL)) & ~fate.swings()
+            self.accept(proposal, left & ~flees & likely, Settles.UNDECIDED)
+            away |= left & ~flees & ~likely
+        if len(at := np.flatnonzero(away)):
+            survivors = ~fate.dying[:, at]
+            result.persists[:, runs.points[at]], result.has_regime[runs.points[at]] = survivors, True
+            self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
+        return rests | away | verdicts.final
 
-    def follow(self, settings: Settings, steps: int) -> None:
-        runs, limited = self.runs, dataclasses.replace(settings, max_steps=steps)
-        self.before, (self.low, self.high, self.y) = self.y, ranges(runs, 1e12 * settings.span, limited)
-        runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
-        self.lowest, self.highest = np.minimum(self.lowest, self.low), np.maximum(self.highest, self.high)
-        self.scale = np.maximum(self.scale, np.maximum(-self.low, self.high))
-
-    def encloses(self, x: Array, low: Array, high: Array, margin: float, at: Array | slice = slice(None)) -> Array:
-        """Whether each coordinate of x lies in the range of its state, or is the zero that the state falls to."""
-        y, scale = self.y[:, at], self.scale[:, at]
-        slack = margin * np.abs(x) + 1e-9 * scale * self.signed
-        falling = (x == 0) & (np.abs(y) <= 1e-3 * scale) & (np.abs(y) <= np.abs(self.before[:, at]))
-        return falling | ((low <= x + slack) & (x - slack <= high))
-
-    def swings(self, share: float) -> Array:
-        travel = np.abs(self.y - self.before)
-        return (self.high - self.low > 1.001 * travel + share * np.maximum(-self.low, self.high)).any(axis=0)
-
-
-def _circled(runs: _Followed, result: Equilibria) -> None:
-    """Searches for an equilibrium inside the loop of each run."""
-    try:
-        roots = all_equilibria(runs.balance, runs.scale, runs.runs.p)
-    except InputError:
-        return
-    x, at, eigen = roots.x, roots.owner, roots.spectrum
-    low, high = runs.low[:, at], runs.high[:, at]
-    outside = ~runs.encloses(x, low, high, 0.0, at)
-    # The centre of a folded attractor can lie just outside its range, but it has the same species.
-    width = high - low + 1e-9 * runs.scale[:, at]
-    offset = np.abs(x - 0.5 * (low + high)) / width
-    foreign = (outside & ((offset > 1.5) | (x == 0) & ~runs.signed)).any(axis=0)
-    turning = (eigen.imag != 0).any(axis=0)
-    order = np.lexsort([np.where(x == 0, 0, offset).sum(axis=0), ~turning, outside.sum(axis=0), at])
-    order = order[~foreign[order]]
-    best = order[np.unique(at[order], return_index=True)[1]]
-    result.put(
-        runs.points[at[best]],
-        Equilibria(x, eigen.leading, eigen.frequency, eigen.stability, eigen.singular),
-        best,
-    )
-
-
-def _last_resort(runs: _Followed, result: Equilibria) -> None:
-    """For runs on a cycle, on a chaotic attractor, or too slow to arrive."""
-    found, attraction, _ = runs.propose(runs.y)
-    inside = runs.encloses(found.x, runs.low, runs.high, 1e-3).all(axis=0)
-    size, least = np.abs(runs.y), np.minimum(np.abs(runs.lowest), np.abs(runs.highest))
-    fleeing = ((size >= runs.scale) & (size > 10 * np.abs(found.x)) & (size > 2 * least)).any(axis=0)
-    plausible = np.flatnonzero(inside | (attraction != Stability.UNSTABLE) & ~fleeing)
-    result.put(runs.points[plausible], found, plausible)
-    runs.keep(runs.swings(1e-3) & ~(inside & (found.frequency > 0)))
-    if len(runs.points):
-        found, _, _ = runs.propose(0.5 * (runs.low + runs.high))
-        accepted = runs.encloses(found.x, runs.low, runs.high, 1e-3).all(axis=0)
-        result.put(runs.points[accepted], found, np.flatnonzero(accepted))
-        runs.keep(~(accepted & (found.frequency > 0)))
-    if len(runs.points):
-        _circled(runs, result)
+    def run(self) -> Futures:
+        runs, proposer, settings = self.runs, self.proposer, self.proposer.settings
+        onwards = dataclasses.replace(settings, rtol=min(max(settings.rtol, 1e-7), 1e-5), method="rk4", dt=None)
+        proposal = self.first_proposal()
+        initial = proposer.initial[:, runs.points]
+        unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
+        done = _has_arrived(proposal, proposer.balance) | unmoved
+        self.accept(proposal, done)
+        stretches = _SEASONAL_STRETCHES if isinstance(proposer, Seasons) else _STRETCHES
+        for steps in stretches:
+            runs.keep(~done)
+            if len(runs):
+                runs.stiffen()
+                runs.follow(onwards, steps, watched=steps >= _WATCHED)
+                self.drop_failed()
+            if not len(runs):
+                break
+            proposal = self.propose()
+            self.accept(proposal, done := _has_arrived(proposal, proposer.balance))
+            if len(runs.ranges) > 1:
+                done |= self.judge(proposal, ~done, steps == stretches[-1])
+        if self.restless:
+            points, y, covered, survivors, scale = map(joined, zip(*self.restless))
+            self.result.equilibria.put(points, circled(proposer, points, y, covered, survivors, scale))
+        return self.result
 
 
-def settle(balance: Balance, ends: Runs, initial: Array, settings: Settings) -> Equilibria:
+def settle(proposer: Proposer, ends: Runs) -> Futures:
     """`ends` are runs of the dynamic states alone, and are used up."""
-    result = Equilibria.none(*initial.shape)
-    settings = Settings(settings.span, min(max(10 * settings.rtol, 1e-7), 1e-4))
-    runs = _Followed(balance, ends, np.arange(initial.shape[1]), initial)
-    unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0)
     with np.errstate(all="ignore"):
-        for stretch, steps in enumerate(_STRETCHES):
-            found, attraction, distance = runs.propose(runs.y)
-            stable = attraction == Stability.STABLE
-            accepted = stable & (distance < 0.05) | (attraction == Stability.MARGINAL) & (distance < 1e-9)
-            if stretch == 0:
-                accepted |= unmoved & (distance < 1e-12)
-            else:
-                same = (np.abs(found.x - runs.previous) <= 1e-6 * np.abs(found.x)).all(axis=0)
-                accepted |= stable & same & runs.encloses(found.x, runs.lowest, runs.highest, 0.02).all(axis=0)
-            alive = runs.runs.status == Status.OK
-            done = np.flatnonzero(accepted & alive)
-            result.put(runs.points[done], found, done)
-            runs.previous = found.x
-            runs.keep(~accepted & alive)
-            if not len(runs.points):
-                return result
-            if stretch >= _CREEPING:
-                runs.runs.stiff |= ~runs.swings(1e-2)
-            runs.follow(settings, steps)
-        runs.keep(runs.runs.status == Status.OK)
-        if len(runs.points):
-            _last_resort(runs, result)
-    return result
+        return _Settling(proposer, ends).run()

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Column
+from ..arrays import Array, Column, PointArrays, stack
 from ..equations import Balance
 from ..lanes.eigenvalues import Places, blocks, eigenvalues
 from ..lanes.program import Map
 from ..lanes.value import greater, largest, lesser, unknowns, where
+from .dense import free_eigenvalues, product, restricted
 from .newton import NEUTRAL
+
+# Rounding can split a repeated zero into eigenvalues of this share of the Jacobian's terms.
+_NEAR_ZERO = 1e-6
 
 
 class Stability(enum.IntEnum):
@@ -23,13 +27,14 @@ class Stability(enum.IntEnum):
 
 
 @dataclass
-class Spectrum:
-    real: Array
+class Spectrum(PointArrays):
+    real: Array  # NaN for each direction that a total or a threshold rules out
     imag: Array
     leading: Array
     frequency: Array
     stability: Array
     singular: Array  # an eigenvalue is zero to within its error
+    degenerate: Array  # one is near zero
 
 
 @functools.lru_cache(maxsize=128)
@@ -61,13 +66,65 @@ def _judge(n: int, places: Places) -> Map:
     stable = largest(real[i] + error[i] for i in range(n)) < 0.0
     verdict = where(unstable, Stability.UNSTABLE, where(stable, Stability.STABLE, Stability.MARGINAL))
     singular = largest(error[i] - greater(abs(real[i]), abs(imag[i])) for i in range(n)) >= 0.0
+    slowest = -largest(-greater(abs(a), abs(b)) for a, b in zip(real, imag))
     results = [
         leading,
         frequency,
         where(leading <= leading, verdict, Stability.NONE),
         where(singular, 1.0, 0.0),
+        where(singular | (slowest < largest(gross) * _NEAR_ZERO), 1.0, 0.0),
     ]
     return Map([*real, *imag, *gross, slack], results)
+
+
+def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
+    """From the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
+    counted, points = np.where(free, real, -np.inf), np.arange(free.shape[1])
+    winner, frozen = counted.argmax(axis=0), ~free.any(axis=0)
+    leading, frequency = (np.where(frozen, 0.0, part[winner, points]) for part in (counted, np.abs(imag)))
+    verdicts = [Stability.NONE, Stability.UNSTABLE, Stability.STABLE]
+    stability = np.select([np.isnan(leading), leading > error, leading < -error], verdicts, Stability.MARGINAL)
+    singular = (free & (np.maximum(np.abs(real), np.abs(imag)) <= error)).any(axis=0) | np.isnan(leading)
+    return Spectrum(real, imag, leading, frequency, stability.astype(np.int8), singular, singular.copy())
+
+
+def dense_jacobian(balance: Balance, x: Array, p: Sequence[Column]) -> tuple[Array, Array]:
+    """With the gross values of its diagonal."""
+    n, count = x.shape
+    places, program = _linearisation(balance)
+    rows, jacobian = program([*x, *[1.0] * n, *p[: balance.n_parameters]], count), np.zeros((n, n, count))
+    jacobian[tuple(np.transpose(places))] = rows[: len(places)]
+    return jacobian, rows[len(places) :]
+
+
+def _constrained_spectrum(balance: Balance, x: Array, p: Sequence[Column], slack: Column, counted: Array) -> Spectrum:
+    """Of the disturbances that keep the totals, and the run on its thresholds."""
+    (n, count), (jacobian, gross) = counted.shape, dense_jacobian(balance, x, p)
+    constraints = [stack(weights[:n], count) for weights, _ in balance.totals_in(p)]
+    modes = stack(p[balance.n_parameters - balance.n_shares : balance.n_parameters], count) > 0
+    repels, undefined = np.zeros((2, count), bool)
+    for row, on in enumerate(modes, n):
+        # The share follows a disturbance at once, so as to keep the level at zero.
+        normal, jump = np.where(on, jacobian[row, :n], 0.0), jacobian[:n, row, None]
+        speeds = product(normal[None], jacobian[:n])[0]
+        repels |= on & (speeds[row] > 0)
+        undefined |= on & ~(np.abs(speeds[row]) > 1e-10 * sum(np.abs(normal * jump[:, 0])))
+        jacobian[:n] -= np.where(on, jump * speeds / speeds[row], 0.0)
+        constraints.append(normal)
+    constraints += list(np.eye(n)[:, :, None] * ~counted) * (not counted.all())
+    sizes = np.abs(x[:n]) + 1e-3 * np.abs(x[:n]).max(axis=0) + 1e-150
+    matrix, free = restricted(jacobian[:n, :n], np.array(constraints), sizes)
+    real, imag = free_eigenvalues(matrix, free)
+    terms = np.where(counted, np.fmax(gross[:n], np.abs(imag)), 0.0).max(axis=0)
+    eigen = judged(real, imag, free, terms * (slack * 10 + NEUTRAL))
+    # Towards a threshold, or away from it, a run moves at a finite speed: faster than any exponential.
+    for chosen, leading, verdict in (
+        (modes.any(axis=0) & ~free.any(axis=0), -np.inf, Stability.STABLE),
+        (repels, np.inf, Stability.UNSTABLE),
+        (undefined, np.nan, Stability.NONE),
+    ):
+        eigen.leading[chosen], eigen.frequency[chosen], eigen.stability[chosen] = leading, 0.0, verdict
+    return eigen
 
 
 def spectrum(
@@ -75,8 +132,12 @@ def spectrum(
 ) -> Spectrum:
     """`slack` is the relative error of x. States that are not `counted` cannot make a point unstable."""
     n, count = x.shape
+    if balance.n_totals or balance.n_shares:
+        with np.errstate(all="ignore"):
+            everything = np.ones((n - balance.n_shares, count), bool)
+            return _constrained_spectrum(balance, x, p, slack, everything if counted is None else counted)
     places, program = _linearisation(balance)
     rows = program([*x, *([1.0] * n if counted is None else counted), *p], count)
     real, imag = eigenvalues(n, places, rows[: len(places)])
-    leading, frequency, verdict, singular = _judge(n, places)([*real, *imag, *rows[len(places) :], slack], count)
-    return Spectrum(real, imag, leading, frequency, verdict.astype(np.int8), singular > 0)
+    leading, frequency, verdict, *flags = _judge(n, places)([*real, *imag, *rows[len(places) :], slack], count)
+    return Spectrum(real, imag, leading, frequency, verdict.astype(np.int8), *(flag > 0 for flag in flags))

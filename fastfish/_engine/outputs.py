@@ -1,0 +1,59 @@
+"""A model's outputs and their derivatives, with Filippov's values where a run slides along a threshold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfish_kernels.arrays import Array, Column, take
+from fastfish_kernels.integrate.runs import Settings
+from fastfish_kernels.steady.sliding import share_moves, sliding_shares
+
+from .._model.spec import Spec
+from .._symbolic.system import system_of
+
+
+class Outputs:
+    """Takes the `states`, then a block of their derivatives for each of `wrt`. Its results are laid out alike."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        names: Sequence[str],
+        states: Sequence[str],
+        wrt: tuple[str, ...] = (),
+        following: tuple[str, ...] = (),
+    ) -> None:
+        self.system, self.names, self.states, self.options = system_of(spec), names, states, (wrt, following)
+        self.dynamic = [states.index(name) for name in spec.dynamic]
+
+    def along_runs(self, t: Column, y: Array, p: Sequence[Column], settings: Settings) -> Array:
+        thresholds = self.system.thresholds()
+        shares = (
+            sliding_shares(thresholds, t, y[self.dynamic], p, settings) if thresholds else np.empty((0, y.shape[1]))
+        )
+        return self.at(t, y, p, shares)
+
+    def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, moves: Array | None = None) -> Array:
+        """`moves` are the derivatives of the shares, if they are known already."""
+        values = self.system.outputs(self.names, self.states, *self.options).evaluate(t, y, p)
+        if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
+            return values
+        (t, *p), shares, thresholds = take([t, *p], at), shares[:, at], self.system.thresholds()
+        assert thresholds
+        blocks = y[:, at].reshape(-1, len(self.states), len(at))
+        blocks = np.concatenate([blocks, np.zeros((len(blocks), *shares.shape))], axis=1)
+        own = blocks[:, len(self.states) :]
+        own[0] = np.nan_to_num(shares)
+
+        def evaluate(names: Sequence[str]) -> Array:
+            states = [*self.states, *(f"share {k}" for k in range(len(shares)))]
+            formulas = self.system.sliding.outputs(names, states, *self.options)
+            return formulas.evaluate(t, np.concatenate(blocks), [*p, *np.isfinite(shares).astype(float)])
+
+        if moves is not None:
+            own[1:] = moves[..., at]
+        elif len(blocks) > 1:
+            pushes = evaluate([f"speed {k}" for k in range(len(shares))]).reshape(own.shape)[1:]
+            own[1:] = share_moves(thresholds, t, blocks[0, self.dynamic], shares, p, pushes)
+        values[:, at] = evaluate(self.names)
+        return values

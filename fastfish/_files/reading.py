@@ -1,0 +1,87 @@
+"""Opens results, such that a Dataset never shows the values of a file that has taken the place of its own."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, quoted
+from . import journal
+from .destination import PathLike, readers
+from .netcdf import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A result up to this size is read at once, which takes a fraction of a second and leaves no file open.
+_MOST_BYTES_READ_AT_ONCE = 64_000_000
+
+
+def _identity(path: str) -> tuple[int, int, int]:
+    status = os.stat(path)
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _open_same(path: str, identity: tuple[int, int, int], mode: str) -> Any:
+    """xarray closes files as it likes, and opens them again by name."""
+    import netCDF4
+
+    if _identity(path) != identity:
+        raise InputError(
+            f"{path} has been replaced since this Dataset was opened, so its values are gone. "
+            "To keep a result, call .load() on it before its file is overwritten."
+        )
+    return netCDF4.Dataset(path, mode)
+
+
+def _missing(source: PathLike, path: Path) -> InputError:
+    output = path.with_suffix("") if path.suffix == ".partial" else path
+    if progress := journal.progress(output):
+        return InputError(
+            f"cannot read {source}: the sweep to {output.name} is unfinished, with {progress} done. "
+            "To go on, run the same sweep command again."
+        )
+    return InputError(f"cannot read {source}: {'it is a directory' if path.is_dir() else 'no such file'}")
+
+
+def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
+    import xarray as xr
+
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a result is a Dataset or a path, not {quoted(source)}")
+    if not (path := Path(os.path.realpath(os.path.expanduser(source)))).is_file():
+        raise _missing(source, path)
+    try:
+        file = xr.backends.CachingFileManager(_open_same, str(path), _identity(str(path)), mode="r")
+        store, chunks = xr.backends.NetCDF4DataStore(file, mode="r"), dict[Any, Any]() if lazy else None
+        dataset = xr.open_dataset(store, chunks=chunks, decode_times=False, decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {source} as NetCDF: {getattr(error, 'strerror', error)}") from None
+    readers[file] = path
+    dataset.encoding["source"] = str(path)
+    if (version := dataset.attrs.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        dataset.close()
+        raise InputError(f"{source} has format_version {version}; this fastfish reads version {FORMAT_VERSION}")
+    return dataset
+
+
+def result_to_return(path: PathLike, lazy: bool = False) -> xr.Dataset:
+    dataset = _open(path, lazy)
+    if not lazy and dataset.nbytes <= _MOST_BYTES_READ_AT_ONCE:
+        dataset.load().close()
+    return dataset
+
+
+@contextlib.contextmanager
+def opened(result: xr.Dataset | PathLike) -> Iterator[xr.Dataset]:
+    """Data stay on disk until they are used. A Dataset of the user's is left open."""
+    import xarray as xr
+
+    if isinstance(result, xr.Dataset):
+        yield result
+    else:
+        with _open(result) as dataset:
+            yield dataset

@@ -1,0 +1,55 @@
+"""The equilibrium that a run goes round, if it comes to rest at none."""
+
+import numpy as np
+
+from ..arrays import Array, take
+from ..errors import InputError
+from ..integrate.ranges import Range
+from .proposals import Equilibria, Proposer
+from .search import all_equilibria
+from .seasons import Seasons
+
+# Added to the misfit of an equilibrium: for each state that lies outside the run's range, and if nothing turns about it.
+_OUTSIDE, _NOT_TURNING = 1e6, 1e3
+
+
+def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: Array, scale: Array) -> Array:
+    """Infinite unless x has just the species that survive."""
+    slack = 1e-3 * np.abs(x) + 1e-9 * scale * signed
+    outside = survivors & ((x + slack < covered.low) | (x - slack > covered.high))
+    offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + slack + 1e-300), 0.0)
+    misfit = _OUTSIDE * outside.sum(axis=0) + _NOT_TURNING * ~turning + np.minimum(sum(offset), _NOT_TURNING / 2)
+    return np.where((np.isfinite(x) & (signed | ((x > 0) == survivors))).all(axis=0), misfit, np.inf)
+
+
+def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
+    """Of those with the run's surviving species, one inside its range; or else the nearest."""
+    balance, seasonal = proposer.balance, isinstance(proposer, Seasons)
+    result, least = Equilibria.none(*balance.shape, len(points)), np.full(len(points), np.inf)
+    signed = np.array(balance.signed)[:, None]
+
+    def consider(at: Array, found: Equilibria, turning: Array) -> None:
+        misfit = _misfit(found.x, turning, covered.take(at), survivors[:, at], signed, scale[:, at])
+        order = np.lexsort([misfit, at])
+        best = order[np.unique(at[order], return_index=True)[1]]
+        best = best[misfit[best] < least[at[best]]]
+        result.put(at[best], found.take(best))
+        least[at[best]] = misfit[best]
+
+    middle = (covered.low + covered.high) / 2
+    in_logarithms = np.where(signed, middle / 2, np.exp((covered.log_low + covered.log_high) / 2))
+    for start in (middle, y, *[in_logarithms, (y + in_logarithms) / 2] * seasonal):
+        if len(at := np.flatnonzero(least >= _NOT_TURNING)):
+            alive = (survivors | signed)[:, at]
+            proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
+            consider(at, proposal.found, (proposal.turning > 0) | seasonal)
+    if not seasonal and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+        try:
+            roots, _ = all_equilibria(
+                balance, scale[:, at], take(proposer.p, points[at]), proposer.totals.take(points[at])
+            )
+        except InputError:  # too many faces
+            return result
+        eigen = roots.spectrum
+        consider(at[roots.owner], Equilibria.at(roots.x, roots.shares, eigen), (np.abs(eigen.imag) > 0).any(axis=0))
+    return result

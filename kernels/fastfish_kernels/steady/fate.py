@@ -1,0 +1,97 @@
+"""What the ranges of a run's latest stretches say of its future. Each stretch has twice the steps of the last."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..equations import ABSENT
+from ..integrate.ranges import Range
+
+# A species below this share of its scale has no effect on the others.
+_RARE = 1e-6
+
+# Shares of a range's width by which its ends may move: on a cycle, and on a chaotic attractor.
+_REPEATING, _WANDERING = 2e-3, 0.3
+
+# Ends that keep moving one way by this share of the width are on their way somewhere.
+_DRIFT = 0.02
+
+
+class Fate:
+    """Masks by state and point, or by point. `ranges` has the latest last, and at least two."""
+
+    def __init__(self, ranges: Sequence[Range], scale: Array, signed: Array) -> None:
+        self.ranges, self.scale, self.signed = ranges, scale, signed
+        self.last, self.before = ranges[-1], ranges[-2]
+        self.depth = self.last.log_high - np.log(scale)
+        # A signed state is not resolved far below its peak.
+        self.gone = (self.last.log_high < ABSENT / 2) | signed & (self.last.size < 1e-9 * scale) & (self.last.low < 0)
+        self.dying = self.gone | (self.depth < np.log(_RARE)) & self._falls(self.before, self.last, 0.1)
+
+    @staticmethod
+    def _falls(earlier: Range, later: Range, by: float) -> Array:
+        return (later.log_low < earlier.log_low - by) & (later.log_high < earlier.log_high - by / 4)
+
+    def fading(self) -> Array:
+        """Species that are not yet rare, but whose decline would still go on if they were."""
+        first, before, last = self.ranges[-3:]
+        early, late = (
+            (before.log_low - first.log_low) / before.duration,
+            (last.log_low - before.log_low) / last.duration,
+        )
+        # The rate per head is taken as linear in the species' own size, which has shrunk by this factor.
+        shrunk = np.exp((last.log_low - first.log_low) / 2)
+        when_rare = late + (late - early) * shrunk / (1 - shrunk)
+        return self._falls(first, before, 0.2) & self._falls(before, last, 0.5) & (when_rare < 0.3 * late)
+
+    def _moves(self, earlier: Range, later: Range) -> Array:
+        """Of the low end and the high end, outwards, as shares of the width."""
+        width = np.maximum(earlier.width, later.width) + 1e-3 * later.size + 1e-300
+        return np.array([earlier.low - later.low, later.high - earlier.high]) / width
+
+    def _repeats(self, earlier: Range, later: Range) -> Array:
+        log_width = later.log_high - later.log_low + 1e-3
+        troughs = self.signed | (np.abs(later.log_low - earlier.log_low) < _REPEATING * log_width)
+        return (np.abs(self._moves(earlier, later)) < _REPEATING).all(axis=0) & troughs
+
+    def repeats(self) -> Mask:
+        """The survivors have covered the same ranges three times."""
+        if len(self.ranges) < 3:
+            return np.zeros(self.scale.shape[1], bool)
+        same = self._repeats(self.ranges[-3], self.before) & self._repeats(self.before, self.last)
+        return (self.dying | same).all(axis=0)
+
+    def wanders(self) -> Mask:
+        """The survivors cover much the same ranges, and neither spread nor shift."""
+        alike = (np.abs(self._moves(self.before, self.last)) < _WANDERING).all(axis=0)
+        alike &= np.abs(self.last.log_high - self.before.log_high) < 1
+        spreading = (self._trend > 0).all(axis=0) & (self._trend[-1] > _DRIFT)
+        return (self.dying | alike & ~spreading.any(axis=0)).all(axis=0)
+
+    @functools.cached_property
+    def _trend(self) -> Array:
+        return np.array([self._moves(*pair) for pair in zip(self.ranges, self.ranges[1:])])
+
+    def closes_in(self) -> Mask:
+        """The ranges keep shrinking, at a pace that does not die away."""
+        before, last = self._trend[-2:].sum(axis=1)
+        return (~self.dying & (before < 0) & (last < np.minimum(0.5 * before, -_REPEATING / 2))).any(axis=0)
+
+    def swings(self) -> Mask:
+        """A survivor has covered the same ground twice, which one that only creeps does not."""
+        shared = np.minimum(self.last.high, self.before.high) - np.maximum(self.last.low, self.before.low)
+        return (~self.dying & (shared > 0.5 * self.last.width + 1e-4 * self.last.size)).any(axis=0)
+
+    def stands_still(self) -> Mask:
+        last = self.last
+        still = np.where(self.signed, last.width <= 1e-7 * last.size, last.log_high - last.log_low <= 1e-7)
+        return (self.dying | still).all(axis=0)
+
+    def flees(self) -> Mask:
+        """A state has reached a new height in each stretch, at a pace that does not die away."""
+        first, before, last = (stretch.size for stretch in self.ranges[-3:])
+        return ((last >= self.scale) & (last > 1.2 * before) & (last - before > before - first) & (before > first)).any(
+            axis=0
+        )

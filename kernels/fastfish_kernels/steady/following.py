@@ -1,0 +1,92 @@
+"""Runs that are followed on past their end, a stretch at a time."""
+
+import dataclasses
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..equations import ABSENT, Kind
+from ..integrate.advance import advance
+from ..integrate.ranges import Range, range_until
+from ..integrate.rescue import fastest_decay
+from ..integrate.runs import Runs, Settings, Status
+from .proposals import Proposer
+from .seasons import MOST_STEPS_IN_A_PERIOD, Seasons
+
+# A stretch multiplies the time by no more than this, so that even a run at rest has several.
+_LONGEST_STRETCH = 1e3
+
+_RANGES_KEPT = 4
+
+
+class Followed:
+    """Every array has the points along its last axis. `points` are their numbers for the proposer."""
+
+    def __init__(self, runs: Runs, proposer: Proposer) -> None:
+        self.runs, self.proposer, self.points = runs, proposer, np.arange(len(runs.t))
+        self.signed = np.array(proposer.balance.signed)[:, None]
+        self.y = self.before = runs.values()
+        self.scale = np.maximum(np.abs(proposer.initial), np.abs(self.y))
+        for i, kind in enumerate(runs.equations.flow().kinds):
+            if kind == Kind.SIGNED:
+                self.scale[i] = np.maximum(self.scale[i], runs.peak[i])
+        self.scale[self.scale < 1e-150] = 1.0
+        self.pace = np.zeros(len(runs.t))  # the mean step of the latest stretch
+        self.ranges: list[Range] = []
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def keep(self, chosen: Mask) -> None:
+        index = np.flatnonzero(chosen)
+        self.runs, self.ranges = self.runs.copy(index), [stretch.take(index) for stretch in self.ranges]
+        for name in ("points", "y", "before", "scale", "pace"):
+            setattr(self, name, getattr(self, name).take(index, axis=-1))
+
+    def living(self) -> Array:
+        """States that are not exactly zero, though they may have underflowed."""
+        living = self.signed | (self.y != 0)
+        for deep, _, points in self.runs.groups(~living.all(axis=0), by_method=False):
+            log = np.array(self.runs.equations.flow(deep).kinds)[:, None] == Kind.LOG
+            living[:, points] |= log & (self.runs.y[:, points] > ABSENT / 2)
+        return living
+
+    def restore_totals(self) -> None:
+        if len(some := np.flatnonzero(self.proposer.totals.number[self.points])):
+            factors = np.ones(self.y.shape)
+            factors[:, some] = self.proposer.totals.take(self.points[some]).restoring_factors(self.y[:, some])
+            self.runs.multiply(factors)
+            self.y = self.y * factors
+
+    def stiffen(self) -> None:
+        """Gives the Rosenbrock method to runs that slide, and to those whose steps only stability keeps short."""
+        runs = self.runs
+        runs.stiff |= np.isfinite(self.proposer.slides(self.points, self.y)).any(axis=0)
+        if self.ranges:
+            for deep, _, points in runs.groups(~runs.stiff, by_method=False):
+                points = np.arange(len(self))[points]
+                runs.stiff[points] = fastest_decay(runs, points, deep) * self.pace[points] > 1
+
+    def follow(self, settings: Settings, steps: int, watched: bool) -> None:
+        """With `watched`, the stretch's range is kept."""
+        runs, limited = self.runs, dataclasses.replace(settings, max_steps=steps)
+        began, taken, until = runs.t.copy(), runs.steps.copy(), _LONGEST_STRETCH * runs.t
+        if not watched:
+            advance(runs, np.array([np.inf]), limited, until=until, reviewed=False)
+        covered = range_until(runs, until, limited, reviewed=False) if watched else None
+        runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
+        self.pace = (runs.t - began) / (runs.steps - taken)
+        rest = self.to_whole_period(settings)
+        self.before, self.y = self.y, runs.values()
+        if covered:
+            self.ranges = [*self.ranges[1 - _RANGES_KEPT :], covered.joined(rest) if rest else covered]
+        self.scale = np.fmax(self.scale, self.ranges[-1].size if covered else np.abs(self.y))
+        self.restore_totals()
+
+    def to_whole_period(self, settings: Settings) -> Range | None:
+        if not isinstance(self.proposer, Seasons):
+            return None
+        limited = dataclasses.replace(settings, max_steps=MOST_STEPS_IN_A_PERIOD)
+        covered = range_until(self.runs, self.proposer.next_whole_period(self.points, self.runs.t), limited)
+        self.proposer.stiff[self.points], self.y = self.runs.stiff, self.runs.values()
+        return covered
