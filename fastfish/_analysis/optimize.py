@@ -5,9 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from fastfish_kernels.arrays import Column, joined
 
 from .._engine.grid import as_mapping, make_grid
 from .._engine.values import read_interval
@@ -17,11 +20,14 @@ from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.formula import number
 from .._model.model import ModelLike, spec_of
+from .._model.parameters import resolve
 from .._model.spec import Quantity, Spec
 from .._plots.api import plot as draw
+from .._symbolic.system import system_of
 from .equilibria import plain
-from .fishery import blocks, check_fishery, labelled, stocks_of
-from .pontryagin import Control, Mode, Optimum, optimum
+from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
+from .optimum import Optimum, Scan, name_extinctions, optimum
+from .pontryagin import Conditions, Control, Policy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +35,7 @@ if TYPE_CHECKING:
 _MOST_COMBINATIONS = 1024
 _NO_OPTIMUM = (
     "no steady state meets Pontryagin's conditions{}. "
-    "At this discount rate or within these taxes, a stock may be fished out."
+    "The rent may grow with effort without a maximum, or no tax within the bounds may hold the fleets steady."
 )
 
 
@@ -48,62 +54,86 @@ def _with_discount(spec: Spec, values: Mapping[str, Any], discount: Any) -> tupl
     }
 
 
-def _controls(spec: Spec, tax_bounds: Any) -> dict[str, Control]:
-    """By the name of the tax."""
-    taxes = {name: fleet.tax or f"{fleet.effort}_tax" for name, fleet in spec.fleets.items()}
-    bounds = tax_bounds if isinstance(tax_bounds, Mapping | None) else dict.fromkeys(taxes.values(), tax_bounds)
+@dataclass(frozen=True)
+class _Tax:
+    control: int
+    stock: int | None  # where an effort has several taxes, each is the shadow price of its stock
+
+
+def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Tax]]:
+    names = {name: fleet.tax or f"{fleet.effort}_tax" for name, fleet in spec.fleets.items()}
+    bounds = tax_bounds if isinstance(tax_bounds, Mapping | None) else dict.fromkeys(names.values(), tax_bounds)
     for name in bounds or {}:
-        if name not in taxes.values():
-            raise unknown("tax", name, taxes.values())
-    controls: dict[str, Control] = {}
+        if name not in names.values():
+            raise unknown("tax", name, names.values())
+    controls, taxes = dict[str, Control](), dict[str, _Tax]()
     for name, fleet in spec.fleets.items():
-        if not (fleet.price and fleet.cost):
-            raise InputError(f"fleet {name!r} needs a price and a cost to be optimised")
-        tax, low, high = taxes[name], -math.inf, math.inf
-        steered = fleet.tax is not None and fleet.effort in spec.states
+        if not fleet.has_profit:
+            raise InputError(f"fleet {name!r} needs a price and a cost, or a profit, to be optimised")
+        tax, limits = names[name], (-math.inf, math.inf)
+        alone = all(names[other] == tax for other, f in spec.fleets.items() if f.effort == fleet.effort)
+        steered = alone and fleet.tax is not None and fleet.effort in spec.states
         if steered:
-            low, high = spec.parameters[tax].low, spec.parameters[tax].high
+            limits = spec.parameters[tax].low, spec.parameters[tax].high
         if bounds and tax in bounds:
             if not steered:
-                raise InputError(f"{tax} cannot be bounded: fleet {name!r} needs a tax, and an effort that is a state")
-            low, high = read_interval(tax, bounds[tax])
-        controls.setdefault(tax, Control(fleet.effort, fleet.tax, low, high))
-    if len({(fleet.effort, taxes[name]) for name, fleet in spec.fleets.items()}) != len(
-        {c.effort for c in controls.values()}
-    ):
-        raise InputError("each effort needs one tax of its own, or the taxes cannot steer the fleets to the optimum")
-    if math.prod(len(control.modes) for control in controls.values()) > _MOST_COMBINATIONS:
+                raise InputError(
+                    f"{tax} cannot be bounded: fleet {name!r} needs an effort that is a state, with one tax"
+                )
+            limits = read_interval(tax, bounds[tax])
+        controls.setdefault(fleet.effort, Control.of(spec, fleet.effort, fleet.tax if alone else None, limits))
+        own = _Tax(list(controls).index(fleet.effort), None if alone else stocks_of(spec).index(fleet.stock))
+        if taxes.setdefault(tax, own) != own:
+            raise InputError(
+                "each effort needs one tax of its own, or the taxes cannot steer the fleets to the optimum"
+            )
+    if math.prod(1 + len(control.bounds) for control in controls.values()) > _MOST_COMBINATIONS:
         raise InputError(f"these fleets and bounds give more than {_MOST_COMBINATIONS} cases, too many to try")
-    return controls
+    return list(controls.values()), taxes
 
 
-def _variables(spec: Spec, controls: dict[str, Control], best: Optimum) -> dict[str, Any]:
-    stocks, efforts = stocks_of(spec), [control.effort for control in controls.values()]
-    variables = {
-        tax: (
-            row,
-            describe(spec, tax, "optimal {}") if control.tax else described(f"optimal tax for {control.effort}"),
-        )
-        for (tax, control), row in zip(controls.items(), best.taxes)
+def _solve(spec: Spec, controls: list[Control], given: Mapping[str, Column], count: int) -> tuple[Optimum, set[str]]:
+    discount = resolve(spec, given)["discount"]
+    conditions = Conditions(spec, controls, "profit", range(len(spec.fleets)), given, discount)
+    fishery = Fishery(spec, [control.effort for control in controls], given, count)
+    best = optimum(conditions, Scan(fishery, np.array([control.effort_bounds for control in controls])))
+    name_extinctions(best, conditions, fishery)
+    doubts = fishery.doubts(best.stocks, best.efforts)
+    if np.any(np.greater(discount, 0)) and not system_of(spec).equations(spec.dynamic).flow().smooth:
+        doubts.add("the rates have a threshold or a kink. With a discount, an optimum that lies on it is not found.")
+    return best, doubts
+
+
+def _tax_rows(taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
+    return {
+        name: best.taxes[t.control] if t.stock is None else best.shadow_prices[t.stock] for name, t in taxes.items()
     }
+
+
+def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
+    stocks, efforts, variables = stocks_of(spec), [control.effort for control in controls], {}
+    for tax, row in _tax_rows(taxes, best).items():
+        unnamed = described(f"optimal tax for {efforts[taxes[tax].control]}")
+        variables[tax] = row, describe(spec, tax, "optimal {}") if tax in spec.parameters else unnamed
     for name, row in zip([*stocks, *efforts], [*best.stocks, *best.efforts]):
         variables[name] = row, describe(spec, name, "optimal {}")
     for name, row in zip(stocks, best.shadow_prices):
         variables[f"{name}_shadow_price"] = row, described(f"shadow price of {name}")
-    for name, row in zip(efforts, best.modes):
-        variables[f"{name}_policy"] = row, category("", f"policy for {name}", Mode).attrs
-    return {**variables, "optimal_rent": (best.rent, described("rent before tax at the optimum"))}
+    for name, row in zip(efforts, best.policies):
+        variables[f"{name}_policy"] = row, category("", f"policy for {name}", Policy).attrs
+    return {**variables, "optimal_rent": (best.gain, described("rent before tax at the optimum"))}
 
 
-def _as_dict(spec: Spec, controls: dict[str, Control], best: Optimum) -> dict[str, Any]:
-    stocks, efforts = stocks_of(spec), [control.effort for control in controls.values()]
+def _as_dict(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
+    stocks, efforts = stocks_of(spec), [control.effort for control in controls]
     state = dict(zip([*stocks, *efforts], map(plain, [*best.stocks[:, 0], *best.efforts[:, 0]])))
     return {
         "state": {name: state[name] for name in [*spec.dynamic, *efforts]},
-        "tax": dict(zip(controls, map(plain, best.taxes[:, 0]))),
-        "policy": {tax: Mode(mode).name.lower() for tax, mode in zip(controls, best.modes[:, 0])},
+        "tax": {name: plain(row[0]) for name, row in _tax_rows(taxes, best).items()},
+        "policy": {name: Policy(best.policies[tax.control, 0]).name.lower() for name, tax in taxes.items()},
         "shadow_price": dict(zip(stocks, map(plain, best.shadow_prices[:, 0]))),
-        "rent": plain(best.rent[0]),
+        "rent": plain(best.gain[0]),
+        "extinct": [name for name, gone in zip(stocks, best.extinct[:, 0]) if gone],
     }
 
 
@@ -120,13 +150,14 @@ def optimize(
     """The optimal steady state and taxes, by Pontryagin's principle.
 
     `tax_bounds` is (low, high) for all taxes, or a mapping of tax names to such pairs. At one point, the result is
-    a dict with `state`, `tax`, `policy`, `shadow_price` and `rent`. With ranges, of `discount` too, it is a Dataset.
+    a dict with `state`, `tax`, `policy`, `shadow_price`, `rent` and the stocks that go `extinct`. With ranges, of
+    `discount` too, it is a Dataset.
     """
     spec, values = _with_discount(spec_of(model), as_mapping(values), discount)
     grid = make_grid(spec, values)
     check_fishery(spec, grid)
-    controls = _controls(spec, tax_bounds)
-    for name in (*controls, *(control.effort for control in controls.values())):
+    controls, taxes = _controls(spec, tax_bounds)
+    for name in (*taxes, *(control.effort for control in controls)):
         if name in values:
             raise InputError(f"{name} is what optimize chooses, so it cannot be set. To limit a tax, use --tax-bounds.")
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
@@ -134,22 +165,25 @@ def optimize(
         check_destination(plot, overwrite, PICTURES)
         if not grid.axes:
             raise InputError("a plot needs an axis: give a range such as --discount 0:0.2:50")
-    parts = [vars(optimum(spec, list(controls.values()), given, count)) for given, count in blocks(grid, 2048)]
-    best = Optimum(**{field: np.concatenate([part[field] for part in parts], axis=-1) for field in parts[0]})
-    if missing := np.isnan(best.rent).sum():
+    parts, doubts = zip(*(_solve(spec, controls, given, count) for given, count in blocks(grid, 256)))
+    best = joined(parts)
+    warn_once_of_each(doubts)
+    if missing := np.isnan(best.gain).sum():
         if not grid.axes:
             raise InputError(_NO_OPTIMUM.format(""))
         warn(_NO_OPTIMUM.format(f" at {missing:,} of {grid.size:,} points"))
     if rivals := best.has_rival.sum():
         warn(
             f"at {rivals:,} of {grid.size:,} points several steady states meet the conditions. "
-            "The one with the greatest rent is given, but the best path may depend on the start."
+            "The one with the greatest present value is given, but the best path may depend on the start."
         )
+    if grid.axes and (extinctions := best.extinct.any(axis=0).sum()):
+        warn(f"at {extinctions:,} of {grid.size:,} points the optimum comes with the extinction of a stock")
     if grid.axes or path:
-        bounds = {f"bounds_{tax}": [c.low, c.high] for tax, c in controls.items() if len(c.modes) > 2}
-        dataset = labelled(spec, grid, "optimize", _variables(spec, controls, best), **bounds)
+        bounds = {f"bounds_{c.tax}": list(c.tax_bounds) for c in controls if np.isfinite(c.tax_bounds).any()}
+        dataset = labelled(spec, grid, "optimize", _variables(spec, controls, taxes, best), **bounds)
         if path:
             save_result(dataset, path)
         if plot is not None:
             draw(dataset, out=plot, overwrite=overwrite)
-    return dataset if grid.axes else _as_dict(spec, controls, best)
+    return dataset if grid.axes else _as_dict(spec, controls, taxes, best)

@@ -95,12 +95,14 @@ def bifurcations(found: list[dict[str, Any]]) -> str:
     )
 
 
-def _figure_rows(figures: Mapping[str, Any], conditions: Mapping[str, str]) -> list[tuple[str, str, str]]:
+def _figure_rows(
+    figures: Mapping[str, Any], conditions: Mapping[str, str], unmet: Mapping[str, str]
+) -> list[tuple[str, str, str]]:
     rows = []
     for key, value in figures.items():
         words = key.replace("_", " ").replace("msy", "MSY").replace("mey", "MEY")
         condition = (
-            f"{'exists as' if value is not None else 'needs that'} {conditions[key]}" if key in conditions else ""
+            f"needs that {unmet[key]}" if unmet.get(key) else f"exists as {conditions[key]}" if conditions else ""
         )
         rows.append((words, _assignments(value) if isinstance(value, dict) else cell(value), condition))
     return rows
@@ -111,15 +113,18 @@ def yields(result: dict[str, Any]) -> str:
         "single_stock": "single stock (textbook formulas, without predation or spillover)",
         "whole_model": "whole model (with predation, deaths and spillover)",
     }
-    groups = {f"fleet {name}": group for name, group in result["fleets"].items()}
-    groups.update({f"unfished stock {name}": group for name, group in result.get("unfished_stocks", {}).items()})
-    groups.update({"all fleets together": result["all_fleets"]} if "all_fleets" in result else {})
+    groups = [
+        (f"{word} {name}", group, result["single_stock_unmet"][section][name])
+        for section, word in (("fleets", "fleet"), ("unfished_stocks", "unfished stock"))
+        for name, group in result.get(section, {}).items()
+    ]
+    groups += [("all fleets together", result["all_fleets"], {})] if "all_fleets" in result else []
     lines = []
-    for heading, group in groups.items():
+    for heading, group, unmet in groups:
         lines.append(heading)
         for kind, figures in group.items():
-            conditions = result["single_stock_conditions"] if kind == "single_stock" else {}
-            lines += [f"  {titles[kind]}", table(_figure_rows(figures, conditions), "    ")]
+            notes = (result["single_stock_conditions"], unmet) if kind == "single_stock" else ({}, {})
+            lines += [f"  {titles[kind]}", table(_figure_rows(figures, *notes), "    ")]
     return "\n".join(lines)
 
 
@@ -129,6 +134,9 @@ def optimum(result: dict[str, Any]) -> str:
         "closed": "or more: the fleet is closed",
         "lowest_tax": "at its lower bound",
         "highest_tax": "at its upper bound",
+        "extinction": "extinction: it pays this fleet to fish a stock out",
+        "lowest_effort": "the effort is at its minimum",
+        "highest_effort": "the effort is at its maximum",
     }
     taxes = [(name, value, notes[result["policy"][name]]) for name, value in result["tax"].items()]
     sections = {
@@ -140,6 +148,7 @@ def optimum(result: dict[str, Any]) -> str:
         [
             *(f"{title}\n{table(rows, '  ')}" for title, rows in sections.items()),
             f"rent  {cell(result['rent'])}",
+            *(f"The optimum comes with the extinction of {name}." for name in result["extinct"]),
         ]
     )
 

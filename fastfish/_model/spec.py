@@ -21,6 +21,9 @@ MOST_STATES = 200
 MOST_NAMES = 20_000
 MOST_TERMS, MOST_TERMS_IN_ALL = 20_000, 500_000
 
+# What `catch` stands for in a fleet's profit, unless the model has that name itself. No model can have this one.
+OWN_CATCH = "own catch"
+
 _SECTIONS = ("parameters", "definitions", "states", "outputs")
 _TOP_KEYS = ("name", "description", "time_unit", "t_end", "format_version", *_SECTIONS, "fleets")
 _KEYS = {
@@ -29,7 +32,8 @@ _KEYS = {
     "states": ("rate", "initial", "signed", "units", "description"),
     "outputs": ("formula", "value", "units", "description"),
 }
-_FLEET_KEYS = ("stock", "effort", "catchability", "price", "cost", "tax")
+_FLEET_FORMULAS = ("catchability", "catch", "price", "cost", "profit")
+_FLEET_KEYS = ("stock", "effort", *_FLEET_FORMULAS, "tax")
 _BARE_KEY = re.compile(rf"^([ \t]*)({NAME.pattern})(?=[ \t]*[=.])|(?<=\.)({NAME.pattern})(?=\][ \t]*$)", re.M)
 _TYPED_ELSEWHERE = str.maketrans({"“": '"', "”": '"', "„": '"', "\xa0": " ", "−": "-", "\u200b": None})
 
@@ -49,10 +53,20 @@ class Quantity:
 class Fleet:
     stock: str
     effort: str
-    catchability: Formula
+    catchability: Formula | None = None
+    catch: Formula | None = None
     price: Formula | None = None
     cost: Formula | None = None
+    profit: Formula | None = None
     tax: str | None = None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [formula for key in _FLEET_FORMULAS if (formula := getattr(self, key))]
+
+    @property
+    def has_profit(self) -> bool:
+        return bool(self.profit or self.price and self.cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,28 +198,36 @@ def _resolve(place: str, formula: Formula, allowed: Collection[str], defined: Co
     return replace(formula, args=tuple(_resolve(place, part, allowed, defined) for part in formula.args))
 
 
+def _with_own_catch(formula: Formula) -> Formula:
+    if formula == Formula("name", value="catch"):
+        return Formula("name", value=OWN_CATCH)
+    return replace(formula, args=tuple(map(_with_own_catch, formula.args)))
+
+
 def _fleet(name: str, entry: Any, sections: dict[str, dict[str, Quantity]], defined: Collection[str]) -> Fleet:
     place, parameters = f"fleet {quoted(name)}", sections["parameters"]
     table = _table(place, entry, _FLEET_KEYS)
-    for key in _FLEET_KEYS[:3]:
+    for key in _FLEET_KEYS[:2]:
         if key not in table:
             raise InputError(f"{place} has no {key}")
     states = list(sections["states"])
     for key, allowed in (("stock", states), ("effort", [*states, *parameters]), ("tax", list(parameters))):
         if key in table and _text(place, table, key) not in allowed:
             raise InputError(f"{place}: {unknown(key, table[key], allowed)}")
-    q, price, cost = (
-        _resolve(f"the {key} of {place}", _formula(place, table, key), parameters, defined) if key in table else None
-        for key in ("catchability", "price", "cost")
-    )
-    assert q
-    return Fleet(table["stock"], table["effort"], q, price, cost, table.get("tax"))
+    formulas = {}
+    for key in (key for key in _FLEET_FORMULAS if key in table):
+        allowed = [*defined, *["catch"] * (key == "profit")]
+        formulas[key] = _resolve(f"the {key} of {place}", _formula(place, table, key), allowed, defined)
+    if "profit" in formulas and "catch" not in defined:
+        formulas["profit"] = _with_own_catch(formulas["profit"])
+    return Fleet(table["stock"], table["effort"], tax=table.get("tax"), **formulas)
 
 
 def _check_size(spec: Spec) -> None:
     named: dict[str, tuple[int, int]] = {}
     in_all = 0
-    for name, formula in [*spec.named_formulas.items(), *((n, q.formula) for n, q in spec.states.items())]:
+    of_fleets = [(f"fleet {name}", f) for name, fleet in spec.fleets.items() for f in fleet.formulas]
+    for name, formula in [*spec.named_formulas.items(), *((n, q.formula) for n, q in spec.states.items()), *of_fleets]:
         size, depth = size_and_depth(formula, named, {})
         if name in spec.states or name in spec.outputs:
             in_all += size

@@ -8,6 +8,7 @@ import sympy
 from fastfish_kernels.lanes.formulas import Formulas
 
 from . import switches
+from .economics import fleet_values as fleet_values
 from .economics import logistic_growth as logistic_growth
 from .economics import optimality as optimality
 from .flow import FlowBuilder, zero_at_zero

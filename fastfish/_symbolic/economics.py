@@ -1,7 +1,7 @@
-"""What follows from a model's fleets: Pontryagin's conditions, and each stock's logistic growth."""
+"""What follows from a model's fleets: their catch and profit, Pontryagin's conditions, and logistic growth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy
@@ -9,13 +9,15 @@ import sympy
 from fastfish_kernels.lanes.formulas import Formulas
 
 from .._errors import InputError
-from .factor import per_head
-from .functions import ZERO, Expr, constant, slope, substituter
+from .._model.spec import OWN_CATCH
+from .factor import Inseparable, floored_quotient, per_head, split
+from .functions import ZERO, Expr, IfLess, constant, gross, slope, substituter
 from .lower import lower
 from .model import TIME, SymbolicModel
+from .thresholds import SlidingModel
 
 
-def _expose(model: SymbolicModel, controls: set[Expr], following: Sequence[str]) -> Any:
+def _expose(model: SymbolicModel, controls: set[Expr], following: Sequence[str]) -> Callable[[Expr], Expr]:
     """Writes out the parameters that are formulas of the controls."""
     written: dict[Expr, Expr] = {}
     for name, formula in model.spec.named_formulas.items():
@@ -26,52 +28,96 @@ def _expose(model: SymbolicModel, controls: set[Expr], following: Sequence[str])
     return substituter(written)
 
 
+def _removal(rate: Expr, effort: Expr) -> Expr:
+    """What each unit of effort takes from a rate."""
+    try:
+        return -split(rate, effort)[1]
+    except Inseparable:
+        return floored_quotient(substituter({effort: ZERO})(rate) - rate, effort)
+
+
+def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[Any, Expr]:
+    """For each fleet: "catch" and "profit"; and for each unit of effort, what is "removed" and what is "claimed".
+
+    The claim is catchability times stock, of all fleets with that stock and effort that state no catch.
+    """
+    fleets, terms = model.spec.fleets, dict[Any, Expr]()
+    for k, fleet in enumerate(fleets.values()):
+        stock, effort = model.states[fleet.stock], model.named[fleet.effort]
+        removed = _removal(expose(model.rates[fleet.stock]), effort)
+        peers = [f for f in fleets.values() if (f.stock, f.effort) == (fleet.stock, fleet.effort) and not f.catch]
+        claimed = sum((expose(model.expression(f.catchability)) * stock for f in peers if f.catchability), ZERO)
+        if fleet.catch:
+            catch, claimed = expose(model.expression(fleet.catch)), removed
+        elif fleet.catchability:
+            own = expose(model.expression(fleet.catchability)) * stock
+            cut = removed if len(peers) == 1 else removed * own / claimed
+            catch = effort * (own if removed == claimed else IfLess(removed * (1 + 1e-9), claimed, cut, own))
+        else:
+            catch, claimed = effort * removed, removed
+        if fleet.profit:
+            profit = substituter({model.named[OWN_CATCH]: catch})(expose(model.expression(fleet.profit)))
+        elif fleet.price and fleet.cost:
+            profit = expose(model.expression(fleet.price)) * catch - expose(model.expression(fleet.cost)) * effort
+        else:
+            profit = constant(math.nan)
+        terms.update({("catch", k): catch, ("profit", k): profit, ("removed", k): removed, ("claimed", k): claimed})
+    return terms
+
+
+def fleet_values(model: SymbolicModel, following: Sequence[str]) -> Formulas:
+    plain = SymbolicModel(model.spec)
+    terms = _fleet_terms(plain, _expose(plain, {plain.named[f.effort] for f in model.spec.fleets.values()}, following))
+    if isinstance(model, SlidingModel):
+        terms = {key: model.blended(term) for key, term in terms.items()}
+    return lower(terms, [TIME, *(model.states[name] for name in model.dynamic)], model.parameters.values())
+
+
 def optimality(
     model: SymbolicModel,
     stocks: Sequence[str],
     controls: Sequence[tuple[str, str | None]],
+    aim: str,
+    fleets: Sequence[int],
     following: Sequence[str],
 ) -> Formulas:
-    """The conditions for an optimal steady state, ("equation", i), and their slopes, ("slope", i, j).
+    """The conditions for a steady state at which these fleets' "catch" or "profit" is greatest.
 
+    Keys: ("gain",), ("equation", i), ("gross", i) and ("slope", i, j). The discount rate follows the parameters.
     Unknowns: stocks, shadow prices of stocks, then efforts, shadow prices of efforts and taxes.
-    Equations: rates and costates of stocks, then costates of efforts and profit margins.
+    Equations: rates and costates of stocks, then costates of efforts and marginal gains after tax.
     """
     x, efforts = [model.states[name] for name in stocks], [model.named[effort] for effort, _ in controls]
     taxes = [model.named[tax] if tax else sympy.Symbol(f"tau{k}") for k, (_, tax) in enumerate(controls)]
     prices, weights = sympy.symbols(f"lambda:{len(x)}"), sympy.symbols(f"nu:{len(controls)}")
-    expose, discount = _expose(model, {*efforts, *taxes}, following), model.parameters["discount"]
-    rent = ZERO
-    margins = dict.fromkeys(efforts, ZERO)
-    for fleet in model.spec.fleets.values():
-        assert fleet.price and fleet.cost
-        q, price, cost = (expose(model.expression(f)) for f in (fleet.catchability, fleet.price, fleet.cost))
-        effort, stock = model.named[fleet.effort], model.states[fleet.stock]
-        rent += (price * q * stock - cost) * effort
-        margins[effort] += (price - taxes[efforts.index(effort)]) * q * stock - cost
-    rates = [expose(model.rates[name]) for name in stocks]
-    hamiltonian = rent + sum(price * rate for price, rate in zip(prices, rates))
-    for (name, tax), effort, weight in zip(controls, efforts, weights):
+    expose, discount = _expose(model, {*efforts, *taxes}, following), sympy.Symbol("discount")
+    terms, rates = _fleet_terms(model, expose), [expose(model.rates[name]) for name in stocks]
+    gain, margins = sum((terms[aim, k] for k in fleets), ZERO), []
+    hamiltonian = gain + sum(price * rate for price, rate in zip(prices, rates))
+    for (name, tax), effort, weight, levy in zip(controls, efforts, weights, taxes):
         if not any(rate.has_free(effort) for rate in rates):
             raise InputError(f"no stock's rate depends on the effort {name!r}, so it has no optimum")
         if name in model.states and tax:
             rate = expose(model.rates[name])
-            if not rate.has_free(model.named[tax]):
+            if not rate.has_free(levy):
                 raise InputError(f"the rate of {name!r} does not depend on the tax {tax!r}, so the tax cannot steer it")
-            margins[effort] = expose(model.per_head.get(name, model.rates[name]))
+            margins.append(expose(model.per_head.get(name, model.rates[name])))
             hamiltonian += weight * rate
+        else:
+            own = (k for k, fleet in enumerate(model.spec.fleets.values()) if fleet.effort == name)
+            margins.append(slope(gain, effort) - levy * slope(sum(terms["catch", k] for k in own), effort))
     equations = [
         *rates,
         *(slope(hamiltonian, z) - discount * price for z, price in zip([*x, *efforts], [*prices, *weights])),
-        *margins.values(),
+        *margins,
     ]
     unknowns = [*x, *prices, *efforts, *weights, *taxes]
-    results: dict[Any, Expr] = {("rent",): rent}
+    results: dict[Any, Expr] = {("gain",): gain}
     for i, equation in enumerate(equations):
-        results["equation", i] = equation
+        results["equation", i], results["gross", i] = equation, gross(equation)
         results.update({("slope", i, j): slope(equation, z) for j, z in enumerate(unknowns) if equation.has_free(z)})
     parameters = [sympy.Dummy() if p in unknowns else p for p in model.parameters.values()]
-    return lower(results, [TIME, *unknowns], parameters)
+    return lower(results, [TIME, *unknowns], [*parameters, discount])
 
 
 def _logistic(rate: Expr, x: Expr) -> list[Expr]:
@@ -85,13 +131,13 @@ def _logistic(rate: Expr, x: Expr) -> list[Expr]:
     return [growth, growth / crowding, when_rare(sympy.Add(*terms))]
 
 
-def logistic_growth(model: SymbolicModel, stocks: Sequence[str]) -> Formulas:
-    """For each stock alone: its intrinsic growth rate, its capacity, and its growth rate after all losses.
+def logistic_growth(model: SymbolicModel, stock: str, effort: str | None, following: Sequence[str]) -> Formulas:
+    """Of a stock alone, without this effort: its intrinsic growth rate, its capacity, and its rate after all losses.
 
-    Efforts that are states count as zero. NaN where growth is not logistic.
+    NaN where growth is not logistic.
     """
-    results = []
-    for stock in stocks:
-        others = {x: ZERO for name, x in model.states.items() if name != stock}
-        results += _logistic(substituter(others)(model.rates[stock]), model.states[stock])
+    controls = {model.named[effort]} if effort else set()
+    absent = {*controls, *(x for name, x in model.states.items() if name != stock)}
+    rate = _expose(model, controls, following)(model.rates[stock]) if effort else model.rates[stock]
+    results = _logistic(substituter(dict.fromkeys(absent, ZERO))(rate), model.states[stock])
     return lower(dict(enumerate(results)), [TIME], model.parameters.values())

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import sympy
 
 from .._model.formula import Formula
-from .._model.spec import Spec
+from .._model.spec import OWN_CATCH, Spec
 from .factor import per_head
 from .functions import BY_OP, ONE, ZERO, Expr, IfEqual, IfLess, Nearest, Size, constant, power, reciprocal, slope
 
@@ -19,7 +19,7 @@ class SymbolicModel:
         self.signed = {name for name in spec.states if spec.is_signed(name)}
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
-        self.named = {"t": TIME, **self.parameters, **self.states}
+        self.named = {"t": TIME, OWN_CATCH: sympy.Symbol("catch"), **self.parameters, **self.states}
         for name, formula in spec.named_formulas.items():
             if name not in self.parameters:
                 self.named[name] = self.expression(formula)

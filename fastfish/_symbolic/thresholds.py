@@ -160,8 +160,9 @@ class SlidingModel(SymbolicModel):
             blend = shares[k] * above + (1 - shares[k]) * below
             return IfEqual(modes[k], 0, IfLess(0, levels[k], above, below), blend)
 
-        self.rates = {name: thresholds.blended(rate, mix) for name, rate in self.rates.items()}
-        self.named.update({name: thresholds.blended(self.named[name], mix) for name in spec.outputs})
+        self.blended = functools.partial(thresholds.blended, mix=mix)
+        self.rates = {name: self.blended(rate) for name, rate in self.rates.items()}
+        self.named.update({name: self.blended(self.named[name]) for name in spec.outputs})
         flow = {TIME: ONE, **{self.states[name]: self.rates[name] for name in self.dynamic}}
         self.motion: dict[Any, Expr] = {}
         for k, (level, size) in enumerate(zip(levels, thresholds.sizes)):

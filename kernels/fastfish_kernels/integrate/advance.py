@@ -26,16 +26,18 @@ class _Journey:
         memory: Array,
         series: Array,
         until: Column,
-        reviewed: bool,
+        steps: Column | None,
+        leeway: Column,
     ) -> None:
-        self.until, self.reviewed = until, reviewed
+        self.until, self.reviewed, self.rtol = until, steps is None, settings.rtol * leeway
         self.runs, self.targets, self.settings = runs, targets, settings
         self.monitor, self.memory, self.series = monitor, memory, series
         count = len(runs.t)
         self.pending = runs.status == Status.OK
         self.reached, self.futile = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.steps, self.explicit_pace = np.zeros(count), np.zeros(count)
-        self.budget = np.full(count, float(min(_FIRST_REVIEW if reviewed else np.inf, settings.max_steps)))
+        self.limit = np.full(count, settings.max_steps if steps is None else steps, float)
+        self.budget = np.minimum(self.limit, _FIRST_REVIEW if self.reviewed else np.inf)
         self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
 
     def leg(self, deep: bool, stiff: bool, points: Points) -> None:
@@ -48,7 +50,7 @@ class _Journey:
         columns = [
             *take([*rows, *runs.p, self.budget], points),
             settings.span,
-            settings.rtol,
+            *take([self.rtol], points),
             settings.max_step,
             crossing_reach(settings.rtol),
             *take([self.until], points),
@@ -72,7 +74,7 @@ class _Journey:
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
         if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
             self.review(index[slow], gained[slow] / outcome.results[-1, slow], deep, stiff)
-        self.give_up(index[self.pending[points] & (self.steps[points] >= settings.max_steps)])
+        self.give_up(index[self.pending[points] & (self.steps[points] >= self.limit[points])])
         self.pending &= runs.status == Status.OK
 
     def record(self, flow: Flow, points: Points, outcome: Outcome) -> None:
@@ -115,17 +117,18 @@ def advance(
     memory: Array | None = None,
     record: bool = False,
     until: Column = np.inf,
-    reviewed: bool = True,
+    steps: Column | None = None,
+    leeway: Column = 1.0,
 ) -> Array:
     """Updates `runs` and `memory`. With `record`, returns the values by target, state and point.
 
-    Each run stops at its own `until`, if that comes first. Unless it is `reviewed`, it keeps its method and
-    uses all its steps.
+    Each run stops at its own `until`, if that comes first. If it is given its own `steps`, it keeps its method
+    and takes them all. Its tolerance is multiplied by its `leeway`.
     """
     count = len(runs.t)
     series = np.full((len(targets), len(runs.y) * record, count), np.nan)
     memory = np.empty((0, count)) if memory is None else memory
-    journey = _Journey(runs, targets, settings, monitor, memory, series, until, reviewed)
+    journey = _Journey(runs, targets, settings, monitor, memory, series, until, steps, leeway)
     with np.errstate(all="ignore"):
         deepen_sinking(runs)
         while journey.pending.any():

@@ -52,11 +52,11 @@ class Range(PointArrays):
         )
 
 
-def range_until(runs: Runs, until: Column, settings: Settings, reviewed: bool = True) -> Range:
+def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | None = None) -> Range:
     """Advances the runs, and returns what their steps met."""
     n, began = len(runs.y), runs.t.copy()
     box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
-    advance(runs, np.array([np.inf]), settings, _Box(4 * n), box, until=until, reviewed=reviewed)
+    advance(runs, np.array([np.inf]), settings, _Box(4 * n), box, until=until, steps=steps)
     low, high, log_low, log_high = box.reshape(4, n, -1)
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):

@@ -9,13 +9,15 @@ from .adaptive import SHORTEST, WALL
 from .runs import Runs, Settings, Status
 
 
-def fastest_decay(runs: Runs, points: Array, deep: bool) -> Array:
+def fastest_decay(runs: Runs, points: Array, deep: bool, turning: bool = False) -> Array:
+    """The greatest rate at which a disturbance dies away; with `turning`, its frequency counts too."""
     if not len(points):
         return np.zeros(0)
     jacobian, n = runs.equations.flow_jacobian(deep, True), len(runs.y)
     rows = [row for row, (_, column) in enumerate(jacobian.keys) if column < n]
     entries = jacobian.evaluate(runs.t[points], runs.y[:, points], take(runs.p, points))[rows]
-    return -eigenvalues(n, [jacobian.keys[row] for row in rows], entries)[0].min(axis=0)
+    real, imag = eigenvalues(n, [jacobian.keys[row] for row in rows], entries)
+    return np.where((real < 0) & turning, np.hypot(real, imag), -real).max(axis=0)
 
 
 def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, hop: Array) -> None:

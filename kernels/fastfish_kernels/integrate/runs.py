@@ -108,8 +108,10 @@ class Runs:
         with np.errstate(divide="ignore"):
             return np.maximum(np.where(self._logged(), self.y, np.log(np.abs(self.y))), ABSENT)
 
-    def multiply(self, factors: Array) -> None:
-        self.y = np.where(self._logged(), self.y + np.log(factors), self.y * factors)
+    def grow(self, logarithms: Array) -> None:
+        """Multiplies the states by the exponentials of these."""
+        self.set_depth(np.flatnonzero((~self._logged() & (np.abs(logarithms) > 100)).any(axis=0) & ~self.deep), True)
+        self.y = np.where(self._logged(), self.y + logarithms, self.y * np.exp(logarithms))
 
     def set_depth(self, points: Array, deep: bool) -> None:
         if not len(points):

@@ -9,7 +9,7 @@ from .proposals import Equilibria, Proposer
 from .search import all_equilibria
 from .seasons import Seasons
 
-# Added to the misfit of an equilibrium: for each state that lies outside the run's range, and if nothing turns about it.
+# Added to the misfit: for each state that lies outside the run's range, and if nothing turns about the equilibrium.
 _OUTSIDE, _NOT_TURNING = 1e6, 1e3
 
 

@@ -10,10 +10,13 @@ from ..equations import ABSENT
 from ..integrate.ranges import Range
 
 # A species below this share of its scale has no effect on the others.
-_RARE = 1e-6
+RARE = 1e-6
 
 # Shares of a range's width by which its ends may move: on a cycle, and on a chaotic attractor.
 _REPEATING, _WANDERING = 2e-3, 0.3
+
+# A slow state swings little. Its range may shift by this share of its size, if the shift is dying away.
+_SLOW_SHIFT = 0.1
 
 # Ends that keep moving one way by this share of the width are on their way somewhere.
 _DRIFT = 0.02
@@ -28,7 +31,7 @@ class Fate:
         self.depth = self.last.log_high - np.log(scale)
         # A signed state is not resolved far below its peak.
         self.gone = (self.last.log_high < ABSENT / 2) | signed & (self.last.size < 1e-9 * scale) & (self.last.low < 0)
-        self.dying = self.gone | (self.depth < np.log(_RARE)) & self._falls(self.before, self.last, 0.1)
+        self.dying = self.gone | (self.depth < np.log(RARE)) & self._falls(self.before, self.last, 0.1)
 
     @staticmethod
     def _falls(earlier: Range, later: Range, by: float) -> Array:
@@ -46,15 +49,12 @@ class Fate:
         when_rare = late + (late - early) * shrunk / (1 - shrunk)
         return self._falls(first, before, 0.2) & self._falls(before, last, 0.5) & (when_rare < 0.3 * late)
 
-    def _moves(self, earlier: Range, later: Range) -> Array:
-        """Of the low end and the high end, outwards, as shares of the width."""
-        width = np.maximum(earlier.width, later.width) + 1e-3 * later.size + 1e-300
-        return np.array([earlier.low - later.low, later.high - earlier.high]) / width
-
     def _repeats(self, earlier: Range, later: Range) -> Array:
-        log_width = later.log_high - later.log_low + 1e-3
-        troughs = self.signed | (np.abs(later.log_low - earlier.log_low) < _REPEATING * log_width)
-        return (np.abs(self._moves(earlier, later)) < _REPEATING).all(axis=0) & troughs
+        def near(low: Array, high: Array, moves: list[Array], floor: Array | float) -> Array:
+            return (np.abs(moves) <= _REPEATING * (high - low + 1e-3 * floor)).all(axis=0)
+
+        troughs = self.signed | near(later.log_low, later.log_high, [later.log_low - earlier.log_low], 1.0)
+        return troughs & near(later.low, later.high, [later.low - earlier.low, later.high - earlier.high], later.size)
 
     def repeats(self) -> Mask:
         """The survivors have covered the same ranges three times."""
@@ -63,21 +63,30 @@ class Fate:
         same = self._repeats(self.ranges[-3], self.before) & self._repeats(self.before, self.last)
         return (self.dying | same).all(axis=0)
 
+    def alike(self, share: float) -> Array:
+        """The states whose range has moved by no more than a share of its width, or of its size."""
+        return (np.abs(self._outwards[-1]) <= share * (self.last.width + 1e-2 * self.last.size)).all(axis=0)
+
     def wanders(self) -> Mask:
-        """The survivors cover much the same ranges, and neither spread nor shift."""
-        alike = (np.abs(self._moves(self.before, self.last)) < _WANDERING).all(axis=0)
-        alike &= np.abs(self.last.log_high - self.before.log_high) < 1
-        spreading = (self._trend > 0).all(axis=0) & (self._trend[-1] > _DRIFT)
-        return (self.dying | alike & ~spreading.any(axis=0)).all(axis=0)
+        """The survivors cover much the same ranges, and any drift of those is dying away."""
+        last, moves = self.last, self._outwards
+        alike = (np.abs(moves[-1]) < _WANDERING * last.width + _SLOW_SHIFT * last.size + 1e-300).all(axis=0)
+        alike &= np.abs(last.log_high - self.before.log_high) < 1
+        # At a steady pace, each move is twice the one before.
+        spreading = (moves > 0).all(axis=0) & (moves[-1] > np.maximum(1.3 * moves[-2], _DRIFT * last.width))
+        underflowed = (last.size < 1e-290) & (np.abs(last.log_high - self.before.log_high) > _DRIFT)
+        return (self.dying | alike & ~spreading.any(axis=0) & ~underflowed).all(axis=0)
 
     @functools.cached_property
-    def _trend(self) -> Array:
-        return np.array([self._moves(*pair) for pair in zip(self.ranges, self.ranges[1:])])
+    def _outwards(self) -> Array:
+        """How far the low end and the high end moved out in each stretch."""
+        return np.array([[a.low - b.low, b.high - a.high] for a, b in zip(self.ranges, self.ranges[1:])])
 
     def closes_in(self) -> Mask:
         """The ranges keep shrinking, at a pace that does not die away."""
-        before, last = self._trend[-2:].sum(axis=1)
-        return (~self.dying & (before < 0) & (last < np.minimum(0.5 * before, -_REPEATING / 2))).any(axis=0)
+        before, last = self._outwards[-2:].sum(axis=1)
+        keeps_on = last < np.minimum(0.5 * before, -_REPEATING / 2 * self.last.width)
+        return (~self.dying & (before < 0) & keeps_on).any(axis=0)
 
     def swings(self) -> Mask:
         """A survivor has covered the same ground twice, which one that only creeps does not."""
@@ -92,6 +101,5 @@ class Fate:
     def flees(self) -> Mask:
         """A state has reached a new height in each stretch, at a pace that does not die away."""
         first, before, last = (stretch.size for stretch in self.ranges[-3:])
-        return ((last >= self.scale) & (last > 1.2 * before) & (last - before > before - first) & (before > first)).any(
-            axis=0
-        )
+        climbs = (last > 1.2 * before) & (last - before > before - first) & (before > first)
+        return (climbs & (last >= self.scale) & (first > 1e-20 * last)).any(axis=0)

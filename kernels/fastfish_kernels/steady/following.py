@@ -18,6 +18,12 @@ _LONGEST_STRETCH = 1e3
 
 _RANGES_KEPT = 4
 
+# Steps in the first stretch, in the first whose range is watched, and in the first after a run has been moved.
+_FIRST, _WATCHED, _AFTER_A_MOVE = 40, 640, 1280
+
+# After a stretch of this many steps, it pays to look whether a run is stiff.
+_CREEPING = 160
+
 
 class Followed:
     """Every array has the points along its last axis. `points` are their numbers for the proposer."""
@@ -25,14 +31,18 @@ class Followed:
     def __init__(self, runs: Runs, proposer: Proposer) -> None:
         self.runs, self.proposer, self.points = runs, proposer, np.arange(len(runs.t))
         self.signed = np.array(proposer.balance.signed)[:, None]
-        self.y = self.before = runs.values()
+        self.y = runs.values()
         self.scale = np.maximum(np.abs(proposer.initial), np.abs(self.y))
         for i, kind in enumerate(runs.equations.flow().kinds):
             if kind == Kind.SIGNED:
                 self.scale[i] = np.maximum(self.scale[i], runs.peak[i])
         self.scale[self.scale < 1e-150] = 1.0
-        self.pace = np.zeros(len(runs.t))  # the mean step of the latest stretch
+        self.pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
         self.ranges: list[Range] = []
+        self.seasonal = isinstance(proposer, Seasons)
+        self.steps = np.zeros(len(runs.t))  # of the latest stretch
+        self.age = np.zeros(len(runs.t), np.int64)  # the watched stretches since the run was last moved
+        runs.steps = np.zeros(len(runs.t))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -40,7 +50,7 @@ class Followed:
     def keep(self, chosen: Mask) -> None:
         index = np.flatnonzero(chosen)
         self.runs, self.ranges = self.runs.copy(index), [stretch.take(index) for stretch in self.ranges]
-        for name in ("points", "y", "before", "scale", "pace"):
+        for name in ("points", "y", "scale", "pace", "steps", "age"):
             setattr(self, name, getattr(self, name).take(index, axis=-1))
 
     def living(self) -> Array:
@@ -55,31 +65,43 @@ class Followed:
         if len(some := np.flatnonzero(self.proposer.totals.number[self.points])):
             factors = np.ones(self.y.shape)
             factors[:, some] = self.proposer.totals.take(self.points[some]).restoring_factors(self.y[:, some])
-            self.runs.multiply(factors)
+            self.runs.grow(np.log(factors))
             self.y = self.y * factors
 
     def stiffen(self) -> None:
         """Gives the Rosenbrock method to runs that slide, and to those whose steps only stability keeps short."""
         runs = self.runs
         runs.stiff |= np.isfinite(self.proposer.slides(self.points, self.y)).any(axis=0)
-        if self.ranges:
-            for deep, _, points in runs.groups(~runs.stiff, by_method=False):
-                points = np.arange(len(self))[points]
-                runs.stiff[points] = fastest_decay(runs, points, deep) * self.pace[points] > 1
+        for deep, _, points in runs.groups(~runs.stiff & (self.pace > 0), by_method=False):
+            points = np.arange(len(self))[points]
+            runs.stiff[points] = fastest_decay(runs, points, deep, turning=True) * self.pace[points] > 1
 
-    def follow(self, settings: Settings, steps: int, watched: bool) -> None:
-        """With `watched`, the stretch's range is kept."""
-        runs, limited = self.runs, dataclasses.replace(settings, max_steps=steps)
+    def move(self, chosen: Array, logarithms: Array) -> None:
+        """Multiplies the states of the chosen runs, and starts their watch anew."""
+        self.runs.grow(np.where(chosen, logarithms, 0.0))
+        self.y = np.where(chosen, self.runs.values(), self.y)
+        self.runs.stiff[chosen], self.pace[chosen], self.age[chosen] = False, 0.0, 0
+        self.shorten(chosen)
+
+    def shorten(self, chosen: Array) -> None:
+        self.steps[chosen] = _AFTER_A_MOVE / 2
+
+    def follow(self, settings: Settings, leeway: Array) -> None:
+        """Each stretch has twice the steps of the last."""
+        # Under forcing a proposal costs more, so the early stretches grow faster.
+        runs, growth = self.runs, np.where(self.seasonal & (self.steps < _WATCHED), 4, 2)
+        self.steps = np.maximum(self.steps, _FIRST / (1 if self.seasonal else 2)) * growth
         began, taken, until = runs.t.copy(), runs.steps.copy(), _LONGEST_STRETCH * runs.t
-        if not watched:
-            advance(runs, np.array([np.inf]), limited, until=until, reviewed=False)
-        covered = range_until(runs, until, limited, reviewed=False) if watched else None
+        covered = range_until(runs, until, settings, self.steps) if self.steps[0] >= _WATCHED else None
+        if not covered:
+            advance(runs, np.array([np.inf]), settings, until=until, steps=self.steps, leeway=leeway)
         runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
-        self.pace = (runs.t - began) / (runs.steps - taken)
+        self.pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
         rest = self.to_whole_period(settings)
-        self.before, self.y = self.y, runs.values()
+        self.y = runs.values()
         if covered:
             self.ranges = [*self.ranges[1 - _RANGES_KEPT :], covered.joined(rest) if rest else covered]
+            self.age += 1
         self.scale = np.fmax(self.scale, self.ranges[-1].size if covered else np.abs(self.y))
         self.restore_totals()
 

@@ -70,7 +70,7 @@ class Seasons(Proposer):
         piece: tuple[float, float] = (0, 1),
         resolved: bool = True,
     ) -> Array:
-        """Carries states and tangents through a piece of the period. If `resolved`, tangents count down to a share of `units`."""
+        """Through a piece of the period. If `resolved`, tangents need no more than a share of `units` as precision."""
         runs = Runs.start(equations, take(self.p, points), start, self.precise)
         runs.t, until = (self.origin[points] + share * self.period[points] for share in piece)
         runs.h, runs.stiff = (until - runs.t) / 64, self.stiff[points]

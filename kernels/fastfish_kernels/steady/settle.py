@@ -17,20 +17,24 @@ from ..integrate.runs import Runs, Status
 from .circled import circled
 from .fate import Fate
 from .following import Followed
+from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
 from .proposals import Equilibria, Proposal, Proposer
-from .seasons import Seasons
 from .stability import Stability
 
-# Steps in each stretch. Ranges are watched from _WATCHED steps on. Under forcing a proposal costs more, so there are fewer.
-_STRETCHES = tuple(40 * 2**k for k in range(11))
-_SEASONAL_STRETCHES = (160, 640, *_STRETCHES[6:])
-_WATCHED = 640
+# The budget of a run, in steps and in stretches.
+_MOST_STEPS, _MOST_STRETCHES = 320_000, 60
+
+# A stretch of this many steps is long enough to judge a run that never repeats itself.
+_LONG = 40_000
 
 # No run is followed further than this many times its own length.
 _HORIZON = 1e9
 
 # A run this near to a stable equilibrium, with nearly linear rates, goes to it. A threshold can catch it much later.
 _CAPTURE, _CAPTURE_WITH_THRESHOLDS = 0.05, 1e-3
+
+# The relative disturbance that sends a run off an unstable focus.
+_NUDGE = 1e-3
 
 
 class Settles(enum.IntEnum):
@@ -66,18 +70,20 @@ def _has_arrived(proposal: Proposal, balance: Balance) -> Mask:
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     damped = proposal.gap**2 * proposal.turning <= 0.1 * proposal.decay
     captured = (proposal.attraction == Stability.STABLE) & near & damped & (proposal.linear | (proposal.gap < 1e-5))
-    return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < 1e-8)
+    return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < 1e-6)
 
 
 class _Verdicts:
     """Of the runs that are still followed after many steps."""
 
     def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
-        self.runs, self.proposal, self.seasonal = runs, proposal, isinstance(runs.proposer, Seasons)
+        self.runs, self.proposal, self.seasonal = runs, proposal, runs.seasonal
         self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
-        self.final = (is_last | (runs.runs.t > _HORIZON * runs.proposer.settings.span)) & (len(runs.ranges) > 2)
-        if self.final.any():
-            fate.dying |= fate.fading() & self.final
+        self.at_horizon = (runs.runs.t > _HORIZON * runs.proposer.settings.span) & (runs.age > 2)
+        self.late = self.at_horizon | (runs.steps >= _LONG)
+        self.final = self.at_horizon | is_last | (runs.runs.steps + 2 * runs.steps > 1.1 * _MOST_STEPS)
+        if self.late.any():
+            fate.dying |= fate.fading() & self.late
         # A state that is fed from outside only falls to a low level.
         for _ in range(2 * bool(fate.dying.any())):
             fate.dying &= fate.gone | ~(np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
@@ -91,6 +97,9 @@ class _Verdicts:
         zeros = self.runs.signed | ((self.proposal.found.x == 0) == self.fate.dying)
         return (self.proposal.gap < within) & zeros.all(axis=0)
 
+    def on_unstable_focus(self) -> Mask:
+        return (self.proposal.attraction == Stability.UNSTABLE) & (self.proposal.turning > 0) & self.agrees(1e-4)
+
     def rests(self) -> Mask:
         """For runs that Newton's method cannot vouch for: on a saddle, or where there is no Jacobian."""
         fate, proposal, t = self.fate, self.proposal, self.runs.runs.t
@@ -100,22 +109,25 @@ class _Verdicts:
             buried = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < -100)).all(axis=0)
             lasting = (fate.last.duration > t / 3) & (buried | (t > 1e4 * self.runs.proposer.settings.span))
             still = fate.stands_still() & lasting
-        # Long implicit steps can hold a run on a focus that it would leave.
-        held = (proposal.attraction == Stability.UNSTABLE) & (proposal.turning > 0) & self.agrees(1e-4)
         # At a bifurcation the approach is slower than any exponential.
         lingers = (proposal.attraction == Stability.MARGINAL) & (proposal.turning == 0) & (proposal.gap < 1e-2)
         closing = ((proposal.found.x != 0) | (fate.last.log_high < fate.before.log_high - 0.3) | fate.gone).all(axis=0)
-        return still & ~held | self.final & lingers & closing & (proposal.found.x == 0).any(axis=0) & self.seasonal
+        return (
+            still & ~self.on_unstable_focus()
+            | self.late & lingers & closing & (proposal.found.x == 0).any(axis=0) & self.seasonal
+        )
 
     def stays_away(self) -> Mask:
         fate, proposal = self.fate, self.proposal
         attracts = proposal.attraction == Stability.STABLE
         away = ~attracts & fate.repeats()
-        if self.final.any():
+        if self.late.any():
             # Had it been on its way to a stable equilibrium, this stretch would have shown it.
             seen = proposal.decay * fate.last.duration > (3 if self.seasonal else 0.05)
-            closing = fate.closes_in() & (proposal.attraction != Stability.UNSTABLE) & np.isfinite(proposal.gap)
-            away |= self.final & fate.wanders() & ~closing & (seen | ~attracts)
+            x, last = proposal.found.x, fate.last
+            inside = (fate.dying | (last.low - 1e-3 * last.size <= x) & (x <= last.high + 1e-3 * last.size)).all(axis=0)
+            closing = fate.closes_in() & inside & (proposal.attraction != Stability.UNSTABLE)
+            away |= self.late & fate.wanders() & ~closing & (seen | ~attracts)
         return away & fate.swings() & ~(proposal.gap < 1e-4)
 
 
@@ -123,6 +135,8 @@ class _Settling:
     def __init__(self, proposer: Proposer, ends: Runs) -> None:
         self.proposer, self.runs, count = proposer, Followed(ends, proposer), len(ends.t)
         self.result = Futures.unknown(*proposer.balance.shape, count)
+        self.latest: Proposal | None = None
+        self.turns: Turns | None = None
         self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
 
     def propose(self) -> Proposal:
@@ -154,10 +168,37 @@ class _Settling:
         at = np.flatnonzero(chosen)
         self.result.record(self.runs.points[at], proposal.found.take(at), settles)
 
+    def recall(self, proposal: Proposal) -> None:
+        """Newton's method fails from some places on a cycle. What it found from others still stands."""
+        self.latest = self.latest or Proposal.none(self.proposer.balance, len(self.result.settles))
+        points, failed = self.runs.points, np.isinf(proposal.gap) | np.isnan(proposal.gap)
+        proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
+        proposal.gap[failed] = np.inf
+        self.latest.put(points, proposal)
+
+    def skip_ahead(self, verdicts: _Verdicts, pending: Array, survivors: Array) -> Mask:
+        """Moves runs that only wait. Returns those whose species take turns, and corrects their `survivors`."""
+        runs, fate = self.runs, verdicts.fate
+        invader, moves = next_invasion(fate)
+        self.turns = self.turns or Turns.none(*self.result.persists.shape)
+        turns = self.turns.take(runs.points)
+        logs, may_skip = runs.runs.logarithms(), pending & (turns.invasions < MOST_SKIPS)
+        invader[~may_skip] = -1
+        # Two stretches must fit in before the invasion, to measure the rates.
+        runs.shorten(may_skip & awaits_invader(fate, logs))
+        take_turns = turns.come_round(fate, invader, logs, moves)
+        self.turns.put(runs.points, turns)
+        survivors[:] = np.where(take_turns, turns.seen, survivors | turns.seen & (turns.invasions > 2) & verdicts.final)
+        # Long implicit steps can hold a run on a focus that it would leave.
+        held = pending & verdicts.on_unstable_focus()
+        if (moved := (held | (invader >= 0)) & ~verdicts.final).any():
+            runs.move(moved, np.where(invader >= 0, moves, _NUDGE * np.cos(np.arange(len(moves)))[:, None]))
+        return take_turns
+
     def judge(self, proposal: Proposal, pending: Array, is_last: bool) -> Mask:
         """Records what can be said of the pending runs by now, and returns those that are done with."""
         runs, result, verdicts = self.runs, self.result, _Verdicts(self.runs, proposal, is_last)
-        fate, rests = verdicts.fate, pending & verdicts.rests()
+        fate, rests = verdicts.fate, pending & (runs.age > 1) & verdicts.rests()
         self.accept(
             proposal, polished := rests & (verdicts.agrees(1e-4) | ~fate.stands_still() & (proposal.gap < 1e-2))
         )
@@ -165,17 +206,19 @@ class _Settling:
             result.record(
                 runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
             )
-        away = pending & ~rests & verdicts.stays_away()
+        away = pending & ~rests & (runs.age > 2) & verdicts.stays_away()
+        survivors = ~fate.dying
+        away |= self.skip_ahead(verdicts, pending & ~rests & ~away & (runs.age > 1), survivors)
         result.settles[runs.points[away]] = Settles.NO
         if (left := pending & ~rests & ~away & verdicts.final).any():
             flees = left & fate.flees()
-            result.settles[runs.points[flees & (runs.runs.t > _HORIZON * self.proposer.settings.span)]] = Settles.NO
+            result.settles[runs.points[flees & verdicts.at_horizon]] = Settles.NO
             # The best guess for a run that is only slow.
             likely = np.isin(proposal.attraction, (Stability.STABLE, Stability.MARGINAL)) & ~fate.swings()
             self.accept(proposal, left & ~flees & likely, Settles.UNDECIDED)
             away |= left & ~flees & ~likely
         if len(at := np.flatnonzero(away)):
-            survivors = ~fate.dying[:, at]
+            survivors = survivors[:, at]
             result.persists[:, runs.points[at]], result.has_regime[runs.points[at]] = survivors, True
             self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
         return rests | away | verdicts.final
@@ -188,19 +231,22 @@ class _Settling:
         unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
         done = _has_arrived(proposal, proposer.balance) | unmoved
         self.accept(proposal, done)
-        stretches = _SEASONAL_STRETCHES if isinstance(proposer, Seasons) else _STRETCHES
-        for steps in stretches:
+        for stretch in range(1, _MOST_STRETCHES + 1):
+            # Errors die away on the way to a stable equilibrium, but not along a continuum.
+            leeway = np.where(proposal.attraction[~done] == Stability.STABLE, 10.0, 1.0)
             runs.keep(~done)
             if len(runs):
                 runs.stiffen()
-                runs.follow(onwards, steps, watched=steps >= _WATCHED)
+                runs.follow(onwards, leeway)
                 self.drop_failed()
             if not len(runs):
                 break
             proposal = self.propose()
             self.accept(proposal, done := _has_arrived(proposal, proposer.balance))
+            if runs.ranges:
+                self.recall(proposal)
             if len(runs.ranges) > 1:
-                done |= self.judge(proposal, ~done, steps == stretches[-1])
+                done |= self.judge(proposal, ~done, stretch == _MOST_STRETCHES)
         if self.restless:
             points, y, covered, survivors, scale = map(joined, zip(*self.restless))
             self.result.equilibria.put(points, circled(proposer, points, y, covered, survivors, scale))

@@ -1,0 +1,237 @@
+"""Textbook models, and what long SciPy runs say of their futures.
+
+`python tests/textbook.py [NAME...]` sweeps each over 900 points and prints the comparison. The tests use a few points.
+"""
+
+import re
+import sys
+import time
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.integrate import odeint, solve_ivp
+
+import fastfish as ff
+from helpers import model, words
+
+
+@dataclass
+class Case:
+    states: dict  # rates in Python's syntax, and starts. above(a, b) is 1 if a > b, and otherwise 0.
+    axes: dict
+    t_end: float = 100
+    long: float = 2000
+    period: float = 0
+    fixed: dict = field(default_factory=dict)
+
+    @property
+    def model(self):
+        def written(rate):
+            return re.sub(r"above\((\w+), ([\w.]+)\)", r"where(\1 > \2, 1, 0)", rate)
+
+        states = {name: (written(rate), start) for name, (rate, start) in self.states.items()}
+        return model(states, t_end=self.t_end, **self.fixed, **{name: low for name, (low, _) in self.axes.items()})
+
+    def grid(self, side):
+        axes = np.meshgrid(*(np.linspace(low, high, side) for low, high in self.axes.values()))
+        return {name: axis.ravel() for name, axis in zip(self.axes, axes)}
+
+    def sample(self, count):
+        random = np.random.default_rng(0)
+        return {name: random.uniform(low, high, count) for name, (low, high) in self.axes.items()}
+
+
+def competition(matrix, growth, start):
+    def rate(i):
+        return f"x{i}*{growth[i]}*(1 - " + " - ".join(f"{a}*x{j}" for j, a in enumerate(matrix[i])) + ")"
+
+    return {f"x{i}": (rate(i), start[i]) for i in range(len(matrix))}
+
+
+def food_web(seed):
+    """Two plants, and three animals that each eat some of the species below them, with a saturating response."""
+    random = np.random.default_rng(seed)
+    per_head = [f"1 - x0/K - {random.uniform(0, 1):.2f}*x1/K", f"0.8 - x1/K - {random.uniform(0, 1):.2f}*x0/K"]
+    for eater in range(2, 5):
+        diet = {int(j): round(random.uniform(0.5, 2), 2) for j in random.choice(eater, 2 - (eater == 2), replace=False)}
+        busy = "(1 + " + " + ".join(f"{0.5 * a}*x{j}" for j, a in diet.items()) + ")"
+        per_head.append(
+            f"-d*{random.uniform(0.5, 1.5):.2f}" + "".join(f" + {0.4 * a:.3f}*x{j}/{busy}" for j, a in diet.items())
+        )
+        for j, a in diet.items():
+            per_head[j] += f" - {a}*x{eater}/{busy}"
+    states = {f"x{i}": (f"x{i}*({rate})", round(random.uniform(0.1, 1), 2)) for i, rate in enumerate(per_head)}
+    return Case(states, {"K": (0.5, 5), "d": (0.1, 0.6)}, t_end=200)
+
+
+VANO = [
+    [1, "1.09*s", "1.52*s", 0],
+    [0, 1, "0.44*s", "1.36*s"],
+    ["2.33*s", 0, 1, "0.47*s"],
+    ["1.21*s", "0.51*s", "0.35*s", 1],
+]
+
+CASES = {
+    "chemostat": Case(
+        {"S": ("D*(feed - S) - S*x/(0.3 + S)/0.5 - 1.6*S*y/(1.1 + S)/0.4", 1), "x": ("x*(S/(0.3 + S) - D)", 0.1), "y": ("y*(1.6*S/(1.1 + S) - D)", 0.1)},
+        {"D": (0.1, 1.3), "feed": (0.2, 5)},
+    ),
+    "SEIR, births equal deaths": Case(
+        {"S": ("mu*(S + E + I + R) - beta*S*I - mu*S", 0.98), "E": ("beta*S*I - (0.5 + mu)*E", 0.01), "I": ("0.5*E - (0.3 + mu)*I", 0.01), "R": ("0.3*I - mu*R", 0.001)},
+        {"beta": (0.1, 1.5), "mu": (0.005, 0.1)},
+    ),
+    "SIR, final size, waning from 0": Case(
+        {"S": ("w*R - beta*S*I", 0.99), "I": ("beta*S*I - 0.25*I", 0.01), "R": ("0.25*I - w*R", 0.001)},
+        {"beta": (0.05, 1.2), "w": (0, 0.1)}, t_end=30,
+    ),
+    "epidemic with deaths": Case(
+        {"S": ("-beta*S*I/(S + I + R)", 990), "I": ("beta*S*I/(S + I + R) - (0.2 + a)*I", 10), "R": ("0.2*I", 1)},
+        {"beta": (0.05, 1.2), "a": (0, 0.3)}, t_end=30,
+    ),
+    "competition of four": Case(
+        competition(VANO, ["1", "0.72", "r", "1.27"], [0.3, 0.45, 0.13, 0.35]), {"s": (0.6, 1.25), "r": (0.8, 2.2)}, long=4000
+    ),
+    "Allee stock, hockey stick": Case(
+        {"x": ("x*(x/20 - 1)*(1 - x/100) - F*min(1, max(0, (x - 15)/(trigger - 15)))*x", 90)}, {"F": (0, 1.5), "trigger": (20, 110)}
+    ),
+    "seasonal predator and prey": Case(
+        {"x": ("x*(1 + e*sin(2*pi*t/8) - x/K - y/(1 + x))", 1), "y": ("y*(x/(1 + x) - 0.45)", 0.5)},
+        {"e": (0, 1), "K": (0.5, 4)}, period=8,
+    ),
+    "seasonal SIRS": Case(
+        {"S": ("0.05*R - b*(1 + e*cos(2*pi*t/25))*S*I", 0.9), "I": ("b*(1 + e*cos(2*pi*t/25))*S*I - 0.5*I", 0.01), "R": ("0.5*I - 0.05*R", 0.09)},
+        {"b": (0.3, 2), "e": (0, 0.6)}, period=25,
+    ),
+    "seasonal Allee stock": Case(
+        {"x": ("x*(x/0.2 - 1)*(1 - x) - F*(1 + sin(2*pi*t))*x", "start")}, {"F": (0, 1.2), "start": (0.05, 1.2)}, t_end=10, long=200, period=1
+    ),
+    "ratio-dependent predation": Case(
+        {"x": ("x*(1 - x) - a*x*y/(x + y)", 0.5), "y": ("0.6*x*y/(x + y) - d*y", 0.3)}, {"a": (0.5, 2.5), "d": (0.05, 0.7)}
+    ),
+    "Allee prey and predator": Case(
+        {"x": ("x*((x - A)*(1 - x) - y)", 0.9), "y": ("y*(x - m)", 0.02)}, {"A": (0.05, 0.45), "m": (0.4, 1.1)}, long=4000
+    ),
+    "two consumers on a cycle": Case(
+        {"R": ("R*(1 - R/K) - 2*R*x/(1 + 2*R) - R*y", 1), "x": ("x*(2*R/(1 + 2*R) - 0.3)", 0.1), "y": ("y*(R - d)", 0.1)},
+        {"K": (0.5, 3), "d": (0.1, 0.8)},
+    ),
+    "Bazykin": Case(
+        {"x": ("x*(1 - 0.01*x - y/(1 + a*x))", 3), "y": ("y*(x/(1 + a*x) - 1 - c*y)", 1)}, {"a": (0.1, 0.9), "c": (0.01, 0.3)}
+    ),
+    "open access with a closure": Case(
+        {"x": ("x*(1 - x) - above(x, L)*E*x", 0.9), "E": ("0.3*E*(x - c)", 0.2)}, {"L": (0.05, 0.7), "c": (0.72, 1.1)}, long=4000
+    ),
+    "two stocks, two escapements": Case(
+        {"x": ("x*(1 - x - y) - above(x, L)*0.3", 0.9), "y": ("y*(0.3 + x - 2*y) - above(y, M)*0.1", 0.5)}, {"L": (0.05, 0.9), "M": (0.05, 0.6)}
+    ),
+    "dead band": Case({"x": ("above(low, x)*(1.2 - x) - above(x, 0.9)*x", "start"), "y": ("y*(x - y)", 0.1)}, {"low": (0.1, 0.8), "start": (0.02, 1.5)}),
+    "closed plankton": Case(
+        {"N": ("0.3*P*Z/(1 + P) + 0.05*P + m*Z - N*P/(0.5 + N)", "N0"), "P": ("N*P/(0.5 + N) - P*Z/(1 + P) - 0.05*P", 0.3), "Z": ("0.7*P*Z/(1 + P) - m*Z", 0.1)},
+        {"N0": (0.1, 3), "m": (0.05, 0.6)}, t_end=200,
+    ),
+    "food chain": Case(
+        {"x": ("x*(1 - x) - 5*x*y/(1 + b*x)", 0.8), "y": ("5*x*y/(1 + b*x) - 0.1*y*z/(1 + 2*y) - 0.4*y", 0.2), "z": ("0.1*y*z/(1 + 2*y) - d*z", 8)},
+        {"b": (1, 4), "d": (0.005, 0.03)}, t_end=500, long=5000,
+    ),
+    **{f"random food web {seed}": food_web(seed) for seed in range(3)},
+}  # fmt: skip
+
+FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "pi")},
+    "min": np.minimum,
+    "max": np.maximum,
+    # Filippov's motion is the limit of ever steeper ramps.
+    "above": lambda a, b: min(max((a - b) * 1e7, 0.0), 1.0),
+}
+
+
+def log_runs(case, points, length):
+    """The logarithms, by state, point and time, over the second half of a run."""
+    names, count = list(case.states), len(next(iter(points.values())))
+    rates = eval(f"lambda t, {', '.join([*names, *points])}: [{', '.join(r for r, _ in case.states.values())}]", {**FUNCTIONS, **case.fixed})  # fmt: skip
+    start = np.array([eval(str(start), {}, points) * np.ones(count) for _, start in case.states.values()])
+    step = case.period or length / 4001
+    times = step * np.arange(np.ceil(length / 2 / step), length // step + 1)
+    if "above" in str(case.states):
+
+        def one(k):
+            own = [values[k] for values in points.values()]
+            grid = np.append(0, times)
+            return odeint(lambda u, t: rates(t, *np.exp(u), *own) / np.exp(u), np.log(start[:, k]), grid, rtol=1e-11, atol=1e-11, mxstep=10**6)[1:].T  # fmt: skip
+
+        return np.stack([one(k) for k in range(count)], axis=1)
+
+    def per_head(t, u):
+        u = u.reshape(start.shape)
+        # Far down, sizes are squeezed in a way that keeps the ratios of the largest ones.
+        top = u.max(axis=0)
+        x = np.exp(np.clip(u - np.minimum(top + 100, 0), -300, 50))
+        return np.ravel(rates(t, *x, *points.values()) / x)
+
+    with np.errstate(all="ignore"):
+        run = solve_ivp(per_head, (0, times[-1]), np.log(start).ravel(), "DOP853", times, rtol=3e-14, atol=1e-9)
+    assert run.success
+    return run.y.reshape(*start.shape, -1)
+
+
+def futures(case, points, length, longer=(8,)):
+    """The end states; and the regime and whether the run settles, each -1 where the run does not show it."""
+    logs = log_runs(case, points, length)
+    early, late = np.array_split(logs, 2, axis=2)
+    rise = late.max(axis=2) - early.max(axis=2)
+    dead = (late.max(axis=2) < np.log(1e-8)) & ((rise < -1) | (late.max(axis=2) < -290) & (rise < 1e-3))
+    alive = (late.max(axis=2) > np.log(1e-8)) & (np.abs(rise) < 0.1)
+    clear = (dead | alive).all(axis=0)
+    swing, earlier_swing = (np.where(dead, 0, np.ptp(part, axis=2)).max(axis=0) for part in (late, early))
+    turns = np.where(dead, 0, np.abs(np.diff(late, axis=2)).sum(axis=2)).max(axis=0) > 3 * swing
+    restless = turns & (swing > 1e-2) & (np.abs(swing / (earlier_swing + 1e-300) - 1) < 0.05)
+    settles = np.select([~clear, swing < 1e-5, restless], [-1, 1, 0], -1)
+    regime = np.where(settles >= 0, 2 ** np.arange(len(logs)) @ alive, -1)
+    end = np.where(dead, 0, np.exp(logs[..., -1]))
+    if longer and (again := settles < 0).any():
+        rest = {name: values[again] for name, values in points.items()}
+        end[:, again], regime[again], settles[again] = futures(case, rest, length * longer[0], longer[1:])
+    return end, regime, settles
+
+
+def compare(case, points, longer=(8,)):
+    """Masks of the points that are wrong without a flag, undecided, and beyond SciPy's runs; and the result."""
+    with warnings.catch_warnings(action="ignore", category=ff.FastfishWarning):
+        result = ff.sweep(case.model, points=points)
+    end, regime, settles = futures(case, points, case.long, longer)
+    said = np.array(words(result.settles))
+    found = np.array([result[f"{name}_eq"].values for name in case.states])
+    off = (settles == 1) & ~np.isclose(found, end, rtol=2e-4, atol=1e-9).all(axis=0)
+    wrong = (
+        (settles >= 0) & (said != "undecided") & (off | (regime != result.regime.values) | ((said == "yes") != settles))
+    )
+    return wrong, said == "undecided", settles < 0, result
+
+
+def seconds(case, points, **options):
+    def once():
+        start = time.perf_counter()
+        ff.sweep(case.model, points=points, **options)
+        return time.perf_counter() - start
+
+    with warnings.catch_warnings(action="ignore"):
+        return np.median([once() for _ in range(4)][1:])
+
+
+if __name__ == "__main__":
+    print("| model | settles | does not | undecided | wrong | unclear in SciPy | sweep, s | integration alone, s |")
+    for title in sys.argv[1:] or CASES:
+        case = CASES[title]
+        wrong, undecided, unclear, result = compare(case, points := case.grid(30))
+        counts = [
+            words(result.settles).count("yes"),
+            words(result.settles).count("no"),
+            undecided.sum(),
+            wrong.sum(),
+            unclear.sum(),
+        ]
+        costs = [f"{seconds(case, points):.2f}", f"{seconds(case, points, keep='status'):.3f}"]
+        print("|", " | ".join(map(str, [title, *counts, *costs])), "|", flush=True)
+        for k in np.flatnonzero(wrong)[:10]:
+            print("  wrong at", {name: float(values[k]) for name, values in points.items()}, file=sys.stderr)
