@@ -103,3 +103,28 @@ def victoria_end(migration=0.5, effort=0.5, tax=0.2, t_end=100):
     with np.errstate(all="ignore"):
         end = reference(rates, [4e4, 4e4, 4e4, 4e4, np.log(1.2), np.log(1.5), 0], t_end, rtol=1e-12, atol=1e-11)
     return np.array([*end[:4], *np.exp(end[4:6]), end[6]])
+
+
+def fishery(states, fleets, outputs=None, **parameters):
+    table = {name: {"rate": rate, "initial": start} for name, (rate, start) in states.items()}
+    return ff.Model.from_dict({"parameters": parameters, "states": table, "outputs": outputs or {}, "fleets": fleets})
+
+
+PLANKTON = model(
+    {
+        "N": ("0.3*P*Z/(1 + P) + 0.05*P + m*Z - N*P/(0.5 + N)", "N0"),
+        "P": ("N*P/(0.5 + N) - P*Z/(1 + P) - 0.05*P", 0.3),
+        "Z": ("0.7*P*Z/(1 + P) - m*Z", 0.1),
+    },
+    **dict(t_end=200, N0=2, m=0.1),
+)
+FOOD_CHAIN = model(
+    {
+        "x": ("x*(1 - x) - 5*x*y/(1 + b*x)", 0.8),
+        "y": ("5*x*y/(1 + b*x) - 0.1*y*z/(1 + 2*y) - 0.4*y", 0.2),
+        "z": ("0.1*y*z/(1 + 2*y) - d*z", 8),
+    },
+    **dict(t_end=500, b=1, d=0.011),
+)
+ESCAPEMENT = model({"x": ("x*(1 - x) - catch", 1)}, outputs={"catch": "where(x > L, quota, 0)"}, quota=0.4, L=0.5)
+SEASON = model({"x": ("x*(1 - x) - where(mod(t, 1) < open, F, 0)*x", 0.5)}, F=1, open=0.5)

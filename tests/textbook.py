@@ -3,6 +3,7 @@
 `python tests/textbook.py [NAME...]` sweeps each over 900 points and prints the comparison. The tests use a few points.
 """
 
+import math
 import re
 import sys
 import time
@@ -142,7 +143,7 @@ FUNCTIONS = {
     "min": np.minimum,
     "max": np.maximum,
     # Filippov's motion is the limit of ever steeper ramps.
-    "above": lambda a, b: min(max((a - b) * 1e7, 0.0), 1.0),
+    "above": lambda a, b: 0.5 + 0.5 * math.tanh((a - b) * 1e6),
 }
 
 
@@ -158,7 +159,7 @@ def log_runs(case, points, length):
         def one(k):
             own = [values[k] for values in points.values()]
             grid = np.append(0, times)
-            return odeint(lambda u, t: rates(t, *np.exp(u), *own) / np.exp(u), np.log(start[:, k]), grid, rtol=1e-11, atol=1e-11, mxstep=10**6)[1:].T  # fmt: skip
+            return odeint(lambda u, t: rates(t, *np.exp(u), *own) / np.exp(u), np.log(start[:, k]), grid, rtol=1e-10, atol=1e-10, mxstep=10**5)[1:].T  # fmt: skip
 
         return np.stack([one(k) for k in range(count)], axis=1)
 

@@ -1,5 +1,7 @@
 """Fold, Hopf and transcritical points on all feasible branches of equilibria."""
 
+import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,8 +17,9 @@ from .._files.destination import PICTURES, PathLike, check_destination
 from .._model.model import ModelLike, spec_of
 from .._model.parameters import check_bounds, parameter_name
 from .._model.spec import Spec
-from .continuation import Family, Point
+from .continuation import Branch
 from .equilibria import find_roots, fixed_values, plain
+from .family import Family, Point, Span
 
 _SEEDS, _EFFORT, _HALVINGS = 160, 3, 5
 
@@ -32,21 +35,26 @@ def _seed_values(low: float, high: float) -> Array:
     return values[(values > low) & (values < high)]
 
 
-def _branches(
-    spec: Spec, fixed: dict[str, float], name: str, low: float, high: float
-) -> tuple[Family, list[list[Point]]]:
+def _branches(spec: Spec, fixed: dict[str, float], name: str, low: float, high: float) -> list[Branch]:
     values = _seed_values(low, high)
     roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
     typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
-    family, branches, paths = Family(spec, fixed, name, low, high, typical), [], list[Array]()
+    span, branches = Span(spec, fixed, name, low, high, typical), list[Branch]()
+    weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
+
+    @functools.cache
+    def family_of(n_totals: int, *on: bool) -> Family:
+        return Family(span, np.array(on, bool), n_totals, weights)
+
     if roots.spectrum.singular.sum() > _SEEDS / 2:
-        warn("some equilibria are not isolated, as under a conservation law. Those were not followed.")
-    for seed in np.vstack([roots.x, values[roots.owner]]).T[~roots.spectrum.singular]:
-        within_reach = (np.abs(seed[:-1]) < 1e6 * typical).all()
-        if within_reach and not any(family.lies_on(seed, path) for path in paths) and (branch := family.branch(seed)):
+        warn("some equilibria are not isolated, but form a line or a band. Those were not followed.")
+    for k in np.flatnonzero(~roots.spectrum.singular & (np.abs(roots.x) < 1e6 * typical[:, None]).all(axis=0)):
+        family = family_of(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))
+        seed = np.array([*roots.x[:, k], *np.nan_to_num(roots.shares[: len(family.modes), k]), values[roots.owner[k]]])
+        known = any(branch.family is family and branch.passes(seed) for branch in branches)
+        if not known and (branch := Branch.through(family, seed)):
             branches.append(branch)
-            paths.append(np.array([point.z for point in branch]))
-    return family, branches
+    return branches
 
 
 def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
@@ -72,14 +80,38 @@ def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str,
             yield "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical", guess
 
 
-def _events(family: Family, branches: list[list[Point]]) -> list[tuple[str, Array]]:
-    found = [event for branch in branches for pair in zip(branch, branch[1:]) for event in _crossings(family, *pair)]
-    found = [(kind, z) for kind, z in found if family.low <= z[-1] <= family.high]
+def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
+    """Where a branch on a threshold meets another, they vanish together if they lie to one side of that value."""
+    ends = [
+        (branch.family, branch.points[end], inwards * branch.points[end].tangent[-1])
+        for branch in branches
+        for end, inwards in ((0, 1), (-1, -1))
+    ]
+    for (family, point, side), (other_family, other, other_side) in itertools.permutations(ends, 2):
+        z, reach = family.without_shares(point.z), 1e-5 * family.without_shares(family.units(point.z))
+        if family.on.sum() > other_family.on.sum() and (np.abs(z - other_family.without_shares(other.z)) < reach).all():
+            if side * other_side > 0:
+                yield "fold", z
+            elif point.is_stable != other.is_stable:
+                yield "kink", z
+
+
+def _events(branches: list[Branch]) -> list[tuple[str, Array]]:
+    found = [
+        (kind, branch.family.without_shares(z))
+        for branch in branches
+        for pair in itertools.pairwise(branch.points)
+        for kind, z in _crossings(branch.family, *pair)
+    ]
+    if not (found := [*found, *_ends_on_thresholds(branches)]):
+        return []
+    family, span = branches[0].family, branches[0].family.span
+    found = [(kind, z) for kind, z in found if span.low <= z[-1] <= span.high]
     for value in sorted({f"{z[-1]:.4g}" for kind, z in found if kind == "kink"}):
-        warn(f"stability changes abruptly at {family.name} = {value}, at a kink in a rate. It is not listed.")
+        warn(f"stability changes abruptly at {span.name} = {value}, at a kink or a jump in a rate. It is not listed.")
     events: list[tuple[str, Array]] = []
     for kind, z in (event for wanted in _KINDS for event in found if event[0] == wanted):
-        reach = family.units(z) * np.append(np.full(family.n, 1e-4), 1e-7)
+        reach = family.without_shares(family.units(z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
         if not any((np.abs(z - other) < reach).all() and (kind == "hopf") == (k == "hopf") for k, other in events):
             events.append((kind, z))
     return sorted(events, key=lambda event: (float(f"{event[1][-1]:.8g}"), *-event[1][:-1]))
@@ -104,14 +136,12 @@ def bifurcations(
     del fixed[name]
     picture = None if plot is None else check_destination(plot, overwrite, PICTURES)
     with np.errstate(all="ignore"):
-        family, branches = _branches(spec, fixed, name, low, high)
-        events = _events(family, branches)
+        branches = _branches(spec, fixed, name, low, high)
+        events = _events(branches)
     if picture:
         from .._plots.diagrams import draw_bifurcations
 
-        curves = [
-            (np.array([p.z for p in branch]), np.array([not p.growing.any() for p in branch])) for branch in branches
-        ]
+        curves = [(b.family.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
         draw_bifurcations(spec, name, (low, high), curves, events, picture)
     return [
         {"kind": kind, "value": plain(z[-1]), "state": dict(zip(spec.dynamic, map(plain, z)))} for kind, z in events

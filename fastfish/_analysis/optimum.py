@@ -90,7 +90,7 @@ def _trials(conditions: Conditions, scan: Scan, gains: Array) -> Trials:
     trial, points = scan.starts(gains)
     x, scale = scan.stocks[:, trial, points], scan.fishery.scale[:, points]
     lost = conditions.unsigned & (x == 0) & (scan.fishery.unfished[:, points] != 0)
-    fished = lost & conditions.fishes.any(axis=0)[:, None]
+    fished = lost & conditions.fishes.any(axis=0, keepdims=True).T
     holds = [lost & (np.arange(len(x)) == i)[:, None] for i in range(len(x))] + [fished & (fished.sum(axis=0) > 1)]
     held = np.hstack([np.zeros(x.shape, bool), *holds])
     used = np.flatnonzero(held.any(axis=0) | (np.arange(held.shape[1]) < len(points)))
@@ -139,19 +139,8 @@ class _Contest:
         prices[priceless] = taxes[conditions.fishes @ priceless] = np.nan
         none = np.zeros(len(self.gain), bool)
         efforts = z[conditions.efforts]
-        return Optimum(
-            stocks,
-            prices,
-            efforts,
-            taxes,
-            self.policies,
-            self.gain,
-            gone,
-            self.has_rival,
-            none,
-            none.copy(),
-            self.error,
-        )
+        flags = {"extinct": gone, "has_rival": self.has_rival, "endless": none, "unstable": none.copy()}
+        return Optimum(stocks, prices, efforts, taxes, self.policies, self.gain, error=self.error, **flags)
 
 
 def _by_conditions(conditions: Conditions, scan: Scan, gains: Array, sustained: bool) -> Optimum:
@@ -200,8 +189,9 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
     endless = (efforts > 0.999 * _LARGEST_EFFORT * fishery.units[:, points]).any(axis=0)
     gone = conditions.unsigned & (stocks < _SEARCH_ERROR * fishery.scale[:, points])
     stocks, best = np.where(gone, 0.0, stocks), gain(efforts, np.arange(count))
-    flags = (gone, np.zeros(count, bool), endless, found.leading > 0, np.full(count, _SEARCH_ERROR))
-    return Optimum(stocks, stocks * np.nan, efforts, np.array(taxes), policies, best, *flags)
+    flags = {"extinct": gone, "has_rival": np.zeros(count, bool), "endless": endless, "unstable": found.leading > 0}
+    error = np.full(count, _SEARCH_ERROR)
+    return Optimum(stocks, stocks * np.nan, efforts, np.array(taxes), policies, best, error=error, **flags)
 
 
 def optimum(conditions: Conditions, scan: Scan, sustained: bool = False) -> Optimum:

@@ -19,6 +19,9 @@ from .._errors import InputError, quoted, unknown, warn
 from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import opened
 from .._files.results import RESULT_SUFFIXES, save_result
+from .._model.words import own_name
+from .._plots.regions import is_word
+from .._plots.selection import spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,13 +62,29 @@ def _condition(dataset: xr.Dataset, text: str) -> tuple[xr.Variable, Callable[[A
     return variable, lambda values: _TESTS[sign](values, value) & (values == values)
 
 
+def _settles(dataset: xr.Dataset) -> str | None:
+    spec = spec_in(dataset)
+    return name if spec and (name := own_name(spec, "settles")) in dataset else None
+
+
+def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
+    settles, steady = _settles(picked), [name for name in names if name.endswith("_eq")]
+    if settles and steady and (is_word(picked[settles], "no") | is_word(picked[settles], "undecided")).any():
+        warn(
+            f"a chosen run does not settle, or may not, so {steady[0]} is not what it yields. "
+            "To leave such runs out, add --where stable."
+        )
+
+
 class _Candidates:
     """The points that ran well and meet the conditions."""
 
     def __init__(self, dataset: xr.Dataset, names: Sequence[str], where: str | Sequence[str] | None) -> None:
         self.variables = [_variable(dataset, name) for name in names]
         self.texts = name_list([part for text in name_list(where) for part in re.split(r",|\sand\s", text)])
-        self.conditions = [_condition(dataset, text) for text in [*self.texts, *["status=ok"] * ("status" in dataset)]]
+        settles = _settles(dataset)
+        implied = ["status=ok"] * ("status" in dataset) + [f"{settles}=yes"] * bool(settles and "stable" in self.texts)
+        self.conditions = [_condition(dataset, text) for text in [*self.texts, *implied]]
         used = [*self.variables, *(variable for variable, _ in self.conditions)]
         self.dims = [str(dim) for dim in dict.fromkeys(d for v in sorted(used, key=lambda v: -v.ndim) for d in v.dims)]
         self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
@@ -117,6 +136,7 @@ def best(
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     with opened(result) as dataset:
         picked = _best(dataset, variable, where, over, minimize)
+    _warn_if_unsettled(picked, [variable])
     if path:
         save_result(picked, path)
     return picked
@@ -200,6 +220,7 @@ def tradeoff(
     picture = None if plot is None else check_destination(plot, overwrite, PICTURES)
     with opened(result) as dataset:
         front = _tradeoff(dataset, first, second, where, lowered)
+    _warn_if_unsettled(front, [first, second])
     if path:
         save_result(front, path)
     if picture:

@@ -144,8 +144,8 @@ class Conditions:
         # An absent stock has no bearing on the others, and its own slopes need not exist.
         at.slopes[:, :n] = np.where(absent, 0.0, at.slopes[:, :n])
         unpriced = absent & ~np.isfinite(at.equations[self.prices])
-        replaced = [(i, i, absent[i]) for i in own] + [(n + i, n + i, unpriced[i]) for i in own]
-        replaced += [(n + i, i, trials.held[i]) for i in own]
+        replaced = [(i, i, absent[i]) for i in range(n)] + [(n + i, n + i, unpriced[i]) for i in range(n)]
+        replaced += [(n + i, i, trials.held[i]) for i in range(n)]
         replaced += [(row, unknown, np.True_) for row, unknown, _ in self._pins(policies)]
         for row, unknown, where in replaced:
             at.equations[row], at.gross[row] = (np.where(where, 0.0, part[row]) for part in (at.equations, at.gross))

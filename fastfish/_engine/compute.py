@@ -18,11 +18,12 @@ from fastfish_kernels.steady.totals import Totals, find_totals
 
 from .._model.parameters import following, in_bounds, resolve, starts
 from .._model.spec import Spec
+from .._model.words import own_name
 from .._symbolic.system import system_of
 from .futures import Steady, typical_sizes
 from .outputs import Outputs
 from .request import Request
-from .variables import COEXISTENCE, NO_REGIME, observed, own_name, regime_groups
+from .variables import COEXISTENCE, NO_REGIME, observed, regime_groups
 
 
 class Batch:

@@ -118,7 +118,10 @@ def require_autonomous(spec: Spec) -> None:
     if not spec.dynamic:
         raise InputError("no rate reads a state, so the model has only accumulators and no equilibria")
     if not spec.autonomous:
-        raise InputError(f"the rates of {spec.name} depend on t, so it has no equilibria. Try sweep --attractor.")
+        raise InputError(
+            f"the rates of {spec.name} depend on t, so it has no equilibria. "
+            "A plain sweep finds the state that repeats with the seasons, and --attractor any other behaviour."
+        )
 
 
 def _narrow(spec: Spec, request: Request, keep: list[str]) -> tuple[Request, list[Variable]]:

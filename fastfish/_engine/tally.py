@@ -13,7 +13,7 @@ from fastfish_kernels.steady.stability import Stability
 
 from .._errors import warn
 from .._model.spec import Spec
-from .variables import own_name
+from .._model.words import own_name
 
 # Keys are "points", and a variable with one of its values, as in "status 0".
 Tally = Counter[str]

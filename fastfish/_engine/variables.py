@@ -14,6 +14,7 @@ from fastfish_kernels.steady.settle import Settles
 from fastfish_kernels.steady.stability import Stability
 
 from .._model.spec import Spec
+from .._model.words import own_name
 from .request import Request
 
 REGIME_BITS = 31
@@ -55,13 +56,6 @@ def category(name: str, long_name: str, meanings: Iterable[str] | type[enum.IntE
     words = [word if isinstance(word, str) else word.name.lower() for word in meanings]
     flags = {"flag_values": np.arange(len(words), dtype=np.int8), "flag_meanings": " ".join(words)}
     return Variable(name, {"long_name": long_name, **flags}, "i1")
-
-
-def own_name(spec: Spec, name: str) -> str:
-    """A variable that was added after the first release gives way to a model's own name."""
-    while name in spec.parameters or name in spec.states or name in spec.outputs:
-        name += "_"
-    return name
 
 
 def regime_groups(spec: Spec) -> dict[str, list[str]]:

@@ -25,7 +25,7 @@ def _identity(path: str) -> tuple[int, int, int]:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _open_same(path: str, identity: tuple[int, int, int], mode: str) -> Any:
+def _open_same(path: str, identity: tuple[int, int, int], mode: Any) -> Any:
     """xarray closes files as it likes, and opens them again by name."""
     import netCDF4
 

@@ -1,8 +1,15 @@
-"""States and regimes in plain words."""
+"""States, regimes and result variables in plain words."""
 
 from collections.abc import Sequence
 
 from .spec import Spec
+
+
+def own_name(spec: Spec, name: str) -> str:
+    """A variable that was added after the first release gives way to a model's own name."""
+    while name in spec.parameters or name in spec.states or name in spec.outputs:
+        name += "_"
+    return name
 
 
 def state_words(spec: Spec, name: str) -> str:

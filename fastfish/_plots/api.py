@@ -9,8 +9,8 @@ from .._errors import InputError, unknown, warn
 from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import opened
 from . import selection
-from .regions import has_equilibria, is_category, regions_of
-from .selection import Slice, spec_in
+from .regions import TooManyBasins, has_equilibria, is_category, regions_of
+from .selection import Slice, spec_in, spread
 from .style import literal, save
 
 if TYPE_CHECKING:
@@ -20,12 +20,25 @@ if TYPE_CHECKING:
 _MOST_SERIES = 16
 
 
+def _has_few_basins(dataset: xr.Dataset, starts: list[str]) -> bool:
+    """Within a conserved total, each start has an equilibrium of its own."""
+    middle = {dim: size // 2 for dim, size in dataset.sizes.items() if dim not in starts}
+    try:
+        regions_of(dataset.isel({**middle, **{dim: spread(dataset.sizes[dim], 64) for dim in starts}}), "basin")
+    except TooManyBasins:
+        return False
+    return True
+
+
 def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
     spec = spec_in(dataset)
-    starts = [dim for dim in dataset.dims if str(dim).endswith("_initial") and dim not in at]
-    if spec and spec.autonomous and starts and has_equilibria(dataset, spec):
+    # Under seasons, a stock that has died out is at rest too, which says less than its regime.
+    seasonal = bool(spec and not spec.autonomous and "regime" in dataset and (dataset["regime"] >= 0).any())
+    starts = [str(dim) for dim in dataset.dims if str(dim).endswith("_initial") and dim not in at]
+    has_regimes = bool(spec and spec.autonomous and spec.dynamic) or seasonal
+    if spec and has_regimes and starts and has_equilibria(dataset, spec) and _has_few_basins(dataset, starts):
         return "basin"
-    for name in ("behaviour", "n_stable", *["regime"] * bool(spec and spec.autonomous and spec.dynamic)):
+    for name in ("regime",) if seasonal else ("behaviour", "n_stable", *["regime"] * has_regimes):
         if name in dataset:
             return name
     return str(next((name for name in dataset.data_vars if name != "status"), "status"))

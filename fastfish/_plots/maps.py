@@ -115,9 +115,13 @@ def _colouring(array: xr.DataArray) -> tuple[dict[str, Any], str]:
     centred = is_derivative(array) or bool(signs)
     low, high = colour_range(values, centred)
     colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#999999" if centred else MISSING)
-    return {"cmap": colours, "norm": Normalize(low, high)}, "both" if (
-        np.abs(values) > high
-    ).any() and centred else "neither"
+    extend = "both" if ((values < low) | (values > high)).any() else "neither"
+    return {"cmap": colours, "norm": Normalize(low, high)}, extend
+
+
+def _drawable(values: Array) -> Array:
+    """The eigenvalue on a threshold can be infinite, which matplotlib would draw as missing."""
+    return np.nan_to_num(values, nan=np.nan, posinf=1e100, neginf=-1e100)
 
 
 def _add_colour_bar(figure: Figure, drawn: Any, array: xr.DataArray, extend: str) -> None:
@@ -126,8 +130,8 @@ def _add_colour_bar(figure: Figure, drawn: Any, array: xr.DataArray, extend: str
 
 
 def heat_map(view: Slice, array: xr.DataArray) -> Figure:
-    figure, sheets, x, y = _layout(view, array.values, 1.2)
     colouring, extend = _colouring(array)
+    figure, sheets, x, y = _layout(view, _drawable(array.values), 1.2)
     meshes = [ax.pcolormesh(x, y, values.T, rasterized=True, **colouring) for ax, values in sheets]
     _add_colour_bar(figure, meshes[0], array, extend)
     return figure
@@ -147,6 +151,8 @@ def scatter(across: xr.DataArray, up: xr.DataArray, shown: xr.DataArray | Region
         add_legend(figure, shown, False)
     else:
         colouring, extend = _colouring(shown)
-        _add_colour_bar(figure, ax.scatter(**dots, c=shown.values, plotnonfinite=True, **colouring), shown, extend)
+        _add_colour_bar(
+            figure, ax.scatter(**dots, c=_drawable(shown.values), plotnonfinite=True, **colouring), shown, extend
+        )
     ax.set(xlabel=label(across.name, across.attrs), ylabel=label(up.name, up.attrs))
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,9 @@ from fastfish_kernels.arrays import Array
 
 from .._errors import InputError
 from .._model.spec import Spec
-from .._model.words import listing, regime_words
+from .._model.words import listing, own_name, regime_words
 from .selection import spec_in
-from .style import MISSING, REGIONS
+from .style import MISSING, NOT_REACHED, REGIONS, UNDECIDED
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +23,10 @@ _MOST_BASINS = 24
 
 # These words have the same colour in every map.
 _SLOTS = {"stable": 0, "marginal": 1, "unstable": 3, "none": -1, "undecided": -1, "missing": -1}
+
+
+class TooManyBasins(InputError):
+    pass
 
 
 @dataclass
@@ -35,6 +40,10 @@ class Regions:
 def is_category(dataset: xr.Dataset, name: str) -> bool:
     """A name that the result lacks is "basin", which is worked out from the equilibria."""
     return name not in dataset or "flag_meanings" in dataset[name].attrs or dataset[name].dtype.kind == "i"
+
+
+def is_word(category: xr.DataArray, word: str) -> Array:
+    return category.values == category.attrs["flag_meanings"].split().index(word)
 
 
 def _coloured(index: Array, names: list[str], slots: list[int]) -> Regions:
@@ -65,9 +74,7 @@ def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
         names = [regime_words(spec, code) for code in codes]
         regions = _coloured(index, names, [-1 if code < 0 else k for k, code in enumerate(codes)])
     if "stability" in data:
-        regions.unstable = data["stability"].values == data["stability"].attrs["flag_meanings"].split().index(
-            "unstable"
-        )
+        regions.unstable = is_word(data["stability"], "unstable")
     return regions
 
 
@@ -78,9 +85,7 @@ def _clusters(x: Array) -> tuple[Array, Array]:
     floor = 1e-9 * np.abs(x[:, left]).max(axis=1, initial=0, keepdims=True)
     while left.any():
         if len(centres) == _MOST_BASINS:
-            raise InputError(
-                f"these starts lead to more than {_MOST_BASINS} equilibria, so plot an _eq variable instead"
-            )
+            raise TooManyBasins(f"these starts lead to over {_MOST_BASINS} equilibria, so plot an _eq variable instead")
         centre = x[:, [left.argmax()]]
         same = left & (np.abs(x - centre) <= 1e-5 * np.abs(centre) + floor).all(axis=0)
         index[same], left = len(centres), left & ~same
@@ -128,13 +133,36 @@ def has_equilibria(dataset: xr.Dataset, spec: Spec) -> bool:
     return bool(spec.dynamic) and all(f"{name}_eq" in dataset for name in spec.dynamic)
 
 
+def _with_doubts(regions: Regions, data: xr.Dataset, spec: Spec) -> Regions:
+    """Gives regions of their own to the points at which a stable equilibrium is not reached, or may not be."""
+    if (name := own_name(spec, "settles")) not in data or "stability" not in data:
+        return regions
+    index, names, colours = regions.index.copy(), list(regions.names), list(regions.colours)
+    unreached = is_word(data[name], "no") & is_word(data["stability"], "stable")
+    shades = itertools.cycle(NOT_REACHED)
+    for k in np.unique(index[unreached]):
+        index[unreached & (regions.index == k)] = len(names)
+        names.append("stable but not reached" if names[k] == "stable" else f"{names[k]}, stable but not reached")
+        colours.append(next(shades))
+    guessed = is_word(data[name], "undecided") & (np.array(colours)[index] != MISSING)
+    index[guessed], names, colours = len(names), [*names, "undecided"], [*colours, UNDECIDED]
+    used, renumbered = np.unique(index, return_inverse=True)
+    return Regions(
+        renumbered.reshape(index.shape), [names[k] for k in used], [colours[k] for k in used], regions.unstable
+    )
+
+
 def regions_of(data: xr.Dataset, name: str) -> Regions:
     spec = spec_in(data)
     if spec and name not in data:
-        return _basins(data, spec)
+        return _with_doubts(_basins(data, spec), data, spec)
     if spec and name == "regime" and "flag_values" not in data[name].attrs:
-        return _regimes(data, spec)
-    array = data[name]
+        return _with_doubts(_regimes(data, spec), data, spec)
+    return _with_doubts(_flags(data[name]), data, spec) if spec and name == "stability" else _flags(data[name])
+
+
+def _flags(array: xr.DataArray) -> Regions:
+    name = array.name
     values, index = np.unique(np.nan_to_num(array.values, nan=-1).astype(int), return_inverse=True)
     if "flag_values" not in array.attrs:
         return _coloured(

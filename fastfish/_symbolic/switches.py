@@ -94,7 +94,8 @@ def jumps(
         if test[0] is not IfEqual and level.has_free(*motion) and not (of_time_alone and level.has_free(*rates)):
             by_level.setdefault(identity(level, motion)[0], []).append(test)
     sides, gains = dict[Any, Expr](), dict[Any, Expr]()
-    for k, switch in enumerate([*saws, *by_level.values()]):
+    found: list[Any] = [*saws, *by_level.values()]
+    for k, switch in enumerate(found):
         if k < len(saws):
             level = switch.args[0] / _period(switch)
             sides[k, ()], rising = Floor(level), along(level, motion)

@@ -1,6 +1,10 @@
 import json
+import re
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -68,3 +72,31 @@ def test_tradeoff_front_is_exactly_the_undominated_points(cli, swept):
     undominated = {tuple(p) for p in pairs if not ((pairs >= p).all(axis=1) & (pairs > p).any(axis=1)).any()}
     front = json.loads(cli("tradeoff v.nc npv perch --json --plot front.png -o front.csv")[1])
     assert {(row["npv"], row["perch"]) for row in front} == undominated and len(front) == len(undominated) > 3
+
+
+@pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
+def test_choices_among_labelled_points_can_be_saved(cli):
+    points = {"H": [5, 20, 30], "site": ["a", "Mwanza é", "c"], "site characters": ["d", "e", "f"]}
+    ff.sweep(QUOTA, {"r": [0.1, 1]}, points=points, out="q.nc")
+    assert cli("tradeoff q.nc x H -o front.nc")[0] == cli("best q.nc H -o best.nc")[0] == 0
+    assert xr.load_dataset("front.nc").site.values.tolist() == ["a", "Mwanza é"]
+    assert xr.load_dataset("best.nc").site_characters == "e"
+    assert cli("best q.nc H --over point --where x>0 -o b.csv")[0] == 0
+    assert pd.read_csv("b.csv").qualifies.tolist() == ["no", "yes"]
+
+
+def test_a_missing_regime_is_printed_as_none(cli):
+    ff.sweep(model({"x": ("r*x", 1)}, r=0, t_end=1), {"r": [1, 2]}, out="r.nc")
+    assert re.search(r"^regime +none$", cli("best r.nc x")[1], re.M)
+
+
+@pytest.mark.parametrize("size", [1e-218, 1e200])
+def test_sobol_indices_do_not_depend_on_the_size_of_an_output(size):
+    linear = model({"y": ("1", 0)}, outputs={"out": f"{size}*(a + 2*b)"}, a=0, b=0)
+    assert_allclose(ff.sobol(linear, {"a": (1, 4), "b": (1, 4)}, of="out").out_first, [0.2, 0.8], atol=0.01)
+
+
+def test_the_memory_guard_of_sobol_counts_the_bootstrap(monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5e8))
+    with pytest.raises(ff.InputError, match="bootstrap"):
+        ff.sobol(LOGISTIC, {"r": (0.1, 1)}, of="x", n=65536)

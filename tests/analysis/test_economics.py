@@ -82,8 +82,8 @@ def test_bad_requests(cli, line, message):
 def test_single_stock_reference_points(cli):
     result = json.loads(cli("yields reserve --json")[1])
     tilapia, perch = (list(fleet["single_stock"].values()) for fleet in result["fleets"].values())
-    assert_allclose(tilapia, [149997.75, 80000, 62222.22, 124444.44], rtol=1e-7)
-    assert_allclose(perch, [96146.92, 27083.33, 23859.13, 47718.25], rtol=2e-7)
+    assert_allclose(tilapia, [150000, 80000, 62222.22, 124444.44], rtol=1e-7)
+    assert_allclose(perch, [96153.85, 27083.33, 23859.13, 47718.25], rtol=2e-7)
     assert result["unfished_stocks"]["xR"]["single_stock"]["stock_at_msy"] == pytest.approx(1e5)
     # With spillover, the catch is the stock's own surplus plus all that the reserve exports.
     assert result["fleets"]["tilapia"]["whole_model"]["msy"] == pytest.approx(0.4**2 * 6e5 / 3.2 + 1e5, rel=1e-4)

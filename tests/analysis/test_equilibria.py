@@ -1,7 +1,9 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import fastfish as ff
@@ -118,3 +120,35 @@ def test_two_reactions_against_a_scan_of_their_temperature():
     k = D * np.exp(w)
     heat = 8 * k / (1 + k) * (1 + 0.04 * k / (1 + 0.04 * k)) - (1 + b) * w
     assert result.n_equilibria.values.tolist() == (np.diff(np.sign(heat), axis=0) != 0).sum(axis=0).tolist()
+
+
+def budworm_pair_count(r, K, m):
+    """The first patch's equation gives y from x, which leaves sign changes along x to count."""
+
+    def growth(x):
+        return r * x * (1 - x / K) - x**2 / (1 + x**2)
+
+    x = np.geomspace(1e-4, K, 300_000)
+    y = x - growth(x) / m
+    residual = growth(y) + m * (x - y)
+    return 1 + ((residual[1:] * residual[:-1] < 0) & (np.maximum(y[1:], y[:-1]) > 1e-5)).sum()
+
+
+def test_two_patches_of_budworm():
+    rates = {a: (f"r*{a}*(1 - {a}/K) - {a}^2/(1 + {a}^2) + m*({b} - {a})", start) for a, b, start in (("x", "y", 1), ("y", "x", 2))}  # fmt: skip
+    r, K, m = np.random.default_rng(0).uniform((0.3, 6, -2.5), (0.65, 20, -0.7), (300, 3)).T
+    result = ff.sweep(model(rates, r=0.5, K=10, m=0), points={"r": r, "K": K, "m": 10**m}, all_equilibria=True)
+    assert result.n_equilibria.values.tolist() == list(map(budworm_pair_count, r, K, 10**m))
+
+
+def test_a_search_that_uses_up_its_budget_says_so(cli):
+    Path("m.toml").write_text(model({"x": ("sin(20*x)", 1), "y": ("sin(20*y)", 1)}).text)
+    code, summary, warning = cli("sweep m.toml --all-equilibria -o m.nc")
+    assert code == 0 and "100.0 % cut short" in summary and "cut_short" in warning
+    assert words(xr.load_dataset("m.nc").search) == "cut_short"
+
+
+def test_a_chunk_in_which_every_point_is_invalid():
+    with pytest.warns(ff.FastfishWarning, match="10 of 10 points ended as invalid"):
+        result = ff.sweep(model({"x": ("-x", "a - 1")}, a=2), {"a": "0:0.5:10"}, all_equilibria=True)
+    assert not result.n_equilibria.any()

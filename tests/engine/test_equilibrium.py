@@ -93,15 +93,15 @@ def test_lorenz():
     assert_allclose(result.z_eq, [0, 9, 27, 99], rtol=1e-10)
 
 
-def test_centres_and_lines_of_equilibria_are_marginal():
+def test_centres_are_marginal_and_totals_are_not():
     centre = ff.sweep(model({"x": ("x*(1 - y)", 3), "y": ("y*(x - 2)", 1)}))
     assert words(centre.stability) == "marginal"
     assert_allclose([centre.x_eq, centre.y_eq], [2, 1], rtol=1e-12)
     exchange = ff.sweep(model({"a": ("b - 2*a", 3), "b": ("2*a - b", 0)}), t_end=0.1)
-    assert words(exchange.stability) == "marginal"
+    assert words(exchange.stability) == "stable"
     assert_allclose([exchange.a_eq, exchange.b_eq], [1, 2], rtol=1e-6)
     frozen = ff.sweep("three-species", {"phi1": 0, "phi2": 0, "phi3": 0})
-    assert words(frozen.stability) == "marginal"
+    assert words(frozen.stability) == "stable"
     assert_allclose(frozen.E2_eq, 10)
 
 
@@ -116,7 +116,7 @@ def test_a_start_on_an_unstable_equilibrium_stays_there():
 def test_no_equilibrium_is_reported_as_none():
     doomed = ff.sweep(QUOTA, {"H": [20, 26], "x_initial": [20, 90]}, t_end=0.1)
     assert words(doomed.stability) == [["none", "stable"], ["none", "none"]]
-    for rate in ("0.01*x", "1 + 0*x + 1/x", "x*(x - 0.5)/(1 + x^2)", "x*(1 + sin(t) - x)"):
+    for rate in ("0.01*x", "1 + 0*x + 1/x", "x*(x - 0.5)/(1 + x^2)"):
         result = ff.sweep(model({"x": (rate, 1)}))
         assert words(result.stability) == "none" and np.isnan(result.x_eq) and result.regime < 0
 

@@ -245,3 +245,7 @@ def test_time_series_against_the_closed_form_and_up_to_a_failure():
             True,
             True,
         ]
+
+
+def test_decay_from_a_tiny_start():
+    assert_allclose(ff.sweep(model({"x": ("-x", 1e-200)}, t_end=10)).x, 1e-200 * np.exp(-10), rtol=1e-4)

@@ -158,6 +158,32 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(cluster, unbroke
     assert process.returncode == 0 and xr.load_dataset("out.nc").equals(unbroken)
 
 
+@pytest.mark.parametrize(
+    ("source", "message"), [("raise ImportError('absent')", "cannot import fastfish"), ("__version__ = '0.1.0'", "other fastfish code")]
+)  # fmt: skip
+def test_a_worker_needs_the_same_fastfish_and_the_scheduler_none(tmp_path, source, message):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    (elsewhere / "fastfish.py").write_text(source)
+    script = (
+        "import distributed, sys; c = distributed.LocalCluster(n_workers=1, processes=False, protocol='tcp://', "
+        "host='127.0.0.1', dashboard_address=None); print(c.scheduler_address, flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=elsewhere, text=True, **pipes) as other:
+        with pytest.raises(ff.InputError, match=message):
+            ff.sweep("prawn", scheduler=other.stdout.readline().strip(), out="out.nc")
+        other.kill()
+    assert not Path("out.nc").exists()
+
+
+def test_a_sweep_inside_a_task():
+    import distributed
+
+    with distributed.Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:
+        inner = client.submit(ff.sweep, "prawn", {"E": [0, 1]}).result(timeout=120)
+    assert inner.identical(ff.sweep("prawn", {"E": [0, 1]}))
+
+
 @pytest.mark.parametrize("address", ["tcp://127.0.0.1:{port}", "nonsense://127.0.0.1"])
 def test_an_unreachable_scheduler(cli, address):
     import socket
@@ -181,8 +207,8 @@ def test_the_compile_cache_can_be_shared_damaged_or_unwritable(tmp_path):
     damage = random.Random(0)
     for k, path in enumerate(sorted(Path("cache").iterdir())):
         content = path.read_bytes()
-        path.write_bytes([b"", content[:-9], content[:40] + damage.randbytes(len(content) - 40)][k % 3])
-    mended = run(*line, env=env)
+        path.write_bytes([b"", content[:-9], content[:32] + damage.randbytes(len(content) - 32)][k % 3])
+    mended = run(*line, env={**env, "NUMBA_DISABLE_JIT": "1"})
     assert mended.stdout == want and "Compiling" in mended.stderr
     assert run(*line, env={"FASTFISH_CACHE_DIR": "m.toml/not a folder"}).stdout == want
 

@@ -2,6 +2,7 @@ import ast
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import fastfish as ff
 from fastfish._engine import tasks
-from helpers import LOGISTIC, PREDATOR, ROOT, model, run
+from helpers import LOGISTIC, PREDATOR, QUOTA, ROOT, model, run
 
 DIGITS = model({"total": ("1000*a + 100*b + 10*c + d", 0)}, a=0, b=0, c=0, d=0, t_end=1)
 GRID = {"migration": "0:1:11", "effort": "0:3:7", "tax": "0:0.9:13"}
@@ -121,3 +122,10 @@ def test_a_warm_start_imports_no_compiler(line):
     for _ in range(2):
         modules = json.loads(subprocess.check_output([sys.executable, "-c", code]).splitlines()[-1])
     assert not {"numba", "sympy", "xarray", "matplotlib"} & set(modules)
+
+
+def test_a_warning_is_given_every_time():
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        for _ in range(2):
+            ff.sweep(QUOTA, {"H": 30})
+    assert sum("depleted" in str(warning.message) for warning in caught) == 2

@@ -91,7 +91,19 @@ def test_version_1_files_still_open():
     old = xr.load_dataset(DATA / "version1.nc")
     assert old.attrs["format_version"] == 1 and old.attrs["model"] == ff.Model.load(DATA / "version1.toml").text
     new = rerun(old)
-    xr.testing.assert_allclose(new, old[list(new)], rtol=1e-3, atol=1e-6)
+    xr.testing.assert_allclose(new.drop_vars("settles"), old[list(new.drop_vars("settles"))], rtol=1e-3, atol=1e-6)
     ff.plot(DATA / "version1.nc", "d_x_eq_d_tax", out="old.png", elasticity=True)
     ff.report(DATA / "version1.nc", "old.html")
     assert ff.best(DATA / "version1.nc", "catch_eq").catch_eq == old.catch_eq.max()
+
+
+def test_text_that_is_not_ascii_survives_h5netcdf():
+    source = ff.Model.from_dict({"description": "Genève", "states": {"x": {"rate": "-x", "initial": 1, "units": "µg"}}})
+    ff.sweep(source, out="r.nc")
+    result = xr.load_dataset("r.nc", engine="h5netcdf")
+    assert (result.attrs["title"], result.x.attrs["units"]) == ("Genève", "µg")
+    result.to_netcdf("again.nc", engine="h5netcdf")
+
+
+def test_a_sweep_that_keeps_little_is_still_a_sweep():
+    assert ff.sweep("victoria", keep="npv").attrs["history"] == "fastfish sweep"

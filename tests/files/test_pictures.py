@@ -131,3 +131,25 @@ def test_the_report_works_in_a_browser_and_text_stays_text(tmp_path):
     seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
     assert not seen["hacked"] and seen["hover"] == "E = 0<br>m = 0.1<br>regime: all present"
     np.testing.assert_allclose(seen["z"], result.d_x1_d_E.sel(sigma=3).T, rtol=1e-4, atol=1e-37)
+
+
+def test_a_page_with_one_of_our_pictures_in_it_is_the_users(victoria):
+    ff.plot(victoria, "npv", {"tax": 0, "effort": 0}, out="map.svg")
+    Path("notes.html").write_text(page := f"<html><h1>My notes</h1>{Path('map.svg').read_text()}</html>")
+    with pytest.raises(ff.InputError, match="exists"):
+        ff.report(victoria, "notes.html")
+    assert Path("notes.html").read_text() == page
+    Path("map.svg").write_text(Path("map.svg").read_text().replace("</svg>", "<text>mine</text></svg>"))
+    with pytest.raises(ff.InputError, match="exists"):
+        ff.plot(victoria, out="map.svg")
+
+
+def test_a_picture_of_too_many_series_says_so():
+    many = model({"x": ("-x", 1)}, outputs={f"o{k}": f"{k}*x" for k in range(17)})
+    with pytest.warns(ff.FastfishWarning, match="first 16 of 18"):
+        assert "16 of 18" in ff.plot(ff.simulate(many, times=[0, 1])).get_suptitle()
+
+
+def test_starts_within_a_conserved_total_get_a_regime_map():
+    exchange = model({"a": ("b - 2*a", 3), "b": ("2*a - b", 0)})
+    assert legend(ff.plot(ff.sweep(exchange, {"a_initial": "1:2:9", "b_initial": "1:3.3:9"}))) == ["1: all present"]

@@ -95,3 +95,16 @@ def test_a_row_of_totals_is_pointed_out():
 def test_a_table_of_many_blocks():
     result = read("tax,effort\n" + "".join(f"{k},0.5\n" for k in range(50_000)))
     assert (abs(result.total - result.point - 0.5) < 1e-9).all()
+
+
+@pytest.mark.parametrize("last", ["Total,3,7", "TOTAL,3,", "Sum:,3.0001,7"])
+def test_a_total_row_is_left_out(last):
+    with pytest.warns(ff.FastfishWarning) as caught:
+        assert read(f"site,tax,effort\na,1,3\nb,2,4\n{last}\n").sizes["point"] == 2
+    assert any("line 4" in str(warning.message) and "left out" in str(warning.message) for warning in caught)
+
+
+def test_a_row_that_is_only_called_total_is_run_with_a_warning():
+    with pytest.warns(ff.FastfishWarning) as caught:
+        assert read("site,tax\na,1\nb,2\nTotal,9\n").sizes["point"] == 3
+    assert any("run as a point" in str(warning.message) for warning in caught)

@@ -39,3 +39,9 @@ def test_quick_exp_has_its_precision_and_limits(degree, rtol):
     got = Map(inputs, [elementary.quick_exp(inputs[0], degree)])([x], len(x))[0]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, np.exp(x), rtol=rtol)
+
+
+def test_a_program_refuses_too_few_columns():
+    a, b = unknowns(2)
+    with pytest.raises(TypeError, match="takes 2 inputs, not 1"):
+        Map([a, b], [a + b])([np.ones(3)], 3)

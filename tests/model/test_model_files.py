@@ -21,6 +21,9 @@ def value_of(formula, **parameters):
         ("2 × a − a · a ÷ 9", 5), ("a² + a⁻¹*3", 10), ("min(5, a, 4) + max(a, 1e1)", 13), ("mod(-a, 2)", 1),
         ("where(1 < a <= 3, 7, 8)", 7), ("where(a != 3, 7, 8)", 8), ("where(a >= t, pi, 0)", np.pi),
         ("exp(a - 800)*exp(700)", 0), ("sqrt(-a)^2", np.nan),
+        ("ln(a) + log10(a) + log2(a)", np.log(3) + np.log10(3) + np.log2(3)), ("tan(a) + cot(a)", np.tan(3) + 1 / np.tan(3)),
+        ("floor(-a/2) + 10*ceil(a/2)", 18), ("sign(-a) + 10*sign(a - 3) + 100*sign(a)", 99),
+        ("where(a > 1 and a < 2, 7, 8)", 8), ("where(a < 1 or not a < 2, 7, 8)", 7), ("where(not (a > 1 or a > 9) and a > 0, 7, 8)", 8),
     ],
 )  # fmt: skip
 def test_formulas_mean_what_they_say(formula, want):
@@ -28,7 +31,26 @@ def test_formulas_mean_what_they_say(formula, want):
 
 
 def test_any_identifier_is_a_name():
-    names = ["E", "I", "N", "S", "beta", "gamma", "lambda", "β", "k", "K", "exp", "pi", "x0", "p0", "import", "x₁"]
+    names = [
+        "E",
+        "I",
+        "N",
+        "S",
+        "beta",
+        "gamma",
+        "lambda",
+        "β",
+        "k",
+        "K",
+        "exp",
+        "pi",
+        "x0",
+        "p0",
+        "import",
+        "x₁",
+        "floor",
+        "not",
+    ]
     assert value_of(" + ".join(names), **{name: 2.0**k for k, name in enumerate(names)}) == 2 ** len(names) - 1
 
 
@@ -39,6 +61,7 @@ def test_any_identifier_is_a_name():
         ("sine(x)", "Did you mean 'sin'"), ("r(1 - x)", r"r\*\(...\)"), ("x < 1", "where"), ("where(x, 1, 2)", "comparison"),
         ("exp(x, 1)", "takes 1"), ("1/0 + x", "not finite"), ("x.real", "found '.'"), ("[x]", r"found '\['"),
         ("__import__('os').system('touch hacked')", "unknown function"), ("0,5*x", "found ','"),
+        ("x(t - 1)", "no delays"), ("where(x > 1 & r > 1, 1, 2)", "and, or and not"), ("round(x)", "Choose from"),
     ],
 )  # fmt: skip
 def test_a_bad_formula_is_explained(formula, message):

@@ -62,11 +62,13 @@ class _Preview:
         self.velocity = np.where(self.dying, 0.0, runs.equations.flow().rates.evaluate(span, self.reference, runs.p))
 
 
-def _at_rest(preview: _Preview, steady: Equilibria, span: float) -> Array:
+def _at_rest(preview: _Preview, steady: Equilibria, forced: Array, span: float) -> Array:
     zero = np.abs(steady.x) < 1e-9 * preview.scale
     gap = (np.abs(preview.end - steady.x) / np.where(zero, preview.scale, np.abs(steady.x))).max(axis=0)
     still = (preview.sway < 1e-5) & ~preview.invading.any(axis=0) & ~(gap > NEAR)
-    return still | (steady.stability == Stability.STABLE) & (gap < NEAR) & (steady.leading * span < -1)
+    arrived = (steady.stability == Stability.STABLE) & (gap < NEAR) & (steady.leading * span < -1)
+    # Under forcing, the state that repeats is at rest only if the seasons do not move it.
+    return still | arrived & (~forced | (preview.sway < 1e-5))
 
 
 def classify(
@@ -142,8 +144,8 @@ def _verdict(
     behaviour = np.select(
         [
             ~ok,
-            _at_rest(preview, steady, span),
-            recurs & closes & ~unseen_decay & ~preview.invading.any(axis=0),
+            _at_rest(preview, steady, forcing != 0, span),
+            recurs & closes & ~(unseen_decay & (forcing == 0)) & ~preview.invading.any(axis=0),
             wanders & bounded[: len(preview.end)].all(axis=0),
         ],
         [Behaviour.UNDECIDED, Behaviour.EQUILIBRIUM, Behaviour.CYCLE, Behaviour.CHAOS],

@@ -92,7 +92,7 @@ class _Journey:
         runs, steps, limit = self.runs, self.steps[points], self.settings.max_steps
         within_limit = steps < limit
         points, pace, steps = points[within_limit], pace[within_limit], steps[within_limit]
-        remaining = (np.minimum(self.targets[-1], *take([self.until], points)) - runs.t[points]) / pace
+        remaining = (np.minimum(self.targets[-1], take([self.until], points)[0]) - runs.t[points]) / pace
         step_cost = 2 + len(runs.y) / 8
         self.budget[points] = np.minimum(np.maximum(steps, _FIRST_REVIEW), limit - steps)
         self.give_up(points[(steps > limit / 20) & (remaining > 100 * limit)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, take
+from ..arrays import Array, Mask, take
 from ..errors import InputError
 from ..integrate.ranges import Range
 from .proposals import Equilibria, Proposer
@@ -28,7 +28,7 @@ def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivo
     result, least = Equilibria.none(*balance.shape, len(points)), np.full(len(points), np.inf)
     signed = np.array(balance.signed)[:, None]
 
-    def consider(at: Array, found: Equilibria, turning: Array) -> None:
+    def consider(at: Array, found: Equilibria, turning: Mask) -> None:
         misfit = _misfit(found.x, turning, covered.take(at), survivors[:, at], signed, scale[:, at])
         order = np.lexsort([misfit, at])
         best = order[np.unique(at[order], return_index=True)[1]]

@@ -40,7 +40,7 @@ def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], t
 
 def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
     """Over the second half of the run: 0 if time has no effect, NaN if it has one that does not repeat."""
-    return _period(rates, periods, y, p, end * (0.5 + 0.5 * _PHASES))
+    return _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
 
 
 def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:

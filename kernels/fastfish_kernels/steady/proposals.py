@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Column, PointArrays, take
+from ..arrays import Array, Column, Mask, PointArrays, take
 from ..equations import Balance
 from ..integrate.runs import Settings
 from ..lanes.elementary import rough_reciprocal
@@ -82,7 +82,7 @@ class Proposer:
         self.balance, self.p, self.initial, self.settings = balance, p, initial, settings
         self.totals = Totals.none(*initial.shape)
 
-    def discover_totals(self, points: Array, y: Array, scale: Array) -> Array:
+    def discover_totals(self, points: Array, y: Array, scale: Array) -> Mask:
         """Returns which points have any. The runs, now at y, must have kept them too."""
         start = self.initial[:, points]
         found = find_totals(self.balance, start, scale, take(self.p, points))

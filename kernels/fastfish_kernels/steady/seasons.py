@@ -220,8 +220,9 @@ class Seasons(Proposer):
         rough = np.flatnonzero(~(np.abs(np.fmax.reduce(growth)) < np.log(_LARGEST_CHANGE)) & free.any(axis=0))
         if len(rough):
             for pieces in _PIECES:
-                arrays = (array[:, rough] for array in (x, scale, counted))
-                whole[..., rough], log_size[rough], worst = self._over_pieces(points[rough], *arrays, pieces)
+                whole[..., rough], log_size[rough], worst = self._over_pieces(
+                    points[rough], x[:, rough], scale[:, rough], counted[:, rough], pieces
+                )
                 # What a threshold wipes out at once, it wipes out in a piece of any length.
                 wiped = worst > 2 * np.log(_LARGEST_CHANGE) if self.balance.thresholds and pieces > 8 else worst < 0
                 log_size[rough[wiped & (log_size[rough] < 0)]] = -np.inf
