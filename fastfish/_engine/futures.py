@@ -107,7 +107,8 @@ class Steady:
             values, *later = (
                 formulas.at(now + k * proposer.period * (1 + 1e-15), x, proposer.p, found.shares) for k in (0, 1, 1009)
             )
-            values[~np.isclose(later, values, rtol=1e-7, atol=1e-9 * np.abs(found.x).max(axis=0)).all(axis=0)] = np.nan
+            noise = 1e-9 * np.abs(np.nan_to_num(found.x)).max(axis=0)
+            values[~np.isclose(later, values, rtol=1e-7, atol=noise).all(axis=0)] = np.nan
         else:
             values = formulas.at(0.0, x, proposer.p, found.shares, share_moves)
         values[:, np.isnan(found.x[0])] = values[len(outputs) :, found.singular] = np.nan

@@ -122,23 +122,33 @@ def test_two_reactions_against_a_scan_of_their_temperature():
     assert result.n_equilibria.values.tolist() == (np.diff(np.sign(heat), axis=0) != 0).sum(axis=0).tolist()
 
 
-def budworm_pair_count(r, K, m):
+def budworm_pair_count(r, K, m, r2, K2):
     """The first patch's equation gives y from x, which leaves sign changes along x to count."""
 
-    def growth(x):
+    def growth(x, r, K):
         return r * x * (1 - x / K) - x**2 / (1 + x**2)
 
-    x = np.geomspace(1e-4, K, 300_000)
-    y = x - growth(x) / m
-    residual = growth(y) + m * (x - y)
-    return 1 + ((residual[1:] * residual[:-1] < 0) & (np.maximum(y[1:], y[:-1]) > 1e-5)).sum()
+    x = np.geomspace(1e-4, max(K, K2), 200_000)
+    y = np.maximum(x - growth(x, r, K) / m, 0)
+    return 1 + np.count_nonzero(np.diff(np.sign(growth(y, r2, K2) + m * (x - y))))
 
 
-def test_two_patches_of_budworm():
-    rates = {a: (f"r*{a}*(1 - {a}/K) - {a}^2/(1 + {a}^2) + m*({b} - {a})", start) for a, b, start in (("x", "y", 1), ("y", "x", 2))}  # fmt: skip
-    r, K, m = np.random.default_rng(0).uniform((0.3, 6, -2.5), (0.65, 20, -0.7), (300, 3)).T
-    result = ff.sweep(model(rates, r=0.5, K=10, m=0), points={"r": r, "K": K, "m": 10**m}, all_equilibria=True)
-    assert result.n_equilibria.values.tolist() == list(map(budworm_pair_count, r, K, 10**m))
+@pytest.mark.parametrize("starts", [(1, 1), (5, 0.5), ("K", "K2")])
+def test_two_patches_of_budworm(starts):
+    x = "r*x*(1 - x/K) - x^2/(1 + x^2) + m*(y - x)"
+    y = "r2*y*(1 - y/K2) - y^2/(1 + y^2) + m*(x - y)"
+    hard = [
+        (0.4568, 8.75746, 0.0303, 0.4568, 8.75746),
+        (0.3226, 12.47362, 0.02577, 0.2946, 15.50055),
+        (0.45722, 18.23609, 0.0215, 0.34655, 8.10515),
+        (0.06333, 145.44303, 0.0168, 0.06333, 145.44303),
+        (0.51506, 84.06104, 0.03304, 0.06821, 201.20578),
+    ]
+    rows = [*hard, *np.random.default_rng(0).uniform((0.3, 6, 0.003, 0.3, 6), (0.65, 20, 0.06, 0.65, 20), (60, 5))]
+    names = ("r", "K", "m", "r2", "K2")
+    patches = model({"x": (x, starts[0]), "y": (y, starts[1])}, **dict.fromkeys(names, 1))
+    result = ff.sweep(patches, points=dict(zip(names, np.transpose(rows))), all_equilibria=True)
+    assert result.n_equilibria.values.tolist() == [budworm_pair_count(*row) for row in rows]
 
 
 def test_a_search_that_uses_up_its_budget_says_so(cli):

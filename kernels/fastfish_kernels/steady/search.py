@@ -29,10 +29,14 @@ _HIGH = np.inf
 # Values of an anchor, as multiples of its scale, between a low start and a high one.
 _LADDER = (0.02, 0.06, 0.15, 0.35, 0.7, 1.5, 3.5, 10.0)
 _FINE_LADDER = tuple(np.geomspace(0.004, 400, 28))
+_JOINT_LADDER = tuple(np.geomspace(1e-5, 300, 18))  # for all states at once
 
 # Starts on the line through two roots, which lie at 0 and 1; and starts as multiples of one root.
 _ALONG = (0.5, 0.02, 0.98, 0.13, 0.87), (-0.03, 1.03, -0.3, 1.3, -1.0, 2.0)
 _MULTIPLES = (0.1, 0.3, 0.6, 0.9, 1.1, 1.5, 2.2, 4.0, 10.0)
+
+# The same for one state of a root, as for one patch among several that are weakly joined.
+_OWN_MULTIPLES = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.3, 2.0, 4.0, 10.0, 30.0, 100.0, 300.0)
 
 # Iterations for a start near the scale, and for one that must first come a long way.
 _PATIENCE = 16.0, 70.0
@@ -68,6 +72,9 @@ def _starts(balance: Balance, face: Face, effort: int) -> tuple[Array, Array]:
         for factor in (1e-3, *ladder, _HIGH, *((-_HIGH, *np.negative(ladder)) if signed[i] else ())):
             starts.append(np.where(np.arange(n) == i, factor, 1.0))
             options.append((i, 0, near if face.tame and abs(factor) in ladder else far))
+    for factor in _JOINT_LADDER if len(face.anchors) > 1 else ():
+        starts.append(np.full(n, factor))
+        options.append((-1, 0, near))
     spread = _scattered((effort - face.tame) * 24 * min(len(face.anchors), 6), n)
     # Most starts lie near the scale; every fourth ranges far wider.
     decades = np.where(np.arange(len(spread))[:, None] % 4 == 3, 6.0, 2.0)
@@ -160,6 +167,9 @@ class _Collection:
         swaps = [np.arange(self.n)[:, None] == i for i in face.anchors[:8] if len(face.anchors) > 1]
         if widely and len(a):
             self.try_starts(np.tile(owners[a], len(_MULTIPLES)), np.hstack([k * self.kept[a].T for k in _MULTIPLES]))
+        for swap in swaps:
+            starts = [np.where(swap, k, 1.0) * self.kept[a].T for k in _OWN_MULTIPLES]
+            self.try_starts(np.tile(owners[a], len(starts)), np.hstack(starts), (float(swap.argmax()), 0.0, _PATIENCE[0]))
         for _ in range(_MOST_PAIRED):
             a, b = a[b >= first], b[b >= first]
             if not len(a):
