@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,11 @@ from fastfish_kernels.arrays import Array, Column
 
 from .._engine.grid import make_grid
 from .._engine.variables import described
+from .._errors import warn
 from .._files.destination import PathLike, check_destination
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
 from .._model.spec import Spec
-from .._model.words import listing
 from . import single_stock
 from .equilibria import plain
 from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
@@ -35,6 +36,7 @@ class _Yields:
     def __init__(self, spec: Spec, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.given, self.count = spec, given, count
         self.figures, self.unmet, self.doubts = Figures(), Figures(), set[str]()
+        self.extinctions = set[tuple[str, str]]()  # a stock, and the maximum that costs it
         with np.errstate(all="ignore"):
             for name, fleet in spec.fleets.items():
                 fishery = Fishery(spec, [fleet.effort], given, count)
@@ -74,13 +76,15 @@ class _Yields:
                 self.doubts.add(f"{subject} is missing where it grows with effort without a maximum")
             if best.unstable.any():
                 self.doubts.add(f"{subject} lies at an unstable equilibrium, which the stocks circle")
-            lost = [
-                name for name, gone in zip(fishery.spec.dynamic, best.extinct) if gone.any() and name in stocks_of(spec)
-            ]
-            if lost:
-                self.doubts.add(
-                    f"{subject} comes with the extinction of {listing(lost)}" + " at some points" * (self.count > 1)
-                )
+            for name, gone in zip(fishery.spec.dynamic, best.extinct):
+                if gone.any() and name in stocks_of(spec):
+                    self.extinctions.add((name, subject))
+
+
+def _warn_of_extinctions(extinctions: set[tuple[str, str]], somewhere: bool) -> None:
+    for stock, losses in itertools.groupby(sorted(extinctions), key=lambda loss: loss[0]):
+        causes = "; ".join(cause for _, cause in losses)
+        warn(f"{'at some points, ' * somewhere}the extinction of {stock} comes with: {causes}")
 
 
 def _nested(figures: Figures) -> dict[str, Any]:
@@ -111,6 +115,7 @@ def yields(
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     parts = [_Yields(spec, given, count) for given, count in blocks(grid, 128)]
     warn_once_of_each([part.doubts for part in parts])
+    _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), grid.size > 1)
     if grid.axes or path:
         variables = {}
         for key in parts[0].figures:
