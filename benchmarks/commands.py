@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import ceiling
 import fastfish as ff
@@ -20,13 +21,15 @@ HEADLINE_LINE = "sweep victoria " + " ".join(f"{name}={values}" for name, values
 _PEAK = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); print(r.getrusage(-1).ru_maxrss)"
 
 
-def command(line: str, cold: bool = False) -> Callable[[], float]:
-    """The function runs fastfish, and returns its peak memory in MiB."""
+def command(line: str, cold: bool = False, source: Path | None = None) -> Callable[[], float]:
+    """The function runs fastfish, as installed or from a `source` tree, and returns its peak memory in MiB."""
 
     def run() -> float:
         with tempfile.TemporaryDirectory() as folder:
             words = [sys.executable, "-S", "-c", _PEAK, sys.executable, "-m", "fastfish", *line.split(), "-o", "out.nc"]
             env = {**os.environ, **({"FASTFISH_CACHE_DIR": folder} if cold else {})}
+            if source:
+                env["PYTHONPATH"] = os.pathsep.join(map(str, (source, source / "kernels")))
             done = subprocess.run(words, cwd=folder, env=env, check=True, capture_output=True)
         return int(done.stdout.split()[-1]) / (2**20 if sys.platform == "darwin" else 2**10)
 

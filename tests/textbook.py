@@ -203,11 +203,17 @@ def compare(case, points, longer=(8,)):
     end, regime, settles = futures(case, points, case.long, longer)
     said = np.array(words(result.settles))
     found = np.array([result[f"{name}_eq"].values for name in case.states])
-    off = (settles == 1) & ~np.isclose(found, end, rtol=2e-4, atol=1e-9).all(axis=0)
-    wrong = (
-        (settles >= 0) & (said != "undecided") & (off | (regime != result.regime.values) | ((said == "yes") != settles))
-    )
-    return wrong, said == "undecided", settles < 0, result
+
+    def differs():
+        off = (settles == 1) & ~np.isclose(found, end, rtol=2e-4, atol=1e-9).all(axis=0)
+        off |= (regime != result.regime.values) | ((said == "yes") != settles)
+        return off & (settles >= 0) & (said != "undecided")
+
+    # A slow spiral, or a long absence, can fool these runs too.
+    if longer and (again := differs()).any():
+        rest = {name: values[again] for name, values in points.items()}
+        end[:, again], regime[again], settles[again] = futures(case, rest, 32 * case.long, ())
+    return differs(), said == "undecided", settles < 0, result
 
 
 def seconds(case, points, **options):

@@ -16,6 +16,7 @@ def say(message: str) -> None:
 class Display(Progress):
     def __init__(self) -> None:
         self._bar: Any = None
+        self._on_terminal = sys.stderr.isatty()  # a bar puts a proxy in its place, which older rich calls no terminal
         self._start = time.monotonic()
         self._due = _SECONDS_BETWEEN_LINES
 
@@ -30,7 +31,7 @@ class Display(Progress):
         say(message)
 
     def update(self, done: int, total: int) -> None:
-        if not sys.stderr.isatty():
+        if not self._on_terminal:
             if (elapsed := time.monotonic() - self._start) > self._due:
                 self._due = max(elapsed + _SECONDS_BETWEEN_LINES, 1.2 * elapsed)
                 say(f"{done / total:4.0%} of {total:,} points")

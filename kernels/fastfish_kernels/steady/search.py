@@ -169,7 +169,9 @@ class _Collection:
             self.try_starts(np.tile(owners[a], len(_MULTIPLES)), np.hstack([k * self.kept[a].T for k in _MULTIPLES]))
         for swap in swaps:
             starts = [np.where(swap, k, 1.0) * self.kept[a].T for k in _OWN_MULTIPLES]
-            self.try_starts(np.tile(owners[a], len(starts)), np.hstack(starts), (float(swap.argmax()), 0.0, _PATIENCE[0]))
+            self.try_starts(
+                np.tile(owners[a], len(starts)), np.hstack(starts), (float(swap.argmax()), 0.0, _PATIENCE[0])
+            )
         for _ in range(_MOST_PAIRED):
             a, b = a[b >= first], b[b >= first]
             if not len(a):
