@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
-from fastfish_kernels.native.target import host
+from fastfish_kernels import Array
+from fastfish_kernels.compiler import host
 from problems import PROBLEMS, Form
 
 PEAK_OPERATIONS_PER_ROUND = 24 * host().width

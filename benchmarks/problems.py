@@ -11,7 +11,7 @@ import numpy as np
 
 import fastfish as ff
 from fastfish._bench.measure import RANGES
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 
 def victoria(t: Any, s: Any, p: Any, exp: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from fastfish._bench.measure import integrate
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 from problems import Form, Problem
 from timing import in_turns, seconds
 

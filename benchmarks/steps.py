@@ -7,7 +7,7 @@ import numpy as np
 import ceiling
 from fastfish._bench.measure import integrate, random_points
 from fastfish._bench.scalar import victoria_rk4
-from fastfish_kernels.native.target import host
+from fastfish_kernels.compiler import host
 from problems import PROBLEMS, Form
 from solvers import fastfish_run, numba_run
 from timing import in_turns, spread, use_one_core, verdict

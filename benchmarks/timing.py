@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 
 def use_one_core() -> None:

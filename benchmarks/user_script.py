@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from fastfish._bench.scalar import victoria_rk4
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 STATES = ["tilapia", "perch", "tilapia_reserve", "perch_reserve", "tilapia_fleet", "perch_fleet", "npv"]
 integrate = victoria_rk4(logs=False, parallel=True)

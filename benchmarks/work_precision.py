@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 from problems import PROBLEMS, Problem
 from solvers import SOLVERS, Run, Variant, reference
 from timing import in_turns, seconds, spread, use_one_core, verdict

@@ -1,17 +1,17 @@
 """Ensemble simulation of fishery models. The names here are the whole public interface."""
 
-from ._analysis.bifurcations import bifurcations
-from ._analysis.equilibria import equilibria
-from ._analysis.optimize import optimize
-from ._analysis.policy import best, tradeoff
-from ._analysis.sobol import sobol
-from ._analysis.yields import yields
 from ._bench.measure import bench
-from ._engine.api import simulate, sweep
 from ._errors import FastfishWarning, InputError
 from ._model.model import Model, models
 from ._plots.api import plot
 from ._plots.report import report
+from ._studies.branches.bifurcations import bifurcations
+from ._studies.economics.optimize import optimize
+from ._studies.economics.yields import yields
+from ._studies.equilibria import equilibria
+from ._studies.policy import best, tradeoff
+from ._studies.sobol import sobol
+from ._studies.sweep import simulate, sweep
 from ._version import __version__ as __version__
 
 __all__ = [

@@ -8,11 +8,20 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 
-from fastfish_kernels.errors import InputError as InputError
+from fastfish_kernels import InputError as InputError
 
 
 class FastfishWarning(UserWarning):
-    """The work went on, but something about it needs attention."""
+    """The work went on, but something about it needs attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     result = ff.sweep("prawn", {"k1": 0})
+    >>> caught[0].category is ff.FastfishWarning
+    True
+    """
 
 
 def warn(message: str) -> None:

@@ -1,3 +1,7 @@
+import os
+import shutil
+import tempfile
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +9,17 @@ from fastfish._cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A compile cache of the run's own, which its workers and their commands inherit."""
+    if not hasattr(config, "workerinput") and not config.getoption("keep_cache"):
+        os.environ["FASTFISH_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="fastfish-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--keep-cache", action="store_true", help="use your own compile cache, which is quicker")
 
 
 @pytest.fixture(autouse=True)

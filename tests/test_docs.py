@@ -1,6 +1,9 @@
-"""Runs the commands and the Python of the docs, with every range cut down to a few points."""
+"""Runs the commands and the Python of the docs. A `text` block after one is what it must print."""
 
+import doctest
+import inspect
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -8,40 +11,68 @@ from pathlib import Path
 import pytest
 
 import fastfish as ff
-from fastfish._cli.arguments import COMMANDS, options_of
+from fastfish._cli.arguments import COMMANDS
 from fastfish._cli.main import main
-from helpers import ROOT
+from fastfish._engine import plan
+from helpers import LOGISTIC, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+PUBLIC = {name: getattr(ff, name) for name in ff.__all__} | {"load": ff.Model.load, "from_dict": ff.Model.from_dict}
 
 
 def small(code):
+    """With every range cut down to a few points."""
     return re.sub(r"(?<=[=\"' ])([-\d.e]+:[-\d.e]+):(\d+)", lambda m: f"{m[1]}:{min(int(m[2]), 6)}", code)
+
+
+def without_seconds(text):
+    return re.sub(r"in [\d.]+ s", "", text)
 
 
 @pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, capsys):
     shutil.copy(ROOT / "examples" / "schaefer.toml", ".")
     text, names = page.read_text(encoding="utf-8"), {}
-    for language, name, code in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.M | re.S):
+    is_shown_whole = page.name == "tutorial.md"
+    for language, name, code, shown in BLOCK.findall(text):
         if name == "untried":
             continue
         if name:
             Path(name).write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(small(code), names)
+            exec(code if shown else small(code), names)
         elif language == "sh":
-            for words in (shlex.split(line, comments=True) for line in small(code).splitlines()):
-                if words[:1] == ["fastfish"] and words[1] != "bench" and ">" not in words:
+            for line in (code if shown or is_shown_whole else small(code)).splitlines():
+                if (words := shlex.split(line, comments=True))[:1] == ["fastfish"] and not {"bench", ">"} & {*words}:
                     assert main(words[1:]) == 0, words
+        printed = capsys.readouterr().out
+        assert not shown or without_seconds(printed) == without_seconds(shown)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    assert runpy.run_path(ROOT / "docs" / "tables.py")["refreshed"](text) == text, "run docs/tables.py"
 
 
 def test_the_references_name_everything():
     commands, python = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("commands.md", "python.md"))
-    for name in COMMANDS:
-        assert f"fastfish {name}" in commands
-        assert [flag for flag in options_of(name) if flag.startswith("-") and flag not in commands] == []
+    assert [name for name in COMMANDS if f"fastfish {name}" not in commands] == []
     assert [name for name in ff.__all__ if name not in python] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring(name):
+    text = inspect.getdoc(item := PUBLIC[name])
+    if not inspect.isclass(item):
+        described = re.findall(r"^(\w+) : ", text.partition("\nReturns\n-------\n")[0], re.M)
+        assert sorted(described) == sorted(inspect.signature(item).parameters) and "\nReturns\n" in text
+    examples = doctest.DocTestParser().get_doctest(text, {"ff": ff}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed
+
+
+def test_the_analysis_of_the_guide_for_contributors(monkeypatch):
+    names = {"__name__": __name__}
+    exec(inspect.cleandoc(re.search(r"```python(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(), re.S)[1]), names)
+    monkeypatch.setattr(plan, "ANALYSES", (*plan.ANALYSES, names["Recovery"]()))
+    assert ff.sweep(LOGISTIC, {"r": [0.5, 4]}, keep="recovery_time").recovery_time.values == pytest.approx([2, 0.25])

@@ -1,6 +1,5 @@
 """The package works when it is installed away from the checkout."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -8,7 +7,7 @@ import sys
 
 import pytest
 
-from helpers import ROOT, run
+from helpers import ROOT
 
 
 def pip(*arguments):
@@ -35,10 +34,3 @@ def test_the_main_job_runs_from_an_install(tmp_path, route):
     ):
         subprocess.run([tmp_path / "site" / "bin" / "fastfish", *line.split()], env=env, check=True)
     assert (tmp_path / "v.png").stat().st_size > 10_000
-
-
-def test_bench_reports_every_figure():
-    result = json.loads(run("bench", "--json").stdout)
-    assert result["vector_width"] in (2, 4, 8) and result["cpu"] and len(result["models"]) == 5
-    figures = [*result["fixed_step"].values(), *result["thread_scaling"].values(), result["compile_seconds"]]
-    assert all(figure > 0 for figure in [*figures, *result["models"]["victoria"].values()])

@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
-from fastfish_kernels.integrate.runs import Runs
-from fastfish_kernels.native.target import host
+from fastfish_kernels import Array
+from fastfish_kernels.compiler import host
+from fastfish_kernels.integrate import Runs
 
-from .._engine.api import sweep
-from .._engine.compute import Batch
-from .._engine.request import Request, make_settings
+from .._engine.batch import Batch
+from .._engine.request import Request
 from .._model.model import spec_of
 from .._model.spec import Spec
+from .._options.table import Options
+from .._studies.sweep import sweep
 
 RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "victoria": {"migration": (0, 1), "effort": (0, 3), "tax": (0, 0.9)},
@@ -50,7 +51,7 @@ def random_points(ranges: Mapping[str, tuple[float, float]], count: int) -> dict
 def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
     """The integration alone, on this thread."""
     count = len(next(iter(points.values())))
-    return Batch(spec, Request(make_settings(spec, **solver), equilibrium=False), points, count).integrate()
+    return Batch(spec, Request.of(spec, Options.given(solver)), points, count).ends().runs
 
 
 def _best_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
@@ -119,7 +120,19 @@ def _against_scalar() -> dict[str, float]:
 
 
 def bench() -> dict[str, Any]:
-    """Measures this machine, in under a minute. Speeds of the models are for one thread."""
+    """Measures this machine, in under a minute.
+
+    Returns
+    -------
+    dict
+        The CPU, the speed of each built-in model on one thread, thread scaling and compile time.
+
+    Examples
+    --------
+    >>> figures = ff.bench()
+    >>> figures["models"]["victoria"]["points_per_second"] > 0, figures["vector_width"] in (2, 4, 8)
+    (True, True)
+    """
     with warnings.catch_warnings(action="ignore"):
         return {
             "cpu": cpu_name(),

@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 State = Any  # a tuple of the seven states
 

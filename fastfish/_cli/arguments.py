@@ -1,139 +1,91 @@
-"""The commands and their options. Each option's name is that of the Python argument."""
+"""The commands. Each takes the options of the Python function of its name."""
 
 import argparse
-from collections.abc import Sequence
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+import fastfish as ff
+
 from .._errors import InputError, quoted, unknown
+from .._options.table import OPTIONS, options_of
 
-_VALUES = "0.2 (fixed), 0,0.1,0.3, LO:HI:N (N points, both ends included) or LO:HI:N:log; x_initial is the start of x"
-
-
-def _flag(text: str) -> dict[str, Any]:
-    return {"action": "store_true", "help": text}
+_FORMS = "0.2 (fixed), 0,0.1,0.3, LO:HI:N (N points, both ends included) or LO:HI:N:log; x_initial is the start of x"
 
 
-def _option(metavar: str, text: str, kind: Any = str, **more: Any) -> dict[str, Any]:
-    return {"metavar": metavar, "help": text, "type": kind, **more}
+def _argument(metavar: str, text: str, **more: Any) -> dict[str, Any]:
+    return {"metavar": metavar, "help": text, **more}
 
 
-_OPTIONS = {
-    "model": _option("MODEL", "a built-in name or a TOML file"),
-    "result": _option("FILE.nc", "a result file"),
-    "values": _option("NAME=VALUES", _VALUES, nargs="*", default=[]),
-    "--t-end": _option("T", "length of each run (default: the model's)", float),
-    "--rtol": _option("R", "relative tolerance of each step (default 1e-5 for rk4, 1e-7 for dop853)", float),
-    "--dt": _option("H", "take fixed steps in place of controlled ones", float),
-    "--max-step": _option("H", "longest step", float),
-    "--max-steps": _option("N", "most steps in a run (default 10000000)", int),
-    "--method": _option("M", "rk4 (default), dop853 (default with --sensitivity) or rosenbrock"),
-    "--keep": _option("VAR,...", "save only these variables, and status"),
-    "--plot": _option("MAP.png", "also draw a picture (.png, .svg or .pdf)"),
-    "--workers": _option("N", "threads on this machine (default: all cores)", int),
-    "--scheduler": _option("ADDRESS", "run on this dask.distributed scheduler"),
-    "--chunk-size": _option("N", "most points in a chunk; results do not depend on it", int),
-    "--points": _option("FILE.csv", "one run for each row of this table"),
-    "--times": _option("LO:HI:N", "save the states at these times"),
-    "--all-equilibria": _flag("count all equilibria and the stable ones"),
-    "--attractor": _flag("tell equilibria, cycles and chaos apart"),
-    "--sensitivity": _option("PARAM,...", "derivatives with respect to these parameters"),
-    "--overwrite": _flag("replace the output if it exists"),
-    "--json": _flag("print JSON"),
-    "--discount": _option("D", "discount rate, or a range of them"),
-    "--tax-bounds": _option("[TAX=]LO:HI", "bounds for one tax or all; may be repeated", action="append"),
-    "--of": _option("VAR,...", "the variables to explain", required=True),
-    "-n": _option("N", "base sample size, a power of two (default 1024)", int),
-    "--seed": _option("S", "seed of the sample (default 0)", int),
-    "--elasticity": _flag("draw a derivative as an elasticity"),
-    "--where": _option("CONDITION", "such as 'perch>100000' or stable; may be repeated", action="append"),
-    "--over": _option("AXIS,...", "choose over these axes only (default: all)"),
-}
-_SOLVER = (
-    "--t-end --rtol --dt --max-step --max-steps --method --keep --points --times --sensitivity --workers --scheduler"
-)
+def _values(metavar: str, text: str) -> dict[str, Any]:
+    return {"values": _argument(metavar, text, nargs="*", default=[])}
 
 
-def _out(metavar: str, required: bool = False) -> dict[str, Any]:
-    return {
-        "-o": _option(metavar, "where to write", dest="out", required=required),
-        "--overwrite": _OPTIONS["--overwrite"],
-    }
+_MODEL = {"model": _argument("MODEL", "a built-in name or a TOML file")}
+_RESULT = {"result": _argument("FILE.nc", "a result file")}
+_AT_VALUES = {**_MODEL, **_values("NAME=VALUES", _FORMS)}
+_OVER_RANGES = {**_MODEL, **_values("NAME=LO:HI", "ranges, and any fixed NAME=VALUE")}
+_JSON = {"--json": {"action": "store_true", "help": "print JSON"}}
 
 
-# For each command: what it does, the shared options that it takes, and its own.
-COMMANDS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "models": (
-        "list the built-in models, or print one to copy",
-        "",
-        {"name": _option("NAME", "a model", nargs="?")},
+@dataclass(frozen=True)
+class Command:
+    help: str
+    own: Mapping[str, Any] = field(default_factory=dict)  # arguments that are no options, or differ from the table
+    out: str = "OUT.nc|.csv"
+    needs_out: bool = False
+
+
+COMMANDS = {
+    "models": Command(
+        "list the built-in models, or print one to copy", {"name": _argument("NAME", "a model", nargs="?")}
     ),
-    "sweep": (
-        "run every combination of values, with equilibria and stability",
-        f"model values {_SOLVER} --all-equilibria --attractor --plot --chunk-size",
-        _out("OUT.nc", True),
-    ),
-    "simulate": (
-        "time series; without -o, CSV on standard output",
-        f"model values {_SOLVER}",
-        _out("OUT.nc|.csv|.png"),
-    ),
-    "equilibria": ("all feasible equilibria at one point", "model values --json", {}),
-    "bifurcations": (
-        "fold, Hopf and transcritical points along one parameter",
-        "model --json --overwrite",
-        {
-            "values": _option("NAME=LO:HI", "one range, and any fixed NAME=VALUE", nargs="*", default=[]),
-            "--plot": _option("DIAGRAM.png", "draw the bifurcation diagram"),
-        },
-    ),
-    "yields": (
-        "MSY and MEY, of single stocks and of the whole model",
-        "model values --json",
-        _out("OUT.nc|.csv"),
-    ),
-    "optimize": (
-        "the optimal steady state and taxes",
-        "model values --discount --tax-bounds --json --plot",
-        _out("OUT.nc|.csv"),
-    ),
-    "sobol": (
-        "Sobol indices: which parameters matter",
-        "model --of -n --seed --t-end --rtol --max-step --method --workers --scheduler --plot",
-        {
-            "values": _option("NAME=LO:HI", "ranges, and any fixed NAME=VALUE", nargs="*", default=[]),
-            **_out("OUT.nc|.csv"),
-        },
-    ),
-    "best": (
+    "sweep": Command("run every combination of values, with equilibria and stability", _AT_VALUES, "OUT.nc", True),
+    "simulate": Command("time series; without -o, CSV on standard output", _AT_VALUES, "OUT.nc|.csv|.png"),
+    "equilibria": Command("all feasible equilibria at one point", {**_AT_VALUES, **_JSON}),
+    "bifurcations": Command("fold, Hopf and transcritical points along one parameter", {**_OVER_RANGES, **_JSON}),
+    "yields": Command("MSY and MEY, of single stocks and of the whole model", {**_AT_VALUES, **_JSON}),
+    "optimize": Command("the optimal steady state and taxes", {**_AT_VALUES, **_JSON}),
+    "sobol": Command("Sobol indices: which parameters matter", _OVER_RANGES),
+    "best": Command(
         "the best point of a sweep, subject to conditions",
-        "result --where --over --json",
         {
-            "variable": _option("VAR", "what to maximise"),
-            "--minimize": _flag("minimise it"),
-            **_out("OUT.nc|.csv"),
+            **_RESULT,
+            "variable": _argument("VAR", "what to maximise"),
+            "--minimize": {"action": "store_true", "help": "minimise it"},
+            **_JSON,
         },
     ),
-    "tradeoff": (
+    "tradeoff": Command(
         "the trade-off front between two variables of a sweep",
-        "result --where --json --plot",
-        {
-            "first": _option("VAR1", "one aim"),
-            "second": _option("VAR2", "the other"),
-            "--minimize": _option("VAR,...", "aims for which less is better"),
-            **_out("OUT.nc|.csv"),
-        },
+        {**_RESULT, "first": _argument("VAR1", "one aim"), "second": _argument("VAR2", "the other"), **_JSON},
     ),
-    "plot": (
-        "draw a result",
-        "result --elasticity",
-        {
-            "values": _option("VAR|NAME=VALUE", "the variable, and slices to pick", nargs="*", default=[]),
-            **_out("MAP.png", True),
-        },
+    "plot": Command(
+        "draw a result", {**_RESULT, **_values("VAR|NAME=VALUE", "the variable, and slices to pick")}, "MAP.png", True
     ),
-    "report": ("an interactive HTML page for a result", "result", _out("REPORT.html", True)),
-    "bench": ("measure the speed of this machine", "--json", {}),
+    "report": Command("an interactive HTML page for a result", _RESULT, "REPORT.html", True),
+    "bench": Command("measure the speed of this machine", _JSON),
 }
+
+
+def flag_of(option: str) -> str:
+    return "-o" if option == "out" else "-" * min(len(option), 2) + option.replace("_", "-")
+
+
+def arguments_of(name: str) -> dict[str, Any]:
+    """For argparse."""
+    command, function = COMMANDS[name], getattr(ff, name)
+    found = dict(command.own)
+    for key in (key for key in options_of(function) if key != "lazy"):
+        option, is_needed = OPTIONS[key], inspect.signature(function).parameters[key].default is inspect.Parameter.empty
+        details = {"dest": key, "help": option.help.replace("%", "%%"), "required": is_needed, **option.kind.argparse}
+        if key == "out":
+            details.update(metavar=command.out, required=command.needs_out)
+        elif option.metavar:
+            details.update(metavar=option.metavar)
+        found.setdefault(flag_of(key), details)
+    return found
 
 
 class _Parser(argparse.ArgumentParser):
@@ -142,7 +94,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def overview() -> str:
-    lines = [f"  {name:<14}{text}" for name, (text, _, _) in COMMANDS.items()]
+    lines = [f"  {name:<14}{command.help}" for name, command in COMMANDS.items()]
     head = ["usage: fastfish COMMAND ...", "", "Ensemble simulation of fishery models.", "", "commands:"]
     return "\n".join([*head, *lines, "", "fastfish COMMAND --help gives the options; fastfish --version, the version."])
 
@@ -159,16 +111,11 @@ def pairs(words: Sequence[str]) -> dict[str, str]:
     return values
 
 
-def options_of(command: str) -> dict[str, Any]:
-    _, shared, own = COMMANDS[command]
-    return {**{name: _OPTIONS[name] for name in shared.split()}, **own}
-
-
 def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
     """The options that were given, by their Python names."""
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
-    text, options = COMMANDS[command][0], options_of(command)
+    text, options = COMMANDS[command].help, arguments_of(command)
     parser = _Parser(prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
     aliases = {"-o": ["--out", "--output"], "--plot": ["-o"] * ("-o" not in options)}
     for name, details in options.items():

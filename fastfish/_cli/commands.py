@@ -9,11 +9,11 @@ from typing import Any
 import fastfish as ff
 
 from .._engine import execute
-from .._engine.api import check_picture
-from .._engine.plan import make_plan
+from .._engine.analyses.end_state import failures
 from .._errors import InputError
 from .._files.spreadsheet import write_csv
-from .._model.model import spec_of
+from .._options.table import Options
+from .._studies.sweep import plan_sweep
 from . import text
 from .arguments import pairs
 from .progress import Display
@@ -37,25 +37,20 @@ def models(name: str | None = None) -> None:
         print(text.table((name, model.description) for name, model in ff.models().items()))
 
 
-def sweep(
-    model: str,
-    values: list[str],
-    out: str,
-    overwrite: bool,
-    plot: str | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    **options: Any,
-) -> None:
+def sweep(model: str, values: list[str], **given: Any) -> None:
     # This goes beneath ff.sweep, for the progress and the tally, and to spare the import of xarray.
-    start = time.perf_counter()
-    plan = make_plan(spec_of(model), pairs(values), **options)
-    check_picture(plan, plot, out, overwrite)
+    start, options = time.perf_counter(), Options.given(given)
+    plan = plan_sweep(model, pairs(values), options)
     with Display() as display:
-        tally = execute.to_file(plan, out, overwrite, workers, scheduler, display)
-    print(text.sweep_summary(plan.spec, tally, time.perf_counter() - start, out))
-    if plot:
-        ff.plot(out, out=plot, overwrite=overwrite)
+        tally = execute.to_file(plan, options, display)
+    points = f"{tally['points']:,} point{'s' * (tally['points'] > 1)} in {time.perf_counter() - start:.1f} s"
+    print(
+        f"{plan.spec.name}: {points}, {failures(tally):,} failed, written to {options.out}",
+        *plan.summary(tally),
+        sep="\n",
+    )
+    if options.plot:
+        ff.plot(given["out"], out=options.plot, overwrite=options.overwrite)
 
 
 def simulate(model: str, values: list[str], **options: Any) -> None:

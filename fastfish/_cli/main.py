@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from fastfish_kernels.native import cache
+from fastfish_kernels.compiler import cache
 
 from .._errors import FastfishWarning, InputError
 from .._version import __version__

@@ -7,20 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels.attractors.classify import Behaviour
-from fastfish_kernels.integrate.runs import Status
-from fastfish_kernels.steady.settle import Settles
-from fastfish_kernels.steady.stability import Stability
-
-from .._engine.tally import Tally
 from .._files.spreadsheet import plain_values
-from .._model.spec import Spec
-from .._model.words import regime_words
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_REGIMES, _MOST_ROWS = 12, 40
+_MOST_ROWS = 40
 
 
 def cell(value: Any) -> str:
@@ -35,31 +27,6 @@ def table(rows: Iterable[Sequence[Any]], indent: str = "") -> str:
 
 def _assignments(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {cell(value)}" for name, value in values.items())
-
-
-def sweep_summary(spec: Spec, tally: Tally, seconds: float, out: str) -> str:
-    points = tally["points"]
-
-    def share(count: int) -> str:
-        return "<0.1 %" if count < 0.0005 * points else f"{100 * count / points:.1f} %"
-
-    failed = points - tally[f"status {Status.OK:d}"]
-    lines = [
-        f"{spec.name}: {points:,} point{'s' * (points > 1)} in {seconds:.1f} s, {failed:,} failed, written to {out}"
-    ]
-    regimes = [(int(key.split()[1]), count) for key, count in tally.most_common() if key.startswith("regime ")]
-    lines += [f"  {share(count):>7}  {regime_words(spec, code)}" for code, count in regimes[:_MOST_REGIMES]]
-    if rest := regimes[_MOST_REGIMES:]:
-        lines.append(f"  {share(sum(count for _, count in rest)):>7}  {len(rest)} other regimes")
-    for name, kinds in (("status", Status), ("stability", Stability), ("settles", Settles), ("behaviour", Behaviour)):
-        found = [f"{share(count)} {kind.name.lower()}" for kind in kinds if (count := tally[f"{name} {kind:d}"])]
-        if found and (name != "status" or failed):
-            lines.append(f"{name}: {', '.join(found)}")
-    if count := tally["not reached"]:
-        lines.append(f"stable but not reached: {share(count)}")
-    if count := tally["search 1"]:
-        lines.append(f"search for equilibria: {share(count)} cut short")
-    return "\n".join(lines)
 
 
 def equilibria(found: list[dict[str, Any]]) -> str:

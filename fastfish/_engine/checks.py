@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError, warn
-from .compute import compute
+from .batch import Batch
 from .plan import Plan
+from .request import Request
 
-_SAMPLE = 128
-_AGREEMENT = 1e-3
+# The points at which a fixed step is checked, the tolerance of the check, and the difference that is worth a warning.
+_SAMPLE, _REFERENCE_RTOL, _AGREEMENT = 128, 1e-7, 1e-3
 _ADVICE = "Use fewer points, or keep fewer variables (--keep)"
 
 
@@ -53,17 +54,19 @@ def check_fixed_step(plan: Plan) -> None:
     sample = [np.append(end * (n - 1), random.integers(0, n, _SAMPLE)) for n, end in zip(grid.shape, ends)]
     indices = tuple(np.unique(sample, axis=1)) if grid.size > _SAMPLE else None
     count = len(indices[0]) if indices else grid.size
-    times = np.linspace(0, settings.span, 2)
-    request = dataclasses.replace(plan.request, times=times, equilibrium=False)
-    controlled = dataclasses.replace(request, settings=dataclasses.replace(settings, dt=None, rtol=1e-7, method="rk4"))
-    got, want = (compute(plan.spec, r, grid.columns(indices), count) for r in (request, controlled))
-    wrong, worst = got["status"] != want["status"], 0.0
-    for name in (name for name, values in want.items() if values.ndim == 2):
-        start, end = np.abs(want[name])
+    options = dataclasses.replace(plan.request.options, times=np.array([0, settings.span]))
+    controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
+    got, want = (
+        Batch(plan.spec, Request(options, own), grid.columns(indices), count).ends() for own in (settings, controlled)
+    )
+    wrong, worst = got.runs.status != want.runs.status, 0.0
+    positive = [row for row, name in enumerate(plan.spec.states) if not plan.spec.is_signed(name)]
+    for block, row in np.ndindex(want.values.shape[:2]):
+        start, end = np.abs(want.values[block, row])
         # What can change sign is bound to pass near zero somewhere in the sample.
-        share = 1e-6 if name in plan.spec.states and not plan.spec.is_signed(name) else 1e-2
+        share = 1e-6 if not block and row in positive else 1e-2
         size = end + 1e-3 * start + share * np.fmax.reduce(end)
-        error = np.abs(got[name][1] - want[name][1]) / (size + 1e-300)
+        error = np.abs(got.values[block, row, 1] - want.values[block, row, 1]) / (size + 1e-300)
         wrong, worst = wrong | (error > _AGREEMENT), np.fmax.reduce(error, initial=worst)
     if wrong.any():
         by = f", by up to {100 * worst:.3g} %" if worst > _AGREEMENT else ""

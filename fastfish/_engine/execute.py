@@ -11,12 +11,13 @@ import numpy as np
 
 from .._errors import InputError, warn
 from .._files import journal, netcdf
-from .._files.destination import PathLike, check_destination, replacing
+from .._files.destination import check_destination, replacing
+from .._options.table import Options
+from .analyses.base import Tally
 from .checks import check_disk, check_fixed_step, check_memory
 from .plan import Plan
 from .remote import checked, code_digest
 from .schedule import runner
-from .tally import Tally, warn_of_failures
 from .tasks import Task
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def _dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
     return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes()))
 
 
-def in_memory(plan: Plan, workers: int | None = None, scheduler: str | None = None) -> xr.Dataset:
+def in_memory(plan: Plan, options: Options) -> xr.Dataset:
     check_memory(plan)
     tally = Tally()
     arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
@@ -51,10 +52,10 @@ def in_memory(plan: Plan, workers: int | None = None, scheduler: str | None = No
             arrays[name][region] = values
         tally.update(result[1])
 
-    with runner(workers, scheduler, Progress().say) as run:
+    with runner(options, Progress().say) as run:
         check_fixed_step(plan)
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
-    warn_of_failures(tally, bool(plan.request.settings.dt))
+    plan.warn_of(tally)
     return _dataset(plan, arrays)
 
 
@@ -96,15 +97,10 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path) -> None:
     netcdf.write_chunks(draft, plan.attributes(), plan.coordinates(), variables, chunks(), saved.size)
 
 
-def to_file(
-    plan: Plan,
-    out: PathLike,
-    overwrite: bool = False,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: Progress | None = None,
-) -> Tally:
+def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> Tally:
     """Goes on from whatever an interrupted run of the same plan has left."""
+    out, overwrite = options.out, options.overwrite
+    assert out is not None
     progress, tally, done = progress or Progress(), Tally(), set[int]()
     path, fingerprint = check_destination(out, overwrite=True), plan.fingerprint()
     if path.suffix.lower() in (".csv", ".png", ".toml", ".html"):
@@ -125,7 +121,7 @@ def to_file(
         progress.update(tally["points"], plan.grid.size)
 
     saved = journal.Journal(path, fingerprint, code_digest(), plan.grid.size)
-    with runner(workers, scheduler, progress.say) as run, saved:
+    with runner(options, progress.say) as run, saved:
         check_destination(out, overwrite or mark.exists())
         for index, record in saved.records():
             note(index, record)
@@ -146,5 +142,5 @@ def to_file(
             check_destination(out, overwrite or mark.exists())
             mark.touch()
         saved.discard()
-    warn_of_failures(tally, bool(plan.request.settings.dt))
+    plan.warn_of(tally)
     return tally

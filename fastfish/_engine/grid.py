@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array, Column
+from fastfish_kernels import Array, Column
 
 from .._errors import InputError, quoted
 from .._model.parameters import check_bounds, parameter_name, resolve
 from .._model.spec import Spec
-from .values import read_values
+from .._options.values import read_values
 
 MOST_AXES = 24
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array, Column, take
-from fastfish_kernels.integrate.runs import Settings
-from fastfish_kernels.steady.sliding import share_moves, sliding_shares
+from fastfish_kernels import Array, Column, take
+from fastfish_kernels.integrate import Settings
+from fastfish_kernels.longrun import share_derivatives, sliding_shares
 
 from .._model.spec import Spec
 from .._symbolic.system import system_of
@@ -18,12 +18,12 @@ class Outputs:
     def __init__(
         self,
         spec: Spec,
-        names: Sequence[str],
-        states: Sequence[str],
+        names: tuple[str, ...],
+        states: tuple[str, ...],
         wrt: tuple[str, ...] = (),
-        following: tuple[str, ...] = (),
+        dependents: tuple[str, ...] = (),
     ) -> None:
-        self.system, self.names, self.states, self.options = system_of(spec), names, states, (wrt, following)
+        self.system, self.names, self.states, self.options = system_of(spec), names, states, (wrt, dependents)
         self.dynamic = [states.index(name) for name in spec.dynamic]
 
     def along_runs(self, t: Column, y: Array, p: Sequence[Column], settings: Settings) -> Array:
@@ -33,8 +33,8 @@ class Outputs:
         )
         return self.at(t, y, p, shares)
 
-    def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, moves: Array | None = None) -> Array:
-        """`moves` are the derivatives of the shares, if they are known already."""
+    def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, of_shares: Array | None = None) -> Array:
+        """`of_shares` are their derivatives, if those are known already."""
         values = self.system.outputs(self.names, self.states, *self.options).evaluate(t, y, p)
         if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
             return values
@@ -45,15 +45,15 @@ class Outputs:
         own = blocks[:, len(self.states) :]
         own[0] = np.nan_to_num(shares)
 
-        def evaluate(names: Sequence[str]) -> Array:
-            states = [*self.states, *(f"share {k}" for k in range(len(shares)))]
-            formulas = self.system.sliding.outputs(names, states, *self.options)
+        def evaluate(names: tuple[str, ...]) -> Array:
+            states = (*self.states, *(f"share {k}" for k in range(len(shares))))
+            formulas = self.system.sliding().outputs(names, states, *self.options)
             return formulas.evaluate(t, np.concatenate(blocks), [*p, *np.isfinite(shares).astype(float)])
 
-        if moves is not None:
-            own[1:] = moves[..., at]
+        if of_shares is not None:
+            own[1:] = of_shares[..., at]
         elif len(blocks) > 1:
-            pushes = evaluate([f"speed {k}" for k in range(len(shares))]).reshape(own.shape)[1:]
-            own[1:] = share_moves(thresholds, t, blocks[0, self.dynamic], shares, p, pushes)
+            speed_slopes = evaluate(tuple(f"speed {k}" for k in range(len(shares)))).reshape(own.shape)[1:]
+            own[1:] = share_derivatives(thresholds, t, blocks[0, self.dynamic], shares, p, speed_slopes)
         values[:, at] = evaluate(self.names)
         return values

@@ -4,27 +4,30 @@ import dataclasses
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
-from .._errors import InputError, unknown, whole
+from .._errors import InputError, unknown, warn
 from .._files.netcdf import FORMAT_VERSION, Coordinate
 from .._model.parameters import parameter_name
 from .._model.spec import Spec
+from .._options.table import Options
 from .._version import __version__
+from .analyses import ANALYSES
+from .analyses.base import Analysis, Tally
 from .grid import Chunks, Grid, make_grid
 from .points import table_axis
 from .remote import code_digest
-from .request import Request, make_settings, read_times
-from .values import name_list
-from .variables import Variable, describe, described, result_variables
+from .request import Request
+from .variables import Variable, describe, described
 
-_MOST_VALUES_IN_A_CHUNK = 4_000_000
+# Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
+_CHUNKS, _LEAST_POINTS, _MOST_POINTS, _MOST_VALUES_IN_A_CHUNK = 24, 256, 40_000, 4_000_000
 
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
@@ -76,6 +79,7 @@ class Plan:
     spec: Spec
     grid: Grid
     request: Request
+    analyses: tuple[Analysis, ...]
     variables: tuple[Variable, ...]
     chunks: Chunks
     command: str
@@ -85,92 +89,84 @@ class Plan:
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
         """The shape that comes before the grid's."""
-        return (len(self.request.times),) if variable.timed and self.request.times is not None else ()
+        return (len(self.request.options.times),) if variable.timed and self.request.options.times is not None else ()
 
     @property
     def n_bytes(self) -> int:
         return self.grid.size * sum(math.prod(self.leading(v)) * np.dtype(v.dtype).itemsize for v in self.variables)
 
     def coordinates(self) -> dict[str, Coordinate]:
-        return coordinates(self.spec, self.grid, self.request.times if any(v.timed for v in self.variables) else None)
+        return coordinates(
+            self.spec, self.grid, self.request.options.times if any(v.timed for v in self.variables) else None
+        )
 
     def attributes(self) -> dict[str, Any]:
         return attributes(self.spec, self.grid, self.command, solver_attributes(self.request))
 
+    def summary(self, tally: Tally) -> list[str]:
+        lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally)]
+        return sorted(lines, key=lambda line: not line.startswith(" "))  # indented lines belong to the heading
+
+    def warn_of(self, tally: Tally) -> None:
+        for analysis in self.analyses:
+            for message in analysis.warnings(self.request.options, tally):
+                warn(message)
+
     def fingerprint(self) -> str:
         """The same only for sweeps whose chunks can stand for each other."""
         names = [variable.name for variable in self.variables]
-        summary = (code_digest(), self.attributes(), names, self.request.sensitivity, self.grid.swept, self.chunks)
+        options = self.request.options
+        summary = (code_digest(), self.attributes(), names, options, self.grid.swept, self.chunks)
         digest = hashlib.sha256(repr(summary).encode())
-        for values in (self.request.times, *(c for axis in self.grid.axes for c in axis.columns.values())):
+        for values in (options.times, *(c for axis in self.grid.axes for c in axis.columns.values())):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)
         return digest.hexdigest()[:32]
 
 
-def _check_analyses(spec: Spec, request: Request) -> None:
-    if (request.all_equilibria or request.attractor) and not spec.dynamic:
-        raise InputError("no rate reads a state, so the model has only accumulators and no equilibria or attractor")
-    if request.all_equilibria:
-        require_autonomous(spec)
+def _offered(spec: Spec, options: Options, analyses: Sequence[Analysis]) -> list[tuple[Analysis, Variable]]:
+    found: list[tuple[Analysis, Variable]] = []
+    for analysis in analyses:
+        found += [(analysis, v) for v in analysis.variables(spec, options, [variable for _, variable in found])]
+    return found
 
 
-def require_autonomous(spec: Spec) -> None:
-    if not spec.dynamic:
-        raise InputError("no rate reads a state, so the model has only accumulators and no equilibria")
-    if not spec.autonomous:
-        raise InputError(
-            f"the rates of {spec.name} depend on t, so it has no equilibria. "
-            "A plain sweep finds the state that repeats with the seasons, and --attractor any other behaviour."
-        )
+def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable]]:
+    """The variables that are kept, and only the analyses that those need."""
+    possible = [analysis for analysis in ANALYSES if analysis.in_simulate or command == "sweep"]
+    asked = [analysis for analysis in possible if analysis.is_asked_for(options)]
+    offered = _offered(spec, options, asked)
+    if missing := set(options.keep).difference(variable.name for _, variable in offered):
+        others = [pair for pair in _offered(spec, options, possible) if pair[0] not in asked]
+        if strange := missing.difference(variable.name for _, variable in others):
+            raise unknown("variable to keep", min(strange), [variable.name for _, variable in offered + others])
+        offered += [pair for pair in others if pair[1].name in missing]
+    kept = [variable for _, variable in offered if not options.keep or variable.name in (*options.keep, "status")]
+    used = {name for variable in kept for name in (variable.name, variable.attrs.get("derivative_of"))}
+    needed = {kind for analysis, v in offered if v.name in used for kind in (type(analysis), *analysis.needs)}
+    analyses = [analysis for analysis in possible if type(analysis) in needed]
+    for analysis in asked + analyses:
+        analysis.check(spec, options)
+    return analyses, kept
 
 
-def _narrow(spec: Spec, request: Request, keep: list[str]) -> tuple[Request, list[Variable]]:
-    """Drops the variables that are not kept, and the work that only they need."""
-    variables = result_variables(spec, request)
-    if not keep:
-        return request, variables
-    for name in keep:
-        if name not in (names := [variable.name for variable in variables]):
-            raise unknown("variable to keep", name, names)
-    without = dataclasses.replace(request, equilibrium=False, all_equilibria=False, attractor=False)
-    if set(keep) <= {variable.name for variable in result_variables(spec, without)}:
-        request = without
-    return request, [variable for variable in variables if variable.name in (*keep, "status")]
+def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], grid: Grid) -> int:
+    n = len(spec.states) * (1 + len(options.sensitivity)) + len(spec.outputs)
+    per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if options.times is None else len(options.times) * n)
+    fitting = _MOST_VALUES_IN_A_CHUNK // (per_point * max(analysis.memory for analysis in analyses))
+    return max(1, min(max(grid.size // _CHUNKS, _LEAST_POINTS), _MOST_POINTS, fitting))
 
 
-def _chunk_points(spec: Spec, request: Request, grid: Grid) -> int:
-    """Enough chunks to share out and to resume from, each small enough for memory and long enough to pay."""
-    n = len(spec.states) * (1 + len(request.sensitivity)) + len(spec.outputs)
-    per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if request.times is None else len(request.times) * n)
-    per_point *= 4 if request.all_equilibria or request.attractor else 1
-    return max(1, min(max(grid.size // 24, 256), 40_000, _MOST_VALUES_IN_A_CHUNK // per_point))
-
-
-def make_plan(
-    spec: Spec,
-    values: Mapping[str, Any] | None,
-    *,
-    points: Any = None,
-    times: Any = None,
-    keep: Any = None,
-    equilibrium: bool = True,
-    all_equilibria: bool = False,
-    attractor: bool = False,
-    sensitivity: Any = None,
-    chunk_size: Any = None,
-    **solver: Any,
-) -> Plan:
-    wrt = tuple(parameter_name(spec, name) for name in name_list(sensitivity))
-    times = read_times(times)
-    settings = make_settings(spec, times, derivatives=bool(wrt), **solver)
-    request = Request(settings, times, equilibrium, all_equilibria, attractor, wrt)
-    _check_analyses(spec, request)
-    request, variables = _narrow(spec, request, name_list(keep))
-    names = [variable.name for variable in variables] + ["time"] * (times is not None)
-    grid = make_grid(spec, values, None if points is None else table_axis(spec, points, names))
-    for name, uses in Counter([*names, *grid.swept, *["point"] * (points is not None)]).items():
+def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
+    wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
+    options = dataclasses.replace(options, sensitivity=wrt)
+    request, (analyses, variables) = Request.of(spec, options), _chosen(spec, options, command)
+    names, has_table = (
+        [variable.name for variable in variables] + ["time"] * (options.times is not None),
+        options.points is not None,
+    )
+    grid = make_grid(spec, values, table_axis(spec, options.points, names) if has_table else None)
+    for name, uses in Counter([*names, *grid.swept, *["point"] * has_table]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
-    size = _chunk_points(spec, request, grid) if chunk_size is None else whole("chunk_size", chunk_size)
-    command = "sweep" if equilibrium else "simulate"
-    return Plan(spec, grid, request, tuple(variables), Chunks.of_at_most(size, grid.shape), command)
+    chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, options, analyses, grid), grid.shape)
+    return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command)

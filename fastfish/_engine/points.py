@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
 from .._files.table import Table, read_table
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
+from .._options.values import number_array
 from .grid import Axis
-from .values import number_array
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale?s?|totaal|sum|summe|somme|suma|gesamt(ergebnis)?)\W*", re.I)
 

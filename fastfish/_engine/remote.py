@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import fastfish_kernels
-from fastfish_kernels.native.cache import source_digest
+from fastfish_kernels.compiler import cache
 
 from .._version import __version__
 
 
 def code_digest() -> str:
-    return source_digest(Path(__file__).parents[1], Path(fastfish_kernels.__file__).parent)
+    return cache.source_digest(Path(__file__).parents[1], Path(fastfish_kernels.__file__).parent)
 
 
 def checked(task: Callable[[], Any]) -> Callable[[], Any]:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
-from fastfish_kernels.lanes.program import cancel_flag
+from fastfish_kernels import Array
+from fastfish_kernels.compiler import cancel_flag
 
-from .._errors import InputError, whole
+from .._errors import InputError
+from .._options.table import Options
 from .remote import checked
 
 # Numbered tasks, made only when they are about to run; and what takes their results, in the calling thread.
@@ -110,10 +111,10 @@ def _connect(address: str) -> Any:
 
 
 @contextlib.contextmanager
-def runner(workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> Iterator[Runner]:
-    if workers is not None and scheduler is not None:
+def runner(options: Options, say: Callable[[str], None]) -> Iterator[Runner]:
+    threads, scheduler = options.workers, options.scheduler
+    if threads is not None and scheduler is not None:
         raise InputError("give workers, for threads on this machine, or a scheduler, but not both")
-    threads = None if workers is None else whole("workers", workers)
     with contextlib.ExitStack() as stack:
         # A task that waits for its own cluster holds a thread that the chunks may need.
         if _inside_a_task() and scheduler:

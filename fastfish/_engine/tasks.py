@@ -3,13 +3,13 @@
 import json
 from dataclasses import dataclass
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
 from .._model.spec import read_spec
-from . import tally
-from .compute import compute
+from .analyses.base import Analysis, Tally
+from .batch import Batch
 from .grid import Grid
 from .plan import Plan
 from .request import Request
@@ -19,6 +19,7 @@ from .request import Request
 class Task:
     model_text: str
     request: Request
+    analyses: tuple[Analysis, ...]
     part: Grid
     names: tuple[str, ...]
     chunk_shape: tuple[int, ...]
@@ -26,13 +27,18 @@ class Task:
     @classmethod
     def of(cls, plan: Plan, index: int) -> "Task":
         names = tuple(variable.name for variable in plan.variables)
-        return cls(plan.spec.text, plan.request, plan.grid.part(plan.chunks.region(index)), names, plan.chunks.shape)
+        part = plan.grid.part(plan.chunks.region(index))
+        return cls(plan.spec.text, plan.request, plan.analyses, part, names, plan.chunks.shape)
 
-    def arrays(self) -> tuple[dict[str, Array], tally.Tally]:
-        spec = read_spec(self.model_text)
-        results = compute(spec, self.request, self.part.columns(), self.part.size)
+    def arrays(self) -> tuple[dict[str, Array], Tally]:
+        batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
+        results, tally = dict[str, Array](), Tally()
+        for analysis in self.analyses:
+            own = analysis.compute(batch)
+            tally.update(analysis.count(batch.spec, own))
+            results = {**own, **results}  # a model's own names come first
         kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}
-        return kept, tally.count(spec, results)
+        return kept, tally
 
     def record(self) -> bytes:
         """The tally, then each variable as it is stored in the file."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from isal import isal_zlib
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .destination import replacing
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .._errors import InputError, quoted
 from .text import NUMBER, read_text

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import operator
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, quoted, unknown
+from .functions import BY_SPELLING, IN_NUMPY
 
 MOST_CHARACTERS = 20_000
 MOST_NESTING = 64
@@ -32,27 +32,16 @@ _TYPOGRAPHY = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
-_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
 _SIGNS_OF_COMPARISON = ("<", "<=", ">", ">=", "==", "!=")
-COMPARISONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _ONE_ARGUMENT},
-    "min": np.minimum,
-    "max": np.maximum,
-    "mod": np.mod,
-    "power": np.power,
-    "neg": np.negative,
-    **{op: lambda a, b, x, y, test=test: np.where(test(a, b), x, y) for op, test in COMPARISONS.items()},
-}
+_CALLABLE = (*BY_SPELLING, "where")
 _STEPS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`op` is "number", "name", "sum", "product" or a key of OPERATIONS.
+    """`op` is "number", "name", "sum", "product", "neg", or the name of a function or a choice.
 
-    A sum or product has its signs, such as "+-+" or "**/", in `value`. A comparison is a whole `where`:
-    its arguments are the two sides and the two results.
+    A sum or product has its signs, such as "+-+" or "**/", in `value`.
     """
 
     op: str
@@ -70,8 +59,8 @@ class Formula:
             return values[self.value] if self.op == "name" else self.value
         results = [argument.evaluate(values) for argument in self.args]
         with np.errstate(all="ignore"):
-            if self.op in OPERATIONS:
-                return OPERATIONS[self.op](*results)
+            if self.op not in ("sum", "product"):
+                return -results[0] if self.op == "neg" else getattr(IN_NUMPY, self.op)(*results)
             result = results[0]
             for sign, operand in zip(self.value[1:], results[1:]):
                 result = _STEPS[sign](result, operand)
@@ -86,30 +75,15 @@ def _call(op: str, *arguments: Formula) -> Formula:
     return Formula(op, arguments)
 
 
-def _ratio(a: Formula, b: Formula) -> Formula:
-    return Formula("product", (a, b), "*/")
-
-
-_WRITTEN_OUT: dict[str, Callable[[Formula], Formula]] = {
-    "ln": lambda x: _call("log", x),
-    "log10": lambda x: _ratio(_call("log", x), number(math.log(10))),
-    "log2": lambda x: _ratio(_call("log", x), number(math.log(2))),
-    "tan": lambda x: _ratio(_call("sin", x), _call("cos", x)),
-    "cot": lambda x: _ratio(_call("cos", x), _call("sin", x)),
-    "ceil": lambda x: _call("neg", _call("floor", _call("neg", x))),
-    "sign": lambda x: _call("<", number(0), x, number(1), _call("<", x, number(0), number(-1), number(0))),
-}
-_FUNCTIONS = (*_ONE_ARGUMENT, *_WRITTEN_OUT, "min", "max", "mod", "where")
-
 # Given the results for true and for false, the formula that chooses between them.
 Condition = Callable[[Formula, Formula], Formula]
 
 
 def _comparison(sign: str, a: Formula, b: Formula) -> Condition:
     if sign == "!=":
-        return lambda yes, no: _call("==", a, b, no, yes)
-    sides = (b, a) if ">" in sign else (a, b)
-    return lambda yes, no: _call(sign.replace(">", "<"), *sides, yes, no)
+        return _opposite(_comparison("==", a, b))
+    choice = "if_equal" if sign == "==" else "if_at_most" if "=" in sign else "if_less"
+    return lambda yes, no: _call(choice, *((b, a) if ">" in sign else (a, b)), yes, no)
 
 
 def _both(first: Condition, second: Condition) -> Condition:
@@ -203,25 +177,27 @@ class _Parser:
             )
         if self.peek() == "t" and self.peek(1) == ")":
             return InputError(f"write {shown}, not {shown}(t): a name stands for its present value. {advice}")
-        return InputError(f"{unknown('function', name, _FUNCTIONS, likeness=0.7)} {advice}")
+        return InputError(f"{unknown('function', name, _CALLABLE, likeness=0.7)} {advice}")
 
-    def call(self, name: str) -> Formula:
-        if name not in _FUNCTIONS:
-            raise self.unknown_function(name)
-        condition = self.whole_condition() if name == "where" else None
-        arguments = [] if condition else [self.sum()]
+    def arguments(self, name: str, before: int, wanted: int, takes_more: bool = False) -> list[Formula]:
+        """Those up to the closing bracket, of which `before` have been read."""
+        arguments = [] if before else [self.sum()]
         while self.accept(","):
             arguments.append(self.sum())
         self.expect(")")
-        wanted = max(2, len(arguments)) if name in ("min", "max") else 2 if name in ("mod", "where") else 1
-        if len(arguments) != wanted:
-            wanted, found = wanted + bool(condition), len(arguments) + bool(condition)
+        if (found := before + len(arguments)) < wanted or found > wanted and not takes_more:
             raise InputError(f"{name} takes {wanted} argument(s), not {found}")
-        if condition:
-            return condition(*arguments)
-        while len(arguments) > 2:  # pairing keeps a long min or max shallow
-            arguments = [*arguments[2:], _call(name, *arguments[:2])]
-        return _WRITTEN_OUT[name](*arguments) if name in _WRITTEN_OUT else _call(name, *arguments)
+        return arguments
+
+    def call(self, name: str) -> Formula:
+        if name == "where":
+            return self.whole_condition()(*self.arguments(name, 1, 3))
+        if not (function := BY_SPELLING.get(name)):
+            raise self.unknown_function(name)
+        arguments = self.arguments(name, 0, function.arity, function.takes_more)
+        while len(arguments) > function.arity:  # pairing keeps a long min or max shallow
+            arguments = [*arguments[2:], _call(function.name, *arguments[:2])]
+        return _call(function.name, *arguments)
 
     def whole_condition(self) -> Condition:
         outer, self.comparisons = self.comparisons, 0

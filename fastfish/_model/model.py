@@ -27,14 +27,44 @@ def _plain(value: Any) -> Any:
 
 
 class Model:
-    """A checked model. Make one with `Model.load` or `Model.from_dict`."""
+    """A checked model. Make one with `Model.load` or `Model.from_dict`.
+
+    Attributes
+    ----------
+    name, description : str
+    text : str
+        The model as TOML.
+    parameters : tuple of str
+        The names that can be set or swept, the `<state>_initial` names among them.
+    states, outputs : tuple of str
+
+    Examples
+    --------
+    >>> ff.Model.load("prawn")
+    <fastfish.Model 'prawn': x1, x2, x3>
+    """
 
     def __init__(self, _spec: Spec) -> None:
         self._spec = _spec
 
     @classmethod
     def load(cls, name_or_path: str | os.PathLike[str]) -> Model:
-        """A built-in model by its name, or a model file."""
+        """Reads a built-in model or a model file.
+
+        Parameters
+        ----------
+        name_or_path : str or path
+            A name that `models` lists, or a TOML file.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> ff.Model.load("prawn").name
+        'prawn'
+        """
         if not isinstance(name_or_path, str | os.PathLike):
             raise InputError(f"a model is a name, a path or a Model, not {quoted(name_or_path)}")
         path = Path(name_or_path)
@@ -51,7 +81,22 @@ class Model:
 
     @classmethod
     def from_dict(cls, definition: Mapping[str, Any]) -> Model:
-        """A model from a mapping with the structure of a model file."""
+        """Makes a model from a mapping.
+
+        Parameters
+        ----------
+        definition : mapping
+            With the structure of a model file.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> ff.Model.from_dict({"states": {"x": {"rate": "x*(1 - x)", "initial": 0.1}}}).parameters
+        ('x_initial',)
+        """
         import tomli_w
 
         try:
@@ -71,12 +116,10 @@ class Model:
 
     @property
     def text(self) -> str:
-        """The model as TOML."""
         return self._spec.text
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names that can be set or swept, the `<state>_initial` names among them."""
         return tuple(self._spec.parameters)
 
     @property
@@ -99,5 +142,15 @@ def spec_of(model: ModelLike) -> Spec:
 
 
 def models() -> dict[str, Model]:
-    """The built-in models, by name."""
+    """The built-in models.
+
+    Returns
+    -------
+    dict of str to Model
+
+    Examples
+    --------
+    >>> ff.models()["prawn"].states
+    ('x1', 'x2', 'x3')
+    """
     return {name: Model.load(name) for name in built_in_names()}

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array, Column, stack
+from fastfish_kernels import Array, Column, stack
 
 from .._errors import InputError, unknown
 from .spec import Spec
@@ -47,7 +47,7 @@ def resolve(spec: Spec, given: Mapping[str, Column]) -> dict[str, Column]:
     return {name: values[name] for name in spec.parameters}
 
 
-def following(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
+def dependents(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
     """The parameters that move when others do."""
     return tuple(name for name, q in spec.parameters.items() if name not in given and any(q.formula.names()))
 

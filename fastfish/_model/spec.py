@@ -104,19 +104,24 @@ class Spec:
         return set().union(*(self._reads.get(name, ()) for name in formula.names()))
 
     @functools.cached_property
-    def dynamic(self) -> list[str]:
+    def dynamic(self) -> tuple[str, ...]:
         """The states that are not accumulators."""
         read = set().union(*(self.reads(state.formula) for state in self.states.values()))
-        return [name for name in self.states if name in read]
+        return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
     def autonomous(self) -> bool:
         return not any("t" in self.reads(self.states[name].formula) for name in self.dynamic)
 
     @functools.cached_property
-    def steady_outputs(self) -> list[str]:
+    def steady_outputs(self) -> tuple[str, ...]:
         """The outputs that have a value at an equilibrium."""
-        return [name for name, q in self.outputs.items() if self.reads(q.formula) <= set(self.dynamic)]
+        return tuple(name for name, q in self.outputs.items() if self.reads(q.formula) <= set(self.dynamic))
+
+    @functools.cached_property
+    def bounded_outputs(self) -> tuple[str, ...]:
+        """The outputs that stay bounded on an attractor: those that read no accumulator."""
+        return tuple(name for name, q in self.outputs.items() if self.reads(q.formula) <= {*self.dynamic, "t"})
 
     def is_signed(self, state: str) -> bool:
         return self.states[state].signed or state not in self.dynamic

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, unknown, warn
 from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import opened
+from .._options.table import documents_options
 from . import selection
 from .regions import TooManyBasins, has_equilibria, is_category, regions_of
 from .selection import Slice, spec_in, spread
@@ -78,6 +79,7 @@ def _draw(view: Slice, names: list[str], elasticity: bool) -> Figure:
     return maps.heat_map(view, arrays[0])
 
 
+@documents_options
 def plot(
     result: xr.Dataset | PathLike,
     variable: str | None = None,
@@ -87,10 +89,27 @@ def plot(
     elasticity: bool = False,
     overwrite: bool = False,
 ) -> Figure:
-    """Draws a category as regions and a number as a heat map; one axis gives a line, and a third gives panels.
+    """Draws a category as regions and a number as a heat map. One axis gives a line, and a third gives panels.
 
-    `at` picks slices, by the nearest value. The variable "basin" tells the equilibria of different starts apart.
-    With `elasticity`, a derivative is drawn in relative terms.
+    Parameters
+    ----------
+    result : Dataset or path
+        What `sweep`, or another function, returned or wrote.
+    variable : str, optional
+        What to draw. "basin" tells the equilibria of different starts apart.
+    at : mapping, optional
+        Picks the nearest slice of each axis that it names.
+    out : path, optional
+        A .png, .svg or .pdf file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ff.plot(ff.sweep("prawn", {"E": "0:5:9", "sigma": "0:4:9"})).get_suptitle()
+    'prawn: regime'
     """
     path = None if out is None else check_destination(out, overwrite, PICTURES)
     with opened(result) as dataset:

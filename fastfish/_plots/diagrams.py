@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.lines import Line2D
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .._model.spec import Spec
 from .style import LINES, label, literal, panels, save

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgb
 from matplotlib.patches import Patch
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .regions import Regions
 from .selection import Slice, is_derivative

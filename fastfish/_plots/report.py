@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels.arrays import Array
+from fastfish_kernels import Array
 
 from .._errors import InputError
 from .._files.destination import PathLike, check_destination, replacing
 from .._files.reading import opened
 from .._files.seal import UNSEALED, seal
+from .._options.table import documents_options
 from .api import default_variable
 from .regions import is_category, regions_of
 from .selection import is_derivative, spec_in, spread
@@ -95,8 +96,25 @@ def _rows(attrs: dict[str, Any]) -> str:
     )
 
 
+@documents_options
 def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = False) -> None:
-    """Writes a self-contained HTML page with the maps, the model and the settings."""
+    """Writes a self-contained HTML page with the maps, the model and the settings.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        What `sweep`, or another function, returned or wrote.
+    out : path
+        The page.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> ff.report(ff.sweep("prawn", {"E": "0:5:9", "sigma": "0:4:9"}), "prawn.html")
+    """
     path = check_destination(out, overwrite, (".html", ".htm"))
     with opened(result) as dataset:
         page = _page(dataset)

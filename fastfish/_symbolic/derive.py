@@ -1,29 +1,19 @@
-"""Everything that is derived from a model. `system.System` calls these by name and caches the results."""
+"""Everything that is derived from a model. `System` calls these, and caches the results."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import sympy
 
-from fastfish_kernels.lanes.formulas import Formulas
+from fastfish_kernels.compiler import Formulas
+from fastfish_kernels.longrun import SteadyEquations
 
 from . import switches
-from .economics import fleet_values as fleet_values
-from .economics import logistic_growth as logistic_growth
-from .economics import optimality as optimality
-from .flow import FlowBuilder, zero_at_zero
-from .functions import ZERO, Expr, Plain, gross, parts
+from .flow import zero_at_zero
+from .functions import ZERO, Expr, gross, parts
 from .lower import lower
 from .model import TIME, SymbolicModel, along
 from .thresholds import SlidingModel, Thresholds
-
-
-def flow(model: SymbolicModel, *options: Any) -> dict[str, Any]:
-    return FlowBuilder(model, *options).flow()
-
-
-def flow_jacobian(model: SymbolicModel, *options: Any) -> Formulas:
-    return FlowBuilder(model, *options).jacobian()
 
 
 def _dynamic(model: SymbolicModel) -> list[Expr]:
@@ -34,14 +24,16 @@ def _of_dynamic(model: SymbolicModel, results: dict[Any, Expr]) -> Formulas:
     return lower(results, [TIME, *_dynamic(model)], model.parameters.values(), gather=True)
 
 
-def _rate_along(model: SymbolicModel, name: str, moves: dict[Expr, Expr]) -> Expr:
+def _rate_along(model: SymbolicModel, name: str, direction: dict[Expr, Expr]) -> Expr:
     x, quotient = model.states[name], model.per_head.get(name)
     if quotient is None:
-        return along(model.rates[name], moves)
-    return quotient * moves.get(x, ZERO) + zero_at_zero(x, x * along(quotient, moves), quotient, _dynamic(model))
+        return along(model.rates[name], direction)
+    return quotient * direction.get(x, ZERO) + zero_at_zero(
+        x, x * along(quotient, direction), quotient, _dynamic(model)
+    )
 
 
-def balance(model: SymbolicModel) -> dict[str, Any]:
+def steady(model: SymbolicModel) -> SteadyEquations:
     states, terms = _dynamic(model), dict[Any, Expr]()
     for i, (name, x) in enumerate(zip(model.dynamic, states)):
         rate, quotient = model.rates[name], model.per_head.get(name)
@@ -54,25 +46,28 @@ def balance(model: SymbolicModel) -> dict[str, Any]:
             if other in present and (entry := _rate_along(model, name, {other: sympy.S.One})) != 0:
                 terms["slope", i, j] = entry
         terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
-    functions = parts([model.rates[name] for name in model.dynamic], Plain)
-    return {
-        "signed": [name in model.signed for name in model.dynamic],
-        "factored": [name in model.per_head for name in model.dynamic],
-        "rational": not any(part.has_free(*states) for part in functions),
-        "terms": _of_dynamic(model, terms),
-    }
+    functions = parts([model.rates[name] for name in model.dynamic], sympy.Function)
+    return SteadyEquations(
+        signed=tuple(name in model.signed for name in model.dynamic),
+        factored=tuple(name in model.per_head for name in model.dynamic),
+        rational=not any(part.has_free(*states) for part in functions),
+        terms=_of_dynamic(model, terms),
+        n_shares=len(model.dynamic) - len(model.spec.dynamic),
+    )
 
 
-def pushes(model: SymbolicModel, wrt: Sequence[str], following: Sequence[str]) -> Formulas:
+def parameter_slopes(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
     """The derivative of each dynamic rate with respect to each parameter, parameter by parameter."""
-    moves = [model.moves(name, following) for name in wrt]
-    entries = [_rate_along(model, name, move) for move in moves for name in model.dynamic]
+    directions = [model.direction(name, dependents) for name in wrt]
+    entries = [_rate_along(model, name, direction) for direction in directions for name in model.dynamic]
     return _of_dynamic(model, dict(enumerate(entries)))
 
 
-def start_tangents(model: SymbolicModel, wrt: Sequence[str], following: Sequence[str]) -> Formulas:
-    moves = [model.moves(name, following) for name in wrt]
-    entries = [move.get(model.parameters[f"{name}_initial"], ZERO) for move in moves for name in model.states]
+def start_tangents(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
+    directions = [model.direction(name, dependents) for name in wrt]
+    entries = [
+        direction.get(model.parameters[f"{name}_initial"], ZERO) for direction in directions for name in model.states
+    ]
     return lower(dict(enumerate(entries)), [TIME], model.parameters.values())
 
 
@@ -81,12 +76,12 @@ def outputs(
     names: Sequence[str],
     states: Sequence[str],
     wrt: Sequence[str],
-    following: Sequence[str],
+    dependents: Sequence[str],
 ) -> Formulas:
     """The outputs, then their derivatives for each parameter; of the states, then their tangents."""
     x, tangents = [model.states[name] for name in states], model.tangents(states, len(wrt))
     values = [model.named[name] for name in names]
-    directions = [{**dict(zip(x, block)), **model.moves(name, following)} for name, block in zip(wrt, tangents)]
+    directions = [{**dict(zip(x, block)), **model.direction(name, dependents)} for name, block in zip(wrt, tangents)]
     results = [*values, *(along(value, direction) for direction in directions for value in values)]
     return lower(dict(enumerate(results)), [TIME, *x, *sum(tangents, [])], model.parameters.values())
 
@@ -95,12 +90,15 @@ def threshold_count(model: SymbolicModel) -> int:
     return len(Thresholds(model, [model.rates[name] for name in model.dynamic]).levels)
 
 
-def threshold_motion(model: SlidingModel) -> Formulas:
+def threshold_motion(model: SymbolicModel) -> Formulas:
+    assert isinstance(model, SlidingModel)
     return _of_dynamic(model, model.motion)
 
 
-def smooth_outputs(model: SymbolicModel) -> list[bool]:
-    return [switches.is_smooth([model.named[name]], [TIME, *model.states.values()]) for name in model.spec.outputs]
+def smooth_outputs(model: SymbolicModel) -> dict[str, bool]:
+    return {
+        name: switches.is_smooth([model.named[name]], [TIME, *model.states.values()]) for name in model.spec.outputs
+    }
 
 
 def periods(model: SymbolicModel) -> Formulas:

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.lanes.formulas import Formulas
+from fastfish_kernels.compiler import Formulas
 
 from .._errors import InputError
 from .._model.spec import OWN_CATCH
@@ -17,11 +17,11 @@ from .model import TIME, SymbolicModel
 from .thresholds import SlidingModel
 
 
-def _expose(model: SymbolicModel, controls: set[Expr], following: Sequence[str]) -> Callable[[Expr], Expr]:
+def _expose(model: SymbolicModel, controls: set[Expr], dependents: Sequence[str]) -> Callable[[Expr], Expr]:
     """Writes out the parameters that are formulas of the controls."""
     written: dict[Expr, Expr] = {}
     for name, formula in model.spec.named_formulas.items():
-        if name in following and model.parameters[name] not in controls:
+        if name in dependents and model.parameters[name] not in controls:
             value = substituter(written)(model.expression(formula))
             if value.has_free(*controls):
                 written[model.parameters[name]] = value
@@ -65,9 +65,9 @@ def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[A
     return terms
 
 
-def fleet_values(model: SymbolicModel, following: Sequence[str]) -> Formulas:
+def fleet_values(model: SymbolicModel, dependents: Sequence[str]) -> Formulas:
     plain = SymbolicModel(model.spec)
-    terms = _fleet_terms(plain, _expose(plain, {plain.named[f.effort] for f in model.spec.fleets.values()}, following))
+    terms = _fleet_terms(plain, _expose(plain, {plain.named[f.effort] for f in model.spec.fleets.values()}, dependents))
     if isinstance(model, SlidingModel):
         terms = {key: model.blended(term) for key, term in terms.items()}
     return lower(terms, [TIME, *(model.states[name] for name in model.dynamic)], model.parameters.values())
@@ -79,7 +79,7 @@ def optimality(
     controls: Sequence[tuple[str, str | None]],
     aim: str,
     fleets: Sequence[int],
-    following: Sequence[str],
+    dependents: Sequence[str],
 ) -> Formulas:
     """The conditions for a steady state at which these fleets' "catch" or "profit" is greatest.
 
@@ -90,7 +90,7 @@ def optimality(
     x, efforts = [model.states[name] for name in stocks], [model.named[effort] for effort, _ in controls]
     taxes = [model.named[tax] if tax else sympy.Symbol(f"tau{k}") for k, (_, tax) in enumerate(controls)]
     prices, weights = sympy.symbols(f"lambda:{len(x)}"), sympy.symbols(f"nu:{len(controls)}")
-    expose, discount = _expose(model, {*efforts, *taxes}, following), sympy.Symbol("discount")
+    expose, discount = _expose(model, {*efforts, *taxes}, dependents), sympy.Symbol("discount")
     terms, rates = _fleet_terms(model, expose), [expose(model.rates[name]) for name in stocks]
     gain, margins = sum((terms[aim, k] for k in fleets), ZERO), []
     hamiltonian = gain + sum(price * rate for price, rate in zip(prices, rates))
@@ -131,13 +131,13 @@ def _logistic(rate: Expr, x: Expr) -> list[Expr]:
     return [growth, growth / crowding, when_rare(sympy.Add(*terms))]
 
 
-def logistic_growth(model: SymbolicModel, stock: str, effort: str | None, following: Sequence[str]) -> Formulas:
+def logistic_growth(model: SymbolicModel, stock: str, effort: str | None, dependents: Sequence[str]) -> Formulas:
     """Of a stock alone, without this effort: its intrinsic growth rate, its capacity, and its rate after all losses.
 
     NaN where growth is not logistic.
     """
     controls = {model.named[effort]} if effort else set()
     absent = {*controls, *(x for name, x in model.states.items() if name != stock)}
-    rate = _expose(model, controls, following)(model.rates[stock]) if effort else model.rates[stock]
+    rate = _expose(model, controls, dependents)(model.rates[stock]) if effort else model.rates[stock]
     results = _logistic(substituter(dict.fromkeys(absent, ZERO))(rate), model.states[stock])
     return lower(dict(enumerate(results)), [TIME], model.parameters.values())

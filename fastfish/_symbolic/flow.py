@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.equations import ABSENT, LAYER, Kind
-from fastfish_kernels.lanes.formulas import Formulas
+from fastfish_kernels.compiler import Formulas
+from fastfish_kernels.integrate import ABSENT, LAYER, Flow, Kind
 
 from . import switches
 from .factor import Inseparable, floored_quotient, split
@@ -38,6 +38,9 @@ from .thresholds import Thresholds
 
 # Ratios of states are cut off here, so that their squares are still numbers.
 _LARGEST_LOG_RATIO = 300
+
+# A source over a state is cut off here, just short of overflow.
+_LARGEST_LOG_SOURCE = 600
 
 
 def can_be_singular(expr: Expr, states: Sequence[Expr]) -> bool:
@@ -96,11 +99,11 @@ class FlowBuilder:
         model: SymbolicModel,
         names: Sequence[str],
         wrt: Sequence[str | None],
-        following: Sequence[str],
-        deep: bool,
+        dependents: Sequence[str],
+        in_logs: bool,
         stiff: bool,
     ) -> None:
-        self.model, self.names, self.deep = model, names, deep
+        self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
         self.stiff, self.thresholds = stiff, Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
@@ -108,14 +111,14 @@ class FlowBuilder:
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
         self.values = [self.sign(name) * Grown(u) if u != x else x for name, x, u in zip(names, self.x, self.u)]
         self.tangents = model.tangents(names, len(wrt))
-        self.moves = [model.moves(name, following) for name in wrt]
+        self.directions = [model.direction(name, dependents) for name in wrt]
         self.changing = [TIME, *self.u, *(s for block in self.tangents for s in block)]
 
     def kind(self, name: str) -> Kind:
         signed, quotient = self.model.spec.is_signed(name), self.model.per_head.get(name)
         # A state that depends on nothing else moves one way only, so it cannot fall and then recover.
         others = [TIME, *(x for other, x in self.model.states.items() if other != name)]
-        if (quotient is not None and quotient.has_free(*others)) or (self.deep and not signed):
+        if (quotient is not None and quotient.has_free(*others)) or (self.in_logs and not signed):
             return Kind.LOG
         return Kind.SIGNED if signed else Kind.POSITIVE
 
@@ -138,8 +141,11 @@ class FlowBuilder:
                 except Inseparable:
                     continue
                 if is_zero(rest) or not share.has_free(other):
-                    source, result = rest, result + share * Exp(Least(self.logs[other] - self.logs[x], 600))
-            result += source * Exp(Least(-self.logs[x], 600))
+                    source, result = (
+                        rest,
+                        result + share * Exp(Least(self.logs[other] - self.logs[x], _LARGEST_LOG_SOURCE)),
+                    )
+            result += source * Exp(Least(-self.logs[x], _LARGEST_LOG_SOURCE))
         # A source that meets an absent state cannot move its logarithm. NaN hands the run back to plain form.
         return IfLess(Shared(result), constant(1e200), Shared(result), constant(math.nan))
 
@@ -169,8 +175,8 @@ class FlowBuilder:
         rates = [self.in_coordinates(self.rate(*state)) for state in zip(self.names, self.x, self.u)]
         slopes = [[Shared(slope(rate, u)) for u in self.u] for rate in rates] if self.tangents else []
         return rates + [
-            sum(entry * s for entry, s in zip(row, block)) + along(rate, moves)
-            for block, moves in zip(self.tangents, self.moves)
+            sum(entry * s for entry, s in zip(row, block)) + along(rate, direction)
+            for block, direction in zip(self.tangents, self.directions)
             for rate, row in zip(rates, slopes)
         ]
 
@@ -189,22 +195,24 @@ class FlowBuilder:
             coordinates += [IfEqual(u, 0, 0, s / u) if log else s for u, s, log in zip(self.u, block, logged)]
         return values, coordinates
 
-    def flow(self) -> dict[str, Any]:
+    def flow(self) -> Flow:
         rates, (values, coordinates) = self.rates[: len(self.u)], self.conversions()
-        directions = [{**dict(zip(self.u, block)), **moves} for block, moves in zip(self.tangents, self.moves)]
+        directions = [
+            {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
+        ]
         sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.stiff) if directions else ({}, {})
         written = [self.model.rates[name] for name in self.names]
-        return {
-            "kinds": [*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))],
-            "smooth": switches.is_smooth(written, [TIME, *self.x]),
-            "rates": self.lower(self.rates, gather=True),
-            "values": self.lower(values),
-            "coordinates": self.lower(coordinates),
-            "horizon": self.lower(switches.horizon(written, self.x), gather=True),
-            "crossings": self.lower(self.crossings()),
-            "sides": self.lower(sides),
-            "jumps": self.lower(jumps),
-        }
+        return Flow(
+            kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
+            smooth=switches.is_smooth(written, [TIME, *self.x]),
+            rates=self.lower(self.rates, gather=True),
+            values=self.lower(values),
+            coordinates=self.lower(coordinates),
+            step_limits=self.lower(switches.step_limits(written, self.x), gather=True),
+            crossings=self.lower(self.crossings()),
+            sides=self.lower(sides),
+            jumps=self.lower(jumps),
+        )
 
     def jacobian(self) -> Formulas:
         columns = {symbol: j for j, symbol in enumerate([*self.changing[1:], TIME])}

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._model.formula import OPERATIONS
+from fastfish_kernels.compiler import Op
+
+from .._model.functions import BY_NAME, CHOICES, IN_NUMPY, Function, Shape, namespace
 
 Expr = Any
 ZERO, ONE = sympy.S.Zero, sympy.S.One
@@ -29,27 +31,31 @@ def is_zero(expr: Expr) -> bool:
 
 
 class Plain(sympy.Function):
-    op = ""
+    record: Function
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
         if all(argument.is_Number for argument in args):
             with np.errstate(all="ignore"):
-                return constant(float(OPERATIONS.get(cls.op, np.rint)(*map(float, args))))
+                return constant(float(getattr(IN_NUMPY, cls.record.name)(*map(float, args))))
         return None
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        return _SLOPES[self.op](self, *self.args)[argindex - 1]
+        assert self.record.derivative
+        return sympy.S(self.record.derivative(IN_SYMPY, self, *self.args)[argindex - 1])
 
 
-class Choice(Plain):
+class Choice(sympy.Function):
     """Arguments: the two sides of a comparison, the result if it holds, and the result if not."""
+
+    test: Callable[[float, float], bool]
+    comparison: Op
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
         a, b, yes, no = args
         if a.is_Number and b.is_Number:
-            return yes if OPERATIONS[cls.op](float(a), float(b), 1, 0) else no
+            return yes if cls.test(float(a), float(b)) else no
         return yes if yes == no else None
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -58,55 +64,46 @@ class Choice(Plain):
 
 
 class Extreme(Plain):
+    """Chooses between the derivatives of its arguments, since zero times the other's may be no number."""
+
     def _eval_derivative(self, symbol: Expr) -> Expr:
-        a, b = self.args
-        return IfLess(*((a, b) if self.op == "min" else (b, a)), a.diff(symbol), b.diff(symbol))
+        return IfLess(*self.fdiff(1).args[:2], *(argument.diff(symbol) for argument in self.args))
 
 
-class Shared(Plain):
+class Shared(sympy.Function):
     """Its argument, computed once and never multiplied out."""
-
-    op = "shared"
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
         return args[0] if args[0].is_Atom else None
 
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ONE
 
-def _function(name: str, op: str, base: Any = Plain) -> Any:
-    return type(base)(name, (base,), {"op": op, "__module__": __name__})
+
+def _subclass(name: str, base: Any, **attributes: Any) -> Any:
+    return type(base)(name, (base,), {**attributes, "__module__": __name__})
 
 
-Exp, Log, Sqrt, Sin, Cos, Tanh, Size, Floor, Remainder, Power = (
-    _function(f"f_{op}", op) for op in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "mod", "power")
+# The prefix keeps SymPy from taking them for its own.
+_CLASSES = {
+    name: _subclass(f"f_{name}", Extreme if record.takes_more else Plain, record=record)
+    for name, record in BY_NAME.items()
+    if not record.symbolic
+}
+_CHOICES = {name: _subclass(op.value, Choice, test=test, comparison=op) for name, (test, op) in CHOICES.items()}
+
+Exp, Log, Sqrt, Size, Floor, Remainder, Power, Least, Most, Nearest = (
+    _CLASSES[name] for name in ("exp", "log", "sqrt", "abs", "floor", "mod", "power", "min", "max", "rint")
 )
-Least, Most = _function("f_min", "min", Extreme), _function("f_max", "max", Extreme)
-IfLess, IfAtMost, IfEqual = (_function(*names, Choice) for names in (("lt", "<"), ("le", "<="), ("eq", "==")))
+IfLess, IfAtMost, IfEqual = _CHOICES.values()
 
 # A state, as a function of its logarithm.
-Grown = _function("grown", "exp")
+Grown = _subclass("grown", Plain, record=BY_NAME["exp"])
 
-# The nearest whole number.
-Nearest = _function("f_rint", "rint")
 
-BY_OP = {
-    f.op: f for f in (Exp, Log, Sqrt, Sin, Cos, Tanh, Size, Floor, Remainder, Least, Most, IfLess, IfAtMost, IfEqual)
-}
-
-_SLOPES: dict[str, Callable[..., list[Expr]]] = {
-    "exp": lambda f, x: [f],
-    "log": lambda f, x: [1 / x],
-    "sqrt": lambda f, x: [0.5 / f],
-    "sin": lambda f, x: [Cos(x)],
-    "cos": lambda f, x: [-Sin(x)],
-    "tanh": lambda f, x: [1 - f**2],
-    "abs": lambda f, x: [IfLess(x, 0, -1, 1)],
-    "floor": lambda f, x: [ZERO],
-    "rint": lambda f, x: [ZERO],
-    "shared": lambda f, x: [ONE],
-    "mod": lambda f, a, b: [ONE, -Floor(a / b)],
-    "power": lambda f, x, y: [IfEqual(y, 0, 0, y * power(x, y - 1)), IfEqual(x, 0, 0, f * Log(x))],
-}
+def of_shape(*shapes: Shape) -> tuple[Any, ...]:
+    return tuple(kind for kind in _CLASSES.values() if kind.record.shape in shapes)
 
 
 def reciprocal(x: Expr) -> Expr:
@@ -122,6 +119,14 @@ def power(x: Expr, y: Expr) -> Expr:
         if exponent.is_integer() and abs(exponent) * degree <= 16:
             return x ** int(exponent)
     return Power(x, y)
+
+
+def in_sympy(**instead: Callable[..., Expr]) -> Any:
+    own: dict[str, Any] = {"power": power, "ratio": lambda a, b: a * reciprocal(b), "number": constant}
+    return namespace(lambda record, f: _CLASSES[record.name], **_CHOICES, **own, **instead)
+
+
+IN_SYMPY = in_sympy()
 
 
 def rebuilt(expr: Expr, args: list[Expr]) -> Expr:

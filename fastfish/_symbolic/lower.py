@@ -4,24 +4,49 @@ For steppers, parameters are first gathered into coefficients, which kernels com
 and what is left is put in Horner form.
 """
 
+import contextvars
 import functools
 import operator
+import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
 
-from fastfish_kernels.lanes.formulas import Formulas
-from fastfish_kernels.lanes.value import Value, lift, total, unknown, where
+from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
 
+from .._model.functions import CHOICES, Function, namespace
 from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Shared
+
+# What is being derived, and the user's names for the symbols, for when formulas are shown.
+subject: contextvars.ContextVar[tuple[str, Mapping[str, str]]] = contextvars.ContextVar("subject")
 
 # A product of factors that change during a run, and the coefficient that does not.
 Terms = dict[tuple[Expr, ...], Expr]
 
-_COMPARISONS = {"<": "lt", "<=": "le", "==": "eq"}
+# Multiplying out a longer sum costs more products than gathering its coefficients saves.
 _LONGEST_MULTIPLIED_OUT = 4
+
+
+def _vector_form(function: Function, f: Any) -> Callable[..., Value]:
+    assert function.vector
+    if isinstance(function.vector, Op):
+        return functools.partial(Value, function.vector)
+    return functools.partial(function.vector, f)
+
+
+def _choice(comparison: Op) -> Callable[..., Value]:
+    return lambda a, b, yes, no: where(Value(comparison, a, b), yes, no)
+
+
+_ON_LANES = namespace(
+    _vector_form, ratio=operator.truediv, number=lift, **{name: _choice(op) for name, (_, op) in CHOICES.items()}
+)
+
+
+def _sum(terms: Iterable[Value]) -> Value:
+    return sum(terms, lift(0.0))
 
 
 def _product(factors: Sequence[Value]) -> Value:
@@ -42,7 +67,7 @@ class _Literal:
 
     def convert(self, expr: Expr) -> Value:
         if expr.is_Add:
-            return total(map(self, expr.args))
+            return _sum(map(self, expr.args))
         if expr.is_Mul or expr.is_Pow:
             above, below = [], []
             for base, exponent in (factor.as_base_exp() for factor in sympy.Mul.make_args(expr)):
@@ -50,11 +75,11 @@ class _Literal:
                 below += [self(base)] * int(-exponent)
             return _product(above) / _product(below)
         if isinstance(expr, Choice):
-            test = Value(_COMPARISONS[expr.op], *map(self.literal, expr.args[:2]))
+            test = Value(expr.comparison, *map(self.literal, expr.args[:2]))
             return where(test, *map(self, expr.args[2:]))
         if isinstance(expr, Shared):
             return self(expr.args[0])
-        return Value("pow" if expr.op == "power" else expr.op, *map(self, expr.args))
+        return getattr(_ON_LANES, expr.record.name)(*map(self, expr.args))
 
 
 class _Gathering(_Literal):
@@ -122,7 +147,7 @@ class _Gathering(_Literal):
         if not counts or (best := counts.most_common(1)[0])[1] < 2:
             # The constant goes first, so that each other term is one fused multiply-add.
             ordered = sorted(terms.items(), key=lambda term: len(term[0]))
-            return total(_product([self.literal(c), *map(self, factors)]) for factors, c in ordered)
+            return _sum(_product([self.literal(c), *map(self, factors)]) for factors, c in ordered)
         common, inside, outside = best[0], {}, {}
         for factors, coefficient in terms.items():
             if common in factors:
@@ -137,10 +162,24 @@ def _can_be_zero(scale: Expr) -> bool:
     return scale == 0 or not all(f.is_Number or (f.is_Pow and f.exp < 0) for f in sympy.Mul.make_args(scale))
 
 
+def _show(results: Mapping[Any, Expr]) -> None:
+    title, names = subject.get()
+    text = "\n".join(f"{key}: {expr}" for key, expr in results.items())
+    # A u before a state's symbol is its logarithm.
+    text = re.sub(r"\bu(x\d+)\b", r"log(\1)", text.replace("f_", "").replace("grown", "exp"))
+    show("formulas", title, re.sub(r"(?<![a-z])[xp]\d+\b", lambda symbol: names.get(symbol[0], symbol[0]), text))
+
+
 def lower(
     results: Mapping[Any, Expr], changing: Sequence[Expr], parameters: Collection[Expr], gather: bool = False
 ) -> Formulas:
     """`changing` is time, then the states."""
-    inputs = {symbol: unknown() for symbol in (*changing, *parameters)}
-    convert = _Gathering(inputs, changing) if gather else _Literal(inputs)
-    return Formulas.record(list(inputs.values()), {key: convert(sympy.S(expr)) for key, expr in results.items()})
+
+    def trace(t: Value, y: list[Value], p: list[Value]) -> dict[Any, Value]:
+        inputs = dict(zip((*changing, *parameters), (t, *y, *p)))
+        convert = _Gathering(inputs, changing) if gather else _Literal(inputs)
+        return {key: convert(sympy.S(expr)) for key, expr in results.items()}
+
+    if results and is_shown("formulas"):
+        _show(results)
+    return Formulas.traced(len(changing) - 1, len(parameters), trace)

@@ -8,7 +8,7 @@ import sympy
 from .._model.formula import Formula
 from .._model.spec import OWN_CATCH, Spec
 from .factor import per_head
-from .functions import BY_OP, ONE, ZERO, Expr, IfEqual, IfLess, Nearest, Size, constant, power, reciprocal, slope
+from .functions import ONE, ZERO, Expr, Floor, IfEqual, IfLess, Nearest, Size, constant, in_sympy, reciprocal, slope
 
 TIME = sympy.Symbol("t")
 
@@ -19,11 +19,16 @@ class SymbolicModel:
         self.signed = {name for name in spec.states if spec.is_signed(name)}
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
+        self._functions = in_sympy(floor=self._floor)
         self.named = {"t": TIME, OWN_CATCH: sympy.Symbol("catch"), **self.parameters, **self.states}
         for name, formula in spec.named_formulas.items():
             if name not in self.parameters:
                 self.named[name] = self.expression(formula)
         self.rates = {name: self.expression(state.formula) for name, state in spec.states.items()}
+
+    def _floor(self, x: Expr) -> Expr:
+        """Written as a choice, each step in the states is a threshold that a run can slide along."""
+        return Nearest(x) - IfLess(x, Nearest(x), 1, 0) if x.has_free(*self.states.values()) else Floor(x)
 
     def expression(self, formula: Formula) -> Expr:
         if not formula.args:
@@ -33,11 +38,8 @@ class SymbolicModel:
             result = sympy.Add(*(a if sign == "+" else -a for sign, a in zip(formula.value, args)))
         elif formula.op == "product":
             result = sympy.Mul(*(a if sign == "*" else reciprocal(a) for sign, a in zip(formula.value, args)))
-        elif formula.op == "floor" and args[0].has_free(*self.states.values()):
-            # Written as a choice, each step is a threshold that a run can slide along.
-            result = Nearest(args[0]) - IfLess(args[0], Nearest(args[0]), 1, 0)
         else:
-            result = -args[0] if formula.op == "neg" else BY_OP.get(formula.op, power)(*args)
+            result = -args[0] if formula.op == "neg" else getattr(self._functions, formula.op)(*args)
         return constant(float(result)) if result.is_Number else result
 
     @functools.cached_property
@@ -56,21 +58,21 @@ class SymbolicModel:
             magnitudes[x] = Size(x) + floor * IfEqual(start, 0, 1, start)
         return magnitudes
 
-    def moves(self, name: str | None, following: Collection[str]) -> dict[Expr, Expr]:
+    def direction(self, name: str | None, dependents: Collection[str]) -> dict[Expr, Expr]:
         """The derivative of each parameter with respect to the named one, by the chain rule."""
         if name is None:
             return {}
-        moves = {self.parameters[name]: ONE}
+        direction = {self.parameters[name]: ONE}
         for other, formula in self.spec.named_formulas.items():
-            if other in following and other != name and (move := along(self.expression(formula), moves)) != 0:
-                moves[self.parameters[other]] = move
-        return moves
+            if other in dependents and other != name and (move := along(self.expression(formula), direction)) != 0:
+                direction[self.parameters[other]] = move
+        return direction
 
     def tangents(self, states: Sequence[str], count: int) -> list[list[Expr]]:
         return [[sympy.Symbol(f"s{k}_{self.states[name]}") for name in states] for k in range(count)]
 
 
-def along(expr: Expr, moves: dict[Expr, Expr]) -> Expr:
+def along(expr: Expr, direction: dict[Expr, Expr]) -> Expr:
     """The derivative in the direction in which each symbol moves as given."""
     present = expr.free_symbols
-    return sum((slope(expr, symbol) * move for symbol, move in moves.items() if symbol in present), ZERO)
+    return sum((slope(expr, symbol) * move for symbol, move in direction.items() if symbol in present), ZERO)

@@ -6,21 +6,18 @@ from typing import Any
 
 import sympy
 
+from .._model.functions import Shape
 from .functions import (
     Choice,
-    Cos,
-    Exp,
     Expr,
-    Extreme,
     Floor,
     IfEqual,
     IfLess,
     Most,
     Remainder,
-    Sin,
     Size,
-    Tanh,
     constant,
+    of_shape,
     parts,
     reciprocal,
     rewriter,
@@ -30,6 +27,9 @@ from .functions import (
 from .model import TIME, along
 from .thresholds import identity
 
+_SAWS, _WAVES, _STEEP = map(of_shape, (Shape.SAW, Shape.WAVE, Shape.STEEP))
+_SWITCHES = (Choice, *of_shape(Shape.KINK, Shape.SAW))
+
 
 def _period(saw: Expr) -> Expr:
     """How far the argument of a `mod` or a `floor` moves between two jumps."""
@@ -37,26 +37,23 @@ def _period(saw: Expr) -> Expr:
 
 
 def is_smooth(rates: list[Expr], changing: Collection[Expr]) -> bool:
-    for part in parts(rates, (Choice, Extreme, Size, Remainder, Floor)):
-        if any(argument.has_free(*changing) for argument in part.args[:2]):
-            return False
-    return True
+    return not any(argument.has_free(*changing) for part in parts(rates, _SWITCHES) for argument in part.args[:2])
 
 
-def horizon(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
+def step_limits(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
     """Limits on a step, from the parts of the rates that depend on time alone."""
     limits: dict[tuple[str, Expr], None] = {}
-    for part in parts(rates, (Choice, Extreme, Size, Remainder, Floor, Sin, Cos, Exp, Tanh)):
-        two_sided = isinstance(part, Choice | Extreme)
+    for part in parts(rates, (*_SWITCHES, *_WAVES, *_STEEP)):
+        two_sided = len(part.args) > 1 and part.func not in _SAWS
         u = part.args[0] - part.args[1] if two_sided else part.args[0]
         if not u.has_free(TIME) or (states and u.has_free(*states)):
             continue
         per_speed = reciprocal(slope(u, TIME))
-        if part.func in (Sin, Cos):
+        if part.func in _WAVES:
             limits["scale", Size(per_speed)] = None
-        elif part.func in (Exp, Tanh):
+        elif part.func in _STEEP:
             limits["scale", Most(Size(u) * 0.5, 1) * Size(per_speed)] = None
-        elif part.func in (Remainder, Floor):
+        elif part.func in _SAWS:
             period, rest = _period(part), Remainder(u, _period(part))
             limits["switch", IfLess(0, per_speed * period, period - rest, -rest) * per_speed] = None
         else:
@@ -69,10 +66,10 @@ def horizon(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
 def periods(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
     """The period of each sin and cos ("wave") and each mod and floor ("saw") whose argument is linear in time."""
     found = {}
-    for k, part in enumerate(parts(rates, (Sin, Cos, Remainder, Floor))):
+    for k, part in enumerate(parts(rates, (*_WAVES, *_SAWS))):
         speed = slope(part.args[0], TIME)
         if speed != 0 and not speed.has_free(TIME, *states):
-            saw = part.func in (Remainder, Floor)
+            saw = part.func in _SAWS
             found["saw" if saw else "wave", k] = Size((_period(part) if saw else constant(2 * math.pi)) / speed)
     return found
 
@@ -87,7 +84,7 @@ def jumps(
 ) -> tuple[dict[Any, Expr], dict[Any, Expr]]:
     """The `sides` and `jumps` of a flow: a tangent gains the jump in the rate times the delay of the switch."""
     motion, n = {TIME: sympy.S.One, **rates}, len(rates)
-    saws = [part for part in parts(list(rates.values()), (Remainder, Floor)) if part.has_free(*motion)]
+    saws = [part for part in parts(list(rates.values()), _SAWS) if part.has_free(*motion)]
     by_level: dict[Any, list[Any]] = {}
     for test in dict.fromkeys((c.func, *c.args[:2]) for c in parts(list(rates.values()), Choice)):
         level = test[2] - test[1]

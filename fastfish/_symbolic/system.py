@@ -1,123 +1,214 @@
 """A model's derived formulas, made on demand and cached, so that a warm start never imports SymPy."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-import json
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import fastfish_kernels
-from fastfish_kernels.equations import Balance, Flow, Kind, Thresholds
-from fastfish_kernels.lanes.formulas import Formulas
-from fastfish_kernels.native import cache
+from fastfish_kernels.compiler import Formulas, cache, is_shown
+from fastfish_kernels.integrate import Flow
+from fastfish_kernels.longrun import Dynamics, SteadyEquations, Thresholds
 
 from .._model.spec import Spec
 
+if TYPE_CHECKING:
+    from .model import SymbolicModel
+
 T = TypeVar("T")
+P = ParamSpec("P")
+Names = tuple[str, ...]
 
 _HERE, _KERNELS = Path(__file__).parent, Path(fastfish_kernels.__file__).parent
-_SOURCES = (_HERE, _HERE.parent / "_model", _KERNELS / "lanes", _KERNELS / "native", _KERNELS / "equations.py")
+_SOURCES = (_HERE, _HERE.parent / "_model", _KERNELS / "compiler", *sorted(_KERNELS.rglob("equations.py")))
 
 # SymPy recurses several times for each level of a formula.
 _RECURSION_LIMIT = 8000
 
 
-def _tuples(item: Any) -> Any:
-    if isinstance(item, list):
-        return tuple(map(_tuples, item))
-    return item
+def _kept(method: Callable[Concatenate[System, P], T]) -> Callable[Concatenate[System, P], T]:
+    """Makes each result once. The kernels know their compiled programs by the identity of these objects."""
+
+    @functools.wraps(method)
+    def keep(self: System, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if (key := (method.__name__, args, *kwargs.items())) not in self._results:
+            with cache.BUILD_LOCK:
+                if key not in self._results:
+                    self._results[key] = method(self, *args, **kwargs)
+        return self._results[key]
+
+    return keep
 
 
-def _decode(fields: dict[str, Any]) -> Any:
-    return Formulas(**{key: _tuples(value) for key, value in fields.items()}) if "nodes" in fields else fields
+def _derived(method: Callable[Concatenate[System, P], T]) -> Callable[Concatenate[System, P], T]:
+    """Keeps the result on disk too. Only these methods may import SymPy."""
+
+    @functools.wraps(method)
+    def load(self: System, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        def build() -> T:
+            from .lower import subject
+
+            limit = sys.getrecursionlimit()
+            sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
+            try:
+                symbols = {**self._model.parameters, **self._model.states}
+                subject.set((method.__name__.strip("_"), {str(symbol): name for name, symbol in symbols.items()}))
+                return method(self, *args, **kwargs)
+            finally:
+                sys.setrecursionlimit(limit)
+
+        key = self._key, self._slides, method.__name__, args, kwargs, cache.source_digest(*_SOURCES)
+        return build() if is_shown("formulas") else cache.remembered(key, build)
+
+    return _kept(load)
 
 
 class System:
+    """`wrt` are the parameters to differentiate by, and `dependents` the parameters that follow others."""
+
     def __init__(self, spec: Spec, key: str, slides: bool = False) -> None:
         self.spec, self._key, self._slides = spec, key, slides
-        self._kept: dict[Any, Any] = {}
+        self._results: dict[Any, Any] = {}
 
-    def _keep(self, key: Any, make: Callable[[], T]) -> T:
-        if key not in self._kept:
-            with cache.BUILD_LOCK:
-                if key not in self._kept:
-                    self._kept[key] = make()
-        return self._kept[key]
-
-    def _build(self, name: str, options: tuple[Any, ...]) -> bytes:
-        from . import derive
+    @functools.cached_property
+    def _model(self) -> SymbolicModel:
         from .model import SymbolicModel
         from .thresholds import SlidingModel
 
-        limit = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
-        try:
-            model = self._keep("model", lambda: (SlidingModel if self._slides else SymbolicModel)(self.spec))
-            return json.dumps(getattr(derive, name)(model, *options), default=dataclasses.asdict).encode()
-        finally:
-            sys.setrecursionlimit(limit)
+        return (SlidingModel if self._slides else SymbolicModel)(self.spec)
 
-    def derived(self, name: str, *options: Any) -> Any:
-        """The result of the function of that name in `derive`."""
-
-        def load() -> Any:
-            key = "model" + cache.digest(self._key, self._slides, name, options, cache.source_digest(*_SOURCES))
-            return json.loads(cache.fetch(key, lambda: self._build(name, options)), object_hook=_decode)
-
-        return self._keep((name, options), load)
-
-    def equations(
-        self, states: Iterable[str], wrt: tuple[str | None, ...] = (), following: tuple[str, ...] = ()
-    ) -> "ModelEquations":
-        """With a block of tangents for each of `wrt`: a parameter, or None for a free perturbation."""
-        options = (tuple(states), wrt, following if any(wrt) else ())
-        return self._keep(("equations", options), lambda: ModelEquations(self, options))
-
-    @property
-    def sliding(self) -> "System":
+    @_kept
+    def sliding(self) -> System:
         """The same model with a share and a mode for each threshold; see `Thresholds`."""
-        return self._keep("sliding", lambda: System(self.spec, self._key, slides=True))
+        return System(self.spec, self._key, slides=True)
 
-    def thresholds(self) -> Thresholds | None:
-        def make() -> Thresholds | None:
-            count = self.derived("threshold_count")
-            return Thresholds(count, self.sliding.derived("threshold_motion")) if count else None
+    def equations(self, states: Names, wrt: tuple[str | None, ...] = (), dependents: Names = ()) -> ModelEquations:
+        """With a block of tangents for each of `wrt`; None stands for a free perturbation."""
+        return self._equations(tuple(states), wrt, dependents if any(wrt) else ())
 
-        return self._keep("thresholds", make)
+    @_kept
+    def _equations(self, states: Names, wrt: tuple[str | None, ...], dependents: Names) -> ModelEquations:
+        return ModelEquations(self, states, wrt, dependents)
 
-    def balance(self) -> Balance:
-        def make() -> Balance:
-            fields = {key: _tuples(value) for key, value in self.derived("balance").items()}
-            if self._slides:
-                return Balance(**fields, n_shares=len(fields["signed"]) - len(self.spec.dynamic))
-            thresholds = self.thresholds()
-            return Balance(**fields, thresholds=thresholds, sliding=self.sliding.balance() if thresholds else None)
+    @_derived
+    def flow(self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, stiff: bool) -> Flow:
+        from .flow import FlowBuilder
 
-        return self._keep("balance", make)
+        return FlowBuilder(self._model, states, wrt, dependents, in_logs, stiff).flow()
 
-    def outputs(
-        self,
-        names: Iterable[str],
-        states: Iterable[str],
-        wrt: tuple[str, ...] = (),
-        following: tuple[str, ...] = (),
+    @_derived
+    def flow_jacobian(
+        self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, stiff: bool
     ) -> Formulas:
-        return self.derived("outputs", tuple(names), tuple(states), wrt, following if wrt else ())
+        from .flow import FlowBuilder
+
+        return FlowBuilder(self._model, states, wrt, dependents, in_logs, stiff).jacobian()
+
+    @_kept
+    def dynamics(self) -> Dynamics:
+        plain, with_tangent = self.equations(self.spec.dynamic), self.equations(self.spec.dynamic, (None,))
+        return Dynamics(plain, with_tangent, self.steady(), None if self.spec.autonomous else self.periods())
+
+    @_kept
+    def steady(self) -> SteadyEquations:
+        if self._slides or not (thresholds := self.thresholds()):
+            return self._steady()
+        return dataclasses.replace(self._steady(), thresholds=thresholds, sliding=self.sliding().steady())
+
+    @_derived
+    def _steady(self) -> SteadyEquations:
+        from .derive import steady
+
+        return steady(self._model)
+
+    @_kept
+    def thresholds(self) -> Thresholds | None:
+        return Thresholds(count, self.sliding()._threshold_motion()) if (count := self._threshold_count()) else None
+
+    @_derived
+    def _threshold_count(self) -> int:
+        from .derive import threshold_count
+
+        return threshold_count(self._model)
+
+    @_derived
+    def _threshold_motion(self) -> Formulas:
+        from .derive import threshold_motion
+
+        return threshold_motion(self._model)
+
+    @_derived
+    def periods(self) -> Formulas:
+        from .derive import periods
+
+        return periods(self._model)
+
+    @_derived
+    def outputs(self, names: Names, states: Names, wrt: Names = (), dependents: Names = ()) -> Formulas:
+        from .derive import outputs
+
+        return outputs(self._model, names, states, wrt, dependents)
+
+    @_derived
+    def smooth_outputs(self) -> dict[str, bool]:
+        from .derive import smooth_outputs
+
+        return smooth_outputs(self._model)
+
+    @_derived
+    def parameter_slopes(self, wrt: Names, dependents: Names) -> Formulas:
+        from .derive import parameter_slopes
+
+        return parameter_slopes(self._model, wrt, dependents)
+
+    @_derived
+    def start_tangents(self, wrt: Names, dependents: Names) -> Formulas:
+        from .derive import start_tangents
+
+        return start_tangents(self._model, wrt, dependents)
+
+    @_derived
+    def fleet_values(self, dependents: Names) -> Formulas:
+        from .economics import fleet_values
+
+        return fleet_values(self._model, dependents)
+
+    @_derived
+    def optimality(
+        self,
+        stocks: Names,
+        controls: tuple[tuple[str, str | None], ...],
+        aim: str,
+        fleets: tuple[int, ...],
+        dependents: Names,
+    ) -> Formulas:
+        from .economics import optimality
+
+        return optimality(self._model, stocks, controls, aim, fleets, dependents)
+
+    @_derived
+    def logistic_growth(self, stock: str, effort: str | None, dependents: Names) -> Formulas:
+        from .economics import logistic_growth
+
+        return logistic_growth(self._model, stock, effort, dependents)
 
 
 class ModelEquations:
-    def __init__(self, system: System, options: tuple[Any, ...]) -> None:
+    """The kernels' `Equations`. Only a flow with switches has a stiff form of its own."""
+
+    def __init__(self, system: System, states: Names, wrt: tuple[str | None, ...], dependents: Names) -> None:
         self.n_parameters = len(system.spec.parameters)
-        self._system, self._options = system, options
+        self._system, self._options = system, (states, wrt, dependents)
 
-    def flow(self, deep: bool = False, stiff: bool = False) -> Flow:
-        fields = self._system.derived("flow", *self._options, deep, stiff and not self.flow().smooth)
-        return Flow(**{**fields, "kinds": tuple(map(Kind, fields["kinds"]))})
+    def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
+        return self._system.flow(*self._options, in_logs, stiff and not self.flow().smooth)
 
-    def flow_jacobian(self, deep: bool = False, stiff: bool = False) -> Formulas:
-        return self._system.derived("flow_jacobian", *self._options, deep, stiff and not self.flow().smooth)
+    def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
+        return self._system.flow_jacobian(*self._options, in_logs, stiff and not self.flow().smooth)
 
 
 _systems: dict[str, System] = {}

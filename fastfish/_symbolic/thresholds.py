@@ -8,18 +8,19 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.equations import LAYER
+from fastfish_kernels.integrate import LAYER
 
 from .._model.spec import Spec
 from .functions import (
     ONE,
     ZERO,
     Choice,
+    Exp,
     Expr,
+    Grown,
     IfAtMost,
     IfEqual,
     IfLess,
-    Plain,
     Size,
     parts,
     rebuilt,
@@ -39,7 +40,7 @@ _MOST_JOINT_THRESHOLDS = 4
 def identity(level: Expr, changing: Collection[Expr]) -> tuple[Hashable, bool]:
     """A key that is the same for x - L, L - x and x/K - L/K; and which of the two directions this level has."""
     by_form = (-level, True) if level.could_extract_minus_sign() else (level, False)
-    if any(part.has_free(*changing) and part.op != "exp" for part in parts([level], Plain)):
+    if any(part.has_free(*changing) and part.func not in (Exp, Grown) for part in parts([level], sympy.Function)):
         return by_form
 
     def value(parameters: int, states: int) -> float:
@@ -170,5 +171,5 @@ class SlidingModel(SymbolicModel):
             self.motion.update({("level", k): level, ("size", k): size, ("speed", k): speed})
             self.motion.update({("pull", k, j): slope(speed, share) for j, share in enumerate(shares)})
             self.states[name], self.parameters[f"mode {k}"], self.named[f"speed {k}"] = shares[k], modes[k], speed
-            self.rates[name], self.dynamic = IfEqual(modes[k], 0, -shares[k], level), [*self.dynamic, name]
+            self.rates[name], self.dynamic = IfEqual(modes[k], 0, -shares[k], level), (*self.dynamic, name)
             self.signed.add(name)

@@ -45,3 +45,9 @@ def stack(columns: Sequence[Column], count: int) -> Array:
     for row, column in zip(rows, columns):
         row[:] = column
     return rows
+
+
+def typical_sizes(*states: Array) -> Array:
+    """The largest of each, or 1 where that says nothing."""
+    scale = np.fmax.reduce(np.abs(states))
+    return np.where((scale > 1e-150) & np.isfinite(scale), scale, 1.0)

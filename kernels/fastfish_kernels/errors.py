@@ -2,4 +2,13 @@
 
 
 class InputError(ValueError):
-    """A model, value, option or file cannot be used. The message says why."""
+    """A model, value, option or file cannot be used. The message says why.
+
+    Examples
+    --------
+    >>> try:
+    ...     ff.sweep("prawn", {"sigmaa": 1})
+    ... except ff.InputError as error:
+    ...     print(error)
+    unknown parameter 'sigmaa'. Did you mean 'sigma'?
+    """

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import fastfish as ff
-from fastfish._analysis import policy
+from fastfish._studies import policy
 from helpers import LOGISTIC, QUOTA, model
 
 

@@ -7,11 +7,15 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import fastfish as ff
-from helpers import BUDWORM, LORENZ, QUOTA, model, words
+from helpers import BUDWORM, LORENZ, QUOTA, model, three_species_rates, words
 
 
 def states(found):
     return sorted(tuple(entry["state"].values()) for entry in found)
+
+
+def three_species_plain_rates(state):
+    return state * three_species_rates()(0, np.log(state + 1e-300))
 
 
 def test_three_species_has_twenty(cli):
@@ -20,7 +24,12 @@ def test_three_species_has_twenty(cli):
     pairs = [(-0.104149957, 4.836386568), (-0.121867904, 0.611811218), (-0.698982139, 4.917120806)]
     assert_allclose(found[0]["eigenvalues"][::2], pairs, rtol=1e-8)
     for entry in found:
-        assert all(determinant > 0 for determinant in entry["routh_hurwitz"]) == (entry["stability"] == "stable")
+        state = np.array(list(entry["state"].values()))
+        jacobian = np.array([three_species_plain_rates(state + 1e-30j * unit) for unit in np.eye(6)]).imag.T * 1e30
+        a = np.poly(jacobian)
+        hurwitz = np.array([[a[k] if 0 <= (k := 2 * j - i + 1) <= 6 else 0 for j in range(6)] for i in range(6)])
+        assert_allclose(entry["characteristic_polynomial"], a, rtol=1e-8)
+        assert_allclose(entry["routh_hurwitz"], [np.linalg.det(hurwitz[:k, :k]) for k in range(1, 7)], rtol=1e-6)
 
 
 def test_prawn_has_seven_two_of_them_on_one_face():

@@ -80,7 +80,7 @@ def test_a_future_does_not_depend_on_its_chunk(source, values):
 
 
 def test_the_longest_step_holds_past_the_end_too(monkeypatch):
-    from fastfish_kernels.steady.following import Followed
+    from fastfish_kernels.longrun.futures.stretches import Followed
 
     follow, seen = Followed.follow, []
     monkeypatch.setattr(Followed, "follow", lambda self, settings, *more: (seen.append(settings), follow(self, settings, *more)))  # fmt: skip

@@ -76,13 +76,13 @@ def test_ctrl_c_reaches_into_a_run_that_would_take_hours():
 
 
 def test_a_kill_while_the_file_is_put_together(unbroken):
-    process = started()
-    wait_for(lambda: any(Path("out.nc.partial").glob(".draft*")) or process.poll() is not None)
-    process.kill()
-    process.communicate()
-    if Path("out.nc.partial").exists():
-        finishes_as(unbroken)
-    assert xr.load_dataset("out.nc").equals(unbroken)
+    script = (
+        "import os, signal, sys, h5py; from fastfish._cli.main import main; "
+        "h5py.File.close = lambda file: os.kill(os.getpid(), signal.SIGKILL); main(sys.argv[1:])"
+    )
+    assert subprocess.run([sys.executable, "-c", script, *SWEEP]).returncode == -signal.SIGKILL
+    assert any(Path("out.nc.partial").glob(".draft*")) and not Path("out.nc").exists()
+    assert "6,144 of 6,144" in finishes_as(unbroken).stderr
 
 
 def test_damaged_leftovers_and_those_of_other_settings_are_not_used(unbroken):

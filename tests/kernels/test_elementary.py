@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from fastfish_kernels.lanes import elementary
-from fastfish_kernels.lanes.program import Map
-from fastfish_kernels.lanes.value import unknowns
+from fastfish_kernels.compiler import Formulas, elementary
 
 SPECIAL = np.array([0, 1, -1, 2, -2, 0.5, -0.5, 3, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308, 709.7, -745.0])
+
+
+def on_lanes(function, *columns):
+    return Formulas.traced(len(columns), 0, lambda t, y, p: {0: function(*y)}).evaluate(0.0, np.array(columns), [])[0]
 
 
 def samples(seed):
@@ -17,8 +19,7 @@ def samples(seed):
 
 @pytest.mark.parametrize("name", ["exp", "log", "sqrt", "sin", "cos", "tanh", "floor"])
 def test_function_matches_numpy_everywhere(name):
-    x, inputs = samples(0), unknowns(1)
-    got = Map(inputs, [getattr(elementary, name)(*inputs)])([x], len(x))[0]
+    got = on_lanes(getattr(elementary, name), x := samples(0))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, getattr(np, name)(x), rtol=1e-15, atol=1e-323)
 
@@ -27,21 +28,14 @@ def test_function_matches_numpy_everywhere(name):
 def test_function_of_two_matches_numpy_everywhere(name, rtol):
     a = np.append(samples(1), np.repeat(SPECIAL, len(SPECIAL)))
     b = np.append(np.random.default_rng(2).permutation(samples(2)), np.tile(SPECIAL, len(SPECIAL)))
-    inputs = unknowns(2)
-    got = Map(inputs, [getattr(elementary, name)(*inputs)])([a, b], len(a))[0]
+    got = on_lanes(getattr(elementary, name), a, b)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, getattr(np, name)(a, b), rtol=rtol, atol=1e-322 * bool(rtol))
 
 
 @pytest.mark.parametrize(("degree", "rtol"), [(5, 3e-7), (7, 2e-10), (9, 1e-13), (10, 1e-13)])
 def test_quick_exp_has_its_precision_and_limits(degree, rtol):
-    x, inputs = np.append(np.linspace(-707, 709, 50_001), [0, -1e300, -np.inf, 710, np.inf, np.nan]), unknowns(1)
-    got = Map(inputs, [elementary.quick_exp(inputs[0], degree)])([x], len(x))[0]
+    x = np.append(np.linspace(-707, 709, 50_001), [0, -1e300, -np.inf, 710, np.inf, np.nan])
+    got = on_lanes(lambda x: elementary.quick_exp(x, degree), x)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, np.exp(x), rtol=rtol)
-
-
-def test_a_program_refuses_too_few_columns():
-    a, b = unknowns(2)
-    with pytest.raises(TypeError, match="takes 2 inputs, not 1"):
-        Map([a, b], [a + b])([np.ones(3)], 3)

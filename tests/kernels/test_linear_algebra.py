@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from fastfish_kernels.lanes.eigenvalues import eigenvalues
-from fastfish_kernels.lanes.linear import factorize
-from fastfish_kernels.lanes.program import Map
-from fastfish_kernels.lanes.value import unknowns
+from fastfish_kernels.compiler.linear import factorize
+from fastfish_kernels.compiler.program import Map
+from fastfish_kernels.compiler.trace import Inputs
+from fastfish_kernels.eigenvalues import eigenvalues
 
 
 def worst_eigenvalue_error(matrices, expected=None):
@@ -71,6 +71,7 @@ def test_linear_systems_with_a_zero_diagonal(n):
     places = [(i, j) for i in range(n) for j in range(n) if i != j or n == 1]
     matrices, rhs = np.zeros((101, n, n)), random.normal(size=(n, 101))
     matrices[:, *zip(*places)] = entries = random.normal(size=(101, len(places)))
-    a, b = unknowns(len(places)), unknowns(n)
-    got = Map([*a, *b], factorize(n, dict(zip(places, a)))(b))([*entries.T, *rhs], 101)
+    inputs = Inputs()
+    x = factorize(n, dict(zip(places, inputs.rows("a", len(places)))))(inputs.rows("b", n))
+    got = Map("solve", inputs, {"x": x})({"a": entries.T, "b": rhs}, 101)["x"]
     np.testing.assert_allclose(got.T, np.linalg.solve(matrices, rhs.T[..., None])[..., 0], rtol=1e-8)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fastfish as ff
+from fastfish._model.functions import BY_SPELLING
 from helpers import ROOT, model
 
 SCHAEFER = (ROOT / "examples" / "schaefer.toml").read_text()
@@ -20,14 +21,31 @@ def value_of(formula, **parameters):
         ("2*a^2", 18), ("-a^2", -9), ("2^a^2", 512), ("a**-1*6", 2), ("12/a/2", 2), ("1 - a - 1", -3),
         ("2 × a − a · a ÷ 9", 5), ("a² + a⁻¹*3", 10), ("min(5, a, 4) + max(a, 1e1)", 13), ("mod(-a, 2)", 1),
         ("where(1 < a <= 3, 7, 8)", 7), ("where(a != 3, 7, 8)", 8), ("where(a >= t, pi, 0)", np.pi),
-        ("exp(a - 800)*exp(700)", 0), ("sqrt(-a)^2", np.nan),
+        ("exp(a - 700)*exp(600)", np.exp(-97)), ("exp(a - 800)*exp(700)", 0), ("sqrt(-a)^2", np.nan),
         ("ln(a) + log10(a) + log2(a)", np.log(3) + np.log10(3) + np.log2(3)), ("tan(a) + cot(a)", np.tan(3) + 1 / np.tan(3)),
         ("floor(-a/2) + 10*ceil(a/2)", 18), ("sign(-a) + 10*sign(a - 3) + 100*sign(a)", 99),
         ("where(a > 1 and a < 2, 7, 8)", 8), ("where(a < 1 or not a < 2, 7, 8)", 7), ("where(not (a > 1 or a > 9) and a > 0, 7, 8)", 8),
     ],
 )  # fmt: skip
 def test_formulas_mean_what_they_say(formula, want):
-    assert value_of(formula, a=3) == pytest.approx(want, nan_ok=True)
+    assert value_of(formula, a=3) == pytest.approx(want, rel=1e-13, abs=0, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", BY_SPELLING)
+def test_each_function_and_its_derivative_against_numpy(name):
+    written = {"ln": np.log, "cot": lambda x: 1 / np.tan(x), "min": np.minimum, "max": np.maximum}
+    function, arguments = written.get(name) or getattr(np, name), ["a", "0.7"][: BY_SPELLING[name].arity]
+    source = model(
+        {"total": ("1", 0)},
+        outputs={"out": f"{name}({', '.join(arguments)})", "known": "b"},
+        a=1,
+        b=f"{name}({', '.join(arguments)})",
+    )
+    a, rest = np.array([1e-9, 0.3, 1.6]), list(map(float, arguments[1:]))
+    result = ff.simulate(source, {"a": a}, times=[0], sensitivity="a").squeeze()
+    np.testing.assert_allclose([result.out, result.known], [function(a, *rest)] * 2, rtol=1e-14)
+    slope = (function(a * (1 + 1e-6), *rest) - function(a * (1 - 1e-6), *rest)) / (2e-6 * a)
+    np.testing.assert_allclose(result.d_out_d_a, slope, rtol=1e-7, atol=1e-8)
 
 
 def test_any_identifier_is_a_name():

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import fastfish as ff
 from fastfish._engine.points import table_axis
-from fastfish._engine.values import read_values
 from fastfish._model.model import spec_of
+from fastfish._options.values import read_values
 from fastfish._symbolic.system import system_of
 from helpers import ROOT, model
 
@@ -49,9 +49,11 @@ def test_random_formulas_give_the_values_of_plain_python(seed):
     system, (t, x, y, a, b) = system_of(spec), np.random.default_rng(seed).uniform(0.1, 2, (5, 37))
     want = np.array([[eval(rate, PLAIN_PYTHON, dict(zip("txyab", at))) for at in zip(t, x, y, a, b)] for rate in rates])
     p, state = [a, b, 1.0, 1.0], np.array([x, y])
-    np.testing.assert_allclose(system.outputs(["out"], "xy").evaluate(t, state, p)[0], want[0], rtol=1e-9, atol=1e-11)
-    for deep in (False, True):
-        flow = system.equations("xy").flow(deep)
+    np.testing.assert_allclose(
+        system.outputs(("out",), ("x", "y")).evaluate(t, state, p)[0], want[0], rtol=1e-9, atol=1e-11
+    )
+    for in_logs in (False, True):
+        flow = system.equations(("x", "y")).flow(in_logs)
         got = flow.rates.evaluate(t, flow.coordinates.evaluate(t, state, p), p)
         per_head = np.array(flow.kinds)[:, None] == "log"
         np.testing.assert_allclose(np.where(per_head, got * state, got), want, rtol=1e-9, atol=1e-11)

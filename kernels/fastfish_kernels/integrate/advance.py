@@ -1,19 +1,30 @@
 """Carries runs to their targets, handing each to the program that suits it at the time."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array, Column, take
-from ..equations import Flow
-from ..lanes.program import Outcome
+from ..compiler.program import Arguments, Outcome
 from .adaptive import Halt, Monitor, crossing_reach, exp_degree, peaked, stepper
-from .rescue import deepen_sinking, fastest_decay, rescue
+from .equations import Flow
+from .rescue import fastest_decay, log_sinking, rescue
 from .runs import Points, Runs, Settings, Status
 
 # Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
 _FIRST_REVIEW, _TRIAL = 3000, 400
 
 # Rescues in a row that gain no time, after which a run is given up.
-_FUTILE_RESCUES = 20
+_FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
+
+# A run is given up early if, at its pace, it would pass its limit of steps this many times over.
+_HOPELESS = 100
+
+# Step times fastest decay, above which it is stability that keeps steps short: about a fifth of each method's limit.
+_EDGE = {"rk4": 0.4, "dop853": 2.0}
+
+# A run with switches and this many steps to go probably chatters along one.
+_CHATTERING = 3e4
 
 
 class _Journey:
@@ -40,25 +51,27 @@ class _Journey:
         self.budget = np.minimum(self.limit, _FIRST_REVIEW if self.reviewed else np.inf)
         self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
 
-    def leg(self, deep: bool, stiff: bool, points: Points) -> None:
+    def leg(self, in_logs: bool, stiff: bool, points: Points) -> None:
         runs, settings = self.runs, self.settings
-        flow = runs.equations.flow(deep, stiff)
+        flow = runs.equations.flow(in_logs, stiff)
         method = "rosenbrock" if stiff else self.explicit
-        loop = stepper(runs.equations, deep, method, exp_degree(settings.rtol), self.monitor)
-        rows = [*runs.y, *(runs.peak[i] for i in peaked(flow)), *self.memory, runs.t, runs.h]
+        loop = stepper(runs.equations, in_logs, method, exp_degree(settings.rtol), self.monitor)
+        carried: dict[str, Any] = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "memory": self.memory}
+        own = {"t": runs.t, "h": runs.h, "budget": self.budget, "rtol": self.rtol, "until": self.until}
+        given: Arguments = {
+            **{name: take(list(rows), points) for name, rows in {**carried, "p": runs.p}.items()},
+            **dict(zip(own, take(list(own.values()), points))),
+            "span": settings.span,
+            "max_step": settings.max_step,
+            "reach": crossing_reach(settings.rtol),
+        }
         began = runs.t[points].copy()
-        columns = [
-            *take([*rows, *runs.p, self.budget], points),
-            settings.span,
-            *take([self.rtol], points),
-            settings.max_step,
-            crossing_reach(settings.rtol),
-            *take([self.until], points),
-        ]
-        outcome = loop(columns, len(began), self.targets, self.reached[points], self.series.shape[1])
-        for row, result in zip(rows, outcome.results):
-            row[points] = result
-        self.steps[points] += outcome.results[-1]
+        outcome = loop(given, len(began), self.targets, self.reached[points], self.series.shape[1])
+        for name, rows in carried.items():
+            for row, result in zip(rows, outcome.results[name]):
+                row[points] = result
+        runs.t[points], runs.h[points], steps = (outcome.results[name] for name in ("t", "h", "steps"))
+        self.steps[points] += steps
         runs.lane_steps += outcome.lane_steps
         if self.series.size:
             self.record(flow, points, outcome)
@@ -69,11 +82,11 @@ class _Journey:
         index, gained = np.arange(len(runs.t))[points], runs.t[points] - began
         if (stuck := outcome.halt == Halt.STUCK).any():
             chosen = index[stuck]
-            self.futile[chosen] = np.where(gained[stuck] > 1e-8 * began[stuck], 0, self.futile[chosen] + 1)
-            rescue(runs, chosen, deep, stiff, settings)
+            self.futile[chosen] = np.where(gained[stuck] > _LEAST_GAIN * began[stuck], 0, self.futile[chosen] + 1)
+            rescue(runs, chosen, in_logs, stiff, settings)
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
         if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
-            self.review(index[slow], gained[slow] / outcome.results[-1, slow], deep, stiff)
+            self.review(index[slow], gained[slow] / steps[slow], in_logs, stiff)
         self.give_up(index[self.pending[points] & (self.steps[points] >= self.limit[points])])
         self.pending &= runs.status == Status.OK
 
@@ -87,23 +100,21 @@ class _Journey:
     def give_up(self, points: Array) -> None:
         self.runs.status[points[self.runs.status[points] == Status.OK]] = Status.STEP_LIMIT
 
-    def review(self, points: Array, pace: Array, deep: bool, stiff: bool) -> None:
+    def review(self, points: Array, pace: Array, in_logs: bool, stiff: bool) -> None:
         """Lets slow runs that may be stiff try the Rosenbrock method, and keep it while it pays."""
         runs, steps, limit = self.runs, self.steps[points], self.settings.max_steps
         within_limit = steps < limit
         points, pace, steps = points[within_limit], pace[within_limit], steps[within_limit]
         remaining = (np.minimum(self.targets[-1], take([self.until], points)[0]) - runs.t[points]) / pace
-        step_cost = 2 + len(runs.y) / 8
+        step_cost = 2 + len(runs.y) / 8  # of a Rosenbrock step, in explicit ones, as measured
         self.budget[points] = np.minimum(np.maximum(steps, _FIRST_REVIEW), limit - steps)
-        self.give_up(points[(steps > limit / 20) & (remaining > 100 * limit)])
+        self.give_up(points[(steps > limit / 20) & (remaining > _HOPELESS * limit)])
         if stiff:
             runs.stiff[points] = pace > step_cost * self.explicit_pace[points]
             return
         trial = remaining > _FIRST_REVIEW * step_cost
-        # Far from the edge of stability, it is accuracy that keeps the steps short.
-        edge = 0.4 if self.explicit == "rk4" else 2.0
-        bound = fastest_decay(runs, points[trial], deep) * pace[trial] > edge
-        trial[trial] = bound | (remaining[trial] > (limit / 2 if runs.equations.flow(deep).smooth else 3e4))
+        bound = fastest_decay(runs, points[trial], in_logs) * pace[trial] > _EDGE[self.explicit]
+        trial[trial] = bound | (remaining[trial] > (limit / 2 if runs.equations.flow(in_logs).smooth else _CHATTERING))
         runs.stiff[points[trial]] = True
         self.explicit_pace[points[trial]] = pace[trial]
         self.budget[points[trial]] = _TRIAL
@@ -130,9 +141,9 @@ def advance(
     memory = np.empty((0, count)) if memory is None else memory
     journey = _Journey(runs, targets, settings, monitor, memory, series, until, steps, leeway)
     with np.errstate(all="ignore"):
-        deepen_sinking(runs)
+        log_sinking(runs)
         while journey.pending.any():
-            for deep, stiff, points in runs.groups(journey.pending):
-                journey.leg(deep, stiff, points)
+            for in_logs, stiff, points in runs.groups(journey.pending):
+                journey.leg(in_logs, stiff, points)
     runs.steps += journey.steps
     return series

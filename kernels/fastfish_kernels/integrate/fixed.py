@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Column, take
-from ..equations import Equations, Kind
-from ..lanes.program import Carried, Loop
-from ..lanes.value import Value, any_of, equal, lesser, total, unknowns, where
-from .adaptive import attempt_step, vectors_for
-from .runs import Runs, Settings, Status
+from ..arrays import Array, take
+from ..compiler.program import Arguments, Loop
+from ..compiler.schedule import Carried
+from ..compiler.trace import Inputs, Value, any_of, equal, lesser, total, unknowns, where
+from .adaptive import LARGEST_LOG, attempt_step, vectors_for
+from .equations import Equations, Kind
+from .runs import HUGE, Runs, Settings, Status
 
 _DONE, _NEGATIVE, _NOT_FINITE = 1, 2, 3
 
@@ -20,10 +21,10 @@ _STRIDE = 16384
 
 @functools.lru_cache(maxsize=128)
 def _marcher(equations: Equations, method: str) -> Loop:
-    """Inputs: y, parameters, start, step, number of steps. Results: y, steps taken."""
     flow = equations.flow(False, method == "rosenbrock")
-    n = len(flow.kinds)
-    first, p, (start, h, count) = unknowns(n), unknowns(equations.n_parameters), unknowns(3)
+    n, inputs = len(flow.kinds), Inputs()
+    first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
+    start, h, count = map(inputs.one, ("start", "h", "steps"))
     y, (taken, lowest) = unknowns(n), unknowns(2)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
@@ -33,25 +34,26 @@ def _marcher(equations: Equations, method: str) -> Loop:
     low = functools.reduce(
         lambda a, b: lesser(b, a), (x for x, k in zip(new, flow.kinds) if k == Kind.POSITIVE), lowest
     )
-    broken = ~equal(total(y) - total(y), 0.0) | any_of(x > 700.0 for x, k in zip(y, flow.kinds) if k == Kind.LOG)
+    broken = ~equal(total(y) - total(y), 0.0) | any_of(x > LARGEST_LOG for x, k in zip(y, flow.kinds) if k == Kind.LOG)
     halt = where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(taken >= count, _DONE, 0)))
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, low)]
     # Without step control there is room for one more vector, to hide the long chain of an exp.
     vectors = vectors_for(n) + (n <= 3 and Kind.LOG in flow.kinds)
-    return Loop([*first, *p, start, h, count], carried, halt, [*y, taken], vectors=vectors)
+    return Loop(f"{method} at a fixed step", inputs, carried, halt, {"y": y, "steps": taken}, vectors=vectors)
 
 
 def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, count: int) -> None:
     """Repeats failed runs a step at a time, to find when and why they failed."""
     y, p = runs.y[:, points], take(runs.p, points)
-    failure = loop([*y, *p, start, h, count], len(points))
-    good = failure.results[-1] - 1
-    last = np.where(good > 0, loop([*y, *p, start, h, good], len(points)).results[:-1], y)
+    given: Arguments = {"y": y, "p": p, "start": start, "h": h, "steps": count}
+    failure = loop(given, len(points))
+    good = failure.results["steps"] - 1
+    last = np.where(good > 0, loop({**given, "steps": good}, len(points)).results["y"], y)
     flow = runs.equations.flow()
     runs.t[points] = start + good * h
     size = np.where(np.array(flow.kinds)[:, None] == Kind.LOG, 1.0, np.abs(last))
     f = flow.rates.evaluate(runs.t[points], last, p)
-    growing = (np.abs(f) * h > 10 * size) & (size > 0) | (np.abs(flow.values.evaluate(0.0, last, p)) > 1e100)
+    growing = (np.abs(f) * h > 10 * size) & (size > 0) | (np.abs(flow.values.evaluate(0.0, last, p)) > HUGE)
     falling = (np.array(flow.kinds)[:, None] == Kind.POSITIVE) & (last + h * f < 0)
     negative = (failure.halt == _NEGATIVE) | falling.any(axis=0)
     runs.status[points] = np.select([negative, growing.any(axis=0)], [Status.DEPLETED, Status.DIVERGED], Status.INVALID)
@@ -59,11 +61,11 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
 
 def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     points = np.flatnonzero(runs.status == Status.OK)
-    columns: list[Column] = [*take([*runs.y, *runs.p], points), start, h, count]
-    outcome = loop(columns, len(points), stride=count)
+    given: Arguments = {"y": runs.y[:, points], "p": take(runs.p, points), "start": start, "h": h, "steps": count}
+    outcome = loop(given, len(points), stride=count)
     if (failed := outcome.halt != _DONE).any():
         _explain(runs, loop, points[failed], start, h, count)
-    runs.y[:, points] = outcome.results[:-1]
+    runs.y[:, points] = outcome.results["y"]
     runs.steps[points] += count
     runs.lane_steps += outcome.lane_steps
 

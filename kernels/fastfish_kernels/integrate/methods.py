@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from ..lanes.elementary import rough_reciprocal
-from ..lanes.linear import Matrix, factorize
-from ..lanes.value import Value, dot, lift, total
+from ..compiler.elementary import rough_reciprocal
+from ..compiler.linear import Matrix, factorize
+from ..compiler.trace import Value, dot, lift, total
 
 Rates = Callable[[Value, list[Value]], list[Value]]
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Column, PointArrays
-from ..equations import ABSENT, Kind
-from ..lanes.value import Value, greater, lesser
+from ..compiler.trace import Value, greater, lesser
 from .adaptive import Step
 from .advance import advance
+from .equations import ABSENT, Kind
 from .runs import Runs, Settings
 
 
@@ -19,11 +19,12 @@ class _Box:
     size: int
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        updated, n = list(memory), len(step.y)
+        n = len(step.y)
+        low, high, log_low, log_high = (memory[k * n : (k + 1) * n] for k in range(4))
         for i, (kind, y) in enumerate(zip(step.flow.kinds, step.y)):
-            row = i + 2 * n * (kind == Kind.LOG)
-            updated[row], updated[row + n] = lesser(y, memory[row]), greater(y, memory[row + n])
-        return updated
+            least, most = (log_low, log_high) if kind == Kind.LOG else (low, high)
+            least[i], most[i] = lesser(y, least[i]), greater(y, most[i])
+        return [*low, *high, *log_low, *log_high]
 
 
 @dataclass

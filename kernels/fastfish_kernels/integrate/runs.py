@@ -10,10 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Column, take
-from ..equations import ABSENT, Equations, Kind
+from .equations import ABSENT, Equations, Kind
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
+
+
+# A state beyond this has diverged.
+HUGE = 1e100
+
+# The first step, as a share of the span. Step control corrects it within a few steps.
+_FIRST_STEP = 1e-3
+
+# A plain state that is multiplied by more than exp of this could leave the range of a double.
+_LARGEST_PLAIN_GROWTH = 100
 
 
 class Status(enum.IntEnum):
@@ -44,7 +54,7 @@ class Runs:
     t: Array
     h: Array
     status: Array
-    deep: Array
+    in_logs: Array
     stiff: Array
     steps: Array
     lane_steps: int = 0
@@ -61,9 +71,9 @@ class Runs:
             y,
             peak=np.abs(y),
             t=np.zeros(count),
-            h=np.full(count, 1e-3 * settings.span),
+            h=np.full(count, _FIRST_STEP * settings.span),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
-            deep=np.zeros(count, bool),
+            in_logs=np.zeros(count, bool),
             stiff=np.full(count, settings.method == "rosenbrock"),
             steps=np.zeros(count),
         )
@@ -74,13 +84,13 @@ class Runs:
         if equations:
             y, peak = y[list(rows)], peak[list(rows)]
         rest: Iterable[Any] = (
-            array[points] for array in (self.t, self.h, self.status, self.deep, self.stiff, self.steps)
+            array[points] for array in (self.t, self.h, self.status, self.in_logs, self.stiff, self.steps)
         )
         return Runs(equations or self.equations, take(self.p, points), y, peak, *rest)
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:
-        """Splits the chosen points by the program that serves them: deep or not, stiff or not."""
-        code = np.where(chosen, self.deep * 2 + (self.stiff & by_method), 4)
+        """Splits the chosen points by the program that serves them: all in logarithms or not, stiff or not."""
+        code = np.where(chosen, self.in_logs * 2 + (self.stiff & by_method), 4)
         for group, count in enumerate(np.bincount(code)[:4]):
             if count:
                 yield (
@@ -92,15 +102,17 @@ class Runs:
     def values(self) -> Array:
         """The states and tangents in the model's own coordinates."""
         values = self.equations.flow().values.evaluate(0.0, self.y, self.p)
-        if self.deep.any():
-            deep = np.flatnonzero(self.deep)
-            values[:, deep] = self.equations.flow(True).values.evaluate(0.0, self.y[:, deep], take(self.p, deep))
+        if self.in_logs.any():
+            in_logs = np.flatnonzero(self.in_logs)
+            values[:, in_logs] = self.equations.flow(True).values.evaluate(
+                0.0, self.y[:, in_logs], take(self.p, in_logs)
+            )
         return values
 
     def _logged(self) -> Array:
         logged = np.empty(self.y.shape, bool)
-        for deep, _, points in self.groups(np.ones(len(self.t), bool), by_method=False):
-            logged[:, points] = np.array(self.equations.flow(deep).kinds)[:, None] == Kind.LOG
+        for in_logs, _, points in self.groups(np.ones(len(self.t), bool), by_method=False):
+            logged[:, points] = np.array(self.equations.flow(in_logs).kinds)[:, None] == Kind.LOG
         return logged
 
     def logarithms(self) -> Array:
@@ -110,18 +122,23 @@ class Runs:
 
     def grow(self, logarithms: Array) -> None:
         """Multiplies the states by the exponentials of these."""
-        self.set_depth(np.flatnonzero((~self._logged() & (np.abs(logarithms) > 100)).any(axis=0) & ~self.deep), True)
+        self.set_in_logs(
+            np.flatnonzero(
+                (~self._logged() & (np.abs(logarithms) > _LARGEST_PLAIN_GROWTH)).any(axis=0) & ~self.in_logs
+            ),
+            True,
+        )
         self.y = np.where(self._logged(), self.y + logarithms, self.y * np.exp(logarithms))
 
-    def set_depth(self, points: Array, deep: bool) -> None:
+    def set_in_logs(self, points: Array, in_logs: bool) -> None:
         if not len(points):
             return
-        shallow_flow, deep_flow = self.equations.flow(), self.equations.flow(True)
-        convert = deep_flow.coordinates if deep else deep_flow.values
+        plain_flow, log_flow = self.equations.flow(), self.equations.flow(True)
+        convert = log_flow.coordinates if in_logs else log_flow.values
         converted = convert.evaluate(0.0, self.y[:, points], take(self.p, points))
-        n = sum(kind != Kind.TANGENT for kind in deep_flow.kinds)
+        n = sum(kind != Kind.TANGENT for kind in log_flow.kinds)
         for row in range(len(self.y)):
-            if shallow_flow.kinds[row % n] != deep_flow.kinds[row % n]:
+            if plain_flow.kinds[row % n] != log_flow.kinds[row % n]:
                 self.y[row, points] = converted[row]
                 self.peak[row, points] = np.abs(converted[row])
-        self.deep[points] = deep
+        self.in_logs[points] = in_logs

@@ -1,1 +1,0 @@
-"""Questions about a model or a result that take more than one sweep."""

@@ -1,0 +1,77 @@
+"""Counts of all feasible equilibria, and of the stable ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.longrun import Stability
+
+from ..._errors import InputError
+from ..._model.spec import Spec
+from ..._model.words import own_name
+from ..._options.table import Options
+from ..batch import Batch
+from ..variables import Variable, category, described
+from .base import Analysis, Results, Tally, out_of, share
+from .equilibrium import Equilibrium
+
+# From the least to the most stable.
+_COEXISTENCE = ("none", "unstable", "marginal", "stable")
+
+
+def require_autonomous(spec: Spec) -> None:
+    if not spec.dynamic:
+        raise InputError("no rate reads a state, so the model has only accumulators and no equilibria")
+    if not spec.autonomous:
+        raise InputError(
+            f"the rates of {spec.name} depend on t, so it has no equilibria. "
+            "A plain sweep finds the state that repeats with the seasons, and --attractor any other behaviour."
+        )
+
+
+class AllEquilibria(Analysis):
+    needs, memory = (Equilibrium,), 4
+
+    def is_asked_for(self, options: Options) -> bool:
+        return options.all_equilibria
+
+    def check(self, spec: Spec, options: Options) -> None:
+        require_autonomous(spec)
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        about_search = "whether the search for equilibria kept within its budget"
+        return [
+            Variable("n_equilibria", described("number of feasible equilibria", "1"), "i4"),
+            Variable("n_stable", described("number of stable equilibria", "1"), "i4"),
+            category("coexistence", "most stable equilibrium with all states positive", _COEXISTENCE),
+            category(own_name(spec, "search"), about_search, ("finished", "cut_short")),
+        ]
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        n_equilibria, n_stable = np.zeros((2, batch.count), np.int32)
+        coexistence, cut_short = np.zeros((2, batch.count), np.int8)
+        if batch.valid.any():
+            roots, cut_short[:], _ = batch.long_run().search(np.flatnonzero(batch.valid))
+            owner, stability = roots.owner, roots.spectrum.stability
+            inside = ((roots.x > 0) | np.array(batch.system.steady().signed)[:, None]).all(axis=0)
+            for code, word in enumerate(_COEXISTENCE[1:], 1):
+                coexistence[owner[inside & (stability == Stability[word.upper()])]] = code
+            n_equilibria[:] = np.bincount(owner, minlength=batch.count)
+            n_stable[:] = np.bincount(owner[stability == Stability.STABLE], minlength=batch.count)
+        counts = {"n_equilibria": n_equilibria, "n_stable": n_stable}
+        return {**counts, "coexistence": coexistence, own_name(batch.spec, "search"): cut_short}
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        return Tally({"cut short": int(results[own_name(spec, "search")].sum())})
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        return [f"search for equilibria: {share(n, tally)} cut short"] if (n := tally["cut short"]) else []
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        if not tally["cut short"]:
+            return []
+        return [
+            f"at {out_of(tally['cut short'], tally)} points the search for equilibria used up its budget, so `search` "
+            "is cut_short, and the counts there may be too low"
+        ]

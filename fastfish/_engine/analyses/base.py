@@ -1,0 +1,65 @@
+"""What every analysis of a sweep provides."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from ..._model.spec import Spec
+from ..._options.table import Options
+from ..batch import Batch
+from ..variables import Variable
+
+# Counts of points. Keys are "points", and for example a variable with one of its values, as in "status 0".
+Tally = Counter[str]
+Results = Mapping[str, Array]
+
+
+class Analysis(ABC):
+    needs: tuple[type["Analysis"], ...] = ()  # those whose results it reads, or that explain its own
+    memory = 1  # for each point, as a multiple of a plain sweep's
+    in_simulate = False
+
+    def is_asked_for(self, options: Options) -> bool:
+        """If not, it still runs when `keep` names one of its variables."""
+        return False
+
+    def check(self, spec: Spec, options: Options) -> None:  # noqa: B027
+        """Refuses, before any work, a model that it cannot serve."""
+
+    @abstractmethod
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]: ...
+
+    @abstractmethod
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        """Each variable, with the points along its last axis."""
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        return Tally()
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        return []
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        return []
+
+
+def counted(name: str, codes: Array) -> Tally:
+    return Tally({f"{name} {code}": int(n) for code, n in enumerate(np.bincount(codes)) if n})
+
+
+def share(count: int, tally: Tally) -> str:
+    return "<0.1 %" if count < 0.0005 * tally["points"] else f"{100 * count / tally['points']:.1f} %"
+
+
+def out_of(count: int, tally: Tally) -> str:
+    return f"{count:,} of {tally['points']:,}"
+
+
+def shares_line(name: str, kinds: type[enum.IntEnum], tally: Tally) -> str:
+    found = [f"{share(count, tally)} {kind.name.lower()}" for kind in kinds if (count := tally[f"{name} {kind:d}"])]
+    return f"{name}: {', '.join(found)}"

@@ -1,0 +1,63 @@
+"""The states and outputs at the end of each run, or at its times; and how it ended."""
+
+from collections.abc import Sequence
+
+from fastfish_kernels import Array
+from fastfish_kernels.integrate import Status
+
+from ..._model.spec import Spec
+from ..._options.table import Options
+from ..batch import Batch
+from ..variables import Variable, category, describe, described, time_units
+from .base import Analysis, Results, Tally, counted, out_of, shares_line
+
+_REMEDIES = {
+    Status.DIVERGED: "diverged: a state grew without bound. Check the signs in the rates, or narrow the ranges.",
+    Status.DEPLETED: (
+        "depleted: a non-negative state reached zero, at t_stop, and would cross it. "
+        "Lower the harvest, let it vanish with the stock, or set signed = true."
+    ),
+    Status.STEP_LIMIT: "step_limit: the run needs too many steps. Raise --max-steps or --rtol, or shorten --t-end.",
+    Status.INVALID: (
+        "invalid: a formula gave no number, or a derived value left its bounds. "
+        "Look for division by zero, and for log or sqrt of a negative number."
+    ),
+}
+
+
+def failures(tally: Tally) -> int:
+    return tally["points"] - tally[f"status {Status.OK:d}"]
+
+
+class EndState(Analysis):
+    in_simulate = True
+
+    def is_asked_for(self, options: Options) -> bool:
+        return True
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        timed = options.times is not None
+        return [
+            *(
+                Variable(name, describe(spec, name), timed=timed, differentiable=True)
+                for name in (*spec.states, *spec.outputs)
+            ),
+            category("status", "how the run ended", Status),
+            Variable("t_stop", described("time at which the run ended", time_units(spec))),
+        ]
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        ends = batch.ends()
+        values = dict(zip((*batch.spec.states, *batch.spec.outputs), ends.values[0]))
+        return {**values, "status": ends.runs.status, "t_stop": ends.runs.t}
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        return counted("status", results["status"]) + Tally(points=len(results["status"]))
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        return [shares_line("status", Status, tally)] if failures(tally) else []
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        hint = " A smaller --dt, or none, may also help." if options.dt else ""
+        counts = {remedy: tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()}
+        return [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]

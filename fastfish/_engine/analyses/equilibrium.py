@@ -1,0 +1,89 @@
+"""The equilibrium that each run goes to or circles, whether it settles there, and who persists."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.longrun import Futures, Settles, Stability
+
+from ..._model.spec import Spec
+from ..._model.words import own_name, regime_words
+from ..._options.table import Options
+from ..batch import Batch
+from ..variables import Variable, category, describe, described, rate_units
+from .base import Analysis, Results, Tally, counted, out_of, share, shares_line
+
+_REGIME_BITS, _MOST_REGIMES_LISTED = 31, 12
+
+# The regime of a run that fails or grows for ever. It has none of the flags, and is no valid value either.
+_NO_REGIME = np.iinfo(np.int32).min
+
+
+def _regime_groups(spec: Spec) -> dict[str, slice]:
+    """The states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
+    starts = range(0, max(len(spec.dynamic), 1), _REGIME_BITS)
+    return {f"regime_{k + 1}" if k else "regime": slice(i, i + _REGIME_BITS) for k, i in enumerate(starts)}
+
+
+def at_equilibrium(batch: Batch, block: int) -> dict[str, Array]:
+    values, missing = batch.steady_values()[block], np.full(batch.count, np.nan)
+    return {f"{name}_eq": values.get(name, missing) for name in (*batch.spec.dynamic, *batch.spec.outputs)}
+
+
+class Equilibrium(Analysis):
+    def is_asked_for(self, options: Options) -> bool:
+        return True
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        names = (*spec.dynamic, *spec.outputs)
+        variables = [
+            *(Variable(f"{name}_eq", describe(spec, name, "{} at equilibrium"), differentiable=True) for name in names),
+            Variable("leading_eigenvalue", described("real part of the rightmost eigenvalue", rate_units(spec))),
+            Variable("leading_frequency", described("angular frequency of the rightmost eigenvalue", rate_units(spec))),
+            category("stability", "stability of the equilibrium", Stability),
+            category(own_name(spec, "settles"), "whether the run converges to the equilibrium", Settles),
+        ]
+        for name, rows in _regime_groups(spec).items():
+            states = spec.dynamic[rows]
+            flags = {"flag_masks": 1 << np.arange(len(states), dtype=np.int32), "flag_meanings": " ".join(states)}
+            attrs = {"long_name": "states that persist in the long run", "valid_min": np.int32(0)}
+            variables.append(Variable(name, {**attrs, **flags} if states else attrs, "i4"))
+        return variables
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        futures = batch.long_run().futures if batch.spec.dynamic else Futures.unknown(0, 0, batch.count)
+        found, results = futures.equilibria, at_equilibrium(batch, 0)
+        for name, values in (("leading_eigenvalue", found.leading), ("leading_frequency", found.frequency)):
+            results[name] = np.where(found.stability == Stability.NONE, np.nan, values)
+        results.update({"stability": found.stability, own_name(batch.spec, "settles"): futures.settles})
+        for name, rows in _regime_groups(batch.spec).items():
+            regime = sum(persists.astype(np.int32) << bit for bit, persists in enumerate(futures.persists[rows]))
+            results[name] = np.where(futures.has_regime, regime, _NO_REGIME).astype(np.int32)
+        return results
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        stability, settles, regime = results["stability"], results[own_name(spec, "settles")], results["regime"]
+        tally = counted("stability", stability) + counted("settles", settles)
+        tally["not reached"] = int(((settles == Settles.NO) & (stability == Stability.STABLE)).sum())
+        tally["unsettled"] = int(((settles == Settles.UNDECIDED) & (regime >= 0)).sum())
+        if len(spec.dynamic) <= _REGIME_BITS:
+            tally.update({f"regime {code}": int(n) for code, n in zip(*np.unique(regime, return_counts=True))})
+        return tally
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        regimes = [(regime_words(spec, int(key[7:])), n) for key, n in tally.most_common() if key.startswith("regime ")]
+        if rest := regimes[_MOST_REGIMES_LISTED:]:
+            regimes[_MOST_REGIMES_LISTED:] = [(f"{len(rest)} other regimes", sum(n for _, n in rest))]
+        lines = [f"  {share(n, tally):>7}  {words}" for words, n in regimes]
+        lines += [shares_line("stability", Stability, tally), shares_line("settles", Settles, tally)]
+        return lines + [f"stable but not reached: {share(tally['not reached'], tally)}"] * bool(tally["not reached"])
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        if not tally["unsettled"]:
+            return []
+        return [
+            f"{out_of(tally['unsettled'], tally)} runs used up their budget before it was clear where they go, so "
+            "`settles` is undecided, and their equilibrium and regime are best guesses. This happens beside a "
+            "bifurcation. A much larger --t-end may decide them."
+        ]

@@ -1,0 +1,41 @@
+"""Derivatives of the end states and the equilibria with respect to parameters."""
+
+from collections.abc import Sequence
+
+from fastfish_kernels import Array
+
+from ..._model.spec import Spec
+from ..._options.table import Options
+from ..batch import Batch
+from ..variables import Variable, described
+from .base import Analysis
+from .equilibrium import at_equilibrium
+
+
+def _derivative(spec: Spec, variable: Variable, parameter: str) -> Variable:
+    units, per = variable.attrs.get("units"), spec.parameters[parameter].units
+    units = "" if not (units and per) else units if per == "1" else f"({units})/({per})"
+    attrs = described(f"derivative of {variable.attrs['long_name']} with respect to {parameter}", units)
+    attrs.update(derivative_of=variable.name, with_respect_to=parameter)
+    return Variable(f"d_{variable.name}_d_{parameter}", attrs, timed=variable.timed)
+
+
+class Sensitivity(Analysis):
+    in_simulate = True
+
+    def is_asked_for(self, options: Options) -> bool:
+        return bool(options.sensitivity)
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        return [
+            _derivative(spec, v, parameter) for parameter in options.sensitivity for v in earlier if v.differentiable
+        ]
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        results: dict[str, Array] = {}
+        for block, parameter in enumerate(batch.wrt, 1):
+            rows = dict(zip((*batch.spec.states, *batch.spec.outputs), batch.ends().values[block]))
+            if "steady_values" in batch.computed:
+                rows.update(at_equilibrium(batch, block))
+            results.update((f"d_{name}_d_{parameter}", row) for name, row in rows.items())
+        return results

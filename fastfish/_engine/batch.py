@@ -1,0 +1,148 @@
+"""One batch of points. Its runs, and what follows from them, are computed when an analysis first asks."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastfish_kernels import Array, Column, Mask, take
+from fastfish_kernels.integrate import Kind, Runs, Status, integrate
+from fastfish_kernels.longrun import LongRun, Perturbation
+
+from .._model.parameters import dependents, in_bounds, resolve, starts
+from .._model.spec import Spec
+from .._symbolic.system import system_of
+from .outputs import Outputs
+from .request import Request
+
+T = TypeVar("T")
+
+# An output repeats with the seasons if it is the same, to this share, one and many periods later.
+_REPEATS, _LATER_PERIODS = 1e-7, (1, 1009)
+
+
+@dataclass
+class Ends:
+    runs: Runs
+    values: Array  # by block, state or output, any time, and point. After the values come their derivatives.
+
+
+def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
+    """In Python 3.11, a cached property would hold one lock for all batches."""
+
+    @functools.wraps(method)
+    def result(batch: "Batch") -> T:
+        if method.__name__ not in batch.computed:
+            batch.computed[method.__name__] = method(batch)
+        return batch.computed[method.__name__]
+
+    return result
+
+
+class Batch:
+    def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
+        self.spec, self.options, self.settings = spec, request.options, request.settings
+        self.given, self.count, self.system = given, count, system_of(spec)
+        self.values = resolve(spec, given)
+        self.p = list(self.values.values())
+        self.wrt = request.options.sensitivity
+        self.dependents = dependents(spec, given) if self.wrt else ()
+        self.valid = np.ones(count, bool)
+        for name, value in self.values.items():
+            if isinstance(value, np.ndarray):
+                self.valid &= in_bounds(spec, name, value)
+        self.computed: dict[str, Any] = {}
+
+    def _start_tangents(self) -> Array:
+        tangents = self.system.start_tangents(self.wrt, self.dependents)
+        return tangents.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
+
+    def _start(self, initial: Array) -> tuple[Runs, Array]:
+        """The runs, and for each parameter the points at which its derivatives exist."""
+        equations = self.system.equations(tuple(self.spec.states), self.wrt, self.dependents)
+        defined = np.ones((0, self.count), bool)
+        if self.wrt:
+            tangents, logged = self._start_tangents(), np.array(equations.flow().kinds[: len(initial)]) == Kind.LOG
+            absent = (initial == 0) & logged[:, None]
+            defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
+            initial = np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)])
+        runs = Runs.start(equations, self.p, initial, self.settings)
+        runs.status[~self.valid] = Status.INVALID
+        return runs, defined
+
+    @_once
+    def ends(self) -> Ends:
+        spec, span, times = self.spec, self.settings.span, self.options.times
+        initial = starts(self.values, spec.states, self.count)
+        runs, defined = self._start(initial)
+        t: Column
+        if times is None:
+            integrate(runs, np.array([span]), self.settings)
+            t, p, y = span, self.p, runs.values()
+            y[:, runs.status != Status.OK] = np.nan
+        else:
+            series = integrate(runs, np.union1d(times, span), self.settings, record=True)
+            if times[0] == 0:  # the way through logarithms and back would change the last digits
+                series[0, : len(initial)] = np.where(np.isnan(series[0, 0]), np.nan, initial)
+            t, y = np.repeat(times, self.count), np.concatenate(series[: len(times)], axis=1)
+            p = take(self.p, np.tile(np.arange(self.count), len(times)))
+        blocks = y.reshape(1 + len(self.wrt), len(initial), -1, self.count)
+        np.copyto(blocks[1:], np.nan, where=~defined[:, None, None])
+        if spec.outputs:
+            formulas = Outputs(spec, tuple(spec.outputs), tuple(spec.states), self.wrt, self.dependents)
+            outputs = formulas.along_runs(t, y, p, self.settings)
+            outputs[:, np.isnan(y[0])] = np.nan
+            blocks = np.concatenate([blocks, outputs.reshape(len(blocks), len(spec.outputs), -1, self.count)], axis=1)
+        return Ends(runs, blocks[:, :, 0] if times is None else blocks)
+
+    @_once
+    def long_run(self) -> LongRun:
+        """The model must have a state that is no accumulator."""
+        spec = self.spec
+        rows, initial = list(map(list(spec.states).index, spec.dynamic)), starts(self.values, spec.dynamic, self.count)
+        return LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
+
+    def _changes_period(self, name: str) -> Mask:
+        """Where a parameter changes the length of a season, the phase of a state has no derivative."""
+        nudged = resolve(self.spec, {**self.given, name: self.values[name] * (1 + 1e-6) + 1e-9})
+        periods, nothing = self.system.periods(), np.empty((0, self.count))
+        before, after = (periods.evaluate(0.0, nothing, p) for p in (self.p, list(nudged.values())))
+        return np.any(before != after, axis=0)
+
+    def _steady_derivatives(self) -> Array:
+        spec, system, options = self.spec, self.system, (self.wrt, self.dependents)
+        change = Perturbation(
+            system.equations(spec.dynamic, *options),
+            system.parameter_slopes(*options),
+            system.sliding().parameter_slopes(*options) if system.thresholds() else None,
+            self._start_tangents()[:, [name in spec.dynamic for name in spec.states]],
+        )
+        derivatives = self.long_run().derivatives(change)
+        for rows, name in zip(derivatives, () if spec.autonomous else self.wrt):
+            rows[:, self._changes_period(name)] = np.nan
+        return derivatives
+
+    @_once
+    def steady_values(self) -> list[dict[str, Array]]:
+        """The states and outputs that have a value at equilibrium; then their derivatives for each parameter."""
+        spec, blocks = self.spec, 1 + len(self.wrt)
+        if not spec.dynamic:
+            return [{}] * blocks
+        long_run, names = self.long_run(), spec.steady_outputs if spec.autonomous else spec.bounded_outputs
+        found, formulas = long_run.found, Outputs(spec, names, spec.dynamic, self.wrt, self.dependents)
+        x, of_shares = found.x, None
+        if self.wrt:
+            of_states, of_shares = np.split(self._steady_derivatives(), [len(x)], axis=1)
+            x = np.concatenate([x, *of_states])
+        outputs = formulas.at(long_run.time_after(0), x, self.p, found.shares, of_shares if spec.autonomous else None)
+        # An output may have a time of its own, such as a discount, that does not repeat.
+        for periods in () if spec.autonomous else _LATER_PERIODS:
+            later = formulas.at(long_run.time_after(periods), x, self.p, found.shares)
+            noise = 1e-9 * np.abs(np.nan_to_num(found.x)).max(axis=0)
+            outputs[~np.isclose(later, outputs, rtol=_REPEATS, atol=noise)] = np.nan
+        outputs[:, np.isnan(found.x[0])] = outputs[len(names) :, found.singular] = np.nan
+        return [
+            dict(zip(spec.dynamic + names, [*a, *b])) for a, b in zip(np.split(x, blocks), np.split(outputs, blocks))
+        ]

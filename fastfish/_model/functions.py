@@ -1,0 +1,150 @@
+"""One record for each function of the formula language. The parser, SymPy, the kernels and the docs all read it.
+
+Each lambda takes `f`, which holds the functions in the form that is wanted: for NumPy, SymPy or vector lanes.
+"""
+
+from __future__ import annotations
+
+import enum
+import functools
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels.compiler import Op
+
+
+class Shape(enum.Enum):
+    """What a stepper must look out for, if the argument depends on time or the states."""
+
+    SMOOTH = enum.auto()
+    STEEP = enum.auto()  # it can rise and fall within a step, as a pulse does
+    WAVE = enum.auto()  # it repeats every 2*pi
+    KINK = enum.auto()  # its slope jumps where its arguments are equal, or its only one is zero
+    SAW = enum.auto()  # it jumps at each multiple of its second argument, or of 1
+
+
+@dataclass(frozen=True)
+class Function:
+    """It has either a `symbolic` form in other functions, from which all else follows; or the three after that."""
+
+    name: str
+    help: str
+    arity: int = 1
+    takes_more: bool = False  # further arguments are folded in, two at a time
+    spellings: tuple[str, ...] = ()
+    symbolic: Callable[..., Any] | None = None
+    numpy: Callable[..., Any] | None = None
+    vector: Op | Callable[..., Any] | None = None
+    derivative: Callable[..., list[Any]] | None = None  # of (f, its own value, its arguments), for each argument
+    shape: Shape = Shape.SMOOTH
+
+
+FUNCTIONS = (
+    Function("exp", "exponential", numpy=np.exp, vector=Op.EXP, derivative=lambda f, y, x: [y], shape=Shape.STEEP),
+    Function(
+        "log", "natural logarithm", spellings=("ln",), numpy=np.log, vector=Op.LOG, derivative=lambda f, y, x: [1 / x]
+    ),
+    Function("log10", "logarithm to base 10", symbolic=lambda f, x: f.ratio(f.log(x), f.number(math.log(10)))),
+    Function("log2", "logarithm to base 2", symbolic=lambda f, x: f.ratio(f.log(x), f.number(math.log(2)))),
+    Function("sqrt", "square root", numpy=np.sqrt, vector=Op.SQRT, derivative=lambda f, y, x: [0.5 / y]),
+    Function(
+        "sin", "sine, of radians", numpy=np.sin, vector=Op.SIN, derivative=lambda f, y, x: [f.cos(x)], shape=Shape.WAVE
+    ),
+    Function("cos", "cosine", numpy=np.cos, vector=Op.COS, derivative=lambda f, y, x: [-f.sin(x)], shape=Shape.WAVE),
+    Function("tan", "tangent", symbolic=lambda f, x: f.ratio(f.sin(x), f.cos(x))),
+    Function("cot", "cotangent", symbolic=lambda f, x: f.ratio(f.cos(x), f.sin(x))),
+    Function(
+        "tanh",
+        "hyperbolic tangent",
+        numpy=np.tanh,
+        vector=Op.TANH,
+        derivative=lambda f, y, x: [1 - y**2],
+        shape=Shape.STEEP,
+    ),
+    Function(
+        "abs",
+        "absolute value",
+        numpy=np.abs,
+        vector=Op.ABS,
+        derivative=lambda f, y, x: [f.if_less(x, 0, -1, 1)],
+        shape=Shape.KINK,
+    ),
+    Function("sign", "-1, 0 or 1", symbolic=lambda f, x: f.if_less(0, x, 1, f.if_less(x, 0, -1, 0))),
+    Function("floor", "rounded down", numpy=np.floor, vector=Op.FLOOR, derivative=lambda f, y, x: [0], shape=Shape.SAW),
+    Function("ceil", "rounded up", symbolic=lambda f, x: -f.floor(-x)),
+    Function(
+        "min",
+        "least",
+        arity=2,
+        takes_more=True,
+        numpy=np.minimum,
+        vector=Op.MIN,
+        derivative=lambda f, y, a, b: [f.if_less(a, b, 1, 0), f.if_less(a, b, 0, 1)],
+        shape=Shape.KINK,
+    ),
+    Function(
+        "max",
+        "greatest",
+        arity=2,
+        takes_more=True,
+        numpy=np.maximum,
+        vector=Op.MAX,
+        derivative=lambda f, y, a, b: [f.if_less(b, a, 1, 0), f.if_less(b, a, 0, 1)],
+        shape=Shape.KINK,
+    ),
+    Function(
+        "mod",
+        "remainder, with the sign of `b`",
+        arity=2,
+        numpy=np.mod,
+        vector=Op.MOD,
+        derivative=lambda f, y, a, b: [1, -f.floor(a / b)],
+        shape=Shape.SAW,
+    ),
+)
+
+# Formulas cannot call these by name.
+_UNNAMED = (
+    Function(
+        "power",
+        "a^b",
+        arity=2,
+        numpy=np.power,
+        vector=Op.POW,
+        derivative=lambda f, y, a, b: [f.if_equal(b, 0, 0, b * f.power(a, b - 1)), f.if_equal(a, 0, 0, y * f.log(a))],
+    ),
+    Function("rint", "the nearest whole number", numpy=np.rint, vector=Op.RINT, derivative=lambda f, y, x: [0]),
+)
+
+BY_NAME = {function.name: function for function in (*FUNCTIONS, *_UNNAMED)}
+BY_SPELLING = {word: function for function in FUNCTIONS for word in (function.name, *function.spellings)}
+
+# Each takes the two sides of a comparison, the result if it holds, and the result if not.
+CHOICES = {"if_less": (operator.lt, Op.LT), "if_at_most": (operator.le, Op.LE), "if_equal": (operator.eq, Op.EQ)}
+
+
+def namespace(own_form: Callable[[Function, Any], Any], **more: Callable[..., Any]) -> Any:
+    """An `f`. `own_form` serves the functions that are not written in others; `more` adds choices, ratio and number."""
+    f = SimpleNamespace()
+    for name, function in BY_NAME.items():
+        setattr(f, name, functools.partial(function.symbolic, f) if function.symbolic else own_form(function, f))
+    vars(f).update(more)
+    return f
+
+
+def _numpy_choice(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b, yes, no: np.where(test(a, b), yes, no)
+
+
+IN_NUMPY = namespace(
+    lambda function, f: function.numpy,
+    ratio=np.divide,
+    number=float,
+    **{name: _numpy_choice(test) for name, (test, _) in CHOICES.items()},
+)

@@ -1,0 +1,165 @@
+"""Every option, once. Its Python keyword, check, flag, help and entry in the docs all follow from its field here."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from .._errors import InputError, positive, unknown, whole
+from .._files.destination import PathLike
+from .values import name_list, read_values
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The methods, each with its default tolerance. The estimate of DOP853 leaves far less margin than that of RK4.
+METHODS = {"rk4": 1e-5, "dop853": 1e-7, "rosenbrock": 1e-6}
+
+# Below the first, rounding is larger than the tolerance; above the second, error estimates mean nothing.
+_TOLERANCES = 1e-14, 0.1
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How an option is checked, what the command line makes of its text, and its type in words."""
+
+    words: str
+    check: Callable[[str, Any], Any] = lambda name, value: value
+    argparse: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def _tolerance(name: str, value: Any) -> float:
+    if not _TOLERANCES[0] <= (tolerance := positive(name, value)) <= _TOLERANCES[1]:
+        raise InputError(f"{name} must lie between {_TOLERANCES[0]:g} and {_TOLERANCES[1]:g}, not {tolerance:g}")
+    return tolerance
+
+
+def _method(name: str, value: Any) -> str | None:
+    if value and value not in list(METHODS):
+        raise unknown(name, value, METHODS)
+    return value or None
+
+
+def _times(name: str, value: Any) -> Array:
+    return np.sort(np.atleast_1d(read_values(name, value)))
+
+
+def _whole(least: int) -> Kind:
+    return Kind("int", lambda name, value: whole(name, value, least), {"type": int})
+
+
+_FLAG = Kind("bool", lambda name, value: bool(value), {"action": "store_true"})
+_POSITIVE, _TOLERANCE = (Kind("float", check, {"type": float}) for check in (positive, _tolerance))
+_NAMES = Kind("str or list of str", lambda name, value: name_list(value))
+_REPEATED_NAMES = dataclasses.replace(_NAMES, argparse={"action": "append"})
+_PATH = Kind("path")
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: Kind
+    metavar: str
+    help: str
+    is_local: bool = False  # it has no bearing on any value, so it stays with the client
+
+
+def _option(kind: Kind, metavar: str, text: str, default: Any = None, local: bool = False) -> Any:
+    return dataclasses.field(default=default, metadata={"option": Option(kind, metavar, text, local)})
+
+
+@dataclass(frozen=True)
+class Options:
+    t_end: float | None = _option(
+        _POSITIVE, "T", "length of each run (default: the last of the times, or else the model's)"
+    )
+    times: Array | None = _option(
+        Kind("str or array", _times), "LO:HI:N", "save the states and outputs at these times; a list works too"
+    )
+    points: Any = _option(
+        Kind("path, DataFrame or mapping of columns"),
+        "FILE.csv",
+        "one run for each row of this table, crossed with any other axes",
+        local=True,
+    )
+    keep: tuple[str, ...] = _option(
+        _NAMES, "VAR,...", "save only these variables and status, and do only the work that they need", ()
+    )
+    all_equilibria: bool = _option(_FLAG, "", "count all equilibria and the stable ones", False)
+    attractor: bool = _option(_FLAG, "", "tell equilibria, cycles and chaos apart", False)
+    sensitivity: tuple[str, ...] = _option(_NAMES, "PARAM,...", "derivatives with respect to these parameters", ())
+
+    method: str | None = _option(
+        Kind("str", _method), "M", "one of rk4 (default), dop853 (default with derivatives) or rosenbrock"
+    )
+    rtol: float | None = _option(
+        _TOLERANCE,
+        "R",
+        "relative tolerance of each step (default: 1e-5 for rk4, 1e-7 for dop853, and 1e-6 for rosenbrock "
+        "or for rk4 with derivatives)",
+    )
+    dt: float | None = _option(_POSITIVE, "H", "take fixed steps; a sample of points is checked against step control")
+    max_step: float | None = _option(_POSITIVE, "H", "longest step")
+    max_steps: int = _option(_whole(1), "N", "most steps in a run (default 10,000,000)", 10_000_000)
+
+    discount: Any = _option(
+        Kind("float, str or array"), "D", "discount rate, or a range of them (default: the parameter of that name)"
+    )
+    tax_bounds: Any = _option(
+        Kind("(low, high), or a mapping of taxes to such pairs", argparse={"action": "append"}),
+        "[TAX=]LO:HI",
+        "bounds for one tax or all",
+    )
+    of: tuple[str, ...] = _option(_NAMES, "VAR,...", "the variables to explain", ())
+    n: int = _option(_whole(8), "N", "base sample size, raised to a power of two (default 1024)", 1024)
+    seed: int = _option(_whole(0), "S", "seed of the random numbers (default 0)", 0)
+    where: tuple[str, ...] = _option(_REPEATED_NAMES, "CONDITION", "conditions such as 'perch>100000' or stable", ())
+    over: tuple[str, ...] = _option(
+        _NAMES, "AXIS,...", "choose over these axes only, once for each value of the others", ()
+    )
+    minimize: Any = _option(Kind("str or list of str"), "VAR,...", "aims for which less is better")
+    elasticity: bool = _option(_FLAG, "", "draw a derivative in relative terms", False)
+
+    out: PathLike | None = _option(_PATH, "FILE", "where to write", local=True)
+    plot: PathLike | None = _option(_PATH, "PICTURE.png", "also draw a picture (.png, .svg or .pdf)", local=True)
+    overwrite: bool = _option(_FLAG, "", "replace a file that exists", False, local=True)
+    workers: int | None = _option(_whole(1), "N", "threads on this machine (default: all cores)", local=True)
+    scheduler: str | None = _option(Kind("str"), "ADDRESS", "run on this dask.distributed scheduler", local=True)
+    chunk_size: int | None = _option(_whole(1), "N", "most points in a chunk; results do not depend on it", local=True)
+    lazy: bool = _option(_FLAG, "", "return Dask arrays, and compute nothing yet", False, local=True)
+
+    @classmethod
+    def given(cls, arguments: Mapping[str, Any]) -> Options:
+        """Checks those of a function's arguments that are options. None stands for the default."""
+        chosen = {name: value for name, value in arguments.items() if name in OPTIONS and value is not None}
+        return cls(**{name: OPTIONS[name].kind.check(name, value) for name, value in chosen.items()})
+
+    def for_workers(self) -> Options:
+        return Options(**{name: value for name, value in vars(self).items() if not OPTIONS[name].is_local})
+
+
+OPTIONS: dict[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Options)}
+
+
+def options_of(function: Callable[..., Any]) -> list[str]:
+    return [name for name in inspect.signature(function).parameters if name in OPTIONS]
+
+
+def documents_options(function: Function) -> Function:
+    """Adds each option that the docstring does not describe itself to the end of its parameters."""
+    text = inspect.cleandoc(function.__doc__ or "")
+    entries = ""
+    for name in (name for name in options_of(function) if f"\n{name} : " not in text):
+        option = OPTIONS[name]
+        about = textwrap.fill(
+            f"{option.help[0].upper()}{option.help[1:]}.", 100, initial_indent="    ", subsequent_indent="    "
+        )
+        entries += f"{name} : {option.kind.words}, optional\n{about}\n"
+    function.__doc__ = text.replace("\nReturns\n", f"{entries}\nReturns\n", 1)
+    return function

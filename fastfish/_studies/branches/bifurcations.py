@@ -1,0 +1,165 @@
+"""Fold, Hopf and transcritical points on all feasible branches of equilibria."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from ..._engine.analyses.all_equilibria import require_autonomous
+from ..._engine.grid import as_mapping
+from ..._errors import InputError, warn
+from ..._files.destination import PICTURES, PathLike, check_destination
+from ..._model.model import ModelLike, spec_of
+from ..._model.parameters import check_bounds, parameter_name
+from ..._model.spec import Spec
+from ..._options.table import documents_options
+from ..._options.values import is_interval, read_interval
+from ..equilibria import find_roots, fixed_values, plain
+from .continuation import Branch
+from .family import Family, Point, Span
+
+_SEEDS, _EFFORT, _HALVINGS = 160, 3, 5
+
+# Where two kinds are found at one place, the first of these stands.
+_KINDS = ("transcritical", "fold", "hopf")
+
+
+def _seed_values(low: float, high: float) -> Array:
+    # The odd offset keeps seeds off round numbers, where bifurcations tend to lie.
+    shares = (np.arange(_SEEDS) + 0.381966) / _SEEDS
+    near_zero = [sign * np.geomspace(1e-5, 1e-2, 24) * (high - low) * 1.0137 for sign in (1, -1)]
+    values = np.concatenate([low + shares * (high - low), *near_zero])
+    return values[(values > low) & (values < high)]
+
+
+def _branches(spec: Spec, fixed: dict[str, float], name: str, low: float, high: float) -> list[Branch]:
+    values = _seed_values(low, high)
+    roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
+    typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
+    span, branches = Span(spec, fixed, name, low, high, typical), list[Branch]()
+    weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
+
+    @functools.cache
+    def family_of(n_totals: int, *on: bool) -> Family:
+        return Family(span, np.array(on, bool), n_totals, weights)
+
+    if roots.spectrum.singular.sum() > _SEEDS / 2:
+        warn("some equilibria are not isolated, but form a line or a band. Those were not followed.")
+    for k in np.flatnonzero(~roots.spectrum.singular & (np.abs(roots.x) < 1e6 * typical[:, None]).all(axis=0)):
+        family = family_of(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))
+        seed = np.array([*roots.x[:, k], *np.nan_to_num(roots.shares[: len(family.modes), k]), values[roots.owner[k]]])
+        known = any(branch.family is family and branch.passes(seed) for branch in branches)
+        if not known and (branch := Branch.through(family, seed)):
+            branches.append(branch)
+    return branches
+
+
+def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
+    for _ in range(_HALVINGS):
+        middle = family.correct((a.z + b.z) / 2, a.tangent, family.free(a.z))
+        if middle is None:
+            break
+        a, b = (middle, b) if middle.growing[k] == a.growing[k] else (a, middle)
+    return a, b
+
+
+def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str, Array]]:
+    for k in np.flatnonzero(first.growing != last.growing):
+        a, b = _narrowed(family, first, last, int(k))
+        before, after = a.eigenvalues[k], b.eigenvalues[k]
+        change, whole_change = abs(after.real - before.real), abs((last.eigenvalues - first.eigenvalues)[k].real)
+        guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
+        if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
+            yield "kink", guess
+        elif min(abs(before.imag), abs(after.imag)) > 10 * change:
+            yield "hopf", guess
+        else:
+            yield "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical", guess
+
+
+def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
+    """Where a branch on a threshold meets another, they vanish together if they lie to one side of that value."""
+    ends = [
+        (branch.family, branch.points[end], inwards * branch.points[end].tangent[-1])
+        for branch in branches
+        for end, inwards in ((0, 1), (-1, -1))
+    ]
+    for (family, point, side), (other_family, other, other_side) in itertools.permutations(ends, 2):
+        z, reach = family.without_shares(point.z), 1e-5 * family.without_shares(family.units(point.z))
+        if family.on.sum() > other_family.on.sum() and (np.abs(z - other_family.without_shares(other.z)) < reach).all():
+            if side * other_side > 0:
+                yield "fold", z
+            elif point.is_stable != other.is_stable:
+                yield "kink", z
+
+
+def _events(branches: list[Branch]) -> list[tuple[str, Array]]:
+    found = [
+        (kind, branch.family.without_shares(z))
+        for branch in branches
+        for pair in itertools.pairwise(branch.points)
+        for kind, z in _crossings(branch.family, *pair)
+    ]
+    if not (found := [*found, *_ends_on_thresholds(branches)]):
+        return []
+    family, span = branches[0].family, branches[0].family.span
+    found = [(kind, z) for kind, z in found if span.low <= z[-1] <= span.high]
+    for value in sorted({f"{z[-1]:.4g}" for kind, z in found if kind == "kink"}):
+        warn(f"stability changes abruptly at {span.name} = {value}, at a kink or a jump in a rate. It is not listed.")
+    events: list[tuple[str, Array]] = []
+    for kind, z in (event for wanted in _KINDS for event in found if event[0] == wanted):
+        reach = family.without_shares(family.units(z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
+        if not any((np.abs(z - other) < reach).all() and (kind == "hopf") == (k == "hopf") for k, other in events):
+            events.append((kind, z))
+    return sorted(events, key=lambda event: (float(f"{event[1][-1]:.8g}"), *-event[1][:-1]))
+
+
+@documents_options
+def bifurcations(
+    model: ModelLike, values: Mapping[str, Any], *, plot: PathLike | None = None, overwrite: bool = False
+) -> list[dict[str, Any]]:
+    """The bifurcations along one parameter, on all feasible branches of equilibria.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a model file or a `Model`.
+    values : mapping
+        One parameter as (low, high) or "LO:HI", and a number for any other.
+
+    Returns
+    -------
+    list of dict
+        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`.
+
+    Examples
+    --------
+    >>> [(e["kind"], round(e["value"], 4)) for e in ff.bifurcations("prawn", {"E": (1, 5)})]
+    [('fold', 3.5179)]
+    """
+    spec = spec_of(model)
+    require_autonomous(spec)
+    ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
+    if len(ranged) != 1:
+        raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, not {len(ranged)}")
+    name = parameter_name(spec, ranged[0])
+    low, high = read_interval(name, values[ranged[0]])
+    check_bounds(spec, name, np.array([low, high]))
+    fixed = fixed_values(spec, {**values, ranged[0]: (low + high) / 2}, "Only one parameter can have a range.")
+    del fixed[name]
+    picture = None if plot is None else check_destination(plot, overwrite, PICTURES)
+    with np.errstate(all="ignore"):
+        branches = _branches(spec, fixed, name, low, high)
+        events = _events(branches)
+    if picture:
+        from ..._plots.diagrams import draw_bifurcations
+
+        curves = [(b.family.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
+        draw_bifurcations(spec, name, (low, high), curves, events, picture)
+    return [
+        {"kind": kind, "value": plain(z[-1]), "state": dict(zip(spec.dynamic, map(plain, z)))} for kind, z in events
+    ]

@@ -1,0 +1,1 @@
+"""Yields and optimal taxes of a model's fleets."""

@@ -1,0 +1,222 @@
+"""The best of all steady states: a scan of the efforts gives starts, and Pontryagin's conditions make them exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfish_kernels import Array, PointArrays, stack
+
+from .fishery import Fishery
+from .pattern_search import maximise
+from .pontryagin import VESTIGE, Conditions, Policy, Trials
+
+# Efforts are tried up to this many times what would fish a stock out.
+_LARGEST_EFFORT = 1e3
+_LADDER = np.append(0.0, np.geomspace(1 / _LARGEST_EFFORT, _LARGEST_EFFORT, 91))
+
+# Starts are the best scanned state for each set of living stocks, and then some that lie far from those.
+_MOST_REGIMES, _MOST_OTHERS = 8, 3
+
+# The relative error of what the pattern search finds.
+_SEARCH_ERROR = 1e-6
+
+
+@dataclass
+class Optimum(PointArrays):
+    stocks: Array
+    shadow_prices: Array
+    efforts: Array
+    taxes: Array
+    policies: Array
+    gain: Array
+    extinct: Array  # the stocks that would persist without fishing, and are gone
+    has_rival: Array
+    endless: Array  # the gain grows with effort, without a maximum
+    unstable: Array  # under constant efforts
+    error: Array  # relative, of the stocks, efforts and gain
+
+
+def right_digits(values: Array, error: Array) -> Array:
+    """Rounds values whose error would show in the nine digits that are printed."""
+    digits = np.broadcast_to(np.floor(-np.log10(np.clip(np.nan_to_num(error), 1e-17, 0.1)) + 1e-9), np.shape(values))
+    rounded = np.array(values, dtype=float)
+    rounded[digits < 10] = [float(f"{v:.{int(d)}g}") for v, d in zip(rounded[digits < 10], digits[digits < 10])]
+    return rounded
+
+
+def _worth(gains: Array) -> Array:
+    """A size for the gains of a scan, which the losses at absurd efforts do not set."""
+    return np.abs(np.nan_to_num(gains.max(axis=0), neginf=0)) + 1e-200
+
+
+class Scan:
+    """The steady states of runs at many efforts, by effort or stock, trial and point."""
+
+    def __init__(self, fishery: Fishery, bounds: Array) -> None:
+        self.fishery, (k, count) = fishery, fishery.units.shape
+        levels = np.append(np.zeros(8), _LADDER[16:62])
+        shares = _LADDER[None] if k == 1 else np.random.default_rng(0).choice(levels, (k, 96 * k))
+        shares = np.hstack([np.zeros((k, 1)), shares[:, 1:]])
+        self.low, self.high = bounds[:, :1], np.minimum(bounds[:, 1:], _LARGEST_EFFORT * fishery.units)
+        self.efforts = np.clip(shares[:, :, None] * fishery.units[:, None], self.low[:, None], self.high[:, None])
+        flat, points = self.efforts.reshape(k, -1), np.tile(np.arange(count), shares.shape[1])
+        found = fishery.steady(flat, points)
+        self.stocks = found.x.reshape(-1, *self.efforts.shape[1:])
+        self.takings = fishery.takings(found.x, flat, points, found.shares)
+
+    def gains(self, aim: str, fleets: list[int]) -> Array:
+        gains = getattr(self.takings, aim)[fleets].sum(axis=0).reshape(self.efforts.shape[1:])
+        return np.where(np.isfinite(gains) & np.isfinite(self.stocks).all(axis=0), gains, -np.inf)
+
+    def starts(self, gains: Array) -> tuple[Array, Array]:
+        """Trials, with their points."""
+        x, points = self.stocks, np.arange(gains.shape[1])
+        new_regime, far, chosen = np.isfinite(gains), np.isfinite(gains), np.zeros(gains.shape, bool)
+        chosen[0] = new_regime[0]
+        # Among equal gains, as where all is dead, the least effort is the best start.
+        scores = gains - 1e-9 * _worth(gains) * self.efforts.sum(axis=0) / self.high.sum(axis=0)
+        for pool in [new_regime] * _MOST_REGIMES + [far] * _MOST_OTHERS:
+            best = np.where(pool, scores, -np.inf).argmax(axis=0)
+            chosen[best, points] |= (there := pool.any(axis=0))
+            picked = x[:, None, best, points]
+            new_regime &= ~there | ((x == 0) != (picked == 0)).any(axis=0)
+            far &= ~there | (np.abs(x - picked) > 0.4 * np.maximum(np.abs(x), np.abs(picked))).any(axis=0)
+        trials, points = np.nonzero(chosen)
+        return trials, points
+
+
+def _trials(conditions: Conditions, scan: Scan, gains: Array) -> Trials:
+    """Each start as it is; and with each of its absent stocks, or all that are fished, at the brink of extinction."""
+    trial, points = scan.starts(gains)
+    x, scale = scan.stocks[:, trial, points], scan.fishery.scale[:, points]
+    lost = conditions.unsigned & (x == 0) & (scan.fishery.unfished[:, points] != 0)
+    fished = lost & conditions.fishes.any(axis=0, keepdims=True).T
+    holds = [lost & (np.arange(len(x)) == i)[:, None] for i in range(len(x))] + [fished & (fished.sum(axis=0) > 1)]
+    held = np.hstack([np.zeros(x.shape, bool), *holds])
+    used = np.flatnonzero(held.any(axis=0) | (np.arange(held.shape[1]) < len(points)))
+    held, source = held[:, used], used % len(points)
+    stocks = np.where(held, VESTIGE * scale[:, source], x[:, source])
+    z = conditions.start(stocks, scan.efforts[:, trial, points][:, source], points[source])
+    return Trials(z, points[source], held, scale[:, source])
+
+
+class _Contest:
+    """Keeps the best candidate of each point."""
+
+    def __init__(self, conditions: Conditions, fishery: Fishery, worth: Array) -> None:
+        """`worth` is a typical gain."""
+        self.conditions, self.worth, count = conditions, worth, fishery.count
+        self.z = np.full((2 * conditions.n + 3 * conditions.k, count), np.nan)
+        self.gain, self.error, self.has_rival = np.full(count, np.nan), np.zeros(count), np.zeros(count, bool)
+        self.policies = np.full((conditions.k, count), Policy.NONE, np.int8)
+        self.discount, self.scale = stack([conditions.discount], count)[0], fishery.scale
+
+    def enter(self, trials: Trials, gains: Array, policies: tuple[Policy, ...]) -> None:
+        n, errors = self.conditions.n, self.conditions.error(trials, policies)
+        left = np.arange(len(gains))
+        while len(left):
+            points, first = np.unique(trials.points[left], return_index=True)
+            at, left = left[first], np.delete(left, first)
+            z, best, discount = trials.z[:, at], self.z[:, points], self.discount[points]
+            differs = (np.abs(z - best)[:n] > 1e-5 * np.abs(z[:n]) + 1e-9 * self.scale[:, points]).any(axis=0)
+            advantage = gains[at] - self.gain[points]
+            if len(rivals := np.flatnonzero(differs & (discount > 0))):
+                # Keeping more in the sea forgoes the interest on what it would fetch.
+                forgone = self.conditions.stock_value(z[:, rivals], best[:, rivals], points[rivals])
+                advantage[rivals] -= discount[rivals] * forgone
+                self.has_rival[points[rivals]] = True
+            wins = np.isnan(self.gain[points]) | (advantage > 1e-12 * np.abs(gains[at]))
+            at, points = at[wins], points[wins]
+            self.z[:, points], self.gain[points], self.error[points] = trials.z[:, at], gains[at], errors[at]
+            self.policies[:, points] = np.array(policies)[:, None]
+
+    def result(self) -> Optimum:
+        conditions, z = self.conditions, self.z
+        gone = conditions.unsigned & (z[: conditions.n] < 1e4 * VESTIGE * self.scale)
+        stocks, prices, taxes = np.where(gone, 0.0, z[: conditions.n]), z[conditions.prices], z[conditions.taxes]
+        # If effort has a cost, catching the last fish costs more than any sum.
+        priceless = gone & (np.abs(prices * z[: conditions.n]) > 1e-7 * self.worth)
+        prices[priceless] = taxes[conditions.fishes @ priceless] = np.nan
+        none = np.zeros(len(self.gain), bool)
+        efforts = z[conditions.efforts]
+        flags = {"extinct": gone, "has_rival": self.has_rival, "endless": none, "unstable": none.copy()}
+        return Optimum(stocks, prices, efforts, taxes, self.policies, self.gain, error=self.error, **flags)
+
+
+def _by_conditions(conditions: Conditions, scan: Scan, gains: Array, sustained: bool) -> Optimum:
+    contest, n = _Contest(conditions, scan.fishery, _worth(gains)), conditions.n
+    start = _trials(conditions, scan, gains)
+    # A stock that starts at zero, and that nothing feeds, never appears.
+    can_invade = (scan.stocks != 0).any(axis=1) | (scan.fishery.initial != 0)
+    for policies in conditions.combinations():
+        trials = conditions.solve(start, policies)
+        at = conditions.evaluate(trials.z, trials.points)
+        valid = conditions.admits(trials, policies, at)
+        absent = conditions.unsigned & (trials.z[:n] == 0)
+        valid &= conditions.growth(at, absent & can_invade[:, trials.points]).real <= 0
+        if sustained:  # constant effort cannot hold a saddle
+            leading = conditions.growth(at, ~absent)
+            valid &= (leading.real <= 0) | (leading.imag != 0)
+        if valid.any():
+            contest.enter(trials.take(np.flatnonzero(valid)), at.gain[valid], policies)
+    best, everywhere = contest.result(), np.arange(scan.fishery.count)
+    best.unstable = conditions.growth(conditions.evaluate(contest.z, everywhere), best.stocks > 0).real > 0
+    return best
+
+
+def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) -> Optimum:
+    """For a maximum on a kink, a threshold or a cliff, where no derivative is zero."""
+    fishery = scan.fishery
+
+    def gain(efforts: Array, at: Array) -> Array:
+        found = fishery.steady(efforts, points[at])
+        takings = fishery.takings(found.x, efforts, points[at], found.shares)
+        return getattr(takings, conditions.aim)[conditions.fleets].sum(axis=0) + 0 * found.x[0]
+
+    own = gains[:, points]
+    # On a plateau, the least effort is the best.
+    cost = np.where(
+        own >= own.max(axis=0) - 1e-12 * np.abs(own.max(axis=0)), scan.efforts[..., points].sum(axis=0), np.inf
+    )
+    start, high = scan.efforts[:, cost.argmin(axis=0), points], scan.high[:, points]
+    efforts = maximise(gain, start, fishery.units[:, points], scan.low, high)
+    found, count = fishery.steady(efforts, points), len(points)
+    stocks = found.x
+    z = np.zeros((2 * conditions.n + 3 * conditions.k, count))
+    z[: conditions.n], z[conditions.efforts] = stocks, efforts
+    taxes = [conditions.break_even(z, points, *rows) for rows in zip(conditions.weights, conditions.taxes)]
+    policies = np.where(efforts > 0, Policy.OPEN, Policy.CLOSED).astype(np.int8)
+    endless = (efforts > 0.999 * _LARGEST_EFFORT * fishery.units[:, points]).any(axis=0)
+    gone = conditions.unsigned & (stocks < _SEARCH_ERROR * fishery.scale[:, points])
+    stocks, best = np.where(gone, 0.0, stocks), gain(efforts, np.arange(count))
+    flags = {"extinct": gone, "has_rival": np.zeros(count, bool), "endless": endless, "unstable": found.leading > 0}
+    error = np.full(count, _SEARCH_ERROR)
+    return Optimum(stocks, stocks * np.nan, efforts, np.array(taxes), policies, best, error=error, **flags)
+
+
+def optimum(conditions: Conditions, scan: Scan, sustained: bool = False) -> Optimum:
+    """With `sustained`, it must be a state that constant efforts can keep the stocks at, or circling round."""
+    fishery, gains = scan.fishery, scan.gains(conditions.aim, conditions.fleets)
+    with np.errstate(all="ignore"):
+        best = _by_conditions(conditions, scan, gains, sustained)
+        # Without a discount and bounds on taxes, no scanned state may do better.
+        free = all(np.isinf(control.tax_bounds).all() for control in conditions.controls)
+        top, margin = gains.max(axis=0), 1e-9 + 10 * best.error
+        beaten = ~(best.gain >= top - margin * _worth(gains))
+        if len(points := np.flatnonzero(beaten & np.isfinite(top) & (conditions.discount == 0) & free)):
+            best.put(points, _by_search(conditions, scan, gains, points))
+        best.extinct &= fishery.unfished != 0
+        best.gain[best.extinct.any(axis=0) & (np.abs(best.gain) < 1e-10 * _worth(gains))] = 0.0
+    for name in ("stocks", "shadow_prices", "efforts", "taxes", "gain"):
+        setattr(best, name, np.where(best.endless, np.nan, right_digits(getattr(best, name), best.error)))
+    best.policies[:, np.isnan(best.gain)] = Policy.NONE
+    return best
+
+
+def name_extinctions(best: Optimum, conditions: Conditions, fishery: Fishery) -> None:
+    """Marks the fleets that fish a stock out: it would persist if they alone stopped."""
+    for k, own in enumerate(conditions.fishes):
+        if len(points := np.flatnonzero(best.extinct[own].any(axis=0) & np.isfinite(best.gain))):
+            efforts = np.where(np.arange(conditions.k)[:, None] == k, 0.0, best.efforts[:, points])
+            spared = (fishery.steady(efforts, points).x != 0) & best.extinct[:, points]
+            best.policies[k, points[spared[own].any(axis=0)]] = Policy.EXTINCTION

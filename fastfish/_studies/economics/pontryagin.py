@@ -1,0 +1,247 @@
+"""Pontryagin's conditions for a steady state, and Newton's method on them, with each effort free or at a bound."""
+
+import enum
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfish_kernels import Array, Column, Mask, take
+from fastfish_kernels.longrun import solve_each
+
+from ..._model.parameters import dependents, resolve
+from ..._model.spec import Spec
+from ..._symbolic.system import system_of
+
+# A stock that is fished out is held at this share of its scale, where its rate per head still has a meaning.
+VESTIGE = 1e-13
+
+_MOST_ITERATIONS = 40
+_ROUNDING = np.finfo(float).eps
+
+
+class Policy(enum.IntEnum):
+    OPEN = 0
+    CLOSED = 1
+    LOWEST_TAX = 2
+    HIGHEST_TAX = 3
+    NONE = 4
+    EXTINCTION = 5
+    LOWEST_EFFORT = 6
+    HIGHEST_EFFORT = 7
+
+
+@dataclass(frozen=True)
+class Control:
+    effort: str
+    tax: str | None = None
+    tax_bounds: tuple[float, float] = (-np.inf, np.inf)
+    effort_bounds: tuple[float, float] = (0.0, np.inf)
+
+    @classmethod
+    def of(
+        cls, spec: Spec, effort: str, tax: str | None = None, tax_bounds: tuple[float, float] = tax_bounds
+    ) -> "Control":
+        own = spec.parameters.get(effort)
+        return cls(effort, tax, tax_bounds, (max(own.low, 0.0), own.high) if own else cls.effort_bounds)
+
+    @property
+    def bounds(self) -> dict[Policy, float]:
+        least = Policy.LOWEST_EFFORT if self.effort_bounds[0] else Policy.CLOSED
+        kinds = (least, Policy.HIGHEST_EFFORT, Policy.LOWEST_TAX, Policy.HIGHEST_TAX)
+        return {
+            kind: bound for kind, bound in zip(kinds, (*self.effort_bounds, *self.tax_bounds)) if np.isfinite(bound)
+        }
+
+
+@dataclass
+class Trials:
+    """Candidates, along the last axis."""
+
+    z: Array  # stocks, their shadow prices, efforts, their shadow prices, taxes
+    points: Array
+    held: Array  # the stocks that are held at a vestige
+    scale: Array  # of the stocks
+
+    def take(self, chosen: Array) -> "Trials":
+        return Trials(*(field[..., chosen] for field in vars(self).values()))
+
+
+@dataclass
+class Evaluated:
+    gain: Array
+    equations: Array  # the last one for each control is left for its policy to fill
+    gross: Array
+    slopes: Array
+
+
+class Conditions:
+    """For the greatest present value of the `aim`, "catch" or "profit", of the fleets with these numbers."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        controls: Sequence[Control],
+        aim: str,
+        fleets: Sequence[int],
+        given: Mapping[str, Column],
+        discount: Column = 0.0,
+    ) -> None:
+        efforts = [control.effort for control in controls]
+        stocks = tuple(name for name in spec.dynamic if name not in efforts)
+        pairs = tuple((control.effort, control.tax) for control in controls)
+        self.formulas = system_of(spec).optimality(stocks, pairs, aim, tuple(fleets), dependents(spec, given))
+        self.controls, self.aim, self.fleets, self.discount = controls, aim, list(fleets), discount
+        self.p = [*resolve(spec, given).values(), discount]
+        self.unsigned = np.array([not spec.is_signed(name) for name in stocks])[:, None]
+        fished = {(fleet.effort, fleet.stock) for fleet in spec.fleets.values()}
+        self.fishes = np.array([[(effort, stock) in fished for stock in stocks] for effort in efforts])
+        self.n, self.k = n, k = len(stocks), len(controls)
+        self.prices = slice(n, 2 * n)
+        self.efforts, self.weights, self.taxes = (list(range(2 * n + k * b, 2 * n + k * (b + 1))) for b in range(3))
+
+    def combinations(self) -> Iterator[tuple[Policy, ...]]:
+        return itertools.product(*([Policy.OPEN, *control.bounds] for control in self.controls))
+
+    def evaluate(self, z: Array, points: Array) -> Evaluated:
+        gain, *rows = self.formulas.evaluate(0.0, z, take(self.p, points))
+        parts = {"equation": np.zeros(z.shape), "gross": np.zeros(z.shape), "slope": np.zeros((len(z), *z.shape))}
+        for (kind, *place), row in zip(self.formulas.keys[1:], rows):
+            parts[kind][*place] = row
+        return Evaluated(gain, *parts.values())
+
+    def start(self, stocks: Array, efforts: Array, points: Array) -> Array:
+        """With the shadow prices that the stocks would have if the efforts stayed as they are."""
+        z = np.zeros((2 * self.n + 3 * self.k, len(points)))
+        z[: self.n], z[self.efforts] = stocks, efforts
+        at = self.evaluate(z, points)
+        prices = solve_each(at.slopes[self.prices, self.prices], -at.equations[self.prices, None])[:, 0]
+        z[self.prices] = np.nan_to_num(prices, posinf=0, neginf=0)
+        return z
+
+    def _pins(self, policies: Sequence[Policy]) -> list[tuple[int, int, float]]:
+        """Equations that a policy replaces by fixing an unknown: the row, the unknown and its value."""
+        pins = []
+        for effort, weight, tax, control, policy in zip(
+            self.efforts, self.weights, self.taxes, self.controls, policies
+        ):
+            if policy in (Policy.LOWEST_TAX, Policy.HIGHEST_TAX):
+                pins.append((tax, tax, control.bounds[policy]))
+                continue
+            pins.append((tax, weight, 0.0))
+            if policy != Policy.OPEN:
+                pins += [(effort, effort, control.bounds[policy]), (weight, tax, 0.0)]
+        return pins
+
+    def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
+        """The equations in force, and the unknowns that they fix."""
+        (n, z), at = (self.n, trials.z), self.evaluate(trials.z, trials.points)
+        own, fixed, rows = np.arange(n), np.zeros(z.shape, bool), np.eye(len(z))[:, :, None]
+        absent = self.unsigned & (z[:n] == 0) & ~(np.abs(at.equations[:n]) > 0)
+        # Per head, a stock's equation has no root at zero.
+        at.slopes[own, own] -= np.where(self.unsigned & (z[:n] > 0), at.equations[:n] / z[:n], 0.0)
+        # An absent stock has no bearing on the others, and its own slopes need not exist.
+        at.slopes[:, :n] = np.where(absent, 0.0, at.slopes[:, :n])
+        unpriced = absent & ~np.isfinite(at.equations[self.prices])
+        replaced = [(i, i, absent[i]) for i in range(n)] + [(n + i, n + i, unpriced[i]) for i in range(n)]
+        replaced += [(n + i, i, trials.held[i]) for i in range(n)]
+        replaced += [(row, unknown, np.True_) for row, unknown, _ in self._pins(policies)]
+        for row, unknown, where in replaced:
+            at.equations[row], at.gross[row] = (np.where(where, 0.0, part[row]) for part in (at.equations, at.gross))
+            at.slopes[row] = np.where(where, rows[unknown], at.slopes[row])
+            fixed[unknown] |= where
+        at.slopes = np.nan_to_num(at.slopes, posinf=0, neginf=0)
+        return at, fixed
+
+    def _sizes(self, trials: Trials) -> Array:
+        sizes = np.abs(trials.z)
+        sizes[: self.n] += np.where(self.unsigned, VESTIGE, 1e-3) * trials.scale
+        sizes[self.prices] += 1e-6 * (sizes[self.prices] * sizes[: self.n]).max(axis=0) / trials.scale
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def solve(self, start: Trials, policies: Sequence[Policy]) -> Trials:
+        """Those trials for which Newton's method converges."""
+        n, closed = self.n, np.array([policy == Policy.CLOSED for policy in policies])
+        # A fleet whose stocks are all gone can only be closed, and closed fleets hold no stock down.
+        present = (start.z[:n] != 0) | ~self.unsigned
+        possible = (self.fishes[~closed] @ present).all(axis=0) & (start.held.sum(axis=0) <= (~closed).sum())
+        trials = start.take(np.flatnonzero(possible))
+        for _, unknown, value in self._pins(policies):
+            trials.z[unknown] = value
+        solved, active = np.zeros(len(trials.points), bool), np.arange(len(trials.points))
+        for _ in range(_MOST_ITERATIONS):
+            if not len(active):
+                break
+            now = trials.take(active)
+            (at, fixed), sizes, x = self._linearised(now, policies), self._sizes(now), now.z[:n]
+            step = np.where(fixed, 0.0, solve_each(at.slopes * sizes, -at.equations[:, None])[:, 0] * sizes)
+            z = now.z + step
+            z[:n] = np.where(self.unsigned, np.maximum(z[:n], 0.1 * x), z[:n])
+            emptied = self.unsigned & (step[:n] < -0.9 * x) & (z[:n] < 1e-6 * now.scale)
+            z[:n][emptied] = 0.0
+            trials.z[:, active] = z
+            only_rounding = (np.abs(at.equations) <= 4 * _ROUNDING * at.gross).all(axis=0) & (
+                np.abs(step) <= 1e-4 * sizes
+            )
+            solved[active] = done = ((np.abs(step) <= 1e-9 * sizes) | only_rounding).all(axis=0)
+            active = active[~done & (np.abs(z) < 1e100).all(axis=0)]
+        return trials.take(np.flatnonzero(solved))
+
+    def error(self, trials: Trials, policies: Sequence[Policy]) -> Array:
+        """What rounding in the rates can do to the stocks and efforts, relative to their size."""
+        (at, fixed), sizes = self._linearised(trials, policies), self._sizes(trials)
+        effects = np.abs(solve_each(at.slopes * sizes, np.eye(len(sizes))[:, :, None] * at.gross * _ROUNDING / 2))
+        counted = ~fixed & (np.arange(len(sizes)) < self.n)[:, None] & ~trials.held.any(axis=0)
+        counted[self.efforts] = ~fixed[self.efforts] & ~trials.held.any(axis=0)
+        return np.where(counted, np.sqrt((effects**2).sum(axis=1)), 0.0).max(axis=0)
+
+    def growth(self, at: Evaluated, among: Array) -> Array:
+        """The rightmost eigenvalue of some stocks' rates at constant effort."""
+        n = self.n
+        matrices = np.where(among[:, None] & among, np.nan_to_num(at.slopes[:n, :n], posinf=1e30, neginf=-1e30), 0.0)
+        values = np.linalg.eigvals(np.moveaxis(matrices, 2, 0))
+        noise = 1e-9 * np.abs(np.einsum("iik->ik", at.slopes[:n, :n])).max(axis=0, where=among, initial=0)
+        return values[np.arange(len(values)), values.real.argmax(axis=1)] - np.minimum(noise, 1e-6) - 1e-12
+
+    def admits(self, trials: Trials, policies: Sequence[Policy], at: Evaluated) -> Mask:
+        """Whether the inequalities hold too. A closed fleet gets the least tax that closes it."""
+        z, f, noise = trials.z, at.equations, 1e-14 * at.gross
+        valid = np.isfinite(z).all(axis=0) & ~(trials.held & (f[self.prices] > noise[self.prices])).any(axis=0)
+        for effort, weight, tax, control, policy in zip(
+            self.efforts, self.weights, self.taxes, self.controls, policies
+        ):
+            (low, high), (least, most) = control.tax_bounds, control.effort_bounds
+            if policy in (Policy.CLOSED, Policy.LOWEST_EFFORT, Policy.HIGHEST_EFFORT):
+                closing, gains = self.break_even(z, trials.points, weight, tax), f[effort]
+                wanted = gains >= -noise[effort] if policy == Policy.HIGHEST_EFFORT else gains <= noise[effort]
+                valid &= (closing <= low) & (low > -np.inf) | wanted & (closing <= high)
+                z[tax] = np.where(np.isfinite(enough := np.maximum(closing, low)), enough, min(0.0, high))
+            else:
+                allowed = {Policy.LOWEST_TAX: z[weight] >= 0, Policy.HIGHEST_TAX: z[weight] <= 0}
+                valid &= (z[effort] > least) & (z[effort] < most)
+                valid &= allowed.get(policy, (z[tax] >= low) & (z[tax] <= high))
+        return valid
+
+    def break_even(self, z: Array, points: Array, margin: int, tax: int) -> Array:
+        trial = z.copy()
+        for _ in range(4):
+            at = self.evaluate(trial, points)
+            trial[tax] -= at.equations[margin] / at.slopes[margin, tax]
+        return np.where(np.isfinite(trial[tax]), trial[tax], -np.inf)
+
+    def stock_value(self, a: Array, b: Array, points: Array) -> Array:
+        """What is earned by fishing the stocks down from those of `a` to those of `b`.
+
+        It is the integral of the shadow prices, which is exact for one stock if profit is linear in effort.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(16)
+        floor, value = np.minimum(np.minimum(a, b)[self.prices], 0), np.zeros(len(points))
+        for share, weight in zip((nodes + 1) / 2, weights / 2):
+            z = b + share * (a - b)
+            for effort in self.efforts:
+                at = self.evaluate(z, points)
+                toll = at.slopes[effort, self.prices]
+                z[self.prices] -= np.nan_to_num(at.equations[effort] * toll / sum(toll * toll), posinf=0, neginf=0)
+            value += weight * sum(np.maximum(z[self.prices], floor) * (a - b)[: self.n])
+        return value

@@ -1,0 +1,298 @@
+"""Choosing among the points of a finished sweep. Files are read a block at a time."""
+
+from __future__ import annotations
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastfish_kernels import Array, Mask
+
+from .._engine.grid import Chunks
+from .._engine.variables import category
+from .._errors import InputError, quoted, unknown, warn
+from .._files.destination import PICTURES, PathLike, check_destination
+from .._files.reading import opened
+from .._files.results import RESULT_SUFFIXES, save_result
+from .._model.words import own_name
+from .._options.table import Options, documents_options
+from .._options.values import name_list, read_number
+from .._plots.regions import is_word
+from .._plots.selection import spec_in
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TESTS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "=": operator.eq,
+}
+_CONDITION = re.compile(rf"\s*([^<>=!\s]+)\s*({'|'.join(_TESTS)})\s*(\S+)\s*")
+_BLOCK = 2_000_000
+
+
+def _variable(dataset: xr.Dataset, name: str) -> xr.Variable:
+    if name not in dataset.variables:
+        raise unknown("variable", name, map(str, dataset.variables))
+    if dataset[name].dtype.kind not in "fiu":
+        raise InputError(f"{name} is text, not a number")
+    return dataset.variables[name]
+
+
+def _condition(dataset: xr.Dataset, text: str) -> tuple[xr.Variable, Callable[[Array], Array]]:
+    match = _CONDITION.fullmatch("stability=stable" if text == "stable" else text.replace("≥", ">=").replace("≤", "<="))
+    if not match:
+        raise InputError(f"{quoted(text)} is not a condition. Write one like 'perch>100000' or 'stability=stable'.")
+    name, sign, bound = match.groups()
+    variable = _variable(dataset, name)
+    if "flag_values" in variable.attrs:
+        if bound not in (words := variable.attrs["flag_meanings"].split()):
+            raise unknown(name, bound, words)
+        value = variable.attrs["flag_values"][words.index(bound)]
+    else:
+        value = read_number(name, bound)
+    return variable, lambda values: _TESTS[sign](values, value) & (values == values)
+
+
+def _settles(dataset: xr.Dataset) -> str | None:
+    spec = spec_in(dataset)
+    return name if spec and (name := own_name(spec, "settles")) in dataset else None
+
+
+def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
+    settles, steady = _settles(picked), [name for name in names if name.endswith("_eq")]
+    if settles and steady and (is_word(picked[settles], "no") | is_word(picked[settles], "undecided")).any():
+        warn(
+            f"a chosen run does not settle, or may not, so {steady[0]} is not what it yields. "
+            "To leave such runs out, add --where stable."
+        )
+
+
+class _Candidates:
+    """The points that ran well and meet the conditions."""
+
+    def __init__(self, dataset: xr.Dataset, names: Sequence[str], where: Sequence[str]) -> None:
+        self.variables = [_variable(dataset, name) for name in names]
+        self.texts = name_list([part for text in where for part in re.split(r",|\sand\s", text)])
+        settles = _settles(dataset)
+        implied = ["status=ok"] * ("status" in dataset) + [f"{settles}=yes"] * bool(settles and "stable" in self.texts)
+        self.conditions = [_condition(dataset, text) for text in [*self.texts, *implied]]
+        used = [*self.variables, *(variable for variable, _ in self.conditions)]
+        self.dims = [str(dim) for dim in dict.fromkeys(d for v in sorted(used, key=lambda v: -v.ndim) for d in v.dims)]
+        self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
+        self.met = [0] * len(self.conditions)
+        if not self.dims:
+            raise InputError("the result has a single point, so there is nothing to choose from")
+
+    def blocks(self) -> Iterator[tuple[tuple[slice, ...], list[Array], Mask]]:
+        """Each region, with the variables there and whether each point qualifies."""
+        chunks = Chunks.of_at_most(_BLOCK, self.shape)
+        for region in map(chunks.region, range(len(chunks))):
+            values = [self.read(variable, region) for variable in self.variables]
+            qualifies = np.isfinite(values).all(axis=0)
+            for k, (variable, test) in enumerate(self.conditions):
+                passed = test(self.read(variable, region))
+                self.met[k] += int(passed.sum())
+                qualifies &= passed
+            yield region, values, qualifies
+
+    def read(self, variable: xr.Variable, region: tuple[slice, ...]) -> Array:
+        sizes = {dim: rows.stop - rows.start for dim, rows in zip(self.dims, region)}
+        part = variable.isel(dict(zip(self.dims, region)), missing_dims="ignore").load()
+        return part.set_dims(sizes).transpose(*self.dims).values
+
+    def none_qualifies(self) -> InputError:
+        counts = "".join(f" {text} holds at {met:,}." for text, met in zip(self.texts, self.met))
+        return InputError(f"no point qualifies, of {math.prod(self.shape):,}.{counts}")
+
+
+def _picked(dataset: xr.Dataset, indexers: dict[str, Any]) -> xr.Dataset:
+    picked = dataset.isel(indexers).load()
+    return picked.reset_coords([name for name, c in picked.coords.items() if c.dims != (name,) and c.dims != ()])
+
+
+@documents_options
+def best(
+    result: xr.Dataset | PathLike,
+    variable: str,
+    *,
+    where: str | Sequence[str] | None = None,
+    over: str | Sequence[str] | None = None,
+    minimize: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """The point of a sweep with the greatest value of a variable, among those that meet some conditions.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        What `sweep`, or another function, returned or wrote.
+    variable : str
+        What to maximise.
+    minimize : bool, optional
+        Minimise it.
+    out : path, optional
+        A NetCDF or CSV file.
+
+    Returns
+    -------
+    xarray.Dataset
+        All variables at that point, over any axes that were not chosen over.
+
+    Examples
+    --------
+    >>> result = ff.sweep("prawn", {"E": "0:4:5"})
+    >>> ff.best(result, "catch_eq", where="x1_eq>20").E.item()
+    2.0
+    """
+    options = Options.given(locals())
+    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
+    with opened(result) as dataset:
+        picked = _best(dataset, variable, options)
+    _warn_if_unsettled(picked, [variable])
+    if path:
+        save_result(picked, path)
+    return picked
+
+
+def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
+    import xarray as xr
+
+    candidates = _Candidates(dataset, [variable], options.where)
+    chosen = options.over or candidates.dims
+    for name in chosen:
+        if name not in candidates.dims:
+            raise unknown("axis", name, candidates.dims)
+    inner = [candidates.dims.index(name) for name in chosen]
+    outer = [k for k in range(len(candidates.dims)) if k not in inner]
+    top = np.full([candidates.shape[k] for k in outer], -np.inf)
+    at = np.zeros((len(inner), *top.shape), int)
+    for region, (values,), qualifies in candidates.blocks():
+        scores = np.where(qualifies, -values if options.minimize else values, -np.inf).transpose(outer + inner)
+        flat, part = scores.reshape(*scores.shape[: len(outer)], -1), tuple(region[k] for k in outer)
+        better = flat.max(axis=-1) > top[part]
+        for row, k, index in zip(
+            range(len(at)), inner, np.unravel_index(flat.argmax(axis=-1), scores.shape[len(outer) :])
+        ):
+            place: Any = (row, *part)
+            at[place] = np.where(better, index + region[k].start, at[place])
+        top[part] = np.maximum(top[part], flat.max(axis=-1))
+    found, rest = (
+        xr.DataArray(top > -np.inf, dims=[candidates.dims[k] for k in outer]),
+        [candidates.dims[k] for k in outer],
+    )
+    if not found.any():
+        raise candidates.none_qualifies()
+    picked = _picked(dataset, {name: xr.DataArray(index, dims=rest) for name, index in zip(chosen, at)})
+    picked = picked.reset_coords([name for name in picked.coords if name not in picked.dims])
+    if not found.all():
+        warn(f"no point qualifies for {int((~found).sum()):,} of {found.size:,} values of {', '.join(rest)}")
+        picked = picked.where(found)
+    picked["qualifies"] = (
+        rest,
+        found.values.astype(np.int8),
+        category("", "a point meets the conditions", ["no", "yes"]).attrs,
+    )
+    picked = picked[list(dict.fromkeys([*(name for name in chosen if name in picked.data_vars), *picked.data_vars]))]
+    picked.attrs = {
+        **dataset.attrs,
+        "history": "fastfish best",
+        "objective": variable,
+        "conditions": ", ".join(candidates.texts),
+    }
+    return picked
+
+
+def _front(scores: Array) -> Array:
+    """The columns that no other beats in both rows, by falling first row."""
+    order = np.lexsort(-scores[::-1])
+    second = scores[1, order]
+    return order[second > np.maximum.accumulate(np.append(-np.inf, second))[:-1]]
+
+
+@documents_options
+def tradeoff(
+    result: xr.Dataset | PathLike,
+    first: str,
+    second: str,
+    *,
+    where: str | Sequence[str] | None = None,
+    minimize: str | Sequence[str] | None = None,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """The points of a sweep at which neither of two variables can be bettered without worsening the other.
+
+    Parameters
+    ----------
+    result : Dataset or path
+        What `sweep`, or another function, returned or wrote.
+    first : str
+        One aim.
+    second : str
+        The other.
+    out : path, optional
+        A NetCDF or CSV file.
+
+    Returns
+    -------
+    xarray.Dataset
+        All variables at those points, along `front`.
+
+    Examples
+    --------
+    >>> result = ff.sweep("prawn", {"E": "0:4:5"})
+    >>> ff.tradeoff(result, "catch_eq", "x1_eq").E.values.tolist()
+    [3.0, 2.0, 1.0, 0.0]
+    """
+    options = Options.given(locals())
+    for name in name_list(minimize):
+        if name not in (first, second):
+            raise unknown("variable to minimize", name, (first, second))
+    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
+    picture = None if plot is None else check_destination(plot, overwrite, PICTURES)
+    with opened(result) as dataset:
+        front = _tradeoff(dataset, first, second, options)
+    _warn_if_unsettled(front, [first, second])
+    if path:
+        save_result(front, path)
+    if picture:
+        from .._plots.diagrams import draw_front
+
+        draw_front(front, first, second, picture)
+    return front
+
+
+def _tradeoff(dataset: xr.Dataset, first: str, second: str, options: Options) -> xr.Dataset:
+    import xarray as xr
+
+    candidates = _Candidates(dataset, [first, second], options.where)
+    signs = np.array([[-1.0 if name in name_list(options.minimize) else 1.0] for name in (first, second)])
+    scores, at = np.empty((2, 0)), np.empty((len(candidates.dims), 0), int)
+    for region, values, qualifies in candidates.blocks():
+        scores = np.hstack([scores, signs * [v[qualifies] for v in values]])
+        at = np.hstack([at, np.argwhere(qualifies).T + [[rows.start] for rows in region]])
+        kept = _front(scores)
+        scores, at = scores[:, kept], at[:, kept]
+    if not at.size:
+        raise candidates.none_qualifies()
+    front = _picked(dataset, {name: xr.DataArray(index, dims="front") for name, index in zip(candidates.dims, at)})
+    front = front[
+        list(dict.fromkeys([*(name for name in candidates.dims if name in front), first, second, *front.data_vars]))
+    ]
+    front = front.assign_coords(
+        front=("front", np.arange(at.shape[1], dtype=np.int32), {"long_name": "place on the front"})
+    )
+    front.attrs = {**dataset.attrs, "history": "fastfish tradeoff", "conditions": ", ".join(candidates.texts)}
+    return front

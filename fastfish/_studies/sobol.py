@@ -1,0 +1,171 @@
+"""Sobol indices: SALib samples and analyses, and the kernels run the model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from .._engine import execute
+from .._engine.checks import size_words
+from .._engine.grid import as_mapping
+from .._engine.plan import Plan, attributes, make_plan, solver_attributes
+from .._engine.variables import described
+from .._errors import InputError, warn
+from .._files.destination import PICTURES, PathLike, check_destination
+from .._files.netcdf import with_encoding
+from .._files.results import RESULT_SUFFIXES, save_result
+from .._model.model import ModelLike, spec_of
+from .._model.parameters import check_bounds, parameter_name
+from .._options.table import Options, documents_options
+from .._options.values import is_interval, read_interval
+from .._plots.api import plot as draw
+from .equilibria import fixed_values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_SAMPLE_VALUES = 50_000_000
+_RESAMPLES = 200
+
+# SALib's bootstrap holds about eight arrays of n by _RESAMPLES doubles at once.
+_BOOTSTRAP_BYTES = 8 * 8 * _RESAMPLES
+_INDICES = {"first": ("S1", "first-order Sobol index"), "total": ("ST", "total Sobol index")}
+
+
+def _sample_size(n: int, n_parameters: int) -> int:
+    import psutil
+
+    size = 1 << (n - 1).bit_length()
+    if size * (n_parameters + 2) * n_parameters > _MOST_SAMPLE_VALUES:
+        raise InputError(f"n = {n:,} needs {size * (n_parameters + 2):,} runs, too many to hold in memory")
+    needed = size * (_BOOTSTRAP_BYTES + 3 * 8 * (n_parameters + 2) * n_parameters)
+    if needed > 0.8 * (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"n = {n:,} needs {size_words(needed)} of memory for its runs and their bootstrap, "
+            f"but only {size_words(free)} is free. Use a smaller n."
+        )
+    if size != n:
+        warn(f"n = {n} was raised to {size}, because a Sobol sequence is balanced only at powers of two")
+    return size
+
+
+def _near_one(values: Array) -> Array:
+    """Scaled by a power of two, so that their squares neither overflow nor vanish."""
+    return np.ldexp(values, -np.frexp(np.abs(values).max())[1])
+
+
+def _varies(plan: Plan, name: str, values: Array) -> bool:
+    if missing := (~np.isfinite(values)).sum():
+        raise InputError(
+            f"{name} is missing for {missing:,} of {len(values):,} runs, which failed or have no equilibrium. "
+            "Sobol indices need every run, so narrow the ranges."
+        )
+    noise = 1e-10 if name.endswith("_eq") or name.startswith("leading_") else 10 * plan.request.settings.rtol
+    values = _near_one(values)
+    return bool(values.std() > noise * np.abs(values).mean())
+
+
+@documents_options
+def sobol(
+    model: ModelLike,
+    values: Mapping[str, Any],
+    *,
+    of: str | Sequence[str],
+    n: int = 1024,
+    seed: int = 0,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+    t_end: float | None = None,
+    rtol: float | None = None,
+    max_step: float | None = None,
+    method: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Sobol indices: the shares of a variable's variance that each parameter causes, from n*(parameters + 2) runs.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a model file or a `Model`.
+    values : mapping
+        Parameters that are uniform on (low, high) or "LO:HI", and a number for any other.
+    of : str or list of str
+        The variables to explain.
+    out : path, optional
+        A NetCDF or CSV file.
+
+    Returns
+    -------
+    xarray.Dataset
+        `VAR_first` and `VAR_total` over `parameter`, each with a `_conf`: the half-width of its 95 % interval.
+
+    Examples
+    --------
+    >>> total = ff.Model.from_dict({"parameters": {"a": 0, "b": 0}, "states": {"y": {"rate": "a + 2*b", "initial": 0}}})
+    >>> ff.sobol(total, {"a": (0, 1), "b": (0, 1)}, of="y").y_first.values.round(2).tolist()
+    [0.2, 0.8]
+    """
+    options = Options.given(locals())
+    spec, names, seed = spec_of(model), options.of, options.seed
+    ranges = {parameter_name(spec, k): read_interval(k, v) for k, v in as_mapping(values).items() if is_interval(v)}
+    if not ranges or not names:
+        raise InputError("sobol needs parameters with ranges, NAME=LO:HI, and variables to explain, --of VAR")
+    for name, ends in ranges.items():
+        check_bounds(spec, name, np.array(ends))
+    fixed = fixed_values(spec, {k: v for k, v in values.items() if not is_interval(v)}, "A range is LO:HI.")
+    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
+    if plot is not None:
+        check_destination(plot, overwrite, PICTURES)
+    size = _sample_size(options.n, len(ranges))
+
+    import xarray as xr
+    from SALib.analyze.sobol import analyze
+    from SALib.sample.sobol import sample
+
+    problem = {
+        "num_vars": len(ranges),
+        "names": list(ranges),
+        "bounds": [list(ends) for ends in ranges.values()],
+    }
+    points = dict(zip(ranges, sample(problem, size, calc_second_order=False, seed=seed).T))
+    plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=names))
+    for variable in plan.variables:
+        if variable.name in names and variable.dtype != "f8":
+            raise InputError(f"{variable.name} is a category, and Sobol indices need a number")
+    runs = execute.in_memory(plan, options)
+    varying = [name for name in names if _varies(plan, name, runs[name].values)]
+    if constant := ", ".join(name for name in names if name not in varying):
+        message = f"{constant} is constant over these ranges, to within the solver's error, so it has no Sobol indices"
+        if not varying:
+            raise InputError(message)
+        warn(message)
+
+    variables = {}
+    for name in varying:
+        # SALib takes a seed of 0 for no seed.
+        scaled = _near_one(runs[name].values)
+        indices = analyze(problem, scaled, calc_second_order=False, num_resamples=_RESAMPLES, seed=seed + 1)
+        for suffix, (key, words) in _INDICES.items():
+            interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
+            variables[f"{name}_{suffix}"] = "parameter", indices[key], described(f"{words} of {name}", "1")
+            variables[f"{name}_{suffix}_conf"] = "parameter", indices[f"{key}_conf"], described(interval, "1")
+    low, high = np.array(list(ranges.values())).T
+    coordinates = {
+        "parameter": ("parameter", np.array(list(ranges), dtype=object), described("parameter")),
+        "lower_bound": ("parameter", low, described("lower end of the range")),
+        "upper_bound": ("parameter", high, described("upper end of the range")),
+    }
+    settings = {**solver_attributes(plan.request), "n": np.int32(size), "seed": str(seed)}
+    dataset = with_encoding(xr.Dataset(variables, coordinates, attributes(spec, plan.grid, "sobol", settings)))
+    if path:
+        save_result(dataset, path)
+    if plot is not None:
+        draw(dataset, out=plot, overwrite=overwrite)
+    return dataset

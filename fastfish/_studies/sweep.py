@@ -1,0 +1,159 @@
+"""`sweep` and `simulate`."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._engine import execute
+from .._engine.plan import Plan, make_plan
+from .._errors import InputError
+from .._files.destination import PICTURES, PathLike, check_destination
+from .._files.reading import result_to_return
+from .._files.results import RESULT_SUFFIXES, save_result
+from .._model.model import ModelLike, spec_of
+from .._options.table import Options, documents_options
+from .._options.values import evenly_spaced
+from .._plots.api import plot as draw
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SAMPLES_IN_TIME = 1001
+
+
+def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Options) -> Plan:
+    plan = make_plan(spec_of(model), values, options)
+    if options.plot is not None:
+        path = check_destination(options.plot, options.overwrite, PICTURES)
+        if options.out is not None and path == check_destination(options.out, True):
+            raise InputError(f"{options.plot} is given for both the result and the plot")
+        if not plan.grid.axes and options.times is None:
+            raise InputError("a plot needs an axis: give a range such as NAME=0:1:50, or times")
+    return plan
+
+
+@documents_options
+def sweep(
+    model: ModelLike,
+    values: Mapping[str, Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    t_end: float | None = None,
+    rtol: float | None = None,
+    dt: float | None = None,
+    max_step: float | None = None,
+    max_steps: int | None = None,
+    method: str | None = None,
+    keep: str | Sequence[str] | None = None,
+    points: Any = None,
+    times: Any = None,
+    all_equilibria: bool = False,
+    attractor: bool = False,
+    sensitivity: str | Sequence[str] | None = None,
+    plot: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    chunk_size: int | None = None,
+    overwrite: bool = False,
+    lazy: bool = False,
+) -> xr.Dataset:
+    """Runs the model at every combination of values, and finds the equilibrium that each run goes to.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a model file or a `Model`.
+    values : mapping, optional
+        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
+    out : path, optional
+        A NetCDF file to stream the results to. An interrupted sweep to it goes on where it stopped.
+
+    Returns
+    -------
+    xarray.Dataset
+        End states, equilibria, stability and regimes, with one dimension for each axis.
+
+    Examples
+    --------
+    >>> result = ff.sweep("prawn", {"E": [1, 4], "sigma": 2.5})
+    >>> result.x1_eq.values.round(2).tolist()
+    [26.32, 0.0]
+    """
+    options = Options.given(locals())
+    plan = plan_sweep(model, values, options)
+    if out is not None:
+        execute.to_file(plan, options)
+        dataset = result_to_return(out, lazy)
+    elif not lazy:
+        dataset = execute.in_memory(plan, options)
+    elif workers is None and scheduler is None:
+        dataset = execute.lazily(plan)
+    else:
+        raise InputError("a lazy result runs wherever Dask computes it, so it takes no workers or scheduler")
+    if plot is not None:
+        draw(dataset, out=plot, overwrite=overwrite)
+    return dataset
+
+
+@documents_options
+def simulate(
+    model: ModelLike,
+    values: Mapping[str, Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    times: Any = None,
+    t_end: float | None = None,
+    rtol: float | None = None,
+    dt: float | None = None,
+    max_step: float | None = None,
+    max_steps: int | None = None,
+    method: str | None = None,
+    keep: str | Sequence[str] | None = None,
+    points: Any = None,
+    sensitivity: str | Sequence[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Time series of the states and outputs.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a model file or a `Model`.
+    values : mapping, optional
+        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
+    out : path, optional
+        A NetCDF file, a CSV file or a picture.
+    times : str or array, optional
+        The times to save; by default 1001, from the start to `t_end`.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the dimension `time`, and one for each axis.
+
+    Examples
+    --------
+    >>> decay = ff.Model.from_dict({"states": {"x": {"rate": "-x", "initial": 1}}})
+    >>> ff.simulate(decay, times=[0, 1, 2]).x.values.round(3).tolist()
+    [1.0, 0.368, 0.135]
+    """
+    options, spec = Options.given(locals()), spec_of(model)
+    if options.times is None:
+        options = dataclasses.replace(options, times=evenly_spaced(0, options.t_end or spec.t_end, _SAMPLES_IN_TIME))
+    plan = make_plan(spec, values, options, "simulate")
+    if isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc":
+        execute.to_file(plan, options)
+        return result_to_return(out)
+    path = None if out is None else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
+    dataset = execute.in_memory(plan, options)
+    if path and path.suffix.lower() in PICTURES:
+        draw(dataset, out=path, overwrite=overwrite)
+    elif path:
+        save_result(dataset, path)
+    return dataset

@@ -1,0 +1,14 @@
+"""Turns arithmetic on SIMD lanes, with one point in each, into machine code.
+
+The stages, in order: trace, schedule, emit, cache, load, program. None imports a later one.
+"""
+
+from . import cache, elementary
+from .formulas import Formulas
+from .ops import Op
+from .program import cancel_flag
+from .stages import is_shown, show
+from .target import host
+from .trace import Value, lift, where
+
+__all__ = ["Formulas", "Op", "Value", "cache", "cancel_flag", "elementary", "host", "is_shown", "lift", "show", "where"]

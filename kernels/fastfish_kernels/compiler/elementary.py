@@ -1,0 +1,165 @@
+"""Elementary functions on lanes, by range reduction and polynomials. Special values follow NumPy."""
+
+import functools
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from .ops import Op
+from .target import host
+from .trace import Operand, Value, equal, fma, from_bits, greater, lesser, lift, unequal, where
+
+# Adding this to a double rounds it to an integer, which is left in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_LN2_HEAD, _LN2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_PI_PARTS = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
+_SIGN, _MANTISSA = 1 << 63, (1 << 52) - 1
+
+
+def _bits(op: Op, a: Operand, b: Value | int) -> Value:
+    return Value(op, a, from_bits(b) if isinstance(b, int) else b)
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    result = lift(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
+def copysign(size: Value, sign: Value) -> Value:
+    return _bits(Op.BITS_OR, abs(size), _bits(Op.BITS_AND, sign, _SIGN))
+
+
+def sqrt(x: Value) -> Value:
+    return Value(Op.SQRT, x)
+
+
+def floor(x: Value) -> Value:
+    return Value(Op.FLOOR, x)
+
+
+def minimum(a: Value, b: Value) -> Value:
+    return where(unequal(a, a), a, lesser(a, b))
+
+
+def maximum(a: Value, b: Value) -> Value:
+    return where(unequal(a, a), a, greater(a, b))
+
+
+@functools.cache
+def _exp_series(degree: int) -> list[float]:
+    """(exp(r) - 1)/r on |r| <= ln(2)/2: its Taylor series, shortened with Chebyshev polynomials."""
+    radius = Fraction(347, 1000)
+    series = [radius**k / math.factorial(k + 1) for k in range(degree + 3)]
+    chebyshev = [[1], [0, 1]]
+    while len(chebyshev) < len(series):
+        chebyshev.append([2 * a - b for a, b in zip([0, *chebyshev[-1]], [*chebyshev[-2], 0, 0])])
+    while len(series) > degree:
+        top = chebyshev[len(series) - 1]
+        series = [a - series[-1] * b / top[-1] for a, b in zip(series[:-1], top)]
+    return [float(a / radius**k) for k, a in enumerate(series)]
+
+
+def _reduced(x: Value) -> tuple[Value, Value, Value]:
+    """k (biased, in the low bits), r and q, such that exp(x) = 2**k * (1 + r*q)."""
+    biased = x * (1 / math.log(2)) + (_ROUNDER + 1023)
+    k = biased - (_ROUNDER + 1023)
+    r = x - k * _LN2_HEAD - k * _LN2_TAIL
+    return biased, r, _polynomial(r, _exp_series(12))
+
+
+def quick_exp(x: Value, degree: int) -> Value:
+    """For steppers: a chosen precision, and results that need not be subnormal."""
+    z = x * (1 / math.log(2))
+    if host().width < 8:
+        z = lesser(1024.0, greater(-1023.0, z))
+    k = Value(Op.RINT, z)
+    r = z - k
+    power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
+    mantissa = _polynomial(r, power_series)
+    if host().width == 8:  # AVX-512 has an instruction for this, which also deals with infinities
+        return Value(Op.SCALE, mantissa, k)
+    return mantissa * _bits(Op.BITS_SHL, k + (_ROUNDER + 1023), 52)
+
+
+def exp(x: Value) -> Value:
+    biased, r, q = _reduced(lesser(710.0, greater(-746.0, x)))
+    # Scaling in two halves reaches both the subnormal numbers and the largest ones.
+    k = biased - (_ROUNDER + 1023)
+    half = k * 0.5 + (_ROUNDER + 1023)
+    rest = biased - (half - (_ROUNDER + 1023))
+    return (r * q + 1.0) * _bits(Op.BITS_SHL, half, 52) * _bits(Op.BITS_SHL, rest, 52)
+
+
+def tanh(x: Value) -> Value:
+    biased, r, q = _reduced(greater(-60.0, abs(x) * -2.0))
+    scale = _bits(Op.BITS_SHL, biased, 52)
+    expm1 = r * q * scale + (scale - 1.0)
+    return copysign(expm1 / (expm1 + 2.0), x)
+
+
+def log(x: Value) -> Value:
+    subnormal = x < 2.0**-1022
+    root_half = lift(math.sqrt(0.5))
+    moved = _bits(Op.BITS_ADD, where(subnormal, x * 2.0**54, x), lift(1.0).constant - root_half.constant)
+    k = _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, moved, 52), lift(2.0**52)) - where(
+        subnormal, 2.0**52 + 1077, 2.0**52 + 1023
+    )
+    f = _bits(Op.BITS_ADD, _bits(Op.BITS_AND, moved, _MANTISSA), root_half) - 1.0
+    s = f / (f + 2.0)
+    tail = s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])
+    result = k * _LN2_HEAD + (f - (s * (f - tail) - k * _LN2_TAIL))
+    special = where(equal(x, 0.0), -math.inf, where(x < 0.0, math.nan, x))
+    return where((x > 0.0) & (x < math.inf), result, special)
+
+
+def power(x: Value, y: Value) -> Value:
+    fast = where(equal(y, 0.0), 1.0, exp(y * log(x)))
+    return Value(Op.LIBM, (x < 0.0) | ~(abs(y) < math.inf), fast, x, y, constant="pow")
+
+
+def _sine(x: Value, name: str) -> Value:
+    offset = 0.5 if name == "cos" else 0.0
+    rounded = x * (1 / math.pi) + offset + _ROUNDER
+    turns = rounded - _ROUNDER - offset
+    r = x
+    for part in _PI_PARTS:
+        r = fma(turns, -part, r)
+    series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 11)]
+    sine = r + r * (r * r) * _polynomial(r * r, series)
+    return Value(Op.LIBM, abs(x) > 1e12, _bits(Op.BITS_XOR, sine, _bits(Op.BITS_SHL, rounded, 63)), x, constant=name)
+
+
+def sin(x: Value) -> Value:
+    return _sine(x, "sin")
+
+
+def cos(x: Value) -> Value:
+    return _sine(x, "cos")
+
+
+def mod(a: Value, b: Value) -> Value:
+    """The remainder with the sign of `b`."""
+    quotient = floor(a / b)
+    # The rounded quotient can be one too large; the product is then too large too, and is put right below.
+    fast = where(equal(quotient, 0.0), a, fma(-quotient, b, a))
+    rare = (abs(quotient) > 1e15) | (abs(b) > 1e300)
+    rest = Value(Op.LIBM, rare, fast, a, b, constant="fmod")
+    return where(((rest < 0.0) & (b > 0.0)) | ((rest > 0.0) & (b < 0.0)), rest + b, rest)
+
+
+# Step control needs a few percent of accuracy, and reads it off the bits of a double.
+
+
+def rough_reciprocal(x: Value) -> Value:
+    return _bits(Op.BITS_SUB, from_bits(0x7FDE6238DA3C2118), x)
+
+
+def rough_log2(x: Value) -> Value:
+    """NaN counts as larger than any number."""
+    return _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, x, 12), lift(1.0)) * 4096.0 - 5119.0
+
+
+def rough_exp2(x: Value) -> Value:
+    return _bits(Op.BITS_SHL, x * (1 / 4096) + 5119 / 4096, 12)

@@ -1,0 +1,98 @@
+"""A model's formulas as plain data: a list of operations that holds no text of the user's."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Column
+from . import elementary
+from .ops import Node, Op
+from .program import Map
+from .schedule import number_nodes
+from .trace import Inputs, Operand, Value, lift, unknown, unknowns
+
+_WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
+    Op.ADD: operator.add,
+    Op.SUB: operator.sub,
+    Op.MUL: operator.mul,
+    Op.EXP: elementary.exp,
+    Op.LOG: elementary.log,
+    Op.SIN: elementary.sin,
+    Op.COS: elementary.cos,
+    Op.TANH: elementary.tanh,
+    Op.POW: elementary.power,
+    Op.MOD: elementary.mod,
+    Op.MIN: elementary.minimum,
+    Op.MAX: elementary.maximum,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Functions of time, states and parameters. Each result has a key, such as (row, column)."""
+
+    n_states: int
+    n_parameters: int
+    nodes: Sequence[Node]
+    results: Sequence[int]
+    keys: Sequence[Any]
+
+    @classmethod
+    def traced(
+        cls,
+        n_states: int,
+        n_parameters: int,
+        function: Callable[[Value, list[Value], list[Value]], Mapping[Any, Operand]],
+    ) -> Formulas:
+        """Records what a function of (t, y, p) does to its arguments."""
+        t, y, p = unknown(), unknowns(n_states), unknowns(n_parameters)
+        results = function(t, y, p)
+        return cls(n_states, n_parameters, *number_nodes([t, *y, *p], list(map(lift, results.values()))), list(results))
+
+    @property
+    def numbers(self) -> Array:
+        return np.array([constant for op, _, constant in self.nodes if op == Op.CONST], np.uint64).view(float)
+
+    def __call__(
+        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None
+    ) -> list[Value]:
+        if (len(y), len(p)) != (self.n_states, self.n_parameters):
+            raise TypeError(
+                f"formulas of {self.n_states} states and {self.n_parameters} parameters got {len(y)} and {len(p)}"
+            )
+        values = [lift(t), *y, *p]
+        for op, positions, constant in self.nodes[len(values) :]:
+            operands = [values[position] for position in positions]
+            if op == Op.EXP and exp_degree:
+                values.append(elementary.quick_exp(operands[0], exp_degree))
+            elif op in _WRITTEN_OUT:
+                values.append(_WRITTEN_OUT[op](*operands))
+            else:
+                values.append(Value(op, *operands, constant=constant))
+        return [values[position] for position in self.results]
+
+    def only(self, keys: Sequence[Any]) -> Formulas:
+        results = dict(zip(self.keys, self.results))
+        return replace(self, results=[results[key] for key in keys], keys=keys)
+
+    def keyed(self, t: Operand, y: Sequence[Value], p: Sequence[Value]) -> dict[Any, Value]:
+        return dict(zip(self.keys, self(t, y, p)))
+
+    @functools.cached_property
+    def _program(self) -> Map:
+        inputs = Inputs()
+        values = self(inputs.one("t"), inputs.rows("y", self.n_states), inputs.rows("p", self.n_parameters))
+        return Map("formulas", inputs, {"values": values})
+
+    def evaluate(self, t: Column, y: Array, p: Sequence[Column]) -> Array:
+        return self._program({"t": t, "y": y, "p": p}, y.shape[1])["values"]
+
+    def at(self, t: float, y: Array, p: Sequence[Column]) -> Array:
+        """At one point."""
+        return self._program.at({"t": t, "y": y, "p": p})["values"]

@@ -1,0 +1,99 @@
+"""Sparse linear systems, one in each lane, solved block by block with row pivoting."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from .ops import Op
+from .trace import Value, lift, where
+
+Matrix = dict[tuple[int, int], Value]
+Solver = Callable[[Sequence[Value]], list[Value]]
+
+# Up to this size elimination is written out in registers; beyond it, routines/lu.py is called.
+_LARGEST_UNROLLED = 8
+
+
+def triangular_blocks(size: int, places: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """Groups of mutually dependent unknowns. Each group depends only on itself and on earlier ones."""
+    reaches = np.eye(size, dtype=bool)
+    for place in places:
+        reaches[place] = True
+    for k in range(size):
+        reaches |= reaches[:, k, None] & reaches[k]
+    blocks = {tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in range(size)}
+    return [list(block) for block in sorted(blocks, key=lambda block: (reaches[block[0]].sum(), block))]
+
+
+def _unrolled(rows: list[list[Value]]) -> Solver:
+    n = len(rows)
+    moves: list[tuple[int, int, Value, bool]] = []
+    inverses = []
+    for k in range(n):
+        below = [i for i in range(k + 1, n) if rows[i][k].number != 0]
+        for i in below:
+            swap = abs(rows[i][k]) > abs(rows[k][k])
+            for j in range(k, n):
+                rows[k][j], rows[i][j] = (
+                    where(swap, rows[i][j], rows[k][j]),
+                    where(swap, rows[k][j], rows[i][j]),
+                )
+            moves.append((k, i, swap, True))
+        inverses.append(1.0 / rows[k][k])
+        for i in below:
+            ratio = rows[i][k] * inverses[k]
+            for j in range(k + 1, n):
+                rows[i][j] -= ratio * rows[k][j]
+            moves.append((k, i, ratio, False))
+
+    def solve(rhs: Sequence[Value]) -> list[Value]:
+        x = list(rhs)
+        for k, i, value, is_swap in moves:
+            if is_swap:
+                x[k], x[i] = where(value, x[i], x[k]), where(value, x[k], x[i])
+            else:
+                x[i] -= value * x[k]
+        for k in reversed(range(n)):
+            for j in range(k + 1, n):
+                x[k] -= rows[k][j] * x[j]
+            x[k] *= inverses[k]
+        return x
+
+    return solve
+
+
+def _looped(rows: list[list[Value]]) -> Solver:
+    n = len(rows)
+    entries = {i * n + j: rows[i][j] for i in range(n) for j in range(n) if rows[i][j].number != 0}
+    factors = Value(Op.FACTOR, *entries.values(), constant=(n, tuple(entries)))
+
+    def solve(rhs: Sequence[Value]) -> list[Value]:
+        solution = Value(Op.SOLVE, factors, *rhs)
+        return [Value(Op.ITEM, solution, constant=k) for k in range(n)]
+
+    return solve
+
+
+def factorize(size: int, matrix: Matrix) -> Solver:
+    """A singular matrix gives infinities or NaN in its own lane."""
+    zero = lift(0.0)
+    blocks = triangular_blocks(size, matrix)
+    solvers = [
+        (_unrolled if len(block) <= _LARGEST_UNROLLED else _looped)(
+            [[matrix.get((i, j), zero) for j in block] for i in block]
+        )
+        for block in blocks
+    ]
+
+    def solve(rhs: Sequence[Value]) -> list[Value]:
+        x: dict[int, Value] = {}
+        for block, solver in zip(blocks, solvers):
+            rest = [rhs[i] for i in block]
+            for k, i in enumerate(block):
+                for j, known in x.items():
+                    if (i, j) in matrix:
+                        rest[k] -= matrix[i, j] * known
+            x.update(zip(block, solver(rest)))
+        return [x[i] for i in range(size)]
+
+    return solve

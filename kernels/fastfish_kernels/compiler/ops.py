@@ -1,0 +1,67 @@
+"""The operations of a lane program."""
+
+import enum
+from typing import Any
+
+
+class Op(enum.StrEnum):
+    INPUT = enum.auto()
+    CONST = enum.auto()
+
+    ADD = enum.auto()
+    SUB = enum.auto()
+    MUL = enum.auto()
+    DIV = enum.auto()
+    NEG = enum.auto()
+    FMA = enum.auto()
+    ABS = enum.auto()
+    SQRT = enum.auto()
+    FLOOR = enum.auto()
+    RINT = enum.auto()
+    SCALE = enum.auto()  # times a power of two; AVX-512 only
+    LESSER = enum.auto()
+    GREATER = enum.auto()
+
+    # Masks, and the choice by one.
+    LT = enum.auto()
+    LE = enum.auto()
+    EQ = enum.auto()
+    NE = enum.auto()
+    AND = enum.auto()
+    OR = enum.auto()
+    NOT = enum.auto()
+    SELECT = enum.auto()
+
+    # On the bits of a double, as an integer.
+    BITS_ADD = enum.auto()
+    BITS_SUB = enum.auto()
+    BITS_AND = enum.auto()
+    BITS_OR = enum.auto()
+    BITS_XOR = enum.auto()
+    BITS_SHL = enum.auto()
+    BITS_LSHR = enum.auto()
+
+    # Calls: the C library for rare lanes; and a large LU, its solution, and one row of that.
+    LIBM = enum.auto()
+    FACTOR = enum.auto()
+    SOLVE = enum.auto()
+    ITEM = enum.auto()
+
+    # Only in `Formulas`, which write them out when they are traced into a program.
+    EXP = enum.auto()
+    LOG = enum.auto()
+    SIN = enum.auto()
+    COS = enum.auto()
+    TANH = enum.auto()
+    POW = enum.auto()
+    MOD = enum.auto()
+    MIN = enum.auto()
+    MAX = enum.auto()
+
+    __repr__ = str.__repr__
+
+
+MASK_OPS = {Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT}
+
+# An operation, the positions of its operands in the list of nodes, and a constant of its own.
+Node = tuple[Op, tuple[int, ...], Any]

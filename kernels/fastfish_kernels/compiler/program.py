@@ -1,0 +1,163 @@
+"""Running: a `Map` runs once for each point, a `Loop` until the point halts. Inputs and results have names."""
+
+import contextvars
+import ctypes
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Column
+from . import load
+from .schedule import HALT_ROW, Carried, Listing, schedule_loop, schedule_map, scratch_rows
+from .target import host
+from .trace import Inputs, Operand, Value, unknown
+
+# A one-element array. Another thread sets it to 1 to stop the loops of this context.
+cancel_flag: contextvars.ContextVar[Array] = contextvars.ContextVar("cancel_flag")
+
+# For each name, one column or some rows of them.
+Arguments = Mapping[str, Column | Sequence[Column]]
+Results = Mapping[str, Operand | Sequence[Operand]]
+
+_ALIGNMENT = 64  # bytes, of the widest vector
+
+
+class Cancelled(Exception):
+    pass
+
+
+class _Layout:
+    """The place of each name in a flat list of values."""
+
+    def __init__(self, named: Results) -> None:
+        self.values: list[Any] = []
+        self.places: dict[str, int | slice] = {}
+        for name, item in named.items():
+            start = len(self.values)
+            self.values += item if isinstance(item, Sequence) else [item]
+            self.places[name] = slice(start, len(self.values)) if isinstance(item, Sequence) else start
+
+    def split(self, rows: Array) -> dict[str, Array]:
+        return {name: rows[place] for name, place in self.places.items()}
+
+    def flatten(self, program: str, given: Mapping[str, Any]) -> list[Column]:
+        if given.keys() != self.places.keys():
+            raise TypeError(f"{program} takes {', '.join(self.places)}, not {', '.join(given)}")
+        columns: list[Column] = []
+        for name, place in self.places.items():
+            if isinstance(place, slice) and len(given[name]) != place.stop - place.start:
+                raise TypeError(f"{program} takes {place.stop - place.start} rows of {name}, not {len(given[name])}")
+            columns.extend(given[name] if isinstance(place, slice) else [given[name]])
+        return columns
+
+
+class _Program:
+    def __init__(self, name: str, inputs: _Layout, results: _Layout, listing: Listing) -> None:
+        self.name, self.lanes = name, listing.vectors * host().width
+        self._inputs, self._results = inputs, results
+        inputs.values = results.values = []  # lets go of the trace
+        self._input_row, self._rows = listing.loads[0][0], listing.scratch_row + sum(map(scratch_rows, listing.nodes))
+        self._addresses = load.load_program(name, listing)
+
+    def _block(self) -> Array:
+        size = self._rows * self.lanes
+        memory = np.zeros(size + _ALIGNMENT // 8)
+        skip = -memory.ctypes.data % _ALIGNMENT // 8
+        return memory[skip : skip + size].reshape(self._rows, self.lanes)
+
+    def _bind(self, given: Arguments, count: int) -> tuple[Array, Array, list[Array]]:
+        """A block with the shared inputs, the table of the others, and the arrays that it points to."""
+        columns, block = self._inputs.flatten(self.name, given), self._block()
+        shared = [0.0 if isinstance(column, np.ndarray) else column for column in columns]
+        block[self._input_row : self._input_row + len(columns)] = np.array(shared)[:, None]
+        arrays, sources = [], []
+        for row, column in enumerate(columns, self._input_row):
+            if isinstance(column, np.ndarray):
+                if column.shape != (count,):
+                    raise TypeError(f"{self.name} was given a column of shape {column.shape} for {count} points")
+                arrays.append(np.ascontiguousarray(column, dtype=float))
+                sources += [arrays[-1].ctypes.data, row]
+        return block, np.array(sources, dtype=np.int64), arrays
+
+
+class Map(_Program):
+    def __init__(self, name: str, inputs: Inputs, results: Results) -> None:
+        takes, gives = _Layout(inputs.named), _Layout(results)
+        self._n_results = len(gives.values)
+        super().__init__(name, takes, gives, schedule_map(takes.values, gives.values))
+        self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self._addresses[0])
+
+    def __call__(self, given: Arguments, count: int) -> dict[str, Array]:
+        block, sources, arrays = self._bind(given, count)
+        out = np.empty((self._n_results, count))
+        evaluate = load.routine("scheduler", "evaluate")
+        evaluate(*self._addresses, block, self.lanes, sources, len(arrays), count, out, len(out))
+        return self._results.split(out)
+
+    def at(self, given: Arguments) -> dict[str, Array]:
+        """The results at one point, with little overhead."""
+        numbers, block = self._inputs.flatten(self.name, given), self._block()
+        block[self._input_row : self._input_row + len(numbers), 0] = numbers
+        self._call(block.ctypes.data, 0)
+        return self._results.split(block[: self._n_results, 0].copy())
+
+
+@dataclass
+class Outcome:
+    results: dict[str, Array]
+    halt: Array
+    series: Array  # target, result, point
+    reached: Array
+    lane_steps: int  # steps taken by all lanes, busy or idle
+
+
+class Loop(_Program):
+    """`halt` and `results` are formulas of the carried variables, read after each step. A point runs while `halt` is 0.
+
+    Whatever depends on the inputs alone is computed once for each point.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        inputs: Inputs,
+        carried: Carried,
+        halt: Value,
+        results: Results,
+        target: Value | None = None,
+        vectors: int = 2,
+    ) -> None:
+        takes, gives = _Layout(inputs.named), _Layout(results)
+        listing = schedule_loop(
+            takes.values, carried, halt, gives.values, unknown() if target is None else target, vectors
+        )
+        self._live_rows, self._out_rows = listing.live_rows, np.array([*listing.result_rows, HALT_ROW], np.int64)
+        super().__init__(name, takes, gives, listing)
+
+    def __call__(
+        self,
+        given: Arguments,
+        count: int,
+        targets: Sequence[float] | Array = (0.0,),
+        reached: Array | None = None,
+        n_series: int = 0,
+        stride: int = 1,
+    ) -> Outcome:
+        """A point goes through the `targets` that it has not `reached`, and records its first `n_series` results."""
+        staging, sources, arrays = self._bind(given, count)
+        targets = np.ascontiguousarray(targets, dtype=float)
+        reached = np.zeros(count, np.int64) if reached is None else reached.astype(np.int64)
+        out = np.empty((len(self._out_rows), count))
+        series = np.full((len(targets), n_series, count), np.nan)
+        cancel, rounds = cancel_flag.get(np.zeros(1, np.int64)), np.zeros(1, np.int64)
+        load.routine("scheduler", "iterate")(
+            *(*self._addresses, stride, staging, self._block(), self.lanes, self._live_rows),
+            *(sources, len(arrays), count, out, self._out_rows, len(out)),
+            *(targets, len(targets), reached, series, n_series),
+            *(np.empty(self.lanes, np.int64), cancel, rounds),
+        )
+        if cancel[0]:
+            raise Cancelled
+        return Outcome(self._results.split(out), out[-1], series, reached, int(rounds[0]) * stride * self.lanes)

@@ -1,0 +1,108 @@
+"""Feeds points through the lanes of a program.
+
+`sources` holds two integers for each input that differs between points: its address and its row.
+"""
+
+from ..schedule import ACTIVE_ROW, HALT_ROW, TARGET_ROW
+from .support import Doubles, Integers, call_program, doubles_at, flush_subnormals, helper, shifted
+
+
+@helper
+def _stage(setup: int, block: Doubles, lanes: int, sources: Integers, n_sources: int, first: int, count: int) -> None:
+    filled = min(lanes, count - first)
+    for k in range(n_sources):
+        source = shifted(doubles_at(sources[2 * k]), first)
+        row = shifted(block, sources[2 * k + 1] * lanes)
+        for lane in range(filled):
+            row[lane] = source[lane]
+        for lane in range(filled, lanes):
+            row[lane] = source[0]
+    call_program(setup, block, 0)
+
+
+def evaluate(
+    setup: int,
+    block: Doubles,
+    lanes: int,
+    sources: Integers,
+    n_sources: int,
+    count: int,
+    out: Doubles,
+    n_out: int,
+) -> None:
+    """Runs straight-line code, whose results are the first rows of the block, on every point."""
+    for group in range((count + lanes - 1) // lanes):
+        first = group * lanes
+        _stage(setup, block, lanes, sources, n_sources, first, count)
+        for k in range(n_out):
+            row, target = shifted(block, k * lanes), shifted(out, k * count + first)
+            for lane in range(min(lanes, count - first)):
+                target[lane] = row[lane]
+
+
+def iterate(
+    setup: int,
+    loop: int,
+    stride: int,
+    staging: Doubles,
+    block: Doubles,
+    lanes: int,
+    live_rows: int,
+    sources: Integers,
+    n_sources: int,
+    count: int,
+    out: Doubles,
+    out_rows: Integers,
+    n_out: int,
+    targets: Doubles,
+    n_targets: int,
+    reached: Integers,
+    series: Doubles,
+    n_series: int,
+    owners: Integers,
+    cancel: Integers,
+    rounds: Integers,
+) -> None:
+    """Loops every point until it halts, and gives its lane to the next point at once.
+
+    A halt code of 1 means that the point is at its target. The first `n_series` results are then recorded,
+    and it goes on to the next target. `reached` counts the targets that each point has behind it.
+    """
+    flushed = flush_subnormals(True)
+    started = finished = staged = 0
+    for lane in range(lanes):
+        owners[lane] = -1
+    while finished < count and cancel[0] == 0:
+        for lane in range(lanes):
+            point = owners[lane]
+            if point >= 0:
+                halt = block[HALT_ROW * lanes + lane]
+                if halt == 0.0:
+                    continue
+                if halt == 1.0:
+                    sample = reached[point]
+                    for k in range(n_series):
+                        series[(sample * n_series + k) * count + point] = block[out_rows[k] * lanes + lane]
+                    reached[point] = sample + 1
+                    if sample + 1 < n_targets:
+                        block[TARGET_ROW * lanes + lane] = targets[sample + 1]
+                        continue
+                for k in range(n_out):
+                    out[k * count + point] = block[out_rows[k] * lanes + lane]
+                finished += 1
+                owners[lane] = -1
+                block[ACTIVE_ROW * lanes + lane] = 0.0
+            if started < count:
+                if started == staged:
+                    _stage(setup, staging, lanes, sources, n_sources, started, count)
+                    staged += lanes
+                column = started + lanes - staged
+                for row in range(ACTIVE_ROW + 1, live_rows):
+                    block[row * lanes + lane] = staging[row * lanes + column]
+                block[TARGET_ROW * lanes + lane] = targets[reached[started]]
+                block[ACTIVE_ROW * lanes + lane] = 1.0
+                owners[lane] = started
+                started += 1
+        if finished < count:
+            rounds[0] += call_program(loop, block, stride)
+    flush_subnormals(flushed)

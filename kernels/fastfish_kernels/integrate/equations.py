@@ -1,0 +1,49 @@
+"""What the steppers need to know of a model. The caller derives it, on demand."""
+
+import enum
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..compiler.formulas import Formulas
+
+# The logarithm that stands for a state of exactly zero. No rate moves it.
+ABSENT = -1e300
+
+# A stiff step blends the two sides of a threshold across this share of its size, in which a run can slide.
+LAYER = 1e-6
+
+
+class Kind(enum.StrEnum):
+    POSITIVE = "positive"  # non-negative, integrated as it is
+    LOG = "log"  # integrated as the logarithm of its size
+    SIGNED = "signed"
+    TANGENT = "tangent"  # a derivative of a state
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The equations in the coordinates that are integrated: the states, then any blocks of tangents."""
+
+    kinds: tuple[Kind, ...]
+    smooth: bool
+    rates: Formulas
+    values: Formulas  # from these coordinates to the model's own
+    coordinates: Formulas  # the reverse
+    step_limits: Formulas  # ("scale", k): a longest safe step; ("switch", k): the time to a switch
+    crossings: Formulas  # ("level", k), which changes sign at a threshold, and ("size", k), the scale of its error
+    sides: Formulas  # (k, switches that reset it): a value that changes where a rate jumps
+    jumps: Formulas  # (k, component): what a tangent gains there
+
+
+class Equations(Protocol):
+    """`in_logs` asks for all non-negative states in logarithms; `stiff` for switches with a thin layer."""
+
+    n_parameters: int
+
+    def __hash__(self) -> int: ...
+
+    def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow: ...
+
+    def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
+        """Keys are (row, column). The column after the last state is time."""
+        ...

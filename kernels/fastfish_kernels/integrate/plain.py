@@ -1,0 +1,39 @@
+"""Equations from a Python function, for those who use the kernels without a model file."""
+
+from collections.abc import Callable, Sequence
+
+from ..compiler.formulas import Formulas
+from ..compiler.trace import Value
+from .equations import Flow, Kind
+
+# The relative step of a central difference, which balances truncation against rounding.
+_STEP = 6e-6
+
+
+class PlainEquations:
+    """`rates(t, y, p)` does arithmetic on values. States may take any sign, and are integrated as they are."""
+
+    def __init__(
+        self, rates: Callable[[Value, list[Value], list[Value]], Sequence[Value]], n_states: int, n_parameters: int
+    ) -> None:
+        def slopes(t: Value, y: list[Value], p: list[Value]) -> dict[tuple[int, int], Value]:
+            found = {}
+            for j, x in enumerate([*y, t]):
+                step = (abs(x) + _STEP) * _STEP
+                sides = ([other + shift if other is x else other for other in (*y, t)] for shift in (step, -step))
+                above, below = (rates(moved[-1], moved[:-1], p) for moved in sides)
+                found.update({(i, j): (a - b) / (step * 2.0) for i, (a, b) in enumerate(zip(above, below))})
+            return found
+
+        self.n_parameters, sizes = n_parameters, (n_states, n_parameters)
+        traced = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(rates(t, y, p))))
+        same = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(y)))
+        none = same.only([])
+        self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, none, none, none, none)
+        self._jacobian = Formulas.traced(*sizes, slopes)
+
+    def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
+        return self._flow
+
+    def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
+        return self._jacobian

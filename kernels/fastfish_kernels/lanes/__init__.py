@@ -1,1 +1,0 @@
-"""Arithmetic on SIMD lanes, one ensemble member in each."""

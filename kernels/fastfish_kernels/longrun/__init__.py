@@ -1,0 +1,32 @@
+"""What runs do in the long term: their equilibria, whether they reach them, and their cycles and chaos."""
+
+from .attractors.classify import Behaviour
+from .equilibria.dense import restricted, solve_each
+from .equilibria.equations import SteadyEquations, Thresholds
+from .equilibria.found import Equilibria, Roots
+from .equilibria.sliding import share_derivatives, sliding_shares
+from .equilibria.stability import Stability, spectrum_within
+from .equilibria.totals import Totals, find_totals
+from .futures.settle import Futures, Settles
+from .long_run import Dynamics, LongRun, Perturbation
+
+__all__ = [
+    "Behaviour",
+    "Dynamics",
+    "Equilibria",
+    "Futures",
+    "LongRun",
+    "Perturbation",
+    "Roots",
+    "Settles",
+    "Stability",
+    "SteadyEquations",
+    "Thresholds",
+    "Totals",
+    "find_totals",
+    "restricted",
+    "share_derivatives",
+    "sliding_shares",
+    "solve_each",
+    "spectrum_within",
+]

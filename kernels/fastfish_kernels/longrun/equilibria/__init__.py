@@ -1,0 +1,1 @@
+"""Roots of the rates, within conserved totals and on thresholds, and their stability."""

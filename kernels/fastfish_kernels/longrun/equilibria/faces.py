@@ -1,0 +1,117 @@
+"""Invariant faces: the sets of states that can be zero together and stay so.
+
+They are found by evaluating the formulas at scattered states and parameters, so no plain factor is needed.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...compiler.linear import triangular_blocks
+from ...errors import InputError
+from .equations import SteadyEquations
+
+MOST_FACES = 4096
+_TRIALS = 24
+
+
+@dataclass(frozen=True)
+class Face:
+    """With its anchors held, the equations on a tame face are linear. Each anchor then poses a scalar problem."""
+
+    present: tuple[bool, ...]
+    anchors: tuple[int, ...] = ()
+    quadratic: tuple[int, ...] = ()  # the anchors whose scalar problem has at most two roots
+    tame: bool = True
+
+
+class _Probe:
+    def __init__(self, steady: SteadyEquations, special: tuple[float | None, ...]) -> None:
+        self.steady, self.n = steady, len(steady.signed)
+        random = np.random.default_rng(0)
+        spread = np.geomspace(0.2, 9, _TRIALS)
+        self.x = 10 ** (spread * random.uniform(-1, 1, (self.n, _TRIALS)))
+        drawn = 10 ** (np.minimum(spread / 3, 1) * random.uniform(-1, 1, (len(special), _TRIALS)))
+        self.p = [row if value is None else value for row, value in zip(drawn, special)]
+
+    def terms(self, x: Array) -> dict[tuple[object, ...], Array]:
+        return dict(zip(self.steady.terms.keys, self.steady.terms.evaluate(0.0, x, self.p)))
+
+    def closure(self, present: Array) -> tuple[bool, ...]:
+        """Adds the states that those present give rise to."""
+        while True:
+            terms = self.terms(self.x * present[:, None])
+            moving = [(np.abs(terms["rate", i]) > 1e-14 * terms["gross", i]).any() for i in range(self.n)]
+            if not (moving & ~present).any():
+                return tuple(present.tolist())
+            present = present | moving
+
+    def equations(self, x: Array, states: Array) -> tuple[Array, Array]:
+        """Per head where a state is a factor of its rate; and their slopes, with NaN for mere rounding."""
+        terms, factored = self.terms(x), self.steady.factored
+        heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
+        g = np.array([terms["rate", i] for i in states]) / heads
+        slopes = np.array([[terms.get(("slope", i, j), np.zeros(_TRIALS)) for j in states] for i in states])
+        for k, i in enumerate(states):
+            own = slopes[k, k] - g[k] * factored[i]
+            slopes[k, k] = np.where(np.abs(own) > 1e-10 * terms["gross slope", i], own, np.nan)
+        return g, slopes / heads[:, None]
+
+    def describe(self, present: tuple[bool, ...]) -> Face | None:
+        """None if a state on the face can only grow or only shrink."""
+        states, x = np.flatnonzero(present), self.x * np.array(present)[:, None]
+        if not self.steady.rational or not len(states):
+            return Face(present, tuple(states.tolist()), tame=False)
+        g, slopes = self.equations(x, states)
+        if (~(np.abs(slopes) > 0).any(axis=(1, 2)) & (g != 0).all(axis=1)).any():
+            return None
+
+        def differ(others: Array) -> Array:
+            return np.abs(others - slopes) > 1e-4 * np.abs(slopes)
+
+        def moved(chosen: Array, factor: float) -> Array:
+            return self.equations(x * np.where(np.isin(np.arange(self.n), chosen), factor, 1)[:, None], states)[1]
+
+        def bends(block: list[int]) -> Array:
+            """Which slopes within the block change with its own states."""
+            changed = [differ(moved(states[[k]], 2)).any(axis=2) for k in block]
+            return np.array(changed)[:, block][:, :, block]
+
+        if not differ(self.equations(np.roll(x, 1, axis=1), states)[1]).any():
+            return Face(present)
+        anchors, quadratic, tame = [], [], True
+        for block in triangular_blocks(len(states), map(tuple, np.argwhere((np.abs(slopes) > 0).any(axis=2)))):
+            bent, members = bends(block), states[block]
+            if not bent.any():
+                continue
+            others = [np.delete(np.arange(len(block)), k) for k in range(len(block))]
+            sufficient = [state for state, rest in zip(members, others) if not bent[np.ix_(rest, rest, rest)].any()]
+            anchors += sufficient[:1] or list(members[bent.any(axis=(1, 2))])
+            tame &= bool(sufficient)
+            if len(block) == 1:
+                a, b, c = (moved(members, factor)[block[0], block[0]] for factor in (1, 2, 3))
+                quadratic += [members[0]] * (not (np.abs(a - 2 * b + c) > 1e-4 * (np.abs(a) + np.abs(c))).any())
+        tame &= all(self.steady.factored[i] or i in quadratic for i in anchors)
+        return Face(present, tuple(map(int, anchors)), tuple(map(int, quadratic)), tame)
+
+
+@functools.lru_cache(maxsize=256)
+def faces(steady: SteadyEquations, special: tuple[float | None, ...]) -> list[Face]:
+    """Smallest first. `special` gives the parameters that are 0 or 1, which can switch a term off."""
+    probe = _Probe(steady, special)
+    with np.errstate(all="ignore"):
+        found = [probe.closure(np.array(steady.signed))]
+        tried = set(found)
+        for present in found:
+            for i in np.flatnonzero(np.logical_not(present)):
+                larger = (*present[:i], True, *present[i + 1 :])
+                if larger not in tried:
+                    closed = probe.closure(np.array(larger))
+                    if closed not in tried:
+                        found.append(closed)
+                    tried.update([larger, closed])
+            if len(found) > MOST_FACES:
+                raise InputError(f"the model has over {MOST_FACES} sets of states that can die out, too many to search")
+        return [face for present in sorted(found, key=sum) if (face := probe.describe(present))]

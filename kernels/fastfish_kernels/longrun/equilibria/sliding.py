@@ -1,0 +1,68 @@
+"""Which thresholds a run slides along, and Filippov's shares of their two sides that hold it there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array, Column, take
+from ...integrate.equations import LAYER
+from ...integrate.runs import Settings
+from .dense import solve_each
+from .equations import Thresholds
+
+# Rounds of Gauss-Seidel. One is exact for a single threshold, or for several that do not act on each other.
+_ROUNDS = 50
+
+# A step may cross a threshold by 10 tolerances, and a run can lie a little further off than that.
+_CHATTER, _MOST_CHATTER = 12, 1e-2
+
+
+class Motion:
+    """The thresholds' formulas at some states."""
+
+    def __init__(self, thresholds: Thresholds, t: Column, x: Array, shares: Array, p: Sequence[Column]) -> None:
+        """A share of NaN leaves that threshold as it is written."""
+        modes, k = np.isfinite(shares), thresholds.count
+        rows = thresholds.motion.evaluate(t, np.vstack([x, np.nan_to_num(shares)]), [*p, *modes.astype(float)])
+        rows = rows.reshape(k, 3 + k, -1)
+        self.level, self.size, self.speed, self.pulls = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
+        self.pull = self.pulls[np.arange(k), np.arange(k)]
+
+
+def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Column], settings: Settings) -> Array:
+    """By threshold and point; NaN where the run does not slide along it."""
+    result = np.full((thresholds.count, x.shape[1]), np.nan)
+    with np.errstate(all="ignore"):
+        motion = Motion(thresholds, t, x, np.full(result.shape, 0.5), p)
+        # An explicit method chatters about the threshold, by as much as its error control or its step allows.
+        band = 2 * LAYER * motion.size
+        band += (
+            settings.dt * np.abs(motion.pull)
+            if settings.dt
+            else min(_CHATTER * settings.rtol, _MOST_CHATTER) * motion.size
+        )
+        near = (np.abs(motion.level) <= band) & (motion.pull < 0)
+        points = np.flatnonzero(near.any(axis=0))
+        result[near] = 0.5
+        for _ in range(_ROUNDS):
+            if not len(points):
+                break
+            (time, *own), shares, before = take([t, *p], points), result[:, points], result[:, points]
+            for k in range(thresholds.count):
+                motion = Motion(thresholds, time, x[:, points], shares, own)
+                step = np.where(motion.pull[k] < 0, motion.speed[k] / motion.pull[k], 0.0)
+                shares[k] = np.clip(shares[k] - step, 0, 1)
+            result[:, points] = shares
+            points = points[(np.abs(shares - before) > 1e-14).any(axis=0)]
+    return np.where((result > 0) & (result < 1), result, np.nan)
+
+
+def share_derivatives(
+    thresholds: Thresholds, t: Column, x: Array, shares: Array, p: Sequence[Column], speed_slopes: Array
+) -> Array:
+    """How the shares must move to cancel the slopes of the speeds, by parameter, threshold and point."""
+    sliding = np.isfinite(shares)
+    pulls = np.where(
+        sliding[:, None] & sliding, Motion(thresholds, t, x, shares, p).pulls, np.eye(len(shares))[..., None]
+    )
+    return -solve_each(pulls, np.where(sliding, speed_slopes, 0.0).swapaxes(0, 1)).swapaxes(0, 1)

@@ -1,0 +1,160 @@
+"""The eigenvalues of equilibria, and the verdict on them."""
+
+import enum
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, Column, PointArrays, stack
+from ...compiler.program import Map
+from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
+from ...eigenvalues import Places, blocks, eigenvalues
+from .dense import free_eigenvalues, product, restricted
+from .equations import SteadyEquations
+from .newton import NEUTRAL
+from .totals import Totals, constrained
+
+# Rounding can split a repeated zero into eigenvalues of this share of the Jacobian's terms.
+_NEAR_ZERO = 1e-6
+
+# An error in the root can move an eigenvalue by several times as much.
+_ERROR_MARGIN = 10.0
+
+
+class Stability(enum.IntEnum):
+    STABLE = 0
+    UNSTABLE = 1
+    MARGINAL = 2
+    NONE = 3
+
+
+@dataclass
+class Spectrum(PointArrays):
+    real: Array  # NaN for each direction that a total or a threshold rules out
+    imag: Array
+    leading: Array
+    frequency: Array
+    stability: Array
+    singular: Array  # an eigenvalue is zero to within its error
+    degenerate: Array  # one is near zero
+
+
+@functools.lru_cache(maxsize=128)
+def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
+    """The Jacobian of the states that are `counted`, and its gross diagonal."""
+    n, inputs = len(steady.signed), Inputs()
+    x, counted, p = inputs.rows("x", n), inputs.rows("counted", n), inputs.rows("p", steady.n_parameters)
+    terms = steady.terms.keyed(0.0, x, p)
+    gross = [lesser(terms["gross slope", i], 1e300) for i in range(n)]
+    slope = {(i, i): terms.get(("slope", i, i), 0.0) for i in range(n)}
+    slope.update({key[1:]: value for key, value in terms.items() if key[0] == "slope"})
+    entries = [where(counted[i] > 0.0, value, -1e300 if i == j else 0.0) for (i, j), value in slope.items()]
+    return tuple(slope), Map("Jacobian", inputs, {"entries": entries, "gross": gross})
+
+
+@functools.lru_cache(maxsize=128)
+def _judge(n: int, places: Places) -> Map:
+    inputs = Inputs()
+    real, imag, gross = (inputs.rows(name, n) for name in ("real", "imag", "gross"))
+    root_error, error = inputs.one("root_error"), {}
+    for block in blocks(n, places):
+        size = largest([*(gross[i] for i in block), *(abs(imag[i]) for i in block)])
+        error.update(dict.fromkeys(block, size * (root_error * _ERROR_MARGIN + NEUTRAL)))
+    leading, frequency = real[0], abs(imag[0])
+    for a, b in zip(real[1:], imag[1:]):
+        # NaN wins, so that an eigenvalue that does not exist cannot be overlooked.
+        wins = ~(a <= leading) & (leading <= leading)
+        leading, frequency = where(wins, a, leading), where(wins, abs(b), frequency)
+    unstable = largest(real[i] - error[i] for i in range(n)) > 0.0
+    stable = largest(real[i] + error[i] for i in range(n)) < 0.0
+    verdict = where(unstable, Stability.UNSTABLE, where(stable, Stability.STABLE, Stability.MARGINAL))
+    singular = largest(error[i] - greater(abs(real[i]), abs(imag[i])) for i in range(n)) >= 0.0
+    slowest = -largest(-greater(abs(a), abs(b)) for a, b in zip(real, imag))
+    results = {
+        "leading": leading,
+        "frequency": frequency,
+        "stability": where(leading <= leading, verdict, Stability.NONE),
+        "singular": flag(singular),
+        "degenerate": flag(singular | (slowest < largest(gross) * _NEAR_ZERO)),
+    }
+    return Map("stability", inputs, results)
+
+
+def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
+    """From the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
+    counted, points = np.where(free, real, -np.inf), np.arange(free.shape[1])
+    winner, frozen = counted.argmax(axis=0), ~free.any(axis=0)
+    leading, frequency = (np.where(frozen, 0.0, part[winner, points]) for part in (counted, np.abs(imag)))
+    verdicts = [Stability.NONE, Stability.UNSTABLE, Stability.STABLE]
+    stability = np.select([np.isnan(leading), leading > error, leading < -error], verdicts, Stability.MARGINAL)
+    singular = (free & (np.maximum(np.abs(real), np.abs(imag)) <= error)).any(axis=0) | np.isnan(leading)
+    return Spectrum(real, imag, leading, frequency, stability.astype(np.int8), singular, singular.copy())
+
+
+def dense_jacobian(steady: SteadyEquations, x: Array, p: Sequence[Column]) -> tuple[Array, Array]:
+    """With the gross values of its diagonal."""
+    n, count = x.shape
+    places, program = _linearisation(steady)
+    rows, jacobian = (
+        program({"x": x, "counted": [1.0] * n, "p": p[: steady.n_parameters]}, count),
+        np.zeros((n, n, count)),
+    )
+    jacobian[tuple(np.transpose(places))] = rows["entries"]
+    return jacobian, rows["gross"]
+
+
+def _constrained_spectrum(
+    steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column, counted: Array
+) -> Spectrum:
+    """Of the disturbances that keep the totals, and the run on its thresholds."""
+    (n, count), (jacobian, gross) = counted.shape, dense_jacobian(steady, x, p)
+    constraints = [stack(weights[:n], count) for weights, _ in steady.totals_in(p)]
+    modes = stack(p[steady.n_parameters - steady.n_shares : steady.n_parameters], count) > 0
+    repels, undefined = np.zeros((2, count), bool)
+    for row, on in enumerate(modes, n):
+        # The share follows a disturbance at once, so as to keep the level at zero.
+        normal, jump = np.where(on, jacobian[row, :n], 0.0), jacobian[:n, row, None]
+        speeds = product(normal[None], jacobian[:n])[0]
+        repels |= on & (speeds[row] > 0)
+        undefined |= on & ~(np.abs(speeds[row]) > 1e-10 * sum(np.abs(normal * jump[:, 0])))
+        jacobian[:n] -= np.where(on, jump * speeds / speeds[row], 0.0)
+        constraints.append(normal)
+    constraints += list(np.eye(n)[:, :, None] * ~counted) * (not counted.all())
+    sizes = np.abs(x[:n]) + 1e-3 * np.abs(x[:n]).max(axis=0) + 1e-150
+    matrix, free = restricted(jacobian[:n, :n], np.array(constraints), sizes)
+    real, imag = free_eigenvalues(matrix, free)
+    terms = np.where(counted, np.fmax(gross[:n], np.abs(imag)), 0.0).max(axis=0)
+    eigen = judged(real, imag, free, terms * (root_error * _ERROR_MARGIN + NEUTRAL))
+    # Towards a threshold, or away from it, a run moves at a finite speed: faster than any exponential.
+    for chosen, leading, verdict in (
+        (modes.any(axis=0) & ~free.any(axis=0), -np.inf, Stability.STABLE),
+        (repels, np.inf, Stability.UNSTABLE),
+        (undefined, np.nan, Stability.NONE),
+    ):
+        eigen.leading[chosen], eigen.frequency[chosen], eigen.stability[chosen] = leading, 0.0, verdict
+    return eigen
+
+
+def spectrum(
+    steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column = 0.0, counted: Array | None = None
+) -> Spectrum:
+    """`root_error` is the relative error of x. States that are not `counted` cannot make a point unstable."""
+    n, count = x.shape
+    if steady.n_totals or steady.n_shares:
+        with np.errstate(all="ignore"):
+            everything = np.ones((n - steady.n_shares, count), bool)
+            return _constrained_spectrum(steady, x, p, root_error, everything if counted is None else counted)
+    places, program = _linearisation(steady)
+    rows = program({"x": x, "counted": [1.0] * n if counted is None else counted, "p": p}, count)
+    real, imag = eigenvalues(n, places, rows["entries"])
+    found = _judge(n, places)({"real": real, "imag": imag, "gross": rows["gross"], "root_error": root_error}, count)
+    stability, singular, degenerate = found["stability"].astype(np.int8), found["singular"] > 0, found["degenerate"] > 0
+    return Spectrum(real, imag, found["leading"], found["frequency"], stability, singular, degenerate)
+
+
+def spectrum_within(steady: SteadyEquations, root: Array, p: Sequence[Column], totals: Totals, on: Array) -> Spectrum:
+    """For roots that all have the same number of totals, and lie `on` the same thresholds."""
+    ((_, own, inputs),) = constrained(steady, p, totals, on)
+    return spectrum(own, root, inputs)

@@ -1,0 +1,56 @@
+"""The equilibrium that a run goes round, if it comes to rest at none."""
+
+import numpy as np
+
+from ...arrays import Array, Mask, take
+from ...errors import InputError
+from ...integrate.ranges import Range
+from ..equilibria.found import Equilibria
+from ..equilibria.search import all_equilibria
+from .proposals import Proposer
+from .seasons import Seasons
+
+# Added to the misfit: for each state that lies outside the run's range, and if nothing turns about the equilibrium.
+_OUTSIDE, _NOT_TURNING = 1e6, 1e3
+
+
+def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: Array, scale: Array) -> Array:
+    """Infinite unless x has just the species that survive."""
+    margin = 1e-3 * np.abs(x) + 1e-9 * scale * signed
+    outside = survivors & ((x + margin < covered.low) | (x - margin > covered.high))
+    offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + margin + 1e-300), 0.0)
+    misfit = _OUTSIDE * outside.sum(axis=0) + _NOT_TURNING * ~turning + np.minimum(sum(offset), _NOT_TURNING / 2)
+    return np.where((np.isfinite(x) & (signed | ((x > 0) == survivors))).all(axis=0), misfit, np.inf)
+
+
+def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
+    """Of those with the run's surviving species, one inside its range; or else the nearest."""
+    steady, seasonal = proposer.steady, isinstance(proposer, Seasons)
+    result, least = Equilibria.none(*steady.shape, len(points)), np.full(len(points), np.inf)
+    signed = np.array(steady.signed)[:, None]
+
+    def consider(at: Array, found: Equilibria, turning: Mask) -> None:
+        misfit = _misfit(found.x, turning, covered.take(at), survivors[:, at], signed, scale[:, at])
+        order = np.lexsort([misfit, at])
+        best = order[np.unique(at[order], return_index=True)[1]]
+        best = best[misfit[best] < least[at[best]]]
+        result.put(at[best], found.take(best))
+        least[at[best]] = misfit[best]
+
+    middle = (covered.low + covered.high) / 2
+    in_logarithms = np.where(signed, middle / 2, np.exp((covered.log_low + covered.log_high) / 2))
+    for start in (middle, y, *[in_logarithms, (y + in_logarithms) / 2] * seasonal):
+        if len(at := np.flatnonzero(least >= _NOT_TURNING)):
+            alive = (survivors | signed)[:, at]
+            proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
+            consider(at, proposal.found, (proposal.turning > 0) | seasonal)
+    if not seasonal and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+        try:
+            roots, _ = all_equilibria(
+                steady, scale[:, at], take(proposer.p, points[at]), proposer.totals.take(points[at])
+            )
+        except InputError:  # too many faces
+            return result
+        eigen = roots.spectrum
+        consider(at[roots.owner], Equilibria.at(roots.x, roots.shares, eigen), (np.abs(eigen.imag) > 0).any(axis=0))
+    return result

@@ -1,0 +1,59 @@
+"""The period with which a model's rates repeat in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array, Column
+from ...compiler.formulas import Formulas
+
+_MOST_MULTIPLES = 24
+_PHASES = np.arange(1, 7) * 0.6180339887 % 1
+
+
+def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Array, Array]:
+    """Half the longest period of a single term, since a squared wave repeats twice as often; and those of the saws."""
+    own = periods.evaluate(0.0, np.empty((0, count)), p)
+    saws = own[[kind == "saw" for kind, _ in periods.keys]]
+    return np.where(np.isfinite(own), own, 0.0).max(axis=0) / 2, np.where(saws > 0, saws, np.inf)
+
+
+def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], times: Sequence[Column]) -> Array:
+    before = np.array([rates.evaluate(t, y, p) for t in times])
+    tolerance = 1e-6 * np.ptp(before, axis=0) + 1e-13 * np.abs(before).max(axis=0)
+    result = np.where((np.ptp(before, axis=0) <= tolerance).all(axis=0), 0.0, np.nan)
+    if not periods.keys:
+        return result
+    unit, saws = _own_periods(periods, p, y.shape[1])
+    # A few samples can miss a short season, so a saw always counts.
+    pending = np.isnan(result) | (len(saws) > 0)
+    for multiple in range(1, _MOST_MULTIPLES + 1):
+        if not pending.any():
+            break
+        turns = multiple * unit / saws
+        after = np.array([rates.evaluate(t + multiple * unit, y, p) for t in times])
+        repeats = (np.abs(after - before) <= tolerance).all(axis=(0, 1)) & (np.abs(turns - turns.round()) < 1e-9).all(0)
+        result[pending & repeats] = multiple * unit[pending & repeats]
+        pending &= ~repeats
+    return result
+
+
+def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
+    """Over the second half of the run: 0 if time has no effect, NaN if it has one that does not repeat."""
+    return _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
+
+
+def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
+    """With which the rates repeat for ever after the `end`, or NaN. Forcing that has no effect keeps its own."""
+    if not periods.keys:
+        return np.full(y.shape[1], np.nan)
+    with np.errstate(all="ignore"):
+        unit = _own_periods(periods, p, y.shape[1])[0]
+        times = [end + unit * _MOST_MULTIPLES * phase for phase in np.arange(1, 25) * _PHASES[0] % 1]
+        period = _period(rates, periods, y, p, times)
+        # With a frequency of zero, nothing depends on time, and any period serves.
+        period = np.where(period == 0, np.where(unit > 0, 2 * unit, end / 16), period)
+        # A trend, or a change that is still to come, shows in the far future.
+        now, later = (np.array([rates.evaluate(t + k * period, y, p) for t in times]) for k in (0, _MOST_MULTIPLES**4))
+        tolerance = 1e-6 * np.ptp(now, axis=0) + 1e-13 * np.abs(now).max(axis=0)
+        return np.where((np.abs(later - now) <= tolerance).all(axis=(0, 1)), period, np.nan)

@@ -1,0 +1,248 @@
+"""The state that repeats under periodic forcing, by Newton's method on the map over one period."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array, Column, take
+from ...integrate.advance import advance
+from ...integrate.equations import Equations, Kind
+from ...integrate.runs import Runs, Settings, Status
+from ..equilibria.dense import free_eigenvalues, product, restricted, solve_each
+from ..equilibria.equations import SteadyEquations
+from ..equilibria.found import Equilibria
+from ..equilibria.sliding import sliding_shares
+from ..equilibria.stability import Spectrum, judged
+from ..equilibria.totals import Totals, find_totals, weighted_sums
+from .proposals import Proposal, Proposer
+
+# Stands for an absent species, as a share of its scale. It has a rate of growth, and no effect on the others.
+_TRACE = 1e-100
+
+_MOST_ITERATIONS = 20
+MOST_STEPS_IN_A_PERIOD = 50_000
+
+# The error of a multiplier. Newton's method is damped by less, so that it stays put along a continuum.
+_MULTIPLIER_ERROR, _DAMPING = 1e-6, 1e-7
+
+# A disturbance that shrinks or grows by more than this is measured again, over shorter pieces of the period.
+_LARGEST_CHANGE, _PIECES = 1e3, (8, 64, 512)
+
+# The tolerance over one period: this share of the run's own, within these bounds. Multipliers near 1 need it.
+_PRECISION, _TIGHTEST, _LOOSEST = 1e-3, 1e-12, 1e-8
+
+# Newton's relative step: when it has converged; and when, after some iterations, only the solver's noise is left.
+_CONVERGED, _NOISY, _SOME_ITERATIONS = 1e-7, 1e-4, 5
+
+# A state is gone if a step leaves this share of it; or the second, once it is below the third share of its scale.
+_EMPTIED, _HALVED, _SMALL = 1e-3, 0.7, 1e-4
+
+
+class Seasons(Proposer):
+    """`equations` carry one tangent. A period runs from `origin`, which is the first whole one after the run's end."""
+
+    def __init__(
+        self,
+        steady: SteadyEquations,
+        equations: Equations,
+        p: Sequence[Column],
+        initial: Array,
+        settings: Settings,
+        period: Array,
+    ) -> None:
+        super().__init__(steady, p, initial, settings)
+        self.equations, self.period = equations, period
+        self.origin = self.next_whole_period(np.arange(len(period)), settings.span)
+        self.stiff = np.full(len(period), settings.method == "rosenbrock")
+        rtol = min(max(_PRECISION * settings.rtol, _TIGHTEST), _LOOSEST)
+        self.precise = dataclasses.replace(settings, rtol=rtol, method="rk4", dt=None, max_steps=MOST_STEPS_IN_A_PERIOD)
+        self.logged = np.array(equations.flow().kinds[: len(initial)])[:, None] == Kind.LOG
+        self.keeps_sign = self.logged | ~np.array(steady.signed)[:, None]
+
+    def next_whole_period(self, points: Array, t: Column) -> Array:
+        return np.ceil(t / self.period[points] * (1 - 1e-13)) * self.period[points]
+
+    def phase_zero(self, points: Array) -> Array:
+        """A time just inside the period, whatever the rounding of its start."""
+        return self.origin[points] * (1 + 1e-15)
+
+    def sizes(self, x: Array, scale: Array) -> Array:
+        """The unit in which each state is disturbed."""
+        absent = np.where(self.logged, _TRACE, 1.0) * scale
+        return np.where(self.keeps_sign, np.where(x == 0, absent, np.abs(x)), np.abs(x) + 1e-3 * scale)
+
+    def run(
+        self,
+        equations: Equations,
+        points: Array,
+        start: Array,
+        units: Array,
+        piece: tuple[float, float] = (0, 1),
+        resolved: bool = True,
+    ) -> Array:
+        """Through a piece of the period. If `resolved`, tangents need no more than a share of `units` as precision."""
+        runs = Runs.start(equations, take(self.p, points), start, self.precise)
+        runs.t, until = (self.origin[points] + share * self.period[points] for share in piece)
+        runs.h, runs.stiff = (until - runs.t) / 64, self.stiff[points]
+        n = len(units)
+        runs.peak[:n] = np.maximum(runs.peak[:n], units)
+        if resolved:
+            runs.peak[n:] = 100 * np.where(self.logged, 1.0, units)
+        advance(runs, np.array([np.inf]), self.precise, until=until)
+        return np.where(runs.status == Status.OK, runs.values(), np.nan)
+
+    def step(self, points: Array, x: Array, scale: Array, piece: tuple[float, float] = (0, 1)) -> tuple[Array, Array]:
+        """The states after a piece of the period, and their slopes against those before it."""
+        n, sizes = len(x), self.sizes(x, scale)
+        traces = self.logged & (x == 0)
+        tangents = (np.eye(n)[:, :, None] * sizes[:, None]).reshape(n, -1)
+        start = np.vstack([np.tile(np.where(traces, sizes, x), n), tangents])
+        end = self.run(self.equations, np.tile(points, n), start, np.tile(sizes, n), piece).reshape(2, n, n, -1)
+        after = end[0, :, 0]
+        return np.where(traces | (x == 0) & (np.abs(after) < 1e-60 * scale), 0.0 * after, after), end[1] / sizes
+
+    def discover_totals(self, points: Array, y: Array, scale: Array) -> Array:
+        times, start = (self.origin[points], self.period[points]), self.initial[:, points]
+        found = find_totals(self.steady, scale, scale, take(self.p, points), times)
+        if len(some := np.flatnonzero(found.number)):
+            # The probe can miss a short season. A period cannot.
+            found, size = found.take(some), scale[:, some]
+            kept = found.kept_by(self.step(points[some], size, size)[0], size, 30 * self.precise.rtol)
+            totals, at_start = (Totals.chosen(found.weights, kept, x[:, some]) for x in (y, start))
+            # Early on, the rates may have been others.
+            unchanged = at_start.kept_by(y[:, some], size, min(300 * self.settings.rtol, 0.1))
+            totals.values = np.where(unchanged, at_start.values, totals.values)
+            self.totals.put(points[some], totals)
+        return self.totals.number[points] > 0
+
+    def slides(self, points: Array, y: Array) -> Array:
+        if not self.steady.thresholds:
+            return np.empty((0, len(points)))
+        return sliding_shares(self.steady.thresholds, self.phase_zero(points), y, take(self.p, points), self.settings)
+
+    def rates(self, points: Array, x: Array) -> Array:
+        return self.terms(points, x, "rate", self.phase_zero(points))
+
+    def correction(
+        self,
+        totals: Totals,
+        x: Array,
+        sizes: Array,
+        slopes: Array,
+        rhs: Array,
+        excess: Array,
+        damping: float = _DAMPING,
+    ) -> Array:
+        """Solves (1 - slopes)*move = rhs, for moves that take `excess` off the totals."""
+        identity = np.eye(len(x))[:, :, None]
+        matrix, rhs = identity * (1 + damping) - slopes * sizes / sizes[:, None], rhs / sizes[:, None]
+        for weights, own_excess in zip(totals.weights * sizes, excess):
+            members = np.where(x != 0, weights, 0.0)
+            push = members / (sum(members * members) + 1e-300)
+            matrix, rhs = matrix + push[:, None] * weights, rhs - push[:, None] * own_excess
+        fed = (np.abs(rhs) > 1e-60).any(axis=1) | ((np.abs(matrix) > 1e-60) & (x != 0)).any(axis=1)
+        resting = ((x == 0) & (self.logged | ~fed))[:, None]
+        return np.where(resting, 0.0, solve_each(np.where(resting, identity, matrix), rhs)) * sizes[:, None]
+
+    def propose(self, points: Array, start: Array, scale: Array, living: Array) -> Proposal:
+        start = np.where(living & (np.abs(start) > 1e-150), start, 0.0)
+        x, first, slopes = start.copy(), start.copy(), np.full((len(start), *start.shape), np.nan)
+        converged, active = np.zeros(len(points), bool), np.arange(len(points))
+        for iteration in range(_MOST_ITERATIONS):
+            old, size, totals = x[:, active], scale[:, active], self.totals.take(points[active])
+            after, slopes[..., active] = self.step(points[active], old, size)
+            sizes, excess = self.sizes(old, size), weighted_sums(totals.weights, old) - totals.values
+            rhs, excess = (after - old)[:, None], excess[:, None]
+            move = self.correction(totals, old, sizes, slopes[..., active], rhs, excess)[:, 0]
+            new = old + np.clip(move, -10 * (np.abs(old) + size), 10 * (np.abs(old) + size))
+            # At a double root the steps only halve the state.
+            remaining = np.where(old == 0, np.where(new > 1e-30 * size, 1.0, 0.0), new / old)
+            fading = (remaining < _EMPTIED) | (remaining < _HALVED) & (np.abs(old) < _SMALL * size)
+            new = np.where(np.where(self.keeps_sign, fading, np.abs(new) < 1e-12 * size), 0.0, new)
+            x[:, active] = new
+            if not iteration:
+                first = x.copy()
+            change, residual = ((np.abs(b - old) / sizes).max(axis=0) for b in (new, after))
+            done = (change < _CONVERGED) | (change < _NOISY) & (residual < self.precise.rtol) & (
+                iteration > _SOME_ITERATIONS
+            )
+            converged[active[done]] = True
+            if not len(active := active[~done & np.isfinite(change)]):
+                break
+        proposal = Proposal.none(self.steady, len(points))
+        if len(at := np.flatnonzero(converged)):
+            own, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
+            eigen = among_living = self.floquet(own, x, scale, slopes[..., at], np.ones_like(living))
+            if len(dead := np.flatnonzero(~living.all(axis=0))):
+                among_living = eigen.take(np.arange(len(at)))
+                arrays = (array[..., dead] for array in (x, scale, slopes[..., at], living))
+                among_living.put(dead, self.floquet(own[dead], *arrays))
+            found = Equilibria.at(x, self.slides(own, x), eigen)
+            proposal.put(at, Proposal.of(found, among_living, self.steady.signed, start[:, at], first[:, at], scale))
+        return proposal
+
+    def at_rest(self, points: Array, x: Array) -> Equilibria:
+        result = Equilibria.none(*self.steady.shape, len(points))
+        result.x, result.shares = x, self.slides(points, x)
+        return result
+
+    def _within(self, points: Array, slopes: Array, before: Array, after: Array, counted: Array) -> Array:
+        """The slopes in units of the sizes before and after, on the disturbances that keep the totals."""
+        matrix = np.where(counted[:, None] & counted, slopes * before / after[:, None], 0.0)
+        return product(
+            self._projection(points, after, counted), product(matrix, self._projection(points, before, counted))
+        )
+
+    def _projection(self, points: Array, sizes: Array, counted: Array) -> Array:
+        projection = np.eye(len(sizes))[:, :, None] * counted
+        for weights in self.totals.weights[..., points] * sizes:
+            normal = product(projection, weights[:, None])[:, 0]
+            length = sum(normal * normal)
+            projection = projection - normal[:, None] * normal / np.where(
+                length > 1e-24 * sum(weights**2), length, np.inf
+            )
+        return projection
+
+    def _over_pieces(self, points: Array, x: Array, scale: Array, counted: Array, pieces: int) -> tuple[Array, ...]:
+        """The slopes over a period, as a matrix of size 1 and a logarithm; and the greatest change in one piece."""
+        whole = self._projection(points, first := self.sizes(x, scale), counted)
+        log_size, worst = np.zeros((2, len(points)))
+        for k in range(pieces):
+            before = self.sizes(x, scale)
+            x, slopes = self.step(points, x, scale, (k / pieces, (k + 1) / pieces))
+            after = first if k == pieces - 1 else self.sizes(x, scale)
+            whole = product(self._within(points, slopes, before, after, counted), whole)
+            size = np.abs(whole).max(axis=(0, 1)) + 1e-300
+            whole, log_size, worst = whole / size, log_size + np.log(size), np.maximum(worst, np.abs(np.log(size)))
+        return whole, log_size, worst
+
+    def floquet(self, points: Array, x: Array, scale: Array, slopes: Array, counted: Array) -> Spectrum:
+        """The exponents per unit of time, from the `slopes` over a whole period if they are precise enough."""
+        n, sizes, period = len(x), self.sizes(x, scale), self.period[points]
+        constraints = np.vstack([self.totals.weights[..., points] * sizes, np.eye(n)[:, :, None] * ~counted])
+        whole, log_size = self._within(points, slopes, sizes, sizes, counted), np.zeros(len(points))
+
+        def exponents() -> tuple[Array, Array, Array]:
+            matrix, free = restricted(whole, constraints, np.ones(sizes.shape))
+            real, imag = free_eigenvalues(matrix, free)
+            return np.log(np.hypot(real, imag) + 1e-300) + log_size, np.arctan2(imag, real), free
+
+        growth, angle, free = exponents()
+        rough = np.flatnonzero(~(np.abs(np.fmax.reduce(growth)) < np.log(_LARGEST_CHANGE)) & free.any(axis=0))
+        if len(rough):
+            for pieces in _PIECES:
+                whole[..., rough], log_size[rough], worst = self._over_pieces(
+                    points[rough], x[:, rough], scale[:, rough], counted[:, rough], pieces
+                )
+                # What a threshold wipes out at once, it wipes out in a piece of any length.
+                wiped = worst > 2 * np.log(_LARGEST_CHANGE) if self.steady.thresholds and pieces > 8 else worst < 0
+                log_size[rough[wiped & (log_size[rough] < 0)]] = -np.inf
+                if not len(rough := rough[(worst > np.log(_LARGEST_CHANGE)) & ~wiped]):
+                    break
+            growth, angle, free = exponents()
+        # Where states vanish together and a ratio of them matters, there are no slopes.
+        smooth = np.isfinite(self.terms(points, x, "gross slope", self.phase_zero(points))).all(axis=0)
+        eigen = judged(np.where(smooth, growth, np.nan) / period, angle / period, free, _MULTIPLIER_ERROR / period)
+        eigen.leading[rough] = np.nan
+        return eigen

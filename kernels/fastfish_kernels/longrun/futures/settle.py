@@ -1,0 +1,279 @@
+"""Where each run goes: its equilibrium, whether it settles there, and which states persist.
+
+Newton's method only proposes an equilibrium. The run is followed on, past its end, until it has arrived,
+or shows that it never will, or has used up its steps.
+"""
+
+import dataclasses
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, Mask, PointArrays, joined
+from ...integrate.ranges import Range
+from ...integrate.runs import Runs, Status
+from ..equilibria.equations import SteadyEquations
+from ..equilibria.found import Equilibria
+from ..equilibria.stability import Stability
+from .circled import circled
+from .fate import Fate
+from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
+from .proposals import Proposal, Proposer
+from .stretches import Followed
+
+# The budget of a run, in steps and in stretches.
+_MOST_STEPS, _MOST_STRETCHES = 320_000, 60
+
+# A stretch of this many steps is long enough to judge a run that never repeats itself.
+_LONG = 40_000
+
+# No run is followed further than this many times its own length.
+_FURTHEST = 1e9
+
+# A run this near to a stable equilibrium, with nearly linear rates, goes to it. A threshold can catch it much later.
+_CAPTURE, _CAPTURE_WITH_THRESHOLDS = 0.05, 1e-3
+
+# The relative disturbance that sends a run off an unstable focus.
+_NUDGE = 1e-3
+
+# Relative gaps between a run and its proposal: slowly closing, as at a bifurcation; the same place; too small for
+# nonlinear terms to matter; and small enough to trust where the equilibrium is marginal.
+_LINGERING, _AGREEING, _TINY_GAP, _MARGINAL_GAP = 1e-2, 1e-4, 1e-5, 1e-6
+
+# Cubic terms turn at about gap**2 times the frequency, and must stay below this share of the damping.
+_CUBIC_SHARE = 0.1
+
+# Decay times the length of a stretch, at which an approach would show: for steady rates, and once in each period.
+_VISIBLE_DECAY, _VISIBLE_SEASONAL_DECAY = 0.05, 3
+
+# A run has stood still for good if its dead lie this deep, in logarithms, or it has run this many times its length.
+_BURIED, _AGES = -100, 1e4
+
+# The tolerances at which runs are followed, and how much looser on the way to a stable equilibrium.
+_TIGHTEST, _LOOSEST, _LEEWAY = 1e-7, 1e-5, 10.0
+
+
+class Settles(enum.IntEnum):
+    NO = 0
+    YES = 1
+    UNDECIDED = 2
+
+
+@dataclass
+class Futures(PointArrays):
+    equilibria: Equilibria
+    settles: Array
+    persists: Array  # by state
+    has_regime: Array  # the run stays bounded, and does not fail
+
+    @classmethod
+    def unknown(cls, n: int, n_thresholds: int, count: int) -> "Futures":
+        settles, persists = np.full(count, Settles.UNDECIDED, np.int8), np.zeros((n, count), bool)
+        return cls(Equilibria.none(n, n_thresholds, count), settles, persists, np.zeros(count, bool))
+
+    def record(self, points: Array, found: Equilibria, settles: Settles) -> None:
+        self.equilibria.put(points, found)
+        self.settles[points], self.persists[:, points], self.has_regime[points] = settles, found.x != 0, True
+
+
+def of_failures(status: Array) -> Array:
+    """A run that empties a stock or explodes comes to rest nowhere. Of other failures nothing is known."""
+    return np.where((status == Status.DEPLETED) | (status == Status.DIVERGED), Settles.NO, Settles.UNDECIDED)
+
+
+def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
+    near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if steady.thresholds else _CAPTURE)
+    # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
+    damped = proposal.gap**2 * proposal.turning <= _CUBIC_SHARE * proposal.decay
+    captured = (
+        (proposal.attraction == Stability.STABLE) & near & damped & (proposal.linear | (proposal.gap < _TINY_GAP))
+    )
+    return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < _MARGINAL_GAP)
+
+
+class _Verdicts:
+    """Of the runs that are still followed after many steps."""
+
+    def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
+        self.runs, self.proposal, self.seasonal = runs, proposal, runs.seasonal
+        self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
+        self.at_furthest = (runs.runs.t > _FURTHEST * runs.proposer.settings.span) & (runs.age > 2)
+        self.late = self.at_furthest | (runs.steps >= _LONG)
+        self.final = self.at_furthest | is_last | (runs.runs.steps + 2 * runs.steps > 1.1 * _MOST_STEPS)
+        if self.late.any():
+            fate.dying |= fate.fading() & self.late
+        # A state that is fed from outside only falls to a low level.
+        for _ in range(2 * bool(fate.dying.any())):
+            fate.dying &= fate.gone | ~(np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
+
+    @property
+    def without_dying(self) -> Array:
+        return np.where(self.fate.dying, 0.0, self.runs.y)
+
+    def agrees(self, within: float) -> Mask:
+        """The proposal is where the run is."""
+        zeros = self.runs.signed | ((self.proposal.found.x == 0) == self.fate.dying)
+        return (self.proposal.gap < within) & zeros.all(axis=0)
+
+    def on_unstable_focus(self) -> Mask:
+        return (self.proposal.attraction == Stability.UNSTABLE) & (self.proposal.turning > 0) & self.agrees(_AGREEING)
+
+    def rests(self) -> Mask:
+        """For runs that Newton's method cannot vouch for: on a saddle, or where there is no Jacobian."""
+        fate, proposal, t = self.fate, self.proposal, self.runs.runs.t
+        if self.seasonal:
+            still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(_AGREEING)
+        else:
+            buried = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < _BURIED)).all(axis=0)
+            lasting = (fate.last.duration > t / 3) & (buried | (t > _AGES * self.runs.proposer.settings.span))
+            still = fate.stands_still() & lasting
+        # At a bifurcation the approach is slower than any exponential.
+        lingers = (proposal.attraction == Stability.MARGINAL) & (proposal.turning == 0) & (proposal.gap < _LINGERING)
+        closing = ((proposal.found.x != 0) | (fate.last.log_high < fate.before.log_high - 0.3) | fate.gone).all(axis=0)
+        dies_slowly = self.late & lingers & closing & (proposal.found.x == 0).any(axis=0) & self.seasonal
+        return still & ~self.on_unstable_focus() | dies_slowly
+
+    def stays_away(self) -> Mask:
+        fate, proposal = self.fate, self.proposal
+        attracts = proposal.attraction == Stability.STABLE
+        away = ~attracts & fate.repeats()
+        if self.late.any():
+            # Had it been on its way to a stable equilibrium, this stretch would have shown it.
+            seen = proposal.decay * fate.last.duration > (_VISIBLE_SEASONAL_DECAY if self.seasonal else _VISIBLE_DECAY)
+            x, last = proposal.found.x, fate.last
+            inside = (fate.dying | (last.low - 1e-3 * last.size <= x) & (x <= last.high + 1e-3 * last.size)).all(axis=0)
+            closing = fate.closes_in() & inside & (proposal.attraction != Stability.UNSTABLE)
+            away |= self.late & fate.wanders() & ~closing & (seen | ~attracts)
+        return away & fate.swings() & ~(proposal.gap < _AGREEING)
+
+
+class _Settling:
+    def __init__(self, proposer: Proposer, ends: Runs) -> None:
+        self.proposer, self.runs, count = proposer, Followed(ends, proposer), len(ends.t)
+        self.result = Futures.unknown(*proposer.steady.shape, count)
+        self.latest: Proposal | None = None
+        self.turns: Turns | None = None
+        self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
+
+    def propose(self) -> Proposal:
+        runs = self.runs
+        return self.proposer.propose(runs.points, runs.y, runs.scale, runs.living())
+
+    def first_proposal(self) -> Proposal:
+        runs, proposer = self.runs, self.proposer
+        if runs.to_whole_period(proposer.settings):
+            self.drop_failed()
+            proposer.discover_totals(runs.points, runs.y, runs.scale)
+            runs.restore_totals()
+            return self.propose()
+        proposal = self.propose()
+        # A conserved total leaves every root singular, so other points need no probe.
+        if len(at := np.flatnonzero(proposal.degenerate)):
+            at = at[proposer.discover_totals(at, runs.y[:, at], runs.scale[:, at])]
+        if len(at):
+            runs.restore_totals()
+            proposal.put(at, proposer.propose(at, runs.y[:, at], runs.scale[:, at], runs.living()[:, at]))
+        return proposal
+
+    def drop_failed(self) -> None:
+        if not (alive := self.runs.runs.status == Status.OK).all():
+            self.result.settles[self.runs.points[~alive]] = of_failures(self.runs.runs.status[~alive])
+            self.runs.keep(alive)
+
+    def accept(self, proposal: Proposal, chosen: Mask, settles: Settles = Settles.YES) -> None:
+        at = np.flatnonzero(chosen)
+        self.result.record(self.runs.points[at], proposal.found.take(at), settles)
+
+    def recall(self, proposal: Proposal) -> None:
+        """Newton's method fails from some places on a cycle. What it found from others still stands."""
+        self.latest = self.latest or Proposal.none(self.proposer.steady, len(self.result.settles))
+        points, failed = self.runs.points, np.isinf(proposal.gap) | np.isnan(proposal.gap)
+        proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
+        proposal.gap[failed] = np.inf
+        self.latest.put(points, proposal)
+
+    def skip_ahead(self, verdicts: _Verdicts, pending: Array, survivors: Array) -> Mask:
+        """Moves runs that only wait. Returns those whose species take turns, and corrects their `survivors`."""
+        runs, fate = self.runs, verdicts.fate
+        invader, moves = next_invasion(fate)
+        self.turns = self.turns or Turns.none(*self.result.persists.shape)
+        turns = self.turns.take(runs.points)
+        logs, may_skip = runs.runs.logarithms(), pending & (turns.invasions < MOST_SKIPS)
+        invader[~may_skip] = -1
+        # Two stretches must fit in before the invasion, to measure the rates.
+        runs.shorten(may_skip & awaits_invader(fate, logs))
+        take_turns = turns.come_round(fate, invader, logs, moves)
+        self.turns.put(runs.points, turns)
+        survivors[:] = np.where(take_turns, turns.seen, survivors | turns.seen & (turns.invasions > 2) & verdicts.final)
+        # Long implicit steps can hold a run on a focus that it would leave.
+        held = pending & verdicts.on_unstable_focus()
+        if (moved := (held | (invader >= 0)) & ~verdicts.final).any():
+            runs.move(moved, np.where(invader >= 0, moves, _NUDGE * np.cos(np.arange(len(moves)))[:, None]))
+        return take_turns
+
+    def judge(self, proposal: Proposal, pending: Array, is_last: bool) -> Mask:
+        """Records what can be said of the pending runs by now, and returns those that are done with."""
+        runs, result, verdicts = self.runs, self.result, _Verdicts(self.runs, proposal, is_last)
+        fate, rests = verdicts.fate, pending & (runs.age > 1) & verdicts.rests()
+        self.accept(
+            proposal,
+            polished := rests & (verdicts.agrees(_AGREEING) | ~fate.stands_still() & (proposal.gap < _LINGERING)),
+        )
+        if len(at := np.flatnonzero(rests & ~polished)):
+            result.record(
+                runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
+            )
+        away = pending & ~rests & (runs.age > 2) & verdicts.stays_away()
+        survivors = ~fate.dying
+        away |= self.skip_ahead(verdicts, pending & ~rests & ~away & (runs.age > 1), survivors)
+        result.settles[runs.points[away]] = Settles.NO
+        if (left := pending & ~rests & ~away & verdicts.final).any():
+            flees = left & fate.flees()
+            result.settles[runs.points[flees & verdicts.at_furthest]] = Settles.NO
+            # The best guess for a run that is only slow.
+            likely = np.isin(proposal.attraction, (Stability.STABLE, Stability.MARGINAL)) & ~fate.swings()
+            self.accept(proposal, left & ~flees & likely, Settles.UNDECIDED)
+            away |= left & ~flees & ~likely
+        if len(at := np.flatnonzero(away)):
+            survivors = survivors[:, at]
+            result.persists[:, runs.points[at]], result.has_regime[runs.points[at]] = survivors, True
+            self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
+        return rests | away | verdicts.final
+
+    def run(self) -> Futures:
+        runs, proposer, settings = self.runs, self.proposer, self.proposer.settings
+        onwards = dataclasses.replace(
+            settings, rtol=min(max(settings.rtol, _TIGHTEST), _LOOSEST), method="rk4", dt=None
+        )
+        proposal = self.first_proposal()
+        initial = proposer.initial[:, runs.points]
+        unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
+        done = _has_arrived(proposal, proposer.steady) | unmoved
+        self.accept(proposal, done)
+        for stretch in range(1, _MOST_STRETCHES + 1):
+            # Errors die away on the way to a stable equilibrium, but not along a continuum.
+            leeway = np.where(proposal.attraction[~done] == Stability.STABLE, _LEEWAY, 1.0)
+            runs.keep(~done)
+            if len(runs):
+                runs.stiffen()
+                runs.follow(onwards, leeway)
+                self.drop_failed()
+            if not len(runs):
+                break
+            proposal = self.propose()
+            self.accept(proposal, done := _has_arrived(proposal, proposer.steady))
+            if runs.ranges:
+                self.recall(proposal)
+            if len(runs.ranges) > 1:
+                done |= self.judge(proposal, ~done, stretch == _MOST_STRETCHES)
+        if self.restless:
+            points, y, covered, survivors, scale = map(joined, zip(*self.restless))
+            self.result.equilibria.put(points, circled(proposer, points, y, covered, survivors, scale))
+        return self.result
+
+
+def settle(proposer: Proposer, ends: Runs) -> Futures:
+    """`ends` are runs of the dynamic states alone, and are used up."""
+    with np.errstate(all="ignore"):
+        return _Settling(proposer, ends).run()

@@ -1,0 +1,115 @@
+"""All that can be asked of the long term of a batch of finished runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Column, take, typical_sizes
+from ..compiler.formulas import Formulas
+from ..integrate.equations import Equations, Kind
+from ..integrate.runs import Runs, Settings, Status
+from .attractors.classify import Attractors, classify
+from .attractors.observer import Observer
+from .equilibria.equations import SteadyEquations
+from .equilibria.found import Equilibria, Roots
+from .equilibria.search import all_equilibria
+from .equilibria.totals import Totals, find_totals
+from .futures.forcing import lasting_period
+from .futures.proposals import Proposer
+from .futures.seasons import Seasons
+from .futures.sensitivity import equilibrium_derivatives, seasonal_derivatives
+from .futures.settle import Futures, of_failures, settle
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A model without its accumulators."""
+
+    plain: Equations
+    with_tangent: Equations
+    steady: SteadyEquations
+    periods: Formulas | None  # of each term that repeats in time; None if time has no part
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """What some parameters do, each in a block of its own."""
+
+    equations: Equations  # with a tangent for each
+    slopes: Formulas  # of the rates
+    sliding_slopes: Formulas | None
+    starts: Array  # their derivatives, by parameter, state and point
+
+
+class LongRun:
+    """`points` are those that were followed: they ran well, and any forcing repeats."""
+
+    def __init__(self, dynamics: Dynamics, runs: Runs, rows: Sequence[int], initial: Array, settings: Settings) -> None:
+        """`rows` are those of the runs that are not accumulators, and `initial` their starts."""
+        self.dynamics, self.p, self.initial, self.settings = dynamics, runs.p, initial, settings
+        self.count, self.ran_well = len(runs.t), runs.status == Status.OK
+        self.futures = Futures.unknown(*dynamics.steady.shape, self.count)
+        self.futures.settles[:] = of_failures(runs.status)
+        period = self._period()
+        self.points = points = np.flatnonzero(self.ran_well & np.isfinite(period))
+        ends, start = runs.copy(points, dynamics.plain, rows), initial.take(points, axis=1)
+        if dynamics.periods is None:
+            self.proposer = Proposer(dynamics.steady, ends.p, start, settings)
+        else:
+            self.proposer = Seasons(dynamics.steady, dynamics.with_tangent, ends.p, start, settings, period[points])
+        if len(points) == self.count:
+            self.futures = settle(self.proposer, ends)
+        elif len(points):
+            self.futures.put(points, settle(self.proposer, ends))
+
+    def _period(self) -> Array:
+        if self.dynamics.periods is None:
+            return np.zeros(self.count)
+        flow = self.dynamics.plain.flow()
+        generic = typical_sizes(self.initial) * (0.6 + 0.3 * np.cos(np.arange(len(self.initial))))[:, None]
+        at = flow.coordinates.evaluate(0.0, generic, self.p)
+        return lasting_period(flow.rates, self.dynamics.periods, at, self.p, self.settings.span)
+
+    @property
+    def found(self) -> Equilibria:
+        return self.futures.equilibria
+
+    def time_after(self, periods: int) -> Column:
+        """At which the state repeats, so many periods on."""
+        if not isinstance(seasons := self.proposer, Seasons):
+            return 0.0
+        times = np.zeros(self.count)
+        times[self.points] = seasons.phase_zero(np.arange(len(self.points))) + periods * seasons.period * (1 + 1e-15)
+        return times
+
+    def derivatives(self, change: Perturbation) -> Array:
+        """Of the equilibria, by parameter, state and point. Without seasons, the shares follow the states."""
+        found, starts = self.found.take(self.points), change.starts[..., self.points]
+        if isinstance(self.proposer, Seasons):
+            slopes = change.sliding_slopes or change.slopes
+            known = seasonal_derivatives(self.proposer, found, change.equations, slopes, starts)
+        else:
+            known = equilibrium_derivatives(self.proposer, found, change.slopes, change.sliding_slopes, starts)
+        derivatives = np.full((*known.shape[:2], self.count), np.nan)
+        derivatives[..., self.points] = known
+        return derivatives
+
+    def search(self, points: Array, effort: int = 1) -> tuple[Roots, Array, Totals]:
+        """All equilibria of these points, within their totals; where that was cut short; and the totals."""
+        steady, scale = self.dynamics.steady, typical_sizes(self.initial, self.found.x)
+        totals, cut_short = Totals.none(*scale.shape), np.zeros(self.count, bool)
+        if len(rest := np.setdiff1d(points, self.points)):
+            totals.put(rest, find_totals(steady, self.initial[:, rest], scale[:, rest], take(self.p, rest)))
+        totals.put(self.points, self.proposer.totals)
+        own = scale[:, points], take(self.p, points), totals.take(points)
+        roots, cut_short[points] = all_equilibria(steady, *own, effort, self.found.take(points))
+        roots.owner = points[roots.owner]
+        return roots, cut_short, totals
+
+    def attractors(self, outputs: Formulas, smooth_outputs: Sequence[bool]) -> Attractors:
+        """What the runs do over their second half, with the ranges of these outputs too."""
+        plain, with_tangent, periods = self.dynamics.plain, self.dynamics.with_tangent, self.dynamics.periods
+        observer = Observer(tuple(kind == Kind.LOG for kind in plain.flow().kinds), outputs, tuple(smooth_outputs))
+        initial = np.where(self.ran_well, self.initial, np.nan)
+        return classify(plain, with_tangent, observer, periods, self.p, initial, self.settings, self.found)

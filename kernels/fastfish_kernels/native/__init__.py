@@ -1,1 +1,0 @@
-"""Machine code: the CPU, the disk cache and the loader."""
