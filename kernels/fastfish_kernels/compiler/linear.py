@@ -1,9 +1,12 @@
 """Sparse linear systems, one in each lane, solved block by block with row pivoting."""
 
+import functools
+import graphlib
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from . import cache
 from .ops import Op
 from .trace import Value, lift, where
 
@@ -16,13 +19,23 @@ _LARGEST_UNROLLED = 8
 
 def triangular_blocks(size: int, places: Iterable[tuple[int, int]]) -> list[list[int]]:
     """Groups of mutually dependent unknowns. Each group depends only on itself and on earlier ones."""
-    reaches = np.eye(size, dtype=bool)
-    for place in places:
-        reaches[place] = True
-    for k in range(size):
-        reaches |= reaches[:, k, None] & reaches[k]
-    blocks = {tuple(np.flatnonzero(reaches[i] & reaches[:, i]).tolist()) for i in range(size)}
-    return [list(block) for block in sorted(blocks, key=lambda block: (reaches[block[0]].sum(), block))]
+    return _blocks(size, tuple(sorted((int(i), int(j)) for i, j in places if i != j)))
+
+
+@functools.lru_cache(maxsize=4096)
+def _blocks(size: int, links: tuple[tuple[int, int], ...]) -> list[list[int]]:
+    def components() -> list[int]:
+        from scipy.sparse import coo_array, csgraph
+
+        graph = coo_array((np.ones(len(links)), tuple(np.array(links, np.int32).T)), (size, size))
+        return csgraph.connected_components(graph, connection="strong")[1].tolist()
+
+    labels = cache.remembered(("components", size, links), components) if links else range(size)
+    order = graphlib.TopologicalSorter[int]({label: () for label in labels})
+    for i, j in links:
+        if labels[i] != labels[j]:
+            order.add(labels[i], labels[j])
+    return [[i for i in range(size) if labels[i] == label] for label in order.static_order()]
 
 
 def _unrolled(rows: list[list[Value]]) -> Solver:

@@ -3,7 +3,9 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from ..compiler import cache
 from ..compiler.elementary import rough_reciprocal
 from ..compiler.linear import Matrix, factorize
 from ..compiler.trace import Value, dot, lift, total
@@ -46,9 +48,13 @@ _RK4 = Tableau(
 def tableau(method: str) -> Tableau:
     if method == "rk4":
         return _RK4
-    from scipy.integrate import DOP853
 
-    a, c, b, fine, coarse = (getattr(DOP853, name).tolist() for name in ("A", "C", "B", "E5", "E3"))
+    def published() -> list[Any]:
+        from scipy.integrate import DOP853
+
+        return [getattr(DOP853, name).tolist() for name in ("A", "C", "B", "E5", "E3")]
+
+    a, c, b, fine, coarse = cache.remembered("DOP853", published)
     return Tableau(a, c, b, fine, 8, coarse)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...arrays import Array, Column, joined, take
+from ...compiler import cache
 from ...compiler.load import routine
 from ...compiler.program import Arguments
 from . import newton
@@ -51,12 +52,16 @@ _SCATTERED, _MOST_ANCHORS = 24, 6
 _RESOLUTION = 1e-9
 
 
+@functools.lru_cache(maxsize=256)
 def _scattered(count: int, dimension: int) -> Array:
-    """Points spread evenly over the unit cube, by the additive recurrence of the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1
+    """Points spread evenly over the unit cube."""
+
+    def halton() -> Array:
+        from scipy.stats import qmc
+
+        return qmc.Halton(dimension, seed=0).random(count)
+
+    return cache.remembered(("Halton", count, dimension), halton) if count else np.empty((0, dimension))
 
 
 @functools.lru_cache(maxsize=4096)
