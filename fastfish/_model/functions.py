@@ -59,6 +59,15 @@ FUNCTIONS = (
     Function("cos", "cosine", numpy=np.cos, vector=Op.COS, derivative=lambda f, y, x: [-f.sin(x)], shape=Shape.WAVE),
     Function("tan", "tangent", symbolic=lambda f, x: f.ratio(f.sin(x), f.cos(x))),
     Function("cot", "cotangent", symbolic=lambda f, x: f.ratio(f.cos(x), f.sin(x))),
+    Function("cosh", "hyperbolic cosine", symbolic=lambda f, x: (f.exp(x) + f.exp(-x)) * 0.5),
+    Function(
+        "sinh",
+        "hyperbolic sine",
+        numpy=np.sinh,
+        vector=lambda f, x: f.tanh(x) * f.cosh(x),  # a difference of exponentials would cancel near zero
+        derivative=lambda f, y, x: [f.cosh(x)],
+        shape=Shape.STEEP,
+    ),
     Function(
         "tanh",
         "hyperbolic tangent",

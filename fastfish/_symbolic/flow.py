@@ -180,19 +180,19 @@ class FlowBuilder:
             for rate, row in zip(rates, slopes)
         ]
 
-    def lower(self, results: dict[Any, Expr] | list[Expr], gather: bool = False) -> Formulas:
+    def lower(self, part: str, results: dict[Any, Expr] | list[Expr], gather: bool = False) -> Formulas:
         keyed = results if isinstance(results, dict) else dict(enumerate(results))
-        return lower(keyed, self.changing, self.model.parameters.values(), gather)
+        return lower(keyed, self.changing, self.model.parameters.values(), gather, part)
 
     def conversions(self) -> tuple[list[Expr], list[Expr]]:
         logged = [kind == Kind.LOG for kind in self.kinds]
         values, coordinates = list(self.values), []
-        for name, u, log in zip(self.names, self.u, logged):
-            size = Size(u) if self.model.spec.is_signed(name) else u
-            coordinates.append(IfEqual(u, 0, constant(ABSENT), Log(size)) if log else u)
+        for name, x, log in zip(self.names, self.x, logged):
+            size = Size(x) if self.model.spec.is_signed(name) else x
+            coordinates.append(IfEqual(x, 0, constant(ABSENT), Log(size)) if log else x)
         for block in self.tangents:
             values += [value * s if log else s for value, s, log in zip(self.values, block, logged)]
-            coordinates += [IfEqual(u, 0, 0, s / u) if log else s for u, s, log in zip(self.u, block, logged)]
+            coordinates += [IfEqual(x, 0, 0, s / x) if log else s for x, s, log in zip(self.x, block, logged)]
         return values, coordinates
 
     def flow(self) -> Flow:
@@ -202,16 +202,17 @@ class FlowBuilder:
         ]
         sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.stiff) if directions else ({}, {})
         written = [self.model.rates[name] for name in self.names]
+        plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(
             kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
             smooth=switches.is_smooth(written, [TIME, *self.x]),
-            rates=self.lower(self.rates, gather=True),
-            values=self.lower(values),
-            coordinates=self.lower(coordinates),
-            step_limits=self.lower(switches.step_limits(written, self.x), gather=True),
-            crossings=self.lower(self.crossings()),
-            sides=self.lower(sides),
-            jumps=self.lower(jumps),
+            rates=self.lower("rates", self.rates, gather=True),
+            values=self.lower("values", values),
+            coordinates=lower(dict(enumerate(coordinates)), plain, self.model.parameters.values(), part="coordinates"),
+            step_limits=self.lower("step limits", switches.step_limits(written, self.x), gather=True),
+            crossings=self.lower("crossings", self.crossings()),
+            sides=self.lower("sides", sides),
+            jumps=self.lower("jumps", jumps),
         )
 
     def jacobian(self) -> Formulas:
@@ -222,4 +223,4 @@ class FlowBuilder:
             for symbol, j in columns.items()
             if symbol in present
         }
-        return self.lower({place: entry for place, entry in entries.items() if entry != 0}, gather=True)
+        return self.lower("", {place: entry for place, entry in entries.items() if entry != 0}, gather=True)

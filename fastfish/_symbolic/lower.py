@@ -162,16 +162,20 @@ def _can_be_zero(scale: Expr) -> bool:
     return scale == 0 or not all(f.is_Number or (f.is_Pow and f.exp < 0) for f in sympy.Mul.make_args(scale))
 
 
-def _show(results: Mapping[Any, Expr]) -> None:
-    title, names = subject.get()
+def _show(title: str, results: Mapping[Any, Expr]) -> None:
+    names = subject.get()[1]
     text = "\n".join(f"{key}: {expr}" for key, expr in results.items())
     # A u before a state's symbol is its logarithm.
-    text = re.sub(r"\bu(x\d+)\b", r"log(\1)", text.replace("f_", "").replace("grown", "exp"))
+    text = re.sub(r"\bu(x\d+)\b", r"log_\1", text.replace("f_", "").replace("grown", "exp"))
     show("formulas", title, re.sub(r"(?<![a-z])[xp]\d+\b", lambda symbol: names.get(symbol[0], symbol[0]), text))
 
 
 def lower(
-    results: Mapping[Any, Expr], changing: Sequence[Expr], parameters: Collection[Expr], gather: bool = False
+    results: Mapping[Any, Expr],
+    changing: Sequence[Expr],
+    parameters: Collection[Expr],
+    gather: bool = False,
+    part: str = "",
 ) -> Formulas:
     """`changing` is time, then the states."""
 
@@ -180,6 +184,7 @@ def lower(
         convert = _Gathering(inputs, changing) if gather else _Literal(inputs)
         return {key: convert(sympy.S(expr)) for key, expr in results.items()}
 
+    title = f"{subject.get()[0]} {part}".strip()
     if results and is_shown("formulas"):
-        _show(results)
-    return Formulas.traced(len(changing) - 1, len(parameters), trace)
+        _show(title, results)
+    return Formulas.traced(len(changing) - 1, len(parameters), trace, title)

@@ -37,6 +37,7 @@ _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
 class Formulas:
     """Functions of time, states and parameters. Each result has a key, such as (row, column)."""
 
+    name: str
     n_states: int
     n_parameters: int
     nodes: Sequence[Node]
@@ -49,11 +50,14 @@ class Formulas:
         n_states: int,
         n_parameters: int,
         function: Callable[[Value, list[Value], list[Value]], Mapping[Any, Operand]],
+        name: str = "formulas",
     ) -> Formulas:
         """Records what a function of (t, y, p) does to its arguments."""
         t, y, p = unknown(), unknowns(n_states), unknowns(n_parameters)
         results = function(t, y, p)
-        return cls(n_states, n_parameters, *number_nodes([t, *y, *p], list(map(lift, results.values()))), list(results))
+        return cls(
+            name, n_states, n_parameters, *number_nodes([t, *y, *p], list(map(lift, results.values()))), list(results)
+        )
 
     @property
     def numbers(self) -> Array:
@@ -88,7 +92,7 @@ class Formulas:
     def _program(self) -> Map:
         inputs = Inputs()
         values = self(inputs.one("t"), inputs.rows("y", self.n_states), inputs.rows("p", self.n_parameters))
-        return Map("formulas", inputs, {"values": values})
+        return Map(self.name, inputs, {"values": values})
 
     def evaluate(self, t: Column, y: Array, p: Sequence[Column]) -> Array:
         return self._program({"t": t, "y": y, "p": p}, y.shape[1])["values"]
