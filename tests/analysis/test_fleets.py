@@ -117,3 +117,10 @@ def test_an_effort_stays_within_its_bounds():
     source = one_stock("x*(1 - x) - E*x", PRICED, E={"value": 0.1, "max": 0.2})
     best = ff.optimize(source, discount=0.05)
     assert best["state"] == pytest.approx({"x": 0.8, "E": 0.2}) and best["policy"] == {"E_tax": "highest_effort"}
+
+
+@pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
+def test_present_value_decides_between_a_stock_and_its_extinction():
+    """With growth x^2*(1 - x), the stock at which the marginal growth is the discount is worth keeping only below 0.25."""
+    best = ff.optimize(one_stock("x^2*(1 - x) - E*x", {**PRICED, "cost": "0"}), discount=[0.2, 0.3])
+    assert_allclose(best.x, [(1 + np.sqrt(0.4)) / 3, 0], atol=1e-9)

@@ -107,3 +107,8 @@ def test_a_cycle_is_found_beside_a_dying_species_but_not_beside_an_invader():
 def test_boom_and_bust_is_not_chaos():
     result = ff.sweep("victoria", {"migration": "0:1:12", "effort": "0:1.5:8", "tax": "0:0.8:6"}, attractor=True)
     assert set(np.ravel(words(result.behaviour))) == {"equilibrium", "undecided"}
+
+
+def test_the_mean_of_a_run_that_takes_long_steps():
+    result = ff.sweep(model({"x": ("-x/50", 1)}), attractor=True)
+    assert_allclose(result.x_mean, np.exp(-1) - np.exp(-2), rtol=5e-6)

@@ -93,3 +93,11 @@ def test_a_model_keeps_its_own_names():
     result = ff.sweep(own, {"settles": [2, 3]}, all_equilibria=True)
     assert words(result.settles_) == ["yes"] * 2 and words(result.search_) == ["finished"] * 2
     assert_allclose(result.search_eq, 2 * np.array([2, 3]))
+
+
+def test_a_small_cycle_round_a_weakly_stable_focus():
+    """In polar terms, r' = r*(-1e-4 + r^2 - 1000*r^4): a stable cycle at r = 0.03 lies round an unstable one."""
+    growth = "(-1e-4 + ((x - 1)^2 + (y - 1)^2)*(1 - 1000*((x - 1)^2 + (y - 1)^2)))"
+    focus = model({"x": (f"{growth}*(x - 1) - (y - 1)", 1), "y": (f"{growth}*(y - 1) + x - 1", 1)}, t_end=1)
+    result = ff.sweep(focus, {"x_initial": [1.001, 1.0298]})
+    assert words(result.stability) == ["stable"] * 2 and words(result.settles) == ["yes", "no"]

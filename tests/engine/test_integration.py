@@ -249,3 +249,14 @@ def test_time_series_against_the_closed_form_and_up_to_a_failure():
 
 def test_decay_from_a_tiny_start():
     assert_allclose(ff.sweep(model({"x": ("-x", 1e-200)}, t_end=10)).x, 1e-200 * np.exp(-10), rtol=1e-4)
+
+
+def test_a_step_over_a_kink_is_taken_again():
+    ramp = model({"x": ("1 + 0*x", 1), "area": ("1 + max(0, x - a)", 0)}, a=1)
+    corners = np.linspace(3, 95, 300)
+    assert_allclose(ends(ramp, {"a": corners}, rtol=1e-6)[1], 100 + (101 - corners) ** 2 / 2, rtol=1e-5)
+
+
+def test_the_longest_step_finds_a_narrow_bump_in_a_state():
+    bump = model({"x": ("1 + 0*x", 1), "area": ("exp(-((x - 63)/0.05)^2)", 1)})
+    assert_allclose(ends(bump, max_step=0.02)[1], 1 + 0.05 * np.sqrt(np.pi), rtol=1e-4)

@@ -52,3 +52,11 @@ def test_the_state_is_taken_at_whole_periods_from_the_start():
 def test_forcing_that_does_not_repeat_has_no_such_state(rate):
     result = ff.sweep(model({"x": (rate, 1)}))
     assert (words(result.stability), words(result.settles)) == ("none", "undecided") and np.isnan(result.x_eq)
+
+
+def test_the_exponents_of_a_forced_oscillator_are_its_own_eigenvalues():
+    states = {"x": ("y", 0), "y": ("sin(2*pi*t/T) - x - 0.4*y", 0)}
+    result = ff.sweep(model(states, True, {"worth": "exp(-0.001*t)*x", "twice": "2*x"}, T=0.5), sensitivity="T")
+    assert_allclose([result.leading_eigenvalue, result.leading_frequency], [-0.2, np.sqrt(0.96)], rtol=1e-6)
+    # Neither a discounted output nor the phase of a changing period repeats.
+    assert result.twice_eq == 2 * result.x_eq and np.isnan([result.worth_eq, result.d_x_eq_d_T]).all()

@@ -69,3 +69,9 @@ def test_stiff_sensitivity():
 
     result = ff.sweep(VAN_DER_POL, sensitivity="mu", t_end=500)
     assert_allclose(result.d_x_d_mu, (end(1000.1) - end(999.9)) / 0.2, rtol=1e-4)
+
+
+def test_a_derivative_has_the_quotient_of_the_units():
+    states = {"x": {"rate": "-k*x", "initial": 1, "units": "t"}}
+    source = ff.Model.from_dict({"parameters": {"k": {"value": 1, "units": "1/year"}}, "states": states})
+    assert ff.sweep(source, sensitivity="k").d_x_d_k.attrs["units"] == "(t)/(1/year)"

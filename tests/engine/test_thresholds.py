@@ -59,3 +59,8 @@ def test_a_bifurcation_on_a_threshold():
     pair = model({"x": ("x*(1 - x - y) - where(x > L, 1, 0)", 0.9), "y": ("y*(x - 0.2 - y)", 0.5)}, L=0.3)
     (found,) = ff.bifurcations(pair, {"L": (0.1, 0.5)})
     assert found["kind"] == "transcritical" and np.isclose(found["value"], 0.2, rtol=1e-7)
+
+
+def test_a_threshold_that_runs_leave_is_unstable():
+    found = ff.equilibria(model({"x": ("where(x > 0.5, 1, 0.2) - x", 1)}))
+    assert [(e["state"]["x"], e["stability"]) for e in found] == [(1, "stable"), (0.2, "stable"), (0.5, "unstable")]

@@ -32,6 +32,7 @@ def test_a_region_map_has_panels_and_a_legend_in_words(victoria):
     assert len(figure.axes) == 6 and Path("map.png").read_bytes().startswith(b"\x89PNG")
     assert any(re.fullmatch(r"\d+: tilapia fleet gone", entry) for entry in legend(figure))
     assert "unstable" in legend(ff.plot(ff.sweep(PREDATOR, {"K": "1:5:9", "d": "0.1:0.3:5"})))
+    assert "unstable" not in legend(figure)
 
 
 def test_slices_heat_maps_and_lines_show_the_data(victoria):

@@ -103,3 +103,13 @@ def test_an_unfinished_sweep_of_another_release_is_computed_again(unfinished, cl
         monkeypatch.setattr(module, "code_digest", lambda: "another")
     code, _, error = cli("sweep prawn E=0:1:8 --chunk-size 2 -o c.nc")
     assert code == 0 and "another release" in error and "Resuming" not in error
+
+
+def test_an_unfinished_sweep_of_other_values_is_not_used(unfinished, cli):
+    assert "Starting afresh" in cli("sweep prawn E=1:2:8 --chunk-size 2 -o c.nc")[2]
+
+
+def test_a_file_of_a_later_format_is_refused():
+    sweep(1).assign_attrs(format_version=99).to_netcdf("later.nc")
+    with pytest.raises(ff.InputError, match="format_version 99"):
+        ff.plot("later.nc")
