@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Mask, take
-from fastfish_kernels.integrate import Kind, Runs, Status, integrate
+from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels.integrate import Kind, Problem, Runs, solve
 from fastfish_kernels.longrun import LongRun, Perturbation
 
 from .._model.parameters import dependents, in_bounds, resolve, starts
@@ -27,6 +27,7 @@ _REPEATS, _LATER_PERIODS = 1e-7, (1, 1009)
 class Ends:
     runs: Runs
     values: Array  # by block, state or output, any time, and point. After the values come their derivatives.
+    accuracy: Array
 
 
 def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
@@ -59,43 +60,26 @@ class Batch:
         tangents = self.system.start_tangents(self.wrt, self.dependents)
         return tangents.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
 
-    def _start(self, initial: Array) -> tuple[Runs, Array]:
-        """The runs, and for each parameter the points at which its derivatives exist."""
-        equations = self.system.equations(tuple(self.spec.states), self.wrt, self.dependents)
-        defined = np.ones((0, self.count), bool)
-        if self.wrt:
-            tangents, logged = self._start_tangents(), np.array(equations.flow().kinds[: len(initial)]) == Kind.LOG
-            absent = (initial == 0) & logged[:, None]
-            defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
-            initial = np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)])
-        runs = Runs.start(equations, self.p, initial, self.settings)
-        runs.status[~self.valid] = Status.INVALID
-        return runs, defined
+    def _with_tangents(self, initial: Array, kinds: tuple[Kind, ...]) -> tuple[Array, Array]:
+        """The starts, and for each parameter the points at which its derivatives exist."""
+        if not self.wrt:
+            return initial, np.ones((0, self.count), bool)
+        tangents, logged = self._start_tangents(), np.array(kinds[: len(initial)]) == Kind.LOG
+        absent = (initial == 0) & logged[:, None]
+        defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
+        return np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)]), defined
 
     @_once
     def ends(self) -> Ends:
-        spec, span, times = self.spec, self.settings.span, self.options.times
-        initial = starts(self.values, spec.states, self.count)
-        runs, defined = self._start(initial)
-        t: Column
-        if times is None:
-            integrate(runs, np.array([span]), self.settings)
-            t, p, y = span, self.p, runs.values()
-            y[:, runs.status != Status.OK] = np.nan
-        else:
-            series = integrate(runs, np.union1d(times, span), self.settings, record=True)
-            if times[0] == 0:  # the way through logarithms and back would change the last digits
-                series[0, : len(initial)] = np.where(np.isnan(series[0, 0]), np.nan, initial)
-            t, y = np.repeat(times, self.count), np.concatenate(series[: len(times)], axis=1)
-            p = take(self.p, np.tile(np.arange(self.count), len(times)))
-        blocks = y.reshape(1 + len(self.wrt), len(initial), -1, self.count)
+        spec, times, states = self.spec, self.options.times, tuple(self.spec.states)
+        equations = self.system.equations(states, self.wrt, self.dependents)
+        initial, defined = self._with_tangents(starts(self.values, states, self.count), equations.flow().kinds)
+        outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
+        solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
+        parts = np.split(solution.values, [len(initial)])
+        blocks = np.concatenate([part.reshape(1 + len(self.wrt), -1, *part.shape[1:]) for part in parts], axis=1)
         np.copyto(blocks[1:], np.nan, where=~defined[:, None, None])
-        if spec.outputs:
-            formulas = Outputs(spec, tuple(spec.outputs), tuple(spec.states), self.wrt, self.dependents)
-            outputs = formulas.along_runs(t, y, p, self.settings)
-            outputs[:, np.isnan(y[0])] = np.nan
-            blocks = np.concatenate([blocks, outputs.reshape(len(blocks), len(spec.outputs), -1, self.count)], axis=1)
-        return Ends(runs, blocks[:, :, 0] if times is None else blocks)
+        return Ends(solution.runs, blocks[:, :, 0] if times is None else blocks, solution.accuracy)
 
     @_once
     def long_run(self) -> LongRun:

@@ -34,11 +34,11 @@ class Progress:
         pass
 
 
-def _dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
+def _dataset(plan: Plan, arrays: Mapping[str, Any], tally: Tally | None = None) -> xr.Dataset:
     import xarray as xr
 
     variables = {v.name: (plan.dims(v), arrays[v.name], v.attrs) for v in plan.variables}
-    return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes()))
+    return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes(tally)))
 
 
 def in_memory(plan: Plan, options: Options) -> xr.Dataset:
@@ -56,7 +56,7 @@ def in_memory(plan: Plan, options: Options) -> xr.Dataset:
         check_fixed_step(plan)
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
     plan.warn_of(tally)
-    return _dataset(plan, arrays)
+    return _dataset(plan, arrays, tally)
 
 
 def lazily(plan: Plan) -> xr.Dataset:
@@ -82,7 +82,7 @@ def lazily(plan: Plan) -> xr.Dataset:
     return _dataset(plan, arrays)
 
 
-def _assemble(plan: Plan, saved: journal.Journal, draft: Path) -> None:
+def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> None:
     def chunks() -> Iterator[tuple[str, tuple[int, ...], memoryview]]:
         missing = set(range(len(plan.chunks)))
         for index, record in saved.records():
@@ -94,7 +94,7 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path) -> None:
             raise OSError(f"{saved.path} was damaged during the sweep")
 
     variables = {v.name: (plan.dims(v), v.dtype, v.attrs, plan.leading(v) + plan.chunks.shape) for v in plan.variables}
-    netcdf.write_chunks(draft, plan.attributes(), plan.coordinates(), variables, chunks(), saved.size)
+    netcdf.write_chunks(draft, plan.attributes(tally), plan.coordinates(), variables, chunks(), saved.size)
 
 
 def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> Tally:
@@ -138,7 +138,7 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
             receive,
         )
         with replacing(path, saved.folder) as draft:
-            _assemble(plan, saved, draft)
+            _assemble(plan, saved, draft, tally)
             check_destination(out, overwrite or mark.exists())
             mark.touch()
         saved.discard()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastfish_kernels import Array, Column, take
+from fastfish_kernels.compiler import Formulas
 from fastfish_kernels.integrate import Settings
 from fastfish_kernels.longrun import share_derivatives, sliding_shares
 
@@ -26,6 +27,10 @@ class Outputs:
         self.system, self.names, self.states, self.options = system_of(spec), names, states, (wrt, dependents)
         self.dynamic = [states.index(name) for name in spec.dynamic]
 
+    @property
+    def formulas(self) -> Formulas:
+        return self.system.outputs(self.names, self.states, *self.options)
+
     def along_runs(self, t: Column, y: Array, p: Sequence[Column], settings: Settings) -> Array:
         thresholds = self.system.thresholds()
         shares = (
@@ -35,7 +40,7 @@ class Outputs:
 
     def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, of_shares: Array | None = None) -> Array:
         """`of_shares` are their derivatives, if those are known already."""
-        values = self.system.outputs(self.names, self.states, *self.options).evaluate(t, y, p)
+        values = self.formulas.evaluate(t, y, p)
         if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
             return values
         (t, *p), shares, thresholds = take([t, *p], at), shares[:, at], self.system.thresholds()

@@ -20,6 +20,7 @@ from .._options.table import Options
 from .._version import __version__
 from .analyses import ANALYSES
 from .analyses.base import Analysis, Tally
+from .analyses.end_state import MISSED
 from .grid import Chunks, Grid, make_grid
 from .points import table_axis
 from .remote import code_digest
@@ -68,6 +69,7 @@ def solver_attributes(request: Request) -> dict[str, Any]:
     return {
         "t_end": settings.span,
         "method": settings.method,
+        **({"accuracy": settings.accuracy} if settings.accuracy else {}),
         **({"dt": settings.dt} if settings.dt else {"rtol": settings.rtol}),
         **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
         "max_steps": float(settings.max_steps),
@@ -100,8 +102,10 @@ class Plan:
             self.spec, self.grid, self.request.options.times if any(v.timed for v in self.variables) else None
         )
 
-    def attributes(self) -> dict[str, Any]:
-        return attributes(self.spec, self.grid, self.command, solver_attributes(self.request))
+    def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
+        """The count of missed points is there even when `keep` leaves out which they are."""
+        missed = {"points_missing_accuracy": float(tally[MISSED])} if tally and tally[MISSED] else {}
+        return attributes(self.spec, self.grid, self.command, {**solver_attributes(self.request), **missed})
 
     def summary(self, tally: Tally) -> list[str]:
         lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally)]

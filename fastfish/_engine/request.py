@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from fastfish_kernels.integrate import Settings
+from fastfish_kernels.integrate import Settings, first_tolerance
 
 from .._errors import InputError
 from .._model.spec import Spec
-from .._options.table import METHODS, Options
+from .._options.table import ACCURACY, Options
 
-# Derivatives lose two digits against the states.
-_LOOSEST_WITH_DERIVATIVES = 1e-6
+# The tolerance at which a run with fixed steps is followed past its end.
+_AFTER_FIXED_STEPS = 1e-5
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,15 @@ def _settings(spec: Spec, options: Options) -> Settings:
     span, dt, max_step = _span(spec, options), options.dt, options.max_step or math.inf
     if dt and (options.rtol or options.max_step):
         raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
+    if options.accuracy and (dt or options.rtol):
+        raise InputError(f"accuracy chooses the steps itself, so it cannot go with {'dt' if dt else 'rtol'}")
     name, step = ("dt", dt) if dt else ("max_step", max_step)
     if span / step > options.max_steps:
         raise InputError(f"{name} = {step:g} needs {span / step:.3g} steps, more than max_steps = {options.max_steps}")
+    if not (dt or options.rtol):
+        accuracy = options.accuracy or ACCURACY
+        method = options.method or "dop853"
+        return Settings(span, first_tolerance(accuracy), method, max_step, options.max_steps, accuracy=accuracy)
     # A high order wins back the digits of derivatives more cheaply.
     method = options.method or ("dop853" if options.sensitivity and not dt else "rk4")
-    rtol = options.rtol or min(METHODS[method], _LOOSEST_WITH_DERIVATIVES if options.sensitivity else 1)
-    return Settings(span, rtol, method, max_step, options.max_steps, dt)
+    return Settings(span, options.rtol or _AFTER_FIXED_STEPS, method, max_step, options.max_steps, dt)

@@ -19,8 +19,10 @@ from .values import name_list, read_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The methods, each with its default tolerance. The estimate of DOP853 leaves far less margin than that of RK4.
-METHODS = {"rk4": 1e-5, "dop853": 1e-7, "rosenbrock": 1e-6}
+METHODS = ("rk4", "dop853", "rosenbrock")
+
+# The default accuracy, and its range. Rounding allows no less.
+ACCURACY, _ACCURACIES = 1e-3, (1e-13, 0.1)
 
 # Below the first, rounding is larger than the tolerance; above the second, error estimates mean nothing.
 _TOLERANCES = 1e-14, 0.1
@@ -35,14 +37,17 @@ class Kind:
     argparse: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def _tolerance(name: str, value: Any) -> float:
-    if not _TOLERANCES[0] <= (tolerance := positive(name, value)) <= _TOLERANCES[1]:
-        raise InputError(f"{name} must lie between {_TOLERANCES[0]:g} and {_TOLERANCES[1]:g}, not {tolerance:g}")
-    return tolerance
+def _between(low: float, high: float) -> Kind:
+    def check(name: str, value: Any) -> float:
+        if not low <= (number := positive(name, value)) <= high:
+            raise InputError(f"{name} must lie between {low:g} and {high:g}, not {number:g}")
+        return number
+
+    return Kind("float", check, {"type": float})
 
 
 def _method(name: str, value: Any) -> str | None:
-    if value and value not in list(METHODS):
+    if value and value not in METHODS:
         raise unknown(name, value, METHODS)
     return value or None
 
@@ -56,7 +61,7 @@ def _whole(least: int) -> Kind:
 
 
 _FLAG = Kind("bool", lambda name, value: bool(value), {"action": "store_true"})
-_POSITIVE, _TOLERANCE = (Kind("float", check, {"type": float}) for check in (positive, _tolerance))
+_POSITIVE = Kind("float", positive, {"type": float})
 _NAMES = Kind("str or list of str", lambda name, value: name_list(value))
 _REPEATED_NAMES = dataclasses.replace(_NAMES, argparse={"action": "append"})
 _PATH = Kind("path")
@@ -95,14 +100,19 @@ class Options:
     attractor: bool = _option(_FLAG, "", "tell equilibria, cycles and chaos apart", False)
     sensitivity: tuple[str, ...] = _option(_NAMES, "PARAM,...", "derivatives with respect to these parameters", ())
 
+    accuracy: float | None = _option(
+        _between(*_ACCURACIES),
+        "A",
+        "keep every saved value within A times its size plus a thousandth of its peak (default 0.001)",
+    )
     method: str | None = _option(
-        Kind("str", _method), "M", "one of rk4 (default), dop853 (default with derivatives) or rosenbrock"
+        Kind("str", _method),
+        "M",
+        "one of rk4, dop853 or rosenbrock (default: the engine chooses; rk4 with rtol or dt, "
+        "but dop853 with rtol and derivatives)",
     )
     rtol: float | None = _option(
-        _TOLERANCE,
-        "R",
-        "relative tolerance of each step (default: 1e-5 for rk4, 1e-7 for dop853, and 1e-6 for rosenbrock "
-        "or for rk4 with derivatives)",
+        _between(*_TOLERANCES), "R", "a relative tolerance for each step, in place of accuracy; runs are then unchecked"
     )
     dt: float | None = _option(_POSITIVE, "H", "take fixed steps; a sample of points is checked against step control")
     max_step: float | None = _option(_POSITIVE, "H", "longest step")

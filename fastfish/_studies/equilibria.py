@@ -23,7 +23,7 @@ from .._options.table import Options
 _EFFORT = 32
 
 # A run that needs more is of no help in finding an equilibrium.
-_MOST_STEPS = 200_000
+_MOST_STEPS, _SCOUTING_RTOL = 200_000, 1e-5
 
 
 def plain(value: Any) -> float | None:
@@ -33,7 +33,7 @@ def plain(value: Any) -> float | None:
 
 def scouting(spec: Spec) -> Request:
     """For runs that serve only to find an equilibrium."""
-    return Request.of(spec, Options(max_steps=_MOST_STEPS))
+    return Request.of(spec, Options(rtol=_SCOUTING_RTOL, max_steps=_MOST_STEPS))
 
 
 def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Totals, Batch]:

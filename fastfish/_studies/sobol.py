@@ -81,6 +81,7 @@ def sobol(
     out: PathLike | None = None,
     plot: PathLike | None = None,
     t_end: float | None = None,
+    accuracy: float | None = None,
     rtol: float | None = None,
     max_step: float | None = None,
     method: str | None = None,

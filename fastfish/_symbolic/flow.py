@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import ABSENT, LAYER, Flow, Kind
+from fastfish_kernels.integrate import ABSENT, Flow, Kind
 
 from . import switches
 from .factor import Inseparable, floored_quotient, split
@@ -101,11 +101,12 @@ class FlowBuilder:
         wrt: Sequence[str | None],
         dependents: Sequence[str],
         in_logs: bool,
-        stiff: bool,
+        layer: float,
     ) -> None:
+        """`layer` is 0 for switches as they are written."""
         self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
-        self.stiff, self.thresholds = stiff, Thresholds(model, [model.rates[name] for name in names])
+        self.layer, self.thresholds = layer, Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
         self.u = [sympy.Symbol(f"u{x}") if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
@@ -151,7 +152,7 @@ class FlowBuilder:
 
     def rate(self, name: str, x: Expr, u: Expr) -> Expr:
         rate = self.model.per_head.get(name, self.model.rates[name])
-        rate = self.thresholds.layered(rate) if self.stiff else rate
+        rate = self.thresholds.layered(rate, self.layer) if self.layer else rate
         if name not in self.model.per_head:
             return rate if u == x else self.sourced_per_head(rate, x)
         if u == x:
@@ -167,7 +168,7 @@ class FlowBuilder:
         """A stiff step aims at the middle of a threshold's layer."""
         found = {}
         for k, (level, size) in enumerate(zip(self.thresholds.levels, self.thresholds.sizes)):
-            found["level", k], found["size", k] = level - size * (LAYER / 2 * self.stiff), size
+            found["level", k], found["size", k] = level - size * (self.layer / 2), size
         return {key: self.in_coordinates(expr) for key, expr in found.items()}
 
     @functools.cached_property
@@ -200,7 +201,7 @@ class FlowBuilder:
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]
-        sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.stiff) if directions else ({}, {})
+        sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.layer > 0) if directions else ({}, {})
         written = [self.model.rates[name] for name in self.names]
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(

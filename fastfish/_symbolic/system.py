@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import fastfish_kernels
 from fastfish_kernels.compiler import Formulas, cache, is_shown
-from fastfish_kernels.integrate import Flow
+from fastfish_kernels.integrate import LAYER, Flow
 from fastfish_kernels.longrun import Dynamics, SteadyEquations, Thresholds
 
 from .._model.spec import Spec
@@ -86,27 +86,29 @@ class System:
         """The same model with a share and a mode for each threshold; see `Thresholds`."""
         return System(self.spec, self._key, slides=True)
 
-    def equations(self, states: Names, wrt: tuple[str | None, ...] = (), dependents: Names = ()) -> ModelEquations:
+    def equations(
+        self, states: Names, wrt: tuple[str | None, ...] = (), dependents: Names = (), layer: float = LAYER
+    ) -> ModelEquations:
         """With a block of tangents for each of `wrt`; None stands for a free perturbation."""
-        return self._equations(tuple(states), wrt, dependents if any(wrt) else ())
+        return self._equations(tuple(states), wrt, dependents if any(wrt) else (), layer)
 
     @_kept
-    def _equations(self, states: Names, wrt: tuple[str | None, ...], dependents: Names) -> ModelEquations:
-        return ModelEquations(self, states, wrt, dependents)
+    def _equations(self, states: Names, wrt: tuple[str | None, ...], dependents: Names, layer: float) -> ModelEquations:
+        return ModelEquations(self, states, wrt, dependents, layer)
 
     @_derived
-    def flow(self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, stiff: bool) -> Flow:
+    def flow(self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, layer: float) -> Flow:
         from .flow import FlowBuilder
 
-        return FlowBuilder(self._model, states, wrt, dependents, in_logs, stiff).flow()
+        return FlowBuilder(self._model, states, wrt, dependents, in_logs, layer).flow()
 
     @_derived
     def flow_jacobian(
-        self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, stiff: bool
+        self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, layer: float
     ) -> Formulas:
         from .flow import FlowBuilder
 
-        return FlowBuilder(self._model, states, wrt, dependents, in_logs, stiff).jacobian()
+        return FlowBuilder(self._model, states, wrt, dependents, in_logs, layer).jacobian()
 
     @_kept
     def dynamics(self) -> Dynamics:
@@ -200,15 +202,23 @@ class System:
 class ModelEquations:
     """The kernels' `Equations`. Only a flow with switches has a stiff form of its own."""
 
-    def __init__(self, system: System, states: Names, wrt: tuple[str | None, ...], dependents: Names) -> None:
-        self.n_parameters = len(system.spec.parameters)
+    def __init__(
+        self, system: System, states: Names, wrt: tuple[str | None, ...], dependents: Names, layer: float
+    ) -> None:
+        self.n_parameters, self.layer = len(system.spec.parameters), layer
         self._system, self._options = system, (states, wrt, dependents)
 
+    def with_layer(self, layer: float) -> ModelEquations:
+        return self if self.flow().smooth else self._system.equations(*self._options, layer)
+
+    def _layer(self, stiff: bool) -> float:
+        return self.layer if stiff and not self.flow().smooth else 0.0
+
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
-        return self._system.flow(*self._options, in_logs, stiff and not self.flow().smooth)
+        return self._system.flow(*self._options, in_logs, self._layer(stiff))
 
     def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
-        return self._system.flow_jacobian(*self._options, in_logs, stiff and not self.flow().smooth)
+        return self._system.flow_jacobian(*self._options, in_logs, self._layer(stiff))
 
 
 _systems: dict[str, System] = {}

@@ -8,8 +8,6 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.integrate import LAYER
-
 from .._model.spec import Spec
 from .functions import (
     ONE,
@@ -138,11 +136,11 @@ class Thresholds:
 
         return blend(expr)
 
-    def layered(self, expr: Expr) -> Expr:
+    def layered(self, expr: Expr, layer: float) -> Expr:
         """Blends across a thin layer just above each threshold, in which a stiff method can slide along it."""
 
         def mix(k: int, above: Expr, below: Expr) -> Expr:
-            level, width = self.levels[k], self.sizes[k] * LAYER
+            level, width = self.levels[k], self.sizes[k] * layer
             return IfLess(0, level, IfLess(level, width, below + (above - below) * (level / width), above), below)
 
         return self.blended(expr, mix)

@@ -220,7 +220,7 @@ def test_failures_are_named(rate, status, t_stop):
 
 def test_step_limit():
     with pytest.warns(ff.FastfishWarning, match="step_limit"):
-        result = ff.sweep(LORENZ, {"rho": [0.5, 28]}, max_steps=3000)
+        result = ff.sweep(LORENZ, {"rho": [0.5, 28]}, max_steps=1000)
     assert words(result.status) == ["ok", "step_limit"]
 
 

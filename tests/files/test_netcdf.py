@@ -91,7 +91,8 @@ def test_version_1_files_still_open():
     old = xr.load_dataset(DATA / "version1.nc")
     assert old.attrs["format_version"] == 1 and old.attrs["model"] == ff.Model.load(DATA / "version1.toml").text
     new = rerun(old)
-    xr.testing.assert_allclose(new.drop_vars("settles"), old[list(new.drop_vars("settles"))], rtol=1e-3, atol=1e-6)
+    new = new.drop_vars(["settles", "accuracy"])
+    xr.testing.assert_allclose(new, old[list(new)], rtol=1e-3, atol=1e-6)
     ff.plot(DATA / "version1.nc", "d_x_eq_d_tax", out="old.png", elasticity=True)
     ff.report(DATA / "version1.nc", "old.html")
     assert ff.best(DATA / "version1.nc", "catch_eq").catch_eq == old.catch_eq.max()

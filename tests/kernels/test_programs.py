@@ -7,7 +7,7 @@ import pytest
 
 from fastfish_kernels.compiler.program import Map
 from fastfish_kernels.compiler.trace import Inputs
-from fastfish_kernels.integrate import PlainEquations, Runs, Settings, integrate
+from fastfish_kernels.integrate import PlainEquations, Problem, Settings, solve
 from helpers import LOGISTIC, run
 
 
@@ -30,8 +30,7 @@ def test_a_program_refuses_the_wrong_inputs(given, message):
 def test_the_kernels_run_on_arrays_and_formulas_alone(method):
     equations = PlainEquations(lambda t, y, p: [p[0] * t * y[0] * (1 - y[0])], n_states=1, n_parameters=1)
     r, settings = np.linspace(0.1, 2, 9), Settings(span=2, rtol=1e-8, method=method)
-    runs = Runs.start(equations, [r], np.full((1, 9), 0.1), settings)
-    integrate(runs, np.array([2.0]), settings)
+    runs = solve(Problem(equations, [r], np.full((1, 9), 0.1)), settings).runs
     np.testing.assert_allclose(runs.values()[0], 1 / (1 + 9 * np.exp(-2 * r)), rtol=1e-6)
     assert runs.steps.max() < 1000
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import Status
+from fastfish_kernels.integrate import Accuracy, Status
 
 from ..._model.spec import Spec
-from ..._options.table import Options
+from ..._model.words import own_name
+from ..._options.table import ACCURACY, Options
 from ..batch import Batch
 from ..variables import Variable, category, describe, described, time_units
 from .base import Analysis, Results, Tally, counted, out_of, shares_line
@@ -17,12 +18,14 @@ _REMEDIES = {
         "depleted: a non-negative state reached zero, at t_stop, and would cross it. "
         "Lower the harvest, let it vanish with the stock, or set signed = true."
     ),
-    Status.STEP_LIMIT: "step_limit: the run needs too many steps. Raise --max-steps or --rtol, or shorten --t-end.",
+    Status.STEP_LIMIT: "step_limit: the run needs too many steps. Raise --max-steps or --accuracy, or shorten --t-end.",
     Status.INVALID: (
         "invalid: a formula gave no number, or a derived value left its bounds. "
         "Look for division by zero, and for log or sqrt of a negative number."
     ),
 }
+
+MISSED = f"accuracy {Accuracy.MISSED:d}"
 
 
 def failures(tally: Tally) -> int:
@@ -44,20 +47,31 @@ class EndState(Analysis):
             ),
             category("status", "how the run ended", Status),
             Variable("t_stop", described("time at which the run ended", time_units(spec))),
+            category(own_name(spec, "accuracy"), "whether the saved values are within the accuracy", Accuracy),
         ]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         ends = batch.ends()
         values = dict(zip((*batch.spec.states, *batch.spec.outputs), ends.values[0]))
-        return {**values, "status": ends.runs.status, "t_stop": ends.runs.t}
+        own = {"status": ends.runs.status, "t_stop": ends.runs.t, own_name(batch.spec, "accuracy"): ends.accuracy}
+        return {**values, **own}
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        return counted("status", results["status"]) + Tally(points=len(results["status"]))
+        accuracy = counted("accuracy", results[own_name(spec, "accuracy")])
+        return counted("status", results["status"]) + accuracy + Tally(points=len(results["status"]))
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
-        return [shares_line("status", Status, tally)] if failures(tally) else []
+        lines = [shares_line("status", Status, tally)] if failures(tally) else []
+        return lines + [shares_line("accuracy", Accuracy, tally)] * bool(tally[MISSED])
 
     def warnings(self, options: Options, tally: Tally) -> list[str]:
         hint = " A smaller --dt, or none, may also help." if options.dt else ""
         counts = {remedy: tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()}
-        return [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
+        found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
+        if tally[MISSED]:
+            found.append(
+                f"{out_of(tally[MISSED], tally)} points missed the accuracy of {options.accuracy or ACCURACY:g} at "
+                "every tolerance, so their values cannot be relied on. Chaos does this, and a close pass by a saddle. "
+                "Shorten --t-end, loosen --accuracy or raise --max-steps; --attractor describes chaos without it."
+            )
+        return found

@@ -163,3 +163,7 @@ def rough_log2(x: Value) -> Value:
 
 def rough_exp2(x: Value) -> Value:
     return _bits(Op.BITS_SHL, x * (1 / 4096) + 5119 / 4096, 12)
+
+
+def rough_sqrt(x: Value) -> Value:
+    return _bits(Op.BITS_ADD, _bits(Op.BITS_LSHR, x, 1), 0x1FF8 << 48)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..arrays import Array, Column
 from . import elementary
 from .ops import Node, Op
 from .program import Map
-from .schedule import number_nodes
+from .schedule import needed, number_nodes
 from .trace import Inputs, Operand, Value, lift, unknown, unknowns
 
 _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
@@ -80,6 +80,26 @@ class Formulas:
             else:
                 values.append(Value(op, *operands, constant=constant))
         return [values[position] for position in self.results]
+
+    def reads(self, results: Iterable[int]) -> list[int]:
+        """The states that the results at these positions depend on. Time is -1."""
+        used = needed(self.nodes, [self.results[k] for k in results])
+        return [index - 1 for index in used if index <= self.n_states]
+
+    @functools.cached_property
+    def _read_parameters(self) -> set[int]:
+        return {index - 1 - self.n_states for index in needed(self.nodes, self.results)}
+
+    def tiled(self, p: Sequence[Column], times: int) -> list[Column]:
+        """The parameters of all points, so many times over. Those that are not read are left out."""
+        return [
+            0.0
+            if k not in self._read_parameters
+            else np.tile(column, times)
+            if isinstance(column, np.ndarray)
+            else column
+            for k, column in enumerate(p)
+        ]
 
     def only(self, keys: Sequence[Any]) -> Formulas:
         results = dict(zip(self.keys, self.results))

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 
+from ..arrays import Array
 from . import cache
 from .emit import emit
 from .ops import Op
@@ -110,14 +112,23 @@ def _routine_symbol(source: str, name: str) -> str:
     return symbol
 
 
+def address(array: Array) -> int:
+    if array.size and array.flags.carray:  # several times quicker than the usual way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 @functools.cache
 def routine(source: str, name: str) -> Callable[..., None]:
     """A function of `routines/`, called with integers and contiguous arrays. It releases the GIL."""
     with cache.BUILD_LOCK:
-        address = _engine().get_function_address(_routine_symbol(source, name))
+        entry = _engine().get_function_address(_routine_symbol(source, name))
+
+    @functools.cache
+    def function(arity: int) -> Any:
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arity)(entry)
 
     def call(*arguments: Any) -> None:
-        words = [a.ctypes.data if hasattr(a, "ctypes") else int(a) for a in arguments]
-        ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(words))(address)(*words)
+        function(len(arguments))(*[address(a) if isinstance(a, np.ndarray) else int(a) for a in arguments])
 
     return call

@@ -2,7 +2,7 @@
 
 import contextvars
 import ctypes
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,7 +64,7 @@ class _Program:
     def _block(self) -> Array:
         size = self._rows * self.lanes
         memory = np.zeros(size + _ALIGNMENT // 8)
-        skip = -memory.ctypes.data % _ALIGNMENT // 8
+        skip = -load.address(memory) % _ALIGNMENT // 8
         return memory[skip : skip + size].reshape(self._rows, self.lanes)
 
     def _bind(self, given: Arguments, count: int) -> tuple[Array, Array, list[Array]]:
@@ -78,7 +78,7 @@ class _Program:
                 if column.shape != (count,):
                     raise TypeError(f"{self.name} was given a column of shape {column.shape} for {count} points")
                 arrays.append(np.ascontiguousarray(column, dtype=float))
-                sources += [arrays[-1].ctypes.data, row]
+                sources += [load.address(arrays[-1]), row]
         return block, np.array(sources, dtype=np.int64), arrays
 
 
@@ -100,16 +100,23 @@ class Map(_Program):
         """The results at one point, with little overhead."""
         numbers, block = self._inputs.flatten(self.name, given), self._block()
         block[self._input_row : self._input_row + len(numbers), 0] = numbers
-        self._call(block.ctypes.data, 0)
+        self._call(load.address(block), 0)
         return self._results.split(block[: self._n_results, 0].copy())
+
+
+@dataclass
+class Targets:
+    """A point of a loop goes through the `times` that it has not `reached`, and records its first results at each."""
+
+    times: Array
+    reached: Array
+    series: Array  # by result, target and point
 
 
 @dataclass
 class Outcome:
     results: dict[str, Array]
     halt: Array
-    series: Array  # target, result, point
-    reached: Array
     lane_steps: int  # steps taken by all lanes, busy or idle
 
 
@@ -133,31 +140,39 @@ class Loop(_Program):
         listing = schedule_loop(
             takes.values, carried, halt, gives.values, unknown() if target is None else target, vectors
         )
-        self._live_rows, self._out_rows = listing.live_rows, np.array([*listing.result_rows, HALT_ROW], np.int64)
+        self._live_rows, self._result_rows = listing.live_rows, np.array(listing.result_rows, np.int64)
         super().__init__(name, takes, gives, listing)
 
     def __call__(
         self,
         given: Arguments,
         count: int,
-        targets: Sequence[float] | Array = (0.0,),
-        reached: Array | None = None,
-        n_series: int = 0,
         stride: int = 1,
+        points: Array | None = None,
+        updated: Collection[str] = (),
+        targets: Targets | None = None,
     ) -> Outcome:
-        """A point goes through the `targets` that it has not `reached`, and records its first `n_series` results."""
+        """Runs only the `points`, if given. The results that are `updated` overwrite the inputs of their names."""
         staging, sources, arrays = self._bind(given, count)
-        targets = np.ascontiguousarray(targets, dtype=float)
-        reached = np.zeros(count, np.int64) if reached is None else reached.astype(np.int64)
-        out = np.empty((len(self._out_rows), count))
-        series = np.full((len(targets), n_series, count), np.nan)
+        points = np.arange(count) if points is None else np.ascontiguousarray(points, np.int64)
+        targets = targets or Targets(np.zeros(1), np.zeros(count, np.int64), np.empty((0, 1, count)))
+        rows, sinks = self._results.split(self._result_rows), []
+        for name in updated:
+            columns: Any = given[name] if rows[name].ndim else [given[name]]
+            for column, row in zip(columns, np.atleast_1d(rows.pop(name))):
+                if column.dtype != float or not column.flags.c_contiguous:
+                    raise TypeError(f"{self.name} cannot update {name} in place")
+                sinks += [load.address(column), row]
+        out_rows = np.hstack([*rows.values(), HALT_ROW])
+        out = np.empty((len(out_rows), len(points)))
         cancel, rounds = cancel_flag.get(np.zeros(1, np.int64)), np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(
             *(*self._addresses, stride, staging, self._block(), self.lanes, self._live_rows),
-            *(sources, len(arrays), count, out, self._out_rows, len(out)),
-            *(targets, len(targets), reached, series, n_series),
-            *(np.empty(self.lanes, np.int64), cancel, rounds),
+            *(sources, len(arrays), np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),
+            *(out, out_rows, len(out), targets.times, len(targets.times), targets.reached),
+            *(targets.series, self._result_rows, len(targets.series), np.empty(self.lanes, np.int64), cancel, rounds),
         )
         if cancel[0]:
             raise Cancelled
-        return Outcome(self._results.split(out), out[-1], series, reached, int(rounds[0]) * stride * self.lanes)
+        results = _Layout({name: row.tolist() for name, row in rows.items()}).split(out)
+        return Outcome(results, out[-1], int(rounds[0]) * stride * self.lanes)

@@ -2,30 +2,32 @@
 
 import enum
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
 
-from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal
+from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
 from ..compiler.program import Loop, Results
 from ..compiler.schedule import Carried
 from ..compiler.target import host
 from ..compiler.trace import (
     Inputs,
     Value,
+    all_of,
     any_of,
     dot,
     equal,
+    flag,
     greater,
+    largest,
     lesser,
     lift,
-    unequal,
     unknown,
     unknowns,
     where,
 )
-from .equations import LAYER, Equations, Flow, Kind
+from .bound import LINEAR, carried_bound
+from .equations import Equations, Flow, Kind
 from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step, tableau
+from .step import Monitor, Step
+from .switches import add_jumps, allowed_share, up_to_layers, within_limits
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
 WALL = 1e-200
@@ -33,14 +35,11 @@ WALL = 1e-200
 # The shortest step, as shares of the present time and of the span.
 SHORTEST = 2e-15, 1e-40
 
-# A step stops this far before a switch in time: well above the rounding of t, and of the span at t = 0.
-_SWITCH_GAP = 2e-14, 1e-18
+# Steps below this share of the span may take a state up from zero unchecked.
+_NEWBORN_STEP = 1e-9
 
-# Steps below these shares of the span may pass a level that itself jumps, and may take a state up from zero unchecked.
-_JUMPING_STEP, _NEWBORN_STEP = 1e-10, 1e-9
-
-# A step that would leap a threshold is cut to this share of the way there, so that it falls short.
-_APPROACH = 0.95
+# A state that a threshold has just switched on is held to the size that it will have after this share of the span.
+_SWITCHED_ON = 1e-6
 
 # The exponential of a logarithm above this is about to overflow.
 LARGEST_LOG = 700.0
@@ -62,40 +61,26 @@ _LEAST_LEVEL = -2.0
 # The error of `quick_exp` for each degree.
 _EXP_ERRORS = {5: 2e-7, 7: 1e-10, 9: 4e-14}
 
+# At the tolerances past this degree, the rounding of time counts, so steps are made to fit it.
+_ROUNDING_DEGREE = 7
+
 # A signed state is held to its own size, down to this share of its peak; below it lies rounding noise.
 _PEAK_SHARE = {Kind.SIGNED: 1e-6, Kind.TANGENT: 1e-3}
+
+# A run rests if a step bends by less than this many tolerances, and by no more than the second share. The halt pays
+# if so many such steps are left.
+_QUIET, _LARGEST_BEND, _RESTFUL_STEPS = 3.0, 3e-4, 25.0
+
+# Below this squared error, steps are still growing.
+_GROWING = 1e-4
 
 
 class Halt(enum.IntEnum):
     ARRIVED = 1
     STUCK = 2
     OUT_OF_STEPS = 3
-
-
-@dataclass
-class Step:
-    flow: Flow
-    after: Callable[[Value], list[Value]]  # the state after a share of the step
-    p: list[Value]
-    exp_degree: int
-    t: Value
-    h: Value
-    y: list[Value]
-    new: list[Value]
-    peak: list[Value]
-
-
-class Monitor(Protocol):
-    """Reduces a run as it goes, into `size` rows of memory."""
-
-    @property
-    def size(self) -> int: ...
-
-    def __hash__(self) -> int: ...
-
-    def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        """The memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
-        ...
+    RESTING = 4
+    UNBOUNDED = 5
 
 
 def exp_degree(rtol: float) -> int:
@@ -127,50 +112,8 @@ def vectors_for(size: int) -> int:
     return 2 if size <= (4 if is_half_rate else 12) else 1
 
 
-def _within_limits(flow: Flow, t: Value, y: list[Value], p: list[Value], span: Value, h: Value) -> Value:
-    """Shortens a step that could pass over a season or a pulse unseen. A switch gets a tiny step of its own."""
-    gap = t * _SWITCH_GAP[0] + span * _SWITCH_GAP[1]
-    for (kind, _), time in flow.step_limits.keyed(t, y, p).items():
-        if kind == "switch":
-            time = where(time >= 0.0, where(time > gap * 2.0, time - gap, gap * 3.0), h)
-        h = lesser(time, h)
-    return h
-
-
-def _add_jumps(step: Step) -> None:
-    before, after = (
-        step.flow.sides(step.t, step.y, step.p),
-        step.flow.sides(step.t + step.h, step.new, step.p),
-    )
-    changed = [unequal(a, b) for a, b in zip(before, after)]
-    crossed = [changed[k] & ~any_of(changed[j] for j in resets) for k, resets in step.flow.sides.keys]
-    for (k, i), jump in step.flow.jumps.keyed(step.t, step.y, step.p).items():
-        step.new[i] = step.new[i] + where(crossed[k], jump, 0.0)
-
-
-def crossing_reach(rtol: float) -> float:
-    """How far one explicit step may carry a run across a threshold, as a share of the threshold's size."""
-    return min(10 * rtol, 1e-4)
-
-
-def _short_of_thresholds(step: Step, span: Value, reach: Value | float) -> Value:
-    """The share of this step that may be taken. One that leapt a threshold could pass a narrow window unseen."""
-    before = step.flow.crossings.keyed(step.t, step.y, step.p)
-    after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p)
-    share = lift(1.0)
-    for k in range(len(before) // 2):
-        old, new = before["level", k], after["level", k]
-        move, allowed = abs(new - old), before["size", k] * reach
-        # A level that itself jumps can only be passed by a step that is short in time.
-        leaps = (
-            ((old < 0.0) & (new > 0.0) | (old > 0.0) & (new < 0.0)) & (move > allowed) & (step.h > span * _JUMPING_STEP)
-        )
-        share = lesser(where(leaps, greater(abs(old) * _APPROACH, allowed * 0.5) / move, 1.0), share)
-    return share
-
-
-def _squared_error(step: Step, attempt: Attempt, span: Value, rtol: Value) -> Value:
-    """The error as a multiple of the tolerance. It is relative for every state, however small."""
+def _weights(step: Step, attempt: Attempt, span: Value, rtol: Value) -> list[Value]:
+    """Errors are relative for every state, however small."""
     # A state that rises from zero has no size to hold it to, and may take one very short step unchecked.
     newborn = where(step.h < span * _NEWBORN_STEP, 1e250, 1e-250)
     weights = []
@@ -179,19 +122,37 @@ def _squared_error(step: Step, attempt: Attempt, span: Value, rtol: Value) -> Va
             weights.append(lift(_LOG_WEIGHT if attempt.coarse_error else 1.0))
             continue
         size = abs(new) + (old if kind == Kind.POSITIVE else abs(old) + step.peak[i] * _PEAK_SHARE[kind])
+        if step.flow.crossings.keys:
+            size += abs(new - old) * (span * _SWITCHED_ON) * rough_reciprocal(step.h)
         if attempt.noise:
             size += attempt.noise[i] * (1.0 / rtol)
         weights.append(rough_reciprocal(where(equal(old, 0.0), newborn, 1e-250) + size))
+    return weights
+
+
+def _squared_error(step: Step, attempt: Attempt, weights: list[Value], rtol: Value) -> Value:
+    """The error as a multiple of the tolerance. Also notes each state's own in `step.errors`."""
 
     def squared(errors: list[Value]) -> Value:
         scaled = [error * weight for error, weight in zip(errors, weights)]
         return dot(scaled, scaled)
 
-    error = squared(attempt.error)
+    error, length = squared(attempt.error), attempt.unit
     if attempt.coarse_error and step.flow.smooth:
-        error *= error / (error + squared(attempt.coarse_error) * _COARSE_SHARE + 1e-300)
+        tempering = error / (error + squared(attempt.coarse_error) * _COARSE_SHARE + 1e-300)
+        error, length = error * tempering, length * rough_sqrt(tempering)
+    step.errors = [abs(own * length) for own in attempt.error]
     unit = attempt.unit * (1.0 / rtol)
     return error * (unit * unit)
+
+
+def _is_quiet(step: Step, attempt: Attempt, weights: list[Value], rtol: Value) -> Value:
+    """The step is all but straight, and no species is on its way up."""
+    moves = [new - old for old, new in zip(step.y, attempt.y)]
+    bends = [(move - step.h * slope) * weight for move, slope, weight in zip(moves, attempt.slope, weights)]
+    rises = [move for move, kind in zip(moves, step.flow.kinds) if kind == Kind.LOG]
+    limit = lesser(rtol * _QUIET, _LARGEST_BEND)
+    return all_of([dot(bends, bends) < limit * limit, *([largest(rises) < limit] if rises else [])])
 
 
 def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) -> Value:
@@ -207,16 +168,23 @@ def peaked(flow: Flow) -> list[int]:
 
 
 @functools.lru_cache(maxsize=128)
-def stepper(equations: Equations, in_logs: bool, method: str, degree: int, monitor: Monitor | None) -> Loop:
-    """Steps until a target, or the time `until`, or a `budget` of steps."""
+def stepper(
+    equations: Equations, in_logs: bool, method: str, degree: int, monitor: Monitor | None, bounded: bool = False
+) -> Loop:
+    """Steps until a target, or the time `until`, or a `budget` of steps; or until it rests, well before `rest_by`.
+
+    If `bounded`, it carries a bound of the errors, and halts when that is of no more use.
+    """
     flow = equations.flow(in_logs, method == "rosenbrock")
     n, tracked, inputs = len(flow.kinds), peaked(flow), Inputs()
     first_y, first_peaks = inputs.rows("y", n), inputs.rows("peaks", len(tracked))
     first_memory, p = inputs.rows("memory", monitor.size if monitor else 0), inputs.rows("p", equations.n_parameters)
     first_t, first_h, budget, span, rtol = map(inputs.one, ("t", "h", "budget", "span", "rtol"))
     max_step, reach, until = map(inputs.one, ("max_step", "reach", "until"))
-    y, peaks, memory = unknowns(n), unknowns(len(tracked)), unknowns(len(first_memory))
-    (t, h, steps, last_level), shared_target = unknowns(4), unknown()
+    stride, rest_by = map(inputs.one, ("stride", "rest_by"))
+    first_bound = inputs.rows("bound", (n + 1) * bounded)
+    y, peaks, memory, bound = (unknowns(len(rows)) for rows in (first_y, first_peaks, first_memory, first_bound))
+    (t, h, steps, last_level, last_interval, resting), shared_target = unknowns(6), unknown()
     target = lesser(shared_target, until)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
@@ -226,16 +194,25 @@ def stepper(equations: Equations, in_logs: bool, method: str, degree: int, monit
         return attempt_step(equations, in_logs, method, rates, t, y, length * share, p).y
 
     room = greater(target - t, 1e-200)
-    length = _within_limits(flow, t, y, p, span, lesser(h, lesser(room, max_step)))
+    limit = within_limits(flow, t, y, p, span, lesser(room, max_step))
+    interval = greater(last_interval, limit)
+    length = lesser(h, lesser(limit, interval * stride))
+    if layer := equations.layer if method == "rosenbrock" and flow.crossings.keys else 0.0:
+        length = up_to_layers(flow, t, y, p, rates(t, y), length, layer)
+    if degree > _ROUNDING_DEGREE:
+        length = where(length < limit, greater((t + length) - t, length * 0.5), length)
     attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
     peak = [peaks[tracked.index(i)] if i in tracked else lift(0.0) for i in range(n)]
-    step = Step(flow, after, p, degree, t, length, y, list(attempt.y), peak)
-    error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, span, rtol))
-    accepted = error <= 1.0
+    step = Step(
+        flow, after, p, inputs.rows("start", n), degree, t, length, y, list(attempt.y), peak, [], rtol, length >= limit
+    )
+    weights = _weights(step, attempt, span, rtol)
+    error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, weights, rtol))
+    accepted, step.error = error <= 1.0, rough_sqrt(error) * rtol
     if flow.crossings.keys:
-        allowed = _short_of_thresholds(step, span, LAYER / 2 if method == "rosenbrock" else reach)
+        allowed = allowed_share(step, span, reach, layer)
         accepted &= allowed >= 1.0
-    _add_jumps(step)
+    add_jumps(step)
     remembered = monitor.update(step, memory) if monitor else []
 
     level = rough_log2(error) * (0.5 / error_order(method))
@@ -249,16 +226,22 @@ def stepper(equations: Equations, in_logs: bool, method: str, degree: int, monit
         *zip(y, first_y, step.new),
         *zip(peaks, first_peaks, (greater(step.peak[i], abs(step.new[i])) for i in tracked)),
         *zip(memory, first_memory, remembered),
+        *zip(bound, first_bound, carried_bound(equations.flow_jacobian(), step, bound, weights) if bounded else []),
         (t, first_t, next_t),
     ]
     advances = accepted & (t < target)
+    rests = advances & (error > _GROWING) & (next_t + length * _RESTFUL_STEPS < rest_by)
     carried: Carried = [
+        (resting, 0.0, lift(0.0) if method == "rosenbrock" else flag(rests & _is_quiet(step, attempt, weights, rtol))),
         *((variable, first, where(advances, update, variable)) for variable, first, update in updates),
         (h, first_h, next_h),
+        (last_interval, 0.0, where(length < limit, interval, 0.0)),
         (steps, 0.0, steps + 1.0),
         (last_level, 0.0, where(accepted, greater(level, _LEAST_LEVEL), last_level)),
     ]
     halt = where(h < t * SHORTEST[0] + span * SHORTEST[1], Halt.STUCK, where(steps >= budget, Halt.OUT_OF_STEPS, 0))
-    halt = where(t >= target, Halt.ARRIVED, halt)
-    results: Results = {"y": y, "peaks": peaks, "memory": memory, "t": t, "h": h, "steps": steps}
+    if bounded:
+        halt = where(bound[-1] < LINEAR, halt, Halt.UNBOUNDED)
+    halt = where(t >= target, Halt.ARRIVED, where(resting > 0.0, Halt.RESTING, halt))
+    results: Results = {"y": y, "peaks": peaks, "memory": memory, "bound": bound, "t": t, "h": h, "steps": steps}
     return Loop(f"{method} with step control", inputs, carried, halt, results, shared_target, vectors_for(n))

@@ -1,18 +1,38 @@
 """Carries runs to their targets, handing each to the program that suits it at the time."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Column, take
-from ..compiler.program import Arguments, Outcome
-from .adaptive import Halt, Monitor, crossing_reach, exp_degree, peaked, stepper
-from .equations import Flow
-from .rescue import fastest_decay, log_sinking, rescue
-from .runs import Points, Runs, Settings, Status
+from ..compiler.program import Targets
+from .adaptive import Halt, exp_degree, peaked, stepper
+from .bound import LINEAR
+from .equations import Flow, Kind
+from .rescue import fastest_decay, fastest_growth, log_sinking, rescue
+from .runs import Runs, Settings, Status
+from .step import Monitor
+from .switches import crossing_reach
 
 # Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
-_FIRST_REVIEW, _TRIAL = 3000, 400
+_FIRST_REVIEW, _TRIAL = 500, 120
+
+# With fewer steps than this to go, a trial cannot pay.
+_WORTH_A_TRIAL = 1000
+
+# The steps in which a run that rests should reach its end, besides one for each saved time.
+_RESTING_STEPS = 40
+
+# A run rests only if no disturbance would grow by this share until its end. If a state then moves by the second
+# share, that is checked again.
+_LARGEST_GROWTH, _STILL = 0.1, 1e-3
+
+# A state that falls by this factor between two reviews is dying, and has a straight logarithm.
+_DYING = 1e-4
+
+# The looser runs of a check share the program of this tolerance, which saves compiling another.
+_USUAL_RTOL = 1e-6
 
 # Rescues in a row that gain no time, after which a run is given up.
 _FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
@@ -23,79 +43,149 @@ _HOPELESS = 100
 # Step times fastest decay, above which it is stability that keeps steps short: about a fifth of each method's limit.
 _EDGE = {"rk4": 0.4, "dop853": 2.0}
 
-# A run with switches and this many steps to go probably chatters along one.
-_CHATTERING = 3e4
+
+@dataclass
+class Course:
+    """What a call of `advance` asks for besides its targets."""
+
+    monitor: Monitor | None = None
+    memory: Array | None = None  # the monitor's
+    until: Column = np.inf  # each run stops here, if that comes first
+    steps: Column | None = None  # a run that is given its own steps keeps its method, and takes them all
+    leeway: Column = 1.0  # multiplies the tolerance
+    record: bool = False
+    may_rest: bool = False
+    bound: Array | None = None  # zeros for `carried_bound` to fill. Its last row ends infinite where there is none.
 
 
 class _Journey:
-    def __init__(
-        self,
-        runs: Runs,
-        targets: Array,
-        settings: Settings,
-        monitor: Monitor | None,
-        memory: Array,
-        series: Array,
-        until: Column,
-        steps: Column | None,
-        leeway: Column,
-    ) -> None:
-        self.until, self.reviewed, self.rtol = until, steps is None, settings.rtol * leeway
-        self.runs, self.targets, self.settings = runs, targets, settings
-        self.monitor, self.memory, self.series = monitor, memory, series
+    def __init__(self, runs: Runs, targets: Array, settings: Settings, course: Course) -> None:
         count = len(runs.t)
+        self.runs, self.targets, self.settings, self.monitor = runs, targets, settings, course.monitor
+        self.until, self.reviewed, self.rtol = course.until, course.steps is None, settings.rtol * course.leeway
+        self.memory = np.empty((0, count)) if course.memory is None else course.memory
+        self.bound = np.full((1, count), np.inf) if course.bound is None else course.bound
+        self.series = np.full((len(runs.y) * course.record, len(targets), count), np.nan)
         self.pending = runs.status == Status.OK
         self.reached, self.futile = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.steps, self.explicit_pace = np.zeros(count), np.zeros(count)
-        self.limit = np.full(count, settings.max_steps if steps is None else steps, float)
+        self.limit = np.full(count, settings.max_steps if course.steps is None else course.steps, float)
         self.budget = np.minimum(self.limit, _FIRST_REVIEW if self.reviewed else np.inf)
         self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
+        self.end = targets[-1] if course.may_rest and not runs.equations.flow().is_forced else -np.inf
+        self.rest_by = np.full(count, self.end)  # a run that is found not to rest may try again after its next review
+        self.logged = np.zeros((len(targets), count), bool)
+        self.start = [float(row[0]) if count and (row == row[0]).all() else row for row in runs.initial]
+        self.reviewed_at = runs.y.copy() if course.may_rest else runs.y
 
-    def leg(self, in_logs: bool, stiff: bool, points: Points) -> None:
+    def go(self) -> None:
+        runs, worst = self.runs, self.bound[-1]
+        runs.y, runs.peak = np.ascontiguousarray(runs.y), np.ascontiguousarray(runs.peak)
+        log_sinking(runs)
+        while self.pending.any():
+            worst[self.pending & (runs.in_logs | runs.stiff)] = np.inf
+            bounded = self.pending & (worst < LINEAR)
+            for in_logs, stiff, points in runs.groups(bounded if bounded.any() else self.pending):
+                self.leg(in_logs, stiff, np.arange(len(worst))[points], bool(bounded.any()))
+
+    def leg(self, in_logs: bool, stiff: bool, points: Array, bounded: bool = False) -> None:
         runs, settings = self.runs, self.settings
         flow = runs.equations.flow(in_logs, stiff)
         method = "rosenbrock" if stiff else self.explicit
-        loop = stepper(runs.equations, in_logs, method, exp_degree(settings.rtol), self.monitor)
-        carried: dict[str, Any] = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "memory": self.memory}
-        own = {"t": runs.t, "h": runs.h, "budget": self.budget, "rtol": self.rtol, "until": self.until}
-        given: Arguments = {
-            **{name: take(list(rows), points) for name, rows in {**carried, "p": runs.p}.items()},
-            **dict(zip(own, take(list(own.values()), points))),
-            "span": settings.span,
-            "max_step": settings.max_step,
-            "reach": crossing_reach(settings.rtol),
+        degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
+        loop = stepper(runs.equations, in_logs, method, degree, self.monitor, bounded)
+        carried = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "t": runs.t, "h": runs.h}
+        carried |= {"memory": self.memory, "bound": self.bound if bounded else []}
+        given: dict[str, Any] = {
+            **carried,
+            **{"p": runs.p, "start": self.start, "span": settings.span, "until": self.until},
+            **{"budget": self.budget, "rest_by": self.rest_by, "stride": settings.stride},
+            **{"rtol": self.rtol, "max_step": settings.max_step, "reach": crossing_reach(settings.rtol)},
         }
-        began = runs.t[points].copy()
-        outcome = loop(given, len(began), self.targets, self.reached[points], self.series.shape[1])
-        for name, rows in carried.items():
-            for row, result in zip(rows, outcome.results[name]):
-                row[points] = result
-        runs.t[points], runs.h[points], steps = (outcome.results[name] for name in ("t", "h", "steps"))
-        self.steps[points] += steps
+        began = runs.t[points]
+        if in_logs:
+            passed = self.reached[points]
+        outcome = loop(given, len(runs.t), 1, points, carried, Targets(self.targets, self.reached, self.series))
+        self.steps[points] += (steps := outcome.results["steps"])
         runs.lane_steps += outcome.lane_steps
-        if self.series.size:
-            self.record(flow, points, outcome)
-        self.reached[points] = outcome.reached
+        if in_logs:
+            order = np.arange(len(self.targets))[:, None]
+            self.logged[:, points] |= (order >= passed) & (order < self.reached[points])
         self.pending[points] = outcome.halt != Halt.ARRIVED
         if not self.pending[points].any():
             return
-        index, gained = np.arange(len(runs.t))[points], runs.t[points] - began
+        gained = runs.t[points] - began
         if (stuck := outcome.halt == Halt.STUCK).any():
-            chosen = index[stuck]
+            chosen = points[stuck]
             self.futile[chosen] = np.where(gained[stuck] > _LEAST_GAIN * began[stuck], 0, self.futile[chosen] + 1)
+            self.bound[-1, chosen] = np.inf
             rescue(runs, chosen, in_logs, stiff, settings)
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
         if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
-            self.review(index[slow], gained[slow] / steps[slow], in_logs, stiff)
-        self.give_up(index[self.pending[points] & (self.steps[points] >= self.limit[points])])
+            self.review(points[slow], gained[slow] / steps[slow], in_logs, stiff)
+            self.log_dying(points[slow], flow)
+        self.give_up(points[self.pending[points] & (self.steps[points] >= self.limit[points])])
         self.pending &= runs.status == Status.OK
+        np.minimum(self.budget, self.limit - self.steps, out=self.budget)
+        if (resting := (outcome.halt == Halt.RESTING) & self.pending[points]).any():
+            self.finish(points[resting], in_logs)
 
-    def record(self, flow: Flow, points: Points, outcome: Outcome) -> None:
-        order = np.arange(len(self.targets))[:, None]
-        sample, column = np.nonzero((order >= self.reached[points]) & (order < outcome.reached))
-        point = np.arange(len(self.reached))[points][column]
-        values = flow.values.evaluate(0.0, outcome.series[sample, :, column].T, take(self.runs.p, point))
-        self.series[sample, :, point] = values.T
+    def recorded_values(self) -> Array:
+        """From the coordinates of each flow to the model's own."""
+        (n, samples, count), equations = self.series.shape, self.runs.equations
+        series, p = self.series.reshape(n, samples * count), self.runs.p
+        if not n or not self.logged.any() and Kind.LOG not in equations.flow().kinds:
+            return self.series
+        values, at = equations.flow().values, np.flatnonzero(self.logged)
+        in_logs = equations.flow(True).values.evaluate(0.0, series[:, at], take(p, at % count)) if len(at) else 0.0
+        series = values.evaluate(0.0, series, values.tiled(p, samples))
+        series[:, at] = in_logs
+        return series.reshape(self.series.shape)
+
+    def is_calm(self, points: Array, in_logs: bool, t: Array) -> Array:
+        return fastest_growth(self.runs, points, in_logs) * (self.end - t) < _LARGEST_GROWTH
+
+    def finish(self, points: Array, in_logs: bool) -> None:
+        """Takes runs at rest to their end with the Rosenbrock method, whose few steps solve the linearised rates.
+
+        Those would also hold a run on an unstable point, so it must be stable before and after.
+        """
+        runs = self.runs
+        self.rest_by[points] = -np.inf
+        if not len(points := points[self.is_calm(points, in_logs, runs.t[points])]):
+            return
+        earlier, memory, reached = runs.copy(points), self.memory.take(points, 1), self.reached[points]
+        runs.stiff[points] = True
+        self.budget[points] = np.minimum(self.budget[points], _RESTING_STEPS + len(self.targets) - reached)
+        self.leg(in_logs, True, points)
+        # What those steps cannot finish was not at rest.
+        moving = points[self.pending[points]]
+        runs.stiff[moving], self.rest_by[moving] = False, -np.inf
+        flow, y = runs.equations.flow(in_logs), runs.y.take(points, 1)
+        moved = np.zeros(len(points), bool)
+        for i in flow.drivers:
+            old = earlier.y[i]
+            if flow.kinds[i] == Kind.LOG:
+                gone = old < np.log(_STILL * np.abs(earlier.initial[i]))
+                moved |= np.where(gone, y[i] > old, np.abs(y[i] - old) > _STILL)
+            else:
+                moved |= np.abs(y[i] - old) > _STILL * (np.abs(old) + _STILL * earlier.peak[i])
+        moved = np.flatnonzero(moved & (runs.in_logs[points] == in_logs) & (runs.status[points] == Status.OK))
+        self.bound[-1, points[moved]] = self.bound[-1, moving] = np.inf
+        if len(undone := moved[~self.is_calm(points[moved], in_logs, earlier.t[moved])]):
+            points = points[undone]
+            runs.put(points, earlier.copy(undone))
+            self.memory[:, points], self.reached[points] = memory[:, undone], reached[undone]
+            self.pending[points], self.rest_by[points] = True, -np.inf
+            self.logged[:, points] &= np.arange(len(self.targets))[:, None] < reached[undone]
+            self.budget[points] = np.maximum(self.steps[points], _FIRST_REVIEW)
+
+    def log_dying(self, points: Array, flow: Flow) -> None:
+        if self.end > 0:
+            positive = [kind == Kind.POSITIVE for kind in flow.kinds]
+            y, before = self.runs.y[:, points], self.reviewed_at[:, points]
+            self.reviewed_at[:, points] = y
+            self.runs.set_in_logs(points[((y > 0) & (y < _DYING * before))[positive].any(axis=0)], True)
 
     def give_up(self, points: Array) -> None:
         self.runs.status[points[self.runs.status[points] == Status.OK]] = Status.STEP_LIMIT
@@ -109,41 +199,22 @@ class _Journey:
         step_cost = 2 + len(runs.y) / 8  # of a Rosenbrock step, in explicit ones, as measured
         self.budget[points] = np.minimum(np.maximum(steps, _FIRST_REVIEW), limit - steps)
         self.give_up(points[(steps > limit / 20) & (remaining > _HOPELESS * limit)])
+        self.rest_by[points] = self.end
         if stiff:
             runs.stiff[points] = pace > step_cost * self.explicit_pace[points]
             return
-        trial = remaining > _FIRST_REVIEW * step_cost
+        trial = remaining > _WORTH_A_TRIAL * step_cost
         bound = fastest_decay(runs, points[trial], in_logs) * pace[trial] > _EDGE[self.explicit]
-        trial[trial] = bound | (remaining[trial] > (limit / 2 if runs.equations.flow(in_logs).smooth else _CHATTERING))
+        trial[trial] = bound | (remaining[trial] > limit / 2) | bool(runs.equations.flow(in_logs).crossings.keys)
         runs.stiff[points[trial]] = True
         self.explicit_pace[points[trial]] = pace[trial]
         self.budget[points[trial]] = _TRIAL
 
 
-def advance(
-    runs: Runs,
-    targets: Array,
-    settings: Settings,
-    monitor: Monitor | None = None,
-    memory: Array | None = None,
-    record: bool = False,
-    until: Column = np.inf,
-    steps: Column | None = None,
-    leeway: Column = 1.0,
-) -> Array:
-    """Updates `runs` and `memory`. With `record`, returns the values by target, state and point.
-
-    Each run stops at its own `until`, if that comes first. If it is given its own `steps`, it keeps its method
-    and takes them all. Its tolerance is multiplied by its `leeway`.
-    """
-    count = len(runs.t)
-    series = np.full((len(targets), len(runs.y) * record, count), np.nan)
-    memory = np.empty((0, count)) if memory is None else memory
-    journey = _Journey(runs, targets, settings, monitor, memory, series, until, steps, leeway)
+def advance(runs: Runs, targets: Array, settings: Settings, course: Course) -> Array:
+    """Updates the runs and the arrays of the course. Returns any values that it records, by state, target and point."""
+    journey = _Journey(runs, targets, settings, course)
     with np.errstate(all="ignore"):
-        log_sinking(runs)
-        while journey.pending.any():
-            for in_logs, stiff, points in runs.groups(journey.pending):
-                journey.leg(in_logs, stiff, points)
+        journey.go()
     runs.steps += journey.steps
-    return series
+    return journey.recorded_values()

@@ -1,6 +1,7 @@
 """What the steppers need to know of a model. The caller derives it, on demand."""
 
 import enum
+import functools
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,7 +10,7 @@ from ..compiler.formulas import Formulas
 # The logarithm that stands for a state of exactly zero. No rate moves it.
 ABSENT = -1e300
 
-# A stiff step blends the two sides of a threshold across this share of its size, in which a run can slide.
+# A stiff step blends the two sides of a threshold across at most this share of its size, in which a run can slide.
 LAYER = 1e-6
 
 
@@ -34,13 +35,30 @@ class Flow:
     sides: Formulas  # (k, switches that reset it): a value that changes where a rate jumps
     jumps: Formulas  # (k, component): what a tangent gains there
 
+    @functools.cached_property
+    def no_formulas(self) -> Formulas:
+        return self.values.only([])
+
+    @functools.cached_property
+    def drivers(self) -> list[int]:
+        """The states that some rate reads, without their tangents."""
+        return [i for i in self.rates.reads(range(len(self.kinds))) if i >= 0 and self.kinds[i] != Kind.TANGENT]
+
+    @functools.cached_property
+    def is_forced(self) -> bool:
+        """Time acts on more than accumulators."""
+        return -1 in self.rates.reads(self.drivers)
+
 
 class Equations(Protocol):
     """`in_logs` asks for all non-negative states in logarithms; `stiff` for switches with a thin layer."""
 
     n_parameters: int
+    layer: float
 
     def __hash__(self) -> int: ...
+
+    def with_layer(self, layer: float) -> "Equations": ...
 
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow: ...
 

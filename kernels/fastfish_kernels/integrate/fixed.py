@@ -70,11 +70,11 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     runs.lane_steps += outcome.lane_steps
 
 
-def advance_fixed(runs: Runs, targets: Array, settings: Settings, record: bool = False) -> Array:
+def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
     """As `advance`, from time zero. Where `dt` does not divide the time to a target, the steps shrink to fit."""
     assert settings.dt is not None
     loop = _marcher(runs.equations, settings.method)
-    series = np.full((len(targets), len(runs.y) * record, len(runs.t)), np.nan)
+    series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
     now = 0.0
     for sample, target in enumerate(targets.tolist()):
         count = math.ceil((target - now) / settings.dt * (1 - 1e-10))
@@ -84,7 +84,6 @@ def advance_fixed(runs: Runs, targets: Array, settings: Settings, record: bool =
                 _march(runs, loop, now + done * h, h, min(_STRIDE, count - done))
         ok = runs.status == Status.OK
         runs.t[ok] = now = target
-        if record:
-            series[sample] = np.where(ok, runs.values(), np.nan)
+        series[:, sample] = np.where(ok, runs.values(), np.nan)
     runs.h[:] = settings.dt
     return series

@@ -18,6 +18,7 @@ class Attempt:
     y: list[Value]
     error: list[Value]  # to be multiplied by `unit`
     unit: Value
+    slope: list[Value]  # at the start
     coarse_error: list[Value] = field(default_factory=list)  # of lower order, for DOP853
     noise: list[Value] = field(default_factory=list)  # what rounding alone can cause
 
@@ -78,7 +79,7 @@ def explicit_step(method: Tableau, rates: Rates, t: Value, y: list[Value], h: Va
     def estimate(weights: Sequence[float]) -> list[Value]:
         return [dot([weight / lead for weight in weights], k) for k in zip(*stages)]
 
-    attempt = Attempt(_advanced(y, h, method.b, stages), estimate(method.error), h * lead)
+    attempt = Attempt(_advanced(y, h, method.b, stages), estimate(method.error), h * lead, stages[0])
     if method.coarse_error:
         # These weights are mostly those of the step itself, whose sum is at hand.
         own = [dot([weight / method.b[0] for weight in method.b], k) * (method.b[0] / lead) for k in zip(*stages)]
@@ -128,4 +129,4 @@ def rosenbrock_step(rates: Rates, jacobian: Matrix, t: Value, y: list[Value], h:
         * (1e-15 * rough_reciprocal(per_h + abs(jacobian.get((i, i), zero))))
         for i in range(n)
     ]
-    return Attempt([a + b for a, b in zip(point, stages[-1])], stages[-1], lift(1.0), noise=noise)
+    return Attempt([a + b for a, b in zip(point, stages[-1])], stages[-1], lift(1.0), rates(t, y), noise=noise)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ..compiler.formulas import Formulas
 from ..compiler.trace import Value
-from .equations import Flow, Kind
+from .equations import LAYER, Flow, Kind
 
 # The relative step of a central difference, which balances truncation against rounding.
 _STEP = 6e-6
@@ -12,6 +12,8 @@ _STEP = 6e-6
 
 class PlainEquations:
     """`rates(t, y, p)` does arithmetic on values. States may take any sign, and are integrated as they are."""
+
+    layer = LAYER
 
     def __init__(
         self, rates: Callable[[Value, list[Value], list[Value]], Sequence[Value]], n_states: int, n_parameters: int
@@ -31,6 +33,9 @@ class PlainEquations:
         none = same.only([])
         self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, none, none, none, none)
         self._jacobian = Formulas.traced(*sizes, slopes)
+
+    def with_layer(self, layer: float) -> "PlainEquations":
+        return self
 
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
         return self._flow

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Array, Column, PointArrays
 from ..compiler.trace import Value, greater, lesser
-from .adaptive import Step
-from .advance import advance
+from .advance import Course, advance
 from .equations import ABSENT, Kind
 from .runs import Runs, Settings
+from .step import Step
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | N
     """Advances the runs, and returns what their steps met."""
     n, began = len(runs.y), runs.t.copy()
     box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
-    advance(runs, np.array([np.inf]), settings, _Box(4 * n), box, until=until, steps=steps)
+    advance(runs, np.array([np.inf]), settings, Course(_Box(4 * n), box, until, steps))
     low, high, log_low, log_high = box.reshape(4, n, -1)
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):

@@ -17,16 +17,29 @@ _RACING, _EMPTYING = 1e-4, 1e-2
 # Decay times shortest step, above which stiffness explains why a run is stuck.
 _STIFF = 1e-2
 
+# A level this near to zero, as a share of its size, is.
+_ON_THRESHOLD = 1e-9
+
+
+def _spectrum(runs: Runs, points: Array, in_logs: bool) -> tuple[Array, Array]:
+    jacobian, n = runs.equations.flow_jacobian(in_logs, True), len(runs.y)
+    if not len(points) or not jacobian.keys:
+        return np.zeros((n, len(points))), np.zeros((n, len(points)))
+    rows = [row for row, (_, column) in enumerate(jacobian.keys) if column < n]
+    entries = jacobian.evaluate(runs.t[points], runs.y.take(points, 1), take(runs.p, points))[rows]
+    return eigenvalues(n, [jacobian.keys[row] for row in rows], entries)
+
 
 def fastest_decay(runs: Runs, points: Array, in_logs: bool, turning: bool = False) -> Array:
     """The greatest rate at which a disturbance dies away; with `turning`, its frequency counts too."""
     if not len(points):
         return np.zeros(0)
-    jacobian, n = runs.equations.flow_jacobian(in_logs, True), len(runs.y)
-    rows = [row for row, (_, column) in enumerate(jacobian.keys) if column < n]
-    entries = jacobian.evaluate(runs.t[points], runs.y[:, points], take(runs.p, points))[rows]
-    real, imag = eigenvalues(n, [jacobian.keys[row] for row in rows], entries)
+    real, imag = _spectrum(runs, points, in_logs)
     return np.where((real < 0) & turning, np.hypot(real, imag), -real).max(axis=0)
+
+
+def fastest_growth(runs: Runs, points: Array, in_logs: bool) -> Array:
+    return _spectrum(runs, points, in_logs)[0].max(axis=0)
 
 
 def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, hop: Array) -> None:
@@ -102,9 +115,17 @@ def rescue(runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Sett
         decay[undecided] = fastest_decay(runs, points[undecided], in_logs)
         runs.stiff[points[claim(decay * shortest > _STIFF)]] = True
 
+    # On a threshold, it is the jump that holds a run up.
+    on_threshold: Mask = np.zeros(len(points), bool)
+    if flow.crossings.keys:
+        levels, sizes = flow.crossings.evaluate(t, y, p).reshape(-1, 2, len(points)).swapaxes(0, 1)
+        on_threshold = (np.abs(levels) <= _ON_THRESHOLD * sizes).any(axis=0)
+    if not stiff:
+        runs.stiff[points[claim(on_threshold)]] = True
+
     size = np.where(log, 1.0, np.where(positive, y, runs.peak[:, points]))
     exploding = (~tangent & (size > 0) & (np.abs(f) * instant > _RACING * size)).any(axis=0)
-    runs.status[points[claim(exploding)]] = Status.DIVERGED
+    runs.status[points[claim(exploding & ~on_threshold)]] = Status.DIVERGED
 
     # What is left is a jump in a rate, too sharp for a relative error test. One Euler step hops over it.
     hop = _HOP * shortest

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Column, take
-from .equations import ABSENT, Equations, Kind
+from .equations import ABSENT, LAYER, Equations, Kind
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
@@ -43,6 +42,14 @@ class Settings:
     max_step: float = np.inf
     max_steps: int = 10_000_000
     dt: float | None = None
+    accuracy: float | None = None  # of the whole run. `rtol` is then the tolerance that is tried first.
+    layer: float = LAYER
+    stride: float = 1.0  # the share of the way between two saved times, or of any other limit, that a step may take
+
+    @property
+    def rtol_of_rk4(self) -> float:
+        """For runs past the end. Its estimate leaves more margin than that of DOP853."""
+        return self.rtol * 10 if self.accuracy else self.rtol
 
 
 @dataclass
@@ -57,6 +64,7 @@ class Runs:
     in_logs: Array
     stiff: Array
     steps: Array
+    initial: Array  # in the model's own coordinates
     lane_steps: int = 0
 
     @classmethod
@@ -66,27 +74,34 @@ class Runs:
         y = flow.coordinates.evaluate(0.0, initial, p)
         usable = np.isfinite(y).all(axis=0) & (y[positive] >= 0).all(axis=0)
         return cls(
-            equations,
+            equations.with_layer(settings.layer),
             p,
             y,
             peak=np.abs(y),
             t=np.zeros(count),
-            h=np.full(count, _FIRST_STEP * settings.span),
+            h=np.full(count, _FIRST_STEP * settings.span * settings.stride),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
             in_logs=np.zeros(count, bool),
             stiff=np.full(count, settings.method == "rosenbrock"),
             steps=np.zeros(count),
+            initial=initial,
         )
 
     def copy(self, points: Array, equations: Equations | None = None, rows: Sequence[int] = ()) -> Runs:
         """Some of the runs; optionally only some `rows` of them, which follow other `equations`."""
-        y, peak = self.y.take(points, axis=1), self.peak.take(points, axis=1)
-        if equations:
-            y, peak = y[list(rows)], peak[list(rows)]
-        rest: Iterable[Any] = (
-            array[points] for array in (self.t, self.h, self.status, self.in_logs, self.stiff, self.steps)
+        y, peak, initial = (
+            (array[list(rows)] if equations else array).take(points, axis=1)
+            for array in (self.y, self.peak, self.initial)
         )
-        return Runs(equations or self.equations, take(self.p, points), y, peak, *rest)
+        t, h, status, steps = (array[points] for array in (self.t, self.h, self.status, self.steps))
+        in_logs, stiff = self.in_logs[points], self.stiff[points]
+        return Runs(
+            equations or self.equations, take(self.p, points), y, peak, t, h, status, in_logs, stiff, steps, initial
+        )
+
+    def put(self, points: Array, source: Runs) -> None:
+        for name in ("y", "peak", "t", "h", "status", "in_logs", "stiff", "steps"):
+            getattr(self, name)[..., points] = getattr(source, name)
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:
         """Splits the chosen points by the program that serves them: all in logarithms or not, stiff or not."""

@@ -1,10 +1,22 @@
 """Feeds points through the lanes of a program.
 
 `sources` holds two integers for each input that differs between points: its address and its row.
+`sinks` does the same for results that are written to the caller's arrays.
 """
 
 from ..schedule import ACTIVE_ROW, HALT_ROW, TARGET_ROW
 from .support import Doubles, Integers, call_program, doubles_at, flush_subnormals, helper, shifted
+
+
+@helper
+def _gather(
+    setup: int, block: Doubles, lanes: int, sources: Integers, n_sources: int, points: Integers, left: int
+) -> None:
+    for k in range(n_sources):
+        source, row = doubles_at(sources[2 * k]), shifted(block, sources[2 * k + 1] * lanes)
+        for lane in range(lanes):
+            row[lane] = source[points[lane if lane < left else 0]]
+    call_program(setup, block, 0)
 
 
 @helper
@@ -50,7 +62,11 @@ def iterate(
     live_rows: int,
     sources: Integers,
     n_sources: int,
+    sinks: Integers,
+    n_sinks: int,
+    points: Integers,
     count: int,
+    size: int,
     out: Doubles,
     out_rows: Integers,
     n_out: int,
@@ -58,14 +74,15 @@ def iterate(
     n_targets: int,
     reached: Integers,
     series: Doubles,
+    series_rows: Integers,
     n_series: int,
     owners: Integers,
     cancel: Integers,
     rounds: Integers,
 ) -> None:
-    """Loops every point until it halts, and gives its lane to the next point at once.
+    """Loops `count` of the `size` points until each halts, and gives its lane to the next at once.
 
-    A halt code of 1 means that the point is at its target. The first `n_series` results are then recorded,
+    A halt code of 1 means that the point is at its target. Its `series_rows` are then recorded,
     and it goes on to the next target. `reached` counts the targets that each point has behind it.
     """
     flushed = flush_subnormals(True)
@@ -74,32 +91,35 @@ def iterate(
         owners[lane] = -1
     while finished < count and cancel[0] == 0:
         for lane in range(lanes):
-            point = owners[lane]
-            if point >= 0:
+            owner = owners[lane]
+            if owner >= 0:
                 halt = block[HALT_ROW * lanes + lane]
                 if halt == 0.0:
                     continue
+                point = points[owner]
                 if halt == 1.0:
                     sample = reached[point]
                     for k in range(n_series):
-                        series[(sample * n_series + k) * count + point] = block[out_rows[k] * lanes + lane]
+                        series[(k * n_targets + sample) * size + point] = block[series_rows[k] * lanes + lane]
                     reached[point] = sample + 1
                     if sample + 1 < n_targets:
                         block[TARGET_ROW * lanes + lane] = targets[sample + 1]
                         continue
                 for k in range(n_out):
-                    out[k * count + point] = block[out_rows[k] * lanes + lane]
+                    out[k * count + owner] = block[out_rows[k] * lanes + lane]
+                for k in range(n_sinks):
+                    doubles_at(sinks[2 * k])[point] = block[sinks[2 * k + 1] * lanes + lane]
                 finished += 1
                 owners[lane] = -1
                 block[ACTIVE_ROW * lanes + lane] = 0.0
             if started < count:
                 if started == staged:
-                    _stage(setup, staging, lanes, sources, n_sources, started, count)
+                    _gather(setup, staging, lanes, sources, n_sources, shifted(points, started), count - started)
                     staged += lanes
                 column = started + lanes - staged
                 for row in range(ACTIVE_ROW + 1, live_rows):
                     block[row * lanes + lane] = staging[row * lanes + column]
-                block[TARGET_ROW * lanes + lane] = targets[reached[started]]
+                block[TARGET_ROW * lanes + lane] = targets[reached[points[started]]]
                 block[ACTIVE_ROW * lanes + lane] = 1.0
                 owners[lane] = started
                 started += 1

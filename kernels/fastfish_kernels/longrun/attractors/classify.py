@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Column
 from ...compiler.formulas import Formulas
-from ...integrate.advance import advance
+from ...integrate.advance import Course, advance
 from ...integrate.equations import Equations, Kind
 from ...integrate.ranges import range_until
 from ...integrate.runs import Runs, Settings, Status
@@ -102,12 +102,12 @@ def classify(
     """`periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
     method = "rosenbrock" if settings.method == "rosenbrock" else "rk4"
-    settings = replace(settings, rtol=min(settings.rtol, _RTOL), method=method, dt=None)
+    settings = replace(settings, rtol=min(settings.rtol, _RTOL), method=method, dt=None, accuracy=None)
     memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
 
     def observe(until: float) -> Array:
         memory[rows["low"]], memory[rows["high"]] = np.inf, -np.inf
-        advance(runs, np.array([until]), settings, observer, memory)
+        advance(runs, np.array([until]), settings, Course(observer, memory))
         return memory.copy()
 
     with np.errstate(all="ignore"):

@@ -8,8 +8,8 @@ from typing import Any
 from ...compiler.elementary import floor, log, sqrt
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Value, dot, equal, greater, largest, lesser, lift, where
-from ...integrate.adaptive import Step
 from ...integrate.equations import Kind
+from ...integrate.step import Step
 
 # A return counts if it comes this near to the reference point, as a share of each state's amplitude.
 NEAR = 1e-3

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, Column, take
-from ...integrate.equations import LAYER
 from ...integrate.runs import Settings
 from .dense import solve_each
 from .equations import Thresholds
@@ -35,7 +34,7 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
     with np.errstate(all="ignore"):
         motion = Motion(thresholds, t, x, np.full(result.shape, 0.5), p)
         # An explicit method chatters about the threshold, by as much as its error control or its step allows.
-        band = 2 * LAYER * motion.size
+        band = 2 * settings.layer * motion.size
         band += (
             settings.dt * np.abs(motion.pull)
             if settings.dt

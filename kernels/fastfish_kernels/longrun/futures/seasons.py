@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, Column, take
-from ...integrate.advance import advance
+from ...integrate.advance import Course, advance
 from ...integrate.equations import Equations, Kind
 from ...integrate.runs import Runs, Settings, Status
 from ..equilibria.dense import free_eigenvalues, product, restricted, solve_each
@@ -55,8 +55,10 @@ class Seasons(Proposer):
         self.equations, self.period = equations, period
         self.origin = self.next_whole_period(np.arange(len(period)), settings.span)
         self.stiff = np.full(len(period), settings.method == "rosenbrock")
-        rtol = min(max(_PRECISION * settings.rtol, _TIGHTEST), _LOOSEST)
-        self.precise = dataclasses.replace(settings, rtol=rtol, method="rk4", dt=None, max_steps=MOST_STEPS_IN_A_PERIOD)
+        rtol = min(max(_PRECISION * settings.rtol_of_rk4, _TIGHTEST), _LOOSEST)
+        self.precise = dataclasses.replace(
+            settings, rtol=rtol, method="rk4", dt=None, accuracy=None, max_steps=MOST_STEPS_IN_A_PERIOD
+        )
         self.logged = np.array(equations.flow().kinds[: len(initial)])[:, None] == Kind.LOG
         self.keeps_sign = self.logged | ~np.array(steady.signed)[:, None]
 
@@ -89,7 +91,7 @@ class Seasons(Proposer):
         runs.peak[:n] = np.maximum(runs.peak[:n], units)
         if resolved:
             runs.peak[n:] = 100 * np.where(self.logged, 1.0, units)
-        advance(runs, np.array([np.inf]), self.precise, until=until)
+        advance(runs, np.array([np.inf]), self.precise, Course(until=until))
         return np.where(runs.status == Status.OK, runs.values(), np.nan)
 
     def step(self, points: Array, x: Array, scale: Array, piece: tuple[float, float] = (0, 1)) -> tuple[Array, Array]:

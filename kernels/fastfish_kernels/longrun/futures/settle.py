@@ -244,7 +244,7 @@ class _Settling:
     def run(self) -> Futures:
         runs, proposer, settings = self.runs, self.proposer, self.proposer.settings
         onwards = dataclasses.replace(
-            settings, rtol=min(max(settings.rtol, _TIGHTEST), _LOOSEST), method="rk4", dt=None
+            settings, rtol=min(max(settings.rtol_of_rk4, _TIGHTEST), _LOOSEST), method="rk4", dt=None, accuracy=None
         )
         proposal = self.first_proposal()
         initial = proposer.initial[:, runs.points]

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...integrate.advance import advance
+from ...integrate.advance import Course, advance
 from ...integrate.equations import ABSENT, Kind
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
@@ -94,7 +94,7 @@ class Followed:
         began, taken, until = runs.t.copy(), runs.steps.copy(), _LONGEST_STRETCH * runs.t
         covered = range_until(runs, until, settings, self.steps) if self.steps[0] >= _WATCHED else None
         if not covered:
-            advance(runs, np.array([np.inf]), settings, until=until, steps=self.steps, leeway=leeway)
+            advance(runs, np.array([np.inf]), settings, Course(until=until, steps=self.steps, leeway=leeway))
         runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
         self.pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
         rest = self.to_whole_period(settings)

@@ -1,0 +1,43 @@
+"""A bound of a run's errors, carried along with it. It stays small in runs that contract.
+
+It follows e' = M e plus each step's own error, where M is the Jacobian with the sizes of its entries off the diagonal.
+So no error can cancel another, and an oscillation counts as growth.
+"""
+
+from ..compiler.elementary import quick_exp, rough_reciprocal
+from ..compiler.formulas import Formulas
+from ..compiler.trace import Value, dot, greater, lesser, total
+from .equations import Flow
+from .step import Step
+
+# The bound is linear in the errors, so it holds only while they are below this share of the states.
+LINEAR = 3e-3
+
+# With more rows than this, the Jacobian takes longer to derive than the bound saves.
+_MOST_ROWS = 48
+
+# Growth over a step needs three digits.
+_EXP_DEGREE = 3
+
+
+def can_be_bounded(flow: Flow) -> bool:
+    """A Jacobian knows nothing of jumps."""
+    return flow.smooth and len(flow.kinds) <= _MOST_ROWS
+
+
+def carried_bound(jacobian: Formulas, step: Step, bound: list[Value], weights: list[Value]) -> list[Value]:
+    """One row for each state. The last row is the largest that they have been, times the `weights`."""
+    *errors, worst = bound
+    middle = [(a + b) * 0.5 for a, b in zip(step.y, step.new)]
+    slopes = dict(zip(jacobian.keys, jacobian(step.t + step.h * 0.5, middle, step.p, _EXP_DEGREE)))
+    carried = []
+    for i, own in enumerate(errors):
+        inflow = total(abs(slopes[i, j]) * e for j, e in enumerate(errors) if j != i and (i, j) in slopes) * step.h
+        if (i, i) in slopes:
+            growth = quick_exp(z := slopes[i, i] * step.h, _EXP_DEGREE)
+            # Near (exp(z) - 1)/z.
+            inflow *= greater(growth, 1.0) * rough_reciprocal(lesser(growth, 1.0) - lesser(z, 0.0))
+            own *= growth
+        carried.append(own + inflow + step.errors[i])
+        errors[i] = greater(errors[i], carried[i])
+    return [*carried, greater(worst, dot(carried, weights))]

@@ -1,0 +1,38 @@
+"""A step as it is being traced, and what may look at it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..compiler.trace import Value
+from .equations import Flow
+
+
+@dataclass
+class Step:
+    flow: Flow
+    after: Callable[[Value], list[Value]]  # the state after a share of the step
+    p: list[Value]
+    start: list[Value]  # the values with which the whole run began
+    exp_degree: int
+    t: Value
+    h: Value
+    y: list[Value]
+    new: list[Value]
+    peak: list[Value]
+    errors: list[Value]  # the estimated size of each state's error in this step
+    error: Value  # of them all, relative to the states
+    is_held: Value  # short, by something else than its error
+
+
+class Monitor(Protocol):
+    """Reduces a run as it goes, into `size` rows of memory."""
+
+    @property
+    def size(self) -> int: ...
+
+    def __hash__(self) -> int: ...
+
+    def update(self, step: Step, memory: list[Value]) -> list[Value]:
+        """The memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
+        ...
