@@ -16,6 +16,7 @@ from timing import in_turns, spread, verdict
 
 HEADLINE = {"migration": "0:1:100", "effort": "0:3:100", "tax": "0:0.9:100"}
 HEADLINE_LINE = "sweep victoria " + " ".join(f"{name}={values}" for name, values in HEADLINE.items())
+SMALL_LINE = "sweep three-species tau1=0:1000:10 tau2=0:1000:10"
 
 # Linux passes a parent's peak memory on to its child, so a small parent takes the measure.
 _PEAK = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); print(r.getrusage(-1).ru_maxrss)"
@@ -28,6 +29,7 @@ def command(line: str, cold: bool = False, source: Path | None = None) -> Callab
         with tempfile.TemporaryDirectory() as folder:
             words = [sys.executable, "-S", "-c", _PEAK, sys.executable, "-m", "fastfish", *line.split(), "-o", "out.nc"]
             env = {**os.environ, **({"FASTFISH_CACHE_DIR": folder} if cold else {})}
+            env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
             if source:
                 env["PYTHONPATH"] = os.pathsep.join(map(str, (source, source / "kernels")))
             done = subprocess.run(words, cwd=folder, env=env, check=True, capture_output=True)
@@ -62,14 +64,13 @@ def two_workers() -> None:
 
     works: dict[str, Callable[[], object]] = {f"ours {n}": command(f"{HEADLINE_LINE} --workers {n}") for n in (1, 2)}
     times = in_turns({**works, **{f"C {n}": functools.partial(arithmetic, n) for n in (1, 2)}}, 5)
-    print(f"two workers against one: {verdict(times['ours 1'] / times['ours 2'], 1.8)}")
+    print(f"two workers against one: {verdict(times['ours 1'] / times['ours 2'], 1.85)}")
     print(f"  the same for a loop of pure arithmetic in C: {spread(times['C 1'] / times['C 2'])}", flush=True)
 
 
 def start_up() -> None:
-    small = "sweep three-species tau1=0:1000:10 tau2=0:1000:10"
     bare = functools.partial(subprocess.run, [sys.executable, "-c", "import numba, xarray, dask.array"], check=True)
-    times = in_turns({"import": bare, "warm": command(small), "cold": command(small, cold=True)}, 3)
+    times = in_turns({"import": bare, "warm": command(SMALL_LINE), "cold": command(SMALL_LINE, cold=True)}, 3)
     print(f"import numba, xarray, dask.array: {spread(times['import'])} s")
     print(f"  warm small sweep {spread(times['warm'])} s; ratio {verdict(times['warm'] / times['import'], most=1.5)}")
     print(f"  with an empty cache {spread(times['cold'])} s; ratio {verdict(times['cold'] / times['import'], most=10)}")

@@ -1,17 +1,26 @@
 """The checkout against an earlier commit, in turns: `python benchmarks/earlier.py COMMIT [NAME...]`."""
 
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from commands import HEADLINE_LINE, command
+from commands import HEADLINE_LINE, SMALL_LINE, command
 from timing import in_turns, spread, verdict
 
-ROOT = Path(__file__).parent.parent
+ROOT, TURNS = Path(__file__).parent.parent, int(os.environ.get("TURNS", 5))
 
 # Each command, with the least speed against version 0.1.
-LINES = {"million": (HEADLINE_LINE, 1 / 1.1)}
+_GRID = "sweep victoria migration=0:1:{} effort=0:3:{} tax=0:0.9:{}"
+LINES = {
+    "million": (HEADLINE_LINE, 1.5),
+    "long": (_GRID.format(40, 40, 25) + " --t-end 10000", 4),
+    "all-equilibria": (_GRID.format(30, 30, 30) + " --all-equilibria", 3),
+    "attractor": (_GRID.format(40, 40, 30) + " --attractor", 3),
+    "cold": (SMALL_LINE, 2),
+    "warm": (SMALL_LINE, 1),
+}
 
 
 def check_out(commit: str, folder: str) -> None:
@@ -25,6 +34,7 @@ if __name__ == "__main__":
         check_out(commit, earlier)
         for name in names or LINES:
             line, least = LINES[name]
-            times = in_turns({"then": command(line, source=Path(earlier)), "now": command(line, source=ROOT)}, 5)
+            sources = {"then": Path(earlier), "now": ROOT}
+            times = in_turns({when: command(line, name == "cold", source) for when, source in sources.items()}, TURNS)
             print(f"{name}: {spread(times['then'])} s at {commit}, {spread(times['now'])} s now")
             print(f"  speed-up {verdict(times['then'] / times['now'], least)}", flush=True)

@@ -1,6 +1,7 @@
 """Runs a command, and turns whatever goes wrong into a message and an exit code."""
 
 import functools
+import gc
 import io
 import os
 import signal
@@ -15,7 +16,7 @@ from .._version import __version__
 from . import arguments, commands
 from .progress import say
 
-_INTERRUPTED = 130
+_INTERRUPTED, _OBJECTS_BETWEEN_COLLECTIONS = 130, 100_000
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -63,6 +64,9 @@ def run() -> None:
     # Job schedulers end a job with SIGTERM, and a shell's background jobs start with SIGINT ignored.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
+    # Tracing and SymPy make many objects and little garbage.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = main(sys.argv[1:])
     if code == _INTERRUPTED:
         os._exit(code)  # a thread may be in the middle of compiling, and need not be waited for

@@ -30,6 +30,9 @@ from .variables import Variable, describe, described
 # Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
 _CHUNKS, _LEAST_POINTS, _MOST_POINTS, _MOST_VALUES_IN_A_CHUNK = 24, 256, 40_000, 4_000_000
 
+# Below this many points, the Python around the kernels counts. Chunks are smaller only so that there are a few.
+_PAYING_POINTS, _FEW_CHUNKS = 4096, 8
+
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
     found: dict[str, Coordinate] = {}
@@ -157,7 +160,8 @@ def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], gr
     n = len(spec.states) * (1 + len(options.sensitivity)) + len(spec.outputs)
     per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if options.times is None else len(options.times) * n)
     fitting = _MOST_VALUES_IN_A_CHUNK // (per_point * max(analysis.memory for analysis in analyses))
-    return max(1, min(max(grid.size // _CHUNKS, _LEAST_POINTS), _MOST_POINTS, fitting))
+    paying = min(_PAYING_POINTS, -(-grid.size // _FEW_CHUNKS))
+    return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), _MOST_POINTS, fitting))
 
 
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:

@@ -1,14 +1,17 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.integrate
 
 from fastfish_kernels.compiler.program import Map
 from fastfish_kernels.compiler.trace import Inputs
 from fastfish_kernels.integrate import PlainEquations, Problem, Settings, solve
-from helpers import LOGISTIC, run
+from fastfish_kernels.integrate.tableaus import DOP853
+from helpers import LOGISTIC, prawn_rates, reference, run
 
 
 @pytest.mark.parametrize(
@@ -46,3 +49,17 @@ def test_each_stage_can_be_shown():
     for sign in ("== formulas: flow", "r*x", "== program: ", "for each step, ", "define i64 @", "== assembly: "):
         assert sign in shown
     assert "the stages are" in run("simulate", "m.toml", env={"FASTFISH_SHOW": "ir"}).stderr
+
+
+def test_the_coefficients_of_dop853_are_scipys():
+    theirs = scipy.integrate.DOP853
+    assert DOP853.a == [row[:k].tolist() for k, row in enumerate(theirs.A)]
+    assert [DOP853.b, DOP853.c] == [theirs.B.tolist(), theirs.C.tolist()]
+    assert [[*DOP853.error, 0], [*DOP853.coarse_error, 0]] == [theirs.E5.tolist(), theirs.E3.tolist()]
+
+
+def test_routines_are_compiled_here_if_no_other_process_can(tmp_path):
+    code = "import sys; sys.executable = 'missing'; import fastfish as ff; print(ff.simulate('prawn').x3.values[-1])"
+    env = {**os.environ, "FASTFISH_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=env)
+    assert float(printed) == pytest.approx(reference(prawn_rates(), [50, 50, 10], 70)[2], rel=1e-5)

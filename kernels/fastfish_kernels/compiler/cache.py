@@ -19,6 +19,9 @@ BUILD_LOCK = threading.RLock()
 # Called before each build; the command line uses it to explain the wait.
 on_build: list[Callable[[], None]] = []
 
+# The same, for the compiler's own use.
+before_building: list[Callable[[], None]] = []
+
 
 def folder() -> Path:
     if chosen := os.environ.get("FASTFISH_CACHE_DIR"):
@@ -44,6 +47,10 @@ def _seal(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
+def has(key: str) -> bool:
+    return os.path.exists(folder() / key)
+
+
 def fetch(key: str, build: Callable[[], bytes]) -> bytes:
     path = folder() / key
     with BUILD_LOCK:
@@ -51,7 +58,7 @@ def fetch(key: str, build: Callable[[], bytes]) -> bytes:
             stored = path.read_bytes()
             if stored[:32] == _seal(key, stored[32:]):
                 return stored[32:]
-        for notify in on_build:
+        for notify in (*before_building, *on_build):
             notify()
         content = build()
         draft = path.with_name(f"{key}.{uuid.uuid4().hex}")

@@ -38,6 +38,25 @@ def _blocks(size: int, links: tuple[tuple[int, int], ...]) -> list[list[int]]:
     return [[i for i in range(size) if labels[i] == label] for label in order.static_order()]
 
 
+def matching(size: int, places: Iterable[tuple[int, int]]) -> list[int] | None:
+    """An unknown of its own for each equation, if there are enough."""
+    owners: dict[int, int] = {}
+    reads: list[list[int]] = [[] for _ in range(size)]
+    for i, j in places:
+        reads[i].append(j)
+
+    def assign(i: int, tried: set[int]) -> bool:
+        for j in reads[i]:
+            if j not in tried:
+                tried.add(j)
+                if j not in owners or assign(owners[j], tried):
+                    owners[j] = i
+                    return True
+        return False
+
+    return sorted(owners, key=owners.__getitem__) if all(assign(i, set()) for i in range(size)) else None
+
+
 def _unrolled(rows: list[list[Value]]) -> Solver:
     n = len(rows)
     moves: list[tuple[int, int, Value, bool]] = []

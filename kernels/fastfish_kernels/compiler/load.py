@@ -2,25 +2,24 @@
 
 import ctypes
 import functools
-import importlib
-import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
 from ..arrays import Array
-from . import cache
+from . import build, cache
 from .emit import emit
 from .ops import Op
 from .schedule import Listing
 from .stages import is_shown, program_text, show
-from .target import host
+from .target import host, machine_code
 
-T = TypeVar("T")
+# The routines that nearly every command needs.
+_USUAL = {"eigen": ["eigenvalues"], "scheduler": ["evaluate", "iterate"]}
 
 _loaded: set[str] = set()
 
@@ -31,19 +30,9 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
 
 
-def _machine_code(module: Any, write: Callable[[Any], T]) -> T:
-    module.verify()
-    # LLVM's scheduler would run each chain of operations to its end, to save registers, at a cost of 15 %.
-    llvm.set_option("", "-enable-misched=false")
-    try:
-        return write(module)
-    finally:
-        llvm.set_option("", "-enable-misched=true")
-
-
-def _load(prefix: str, build: Callable[[], Any]) -> None:
+def _load(prefix: str, object_code: Callable[[], bytes]) -> None:
     if prefix not in _loaded:
-        code = cache.fetch(prefix, lambda: _machine_code(build(), host().machine().emit_object))
+        code = cache.fetch(prefix, object_code)
         _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()
         _loaded.add(prefix)
@@ -51,7 +40,7 @@ def _load(prefix: str, build: Callable[[], Any]) -> None:
 
 def _prefix(content: object) -> str:
     sources = cache.source_digest(
-        *(Path(__file__).with_name(name) for name in ("schedule.py", "emit.py", "load.py", "routines"))
+        *(Path(__file__).with_name(name) for name in ("schedule.py", "emit.py", "target.py", "build.py", "routines"))
     )
     return "ff" + cache.digest(content, sources, host(), llvmlite.__version__)
 
@@ -65,42 +54,24 @@ def load_program(name: str, listing: Listing) -> list[int]:
     stages: dict[str, Callable[[], str]] = {
         "program": lambda: program_text(listing),
         "llvm": source,
-        "assembly": lambda: _machine_code(llvm.parse_assembly(source()), host().machine().emit_assembly),
+        "assembly": lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_assembly),
     }
     with cache.BUILD_LOCK:
         for stage in filter(is_shown, stages):
             show(stage, name, stages[stage]())
-        _load(prefix, lambda: llvm.parse_assembly(source()))
+        _load(prefix, lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_object))
         parts = ("setup", "loop") if listing.carried else ("setup",)
         return [_engine().get_function_address(f"{prefix}_{part}") for part in parts]
 
 
-def _numba_module(source: str, name: str, symbol: str) -> Any:
-    """Compiles a routine with Numba and strips all that ties it to the Numba runtime."""
-    from numba import config
+@functools.cache
+def _start_missing_routines() -> None:
+    for source, names in _USUAL.items():
+        routines = [(source, name, _prefix((source, name))) for name in names]
+        build.start([routine for routine in routines if not cache.has(routine[2])])
 
-    # NUMBA_DISABLE_JIT is for debugging one's own code. These routines take raw pointers, and cannot run without.
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
-    try:
-        routines = importlib.import_module(f"{__package__}.routines.{source}")
-        support = importlib.import_module(f"{__package__}.routines.support")
-        function = getattr(routines, name)
-        compiled = support.compile_entry(function, list(inspect.get_annotations(function).values()))
-    finally:
-        config.DISABLE_JIT = disabled
-    module = llvm.parse_assembly(compiled.inspect_llvm())
-    for item in [*module.functions, *module.global_variables]:
-        if item.name == compiled.native_name:
-            item.name = symbol
-        elif not item.is_declaration:
-            item.linkage = "internal"
-    passes = llvm.create_pass_builder(host().machine(), llvm.create_pipeline_tuning_options(speed_level=2))
-    passes.getModulePassManager().run(module, passes)
-    # LLVM aborts the process on a symbol that it cannot resolve.
-    foreign = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", "sqrt"))]
-    if foreign:
-        raise RuntimeError(f"{source}.{name} needs the Numba runtime: {foreign}")
-    return module
+
+cache.before_building.append(_start_missing_routines)
 
 
 @functools.cache
@@ -108,13 +79,13 @@ def _routine_symbol(source: str, name: str) -> str:
     """Loads a function of `routines/` and returns the symbol by which programs can call it."""
     symbol = _prefix((source, name))
     with cache.BUILD_LOCK:
-        _load(symbol, lambda: _numba_module(source, name, symbol))
+        _load(symbol, lambda: build.object_code((source, name, symbol)))
     return symbol
 
 
 def address(array: Array) -> int:
     if array.size and array.flags.carray:  # several times quicker than the usual way
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 

@@ -163,7 +163,7 @@ class Loop(_Program):
                 if column.dtype != float or not column.flags.c_contiguous:
                     raise TypeError(f"{self.name} cannot update {name} in place")
                 sinks += [load.address(column), row]
-        out_rows = np.hstack([*rows.values(), HALT_ROW])
+        out_rows = np.hstack([*rows.values(), HALT_ROW]).astype(np.int64)
         out = np.empty((len(out_rows), len(points)))
         cancel, rounds = cancel_flag.get(np.zeros(1, np.int64)), np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(

@@ -2,12 +2,15 @@
 
 import functools
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 
 from ..errors import InputError
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -43,3 +46,13 @@ def host() -> Target:
             if name.startswith(("avx512", "avx10", "evex")):
                 features[name] = False
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), width)
+
+
+def machine_code(module: Any, write: Callable[[Any], T]) -> T:
+    module.verify()
+    # LLVM's scheduler would run each chain of operations to its end, to save registers, at a cost of 15 %.
+    llvm.set_option("", "-enable-misched=false")
+    try:
+        return write(module)
+    finally:
+        llvm.set_option("", "-enable-misched=true")

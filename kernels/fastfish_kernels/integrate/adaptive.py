@@ -25,9 +25,10 @@ from ..compiler.trace import (
 )
 from .bound import LINEAR, carried_bound
 from .equations import Equations, Flow, Kind
-from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step, tableau
+from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step
 from .step import Monitor, Step
 from .switches import add_jumps, allowed_share, up_to_layers, within_limits
+from .tableaus import TABLEAUS
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
 WALL = 1e-200
@@ -99,7 +100,7 @@ def attempt_step(
     p: list[Value],
 ) -> Attempt:
     if method != "rosenbrock":
-        return explicit_step(tableau(method), rates, t, y, h)
+        return explicit_step(TABLEAUS[method], rates, t, y, h)
     kinds = equations.flow(in_logs, True).kinds
     sizes = [lift(1.0) if kind == Kind.LOG else abs(y_i) for kind, y_i in zip(kinds, y)]
     return rosenbrock_step(rates, equations.flow_jacobian(in_logs, True).keyed(t, y, p), t, y, h, sizes)
@@ -191,6 +192,8 @@ def stepper(
         return flow.rates(time, point, p, degree)
 
     def after(share: Value) -> list[Value]:
+        if attempt.within and flow.smooth:
+            return attempt.within(share)
         return attempt_step(equations, in_logs, method, rates, t, y, length * share, p).y
 
     room = greater(target - t, 1e-200)

@@ -3,12 +3,11 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from ..compiler import cache
 from ..compiler.elementary import rough_reciprocal
 from ..compiler.linear import Matrix, factorize
 from ..compiler.trace import Value, dot, lift, total
+from .tableaus import RK4, TABLEAUS, Tableau
 
 Rates = Callable[[Value, list[Value]], list[Value]]
 
@@ -21,46 +20,11 @@ class Attempt:
     slope: list[Value]  # at the start
     coarse_error: list[Value] = field(default_factory=list)  # of lower order, for DOP853
     noise: list[Value] = field(default_factory=list)  # what rounding alone can cause
-
-
-@dataclass(frozen=True)
-class Tableau:
-    a: Sequence[Sequence[float]]
-    c: Sequence[float]
-    b: Sequence[float]
-    error: Sequence[float]
-    error_order: int
-    coarse_error: Sequence[float] = ()
-
-
-# Classical RK4. The fifth stage serves only the error estimate, and is dropped at fixed step.
-# It lies at a new time, because an estimate from t + h alone is blind to errors of quadrature.
-# It does not use k4, because Zonneveld's stage, which does, estimates zero error at h*lambda = -1.
-_RK4 = Tableau(
-    a=[[], [1 / 2], [0, 1 / 2], [0, 0, 1], [3 / 16, 7 / 32, 11 / 32]],
-    c=[0, 1 / 2, 1 / 2, 1, 3 / 4],
-    b=[1 / 6, 1 / 3, 1 / 3, 1 / 6],
-    error=[2 / 3, -2, -2, -2, 16 / 3],
-    error_order=4,
-)
-
-
-@functools.cache
-def tableau(method: str) -> Tableau:
-    if method == "rk4":
-        return _RK4
-
-    def published() -> list[Any]:
-        from scipy.integrate import DOP853
-
-        return [getattr(DOP853, name).tolist() for name in ("A", "C", "B", "E5", "E3")]
-
-    a, c, b, fine, coarse = cache.remembered("DOP853", published)
-    return Tableau(a, c, b, fine, 8, coarse)
+    within: Callable[[Value], list[Value]] | None = None  # the state after a share of the step, if that is at hand
 
 
 def error_order(method: str) -> int:
-    return 4 if method == "rosenbrock" else tableau(method).error_order
+    return 4 if method == "rosenbrock" else TABLEAUS[method].error_order
 
 
 def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[list[Value]]) -> list[Value]:
@@ -68,6 +32,13 @@ def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[l
     lead = next((weight for weight in weights[: len(stages)] if weight), 1.0)
     ratios, step = [weight / lead for weight in weights], h * lead
     return [y_i + step * dot(ratios, k) for y_i, k in zip(y, zip(*stages))]
+
+
+def _within_rk4(y: list[Value], h: Value, stages: list[list[Value]], share: Value) -> list[Value]:
+    """Of order 3, like the error estimate (Hairer, Nørsett and Wanner, II.6)."""
+    square, cube = share * share, share * share * share * (2 / 3)
+    weights = [h * (share - square * 1.5 + cube), h * (square - cube), h * (cube - square * 0.5)]
+    return [y_i + dot(weights, [k[0], k[1] + k[2], k[3]]) for y_i, k in zip(y, zip(*stages))]
 
 
 def explicit_step(method: Tableau, rates: Rates, t: Value, y: list[Value], h: Value) -> Attempt:
@@ -80,6 +51,8 @@ def explicit_step(method: Tableau, rates: Rates, t: Value, y: list[Value], h: Va
         return [dot([weight / lead for weight in weights], k) for k in zip(*stages)]
 
     attempt = Attempt(_advanced(y, h, method.b, stages), estimate(method.error), h * lead, stages[0])
+    if method is RK4:
+        attempt.within = functools.partial(_within_rk4, y, h, stages)
     if method.coarse_error:
         # These weights are mostly those of the step itself, whose sum is at hand.
         own = [dot([weight / method.b[0] for weight in method.b], k) * (method.b[0] / lead) for k in zip(*stages)]

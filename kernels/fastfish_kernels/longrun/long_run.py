@@ -19,7 +19,7 @@ from .futures.forcing import lasting_period
 from .futures.proposals import Proposer
 from .futures.seasons import Seasons
 from .futures.sensitivity import equilibrium_derivatives, seasonal_derivatives
-from .futures.settle import Futures, of_failures, settle
+from .futures.settle import Futures, Settles, of_failures, settle
 
 
 @dataclass(frozen=True)
@@ -112,4 +112,5 @@ class LongRun:
         plain, with_tangent, periods = self.dynamics.plain, self.dynamics.with_tangent, self.dynamics.periods
         observer = Observer(tuple(kind == Kind.LOG for kind in plain.flow().kinds), outputs, tuple(smooth_outputs))
         initial = np.where(self.ran_well, self.initial, np.nan)
-        return classify(plain, with_tangent, observer, periods, self.p, initial, self.settings, self.found)
+        settles = self.futures.settles == Settles.YES
+        return classify(plain, with_tangent, observer, periods, self.p, initial, self.settings, self.found, settles)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, Column
+from ...arrays import Array, Column, Mask
 from ...compiler.formulas import Formulas
 from ...integrate.advance import Course, advance
 from ...integrate.equations import Equations, Kind
@@ -14,13 +14,16 @@ from ...integrate.runs import Runs, Settings, Status
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import Stability
 from ..futures.forcing import forcing_period
-from .observer import NEAR, Observer
+from .observer import NEAR, Approach, Observer
 
 # Returns that agree this closely, as a share of the amplitude, differ by no more than integration error.
 _NOISE = NEAR / 10
 
 # The loosest tolerance, which keeps integration error below that noise.
 _RTOL = 1e-6
+
+# A run that settles, and damps errors by this logarithm on its way, has no returns to tell apart and may be looser.
+_DAMPED, _LEEWAY = 3.0, 30.0
 
 # A run is still if no state sways by this share of its size. One that sways less than the second is held to that.
 _STILL, _LEAST_SWAY = 1e-5, 0.03
@@ -98,16 +101,22 @@ def classify(
     initial: Array,
     settings: Settings,
     steady: Equilibria,
+    settles: Mask,
 ) -> Attractors:
     """`periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
     method = "rosenbrock" if settings.method == "rosenbrock" else "rk4"
+    is_damped = settles & (steady.leading * span < -_DAMPED) & (periods is None)
+    leeway = np.where(is_damped & bool(settings.accuracy), _LEEWAY, 1.0)
     settings = replace(settings, rtol=min(settings.rtol, _RTOL), method=method, dt=None, accuracy=None)
+    # For the same error, DOP853 needs a tighter tolerance and far fewer steps.
+    is_smooth = method == "rk4" and plain.flow().smooth
+    quick = replace(settings, rtol=max(settings.rtol / 30, 1e-14), method="dop853") if is_smooth else settings
     memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
 
     def observe(until: float) -> Array:
         memory[rows["low"]], memory[rows["high"]] = np.inf, -np.inf
-        advance(runs, np.array([until]), settings, Course(observer, memory))
+        advance(runs, np.array([until]), settings, Course(observer, memory, leeway=leeway))
         return memory.copy()
 
     with np.errstate(all="ignore"):
@@ -116,9 +125,9 @@ def classify(
         runs = Runs.start(with_tangent, p, np.concatenate([initial, 0 * initial]), settings)
         runs.y[n:] = runs.peak[n:] = units * np.cos(np.arange(n))[:, None]
         memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
-        observe(span / 2)
-        sizes = np.maximum(-memory[rows["low"]], memory[rows["high"]])[:n]
-        preview = _Preview(runs.copy(np.arange(count), plain, range(n)), sizes, settings)
+        sizes = np.vstack([np.zeros((n, count)), initial != 0, 1 / units])
+        advance(runs, np.array([span / 2]), quick, Course(Approach(3 * n), sizes, leeway=leeway))
+        preview = _Preview(runs.copy(np.arange(count), plain, range(n)), sizes[:n], settings)
 
         forcing = (
             forcing_period(plain.flow().rates, periods, preview.reference, p, span) if periods else np.zeros(count)

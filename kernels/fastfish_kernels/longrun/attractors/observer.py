@@ -22,6 +22,41 @@ _SINGLE = (
 )
 
 
+def _counted(step: Step, y: list[Value], counted: list[Value]) -> list[Value]:
+    rows = zip(step.flow.kinds, y[len(counted) :], counted)
+    return [where(flag > 0.0, v, 0.0) if kind == Kind.LOG else v for kind, v, flag in rows]
+
+
+def _length(vector: list[Value], weights: list[Value]) -> Value:
+    weighted = [v * weight for v, weight in zip(vector, weights)]
+    size = largest(map(abs, weighted)) + 1e-300
+    unit = [v * (1.0 / size) for v in weighted]
+    return size * sqrt(dot(unit, unit)) + 1e-300
+
+
+def _renew_tangent(step: Step, counted: list[Value], weights: list[Value]) -> Value:
+    """Scales it to length 1, and returns the length that it had."""
+    n, grown = len(counted), _counted(step, step.new, counted)
+    stretch = _length(grown, weights)
+    step.new[n:] = [v * (1.0 / stretch) for v in grown]
+    # Renewed at each step, the peaks hold every component to the length of the whole tangent.
+    step.peak[n:] = [100.0 / weight for weight in weights]
+    return stretch
+
+
+@dataclass(frozen=True)
+class Approach:
+    """On the way to the attractor, only lets the tangent turn. Its memory is the peaks, `counted` and the weights."""
+
+    size: int
+
+    def update(self, step: Step, memory: list[Value]) -> list[Value]:
+        n = self.size // 3
+        _renew_tangent(step, memory[n : 2 * n], memory[2 * n :])
+        values = step.flow.values(0.0, step.y, step.p, step.exp_degree)
+        return [*(greater(abs(value), peak) for value, peak in zip(values, memory[:n])), *memory[n:]]
+
+
 @dataclass(frozen=True)
 class Observer:
     """The section passes through `reference`, across `normal`; under periodic `forcing` it is a stroboscope."""
@@ -49,19 +84,9 @@ class Observer:
 
         def look(share: Value, y: list[Value]) -> tuple[list[Value], list[Value]]:
             """The states and outputs, and the offsets from the reference point."""
-            x = step.flow.values(0.0, y, step.p)[:n]
+            x = step.flow.values(0.0, y, step.p, step.exp_degree)[:n]
             offsets = [(y[i] if self.logged[i] else x[i]) - old["reference"][i] for i in range(n)]
-            return [*x, *self.outputs(step.t + step.h * share, x, step.p)], offsets
-
-        def tangent(y: list[Value]) -> list[Value]:
-            kinds = step.flow.kinds
-            return [where(old["counted"][i] > 0.0, v, 0.0) if kinds[i] == Kind.LOG else v for i, v in enumerate(y[n:])]
-
-        def length(vector: list[Value]) -> Value:
-            weighted = [v * weight for v, weight in zip(vector, old["tangent_weight"])]
-            size = largest(map(abs, weighted)) + 1e-300
-            unit = [v * (1.0 / size) for v in weighted]
-            return size * sqrt(dot(unit, unit)) + 1e-300
+            return [*x, *self.outputs(step.t + step.h * share, x, step.p, step.exp_degree)], offsets
 
         start, half, end = lift(0.0), lift(0.5), lift(1.0)
         samples, offsets = zip(look(start, step.y), look(half, step.after(half)), look(end, step.new))
@@ -80,11 +105,8 @@ class Observer:
         back = crossed & (gap < NEAR) & (time < old["cutoff"])
         first = back & equal(old["returns"], 0.0)
 
-        grown = tangent(step.new)
-        stretch = length(grown)
-        step.new[n:] = [v * (1.0 / stretch) for v in grown]
-        # Renewed at each step, the peaks hold every component to the length of the whole tangent.
-        step.peak[n:] = [100.0 / weight for weight in old["tangent_weight"]]
+        length_at_crossing = _length(_counted(step, crossing, old["counted"]), old["tangent_weight"])
+        stretch = _renew_tangent(step, old["counted"], old["tangent_weight"])
         new = {
             "low": [lesser(low, a) for (low, _), a in zip(extremes, old["low"])],
             "high": [greater(high, a) for (_, high), a in zip(extremes, old["high"])],
@@ -94,7 +116,7 @@ class Observer:
                 for curve, a, b in zip(curves, old["integral"], old["integral_at_first"])
             ],
             "growth": old["growth"] + log(stretch),
-            "growth_at_first": where(first, old["growth"] + log(length(tangent(crossing))), old["growth_at_first"]),
+            "growth_at_first": where(first, old["growth"] + log(length_at_crossing), old["growth_at_first"]),
             "returns": where(back, old["returns"] + 1.0, old["returns"]),
             "first": where(first, time, old["first"]),
             "first_gap": where(first, gap, old["first_gap"]),

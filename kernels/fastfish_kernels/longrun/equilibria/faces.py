@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...compiler.linear import triangular_blocks
+from ...compiler.linear import matching, triangular_blocks
 from ...errors import InputError
 from .equations import SteadyEquations
 
@@ -25,6 +25,7 @@ class Face:
     anchors: tuple[int, ...] = ()
     quadratic: tuple[int, ...] = ()  # the anchors whose scalar problem has at most two roots
     tame: bool = True
+    closed: bool = False  # no state but the anchors both depends on them and acts on them
 
 
 class _Probe:
@@ -74,27 +75,37 @@ class _Probe:
         def moved(chosen: Array, factor: float) -> Array:
             return self.equations(x * np.where(np.isin(np.arange(self.n), chosen), factor, 1)[:, None], states)[1]
 
-        def bends(block: list[int]) -> Array:
-            """Which slopes within the block change with its own states."""
-            changed = [differ(moved(states[[k]], 2)).any(axis=2) for k in block]
-            return np.array(changed)[:, block][:, :, block]
+        def bends(rows: list[int], columns: list[int]) -> Array:
+            """Which slopes within a block change with its own unknowns."""
+            changed = [differ(moved(states[[k]], 2)).any(axis=2) for k in columns]
+            return np.array(changed)[:, rows][:, :, columns]
 
         if not differ(self.equations(np.roll(x, 1, axis=1), states)[1]).any():
             return Face(present)
-        anchors, quadratic, tame = [], [], True
-        for block in triangular_blocks(len(states), map(tuple, np.argwhere((np.abs(slopes) > 0).any(axis=2)))):
-            bent, members = bends(block), states[block]
+        anchors, quadratic, tame, closed = [], [], True, True
+        places = [(i, j) for i, j in np.argwhere((np.abs(slopes) > 0).any(axis=2)).tolist()]
+        blocks, crossed = triangular_blocks(len(states), places), False
+        # A fleet's equation fixes its stock, whose equation then gives the fleet. Such pairs need no anchor.
+        if own := matching(len(states), places):
+            finer = triangular_blocks(len(states), [(i, own.index(j)) for i, j in places])
+            borrowed = [(rows, [own[i] for i in rows]) for rows in finer if {own[i] for i in rows} != set(rows)]
+            if crossed := bool(borrowed) and not any(bends(*block).any() for block in borrowed):
+                blocks = [rows for rows in finer if {own[i] for i in rows} == set(rows)]
+        for block in blocks:
+            bent, members = bends(block, block), states[block]
             if not bent.any():
                 continue
             others = [np.delete(np.arange(len(block)), k) for k in range(len(block))]
             sufficient = [state for state, rest in zip(members, others) if not bent[np.ix_(rest, rest, rest)].any()]
             anchors += sufficient[:1] or list(members[bent.any(axis=(1, 2))])
             tame &= bool(sufficient)
+            closed &= set(members) <= set(anchors)
             if len(block) == 1:
                 a, b, c = (moved(members, factor)[block[0], block[0]] for factor in (1, 2, 3))
                 quadratic += [members[0]] * (not (np.abs(a - 2 * b + c) > 1e-4 * (np.abs(a) + np.abs(c))).any())
         tame &= all(self.steady.factored[i] or i in quadratic for i in anchors)
-        return Face(present, tuple(map(int, anchors)), tuple(map(int, quadratic)), tame)
+        # From far away, a start could be given up while the fleets that follow from it are still negative.
+        return Face(present, tuple(map(int, anchors)), () if crossed else tuple(map(int, quadratic)), tame, closed)
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,6 +17,7 @@ from .faces import Face, faces
 from .found import Equilibria, Roots
 from .stability import Spectrum, spectrum
 from .totals import Totals, constrained
+from .uniqueness import has_single_root
 
 _RUNS_PER_CALL = 16384
 _MOST_PAIRED = 12
@@ -65,8 +66,8 @@ def _scattered(count: int, dimension: int) -> Array:
 
 
 @functools.lru_cache(maxsize=4096)
-def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Array]:
-    """Starts as multiples of each state's scale; and for each, the further inputs of `newton.on_face`."""
+def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Array, int]:
+    """Starts as multiples of each state's scale; their inputs to `newton.on_face`; and how many are on ladders."""
     signed, n = np.array(steady.signed), len(face.present)
     near, far = _PATIENCE
     starts, options = [np.where(signed, 0.0, 1.0)], [(-1, 1, far)]
@@ -78,6 +79,7 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
         for factor in (1e-3, *ladder, _HIGH, *((-_HIGH, *np.negative(ladder)) if signed[i] else ())):
             starts.append(np.where(np.arange(n) == i, factor, 1.0))
             options.append((i, 0, near if face.tame and abs(factor) in ladder else far))
+    n_ladders = len(starts)
     for factor in _JOINT_LADDER if len(face.anchors) > 1 else ():
         starts.append(np.full(n, factor))
         options.append((-1, 0, near))
@@ -87,7 +89,7 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
     sizes = np.where(signed, 2 * spread % 1, spread)
     starts += list(10 ** (decades * (1.7 * sizes - 1)) * np.where(signed & (spread < 0.5), -1, 1))
     options += [(face.anchors[k % len(face.anchors)] if k % 5 < 2 else -1, k % 3 == 0, far) for k in range(len(spread))]
-    return np.where(face.present, starts, 0.0), np.array(options, dtype=float)
+    return np.where(face.present, starts, 0.0), np.array(options, dtype=float), n_ladders
 
 
 def _largest_number(steady: SteadyEquations, p: Sequence[Column], count: int) -> Array:
@@ -132,8 +134,7 @@ class _Collection:
         self.owners.append(owners[new])
         self.root_errors.append(outcome.results["root_error"][new])
 
-    def search_face(self, points: Array, face: Face, effort: int) -> None:
-        first, (starts, options) = len(self), _starts(self.steady, face, effort)
+    def try_at_each(self, points: Array, starts: Array, options: Array) -> None:
         scale, high = self.scale[:, None, points], self.high[:, None, points]
         per_call = max(1, _RUNS_PER_CALL // len(points))
         for k in range(0, len(starts), per_call):
@@ -143,12 +144,26 @@ class _Collection:
             )
             columns = own[0].tolist() if len(own) == 1 else list(own.T.repeat(len(points), axis=1))
             self.try_starts(np.tile(points, len(own)), scaled.reshape(self.n, -1), columns)
+
+    def search_face(self, points: Array, face: Face, effort: int) -> None:
+        steady, first, (starts, options, n_ladders) = self.steady, len(self), _starts(self.steady, face, effort)
+        chosen = np.ones(len(self.latest), bool)
+        is_simple = face.closed and len(face.anchors) in (1, 2) and not (steady.n_totals or any(steady.signed))
+        if is_simple and effort == 1 and n_ladders < len(starts):
+            # Where there can be one root only, every other rung is enough to find it.
+            self.try_at_each(points, starts[:n_ladders:2], options[:n_ladders:2])
+            chosen = np.bincount(np.concatenate(self.owners)[first:], minlength=len(chosen)) > 1
+            chosen[points] |= ~has_single_root(steady, face, self.scale[:, points], take(self.p, points))
+            if not len(points := np.flatnonzero(chosen)):
+                return
+        self.try_at_each(points, starts, options)
         unpaired = first
         if len(face.anchors) <= 1 and face.anchors == face.quadratic:
             return
         isolated = np.zeros(len(self.latest), np.int64)
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
             newest, unpaired = self.worth_pairing(unpaired, first), len(self)
+            newest = newest[chosen[np.concatenate(self.owners)[newest]]]
             owners = np.concatenate(self.owners)[newest]
             isolated += np.bincount(owners, minlength=len(isolated))
             spent = (isolated[owners] > _MOST_ROOTS) | (not rounds_left)
