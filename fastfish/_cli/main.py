@@ -70,4 +70,5 @@ def run() -> None:
     code = main(sys.argv[1:])
     if code == _INTERRUPTED:
         os._exit(code)  # a thread may be in the middle of compiling, and need not be waited for
+    gc.freeze()
     sys.exit(code)

@@ -61,7 +61,7 @@ def _derived(method: Callable[Concatenate[System, P], T]) -> Callable[Concatenat
             finally:
                 sys.setrecursionlimit(limit)
 
-        key = self._key, self._slides, method.__name__, args, kwargs, cache.source_digest(*_SOURCES)
+        key = self, method.__name__, args, kwargs
         return build() if is_shown("formulas") else cache.remembered(key, build)
 
     return _kept(load)
@@ -73,6 +73,9 @@ class System:
     def __init__(self, spec: Spec, key: str, slides: bool = False) -> None:
         self.spec, self._key, self._slides = spec, key, slides
         self._results: dict[Any, Any] = {}
+
+    def __repr__(self) -> str:
+        return f"System({cache.digest(self._key, self._slides, cache.source_digest(*_SOURCES))})"
 
     @functools.cached_property
     def _model(self) -> SymbolicModel:
@@ -207,6 +210,9 @@ class ModelEquations:
     ) -> None:
         self.n_parameters, self.layer = len(system.spec.parameters), layer
         self._system, self._options = system, (states, wrt, dependents)
+
+    def __repr__(self) -> str:
+        return repr((self._system, self._options, self.layer))
 
     def with_layer(self, layer: float) -> ModelEquations:
         return self if self.flow().smooth else self._system.equations(*self._options, layer)

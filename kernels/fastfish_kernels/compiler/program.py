@@ -2,15 +2,18 @@
 
 import contextvars
 import ctypes
-from collections.abc import Collection, Mapping, Sequence
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
 from ..arrays import Array, Column
-from . import load
+from . import cache, load
 from .schedule import HALT_ROW, Carried, Listing, schedule_loop, schedule_map, scratch_rows
+from .stages import is_shown
 from .target import host
 from .trace import Inputs, Operand, Value, unknown
 
@@ -21,6 +24,9 @@ cancel_flag: contextvars.ContextVar[Array] = contextvars.ContextVar("cancel_flag
 Arguments = Mapping[str, Column | Sequence[Column]]
 Results = Mapping[str, Operand | Sequence[Operand]]
 
+P = ParamSpec("P")
+
+_KERNELS = Path(__file__).parent.parent
 _ALIGNMENT = 64  # bytes, of the widest vector
 
 
@@ -59,7 +65,18 @@ class _Program:
         self._inputs, self._results = inputs, results
         inputs.values = results.values = []  # lets go of the trace
         self._input_row, self._rows = listing.loads[0][0], listing.scratch_row + sum(map(scratch_rows, listing.nodes))
-        self._addresses = load.load_program(name, listing)
+        self._listing = listing
+        self._link()
+
+    def _link(self) -> None:
+        self._addresses = load.load_program(self.name, self._listing)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name not in ("_addresses", "_call")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._link()
 
     def _block(self) -> Array:
         size = self._rows * self.lanes
@@ -82,11 +99,32 @@ class _Program:
         return block, np.array(sources, dtype=np.int64), arrays
 
 
+Program = TypeVar("Program", bound=_Program)
+
+
+def traced_once(trace: Callable[P, Program]) -> Callable[P, Program]:
+    """Keeps a function's programs in memory and on disk. The reprs of its arguments must tell all that they hold."""
+
+    @functools.lru_cache(maxsize=128)
+    @functools.wraps(trace)
+    def program(*args: P.args, **kwargs: P.kwargs) -> Program:
+        if is_shown("program") or is_shown("llvm") or is_shown("assembly"):
+            return trace(*args, **kwargs)
+        key = repr((trace.__module__, trace.__name__, args, kwargs, host(), cache.source_digest(_KERNELS)))
+        assert " at 0x" not in key, "an argument has no repr of its own"
+        return cache.remembered(key, lambda: trace(*args, **kwargs))
+
+    return cast(Callable[P, Program], program)
+
+
 class Map(_Program):
     def __init__(self, name: str, inputs: Inputs, results: Results) -> None:
         takes, gives = _Layout(inputs.named), _Layout(results)
         self._n_results = len(gives.values)
         super().__init__(name, takes, gives, schedule_map(takes.values, gives.values))
+
+    def _link(self) -> None:
+        super()._link()
         self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self._addresses[0])
 
     def __call__(self, given: Arguments, count: int) -> dict[str, Array]:

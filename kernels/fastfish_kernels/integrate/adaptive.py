@@ -1,10 +1,9 @@
 """The stepping loop, in which each lane controls its own step."""
 
 import enum
-import functools
 
 from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
-from ..compiler.program import Loop, Results
+from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.target import host
 from ..compiler.trace import (
@@ -168,7 +167,7 @@ def peaked(flow: Flow) -> list[int]:
     return [i for i, kind in enumerate(flow.kinds) if kind in _PEAK_SHARE]
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def stepper(
     equations: Equations, in_logs: bool, method: str, degree: int, monitor: Monitor | None, bounded: bool = False
 ) -> Loop:

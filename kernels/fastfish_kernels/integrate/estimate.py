@@ -1,13 +1,11 @@
 """Errors of whole runs, as multiples of what the promise allows."""
 
-import functools
-
 import numpy as np
 
 from ..arrays import Array
 from ..compiler.elementary import copysign
 from ..compiler.formulas import Formulas
-from ..compiler.program import Map
+from ..compiler.program import Map, traced_once
 from ..compiler.trace import Inputs, Value, greater, largest, total, where
 from .bound import LINEAR
 from .equations import Equations, Kind
@@ -34,7 +32,7 @@ def _spread(formulas: Formulas, t: Value, y: list[Value], errors: list[Value], p
     return [total(abs(moved[j][k] - c) for j in formulas.reads([k]) if j >= 0) for k, c in enumerate(centre)]
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def _bounder(equations: Equations, outputs: Formulas, at_end: bool) -> Map:
     """At the end there is a bound for each state. For earlier times there is only the worst."""
     flow, inputs = equations.flow(), Inputs()

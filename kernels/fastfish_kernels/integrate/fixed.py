@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..arrays import Array, take
-from ..compiler.program import Arguments, Loop
+from ..compiler.program import Arguments, Loop, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, any_of, equal, lesser, total, unknowns, where
 from .adaptive import LARGEST_LOG, attempt_step, vectors_for
@@ -19,7 +19,7 @@ _DONE, _NEGATIVE, _NOT_FINITE = 1, 2, 3
 _STRIDE = 16384
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def _marcher(equations: Equations, method: str) -> Loop:
     flow = equations.flow(False, method == "rosenbrock")
     n, inputs = len(flow.kinds), Inputs()

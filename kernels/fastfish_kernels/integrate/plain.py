@@ -34,6 +34,9 @@ class PlainEquations:
         self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, none, none, none, none)
         self._jacobian = Formulas.traced(*sizes, slopes)
 
+    def __repr__(self) -> str:
+        return repr((self._flow, self._jacobian))
+
     def with_layer(self, layer: float) -> "PlainEquations":
         return self
 

@@ -3,12 +3,11 @@
 Both solve a growing state's equation per head, which removes its root at zero and is close to linear.
 """
 
-import functools
 from dataclasses import dataclass
 
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.linear import Matrix, factorize
-from ...compiler.program import Loop, Results
+from ...compiler.program import Loop, Results, traced_once
 from ...compiler.schedule import Carried
 from ...compiler.trace import (
     Inputs,
@@ -155,7 +154,7 @@ def _next_damping(damping: Value, count: Value) -> Value:
     return where(count > 4.0, greater(damping * 0.1, _LEAST_DAMPING), damping)
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def from_run(steady: SteadyEquations) -> Loop:
     """Seeks an equilibrium that no living state can invade: states die out and return as it goes."""
     n, inputs = len(steady.signed), Inputs()
@@ -193,7 +192,7 @@ def from_run(steady: SteadyEquations) -> Loop:
     return Loop("Newton's method from a run", inputs, carried, verdict, results, vectors=_vectors(n))
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def on_face(steady: SteadyEquations) -> Loop:
     """Seeks any equilibrium with just the zeros of its start.
 

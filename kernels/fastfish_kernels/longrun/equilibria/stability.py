@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Column, PointArrays, stack
-from ...compiler.program import Map
+from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
 from ...eigenvalues import Places, blocks, eigenvalues
 from .dense import free_eigenvalues, product, restricted
@@ -54,7 +54,7 @@ def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
     return tuple(slope), Map("Jacobian", inputs, {"entries": entries, "gross": gross})
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def _judge(n: int, places: Places) -> Map:
     inputs = Inputs()
     real, imag, gross = (inputs.rows(name, n) for name in ("real", "imag", "gross"))

@@ -4,7 +4,6 @@ If each slows its own growth per head, and by more than they help or harm each o
 twice (Gale and Nikaido, 1965). That is tried at scattered states.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, Column, Mask
 from ...compiler.elementary import floor, rough_exp2
-from ...compiler.program import Loop
+from ...compiler.program import Loop, traced_once
 from ...compiler.trace import Inputs, Value, equal, lift, total, unknowns, where
 from .equations import SteadyEquations
 from .faces import Face
@@ -23,7 +22,7 @@ _HOLDS, _FAILS = 1, 2
 _TRIALS, _LOWEST, _HIGHEST = 256, -14, 5
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def _tester(steady: SteadyEquations) -> Loop:
     n, inputs = len(steady.signed), Inputs()
     scale, p = inputs.rows("scale", n), inputs.rows("p", steady.n_parameters)

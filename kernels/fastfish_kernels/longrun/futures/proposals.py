@@ -1,6 +1,5 @@
 """Equilibria that Newton's method proposes for runs, each within its run's totals and on its thresholds."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Column, Mask, PointArrays, take
 from ...compiler.elementary import rough_reciprocal
-from ...compiler.program import Map
+from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, all_of, equal, flag, largest, where
 from ...integrate.runs import Settings
 from ..equilibria import newton
@@ -53,7 +52,7 @@ class Proposal(PointArrays):
         return cls(found, living.stability, -living.leading, living.frequency, gap, linear, living.degenerate)
 
 
-@functools.lru_cache(maxsize=128)
+@traced_once
 def _distance(signed: tuple[bool, ...]) -> Map:
     n, inputs = len(signed), Inputs()
     y, x, first, scale = (inputs.rows(name, n) for name in ("start", "root", "first", "scale"))
