@@ -1,4 +1,4 @@
-"""What each analysis costs beside a plain sweep, how accurate the defaults are, and a model of 40 states."""
+"""What each analysis costs beside a plain sweep, and a model of 40 states."""
 
 import functools
 import os
@@ -8,7 +8,6 @@ import warnings
 import numpy as np
 
 import fastfish as ff
-from commands import HEADLINE
 from fastfish._bench.measure import RANGES
 from timing import in_turns, seconds, spread, verdict
 
@@ -28,16 +27,6 @@ def costs(name: str, ranges: dict[str, tuple[float, float]]) -> None:
         print(f"  --sensitivity, {k} parameters: {verdict(ratios[str(k)], most=1 + 1.5 * k)}", flush=True)
 
 
-def accuracy() -> None:
-    names = ff.Model.load("victoria").states
-    got = ff.sweep("victoria", HEADLINE, keep=names)
-    want = ff.sweep("victoria", HEADLINE, keep=names, method="dop853", rtol=1e-11)
-    print("error of the default settings on the million-point grid, against dop853 at 1e-11")
-    for name in names:
-        error = (abs(got[name] - want[name]) / (abs(want[name]) + 100)).values
-        print(f"  {name}: worst {error.max():.1e}; {(error > 1e-3).sum()} points above 1e-3")
-
-
 def patches(n: int = 40) -> None:
     rate = "r*x{0}*(1 - x{0}/{3}) - E*x{0} + D*(x{1} + x{2} - 2*x{0})"
     states = {f"x{i}": {"rate": rate.format(i, (i - 1) % n, (i + 1) % n, 50 + i), "initial": 10} for i in range(n)}
@@ -55,5 +44,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ff.FastfishWarning)
     for built_in in RANGES.items():
         costs(*built_in)
-    accuracy()
     patches()

@@ -37,8 +37,13 @@ def fastfish_run(problem: Problem, **solver: Any) -> Run:
 
 
 def fastfish_variants(problem: Problem) -> Iterator[Variant]:
-    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 4))):
+    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 4)), ("taylor", _ladder(7, 14, 4))):
         yield Variant(method, ladder, lambda rtol, method=method: fastfish_run(problem, method=method, rtol=rtol))  # type: ignore[misc]
+
+
+def default_variants(problem: Problem) -> Iterator[Variant]:
+    """No option is given, and the check of each run's error is included."""
+    yield Variant("accuracy", (1e-3,), lambda _: fastfish_run(problem))
 
 
 def _heyoka_system(problem: Problem, form: Form) -> list[Any]:
@@ -221,6 +226,7 @@ def numba_variants(problem: Problem) -> Iterator[Variant]:
 
 SOLVERS = {
     "fastfish": fastfish_variants,
+    "defaults": default_variants,
     "heyoka": heyoka_variants,
     "diffrax": diffrax_variants,
     "Numba RK4": numba_variants,

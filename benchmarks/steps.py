@@ -53,7 +53,7 @@ def busy_lanes() -> None:
     print("\nlanes busy under step control, on 16384 random points")
     for name, problem in PROBLEMS.items():
         runs = integrate(problem.model._spec, random_points(problem.ranges, 16384))
-        print(f"  {name}: {verdict(np.array([100 * runs.steps.sum() / runs.lane_steps]), 90)}")
+        print(f"  {name}: {verdict(np.array([100 * runs.busy_steps / runs.lane_steps]), 90)}")
 
 
 def collapsed_stocks() -> None:

@@ -1,12 +1,11 @@
 """Timing that stands up to a noisy machine: rivals take turns, and ratios are taken turn by turn."""
 
 import os
-import time
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
+from fastfish._bench.measure import in_turns as in_turns
+from fastfish._bench.measure import seconds as seconds
 from fastfish_kernels import Array
 
 
@@ -15,18 +14,6 @@ def use_one_core() -> None:
     os.environ["NUMBA_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-
-
-def seconds(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:
-    for work in works.values():
-        work()
-    return dict(zip(works, np.array([[seconds(work) for work in works.values()] for _ in range(repeats)]).T))
 
 
 def spread(values: Array, digits: int = 3) -> str:

@@ -25,13 +25,10 @@ ERRORS = (1e-3, 1e-9)
 ROWS = 64
 _SOME_ROWS = np.arange(64 * ROWS).reshape(-1, 64)[::8].ravel()
 SHARES = {"SciPy": np.arange(0, 64 * ROWS, 259), "diffrax": _SOME_ROWS, "Numba RK4": _SOME_ROWS}
-TARGETS = {
-    ("victoria", 1e-3): {"heyoka": 4, "diffrax": 100, "SciPy": 1000},
-    ("three-species", 1e-3): {"heyoka": 2},
-    ("prawn", 1e-3): {"heyoka": 2},
-    **{(name, 1e-9): {"heyoka": 1} for name in PROBLEMS},
-}
-COLOURS = dict(zip(SOLVERS, ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")))
+
+# The least ratios to heyoka, of the best settings and of the defaults.
+TARGETS = {("fastfish", 1e-3): 5, ("defaults", 1e-3): 4, ("fastfish", 1e-9): 2}
+COLOURS = dict(zip(SOLVERS, ("#0072B2", "#000000", "#D55E00", "#009E73", "#CC79A7", "#E69F00")))
 
 
 @dataclass
@@ -66,6 +63,9 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
 
 def compare(name: str, error: float, trials: dict[str, list[Trial]], points: dict[str, Array]) -> None:
     good = {solver: [trial for trial in own if trial.error <= error] for solver, own in trials.items()}
+    if error < max(ERRORS):
+        trials = {solver: own for solver, own in trials.items() if solver != "defaults"}
+        good.pop("defaults", None)
     fastest = {solver: min(own, key=lambda trial: trial.microseconds) for solver, own in good.items() if own}
     times = in_turns({solver: functools.partial(trial.run, points[solver]) for solver, trial in fastest.items()}, 7)
     cost = {solver: 1e6 * taken / points[solver].shape[1] for solver, taken in times.items()}
@@ -75,22 +75,27 @@ def compare(name: str, error: float, trials: dict[str, list[Trial]], points: dic
             print(f"  {solver:10} did not get there; its best was {min(t.error for t in trials[solver]):.1e}")
             continue
         trial, line = fastest[solver], f"  {solver:10} {spread(cost[solver])} us a point"
-        if solver != "fastfish" and "fastfish" in cost:
-            ratios, target = cost[solver] / cost["fastfish"], TARGETS.get((name, error), {}).get(solver)
-            line += f", ratio {verdict(ratios, target) if target else spread(ratios)}"
+        for ours in ("fastfish", "defaults"):
+            if solver not in ("fastfish", "defaults") and ours in cost:
+                ratios, target = cost[solver] / cost[ours], solver == "heyoka" and TARGETS.get((ours, error))
+                line += (
+                    f"\n    over {ours}: {verdict(ratios, target) if target and name != 'lorenz' else spread(ratios)}"
+                )
         print(f"{line}  [{trial.setting}; error {trial.error:.1e}; compile {trial.compile_seconds:.1f} s]", flush=True)
 
 
 def draw(results: dict[str, dict[str, list[Trial]]], path: Path) -> None:
     figure = Figure(figsize=(3.2 * len(results) + 1.2, 3.6), layout="constrained")
     for ax, (name, trials) in zip(figure.subplots(1, len(results), sharey=True, squeeze=False)[0], results.items()):
-        for (solver, own), marker in zip(trials.items(), "os^Dv"):
+        for (solver, own), marker in zip(trials.items(), "o*s^Dv"):
             front: list[Trial] = []
             for trial in sorted(own, key=lambda trial: trial.microseconds):
                 if trial.error < (front[-1].error if front else 1):
                     front.append(trial)
             errors, costs = [t.error for t in front], [t.microseconds for t in front]
-            ax.loglog(errors, costs, marker=marker, markersize=3, color=COLOURS[solver], label=solver)
+            ax.loglog(
+                errors, costs, marker=marker, markersize=9 if marker == "*" else 3, color=COLOURS[solver], label=solver
+            )
         ax.set(title=name, xlabel="worst error", xlim=(1, 1e-10))
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("microseconds for each point")

@@ -13,11 +13,14 @@ import fastfish as ff
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "figures")
 FOLDER.mkdir(parents=True, exist_ok=True)
 
+# The papers integrate with the classical Runge-Kutta method.
+RK4: dict[str, Any] = {"method": "rk4"}
+
 
 def time_series(name: str, model: str, values: Mapping[str, Any], states: Sequence[str] = (), **options: Any) -> None:
     """A panel for each state, and a line for each value of a list in `values`."""
     keep = states or ff.Model.load(model).states
-    ff.simulate(model, values, keep=keep, out=FOLDER / f"{name}.png", **options)
+    ff.simulate(model, values, keep=keep, out=FOLDER / f"{name}.png", **RK4, **options)
 
 
 def phase_plane(name: str, runs: xr.Dataset, across: str, up: str, equilibria: Sequence[Mapping[str, Any]]) -> None:

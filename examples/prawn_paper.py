@@ -1,6 +1,6 @@
 """Recomputes the results and figures of Khatun and Biswas's paper on black tiger prawn."""
 
-from figures import FOLDER, phase_plane, show, show_eigenvalues, time_series
+from figures import FOLDER, RK4, phase_plane, show, show_eigenvalues, time_series
 
 import fastfish as ff
 
@@ -27,11 +27,11 @@ for point in ff.bifurcations("prawn", {"E": (0, 5)}, plot=FOLDER / "prawn-bifurc
 
 low, high = 0.1, 20.0
 for _ in range(4):
-    starts = ff.sweep("prawn", {"E": 2, "x3_initial": 90, "x1_initial": f"{low}:{high}:101"}, rtol=1e-10)
+    starts = ff.sweep("prawn", {"E": 2, "x3_initial": 90, "x1_initial": f"{low}:{high}:101"}, rtol=1e-10, **RK4)
     edge = int((starts.x1_eq == 0).sum())
     low, high = starts.x1_initial.values[edge - 1 : edge + 1]
 show("Least x1 that survives, from x3 = 90", high)
-show("x1 at equilibrium for m = 0.9, n = 0.5", ff.sweep("prawn", {"m": 0.9, "n": 0.5}).x1_eq)
+show("x1 at equilibrium for m = 0.9, n = 0.5", ff.sweep("prawn", {"m": 0.9, "n": 0.5}, **RK4).x1_eq)
 
 found = ff.equilibria("prawn", FIGURE_16)
 show("Figure 16: the stable focus", *found[0]["state"].values())
@@ -43,10 +43,10 @@ time_series("prawn-baseline", "prawn", {})
 time_series("prawn-strong-predation", "prawn", {"m": 0.9, "n": 0.5})
 for name, values in FAMILIES.items():
     time_series(f"prawn-{name}", "prawn", {name: values})
-spiral = ff.simulate("prawn", {**FIGURE_16, "x1_initial": [0.5], "x3_initial": 0.6}, times="0:300:6001")
+spiral = ff.simulate("prawn", {**FIGURE_16, "x1_initial": [0.5], "x3_initial": 0.6}, times="0:300:6001", **RK4)
 phase_plane("prawn-figure-16", spiral, "x1", "x3", found)
 corners = {"x1_initial": [0.1, 0.1, 0.1, 3, 6, 6, 6, 0.01], "x2_initial": [0.1, 5, 10, 10, 10, 4, 0.1, 0.01]}
 without_predator = [entry for entry in ff.equilibria("prawn", FIGURE_17) if entry["state"]["x3"] == 0]
 for entry in without_predator:  # with no predator, only the two prawn stocks can be disturbed
     entry["stability"] = "stable" if sum(real > 0 for real, _ in entry["eigenvalues"]) == 1 else "unstable"
-phase_plane("prawn-figure-17", ff.simulate("prawn", FIGURE_17, points=corners), "x1", "x2", without_predator)
+phase_plane("prawn-figure-17", ff.simulate("prawn", FIGURE_17, points=corners, **RK4), "x1", "x2", without_predator)

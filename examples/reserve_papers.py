@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from figures import FOLDER, show, show_eigenvalues, time_series
+from figures import FOLDER, RK4, show, show_eigenvalues, time_series
 
 import fastfish as ff
 
@@ -23,13 +23,13 @@ PRINTED_POINTS = {
 }
 
 show("Equilibria under open access", "x", "y", "xR", "yR", "E1", "E2", "printed ET", "printed EN")
-table = ff.sweep("reserve-open-access", {"phi": list(PRINTED_EFFORTS)})
+table = ff.sweep("reserve-open-access", {"phi": list(PRINTED_EFFORTS)}, **RK4)
 for phi, efforts in PRINTED_EFFORTS.items():
     show(f"  phi = {phi}", *(table[f"{name}_eq"].sel(phi=phi) for name in ("x", "y", "xR", "yR", "E1", "E2")), *efforts)
 print("At phi = 0.5")
 show_eigenvalues(ff.equilibria("reserve-open-access")[0])
 
-end = ff.sweep("reserve", t_end=200, rtol=1e-11, method="dop853")
+end = ff.sweep("reserve", t_end=200, rtol=1e-11, **RK4)
 show("Constant effort, t = 200", *(end[name] for name in ff.Model.load("reserve").states))
 
 show("Single-stock reference points", "tilapia", "printed", "perch", "printed")
@@ -42,7 +42,7 @@ for phi, stock in ((0.5, 100_000), (0.6, 666_667), (0.7, 333_333)):
     tilapia, perch = (own["single_stock"]["stock_at_msy"] for own in points["unfished_stocks"].values())
     show(f"  stock_at_msy in the reserve, phi = {phi}", tilapia, stock, perch, stock)
 
-migration = ff.sweep("reserve-open-access", {"phi": "0:1:101"})
+migration = ff.sweep("reserve-open-access", {"phi": "0:1:101"}, **RK4)
 show("Migration with the greatest catch", ff.best(migration, "catch_eq").phi)
 ff.plot(migration, "catch_eq", out=FOLDER / "reserve-catch.png")
 time_series("reserve-stocks", "reserve", {"phi": "0.5:0.9:5"}, ["x", "y", "xR", "yR"])

@@ -3,7 +3,7 @@
 import tomllib
 from typing import Any
 
-from figures import show, show_eigenvalues, time_series
+from figures import RK4, show, show_eigenvalues, time_series
 
 import fastfish as ff
 
@@ -21,7 +21,7 @@ def gain_from_a_nudge(state: Any) -> float:
     definition["states"] = {name: {**definition["states"][name], "initial": start[name]} for name in "xyz"}
     definition["states"]["value"] = {"rate": "exp(-5*t)*rent", "initial": 0}
     del definition["fleets"]
-    return float(ff.sweep(ff.Model.from_dict(definition), sensitivity="eps", t_end=8, rtol=1e-12).d_value_d_eps)
+    return float(ff.sweep(ff.Model.from_dict(definition), sensitivity="eps", t_end=8, rtol=1e-12, **RK4).d_value_d_eps)
 
 
 found = ff.equilibria(MODEL)

@@ -139,7 +139,7 @@ SYSTEMS = {
         },
         logs=True,
     ),
-    "ghost of a fold": System(300, (2, 4.5), {"x": ("x*(1 - x) - (0.25 + 10^-a)*(1 - exp(-100*x))", 1)}),
+    "ghost of a fold": System(300, (3.5, 4.5), {"x": ("1e-4*(a - 3) + (x - 1)^2*(2 - x)", 0.5)}),
     "slow passage through a Hopf point": System(
         200,
         (0.002, 0.01),

@@ -1,6 +1,7 @@
 """`fastfish bench`."""
 
 import contextlib
+import functools
 import os
 import platform
 import subprocess
@@ -54,37 +55,42 @@ def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
     return Batch(spec, Request.of(spec, Options.given(solver)), points, count).ends().runs
 
 
-def _best_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    seconds = []
-    for _ in range(repeats + 1):  # the first run may compile
-        start = time.perf_counter()
+def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:
+    """The seconds of each turn. A machine's speed wanders, so ratios are to be taken turn by turn."""
+    for work in works.values():  # the first run may compile
         work()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds[1:])
+    return dict(zip(works, np.array([[seconds(work) for work in works.values()] for _ in range(repeats)]).T))
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
 def _model_speed(name: str) -> dict[str, float]:
-    spec, count = spec_of(name), 16384
+    spec, count = spec_of(name), 8192
     points = random_points(RANGES[name], count)
-    seconds, runs = _best_seconds(lambda: integrate(spec, points)), integrate(spec, points)
+    whole = functools.partial(sweep, name, points=points, workers=1, chunk_size=count)
+    times = in_turns({"alone": functools.partial(integrate, spec, points), "whole": whole}, 3)
+    alone, runs = float(np.median(times["alone"])), integrate(spec, points)
     return {
-        "points_per_second": count / seconds,
-        "steps_per_second": float(runs.steps.sum()) / seconds,
-        "busy_lanes": float(runs.steps.sum()) / runs.lane_steps,
-        "points_per_second_with_equilibria": count
-        / _best_seconds(lambda: sweep(name, points=points, workers=1, chunk_size=count), 2),
+        "points_per_second": count / alone,
+        "steps_per_second": runs.busy_steps / alone,
+        "busy_lanes": runs.busy_steps / runs.lane_steps,
+        "points_per_second_with_equilibria": count / float(np.median(times["whole"])),
     }
 
 
 def _thread_scaling() -> dict[str, float]:
     from dask.system import CPU_COUNT
 
-    speeds = {}
+    works: dict[str, Callable[[], Any]] = {}
     for workers in sorted({1, min(2, CPU_COUNT), CPU_COUNT}):
-        points = random_points(RANGES["victoria"], 65536 * workers)
-        seconds = _best_seconds(lambda p=points, w=workers: sweep("victoria", points=p, workers=w, chunk_size=16384), 2)  # type: ignore[misc]
-        speeds[str(workers)] = workers / seconds
-    return {workers: speed / speeds["1"] for workers, speed in speeds.items()}
+        points = random_points(RANGES["victoria"], 32768 * workers)
+        works[str(workers)] = functools.partial(sweep, "victoria", points=points, workers=workers, chunk_size=32768)
+    times = in_turns(works, 3)
+    return {workers: float(np.median(int(workers) * times["1"] / taken)) for workers, taken in times.items()}
 
 
 def _compile_seconds() -> float:
@@ -109,14 +115,13 @@ def _against_scalar() -> dict[str, float]:
 
     spec, points, steps = spec_of("victoria"), random_points(RANGES["victoria"], 1024), 2000
     scalar = victoria_rk4(logs=True)
-    ours = _best_seconds(lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps))
-    theirs = _best_seconds(lambda: scalar(*points.values(), 0.01, steps))
-    per_step = 1e9 / (1024 * steps)
-    return {
-        "ns_per_step": ours * per_step,
-        "scalar_numba_ns_per_step": theirs * per_step,
-        "ratio": theirs / ours,
+    works = {
+        "ours": lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps),
+        "theirs": lambda: scalar(*points.values(), 0.01, steps),
     }
+    ours, theirs = (taken * 1e9 / (1024 * steps) for taken in in_turns(works, 5).values())
+    figures = {"ns_per_step": ours, "scalar_numba_ns_per_step": theirs, "ratio": theirs / ours}
+    return {name: float(np.median(values)) for name, values in figures.items()}
 
 
 def bench() -> dict[str, Any]:

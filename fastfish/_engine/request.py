@@ -37,6 +37,8 @@ def _settings(spec: Spec, options: Options) -> Settings:
     span, dt, max_step = _span(spec, options), options.dt, options.max_step or math.inf
     if dt and (options.rtol or options.max_step):
         raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
+    if dt and options.method == "taylor":
+        raise InputError("the method taylor chooses its own steps, so it cannot go with dt")
     if options.accuracy and (dt or options.rtol):
         raise InputError(f"accuracy chooses the steps itself, so it cannot go with {'dt' if dt else 'rtol'}")
     name, step = ("dt", dt) if dt else ("max_step", max_step)
@@ -45,7 +47,8 @@ def _settings(spec: Spec, options: Options) -> Settings:
     if not (dt or options.rtol):
         accuracy = options.accuracy or ACCURACY
         method = options.method or "dop853"
-        return Settings(span, first_tolerance(accuracy), method, max_step, options.max_steps, accuracy=accuracy)
+        rtol = first_tolerance(accuracy, method)
+        return Settings(span, rtol, method, max_step, options.max_steps, None, accuracy, not options.method)
     # A high order wins back the digits of derivatives more cheaply.
     method = options.method or ("dop853" if options.sensitivity and not dt else "rk4")
     return Settings(span, options.rtol or _AFTER_FIXED_STEPS, method, max_step, options.max_steps, dt)

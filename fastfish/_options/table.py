@@ -19,7 +19,7 @@ from .values import name_list, read_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-METHODS = ("rk4", "dop853", "rosenbrock")
+METHODS = ("rk4", "dop853", "rosenbrock", "taylor")
 
 # The default accuracy, and its range. Rounding allows no less.
 ACCURACY, _ACCURACIES = 1e-3, (1e-13, 0.1)
@@ -108,7 +108,7 @@ class Options:
     method: str | None = _option(
         Kind("str", _method),
         "M",
-        "one of rk4, dop853 or rosenbrock (default: the engine chooses; rk4 with rtol or dt, "
+        "one of rk4, dop853, rosenbrock or taylor (default: the engine chooses; rk4 with rtol or dt, "
         "but dop853 with rtol and derivatives)",
     )
     rtol: float | None = _option(

@@ -171,3 +171,19 @@ def test_a_chunk_in_which_every_point_is_invalid():
     with pytest.warns(ff.FastfishWarning, match="10 of 10 points ended as invalid"):
         result = ff.sweep(model({"x": ("-x", "a - 1")}, a=2), {"a": "0:0.5:10"}, all_equilibria=True)
     assert not result.n_equilibria.any()
+
+
+def test_two_patches_with_allee_effects_against_a_resultant():
+    """Where a first look finds one root, more may hide. Here y follows from x, which leaves one polynomial."""
+    states = {"x": ("x*(x - a)*(1 - x) + D*(y - x)", 1), "y": ("y*(y - b)*(K - y) + D*(x - y)", 1)}
+    random = np.random.default_rng(0)
+    ranges = {"a": (0.05, 0.6), "b": (0.05, 0.6), "K": (0.7, 5), "D": (0.01, 0.3)}
+    points = {name: random.uniform(*ends, 300) for name, ends in ranges.items()}
+    result = ff.sweep(model(states, **dict.fromkeys(ranges, 1)), points=points, keep="n_equilibria")
+    x, counts = np.polynomial.Polynomial([0, 1]), []
+    for a, b, K, D in zip(*points.values()):
+        y = x - x * (x - a) * (1 - x) / D
+        roots = (y * (y - b) * (K - y) + D * (x - y)).roots()
+        real = roots[abs(roots.imag) < 1e-9].real
+        counts.append(1 + ((real > 1e-9) & (y(real) > 0)).sum())
+    assert result.n_equilibria.values.tolist() == counts

@@ -20,7 +20,7 @@ def _bits(op: Op, a: Operand, b: Value | int) -> Value:
     return Value(op, a, from_bits(b) if isinstance(b, int) else b)
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
     result = lift(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient
@@ -66,7 +66,7 @@ def _reduced(x: Value) -> tuple[Value, Value, Value]:
     biased = x * (1 / math.log(2)) + (_ROUNDER + 1023)
     k = biased - (_ROUNDER + 1023)
     r = x - k * _LN2_HEAD - k * _LN2_TAIL
-    return biased, r, _polynomial(r, _exp_series(12))
+    return biased, r, polynomial(r, _exp_series(12))
 
 
 def quick_exp(x: Value, degree: int) -> Value:
@@ -77,7 +77,7 @@ def quick_exp(x: Value, degree: int) -> Value:
     k = Value(Op.RINT, z)
     r = z - k
     power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
-    mantissa = _polynomial(r, power_series)
+    mantissa = polynomial(r, power_series)
     if host().width == 8:  # AVX-512 has an instruction for this, which also deals with infinities
         return Value(Op.SCALE, mantissa, k)
     return mantissa * _bits(Op.BITS_SHL, k + (_ROUNDER + 1023), 52)
@@ -108,7 +108,7 @@ def log(x: Value) -> Value:
     )
     f = _bits(Op.BITS_ADD, _bits(Op.BITS_AND, moved, _MANTISSA), root_half) - 1.0
     s = f / (f + 2.0)
-    tail = s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])
+    tail = s * s * polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])
     result = k * _LN2_HEAD + (f - (s * (f - tail) - k * _LN2_TAIL))
     special = where(equal(x, 0.0), -math.inf, where(x < 0.0, math.nan, x))
     return where((x > 0.0) & (x < math.inf), result, special)
@@ -127,7 +127,7 @@ def _sine(x: Value, name: str) -> Value:
     for part in _PI_PARTS:
         r = fma(turns, -part, r)
     series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 11)]
-    sine = r + r * (r * r) * _polynomial(r * r, series)
+    sine = r + r * (r * r) * polynomial(r * r, series)
     return Value(Op.LIBM, abs(x) > 1e12, _bits(Op.BITS_XOR, sine, _bits(Op.BITS_SHL, rounded, 63)), x, constant=name)
 
 

@@ -66,6 +66,11 @@ class Formulas:
     def __call__(
         self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None
     ) -> list[Value]:
+        values = self.all_values(t, y, p, exp_degree)
+        return [values[position] for position in self.results]
+
+    def all_values(self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None) -> list[Value]:
+        """One for each node."""
         if (len(y), len(p)) != (self.n_states, self.n_parameters):
             raise TypeError(
                 f"formulas of {self.n_states} states and {self.n_parameters} parameters got {len(y)} and {len(p)}"
@@ -79,7 +84,7 @@ class Formulas:
                 values.append(_WRITTEN_OUT[op](*operands))
             else:
                 values.append(Value(op, *operands, constant=constant))
-        return [values[position] for position in self.results]
+        return values
 
     def reads(self, results: Iterable[int]) -> list[int]:
         """The states that the results at these positions depend on. Time is -1."""

@@ -28,6 +28,7 @@ from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step
 from .step import Monitor, Step
 from .switches import add_jumps, allowed_share, up_to_layers, within_limits
 from .tableaus import TABLEAUS
+from .taylor import taylor_step
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
 WALL = 1e-200
@@ -203,8 +204,13 @@ def stepper(
         length = up_to_layers(flow, t, y, p, rates(t, y), length, layer)
     if degree > _ROUNDING_DEGREE:
         length = where(length < limit, greater((t + length) - t, length * 0.5), length)
-    attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
     peak = [peaks[tracked.index(i)] if i in tracked else lift(0.0) for i in range(n)]
+    if method == "taylor":
+        floors = [own * _PEAK_SHARE.get(kind, 0.0) for own, kind in zip(peak, flow.kinds)]
+        attempt, share = taylor_step(flow, t, y, p, length, floors, rtol, degree)
+        length *= share
+    else:
+        attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
     step = Step(
         flow, after, p, inputs.rows("start", n), degree, t, length, y, list(attempt.y), peak, [], rtol, length >= limit
     )
@@ -223,6 +229,8 @@ def stepper(
     if flow.crossings.keys:
         proposal = where(allowed < 1.0, lesser(proposal, length * greater(allowed, 1e-3)), proposal)
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
+    if method == "taylor":  # which shortens its own steps
+        next_h = where(accepted, where(share < 1.0, length * 3.0, greater(h, length * 4.0)), proposal)
     next_t = where(length >= room, target, t + length)
     updates = [
         *zip(y, first_y, step.new),

@@ -14,6 +14,7 @@ from .rescue import fastest_decay, fastest_growth, log_sinking, rescue
 from .runs import Runs, Settings, Status
 from .step import Monitor
 from .switches import crossing_reach
+from .taylor import suits_taylor
 
 # Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
 _FIRST_REVIEW, _TRIAL = 500, 120
@@ -34,6 +35,12 @@ _DYING = 1e-4
 # The looser runs of a check share the program of this tolerance, which saves compiling another.
 _USUAL_RTOL = 1e-6
 
+# Below this tolerance the Taylor series is the faster method, by enough to be worth compiling.
+_TAYLOR_WINS = 5e-10
+
+# The step with which another method takes over from the Taylor series, as a share of the span.
+_RESTART = 1e-9
+
 # Rescues in a row that gain no time, after which a run is given up.
 _FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
 
@@ -41,7 +48,7 @@ _FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
 _HOPELESS = 100
 
 # Step times fastest decay, above which it is stability that keeps steps short: about a fifth of each method's limit.
-_EDGE = {"rk4": 0.4, "dop853": 2.0}
+_EDGE = {"rk4": 0.4, "dop853": 2.0, "taylor": 2.0}
 
 
 @dataclass
@@ -72,6 +79,10 @@ class _Journey:
         self.limit = np.full(count, settings.max_steps if course.steps is None else course.steps, float)
         self.budget = np.minimum(self.limit, _FIRST_REVIEW if self.reviewed else np.inf)
         self.explicit = "rk4" if settings.method == "rosenbrock" else settings.method
+        if self.explicit == "taylor" or (
+            settings.chooses_method and settings.accuracy and settings.rtol < _TAYLOR_WINS
+        ):
+            self.explicit = "taylor" if suits_taylor(runs.equations.flow()) else "dop853"
         self.end = targets[-1] if course.may_rest and not runs.equations.flow().is_forced else -np.inf
         self.rest_by = np.full(count, self.end)  # a run that is found not to rest may try again after its next review
         self.logged = np.zeros((len(targets), count), bool)
@@ -92,6 +103,9 @@ class _Journey:
         runs, settings = self.runs, self.settings
         flow = runs.equations.flow(in_logs, stiff)
         method = "rosenbrock" if stiff else self.explicit
+        # Its steps are too long for the bound, and logarithms of fed states have poor series.
+        if method == "taylor" and (in_logs or bounded):
+            method = "dop853"
         degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
         loop = stepper(runs.equations, in_logs, method, degree, self.monitor, bounded)
         carried = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "t": runs.t, "h": runs.h}
@@ -107,7 +121,7 @@ class _Journey:
             passed = self.reached[points]
         outcome = loop(given, len(runs.t), 1, points, carried, Targets(self.targets, self.reached, self.series))
         self.steps[points] += (steps := outcome.results["steps"])
-        runs.lane_steps += outcome.lane_steps
+        runs.busy_steps, runs.lane_steps = runs.busy_steps + int(steps.sum()), runs.lane_steps + outcome.lane_steps
         if in_logs:
             order = np.arange(len(self.targets))[:, None]
             self.logged[:, points] |= (order >= passed) & (order < self.reached[points])
@@ -119,7 +133,10 @@ class _Journey:
             chosen = points[stuck]
             self.futile[chosen] = np.where(gained[stuck] > _LEAST_GAIN * began[stuck], 0, self.futile[chosen] + 1)
             self.bound[-1, chosen] = np.inf
-            rescue(runs, chosen, in_logs, stiff, settings)
+            if method == "taylor":  # a root at zero has no series
+                runs.stiff[chosen], runs.h[chosen] = True, _RESTART * settings.span
+            else:
+                rescue(runs, chosen, in_logs, stiff, settings)
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
         if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
             self.review(points[slow], gained[slow] / steps[slow], in_logs, stiff)

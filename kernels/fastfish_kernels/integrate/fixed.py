@@ -67,7 +67,7 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
         _explain(runs, loop, points[failed], start, h, count)
     runs.y[:, points] = outcome.results["y"]
     runs.steps[points] += count
-    runs.lane_steps += outcome.lane_steps
+    runs.busy_steps, runs.lane_steps = runs.busy_steps + count * len(points), runs.lane_steps + outcome.lane_steps
 
 
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:

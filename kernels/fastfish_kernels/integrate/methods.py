@@ -24,7 +24,7 @@ class Attempt:
 
 
 def error_order(method: str) -> int:
-    return 4 if method == "rosenbrock" else TABLEAUS[method].error_order
+    return TABLEAUS[method].error_order if method in TABLEAUS else {"rosenbrock": 4, "taylor": 14}[method]
 
 
 def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[list[Value]]) -> list[Value]:

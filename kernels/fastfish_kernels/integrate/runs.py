@@ -43,6 +43,7 @@ class Settings:
     max_steps: int = 10_000_000
     dt: float | None = None
     accuracy: float | None = None  # of the whole run. `rtol` is then the tolerance that is tried first.
+    chooses_method: bool = False  # where the tolerance is tight, the Taylor series stands in for `method`
     layer: float = LAYER
     stride: float = 1.0  # the share of the way between two saved times, or of any other limit, that a step may take
 
@@ -65,7 +66,8 @@ class Runs:
     stiff: Array
     steps: Array
     initial: Array  # in the model's own coordinates
-    lane_steps: int = 0
+    busy_steps: int = 0  # of all points, with those of their checks
+    lane_steps: int = 0  # the same, with idle lanes
 
     @classmethod
     def start(cls, equations: Equations, p: list[Column], initial: Array, settings: Settings) -> Runs:

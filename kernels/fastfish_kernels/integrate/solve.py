@@ -49,6 +49,12 @@ _BORNE_OUT, _AFTER_PARTING = 10.0, 0.1
 # A run nearly passed its check if it is expected to be within this share of the promise.
 _NEARLY = 0.02
 
+# Below this tolerance, rounding may be the larger error of both runs, which then have to agree far more closely.
+_ROUNDED, _BY_ROUNDING = 1e-11, 0.003
+
+# A looser run starts this far off, so that it also shows what a thousand times the rounding would do.
+_NUDGE = 3e-13
+
 # Runs may differ this many times more at checkpoints.
 _PASSING = 3.0
 
@@ -73,12 +79,19 @@ class Solution:
     accuracy: Array
 
 
-def first_tolerance(accuracy: float) -> float:
-    return max(accuracy / _GAP, _TIGHTEST)
+def first_tolerance(accuracy: float, method: str) -> float:
+    """At looser ones, stability alone would set the long steps of a Taylor series, and two runs would err alike."""
+    return max(min(accuracy / _GAP, 1e-9 if method == "taylor" else 1.0), _TIGHTEST)
 
 
 def _layer(rtol: float) -> float:
     return next(layer for least, layer in _LAYERS if rtol > least)
+
+
+def _nudged(problem: Problem) -> Problem:
+    """Equal starts stay equal, so a symmetry is kept. Any two others are moved apart."""
+    scattered = np.ascontiguousarray(problem.initial).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return dataclasses.replace(problem, initial=problem.initial * (1 + _NUDGE * (scattered / 2.0**63 - 1)))
 
 
 class _Ladder:
@@ -88,6 +101,7 @@ class _Ladder:
         assert settings.accuracy
         self.problem, self.settings, self.promise = problem, settings, settings.accuracy
         self.rtol, self.stride = settings.rtol, 1.0
+        self.work = np.zeros(2, int)
         self.is_forced = problem.equations.flow().is_forced
         self.latest = self.run(self.rtol, self.is_forced, bounded=can_be_bounded(problem.equations.flow()))
         runs, count = self.latest.runs, len(self.latest.runs.t)
@@ -100,8 +114,10 @@ class _Ladder:
     ) -> Trial:
         settings = dataclasses.replace(self.settings, rtol=rtol, layer=_layer(rtol), stride=stride)
         checkpoints = settings.span * _CHECKPOINTS[: None if closely else _FEW]
-        problem = self.problem if some is None else self.problem.take(some)
-        return run_trial(problem, settings, checkpoints.tolist(), bounded)
+        problem = self.problem if some is None else _nudged(self.problem.take(some))
+        trial = run_trial(problem, settings, checkpoints.tolist(), bounded)
+        self.work += trial.runs.busy_steps, trial.runs.lane_steps
+        return trial
 
     def close(self, met: Mask, given_up: Mask = False) -> None:
         self.solution.accuracy[self.points[met]] = Accuracy.MET
@@ -123,7 +139,8 @@ class _Ladder:
         gain = np.fmin(np.fmax(gain, least_gain), _GAP)
         allowed = np.select([np.isnan(expected), np.isinf(expected)], [1.0, _AFTER_PARTING], _BORNE_OUT)
         allowed *= self.promise * gain / _GAP
-        met = (saved < allowed) & (passing < _PASSING * np.maximum(allowed, self.promise))
+        beats_rounding = saved < (_BY_ROUNDING * self.promise if self.rtol < _ROUNDED and least_gain else np.inf)
+        met = beats_rounding & (saved < allowed) & (passing < _PASSING * np.maximum(allowed, self.promise))
         met &= ~(np.isfinite(expected) & (expected > allowed))
         if coarse.passing.shape[1] == _FEW:
             met &= fine.notes["passage"] < _CLOSE_PASS
@@ -143,7 +160,6 @@ class _Ladder:
                 coarse = self.run(rtol, self.is_forced, some=some)
                 met[some], expected = self.judge(own, coarse, self.expected[some], 0.0)
                 self.expected[some] = expected if rtol == loosest else self.expected[some]
-                self.solution.runs.lane_steps += coarse.runs.lane_steps
                 some = some[~met[some] & (expected < _NEARLY * self.promise)]
         self.close(met)
 
@@ -156,7 +172,6 @@ class _Ladder:
         spent = self.latest.runs.status == Status.STEP_LIMIT
         done = np.flatnonzero(~spent)
         self.solution.runs.put(self.points[done], self.latest.runs.copy(done))
-        self.solution.runs.lane_steps += self.latest.runs.lane_steps
         self.solution.values[..., self.points[done]] = self.latest.values[..., done]
         self.close(met & ~spent, spent)
 
@@ -187,4 +202,5 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         while len(ladder.points) and ladder.rtol > _TIGHTEST:
             ladder.tighten()
         ladder.compare_repeats()
+    ladder.solution.runs.busy_steps, ladder.solution.runs.lane_steps = ladder.work.tolist()
     return ladder.solution

@@ -75,7 +75,7 @@ def _overstays(step: Step, layer: float, reach: Value) -> Value:
     return any_of(
         (abs(before["level", k]) <= before["size", k] * (layer * 0.501))
         & (abs(after["level", k]) > after["size", k] * (layer * 0.5))
-        & (abs(beyond["level", k] - after["level", k]) > after["size", k] * reach)
+        & (abs(beyond["level", k] - after["level", k]) > after["size", k] * greater(reach, layer))
         for k in range(len(before) // 2)
     )
 

@@ -83,6 +83,9 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
     for factor in _JOINT_LADDER if len(face.anchors) > 1 else ():
         starts.append(np.full(n, factor))
         options.append((-1, 0, near))
+    for i, factor in itertools.product(face.anchors if len(face.anchors) in (2, 3) else (), _LADDER):
+        starts.append(np.where(np.arange(n) == i, factor, 1e-3))  # as when one patch alone is stocked
+        options.append((i, 0, near))
     spread = _scattered((effort - face.tame) * _SCATTERED * min(len(face.anchors), _MOST_ANCHORS), n)
     # Most starts lie near the scale; every fourth ranges far wider.
     decades = np.where(np.arange(len(spread))[:, None] % 4 == 3, 6.0, 2.0)

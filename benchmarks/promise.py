@@ -1,0 +1,88 @@
+"""Whether `accuracy` keeps its promise on the systems of tests/systems.py: `python benchmarks/promise.py [POINTS]`."""
+
+import functools
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import heyoka
+import numpy as np
+
+import fastfish as ff
+from commands import HEADLINE
+from fastfish_kernels import Array
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from systems import SYSTEMS  # type: ignore[import-not-found]
+
+ACCURACIES = (1e-2, 1e-3, 1e-6, 1e-9)
+
+
+def references(system: Any, values: Array) -> tuple[Array, Array]:
+    """Ends and peaks: closed forms, SciPy where rates jump, or else heyoka in extended precision."""
+    if system.exact or system.period:
+        ends, peaks = zip(*(system.reference(a, np.array([system.t_end])) for a in values))
+        return np.hstack(ends), np.transpose(peaks)
+    real, y = np.longdouble, [heyoka.expression(f"y{i}") for i in range(len(system.states))]
+    functions = {"pi": np.pi, **{name: getattr(heyoka, name) for name in ("exp", "sin", "cos")}}
+    # heyoka has no series for a cube at zero.
+    formulas = [re.sub(r"(\w+|\([^()]*\))\^3", r"\1^2*\1", rate) for rate, _ in system.states.values()]
+    rates = system.function(formulas, functions)(heyoka.time, heyoka.par[0], *y)
+    equations = [(state, heyoka.expression(rate * 1.0)) for state, rate in zip(y, rates)]
+    if system.logs:
+        logs = {state: heyoka.exp(state) for state in y}
+        equations = [(state, heyoka.subs(rate / state, logs)) for state, rate in equations]
+    solver = heyoka.taylor_adaptive(equations, np.zeros(len(y), real), fp_type=real, tol=real(1e-21), compact_mode=True)
+    times, found = np.linspace(0, system.t_end, 4001).astype(real), []
+    for a in values:
+        start = system.start(a).astype(real)
+        solver.state[:], solver.pars[:], solver.time = np.log(start) if system.logs else start, a, real(0)
+        run = solver.propagate_grid(times, max_delta_t=real(system.t_end / 4000))[-1].T
+        run = system.with_outputs(times, a, np.exp(run) if system.logs else run).astype(float)
+        found.append((run[:, -1], np.abs(run).max(axis=1)))
+    ends, peaks = np.transpose(found, (1, 2, 0))
+    return ends, peaks
+
+
+def hard_systems(count: int) -> None:
+    print("for each accuracy: met but outside / missed / missed but within a third of it at rtol 1e-14")
+    totals = np.zeros(4, int)
+    for name, system in SYSTEMS.items():
+        values, names = system.values(count // 10 if system.stiff else count), [*system.states, *system.outputs]
+        (want, peaks), cells = references(system, values), []
+        sweep = functools.partial(ff.sweep, system.model(), points={"a": values}, keep=[*names, "accuracy"])
+        runs: list[Any] = [{"method": "dop853", "rtol": 1e-14}, *({"accuracy": accuracy} for accuracy in ACCURACIES)]
+        results = [sweep(**options) for options in runs]
+        tight, *errors = (
+            (np.abs(r[names].to_array().values - want) / (np.abs(want) + peaks / 1000)).max(0) for r in results
+        )
+        for accuracy, result, error in zip(ACCURACIES, results[1:], errors):
+            met = result.accuracy.values == 0
+            counts = [(met & ~(error <= accuracy)).sum(), (~met).sum(), (~met & (tight < accuracy / 3)).sum()]
+            cells.append("/".join(map(str, counts)).rjust(12))
+            totals += [len(values), *counts]
+        print(f"  {name:34}", *cells, flush=True)
+    print(f"of {totals[0]:,} runs on {len(SYSTEMS)} systems: {'/'.join(map(str, totals[1:]))}")
+
+
+def million() -> None:
+    model = ff.Model.load("victoria")
+    names = [*model.states, *model.outputs]
+    got, worst = ff.sweep(model, HEADLINE, keep=[*names, "accuracy"]), dict.fromkeys(names, 0.0)
+    for migration in got.migration.values:
+        # Peaks from a few times are too low, which makes the measure stricter.
+        grid = {**HEADLINE, "migration": migration}
+        want = ff.sweep(model, grid, keep=names, method="dop853", rtol=1e-11, times="0:100:21")
+        end = want.isel(time=-1)
+        errors = abs(got.sel(migration=migration) - end) / (abs(end) + abs(want).max("time") / 1000)
+        worst = {name: max(error, float(errors[name].max())) for name, error in worst.items()}
+    print(f"the million-point grid against dop853 at 1e-11: {int((got.accuracy != 0).sum())} points are not met")
+    print(*(f"  {name}: worst {error:.1e}" for name, error in worst.items()), sep="\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ff.FastfishWarning)
+    hard_systems(int(sys.argv[1]) if sys.argv[1:] else 200)
+    million()
