@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -128,3 +129,25 @@ FOOD_CHAIN = model(
 )
 ESCAPEMENT = model({"x": ("x*(1 - x) - catch", 1)}, outputs={"catch": "where(x > L, quota, 0)"}, quota=0.4, L=0.5)
 SEASON = model({"x": ("x*(1 - x) - where(mod(t, 1) < open, F, 0)*x", 0.5)}, F=1, open=0.5)
+
+
+def toml(text):
+    return ff.Model.from_dict(tomllib.loads(text))
+
+
+def logistic(events, x="K/2", t_end=60):
+    return toml(f"""
+        t_end = {t_end}
+        parameters = {{ r = 0.8, K = 1000, p = 0.3, T = 1 }}
+        states.x = {{ rate = "r*x*(1 - x/K)", initial = "{x}" }}
+        {events}
+    """)
+
+
+RICKER = toml("""
+    t_end = 400
+    parameters.r = 1
+    states.x.initial = 0.4
+    events.year = { every = 1, set = { x = "x*exp(r*(1 - x))" } }
+""")
+ALBACORE = ROOT / "examples" / "albacore.csv"

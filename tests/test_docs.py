@@ -33,9 +33,10 @@ def without_seconds(text):
 @pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys):
-    shutil.copy(ROOT / "examples" / "schaefer.toml", ".")
+    for name in ("schaefer.toml", "albacore.toml", "albacore.csv"):
+        shutil.copy(ROOT / "examples" / name, ".")
     text, names = page.read_text(encoding="utf-8"), {}
-    is_shown_whole = page.name == "tutorial.md"
+    is_shown_whole = page.name in ("tutorial.md", "risk.md")
     for language, name, code, shown in BLOCK.findall(text):
         if name == "untried":
             continue

@@ -32,6 +32,7 @@ EXAMPLES = {
         "Figure 16: the stable focus": [0.250249426],
         "hopf at k1": [108.141411],
     }),
+    "harvest_rules": (3, {"Stock in 1990": [74.0637103]}),
     "stability_maps": (3, {}),
 }  # fmt: skip
 

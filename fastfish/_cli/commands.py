@@ -87,14 +87,14 @@ def sobol(model: str, values: list[str], **options: Any) -> None:
 
 
 def best(result: str, variable: str, json: bool, **options: Any) -> None:
-    found = ff.best(result, variable, **options)
+    found = text.without_quantiles(ff.best(result, variable, **options))
     rows, names = text.records(found), list(map(str, found.data_vars))
     columns = [*map(str, found.dims), *names[: names.index(variable) + 1]]
     _show(rows if found.dims else rows[0], lambda _: text.record_table(rows, columns), json)
 
 
 def tradeoff(result: str, first: str, second: str, json: bool, **options: Any) -> None:
-    front = ff.tradeoff(result, first, second, **options)
+    front = text.without_quantiles(ff.tradeoff(result, first, second, **options))
     names = list(map(str, front.data_vars))
     columns = names[: max(names.index(first), names.index(second)) + 1]
     _show(text.records(front), lambda rows: text.record_table(rows, columns), json)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._files.spreadsheet import plain_values
+from .._plots.selection import extra_dimension
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -118,6 +119,17 @@ def optimum(result: dict[str, Any]) -> str:
             *(f"The optimum comes with the extinction of {name}." for name in result["extinct"]),
         ]
     )
+
+
+def without_quantiles(dataset: xr.Dataset) -> xr.Dataset:
+    """With a variable for each quantile, so that a point is one record."""
+    if not (dim := extra_dimension(dataset, "quantile")):
+        return dataset
+    variables = {}
+    for name, array in dataset.data_vars.items():
+        shares = dataset[dim].values if dim in array.dims else ()
+        variables.update({f"{name}_{q:g}": array.sel({dim: q}, drop=True) for q in shares} or {str(name): array})
+    return dataset.drop_vars([*dataset.data_vars, dim]).assign(variables)
 
 
 def records(dataset: xr.Dataset) -> list[dict[str, Any]]:

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
-from fastfish_kernels.integrate import Kind, Problem, Runs, solve
+from fastfish_kernels.integrate import MOST_FIRINGS, Kind, Problem, Runs, solve
 from fastfish_kernels.longrun import LongRun, Perturbation
 
-from .._model.parameters import dependents, in_bounds, resolve, starts
+from .._model.parameters import dependents, event_periods, in_bounds, resolve, starts
 from .._model.spec import Spec
 from .._symbolic.system import system_of
 from .outputs import Outputs
@@ -22,12 +22,16 @@ T = TypeVar("T")
 # An output repeats with the seasons if it is the same, to this share, one and many periods later.
 _REPEATS, _LATER_PERIODS = 1e-7, (1, 1009)
 
+# The start of a limit's clock: negative, and too small to count as its peak.
+_NOT_YET = -1e-300
+
 
 @dataclass
 class Ends:
     runs: Runs
     values: Array  # by block, state or output, any time, and point. After the values come their derivatives.
     accuracy: Array
+    reached: Array  # by block, limit and point: the first time at which it held
 
 
 def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
@@ -45,7 +49,7 @@ def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
 class Batch:
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.options, self.settings = spec, request.options, request.settings
-        self.given, self.count, self.system = given, count, system_of(spec)
+        self.request, self.given, self.count, self.system = request, given, count, system_of(spec)
         self.values = resolve(spec, given)
         self.p = list(self.values.values())
         self.wrt = request.options.sensitivity
@@ -54,6 +58,8 @@ class Batch:
         for name, value in self.values.items():
             if isinstance(value, np.ndarray):
                 self.valid &= in_bounds(spec, name, value)
+        for period in event_periods(spec, self.values).values():
+            self.valid &= period * MOST_FIRINGS >= self.settings.span
         self.computed: dict[str, Any] = {}
 
     def _start_tangents(self) -> Array:
@@ -64,22 +70,35 @@ class Batch:
         """The starts, and for each parameter the points at which its derivatives exist."""
         if not self.wrt:
             return initial, np.ones((0, self.count), bool)
-        tangents, logged = self._start_tangents(), np.array(kinds[: len(initial)]) == Kind.LOG
+        tangents = np.pad(self._start_tangents(), [(0, 0), (0, len(self.spec.clocks)), (0, 0)])
+        logged = np.array(kinds[: len(initial)]) == Kind.LOG
         absent = (initial == 0) & logged[:, None]
         defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
         return np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)]), defined
 
     @_once
     def ends(self) -> Ends:
-        spec, times, states = self.spec, self.options.times, tuple(self.spec.states)
+        spec, times, states = self.spec, self.request.times(self.spec), (*self.spec.states, *self.spec.clocks)
         equations = self.system.equations(states, self.wrt, self.dependents)
-        initial, defined = self._with_tangents(starts(self.values, states, self.count), equations.flow().kinds)
+        initial = np.vstack(
+            [starts(self.values, spec.states, self.count), np.full((len(spec.clocks), self.count), _NOT_YET)]
+        )
+        initial, defined = self._with_tangents(initial, equations.flow().kinds)
         outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
         solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
         parts = np.split(solution.values, [len(initial)])
         blocks = np.concatenate([part.reshape(1 + len(self.wrt), -1, *part.shape[1:]) for part in parts], axis=1)
         np.copyto(blocks[1:], np.nan, where=~defined[:, None, None])
-        return Ends(solution.runs, blocks[:, :, 0] if times is None else blocks, solution.accuracy)
+        blocks, reached = blocks[:, :, 0] if times is None else blocks, np.empty((len(blocks), 0, self.count))
+        if spec.clocks:
+            # A run may pass a limit before it fails.
+            clocks = slice(len(spec.states), len(states))
+            blocks, reached = np.delete(blocks, clocks, 1), solution.runs.values().reshape(len(blocks), -1, self.count)
+            reached = np.where(
+                (reached[0, clocks] >= 0) & np.vstack([self.valid, defined])[:, None], reached[:, clocks], np.nan
+            )
+            reached[0] += spec.t_start
+        return Ends(solution.runs, blocks, solution.accuracy, reached)
 
     @_once
     def long_run(self) -> LongRun:
@@ -93,7 +112,7 @@ class Batch:
         nudged = resolve(self.spec, {**self.given, name: self.values[name] * (1 + 1e-6) + 1e-9})
         periods, nothing = self.system.periods(), np.empty((0, self.count))
         before, after = (periods.evaluate(0.0, nothing, p) for p in (self.p, list(nudged.values())))
-        return np.any(before != after, axis=0)
+        return np.any((before != after)[[kind != "since" for kind, _ in periods.keys]], axis=0)
 
     def _steady_derivatives(self) -> Array:
         spec, system, options = self.spec, self.system, (self.wrt, self.dependents)

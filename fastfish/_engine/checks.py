@@ -12,7 +12,7 @@ from .plan import Plan
 from .request import Request
 
 # The points at which a fixed step is checked, the tolerance of the check, and the difference that is worth a warning.
-_SAMPLE, _REFERENCE_RTOL, _AGREEMENT = 128, 1e-7, 1e-3
+_SAMPLE, _REFERENCE_RTOL, _AGREEMENT = 160, 1e-7, 1e-3
 _ADVICE = "Use fewer points, or keep fewer variables (--keep)"
 
 
@@ -49,16 +49,13 @@ def check_fixed_step(plan: Plan) -> None:
     settings, grid = plan.request.settings, plan.grid
     if settings.dt is None:
         return
-    random = np.random.default_rng(0)
-    ends = random.integers(0, 2, (len(grid.shape), _SAMPLE // 4))
-    sample = [np.append(end * (n - 1), random.integers(0, n, _SAMPLE)) for n, end in zip(grid.shape, ends)]
-    indices = tuple(np.unique(sample, axis=1)) if grid.size > _SAMPLE else None
-    count = len(indices[0]) if indices else grid.size
-    options = dataclasses.replace(plan.request.options, times=np.array([0, settings.span]))
+    given, count = grid.sample(_SAMPLE)
+    if sampling := plan.request.sampling:
+        given.update({name: np.resize(column, count) for name, column in sampling.draws.items()})
+    options = dataclasses.replace(plan.request.options, times=np.array([0, settings.span]) + plan.spec.t_start)
+    settings = dataclasses.replace(settings, span=settings.span + plan.spec.t_start - plan.spec.t_start)
     controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
-    got, want = (
-        Batch(plan.spec, Request(options, own), grid.columns(indices), count).ends() for own in (settings, controlled)
-    )
+    got, want = (Batch(plan.spec, Request(options, own), given, count).ends() for own in (settings, controlled))
     wrong, worst = got.runs.status != want.runs.status, 0.0
     positive = [row for row, name in enumerate(plan.spec.states) if not plan.spec.is_signed(name)]
     for block, row in np.ndindex(want.values.shape[:2]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from .._files import journal, netcdf
 from .._files.destination import check_destination, replacing
 from .._options.table import Options
 from .analyses.base import Tally
+from .analyses.replicates import EachReplicate
 from .checks import check_disk, check_fixed_step, check_memory
 from .plan import Plan
 from .remote import checked, code_digest
@@ -59,6 +61,17 @@ def in_memory(plan: Plan, options: Options) -> xr.Dataset:
     return _dataset(plan, arrays, tally)
 
 
+def first_runs(plan: Plan, options: Options, count: int) -> xr.Dataset:
+    """The first few of the runs behind a plan's statistics."""
+    sampling, analysis = plan.request.sampling, EachReplicate()
+    assert sampling
+    count = min(count, sampling.replicates)
+    few = replace(sampling, replicates=count, draws={name: column[:count] for name, column in sampling.draws.items()})
+    request = replace(plan.request, sampling=few)
+    variables = tuple(analysis.variables(plan.spec, request.options, []))
+    return in_memory(replace(plan, request=request, analyses=(analysis,), variables=variables), options)
+
+
 def lazily(plan: Plan) -> xr.Dataset:
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
@@ -89,7 +102,7 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> 
             missing.discard(index)
             corner = tuple(rows.start for rows in plan.chunks.region(index))
             for variable, content in zip(plan.variables, list(journal.unpack(record))[1:]):
-                yield variable.name, (0,) * variable.timed + corner, content
+                yield variable.name, (0,) * len(plan.leading(variable)) + corner, content
         if missing:
             raise OSError(f"{saved.path} was damaged during the sweep")
 

@@ -60,6 +60,17 @@ class Grid:
                 columns[name] = values[indices[k]] if indices else np.tile(np.repeat(values, after), before)
         return columns
 
+    def sample(self, size: int) -> tuple[dict[str, Column], int]:
+        """The given parameters at about so many points, corners among them; and how many they are."""
+        if self.size <= size:
+            return self.columns(), self.size
+        random = np.random.default_rng(0)
+        ends = random.integers(0, 2, (len(self.shape), size // 4))
+        ends = np.pad(ends, [(0, 0), (1, 1)], constant_values=[(0, 0), (0, 1)])
+        chosen = [np.append(end * (n - 1), random.integers(0, n, size - len(end))) for n, end in zip(self.shape, ends)]
+        indices = tuple(np.unique(chosen, axis=1))
+        return self.columns(indices), len(indices[0])
+
     def shared_values(self, spec: Spec) -> dict[str, float]:
         """The parameters that are the same at all points."""
         values = resolve(spec, {**self.fixed, **dict.fromkeys(self.swept, np.ones(1))})

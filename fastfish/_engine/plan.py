@@ -11,24 +11,31 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
+from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, unknown, warn
-from .._files.netcdf import FORMAT_VERSION, Coordinate
-from .._model.parameters import parameter_name
+from .._files.netcdf import Coordinate
+from .._model.parameters import event_periods, parameter_name, resolve
 from .._model.spec import Spec
+from .._model.words import own_name
 from .._options.table import Options
 from .._version import __version__
 from .analyses import ANALYSES
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
-from .grid import Chunks, Grid, make_grid
+from .grid import Axis, Chunks, Grid, make_grid
 from .points import table_axis
 from .remote import code_digest
-from .request import Request
+from .replicates.step import chosen_step
+from .request import Request, check_series, end_of
+from .sampling import Sampling, sampling_of
 from .variables import Variable, describe, described
 
 # Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
 _CHUNKS, _LEAST_POINTS, _MOST_POINTS, _MOST_VALUES_IN_A_CHUNK = 24, 256, 40_000, 4_000_000
+
+# The points at which the times of events are checked beforehand. Any others that are wrong end as invalid.
+_SAMPLE = 512
 
 # Below this many points, the Python around the kernels counts. Chunks are smaller only so that there are a few.
 _PAYING_POINTS, _FEW_CHUNKS = 4096, 8
@@ -53,29 +60,43 @@ def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str,
 def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     shared = grid.shared_values(spec)
     values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in grid.swept}
+    if drawn := [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]:
+        shared = Grid((*grid.axes, Axis("draw", dict.fromkeys(drawn, np.ones(1)), 1)), grid.fixed).shared_values(spec)
+        values = {name: shared.get(name, spec.parameters[name].source) for name in values if name not in drawn}
     return {
         "Conventions": "CF-1.8",
         "title": spec.description or spec.name or command,
         "source": f"fastfish {__version__}",
         "history": f"fastfish {command}",
-        "format_version": np.int32(FORMAT_VERSION),
+        "format_version": np.int32(2 if "replicates" in settings else spec.format_version),
         "model_name": spec.name,
         "model": spec.text,
+        **({"t_start": spec.t_start} if spec.t_start else {}),
         **settings,
         "set_parameters": " ".join(grid.fixed),
         **{f"parameter_{name}": value for name, value in values.items()},
     }
 
 
-def solver_attributes(request: Request) -> dict[str, Any]:
+def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
+    own = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
+    return {
+        **own,
+        **({"dt": sampling.step} if sampling.step else {}),
+        **{f"draws_{k}": v for k, v in sampling.draws.items()},
+    }
+
+
+def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
     settings = request.settings
     return {
-        "t_end": settings.span,
+        "t_end": end_of(spec, request.options),
         "method": settings.method,
         **({"accuracy": settings.accuracy} if settings.accuracy else {}),
         **({"dt": settings.dt} if settings.dt else {"rtol": settings.rtol}),
         **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
         "max_steps": float(settings.max_steps),
+        **(_sampling_attributes(request.sampling) if request.sampling else {}),
     }
 
 
@@ -90,25 +111,38 @@ class Plan:
     command: str
 
     def dims(self, variable: Variable) -> tuple[str, ...]:
-        return ("time",) * variable.timed + tuple(axis.name for axis in self.grid.axes)
+        extra = (own_name(self.spec, variable.extra),) if variable.extra else ()
+        return ("time",) * variable.timed + extra + tuple(axis.name for axis in self.grid.axes)
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
         """The shape that comes before the grid's."""
-        return (len(self.request.options.times),) if variable.timed and self.request.options.times is not None else ()
+        options = self.request.options
+        times = (len(options.times),) if variable.timed and options.times is not None else ()
+        return times + ((len(self._extra(variable.extra)),) if variable.extra else ())
+
+    def _extra(self, dimension: str) -> Array:
+        sampling = self.request.sampling
+        assert sampling
+        return (
+            np.array(sampling.quantiles) if dimension == "quantile" else np.arange(sampling.replicates, dtype=np.int32)
+        )
 
     @property
     def n_bytes(self) -> int:
         return self.grid.size * sum(math.prod(self.leading(v)) * np.dtype(v.dtype).itemsize for v in self.variables)
 
     def coordinates(self) -> dict[str, Coordinate]:
-        return coordinates(
-            self.spec, self.grid, self.request.options.times if any(v.timed for v in self.variables) else None
-        )
+        times = self.request.options.times if any(variable.timed for variable in self.variables) else None
+        found = coordinates(self.spec, self.grid, times)
+        for extra in {variable.extra for variable in self.variables if variable.extra}:
+            about = described("share of the runs below" if extra == "quantile" else "number of the run")
+            found[own_name(self.spec, extra)] = own_name(self.spec, extra), self._extra(extra), about
+        return found
 
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
         """The count of missed points is there even when `keep` leaves out which they are."""
         missed = {"points_missing_accuracy": float(tally[MISSED])} if tally and tally[MISSED] else {}
-        return attributes(self.spec, self.grid, self.command, {**solver_attributes(self.request), **missed})
+        return attributes(self.spec, self.grid, self.command, {**solver_attributes(self.spec, self.request), **missed})
 
     def summary(self, tally: Tally) -> list[str]:
         lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally)]
@@ -125,7 +159,8 @@ class Plan:
         options = self.request.options
         summary = (code_digest(), self.attributes(), names, options, self.grid.swept, self.chunks)
         digest = hashlib.sha256(repr(summary).encode())
-        for values in (options.times, *(c for axis in self.grid.axes for c in axis.columns.values())):
+        draws = self.request.sampling.draws.values() if self.request.sampling else ()
+        for values in (options.times, *draws, *(c for axis in self.grid.axes for c in axis.columns.values())):
             digest.update(b"" if values is None else np.ascontiguousarray(values).data)
         return digest.hexdigest()[:32]
 
@@ -139,7 +174,9 @@ def _offered(spec: Spec, options: Options, analyses: Sequence[Analysis]) -> list
 
 def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable]]:
     """The variables that are kept, and only the analyses that those need."""
-    possible = [analysis for analysis in ANALYSES if analysis.in_simulate or command == "sweep"]
+    possible = [
+        analysis for analysis in ANALYSES if (analysis.in_simulate or command == "sweep") and analysis.applies(options)
+    ]
     asked = [analysis for analysis in possible if analysis.is_asked_for(options)]
     offered = _offered(spec, options, asked)
     if missing := set(options.keep).difference(variable.name for _, variable in offered):
@@ -147,7 +184,11 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
         if strange := missing.difference(variable.name for _, variable in others):
             raise unknown("variable to keep", min(strange), [variable.name for _, variable in offered + others])
         offered += [pair for pair in others if pair[1].name in missing]
-    kept = [variable for _, variable in offered if not options.keep or variable.name in (*options.keep, "status")]
+    kept = [
+        variable
+        for _, variable in offered
+        if not options.keep or variable.name in (*options.keep, "status", own_name(spec, "failed_share"))
+    ]
     used = {name for variable in kept for name in (variable.name, variable.attrs.get("derivative_of"))}
     needed = {kind for analysis, v in offered if v.name in used for kind in (type(analysis), *analysis.needs)}
     analyses = [analysis for analysis in possible if type(analysis) in needed]
@@ -159,15 +200,49 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
 def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], grid: Grid) -> int:
     n = len(spec.states) * (1 + len(options.sensitivity)) + len(spec.outputs)
     per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if options.times is None else len(options.times) * n)
+    if options.replicates:
+        # Random runs are reduced at each time, unless all are kept.
+        is_reduced = spec.is_random and not options.each_replicate
+        saved = 0 if options.times is None else len(options.times)
+        rows = 4 * (n + len(spec.limits)) + len(grid.swept) + 4 + (0 if is_reduced else 3 * n * (saved + 3))
+        per_point += max(options.replicates, 32) * rows // 2 + saved * n * (2 + len(options.quantiles or ()))
+        return max(1, min(-(-grid.size // _FEW_CHUNKS), _MOST_VALUES_IN_A_CHUNK // per_point))
     fitting = _MOST_VALUES_IN_A_CHUNK // (per_point * max(analysis.memory for analysis in analyses))
     paying = min(_PAYING_POINTS, -(-grid.size // _FEW_CHUNKS))
     return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), _MOST_POINTS, fitting))
 
 
+def _check_draws_and_events(spec: Spec, grid: Grid, request: Request) -> None:
+    draws, span = request.sampling.draws if request.sampling else {}, request.settings.span
+    if twice := set(draws).intersection([*grid.swept, *grid.fixed]):
+        raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
+    if not spec.events:
+        return
+    given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in grid.sample(_SAMPLE)[0].items()}
+    values = resolve(spec, {**given, **{name: column[None, :_SAMPLE] for name, column in draws.items()}})
+    for name, event in spec.events.items():
+        if spec.is_random and any(
+            np.shape(time.evaluate(values))[1:] > (1,) for time in event.times if time.op != "number"
+        ):
+            raise InputError(
+                f"all random runs of a point share their steps, so the times of event {name!r} cannot be drawn"
+            )
+    for name, period in event_periods(spec, values).items():
+        if not (least := np.min(period)) > 0:
+            raise InputError(f"event {name!r}: every must be greater than 0, and its times finite; found {least:g}")
+        if span / least > MOST_FIRINGS:
+            raise InputError(
+                f"event {name!r} would fire {span / least:.3g} times in a run; the limit is {MOST_FIRINGS:,}"
+            )
+
+
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
-    options = dataclasses.replace(options, sensitivity=wrt)
-    request, (analyses, variables) = Request.of(spec, options), _chosen(spec, options, command)
+    sampling, options = sampling_of(spec, dataclasses.replace(options, sensitivity=wrt), command)
+    request, (analyses, variables) = Request.of(spec, options, sampling), _chosen(spec, options, command)
+    check_series(spec, end_of(spec, options))
+    if sampling and sampling.is_single:
+        variables = [dataclasses.replace(variable, extra="") for variable in variables]
     names, has_table = (
         [variable.name for variable in variables] + ["time"] * (options.times is not None),
         options.points is not None,
@@ -176,5 +251,10 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     for name, uses in Counter([*names, *grid.swept, *["point"] * has_table]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
+    _check_draws_and_events(spec, grid, request)
+    if sampling and spec.is_random:
+        request = dataclasses.replace(
+            request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request))
+        )
     chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, options, analyses, grid), grid.shape)
     return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command)

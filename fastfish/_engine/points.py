@@ -11,25 +11,20 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
-from .._files.table import Table, read_table
+from .._files.reading import opened
+from .._files.table import Table, names_a_total, read_table
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
 from .._options.values import number_array
 from .grid import Axis
 
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totale?s?|totaal|sum|summe|somme|suma|gesamt(ergebnis)?)\W*", re.I)
-
-
-def _names_a_total(cell: object) -> bool:
-    return bool(_TOTAL.fullmatch(str(cell).strip()))
-
 
 def _without_total(table: Table, assigned: list[int]) -> Table:
     """Leaves out a last row that is called a total, unless its numbers could be a point of their own."""
     last, place = table.last_row(), f"{table.source}, line {table.lines[-1]}"
-    if len(table.lines) < 2 or not (names := list(filter(_names_a_total, last))):
+    if len(table.lines) < 2 or not (names := list(filter(names_a_total, last))):
         return table
-    filled = [k for k in assigned if last[k].strip() and not _names_a_total(last[k])]
+    filled = [k for k in assigned if last[k].strip() and not names_a_total(last[k])]
     # A spreadsheet may round the sum that it shows.
     if len(filled) < len(assigned) or all(np.isclose(c[-1], c[:-1].sum(), 1e-3, 0) for c in table.numbers(filled)):
         warn(f"{place}: the row {quoted(names[0].strip())} is a total, so it was left out")
@@ -95,20 +90,37 @@ def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Arra
     return columns, [(table.headers[k], table.labels(k)) for k in others]
 
 
-def _from_mapping(spec: Spec, table: Any) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[str, Array], list[tuple[str, Array]]]:
     if not hasattr(table, "items"):
-        raise InputError(f"points must be a CSV file, a DataFrame or a mapping of columns, not {quoted(table)}")
+        raise InputError(f"{what} must be a CSV file, a DataFrame or a mapping of columns, not {quoted(table)}")
     items = [(str(header), np.asarray(values)) for header, values in table.items()]
-    assigned = _assign(spec, [header for header, _ in items], "points")
+    assigned = _assign(spec, [header for header, _ in items], what)
     if len({values.shape for _, values in items}) > 1 or items[0][1].ndim != 1:
-        raise InputError("the columns of points must be lists of one length")
+        raise InputError(f"the columns of {what} must be lists of one length")
     columns = {name: number_array(name, items[k][1]) for k, name in assigned.items()}
     for name, values in columns.items():
         check_bounds(spec, name, values)
     others = [item for k, item in enumerate(items) if k not in assigned]
-    if any(_names_a_total(values[-1]) for _, values in others):
-        warn("the last row of points is called a total, and is run as a point. If it is a total, remove it.")
+    if any(names_a_total(values[-1]) for _, values in others):
+        warn(f"the last row of {what} is called a total, and is run as a point. If it is a total, remove it.")
     return columns, [(h, v.astype(float) if v.dtype.kind in "fiu" else v.astype(str).astype(object)) for h, v in others]
+
+
+def read_draws(spec: Spec, draws: Any) -> dict[str, Array]:
+    """The columns that name parameters. In a result, those along the dimension `draw`."""
+    is_path = isinstance(draws, str | os.PathLike)
+    if (is_path and str(draws).lower().endswith(".nc")) or hasattr(draws, "data_vars"):
+        with opened(draws) as result:
+            along = {name: own.values for name, own in result.variables.items() if own.dims == ("draw",)}
+        if not (draws := {name: values for name, values in along.items() if name in spec.parameters}):
+            raise InputError("the draws have no parameter of the model along a dimension `draw`")
+        return _from_mapping(spec, draws, "draws")[0]
+    columns, others = _from_file(spec, draws) if is_path else _from_mapping(spec, draws, "draws")
+    for header in (header for header, _ in others if header):
+        guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
+        hint = f" Did you mean {guess!r}?" if guess else ""
+        warn(f"column {quoted(header)} of the draws names no parameter, so it is not used.{hint}")
+    return columns
 
 
 def table_axis(spec: Spec, points: Any, result_names: Collection[str]) -> Axis:

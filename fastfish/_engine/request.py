@@ -1,13 +1,15 @@
 """What to compute at each point, and how."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from fastfish_kernels import Array
 from fastfish_kernels.integrate import Settings, first_tolerance
 
 from .._errors import InputError
 from .._model.spec import Spec
 from .._options.table import ACCURACY, Options
+from .sampling import Sampling
 
 # The tolerance at which a run with fixed steps is followed past its end.
 _AFTER_FIXED_STEPS = 1e-5
@@ -16,34 +18,70 @@ _AFTER_FIXED_STEPS = 1e-5
 @dataclass(frozen=True)
 class Request:
     options: Options
-    settings: Settings
+    settings: Settings  # with replicates of a random model, those of the model without its noise
+    sampling: Sampling | None = None
 
     @classmethod
-    def of(cls, spec: Spec, options: Options) -> "Request":
-        return cls(options.for_workers(), _settings(spec, options))
+    def of(cls, spec: Spec, options: Options, sampling: Sampling | None = None) -> "Request":
+        if sampling and spec.is_random:
+            _check_step(spec, options)
+            return cls(options.for_workers(), _settings(spec, replace(options, dt=None)), sampling)
+        return cls(options.for_workers(), _settings(spec, options), sampling)
+
+    def times(self, spec: Spec) -> Array | None:
+        """Since the start."""
+        return None if self.options.times is None else self.options.times - spec.t_start
 
 
-def _span(spec: Spec, options: Options) -> float:
-    if (times := options.times) is None:
-        return options.t_end or spec.t_end
-    if times[0] < 0:
-        raise InputError(f"runs start at time 0, so the times cannot include {times[0]:g}")
-    if times[-1] > (span := options.t_end or float(times[-1]) or spec.t_end):
-        raise InputError(f"the times run to {times[-1]:g}, past t_end = {span:g}")
-    return span
+def end_of(spec: Spec, options: Options) -> float:
+    start, times = spec.t_start, options.times
+    if times is not None and times[0] < start:
+        raise InputError(f"runs start at time {start:g}, so the times cannot include {times[0]:g}")
+    last = spec.t_end if times is None or times[-1] == start else float(times[-1])
+    if (end := last if options.t_end is None else options.t_end) <= start:
+        raise InputError(f"t_end must be greater than {f't_start = {start:g}' if start else 0}, not {end:g}")
+    if times is not None and times[-1] > end:
+        raise InputError(f"the times run to {times[-1]:g}, past t_end = {end:g}")
+    return end
+
+
+def check_series(spec: Spec, end: float) -> None:
+    slack = 1e-12 * max(abs(spec.t_start), abs(end))
+    for name, series in ((name, series) for name, series in spec.series.items() if name in spec.used):
+        for key, is_outside, edge, time in (
+            (
+                "before",
+                spec.t_start < series.times[0] - slack,
+                f"begins at {series.times[0]:g}",
+                f"starts at {spec.t_start:g}",
+            ),
+            ("after", end > series.end + slack, f"ends at {series.end:g}", f"ends at {end:g}"),
+        ):
+            if is_outside and getattr(series, key) is None:
+                remedy = f'Give it {key} = 0 or {key} = "hold", or set {"t_start" if key == "before" else "t_end"}.'
+                raise InputError(f"series {name!r} {edge}, but the run {time}. {remedy}")
+
+
+def _check_step(spec: Spec, options: Options) -> None:
+    span, dt = end_of(spec, options) - spec.t_start, options.dt
+    if dt and (options.rtol or options.max_step):
+        raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
+    name, step = ("dt", dt) if dt else ("max_step", options.max_step or math.inf)
+    if span / step > options.max_steps:
+        raise InputError(f"{name} = {step:g} needs {span / step:.3g} steps, more than max_steps = {options.max_steps}")
 
 
 def _settings(spec: Spec, options: Options) -> Settings:
-    span, dt, max_step = _span(spec, options), options.dt, options.max_step or math.inf
-    if dt and (options.rtol or options.max_step):
-        raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
+    span, dt, max_step = end_of(spec, options) - spec.t_start, options.dt, options.max_step or math.inf
+    _check_step(spec, options)
+    if dt and (spec.events or spec.limits or any(state.stays for state in spec.states.values())):
+        raise InputError(
+            "events, limits and states that stay at zero need step control, so without noise there is no dt"
+        )
     if dt and options.method == "taylor":
         raise InputError("the method taylor chooses its own steps, so it cannot go with dt")
     if options.accuracy and (dt or options.rtol):
         raise InputError(f"accuracy chooses the steps itself, so it cannot go with {'dt' if dt else 'rtol'}")
-    name, step = ("dt", dt) if dt else ("max_step", max_step)
-    if span / step > options.max_steps:
-        raise InputError(f"{name} = {step:g} needs {span / step:.3g} steps, more than max_steps = {options.max_steps}")
     if not (dt or options.rtol):
         accuracy = options.accuracy or ACCURACY
         method = options.method or "dop853"

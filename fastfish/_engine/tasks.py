@@ -7,7 +7,7 @@ from fastfish_kernels import Array
 
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
-from .._model.spec import read_spec
+from .._model.reader import read_spec
 from .analyses.base import Analysis, Tally
 from .batch import Batch
 from .grid import Grid
@@ -32,7 +32,7 @@ class Task:
 
     def arrays(self) -> tuple[dict[str, Array], Tally]:
         batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
-        results, tally = dict[str, Array](), Tally()
+        results, tally = dict[str, Array](), Tally(points=batch.count)
         for analysis in self.analyses:
             own = analysis.compute(batch)
             tally.update(analysis.count(batch.spec, own))

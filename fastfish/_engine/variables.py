@@ -20,6 +20,7 @@ class Variable:
     dtype: str = "f8"
     timed: bool = False
     differentiable: bool = False
+    extra: str = ""  # "quantile" or "replicate", if it has that dimension too
 
 
 def described(long_name: str, units: str = "") -> dict[str, Any]:

@@ -21,7 +21,7 @@ from .destination import replacing
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.

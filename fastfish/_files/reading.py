@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, quoted
 from . import journal
 from .destination import PathLike, readers
-from .netcdf import FORMAT_VERSION
+from .netcdf import FORMAT_VERSIONS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,9 +62,9 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
         raise InputError(f"cannot read {source} as NetCDF: {getattr(error, 'strerror', error)}") from None
     readers[file] = path
     dataset.encoding["source"] = str(path)
-    if (version := dataset.attrs.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := dataset.attrs.get("format_version", 1)) not in FORMAT_VERSIONS:
         dataset.close()
-        raise InputError(f"{source} has format_version {version}; this fastfish reads version {FORMAT_VERSION}")
+        raise InputError(f"{source} has format_version {version}; this fastfish reads version 1 or 2")
     return dataset
 
 

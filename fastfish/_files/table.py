@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,11 @@ _ROWS_PER_BLOCK = 8192
 _JOINT = "\x00"
 _NOT_IN_A_NUMBER = re.compile(r"[^-+0-9.eE \x00]")
 _COULD_BE_THOUSANDS = r"\s*[-+]?[1-9][0-9]{{0,2}}[{}][0-9]{{3}}\s*"
+_TOTAL = re.compile(r"(grand |sub)?(totals?|totale?s?|totaal|sum|summe|somme|suma|gesamt(ergebnis)?)\W*", re.I)
+
+
+def names_a_total(cell: object) -> bool:
+    return bool(_TOTAL.fullmatch(str(cell).strip()))
 
 
 @dataclass
@@ -46,6 +51,11 @@ class Table:
             return [*blocks[:-1], *[rest] * bool(joint)]
 
         return replace(self, lines=self.lines[:-1], blocks=list(map(shortened, self.blocks)))
+
+    def rows(self, chosen: Sequence[int]) -> "Table":
+        columns = (list(self.cells(column)) for column in range(len(self.headers)))
+        blocks = [[_JOINT.join(cells[row] for row in chosen)] for cells in columns]
+        return replace(self, lines=array("q", (self.lines[row] for row in chosen)), blocks=blocks)
 
     def problem(self, row: int, column: int, text: str) -> InputError:
         return InputError(

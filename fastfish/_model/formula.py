@@ -33,7 +33,8 @@ _TYPOGRAPHY = str.maketrans(
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 _SIGNS_OF_COMPARISON = ("<", "<=", ">", ">=", "==", "!=")
-_CALLABLE = (*BY_SPELLING, "where")
+_DRAWS = ("normal", "uniform")
+_CALLABLE = (*BY_SPELLING, "where", *_DRAWS)
 _STEPS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
@@ -71,6 +72,10 @@ def number(value: float) -> Formula:
     return Formula("number", value=value)
 
 
+def is_draw(name: str) -> bool:
+    return " draw " in name
+
+
 def _call(op: str, *arguments: Formula) -> Formula:
     return Formula(op, arguments)
 
@@ -99,9 +104,10 @@ def _opposite(condition: Condition) -> Condition:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, tag: str) -> None:
         self.text, self.tokens = text, list(_TOKEN.finditer(text))
         self.position = self.depth = self.comparisons = 0
+        self.tag = tag
 
     def peek(self, ahead: int = 0) -> str:
         return self.tokens[self.position + ahead][0] if self.position + ahead < len(self.tokens) else ""
@@ -192,6 +198,10 @@ class _Parser:
     def call(self, name: str) -> Formula:
         if name == "where":
             return self.whole_condition()(*self.arguments(name, 1, 3))
+        if name in _DRAWS:
+            if not self.accept(")"):
+                raise InputError(f"{name}() takes no arguments. Scale and shift it, as in 5 + 0.2*{name}().")
+            return Formula("name", value=f"{name} draw {self.tag} {self.position}")
         if not (function := BY_SPELLING.get(name)):
             raise self.unknown_function(name)
         arguments = self.arguments(name, 0, function.arity, function.takes_more)
@@ -252,7 +262,7 @@ class _Parser:
         while len(tests) < 2 and (sign := self.accept(*_SIGNS_OF_COMPARISON)):
             tests.append(_comparison(sign, left, left := self.sum()))
         if not tests:
-            raise self.fail("where starts with a comparison, as in where(a < b, x, y); expected one")
+            raise self.fail("a condition is a comparison, as in where(a < b, x, y); expected one")
         self.comparisons += len(tests)
         if self.comparisons > MOST_COMPARISONS:
             raise InputError(f"a condition has more comparisons than the limit of {MOST_COMPARISONS}")
@@ -280,15 +290,20 @@ def size_and_depth(formula: Formula, named: Mapping[str, tuple[int, int]], seen:
     return seen[id(formula)]
 
 
-def parse(text: str) -> Formula:
+def parse_condition(text: str) -> Formula:
+    return parse(text, is_condition=True)
+
+
+def parse(text: str, tag: str = "", is_condition: bool = False) -> Formula:
+    """Each draw of a random number gets a name of its own, with the `tag` in it."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MOST_CHARACTERS}")
     plain = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
-    parser = _Parser(unicodedata.normalize("NFC", plain).translate(_TYPOGRAPHY))
+    parser = _Parser(unicodedata.normalize("NFC", plain).translate(_TYPOGRAPHY), tag)
     if not parser.tokens:
         raise InputError("the formula is empty")
     try:
-        formula = parser.sum()
+        formula = parser.whole_condition()(number(1), number(0)) if is_condition else parser.sum()
         parser.expect("")
         size, depth = size_and_depth(formula, {}, {})
     except RecursionError:

@@ -8,9 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError, quoted, unknown
 from .._files.text import read_text
-from .spec import MOST_BYTES, Spec, read_spec
+from .reader import MOST_BYTES_WITH_SERIES, read_spec, self_contained
+from .spec import Spec
 
 _BUILT_IN = Path(__file__).parent / "builtin"
 
@@ -23,6 +26,10 @@ def _plain(value: Any) -> Any:
     """NumPy numbers and other mappings, as the types that TOML knows."""
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return list(map(_plain, value))
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
 
 
@@ -33,7 +40,7 @@ class Model:
     ----------
     name, description : str
     text : str
-        The model as TOML.
+        The model as TOML, with the values of its series.
     parameters : tuple of str
         The names that can be set or swept, the `<state>_initial` names among them.
     states, outputs : tuple of str
@@ -73,9 +80,9 @@ class Model:
         elif not os.path.exists(os.path.expanduser(path)):
             nearby = [str(other) for other in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
             raise unknown("model or file", str(name_or_path), [*built_in_names(), *nearby])
-        text = read_text(path, MOST_BYTES)
+        text = read_text(path, MOST_BYTES_WITH_SERIES)
         try:
-            return cls(read_spec(text, path.stem))
+            return cls(read_spec(self_contained(text, path.expanduser().parent), path.stem))
         except InputError as error:
             raise InputError(f"{name_or_path}: {error}") from None
 
@@ -86,7 +93,7 @@ class Model:
         Parameters
         ----------
         definition : mapping
-            With the structure of a model file.
+            With the structure of a model file. The files of series are found from the working folder.
 
         Returns
         -------
@@ -103,8 +110,8 @@ class Model:
             text = tomli_w.dumps(_plain(definition))
             text.encode()
         except (TypeError, ValueError, AttributeError, RecursionError) as error:
-            raise InputError(f"a model holds only text, numbers, true or false, and mappings: {error}") from None
-        return cls(read_spec(text))
+            raise InputError(f"a model holds only text, numbers, true or false, lists and mappings: {error}") from None
+        return cls(read_spec(self_contained(text, Path())))
 
     @property
     def name(self) -> str:

@@ -54,3 +54,12 @@ def dependents(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
 
 def starts(values: Mapping[str, Column], states: Collection[str], count: int) -> Array:
     return stack([values[f"{name}_initial"] for name in states], count)
+
+
+def event_periods(spec: Spec, values: Mapping[str, Column]) -> dict[str, Column]:
+    """NaN where any time of an event is no number; infinite for an event with a list of times."""
+    periods: dict[str, Column] = {}
+    for name, event in spec.events.items():
+        if times := [time.evaluate(values) for time in event.times if time.op != "number" or event.every]:
+            periods[name] = np.where(np.isfinite(sum(times)), times[0] if event.every else np.inf, np.nan)
+    return periods

@@ -5,37 +5,16 @@ from __future__ import annotations
 import functools
 import graphlib
 import math
-import re
-import tomllib
-import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from .._errors import InputError, finite, positive, quoted, unknown
-from .formula import MOST_DEPTH, NAME, Formula, number, parse, size_and_depth
-
-FORMAT_VERSION = 1
-MOST_BYTES = 2_000_000
-MOST_STATES = 200
-MOST_NAMES = 20_000
-MOST_TERMS, MOST_TERMS_IN_ALL = 20_000, 500_000
+from .._errors import InputError
+from .formula import Formula, is_draw, number
 
 # What `catch` stands for in a fleet's profit, unless the model has that name itself. No model can have this one.
 OWN_CATCH = "own catch"
 
-_SECTIONS = ("parameters", "definitions", "states", "outputs")
-_TOP_KEYS = ("name", "description", "time_unit", "t_end", "format_version", *_SECTIONS, "fleets")
-_KEYS = {
-    "parameters": ("value", "units", "description", "min", "max"),
-    "definitions": ("formula", "value", "units", "description"),
-    "states": ("rate", "initial", "signed", "units", "description"),
-    "outputs": ("formula", "value", "units", "description"),
-}
-_FLEET_FORMULAS = ("catchability", "catch", "price", "cost", "profit")
-_FLEET_KEYS = ("stock", "effort", *_FLEET_FORMULAS, "tax")
-_BARE_KEY = re.compile(rf"^([ \t]*)({NAME.pattern})(?=[ \t]*[=.])|(?<=\.)({NAME.pattern})(?=\][ \t]*$)", re.M)
-_TYPED_ELSEWHERE = str.maketrans({"“": '"', "”": '"', "„": '"', "\xa0": " ", "−": "-", "\u200b": None})
+FLEET_FORMULAS = ("catchability", "catch", "price", "cost", "profit")
 
 
 @dataclass(frozen=True)
@@ -47,6 +26,47 @@ class Quantity:
     low: float = -math.inf
     high: float = math.inf
     signed: bool = False
+    stays: bool = False  # at zero, while its rate is negative
+    noise: tuple[tuple[str, Formula], ...] = ()  # the factor of each source's dW
+
+
+@dataclass(frozen=True)
+class Series:
+    """Outside its times it is `before` or `after`. Where that is None, it has no value."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    holds: bool
+    before: float | None
+    after: float | None
+
+    @property
+    def end(self) -> float:
+        """A row that holds does so for one more spacing."""
+        return 2 * self.times[-1] - self.times[-2] if self.holds else self.times[-1]
+
+
+@dataclass(frozen=True)
+class Event:
+    """It has `every` and `first`; or `at`; or `when`, which is 1 where its condition holds."""
+
+    sets: tuple[tuple[str, Formula], ...]
+    every: Formula | None = None
+    first: Formula | None = None
+    at: tuple[Formula, ...] = ()
+    when: Formula | None = None
+
+    @property
+    def times(self) -> list[Formula]:
+        return [formula for formula in (self.every, self.first, *self.at) if formula]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [*(formula for _, formula in self.sets), *([self.when] if self.when else self.times)]
+
+    @property
+    def draws(self) -> list[str]:
+        return list(dict.fromkeys(name for _, formula in self.sets for name in formula.names() if is_draw(name)))
 
 
 @dataclass(frozen=True)
@@ -62,11 +82,20 @@ class Fleet:
 
     @property
     def formulas(self) -> list[Formula]:
-        return [formula for key in _FLEET_FORMULAS if (formula := getattr(self, key))]
+        return [formula for key in FLEET_FORMULAS if (formula := getattr(self, key))]
 
     @property
     def has_profit(self) -> bool:
         return bool(self.profit or self.price and self.cost)
+
+
+def _without_own_term(formula: Formula, state: str) -> Formula:
+    """An event that only adds to a state leaves it an accumulator."""
+    terms = list(zip(formula.value, formula.args)) if formula.op == "sum" else []
+    if (own := ("+", Formula("name", value=state))) not in terms:
+        return formula
+    terms.remove(own)
+    return Formula("sum", tuple(term for _, term in terms), "+" * len(terms))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +110,10 @@ class Spec:
     states: dict[str, Quantity]
     outputs: dict[str, Quantity]
     fleets: dict[str, Fleet] = field(default_factory=dict)
+    t_start: float = 0.0
+    series: dict[str, Series] = field(default_factory=dict)
+    events: dict[str, Event] = field(default_factory=dict)
+    limits: dict[str, Formula] = field(default_factory=dict)  # each is 1 where it holds
 
     @functools.cached_property
     def named_formulas(self) -> dict[str, Formula]:
@@ -95,23 +128,77 @@ class Spec:
     @functools.cached_property
     def _reads(self) -> dict[str, set[str]]:
         reads = {name: {name} for name in (*self.states, "t")}
+        reads.update({name: {name, "t"} for name in self.series})
         for name, formula in self.named_formulas.items():
             reads[name] = set().union(*(reads.get(other, ()) for other in formula.names()))
         return reads
 
     def reads(self, formula: Formula) -> set[str]:
-        """The states, and t, that a formula depends on."""
+        """The states, the series and t that a formula depends on."""
         return set().union(*(self._reads.get(name, ()) for name in formula.names()))
 
     @functools.cached_property
     def dynamic(self) -> tuple[str, ...]:
         """The states that are not accumulators."""
         read = set().union(*(self.reads(state.formula) for state in self.states.values()))
+        for name, state in self.states.items():
+            read.update(
+                [name] * (state.stays or bool(state.noise) and not state.signed),
+                *(self.reads(formula) for _, formula in state.noise),
+            )
+        for event in self.events.values():
+            read.update(self.reads(event.when) if event.when else ())
+            read.update(*(self.reads(_without_own_term(formula, name)) for name, formula in event.sets))
         return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
+    def dynamic_events(self) -> list[Event]:
+        return [event for event in self.events.values() if any(name in self.dynamic for name, _ in event.sets)]
+
+    @functools.cached_property
+    def drivers(self) -> set[str]:
+        """All that the dynamic states depend on, as in `reads`. An event at set times reads t."""
+        formulas = [self.states[name].formula for name in self.dynamic]
+        for event in self.dynamic_events:
+            formulas += [formula for name, formula in event.sets if name in self.dynamic]
+            formulas.append(event.when or Formula("name", value="t"))
+        return set().union(*map(self.reads, formulas))
+
+    @functools.cached_property
+    def used(self) -> set[str]:
+        """All that a run reads, as in `reads`."""
+        formulas = [q.formula for q in (*self.states.values(), *self.outputs.values())] + list(self.limits.values())
+        formulas += [formula for event in self.events.values() for formula in event.formulas]
+        formulas += [formula for state in self.states.values() for _, formula in state.noise]
+        return set().union(*map(self.reads, formulas))
+
+    @functools.cached_property
+    def sources(self) -> tuple[str, ...]:
+        """Of noise."""
+        return tuple(dict.fromkeys(source for state in self.states.values() for source, _ in state.noise))
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.sources) or any(event.draws for event in self.events.values())
+
+    @property
+    def is_map(self) -> bool:
+        return bool(self.events) and all(self.states[name].formula == number(0) for name in self.dynamic)
+
+    @property
+    def format_version(self) -> int:
+        """The first that has all its features."""
+        of_states = any(state.stays or state.noise for state in self.states.values())
+        return 2 if self.t_start or self.series or self.events or self.limits or of_states else 1
+
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        """A further state for each limit, which is negative until it is set to the time since the start."""
+        return tuple(f"clock {name}" for name in self.limits)
+
+    @functools.cached_property
     def autonomous(self) -> bool:
-        return not any("t" in self.reads(self.states[name].formula) for name in self.dynamic)
+        return "t" not in self.drivers
 
     @functools.cached_property
     def steady_outputs(self) -> tuple[str, ...]:
@@ -121,10 +208,12 @@ class Spec:
     @functools.cached_property
     def bounded_outputs(self) -> tuple[str, ...]:
         """The outputs that stay bounded on an attractor: those that read no accumulator."""
-        return tuple(name for name, q in self.outputs.items() if self.reads(q.formula) <= {*self.dynamic, "t"})
+        return tuple(
+            name for name, q in self.outputs.items() if self.reads(q.formula) <= {*self.dynamic, *self.series, "t"}
+        )
 
     def is_signed(self, state: str) -> bool:
-        return self.states[state].signed or state not in self.dynamic
+        return state not in self.dynamic or self.states[state].signed
 
     def quantity(self, name: str) -> Quantity:
         return self.parameters.get(name) or self.states.get(name) or self.outputs[name]
@@ -134,171 +223,3 @@ class Spec:
         held = {name: replace(self.states[name], formula=Formula("name", value=f"{name}_initial")) for name in states}
         rest = {name: state for name, state in self.states.items() if name not in held}
         return replace(self, parameters={**self.parameters, **held}, states=rest)
-
-
-def _table(place: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{place} must be a table, not {quoted(value)}")
-    for key in value:
-        if keys is not None and key not in keys:
-            raise InputError(f"{place}: {unknown('key', key, keys)}")
-    return {unicodedata.normalize("NFC", key): entry for key, entry in value.items()}
-
-
-def _text(place: str, table: Mapping[str, Any], key: str, default: str = "") -> str:
-    if not isinstance(value := table.get(key, default), str) or "\x00" in value:
-        raise InputError(f"{place}: {key} must be text in quotes, not {quoted(value)}")
-    return value
-
-
-def _formula(place: str, table: Mapping[str, Any], key: str) -> Formula:
-    if key not in table:
-        raise InputError(f"{place} has no {key}")
-    try:
-        return parse(table[key]) if isinstance(table[key], str) else number(finite(f"its {key}", table[key]))
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _quantity(section: str, name: str, entry: Any) -> Quantity:
-    place, keys = f"{section[:-1]} {quoted(name)}", _KEYS[section]
-    if not NAME.fullmatch(name) or len(name.encode()) > 100:
-        raise InputError(f"{place}: a name has letters, digits and _, no digit first, and at most 100 bytes")
-    if name == "t":
-        raise InputError(f"{place}: t is time; choose another name")
-    if section == "states" and not isinstance(entry, Mapping):
-        raise InputError(f'{place} must be a table, such as {{ rate = "r*{name}", initial = 1 }}')
-    table = _table(place, entry, keys) if isinstance(entry, Mapping) else {keys[0]: entry}
-    key = "value" if "value" in table else keys[0]
-    formula = _formula(place, table, key)
-    if not isinstance(signed := table.get("signed", False), bool):
-        raise InputError(f"{place}: signed must be true or false, not {quoted(signed)}")
-    low, high = (
-        finite(f"{place}: {bound}", table[bound]) if table.get(bound, none) != none else none
-        for bound, none in (("min", -math.inf), ("max", math.inf))
-    )
-    units, description = _text(place, table, "units"), _text(place, table, "description")
-    return Quantity(formula, str(table[key]), units, description, low, high, signed)
-
-
-def _add_starts(sections: dict[str, dict[str, Quantity]], states: Mapping[str, Any]) -> None:
-    for name, state in sections["states"].items():
-        start, formula = f"{name}_initial", _formula(f"state {name!r}", states[name], "initial")
-        if start in sections["parameters"] and formula == Formula("name", value=start):
-            continue
-        if any(start in section for section in sections.values()):
-            raise InputError(f"{start!r} is the name for the start of state {name!r}; choose another name")
-        about = f"start of {state.description or name}"
-        sections["parameters"][start] = Quantity(formula, str(states[name]["initial"]), state.units, about)
-
-
-def _resolve(place: str, formula: Formula, allowed: Collection[str], defined: Collection[str]) -> Formula:
-    """Checks the names in a formula. Unless the model has a pi of its own, pi becomes the number."""
-    if formula.op == "name" and formula.value not in allowed:
-        if formula.value in defined:
-            raise InputError(f"{place} can only use parameters, and {formula.value!r} is not one")
-        if formula.value != "pi":
-            raise InputError(f"{place}: {unknown('name', formula.value, allowed)}")
-        return number(math.pi)
-    return replace(formula, args=tuple(_resolve(place, part, allowed, defined) for part in formula.args))
-
-
-def _with_own_catch(formula: Formula) -> Formula:
-    if formula == Formula("name", value="catch"):
-        return Formula("name", value=OWN_CATCH)
-    return replace(formula, args=tuple(map(_with_own_catch, formula.args)))
-
-
-def _fleet(name: str, entry: Any, sections: dict[str, dict[str, Quantity]], defined: Collection[str]) -> Fleet:
-    place, parameters = f"fleet {quoted(name)}", sections["parameters"]
-    table = _table(place, entry, _FLEET_KEYS)
-    for key in _FLEET_KEYS[:2]:
-        if key not in table:
-            raise InputError(f"{place} has no {key}")
-    states = list(sections["states"])
-    for key, allowed in (("stock", states), ("effort", [*states, *parameters]), ("tax", list(parameters))):
-        if key in table and _text(place, table, key) not in allowed:
-            raise InputError(f"{place}: {unknown(key, table[key], allowed)}")
-    formulas = {}
-    for key in (key for key in _FLEET_FORMULAS if key in table):
-        allowed = [*defined, *["catch"] * (key == "profit")]
-        formulas[key] = _resolve(f"the {key} of {place}", _formula(place, table, key), allowed, defined)
-    if "profit" in formulas and "catch" not in defined:
-        formulas["profit"] = _with_own_catch(formulas["profit"])
-    return Fleet(table["stock"], table["effort"], tax=table.get("tax"), **formulas)
-
-
-def _check_size(spec: Spec) -> None:
-    named: dict[str, tuple[int, int]] = {}
-    in_all = 0
-    of_fleets = [(f"fleet {name}", f) for name, fleet in spec.fleets.items() for f in fleet.formulas]
-    for name, formula in [*spec.named_formulas.items(), *((n, q.formula) for n, q in spec.states.items()), *of_fleets]:
-        size, depth = size_and_depth(formula, named, {})
-        if name in spec.states or name in spec.outputs:
-            in_all += size
-        if name not in spec.states:
-            named[name] = size, depth
-        for found, limit, what in (
-            (size, MOST_TERMS, "terms"),
-            (depth, MOST_DEPTH, "levels of nesting"),
-            (in_all, MOST_TERMS_IN_ALL, "terms together with the rest of the model"),
-        ):
-            if found > limit:
-                raise InputError(f"{name!r}, with its definitions written out, passes the limit of {limit} {what}")
-
-
-def _load_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        problem = InputError(f"this is not valid TOML: {str(error)[:200]}. Formulas and text need double quotes.")
-    # TOML wants Greek keys in quotes and has no curly quotes, but people write them so.
-    quoted_keys = _BARE_KEY.sub(lambda m: f'{m[1] or ""}"{m[2] or m[3]}"', text.translate(_TYPED_ELSEWHERE))
-    try:
-        return tomllib.loads(quoted_keys)
-    except (ValueError, RecursionError):
-        raise problem from None
-
-
-@functools.lru_cache(maxsize=64)
-def read_spec(text: str, default_name: str = "model") -> Spec:
-    if len(text) > MOST_BYTES:
-        raise InputError(f"the model is larger than the limit of {MOST_BYTES / 1e6:g} MB")
-    document = _load_toml(text)
-    if document.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"format_version is {quoted(document['format_version'])}; this fastfish reads version 1")
-    top = _table("the model", document, _TOP_KEYS)
-    tables = {section: _table(f"[{section}]", top.get(section, {})) for section in _SECTIONS}
-    if not 0 < len(tables["states"]) <= MOST_STATES:
-        raise InputError(
-            f"the model has {len(tables['states'])} [states]; it needs one, and the limit is {MOST_STATES}"
-        )
-    if sum(map(len, tables.values())) > MOST_NAMES:
-        raise InputError(f"the model has more names than the limit of {MOST_NAMES}")
-    sections = {s: {name: _quantity(s, name, entry) for name, entry in tables[s].items()} for s in _SECTIONS}
-    _add_starts(sections, tables["states"])
-    defined = {"t": "time"}
-    for section, quantities in sections.items():
-        for name in quantities:
-            if defined.setdefault(name, section) != section:
-                raise InputError(f"{name!r} is defined twice, in [{defined[name]}] and in [{section}]")
-    for section, quantities in sections.items():
-        allowed = quantities if section == "parameters" else defined
-        for name, q in quantities.items():
-            quantities[name] = replace(q, formula=_resolve(f"{section[:-1]} {name!r}", q.formula, allowed, defined))
-    fleets = _table("[fleets]", top.get("fleets", {}))
-    spec = Spec(
-        text,
-        _text("the model", top, "name", default_name),
-        _text("the model", top, "description"),
-        _text("the model", top, "time_unit"),
-        positive("t_end", top.get("t_end", 100)),
-        fleets={name: _fleet(name, entry, sections, defined) for name, entry in fleets.items()},
-        **sections,
-    )
-    _check_size(spec)
-    for name in spec.dynamic:
-        if not spec.states[name].signed:
-            start = spec.parameters[f"{name}_initial"]
-            spec.parameters[f"{name}_initial"] = replace(start, low=max(start.low, 0.0))
-    return spec

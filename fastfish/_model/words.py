@@ -12,6 +12,10 @@ def own_name(spec: Spec, name: str) -> str:
     return name
 
 
+def limit_times(spec: Spec) -> list[str]:
+    return [own_name(spec, f"{name}_time") for name in spec.limits]
+
+
 def state_words(spec: Spec, name: str) -> str:
     """A name such as x1 says little; a short description says more."""
     description = spec.states[name].description

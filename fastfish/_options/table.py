@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import math
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,13 +14,15 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from .._errors import InputError, positive, unknown, whole
+from .._errors import InputError, finite, positive, unknown, whole
 from .._files.destination import PathLike
 from .values import name_list, read_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 METHODS = ("rk4", "dop853", "rosenbrock", "taylor")
+
+MOST_REPLICATES, MOST_QUANTILES = 2_000_000, 1001
 
 # The default accuracy, and its range. Rounding allows no less.
 ACCURACY, _ACCURACIES = 1e-3, (1e-13, 0.1)
@@ -56,8 +59,19 @@ def _times(name: str, value: Any) -> Array:
     return np.sort(np.atleast_1d(read_values(name, value)))
 
 
-def _whole(least: int) -> Kind:
-    return Kind("int", lambda name, value: whole(name, value, least), {"type": int})
+def _quantiles(name: str, value: Any) -> tuple[float, ...]:
+    if not 0 <= (shares := _times(name, value))[0] <= shares[-1] <= 1 or len(shares) > MOST_QUANTILES:
+        raise InputError(f"{name} are shares between 0 and 1, such as 0.05, and no more than {MOST_QUANTILES} of them")
+    return tuple(shares.tolist())
+
+
+def _whole(least: int, most: float = math.inf) -> Kind:
+    def check(name: str, value: Any) -> int:
+        if (number := whole(name, value, least)) > most:
+            raise InputError(f"{name} = {number:,} is too many; the limit is {most:,}")
+        return number
+
+    return Kind("int", check, {"type": int})
 
 
 _FLAG = Kind("bool", lambda name, value: bool(value), {"action": "store_true"})
@@ -82,7 +96,9 @@ def _option(kind: Kind, metavar: str, text: str, default: Any = None, local: boo
 @dataclass(frozen=True)
 class Options:
     t_end: float | None = _option(
-        _POSITIVE, "T", "length of each run (default: the last of the times, or else the model's)"
+        Kind("float", finite, {"type": float}),
+        "T",
+        "time at which each run ends (default: the last of the times, or else the model's)",
     )
     times: Array | None = _option(
         Kind("str or array", _times), "LO:HI:N", "save the states and outputs at these times; a list works too"
@@ -100,6 +116,23 @@ class Options:
     attractor: bool = _option(_FLAG, "", "tell equilibria, cycles and chaos apart", False)
     sensitivity: tuple[str, ...] = _option(_NAMES, "PARAM,...", "derivatives with respect to these parameters", ())
 
+    replicates: int | None = _option(
+        _whole(0, MOST_REPLICATES),
+        "N",
+        "runs for each point, of which statistics are saved (default: the rows of the draws, or else 200 in a sweep of "
+        "a random model); 0 runs the model without its noise",
+    )
+    draws: Any = _option(
+        Kind("path, DataFrame or mapping of columns"),
+        "FILE",
+        "a table of parameter values, or a NetCDF file with a dimension draw; each replicate takes the next row",
+        local=True,
+    )
+    quantiles: tuple[float, ...] | None = _option(
+        Kind("str or list of float", _quantiles), "Q,...", "of the replicates (default 0.05,0.5,0.95)"
+    )
+    each_replicate: bool = _option(_FLAG, "", "save every run, in place of statistics", False)
+
     accuracy: float | None = _option(
         _between(*_ACCURACIES),
         "A",
@@ -114,7 +147,11 @@ class Options:
     rtol: float | None = _option(
         _between(*_TOLERANCES), "R", "a relative tolerance for each step, in place of accuracy; runs are then unchecked"
     )
-    dt: float | None = _option(_POSITIVE, "H", "take fixed steps; a sample of points is checked against step control")
+    dt: float | None = _option(
+        _POSITIVE,
+        "H",
+        "take fixed steps; a sample of points is checked against step control, or under noise against half the step",
+    )
     max_step: float | None = _option(_POSITIVE, "H", "longest step")
     max_steps: int = _option(_whole(1), "N", "most steps in a run (default 10,000,000)", 10_000_000)
 

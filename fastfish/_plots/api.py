@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, unknown, warn
@@ -11,7 +12,7 @@ from .._files.reading import opened
 from .._options.table import documents_options
 from . import selection
 from .regions import TooManyBasins, has_equilibria, is_category, regions_of
-from .selection import Slice, spec_in, spread
+from .selection import Slice, extra_dimension, is_risk, spec_in, spread
 from .style import literal, save
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ def _has_few_basins(dataset: xr.Dataset, starts: list[str]) -> bool:
 
 
 def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
+    if risks := [str(name) for name, array in dataset.data_vars.items() if is_risk(array)]:
+        return risks[0]
+    if "replicates" in dataset.attrs:
+        return str(next(iter(dataset.data_vars)))
     spec = spec_in(dataset)
     # Under seasons, a stock that has died out is at rest too, which says less than its regime.
     seasonal = bool(spec and not spec.autonomous and "regime" in dataset and (dataset["regime"] >= 0).any())
@@ -119,15 +124,48 @@ def plot(
     return figure
 
 
+def _fan_names(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> list[str]:
+    """Quantiles over time. A sweep's own picture is its map of risk."""
+    quantile, has_risk = extra_dimension(dataset, "quantile"), any(map(is_risk, dataset.data_vars.values()))
+    if (
+        quantile in at
+        or "time" in at
+        or (not variable and has_risk and dataset.attrs.get("history") == "fastfish sweep" and len(dataset.dims) > 2)
+    ):
+        return []
+    names = [str(name) for name, array in dataset.data_vars.items() if {"time", quantile} <= set(array.dims)]
+    return [name for name in names if variable in (None, name, name.removeprefix("quantile_"))][:_MOST_SERIES]
+
+
+def draw_fan(statistics: xr.Dataset, runs: xr.Dataset, path: Path) -> None:
+    from .fans import fans
+
+    names = _fan_names(statistics, None, {})
+    own = [name.removeprefix("quantile_") for name in names]
+    figure = fans([statistics[name] for name in names], [runs[name if name in runs else name[:-1]] for name in own])
+    figure.suptitle(literal(f"{statistics.attrs['model_name']}: {statistics.attrs['replicates']:,} runs", 80))
+    save(figure, path)
+
+
 def _figure(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any], elasticity: bool) -> Figure:
     if not dataset.data_vars:
         raise InputError("the result has no variables")
     spec, title = spec_in(dataset), dataset.attrs.get("model_name", "")
     if dataset.attrs.get("history") == "fastfish sobol":
         figure, about = _sobol(dataset, variable), "Sobol indices"
+    elif (names := _fan_names(dataset, variable, at)) and not elasticity:
+        from .fans import fans
+
+        narrowed = selection.picked(dataset, at)
+        figure, about = (
+            fans([narrowed[name] for name in names]),
+            ", ".join(f"{k} = {float(narrowed[k]):.6g}" for k in at),
+        )
     else:
         known = [*map(str, dataset.data_vars), *["basin"] * bool(spec and has_equilibria(dataset, spec))]
         series = [name for name in known if name in dataset and "time" in dataset[name].dims and "time" not in at]
+        if any(map(is_risk, dataset.data_vars.values())):
+            series = []
         names = [variable] if variable else series[:_MOST_SERIES] or [default_variable(dataset, at)]
         if names[0] not in known:
             raise unknown("variable", names[0], known)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 12
 _MARKERS = {"fold": ("o", LINES[1]), "hopf": ("s", LINES[2]), "transcritical": ("^", LINES[3])}
+_MARKERS.update(period_doubling=("D", LINES[4]), neimark_sacker=("s", LINES[2]))
+_KINDS = {"hopf": "Hopf", "period_doubling": "period doubling", "neimark_sacker": "Neimark-Sacker"}
 _BRANCHES = {
     True: {"color": LINES[0], "linestyle": "-", "linewidth": 2.0, "zorder": 3},
     False: {"color": "#777777", "linestyle": "--", "linewidth": 0.9, "zorder": 2},
@@ -62,9 +64,7 @@ def draw_bifurcations(
     handles = [Line2D([], [], label="stable" if stable else "unstable", **style) for stable, style in _BRANCHES.items()]  # type: ignore[arg-type]
     for kind in (kind for kind in _MARKERS if any(kind == found for found, _ in events)):
         marker, colour = _MARKERS[kind]
-        handles.append(
-            Line2D([], [], label=kind.replace("hopf", "Hopf"), marker=marker, color=colour, mec="black", ls="")
-        )
+        handles.append(Line2D([], [], label=_KINDS.get(kind, kind), marker=marker, color=colour, mec="black", ls=""))
     figure.legend(handles=handles, loc="outside right center", frameon=False)
     figure.suptitle(literal(f"{spec.name}: equilibria along {parameter}"))
     save(figure, path)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib import colormaps
 
+from .._engine.analyses.replicates import USUAL_RISK
 from .regions import Regions
-from .selection import is_derivative, spread
+from .selection import is_derivative, is_risk, spread
 from .style import LINES, is_logarithmic, label, literal, panels
 
 if TYPE_CHECKING:
@@ -40,6 +41,11 @@ def lines(across: xr.DataArray, arrays: Sequence[xr.DataArray]) -> Figure:
         if is_derivative(array) and (reach := np.abs(values[np.isfinite(values)]).max(initial=0)):
             ax.axhline(0, color="grey", linewidth=0.6)
             ax.set_ylim(-1.05 * reach, 1.05 * reach)
+        if is_risk(array):
+            ax.axhline(USUAL_RISK, color="black", linewidth=0.8, linestyle="--")
+            ax.text(
+                0.99, USUAL_RISK, f"{100 * USUAL_RISK:g} %", transform=ax.get_yaxis_transform(), ha="right", va="bottom"
+            )
         ax.set_ylabel(label(array.name, array.attrs, 26 if len(arrays) > 1 else 45), fontsize=9)
         ax.set_xscale("log" if is_logarithmic(across.values) else "linear")
         if ax.get_subplotspec().is_last_row():

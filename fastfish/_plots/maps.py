@@ -12,8 +12,9 @@ from matplotlib.patches import Patch
 
 from fastfish_kernels import Array
 
+from .._engine.analyses.replicates import USUAL_RISK
 from .regions import Regions
-from .selection import Slice, is_derivative
+from .selection import Slice, is_derivative, is_risk
 from .style import MISSING, colour_range, is_logarithmic, label, literal, panels
 
 if TYPE_CHECKING:
@@ -110,6 +111,8 @@ def region_map(view: Slice, regions: Regions) -> Figure:
 
 
 def _colouring(array: xr.DataArray) -> tuple[dict[str, Any], str]:
+    if is_risk(array):
+        return {"cmap": colormaps["YlOrRd"].with_extremes(bad=MISSING), "norm": Normalize(0, 1)}, "neither"
     values = array.values
     signs = array.name in ("leading_eigenvalue", "lyapunov") and (values > 0).any() and (values < 0).any()
     centred = is_derivative(array) or bool(signs)
@@ -134,6 +137,13 @@ def heat_map(view: Slice, array: xr.DataArray) -> Figure:
     figure, sheets, x, y = _layout(view, _drawable(array.values), 1.2)
     meshes = [ax.pcolormesh(x, y, values.T, rasterized=True, **colouring) for ax, values in sheets]
     _add_colour_bar(figure, meshes[0], array, extend)
+    if is_risk(array):
+        across, up = (view.data[dim].values for dim in view.dims[:2])
+        for ax, risk in sheets:
+            if min(risk.shape) > 1 and np.nanmin(risk) < USUAL_RISK < np.nanmax(risk):
+                line = ax.contour(across, up, risk.T, [USUAL_RISK], colors="black", linewidths=1.4)
+                ax.clabel(line, fmt=lambda level: f"{100 * level:g} %", fontsize=9)
+        figure.axes[-1].axhline(USUAL_RISK, color="black", linewidth=1.4)
     return figure
 
 

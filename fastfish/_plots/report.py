@@ -22,7 +22,7 @@ from .._files.seal import UNSEALED, seal
 from .._options.table import documents_options
 from .api import default_variable
 from .regions import is_category, regions_of
-from .selection import is_derivative, spec_in, spread
+from .selection import extra_dimension, is_derivative, spec_in, spread
 from .style import colour_range, is_logarithmic
 
 if TYPE_CHECKING:
@@ -55,9 +55,15 @@ def _entry(data: xr.Dataset, name: str) -> dict[str, Any]:
     return {**entry, "data": _pack(values), "centred": centred, "range": colour_range(values, centred)}
 
 
+def _axes(dataset: xr.Dataset) -> list[str]:
+    """The swept ones first, since the first two are the map's."""
+    last = ("time", extra_dimension(dataset, "quantile"), extra_dimension(dataset, "replicate"))
+    return sorted(map(str, dataset.dims), key=lambda dim: last.index(dim) if dim in last else -1)
+
+
 def _thinned(dataset: xr.Dataset, most_points: float) -> xr.Dataset:
     """Drops values from the sliders' axes first, and from the map's own only after that."""
-    dims = sorted(map(str, dataset.dims), key=lambda dim: dim == "time")
+    dims = _axes(dataset)
     sizes = {dim: min(dataset.sizes[dim], _MOST_ALONG_AN_AXIS) for dim in dims}
     while math.prod(sizes.values()) > max(most_points, 2 ** len(dims)):
         longest = max([dim for dim in dims[2:] if sizes[dim] > 12] or dims, key=sizes.__getitem__)
@@ -75,7 +81,7 @@ def _content(dataset: xr.Dataset, data: xr.Dataset) -> dict[str, Any]:
             "log": is_logarithmic(data[dim].values),
             "of": dataset.sizes[dim],
         }
-        for dim in sorted(map(str, data.dims), key=lambda dim: dim == "time")
+        for dim in _axes(data)
     ]
     columns = [
         str(name) for name, c in data.coords.items() if spec and c.dims == ("point",) and name in spec.parameters

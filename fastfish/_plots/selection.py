@@ -10,7 +10,9 @@ import numpy as np
 
 from .._errors import InputError, finite, quoted, unknown, warn
 from .._model.parameters import resolve
-from .._model.spec import Spec, read_spec
+from .._model.reader import read_spec
+from .._model.spec import Spec
+from .._model.words import own_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,6 +25,16 @@ _MOST_VALUES = {1: 50_000, 2: 1200}
 
 def spec_in(dataset: xr.Dataset) -> Spec | None:
     return read_spec(dataset.attrs["model"], dataset.attrs.get("model_name", "")) if "model" in dataset.attrs else None
+
+
+def extra_dimension(dataset: xr.Dataset, name: str) -> str | None:
+    """What "quantile" or "replicate" is called in a result, if it has that dimension."""
+    spec = spec_in(dataset)
+    return own if (own := own_name(spec, name) if spec else name) in dataset.dims else None
+
+
+def is_risk(array: xr.DataArray) -> bool:
+    return "risk_of" in array.attrs
 
 
 def spread(size: int, most: int) -> Any:
@@ -52,11 +64,24 @@ def _nearest(dataset: xr.Dataset, name: str, wanted: Any) -> int:
     return index
 
 
-def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any]) -> Slice:
+def _picks(dataset: xr.Dataset, at: Mapping[str, Any]) -> dict[str, int]:
     for name in at:
         if name not in dataset.dims:
             raise unknown("axis", name, map(str, dataset.dims))
-    picks = {name: _nearest(dataset, name, value) for name, value in at.items()}
+    return {name: _nearest(dataset, name, value) for name, value in at.items()}
+
+
+def picked(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+    return dataset.isel(_picks(dataset, at))
+
+
+def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any]) -> Slice:
+    picks = _picks(dataset, at)
+    # The swept axes come first. Runs are drawn together only over time.
+    if (quantile := extra_dimension(dataset, "quantile")) in dataset[variable].dims and quantile not in picks:
+        picks[str(quantile)] = int(np.abs(dataset[quantile].values - 0.5).argmin())
+    if replicate := extra_dimension(dataset, "replicate"):
+        dataset = dataset.transpose(..., replicate)
     dims = [str(dim) for dim in dataset[variable].dims if dim not in picks]
     long = [dim for dim in dims if dataset.sizes[dim] > 1] or dims[:1]
     if not long:

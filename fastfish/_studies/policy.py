@@ -22,7 +22,7 @@ from .._model.words import own_name
 from .._options.table import Options, documents_options
 from .._options.values import name_list, read_number
 from .._plots.regions import is_word
-from .._plots.selection import spec_in
+from .._plots.selection import extra_dimension, is_risk, spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -88,6 +88,12 @@ class _Candidates:
         self.conditions = [_condition(dataset, text) for text in [*self.texts, *implied]]
         used = [*self.variables, *(variable for variable, _ in self.conditions)]
         self.dims = [str(dim) for dim in dict.fromkeys(d for v in sorted(used, key=lambda v: -v.ndim) for d in v.dims)]
+        if extra_dimension(dataset, "replicate") in self.dims:
+            raise InputError("choosing among single runs would pick the luckiest. Sweep without --each-replicate.")
+        quantile = extra_dimension(dataset, "quantile")
+        is_picked = any(re.match(rf"{quantile}\s*=", text) for text in self.texts)
+        if quantile in self.dims and dataset.sizes[quantile] > 1 and not is_picked:
+            raise InputError(f"say which quantile is meant, as in --where {quantile}={dataset[quantile].values[0]:g}")
         self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
         self.met = [0] * len(self.conditions)
         if not self.dims:
@@ -234,6 +240,8 @@ def tradeoff(
 ) -> xr.Dataset:
     """The points of a sweep at which neither of two variables can be bettered without worsening the other.
 
+    More is better, except for a risk.
+
     Parameters
     ----------
     result : Dataset or path
@@ -278,7 +286,9 @@ def _tradeoff(dataset: xr.Dataset, first: str, second: str, options: Options) ->
     import xarray as xr
 
     candidates = _Candidates(dataset, [first, second], options.where)
-    signs = np.array([[-1.0 if name in name_list(options.minimize) else 1.0] for name in (first, second)])
+    signs = np.array(
+        [[-1.0 if name in name_list(options.minimize) or is_risk(dataset[name]) else 1.0] for name in (first, second)]
+    )
     scores, at = np.empty((2, 0)), np.empty((len(candidates.dims), 0), int)
     for region, values, qualifies in candidates.blocks():
         scores = np.hstack([scores, signs * [v[qualifies] for v in values]])

@@ -81,6 +81,7 @@ def sobol(
     out: PathLike | None = None,
     plot: PathLike | None = None,
     t_end: float | None = None,
+    replicates: int | None = None,
     accuracy: float | None = None,
     rtol: float | None = None,
     max_step: float | None = None,
@@ -140,6 +141,10 @@ def sobol(
     for variable in plan.variables:
         if variable.name in names and variable.dtype != "f8":
             raise InputError(f"{variable.name} is a category, and Sobol indices need a number")
+        if variable.name in names and variable.extra:
+            raise InputError(
+                f"{variable.name} has a value for each {variable.extra}, and Sobol indices need one number"
+            )
     runs = execute.in_memory(plan, options)
     varying = [name for name in names if _varies(plan, name, runs[name].values)]
     if constant := ", ".join(name for name in names if name not in varying):
@@ -163,7 +168,7 @@ def sobol(
         "lower_bound": ("parameter", low, described("lower end of the range")),
         "upper_bound": ("parameter", high, described("upper end of the range")),
     }
-    settings = {**solver_attributes(plan.request), "n": np.int32(size), "seed": str(seed)}
+    settings = {**solver_attributes(spec, plan.request), "n": np.int32(size), "seed": str(seed)}
     dataset = with_encoding(xr.Dataset(variables, coordinates, attributes(spec, plan.grid, "sobol", settings)))
     if path:
         save_result(dataset, path)

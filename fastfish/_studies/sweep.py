@@ -10,19 +10,27 @@ from typing import TYPE_CHECKING, Any
 
 from .._engine import execute
 from .._engine.plan import Plan, make_plan
+from .._engine.request import end_of
+from .._engine.sampling import REPLICATES
 from .._errors import InputError
 from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import result_to_return
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
+from .._model.spec import Spec
 from .._options.table import Options, documents_options
 from .._options.values import evenly_spaced
+from .._plots.api import draw_fan
 from .._plots.api import plot as draw
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SAMPLES_IN_TIME = 1001
+_SAMPLES_IN_TIME, _RUNS_IN_A_FAN = 1001, 3
+
+
+def _usual_times(spec: Spec, options: Options) -> Any:
+    return evenly_spaced(spec.t_start, end_of(spec, options), _SAMPLES_IN_TIME)
 
 
 def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Options) -> Plan:
@@ -55,6 +63,11 @@ def sweep(
     all_equilibria: bool = False,
     attractor: bool = False,
     sensitivity: str | Sequence[str] | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    draws: Any = None,
+    quantiles: Any = None,
+    each_replicate: bool = False,
     plot: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -117,6 +130,11 @@ def simulate(
     keep: str | Sequence[str] | None = None,
     points: Any = None,
     sensitivity: str | Sequence[str] | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    draws: Any = None,
+    quantiles: Any = None,
+    each_replicate: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -133,6 +151,9 @@ def simulate(
         A NetCDF file, a CSV file or a picture.
     times : str or array, optional
         The times to save; by default 1001, from the start to `t_end`.
+    replicates : int, optional
+        Runs for each point, of which statistics are saved; 0 runs the model without its noise. By default a random
+        model has one run, or 200 for a picture.
 
     Returns
     -------
@@ -147,14 +168,19 @@ def simulate(
     """
     options, spec = Options.given(locals()), spec_of(model)
     if options.times is None:
-        options = dataclasses.replace(options, times=evenly_spaced(0, options.t_end or spec.t_end, _SAMPLES_IN_TIME))
+        options = dataclasses.replace(options, times=_usual_times(spec, options))
+    is_drawn = isinstance(out, str | os.PathLike) and Path(out).suffix.lower() in PICTURES
+    if spec.is_random and replicates is None and draws is None and is_drawn:
+        options = dataclasses.replace(options, replicates=REPLICATES)
     plan = make_plan(spec, values, options, "simulate")
     if isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc":
         execute.to_file(plan, options)
         return result_to_return(out)
     path = None if out is None else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
     dataset = execute.in_memory(plan, options)
-    if path and path.suffix.lower() in PICTURES:
+    if path and is_drawn and any(variable.extra == "quantile" for variable in plan.variables):
+        draw_fan(dataset, execute.first_runs(plan, options, _RUNS_IN_A_FAN), path)
+    elif path and is_drawn:
         draw(dataset, out=path, overwrite=overwrite)
     elif path:
         save_result(dataset, path)

@@ -1,16 +1,18 @@
 """Everything that is derived from a model. `System` calls these, and caches the results."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.longrun import SteadyEquations
+from fastfish_kernels.longrun import HELD, SteadyEquations
 
 from . import switches
+from .events import since_start
 from .flow import zero_at_zero
-from .functions import ZERO, Expr, gross, parts
+from .functions import ZERO, Expr, IfEqual, IfLess, constant, gross, parts
 from .lower import lower
 from .model import TIME, SymbolicModel, along
 from .thresholds import SlidingModel, Thresholds
@@ -46,12 +48,16 @@ def steady(model: SymbolicModel) -> SteadyEquations:
             if other in present and (entry := _rate_along(model, name, {other: sympy.S.One})) != 0:
                 terms["slope", i, j] = entry
         terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
+        if name in model.held:
+            own = terms.get(("slope", i, i), ZERO)
+            terms["slope", i, i] = IfEqual(x, 0, IfLess(model.held[name], 0, constant(-HELD), own), own)
     functions = parts([model.rates[name] for name in model.dynamic], sympy.Function)
     return SteadyEquations(
         signed=tuple(name in model.signed for name in model.dynamic),
         factored=tuple(name in model.per_head for name in model.dynamic),
         rational=not any(part.has_free(*states) for part in functions),
         terms=_of_dynamic(model, terms),
+        has_events=bool(model.spec.dynamic_events),
         n_shares=len(model.dynamic) - len(model.spec.dynamic),
     )
 
@@ -66,7 +72,9 @@ def parameter_slopes(model: SymbolicModel, wrt: Sequence[str], dependents: Seque
 def start_tangents(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
     directions = [model.direction(name, dependents) for name in wrt]
     entries = [
-        direction.get(model.parameters[f"{name}_initial"], ZERO) for direction in directions for name in model.states
+        direction.get(model.parameters[f"{name}_initial"], ZERO)
+        for direction in directions
+        for name in model.spec.states
     ]
     return lower(dict(enumerate(entries)), [TIME], model.parameters.values())
 
@@ -102,5 +110,22 @@ def smooth_outputs(model: SymbolicModel) -> dict[str, bool]:
 
 
 def periods(model: SymbolicModel) -> Formulas:
-    found = switches.periods([model.rates[name] for name in model.dynamic], _dynamic(model))
+    """Besides those of `switches.periods`, ("since", k) are the times before which nothing repeats yet."""
+    spec, events = model.spec, model.spec.dynamic_events
+    of_events = [f for e in events for f in (*(f for name, f in e.sets if name in spec.dynamic), e.when) if f]
+    found = switches.periods(
+        [*(model.rates[name] for name in model.dynamic), *map(model.expression, of_events)], _dynamic(model)
+    )
+    since = [
+        constant(math.inf if series.after is None else series.end - spec.t_start)
+        for name, series in spec.series.items()
+        if name in spec.drivers
+    ]
+    for k, event in enumerate(events):
+        if event.every:
+            found["saw", -1 - k] = model.expression(event.every)
+            since.append(since_start(model, event.first) - found["saw", -1 - k])
+        numbers = sorted((time for time in event.at if time.op == "number"), key=lambda time: time.value)
+        since += [since_start(model, time) for time in (*numbers[-1:], *(t for t in event.at if t.op != "number"))]
+    found.update({("since", k): time for k, time in enumerate(since)})
     return lower(found, [TIME], model.parameters.values())

@@ -3,15 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import ABSENT, Flow, Kind
+from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind
 
 from . import switches
-from .factor import Inseparable, floored_quotient, split
+from .factor import Inseparable, floored_quotient, per_head, split
 from .functions import (
     ZERO,
     Exp,
@@ -93,6 +94,15 @@ def _as_ratios(part: Expr) -> Expr:
     return part
 
 
+@dataclass
+class Jumps:
+    """The events of a flow."""
+
+    lowered: list[Event]
+    watched: list[Expr]  # their conditions
+    terms: list[Expr]  # those and their resets, in the flow's coordinates
+
+
 class FlowBuilder:
     def __init__(
         self,
@@ -119,7 +129,13 @@ class FlowBuilder:
         signed, quotient = self.model.spec.is_signed(name), self.model.per_head.get(name)
         # A state that depends on nothing else moves one way only, so it cannot fall and then recover.
         others = [TIME, *(x for other, x in self.model.states.items() if other != name)]
-        if (quotient is not None and quotient.has_free(*others)) or (self.in_logs and not signed):
+        x, resets = self.model.states[name], self.model.resets[name]
+        # A map such as Ricker's can fall by hundreds of orders of magnitude in one turn.
+        can_plunge = quotient is not None and (
+            quotient.has_free(*others) or any(parts([per_head(reset, x) or ZERO], Exp) for reset in resets)
+        )
+        can_cross = (signed and resets) or any(per_head(b, x) is None for b in self.model.noise.get(name, {}).values())
+        if (can_plunge and not can_cross) or (self.in_logs and not signed):
             return Kind.LOG
         return Kind.SIGNED if signed else Kind.POSITIVE
 
@@ -181,9 +197,11 @@ class FlowBuilder:
             for rate, row in zip(rates, slopes)
         ]
 
-    def lower(self, part: str, results: dict[Any, Expr] | list[Expr], gather: bool = False) -> Formulas:
+    def lower(
+        self, part: str, results: dict[Any, Expr] | list[Expr], gather: bool = False, more: Sequence[Expr] = ()
+    ) -> Formulas:
         keyed = results if isinstance(results, dict) else dict(enumerate(results))
-        return lower(keyed, self.changing, self.model.parameters.values(), gather, part)
+        return lower(keyed, [*self.changing, *more], self.model.parameters.values(), gather, part)
 
     def conversions(self) -> tuple[list[Expr], list[Expr]]:
         logged = [kind == Kind.LOG for kind in self.kinds]
@@ -196,13 +214,14 @@ class FlowBuilder:
             coordinates += [IfEqual(x, 0, 0, s / x) if log else s for x, s, log in zip(self.x, block, logged)]
         return values, coordinates
 
-    def flow(self) -> Flow:
+    def flow(self, events: Jumps) -> Flow:
         rates, (values, coordinates) = self.rates[: len(self.u)], self.conversions()
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]
         sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.layer > 0) if directions else ({}, {})
         written = [self.model.rates[name] for name in self.names]
+        noise = [factor for name in self.names for factor in self.model.noise.get(name, {}).values()]
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(
             kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
@@ -210,10 +229,15 @@ class FlowBuilder:
             rates=self.lower("rates", self.rates, gather=True),
             values=self.lower("values", values),
             coordinates=lower(dict(enumerate(coordinates)), plain, self.model.parameters.values(), part="coordinates"),
-            step_limits=self.lower("step limits", switches.step_limits(written, self.x), gather=True),
+            step_limits=self.lower(
+                "step limits", switches.step_limits([*written, *events.watched, *noise], self.x), gather=True
+            ),
             crossings=self.lower("crossings", self.crossings()),
             sides=self.lower("sides", sides),
             jumps=self.lower("jumps", jumps),
+            events=tuple(events.lowered),
+            origin=abs(self.model.spec.t_start),
+            event_terms=self.lower("event terms", [*rates, *events.terms]) if events.terms else None,
         )
 
     def jacobian(self) -> Formulas:

@@ -3,6 +3,7 @@
 SymPy's own would rewrite formulas by complex algebra: exp(x - 800) as 0*exp(x), or sqrt(x)**2 as x.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fastfish_kernels.compiler import Op
+from fastfish_kernels.compiler import Op, Table
 
 from .._model.functions import BY_NAME, CHOICES, IN_NUMPY, Function, Shape, namespace
 
@@ -79,6 +80,21 @@ class Shared(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return ONE
+
+
+class Lookup(sympy.Function):
+    """The value that a table has at a time. `end` is the table of the times at which it next changes."""
+
+    table: Table
+    end: Table | None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ZERO
+
+
+@functools.cache
+def lookup(table: Table, end: Table | None = None) -> Any:
+    return _subclass(f"{table.values[:13]}_{table.starts[5:13]}", Lookup, table=table, end=end)
 
 
 def _subclass(name: str, base: Any, **attributes: Any) -> Any:

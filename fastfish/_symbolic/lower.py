@@ -17,7 +17,7 @@ import sympy
 from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
 
 from .._model.functions import CHOICES, Function, namespace
-from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Shared
+from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Lookup, Shared
 
 # What is being derived, and the user's names for the symbols, for when formulas are shown.
 subject: contextvars.ContextVar[tuple[str, Mapping[str, str]]] = contextvars.ContextVar("subject")
@@ -77,6 +77,8 @@ class _Literal:
         if isinstance(expr, Choice):
             test = Value(expr.comparison, *map(self.literal, expr.args[:2]))
             return where(test, *map(self, expr.args[2:]))
+        if isinstance(expr, Lookup):
+            return Value(Op.LOOKUP, self(expr.args[0]), constant=expr.table)
         if isinstance(expr, Shared):
             return self(expr.args[0])
         return getattr(_ON_LANES, expr.record.name)(*map(self, expr.args))

@@ -8,8 +8,26 @@ import sympy
 from .._model.formula import Formula
 from .._model.spec import OWN_CATCH, Spec
 from .factor import per_head
-from .functions import ONE, ZERO, Expr, Floor, IfEqual, IfLess, Nearest, Size, constant, in_sympy, reciprocal, slope
+from .functions import (
+    ONE,
+    ZERO,
+    Expr,
+    Floor,
+    IfEqual,
+    IfLess,
+    Most,
+    Nearest,
+    Shared,
+    Size,
+    constant,
+    in_sympy,
+    lookup,
+    reciprocal,
+    slope,
+)
+from .tables import tables_of
 
+# Since the start of the run.
 TIME = sympy.Symbol("t")
 
 
@@ -20,11 +38,44 @@ class SymbolicModel:
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
         self._functions = in_sympy(floor=self._floor)
-        self.named = {"t": TIME, OWN_CATCH: sympy.Symbol("catch"), **self.parameters, **self.states}
+        self.named = {
+            "t": TIME + constant(spec.t_start),
+            OWN_CATCH: sympy.Symbol("catch"),
+            **self.parameters,
+            **self.states,
+        }
+        for name, pieces in tables_of(spec)[0].items():
+            self.named[name] = lookup(pieces.value, pieces.end)(TIME)
+            if pieces.slope and pieces.start:
+                self.named[name] += lookup(pieces.slope)(TIME) * Shared(TIME - lookup(pieces.start)(TIME))
+        for event in spec.events.values():
+            self.named.update(
+                {
+                    name: sympy.Symbol(f"draw{len(self.named) + k}")
+                    for k, name in enumerate(event.draws)
+                    if name not in self.named
+                }
+            )
         for name, formula in spec.named_formulas.items():
             if name not in self.parameters:
                 self.named[name] = self.expression(formula)
+        self.named.update({f"limit {name}": self.expression(condition) for name, condition in spec.limits.items()})
         self.rates = {name: self.expression(state.formula) for name, state in spec.states.items()}
+        self.noise = {
+            name: {spec.sources.index(source): self.expression(formula) for source, formula in state.noise}
+            for name, state in spec.states.items()
+        }
+        # The rates as written, of the states that they could take below zero and that are held there.
+        self.held = {
+            name: self.rates[name]
+            for name, state in spec.states.items()
+            if state.stays and per_head(self.rates[name], self.states[name]) is None
+        }
+        self.rates.update(
+            {name: IfEqual(self.states[name], 0, Most(rate, 0), rate) for name, rate in self.held.items()}
+        )
+        for k, name in enumerate(spec.clocks):
+            self.states[name], self.rates[name] = sympy.Symbol(f"clock{k}"), ZERO
 
     def _floor(self, x: Expr) -> Expr:
         """Written as a choice, each step in the states is a threshold that a run can slide along."""
@@ -49,10 +100,18 @@ class SymbolicModel:
         return {name: quotient for name, quotient in found.items() if quotient is not None}
 
     @functools.cached_property
+    def resets(self) -> dict[str, list[Expr]]:
+        """For each state, all that events set it to."""
+        found: dict[str, list[Expr]] = {name: [] for name in self.states}
+        for name, formula in (pair for event in self.spec.events.values() for pair in event.sets):
+            found[name].append(self.expression(formula))
+        return found
+
+    @functools.cached_property
     def magnitudes(self) -> dict[Expr, Expr]:
         """The size of each state, against which its error counts. One that can reach zero keeps a floor."""
         magnitudes = {}
-        for name, x in self.states.items():
+        for name, x in ((name, self.states[name]) for name in self.spec.states):
             start = Size(self.parameters[f"{name}_initial"])
             floor = 1e-3 if name in self.signed else 0 if name in self.per_head else 1e-6
             magnitudes[x] = Size(x) + floor * IfEqual(start, 0, 1, start)

@@ -13,10 +13,12 @@ from .functions import (
     Floor,
     IfEqual,
     IfLess,
+    Lookup,
     Most,
     Remainder,
     Size,
     constant,
+    lookup,
     of_shape,
     parts,
     reciprocal,
@@ -60,6 +62,8 @@ def step_limits(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
             # Where u curves, the straight-line estimate is shortened, so that steps close in from this side.
             time = -u * per_speed
             limits["switch", time / (1 + Size(slope(slope(u, TIME), TIME) * time * per_speed))] = None
+    for part in parts(rates, Lookup):
+        limits.update({("corner", lookup(part.end)(TIME) - TIME): None} if part.end else {})
     return {(kind, k): limit for k, (kind, limit) in enumerate(limits)}
 
 
@@ -74,7 +78,7 @@ def periods(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
     return found
 
 
-def _swapper(tests: list[Any]) -> Callable[[Expr], Expr]:
+def swapper(tests: list[Any]) -> Callable[[Expr], Expr]:
     """Gives the choices that make these tests their other result."""
     return rewriter(lambda c: c.func(*c.args[:2], *c.args[:1:-1]) if (c.func, *c.args[:2]) in tests else c)
 
@@ -101,7 +105,7 @@ def jumps(
             else:
                 other_side = substituter({switch: IfLess(0, rising, 1e-12, 1 - 1e-12) * switch.args[1]})
         else:
-            (kind, a, b), other_side = switch[0], _swapper(switch)
+            (kind, a, b), other_side = switch[0], swapper(switch)
             level = b - a
             sides[k, tuple(j for j, part in enumerate(saws) if level.has(part))] = kind(a, b, 1, 0)
         beyond = {u: other_side(rate) for u, rate in rates.items()}

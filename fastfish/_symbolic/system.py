@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import fastfish_kernels
 from fastfish_kernels.compiler import Formulas, cache, is_shown
-from fastfish_kernels.integrate import LAYER, Flow
+from fastfish_kernels.integrate import LAYER, Diffusion, Flow
 from fastfish_kernels.longrun import Dynamics, SteadyEquations, Thresholds
 
 from .._model.spec import Spec
+from .tables import tables_of
 
 if TYPE_CHECKING:
     from .model import SymbolicModel
@@ -101,9 +102,11 @@ class System:
 
     @_derived
     def flow(self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, layer: float) -> Flow:
+        from .events import events_of
         from .flow import FlowBuilder
 
-        return FlowBuilder(self._model, states, wrt, dependents, in_logs, layer).flow()
+        builder = FlowBuilder(self._model, states, wrt, dependents, in_logs, layer)
+        return builder.flow(events_of(builder))
 
     @_derived
     def flow_jacobian(
@@ -112,6 +115,13 @@ class System:
         from .flow import FlowBuilder
 
         return FlowBuilder(self._model, states, wrt, dependents, in_logs, layer).jacobian()
+
+    @_derived
+    def diffusion(self) -> Diffusion:
+        from .flow import FlowBuilder
+        from .noise import diffusion
+
+        return diffusion(FlowBuilder(self._model, tuple(self.spec.states), (), (), False, 0.0))
 
     @_kept
     def dynamics(self) -> Dynamics:
@@ -235,6 +245,7 @@ def system_of(spec: Spec) -> System:
     """Models that differ only in their numbers and descriptions share a system."""
     parameters = [(name, q.formula if any(q.formula.names()) else None) for name, q in spec.parameters.items()]
     sections = (spec.definitions, spec.states, spec.outputs)
-    formulas = [[(name, q.formula, q.signed) for name, q in section.items()] for section in sections]
-    key = cache.digest(parameters, formulas, spec.fleets)
+    formulas = [[(name, q.formula, q.signed, q.stays, q.noise) for name, q in section.items()] for section in sections]
+    key = cache.digest(parameters, formulas, spec.fleets, spec.t_start, tables_of(spec), spec.events, spec.limits)
+    key = cache.digest(key, [series.after is None for series in spec.series.values()])
     return _systems.setdefault(key, System(spec, key))

@@ -144,3 +144,8 @@ def test_results_do_not_depend_on_chunks_or_workers():
     options = {"model": LORENZ, "values": {"rho": "10:40:60"}, "t_end": 25, "keep": "x,y,z,accuracy"}
     whole = ff.sweep(**options, workers=1, chunk_size=60)
     assert {"met", "missed"} == set(words(whole.accuracy)) and whole.identical(ff.sweep(**options, chunk_size=7))
+
+
+def test_a_sum_that_begins_at_the_end_is_zero():
+    result = ff.sweep(model({"x": ("-x", 1), "sum": ("where(t < 7, 0, x)", 0)}, t_end=7))
+    assert (result["sum"], words(result.accuracy)) == (0, "met")

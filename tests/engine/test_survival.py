@@ -143,6 +143,18 @@ def cluster(tmp_path, unbroken):
                 worker.wait()
 
 
+def test_random_runs_survive_a_kill_and_go_to_a_cluster_with_their_series(cluster):
+    source, grid = ROOT / "examples" / "albacore.toml", {"F": "0:0.3:40", "trigger": "0:160:20"}
+    line = ["sweep", source, *(f"{name}={values}" for name, values in grid.items()), "--chunk-size", 20, "-o", "out.nc"]
+    unbroken = ff.sweep(source, grid, replicates=1000)
+    process = subprocess.Popen(command(*line, "--replicates", 1000, "--workers", 1), stderr=subprocess.DEVNULL)
+    wait_for(lambda: saved_bytes() > 2000)
+    process.kill()
+    process.wait()
+    assert "Resuming" in run(*line, "--replicates", 1000, "--scheduler", cluster[0].scheduler_address).stderr
+    assert xr.load_dataset("out.nc").identical(unbroken)
+
+
 def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(cluster, unbroken):
     import distributed
 

@@ -10,16 +10,19 @@ import pytest
 import xarray as xr
 
 import fastfish as ff
-from helpers import DATA
+from helpers import DATA, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
 
+RANDOM = ROOT / "examples" / "albacore.toml"
 RICH = {"times": "0:70:3", "all_equilibria": True, "attractor": True, "sensitivity": "E"}
 SWEEPS = {
     "victoria": ("victoria", {"migration": "1:0:4", "tax": [0.3, 0, 0.1]}, {"sensitivity": "tax"}),
     "everything": ("prawn", {"E": "0:4:5", "k1": [0, 100]}, RICH),
     "one point": ("three-species", {}, {}),
     "table": ("reserve", {}, {"points": {"phi": [0.5, 0.1], "name": ["a", "é"]}}),
+    "risk": (RANDOM, {"F": [0.1, 0.2]}, {"replicates": 9, "times": [2000, 2020], "dt": 0.25}),
+    "replicates": (RANDOM, {"F": "0:0.3:4"}, {"draws": {"r": [0.3, 0.4]}, "each_replicate": True, "dt": 0.25}),
 }
 
 
@@ -52,7 +55,8 @@ def test_the_profile(written):
 
 @pytest.mark.skipif(not shutil.which("ncdump"), reason="needs netcdf-bin")
 def test_ncdump(written):
-    assert 'flag_meanings = "ok diverged' in subprocess.check_output(["ncdump", "r.nc"], text=True)
+    words = "stable unstable" if "stability" in written else "ok diverged"
+    assert f'flag_meanings = "{words}' in subprocess.check_output(["ncdump", "r.nc"], text=True)
 
 
 def test_cf_compliance(written):
@@ -96,6 +100,18 @@ def test_version_1_files_still_open():
     ff.plot(DATA / "version1.nc", "d_x_eq_d_tax", out="old.png", elasticity=True)
     ff.report(DATA / "version1.nc", "old.html")
     assert ff.best(DATA / "version1.nc", "catch_eq").catch_eq == old.catch_eq.max()
+
+
+def test_version_2_files_still_open():
+    old = xr.load_dataset(DATA / "version2.nc")
+    assert old.attrs["format_version"] == 2 and old.attrs["model"] == ff.Model.load(DATA / "version2.toml").text
+    settings = {key: old.attrs[key] for key in ("replicates", "dt", "t_end")}
+    values = {name: old[name].values for name in ("F", "trigger")}
+    new = ff.sweep(DATA / "version2.toml", values, times=old.time.values, seed=int(old.attrs["seed"]), **settings)
+    xr.testing.assert_allclose(new[list(old)], old, rtol=1e-6, atol=1e-9)
+    ff.plot(DATA / "version2.nc", out="old.png")
+    ff.report(DATA / "version2.nc", "old.html")
+    assert ff.best(DATA / "version2.nc", "collapse_risk", minimize=True).collapse_risk == old.collapse_risk.min()
 
 
 def test_text_that_is_not_ascii_survives_h5netcdf():

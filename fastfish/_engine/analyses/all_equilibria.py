@@ -23,6 +23,11 @@ _COEXISTENCE = ("none", "unstable", "marginal", "stable")
 def require_autonomous(spec: Spec) -> None:
     if not spec.dynamic:
         raise InputError("no rate reads a state, so the model has only accumulators and no equilibria")
+    if spec.dynamic_events:
+        raise InputError(
+            f"{spec.name} has events, so its equilibria are not those of its rates. "
+            "A plain sweep finds the state that repeats, and --attractor any other behaviour."
+        )
     if not spec.autonomous:
         raise InputError(
             f"the rates of {spec.name} depend on t, so it has no equilibria. "
@@ -35,6 +40,9 @@ class AllEquilibria(Analysis):
 
     def is_asked_for(self, options: Options) -> bool:
         return options.all_equilibria
+
+    def applies(self, options: Options) -> bool:
+        return options.draws is None
 
     def check(self, spec: Spec, options: Options) -> None:
         require_autonomous(spec)

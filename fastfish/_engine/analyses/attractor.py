@@ -23,6 +23,9 @@ class Attractor(Analysis):
     def is_asked_for(self, options: Options) -> bool:
         return options.attractor
 
+    def applies(self, options: Options) -> bool:
+        return options.draws is None
+
     def check(self, spec: Spec, options: Options) -> None:
         if not spec.dynamic:
             raise InputError("no rate reads a state, so the model has only accumulators and no attractor")

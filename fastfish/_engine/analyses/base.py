@@ -28,6 +28,10 @@ class Analysis(ABC):
         """If not, it still runs when `keep` names one of its variables."""
         return False
 
+    def applies(self, options: Options) -> bool:
+        """If not, it has no variables to offer."""
+        return True
+
     def check(self, spec: Spec, options: Options) -> None:  # noqa: B027
         """Refuses, before any work, a model that it cannot serve."""
 

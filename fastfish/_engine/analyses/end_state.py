@@ -1,12 +1,13 @@
 """The states and outputs at the end of each run, or at its times; and how it ended."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from fastfish_kernels import Array
 from fastfish_kernels.integrate import Accuracy, Status
 
 from ..._model.spec import Spec
-from ..._model.words import own_name
+from ..._model.words import limit_times, own_name
 from ..._options.table import ACCURACY, Options
 from ..batch import Batch
 from ..variables import Variable, category, describe, described, time_units
@@ -23,9 +24,34 @@ _REMEDIES = {
         "invalid: a formula gave no number, or a derived value left its bounds. "
         "Look for division by zero, and for log or sqrt of a negative number."
     ),
+    Status.ENDLESS_EVENT: (
+        "endless_event: an event fires again and again while next to no time passes. "
+        "Let it set the state well clear of its own condition."
+    ),
 }
 
 MISSED = f"accuracy {Accuracy.MISSED:d}"
+
+
+def status_variable(spec: Spec) -> Variable:
+    has_conditions = any(event.when for event in spec.events.values())
+    words = [status.name.lower() for status in Status if has_conditions or status != Status.ENDLESS_EVENT]
+    return category("status", "how the run ended", words)
+
+
+def limit_variables(spec: Spec) -> list[Variable]:
+    about = (described(f"first time of {name}", time_units(spec)) for name in spec.limits)
+    return list(map(Variable, limit_times(spec), about))
+
+
+def missed_warnings(options: Options, tally: Tally) -> list[str]:
+    if not tally[MISSED]:
+        return []
+    return [
+        f"{out_of(tally[MISSED], tally)} points missed the accuracy of {options.accuracy or ACCURACY:g} at "
+        "every tolerance, so their values cannot be relied on. Chaos does this, and a close pass by a saddle. "
+        "Shorten --t-end, loosen --accuracy or raise --max-steps; --attractor describes chaos without it."
+    ]
 
 
 def failures(tally: Tally) -> int:
@@ -38,6 +64,9 @@ class EndState(Analysis):
     def is_asked_for(self, options: Options) -> bool:
         return True
 
+    def applies(self, options: Options) -> bool:
+        return not options.replicates
+
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         timed = options.times is not None
         return [
@@ -45,20 +74,25 @@ class EndState(Analysis):
                 Variable(name, describe(spec, name), timed=timed, differentiable=True)
                 for name in (*spec.states, *spec.outputs)
             ),
-            category("status", "how the run ended", Status),
+            status_variable(spec),
             Variable("t_stop", described("time at which the run ended", time_units(spec))),
             category(own_name(spec, "accuracy"), "whether the saved values are within the accuracy", Accuracy),
+            *(dataclasses.replace(variable, differentiable=True) for variable in limit_variables(spec)),
         ]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         ends = batch.ends()
         values = dict(zip((*batch.spec.states, *batch.spec.outputs), ends.values[0]))
-        own = {"status": ends.runs.status, "t_stop": ends.runs.t, own_name(batch.spec, "accuracy"): ends.accuracy}
-        return {**values, **own}
+        own = {
+            "status": ends.runs.status,
+            "t_stop": ends.runs.t + batch.spec.t_start,
+            own_name(batch.spec, "accuracy"): ends.accuracy,
+        }
+        return {**values, **own, **dict(zip(limit_times(batch.spec), ends.reached[0]))}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         accuracy = counted("accuracy", results[own_name(spec, "accuracy")])
-        return counted("status", results["status"]) + accuracy + Tally(points=len(results["status"]))
+        return counted("status", results["status"]) + accuracy
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         lines = [shares_line("status", Status, tally)] if failures(tally) else []
@@ -68,10 +102,4 @@ class EndState(Analysis):
         hint = " A smaller --dt, or none, may also help." if options.dt else ""
         counts = {remedy: tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()}
         found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
-        if tally[MISSED]:
-            found.append(
-                f"{out_of(tally[MISSED], tally)} points missed the accuracy of {options.accuracy or ACCURACY:g} at "
-                "every tolerance, so their values cannot be relied on. Chaos does this, and a close pass by a saddle. "
-                "Shorten --t-end, loosen --accuracy or raise --max-steps; --attractor describes chaos without it."
-            )
-        return found
+        return found + missed_warnings(options, tally)

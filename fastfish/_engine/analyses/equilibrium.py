@@ -35,6 +35,9 @@ class Equilibrium(Analysis):
     def is_asked_for(self, options: Options) -> bool:
         return True
 
+    def applies(self, options: Options) -> bool:
+        return options.draws is None
+
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         names = (*spec.dynamic, *spec.outputs)
         variables = [

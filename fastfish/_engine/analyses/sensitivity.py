@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fastfish_kernels import Array
 
 from ..._model.spec import Spec
+from ..._model.words import limit_times
 from ..._options.table import Options
 from ..batch import Batch
 from ..variables import Variable, described
@@ -35,6 +36,7 @@ class Sensitivity(Analysis):
         results: dict[str, Array] = {}
         for block, parameter in enumerate(batch.wrt, 1):
             rows = dict(zip((*batch.spec.states, *batch.spec.outputs), batch.ends().values[block]))
+            rows.update(zip(limit_times(batch.spec), batch.ends().reached[block]))
             if "steady_values" in batch.computed:
                 rows.update(at_equilibrium(batch, block))
             results.update((f"d_{name}_d_{parameter}", row) for name, row in rows.items())

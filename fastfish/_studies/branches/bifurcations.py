@@ -13,6 +13,7 @@ from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.grid import as_mapping
 from ..._errors import InputError, warn
 from ..._files.destination import PICTURES, PathLike, check_destination
+from ..._model.maps import as_flow
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import check_bounds, parameter_name
 from ..._model.spec import Spec
@@ -25,7 +26,7 @@ from .family import Family, Point, Span
 _SEEDS, _EFFORT, _HALVINGS = 160, 3, 5
 
 # Where two kinds are found at one place, the first of these stands.
-_KINDS = ("transcritical", "fold", "hopf")
+_KINDS = ("transcritical", "fold", "hopf", "neimark_sacker", "period_doubling")
 
 
 def _seed_values(low: float, high: float) -> Array:
@@ -37,10 +38,11 @@ def _seed_values(low: float, high: float) -> Array:
 
 
 def _branches(spec: Spec, fixed: dict[str, float], name: str, low: float, high: float) -> list[Branch]:
+    is_map, spec = spec.is_map, as_flow(spec) if spec.is_map else spec
     values = _seed_values(low, high)
     roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
     typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
-    span, branches = Span(spec, fixed, name, low, high, typical), list[Branch]()
+    span, branches = Span(spec, fixed, name, low, high, typical, is_map), list[Branch]()
     weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
 
     @functools.cache
@@ -75,8 +77,10 @@ def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str,
         guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
         if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
             yield "kink", guess
+        elif family.span.is_map and min(abs(before.imag), abs(after.imag)) > np.pi - 1e-9:
+            yield "period_doubling", guess
         elif min(abs(before.imag), abs(after.imag)) > 10 * change:
-            yield "hopf", guess
+            yield "neimark_sacker" if family.span.is_map else "hopf", guess
         else:
             yield "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical", guess
 
@@ -113,7 +117,9 @@ def _events(branches: list[Branch]) -> list[tuple[str, Array]]:
     events: list[tuple[str, Array]] = []
     for kind, z in (event for wanted in _KINDS for event in found if event[0] == wanted):
         reach = family.without_shares(family.units(z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
-        if not any((np.abs(z - other) < reach).all() and (kind == "hopf") == (k == "hopf") for k, other in events):
+        if not any(
+            (np.abs(z - other) < reach).all() and (kind == k or {kind, k} <= set(_KINDS[:2])) for k, other in events
+        ):
             events.append((kind, z))
     return sorted(events, key=lambda event: (float(f"{event[1][-1]:.8g}"), *-event[1][:-1]))
 
@@ -134,7 +140,8 @@ def bifurcations(
     Returns
     -------
     list of dict
-        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`.
+        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. The fixed points of a discrete
+        map have "period_doubling" and "neimark_sacker" in place of "hopf".
 
     Examples
     --------
@@ -142,7 +149,7 @@ def bifurcations(
     [('fold', 3.5179)]
     """
     spec = spec_of(model)
-    require_autonomous(spec)
+    require_autonomous(as_flow(spec) if spec.is_map and spec.dynamic_events else spec)
     ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
     if len(ranged) != 1:
         raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, not {len(ranged)}")

@@ -24,13 +24,14 @@ class Span:
     low: float
     high: float
     typical: Array  # the size of each state
+    is_map: bool = False  # the spec is that of `as_flow`
 
 
 @dataclass
 class Point:
     z: Array  # the states, then any shares, then the parameter
     tangent: Array
-    eigenvalues: Array  # by rising real part
+    eigenvalues: Array  # by rising real part. For a map: each multiplier's size less 1, and its angle.
     zero: float  # a real part below this is rounding error
     repels: bool = False  # it lies on a threshold that runs leave
 
@@ -101,6 +102,8 @@ class Family:
             eigenvalues, repels = (eigen.real + 1j * eigen.imag)[~np.isnan(eigen.real)], eigen.leading[0] == np.inf
         else:
             eigenvalues = np.linalg.eigvals(np.nan_to_num(slopes[:, :-1], posinf=1e30))
+        if self.span.is_map:
+            eigenvalues = np.abs(eigenvalues + 1) - 1 + 1j * np.angle(eigenvalues + 1)
         zero = 1e-12 * min(gross, 1e6 * np.median(np.abs(eigenvalues))) if len(eigenvalues) else 0.0
         return Point(z, tangent, np.sort_complex(eigenvalues), zero, repels)
 

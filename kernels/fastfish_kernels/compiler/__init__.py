@@ -8,7 +8,21 @@ from .formulas import Formulas
 from .ops import Op
 from .program import cancel_flag
 from .stages import is_shown, show
+from .tables import Table
 from .target import host
 from .trace import Value, lift, where
 
-__all__ = ["Formulas", "Op", "Value", "cache", "cancel_flag", "elementary", "host", "is_shown", "lift", "show", "where"]
+__all__ = [
+    "Formulas",
+    "Op",
+    "Table",
+    "Value",
+    "cache",
+    "cancel_flag",
+    "elementary",
+    "host",
+    "is_shown",
+    "lift",
+    "show",
+    "where",
+]

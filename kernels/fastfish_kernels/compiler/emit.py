@@ -122,6 +122,28 @@ class _Function:
         self.label(f"join{tag}")
         return [self.put(f"phi {self.real} [{a}, %{before}], [{b}, %rare{tag}]") for a, b in zip(fast, slow)]
 
+    def gather(self, table: str, row: str) -> str:
+        pointers = f"<{self.width} x ptr>"
+        callee = f"{self.real} @llvm.masked.gather.v{self.width}f64.v{self.width}p0"
+        self.declarations.add(f"@{table} = external global double")
+        self.declarations.add(f"declare {callee}({pointers}, i32, {self.mask}, {self.real})")
+        index = self.put(f"fptosi {self.real} {row} to {self.whole}")
+        places = self.put(f"getelementptr double, ptr @{table}, {self.whole} {index}")
+        everywhere = f"{self.mask} <{', '.join(['i1 true'] * self.width)}>"
+        return self.put(f"call {callee}({pointers} {places}, i32 8, {everywhere}, {self.real} zeroinitializer)")
+
+    def stream(self, op: Op, address: int, row: int) -> list[str]:
+        first = self.put(f"extractelement {self.real} {self.get(address, 0)}, i32 0")
+        start = self.put(f"inttoptr i64 {self.put(f'fptosi double {first} to i64')} to ptr")
+        if op == Op.STREAM:
+            offsets = (row * self.lanes + part * self.width for part in self.parts)
+            places = [self.put(f"getelementptr double, ptr {start}, i64 {offset}") for offset in offsets]
+            return [self.put(f"load {self.real}, ptr {place}, align 8") for place in places]
+        value = self.put(f"load double, ptr {self.put(f'getelementptr double, ptr {start}, i64 {row}')}")
+        one = self.put(f"insertelement {self.real} undef, double {value}, i32 0")
+        spread = self.put(f"shufflevector {self.real} {one}, {self.real} undef, <{self.width} x i32> zeroinitializer")
+        return [spread] * len(self.parts)
+
     def call_lu(self, op: Op, size: int, *rows: int) -> None:
         symbol = self.routines[op]
         self.declarations.add(f"declare void @{symbol}(i64, i64{', ptr' * len(rows)})")
@@ -167,6 +189,10 @@ class _Function:
                 self.rows[index] = self.rows[operands[0]] + constant
             elif op == Op.LIBM:
                 self.values[index] = self.libm(constant, operands)
+            elif op == Op.GATHER:
+                self.values[index] = [self.gather(constant, self.get(operands[0], part)) for part in self.parts]
+            elif op in (Op.STREAM, Op.BROADCAST):
+                self.values[index] = self.stream(op, operands[0], constant)
             elif index in fusions:
                 self.values[index] = [self.fused(op, operands, fusions[index], part) for part in self.parts]
             else:

@@ -15,7 +15,10 @@ from . import elementary
 from .ops import Node, Op
 from .program import Map
 from .schedule import needed, number_nodes
+from .tables import Table
 from .trace import Inputs, Operand, Value, lift, unknown, unknowns
+
+Lookup = Callable[[Table], Value] | None
 
 _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
     Op.ADD: operator.add,
@@ -64,12 +67,15 @@ class Formulas:
         return np.array([constant for op, _, constant in self.nodes if op == Op.CONST], np.uint64).view(float)
 
     def __call__(
-        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None
+        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None, lookup: Lookup = None
     ) -> list[Value]:
-        values = self.all_values(t, y, p, exp_degree)
+        """`lookup` reads the tables, if that is not to be done at t: a step reads them once, at its start."""
+        values = self.all_values(t, y, p, exp_degree, lookup)
         return [values[position] for position in self.results]
 
-    def all_values(self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None) -> list[Value]:
+    def all_values(
+        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None, lookup: Lookup = None
+    ) -> list[Value]:
         """One for each node."""
         if (len(y), len(p)) != (self.n_states, self.n_parameters):
             raise TypeError(
@@ -80,11 +86,17 @@ class Formulas:
             operands = [values[position] for position in positions]
             if op == Op.EXP and exp_degree:
                 values.append(elementary.quick_exp(operands[0], exp_degree))
+            elif op == Op.LOOKUP:
+                values.append(lookup(constant) if lookup else constant.in_lanes(operands[0]))
             elif op in _WRITTEN_OUT:
                 values.append(_WRITTEN_OUT[op](*operands))
             else:
                 values.append(Value(op, *operands, constant=constant))
         return values
+
+    @property
+    def tables(self) -> list[Table]:
+        return [constant for op, _, constant in self.nodes if op == Op.LOOKUP]
 
     def reads(self, results: Iterable[int]) -> list[int]:
         """The states that the results at these positions depend on. Time is -1."""
@@ -92,14 +104,15 @@ class Formulas:
         return [index - 1 for index in used if index <= self.n_states]
 
     @functools.cached_property
-    def _read_parameters(self) -> set[int]:
-        return {index - 1 - self.n_states for index in needed(self.nodes, self.results)}
+    def read_parameters(self) -> set[int]:
+        places = (index - 1 - self.n_states for index in needed(self.nodes, self.results))
+        return {k for k in places if 0 <= k < self.n_parameters}
 
     def tiled(self, p: Sequence[Column], times: int) -> list[Column]:
         """The parameters of all points, so many times over. Those that are not read are left out."""
         return [
             0.0
-            if k not in self._read_parameters
+            if k not in self.read_parameters
             else np.tile(column, times)
             if isinstance(column, np.ndarray)
             else column
@@ -110,8 +123,10 @@ class Formulas:
         results = dict(zip(self.keys, self.results))
         return replace(self, results=[results[key] for key in keys], keys=keys)
 
-    def keyed(self, t: Operand, y: Sequence[Value], p: Sequence[Value]) -> dict[Any, Value]:
-        return dict(zip(self.keys, self(t, y, p)))
+    def keyed(
+        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None, lookup: Lookup = None
+    ) -> dict[Any, Value]:
+        return dict(zip(self.keys, self(t, y, p, exp_degree, lookup)))
 
     @functools.cached_property
     def _program(self) -> Map:

@@ -47,7 +47,14 @@ class Op(enum.StrEnum):
     SOLVE = enum.auto()
     ITEM = enum.auto()
 
+    # Reads of memory: a row of a table for each lane; and, at the address in the first lane, a double for each lane
+    # or one for all.
+    GATHER = enum.auto()
+    STREAM = enum.auto()
+    BROADCAST = enum.auto()
+
     # Only in `Formulas`, which write them out when they are traced into a program.
+    LOOKUP = enum.auto()
     EXP = enum.auto()
     LOG = enum.auto()
     SIN = enum.auto()

@@ -118,10 +118,10 @@ def traced_once(trace: Callable[P, Program]) -> Callable[P, Program]:
 
 
 class Map(_Program):
-    def __init__(self, name: str, inputs: Inputs, results: Results) -> None:
+    def __init__(self, name: str, inputs: Inputs, results: Results, vectors: int = 1) -> None:
         takes, gives = _Layout(inputs.named), _Layout(results)
         self._n_results = len(gives.values)
-        super().__init__(name, takes, gives, schedule_map(takes.values, gives.values))
+        super().__init__(name, takes, gives, schedule_map(takes.values, gives.values, vectors))
 
     def _link(self) -> None:
         super()._link()

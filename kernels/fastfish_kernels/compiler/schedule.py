@@ -71,11 +71,11 @@ def scratch_rows(node: Node) -> int:
     return constant[0] * (constant[0] + 1) if op == Op.FACTOR else len(operands) - 1 if op == Op.SOLVE else 0
 
 
-def schedule_map(inputs: Sequence[Value], results: Sequence[Operand]) -> Listing:
+def schedule_map(inputs: Sequence[Value], results: Sequence[Operand], vectors: int = 1) -> Listing:
     """The results take the first rows."""
     nodes, roots = number_nodes(inputs, [lift(result) for result in results])
     loads = tuple((len(roots) + k, k) for k in range(len(inputs)))
-    return Listing(tuple(nodes), 1, loads, tuple(enumerate(roots)), len(roots) + len(inputs))
+    return Listing(tuple(nodes), vectors, loads, tuple(enumerate(roots)), len(roots) + len(inputs))
 
 
 def _invariants(nodes: Sequence[Node], varying: set[int], roots: Sequence[int]) -> list[int]:

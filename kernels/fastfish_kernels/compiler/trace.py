@@ -65,6 +65,8 @@ class Value:
         return Value(Op.LE, self, other)
 
     def __gt__(self, other: Operand) -> Value:
+        if self.op == Op.SELECT and [value.number for value in (*self.operands[1:], lift(other))] == [1, 0, 0]:
+            return self.operands[0]
         return Value(Op.LT, other, self)
 
     def __ge__(self, other: Operand) -> Value:

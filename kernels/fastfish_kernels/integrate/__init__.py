@@ -1,6 +1,9 @@
 """Time stepping, and what is measured along the way."""
 
-from .equations import ABSENT, LAYER, Equations, Flow, Kind
+from .equations import ABSENT, LAYER, Diffusion, Equations, Event, Flow, Kind
+from .events import MOST_FIRINGS
+from .noise.ensemble import Ensemble, Snapshot, snapshots
+from .noise.grid import longest_step
 from .plain import PlainEquations
 from .runs import Runs, Settings, Status
 from .solve import Accuracy, Solution, first_tolerance, solve
@@ -9,16 +12,23 @@ from .trial import Problem
 __all__ = [
     "ABSENT",
     "Accuracy",
+    "Diffusion",
+    "Ensemble",
     "Equations",
+    "Event",
     "Flow",
     "Kind",
     "LAYER",
+    "MOST_FIRINGS",
     "PlainEquations",
     "Problem",
     "Runs",
     "Settings",
+    "Snapshot",
     "Solution",
     "Status",
     "first_tolerance",
+    "longest_step",
+    "snapshots",
     "solve",
 ]

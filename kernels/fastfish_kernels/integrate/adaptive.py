@@ -1,10 +1,12 @@
 """The stepping loop, in which each lane controls its own step."""
 
 import enum
+import functools
 
 from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
+from ..compiler.tables import Table
 from ..compiler.target import host
 from ..compiler.trace import (
     Inputs,
@@ -24,9 +26,10 @@ from ..compiler.trace import (
 )
 from .bound import LINEAR, carried_bound
 from .equations import Equations, Flow, Kind
+from .events import TALLY_ROWS, counted, fire, holding, just_after, located_share, next_times, tallied
 from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step
 from .step import Monitor, Step
-from .switches import add_jumps, allowed_share, up_to_layers, within_limits
+from .switches import add_jumps, allowed_share, stop_at_switch, up_to_layers, within_limits
 from .tableaus import TABLEAUS
 from .taylor import taylor_step
 
@@ -82,6 +85,7 @@ class Halt(enum.IntEnum):
     OUT_OF_STEPS = 3
     RESTING = 4
     UNBOUNDED = 5
+    FAILED = 6  # in an event
 
 
 def exp_degree(rtol: float) -> int:
@@ -188,8 +192,14 @@ def stepper(
     (t, h, steps, last_level, last_interval, resting), shared_target = unknowns(6), unknown()
     target = lesser(shared_target, until)
 
+    first_tally = inputs.rows("tally", TALLY_ROWS * len(counted(flow)))
+    tally, status = unknowns(len(first_tally)), unknown()
+
+    def lookup(table: Table) -> Value:
+        return table.in_lanes(t)
+
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, degree)
+        return flow.rates(time, point, p, degree, lookup)
 
     def after(share: Value) -> list[Value]:
         if attempt.within and flow.smooth:
@@ -198,6 +208,8 @@ def stepper(
 
     room = greater(target - t, 1e-200)
     limit = within_limits(flow, t, y, p, span, lesser(room, max_step))
+    event_times = next_times(flow, just_after(flow, t), y, p)
+    limit = functools.reduce(lambda least, time: lesser(time - t, least), event_times.values(), limit)
     interval = greater(last_interval, limit)
     length = lesser(h, lesser(limit, interval * stride))
     if layer := equations.layer if method == "rosenbrock" and flow.crossings.keys else 0.0:
@@ -217,22 +229,32 @@ def stepper(
     weights = _weights(step, attempt, span, rtol)
     error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, weights, rtol))
     accepted, step.error = error <= 1.0, rough_sqrt(error) * rtol
-    if flow.crossings.keys:
-        allowed = allowed_share(step, span, reach, layer)
+    allowed = allowed_share(step, span, reach, layer) if flow.crossings.keys else lift(1.0)
+    end_slope = rates(t + length, attempt.y) if flow.events else []
+    if any(event.holds for event in flow.events):
+        allowed = lesser(located_share(step, (attempt.slope, end_slope), span, reach, lookup), allowed)
+    if allowed.number is None:
         accepted &= allowed >= 1.0
+    stop_at_switch(step, span, room)
     add_jumps(step)
     remembered = monitor.update(step, memory) if monitor else []
 
     level = rough_log2(error) * (0.5 / error_order(method))
     change = where(accepted, last_level * _LAST_GAIN - level * _GAIN, -level) - _SAFETY
     proposal = length * rough_exp2(lesser(greater(change, _MOST_SHRINKING), _MOST_GROWTH))
-    if flow.crossings.keys:
+    if allowed.number is None:
         proposal = where(allowed < 1.0, lesser(proposal, length * greater(allowed, 1e-3)), proposal)
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
     if method == "taylor":  # which shortens its own steps
         next_h = where(accepted, where(share < 1.0, length * 3.0, greater(h, length * 4.0)), proposal)
     next_t = where(length >= room, target, t + length)
-    updates = [
+    updates = []
+    if flow.events:
+        due = {number: (time <= just_after(flow, next_t), time) for number, time in event_times.items()}
+        firing = fire(flow, next_t, step.new, p, due, holding(flow, t, y, p), end_slope)
+        step.new = firing.y
+        updates = [*zip(tally, first_tally, tallied(flow, tally, firing, next_t)), (status, lift(0.0), firing.status)]
+    updates += [
         *zip(y, first_y, step.new),
         *zip(peaks, first_peaks, (greater(step.peak[i], abs(step.new[i])) for i in tracked)),
         *zip(memory, first_memory, remembered),
@@ -253,5 +275,16 @@ def stepper(
     if bounded:
         halt = where(bound[-1] < LINEAR, halt, Halt.UNBOUNDED)
     halt = where(t >= target, Halt.ARRIVED, where(resting > 0.0, Halt.RESTING, halt))
-    results: Results = {"y": y, "peaks": peaks, "memory": memory, "bound": bound, "t": t, "h": h, "steps": steps}
+    results: Results = {
+        "y": y,
+        "peaks": peaks,
+        "memory": memory,
+        "bound": bound,
+        "tally": tally,
+        "t": t,
+        "h": h,
+        "steps": steps,
+    }
+    if flow.events:
+        halt, results = where(status > 0.0, Halt.FAILED, halt), {**results, "status": status}
     return Loop(f"{method} with step control", inputs, carried, halt, results, shared_target, vectors_for(n))

@@ -10,11 +10,13 @@ from ..compiler.program import Targets
 from .adaptive import Halt, exp_degree, peaked, stepper
 from .bound import LINEAR
 from .equations import Flow, Kind
+from .events import MOST_FIRINGS, TALLY_ROWS, counted
 from .rescue import fastest_decay, fastest_growth, log_sinking, rescue
 from .runs import Runs, Settings, Status
 from .step import Monitor
 from .switches import crossing_reach
 from .taylor import suits_taylor
+from .triggers import trigger
 
 # Steps before a run is first reviewed, and steps in a trial of the Rosenbrock method.
 _FIRST_REVIEW, _TRIAL = 500, 120
@@ -46,6 +48,9 @@ _FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
 
 # A run is given up early if, at its pace, it would pass its limit of steps this many times over.
 _HOPELESS = 100
+
+# Firings between two reviews that are enough to tell their pace.
+_MANY_FIRINGS = 20
 
 # Step times fastest decay, above which it is stability that keeps steps short: about a fifth of each method's limit.
 _EDGE = {"rk4": 0.4, "dop853": 2.0, "taylor": 2.0}
@@ -87,6 +92,7 @@ class _Journey:
         self.rest_by = np.full(count, self.end)  # a run that is found not to rest may try again after its next review
         self.logged = np.zeros((len(targets), count), bool)
         self.start = [float(row[0]) if count and (row == row[0]).all() else row for row in runs.initial]
+        self.tally = np.zeros((TALLY_ROWS * len(counted(runs.equations.flow())), count))
         self.reviewed_at = runs.y.copy() if course.may_rest else runs.y
 
     def go(self) -> None:
@@ -109,14 +115,14 @@ class _Journey:
         degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
         loop = stepper(runs.equations, in_logs, method, degree, self.monitor, bounded)
         carried = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "t": runs.t, "h": runs.h}
-        carried |= {"memory": self.memory, "bound": self.bound if bounded else []}
+        carried |= {"memory": self.memory, "tally": self.tally, "bound": self.bound if bounded else []}
         given: dict[str, Any] = {
             **carried,
             **{"p": runs.p, "start": self.start, "span": settings.span, "until": self.until},
             **{"budget": self.budget, "rest_by": self.rest_by, "stride": settings.stride},
             **{"rtol": self.rtol, "max_step": settings.max_step, "reach": crossing_reach(settings.rtol)},
         }
-        began = runs.t[points]
+        began, firings = runs.t[points], self.tally[::TALLY_ROWS, points]
         if in_logs:
             passed = self.reached[points]
         outcome = loop(given, len(runs.t), 1, points, carried, Targets(self.targets, self.reached, self.series))
@@ -129,6 +135,8 @@ class _Journey:
         if not self.pending[points].any():
             return
         gained = runs.t[points] - began
+        if flow.events:
+            runs.status[points] = outcome.results["status"]
         if (stuck := outcome.halt == Halt.STUCK).any():
             chosen = points[stuck]
             self.futile[chosen] = np.where(gained[stuck] > _LEAST_GAIN * began[stuck], 0, self.futile[chosen] + 1)
@@ -136,9 +144,12 @@ class _Journey:
             if method == "taylor":  # a root at zero has no series
                 runs.stiff[chosen], runs.h[chosen] = True, _RESTART * settings.span
             else:
+                earlier = runs.copy(chosen) if flow.events else None
                 rescue(runs, chosen, in_logs, stiff, settings)
+                trigger(runs, chosen, earlier)
             self.give_up(chosen[self.futile[chosen] > _FUTILE_RESCUES])
         if self.reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
+            self.end_endless(points[slow], self.tally[::TALLY_ROWS, points[slow]] - firings[:, slow], gained[slow])
             self.review(points[slow], gained[slow] / steps[slow], in_logs, stiff)
             self.log_dying(points[slow], flow)
         self.give_up(points[self.pending[points] & (self.steps[points] >= self.limit[points])])
@@ -204,6 +215,12 @@ class _Journey:
             self.reviewed_at[:, points] = y
             self.runs.set_in_logs(points[((y > 0) & (y < _DYING * before))[positive].any(axis=0)], True)
 
+    def end_endless(self, points: Array, firings: Array, gained: Array) -> None:
+        """An event that arms itself again at once would reach its limit only after a long time."""
+        most = firings.max(axis=0, initial=0)
+        left = np.minimum(self.targets[-1], take([self.until], points)[0]) - self.runs.t[points]
+        self.runs.status[points[(most > _MANY_FIRINGS) & (most * left > MOST_FIRINGS * gained)]] = Status.ENDLESS_EVENT
+
     def give_up(self, points: Array) -> None:
         self.runs.status[points[self.runs.status[points] == Status.OK]] = Status.STEP_LIMIT
 
@@ -230,7 +247,7 @@ class _Journey:
 
 def advance(runs: Runs, targets: Array, settings: Settings, course: Course) -> Array:
     """Updates the runs and the arrays of the course. Returns any values that it records, by state, target and point."""
-    journey = _Journey(runs, targets, settings, course)
+    journey = _Journey(runs, np.ascontiguousarray(targets, float), settings, course)
     with np.errstate(all="ignore"):
         journey.go()
     runs.steps += journey.steps

@@ -22,7 +22,7 @@ _EXP_DEGREE = 3
 
 def can_be_bounded(flow: Flow) -> bool:
     """A Jacobian knows nothing of jumps."""
-    return flow.smooth and len(flow.kinds) <= _MOST_ROWS
+    return flow.smooth and not flow.events and len(flow.kinds) <= _MOST_ROWS
 
 
 def carried_bound(jacobian: Formulas, step: Step, bound: list[Value], weights: list[Value]) -> list[Value]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..compiler.formulas import Formulas
+from ..compiler.ops import Op
 
 # The logarithm that stands for a state of exactly zero. No rate moves it.
 ABSENT = -1e300
@@ -22,6 +23,24 @@ class Kind(enum.StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class Event:
+    """A jump in some states: at set times if it has `due`, and otherwise when its condition turns true.
+
+    `levels` and `delays` take the rates after the states. `reset` takes a delay for each block of tangents, then
+    the draws.
+    """
+
+    number: int  # in the model, which keys its random numbers
+    due: Formulas | None  # its first time after t
+    holds: Formulas | None  # 1 or 0
+    levels: Formulas  # of each comparison j: ("level", j), ("size", j), ("speed", j), and ("shift", j, block)
+    delays: Formulas  # of a set time, for each block
+    reset: Formulas  # the new value of some rows; and "negative", which is 1 if a non-negative state would be
+    draws: tuple[str, ...] = ()  # the kind of each
+    is_clock: bool = False  # it only notes the first time at which its condition holds
+
+
+@dataclass(frozen=True, eq=False)
 class Flow:
     """The equations in the coordinates that are integrated: the states, then any blocks of tangents."""
 
@@ -30,10 +49,22 @@ class Flow:
     rates: Formulas
     values: Formulas  # from these coordinates to the model's own
     coordinates: Formulas  # the reverse
-    step_limits: Formulas  # ("scale", k): a longest safe step; ("switch", k): the time to a switch
+    step_limits: Formulas  # ("scale", k): a longest safe step; ("switch", k), ("corner", k): the time to one
     crossings: Formulas  # ("level", k), which changes sign at a threshold, and ("size", k), the scale of its error
     sides: Formulas  # (k, switches that reset it): a value that changes where a rate jumps
     jumps: Formulas  # (k, component): what a tangent gains there
+    events: tuple[Event, ...] = ()
+    origin: float = 0.0  # the size of the model's time at the start, which sets how coarsely it is rounded
+    event_terms: Formulas | None = None  # the rates and all that events compute, to tell whether those repeat
+
+    @property
+    def n_states(self) -> int:
+        return sum(kind != Kind.TANGENT for kind in self.kinds)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Only events move it."""
+        return bool(self.events) and all(self.rates.nodes[k] == (Op.CONST, (), 0) for k in self.rates.results)
 
     @functools.cached_property
     def no_formulas(self) -> Formulas:
@@ -47,7 +78,23 @@ class Flow:
     @functools.cached_property
     def is_forced(self) -> bool:
         """Time acts on more than accumulators."""
-        return -1 in self.rates.reads(self.drivers)
+        events = [event for event in self.events if not event.is_clock]
+        of_events = [formulas for event in events for formulas in (event.due, event.holds, event.reset) if formulas]
+        return -1 in self.rates.reads(self.drivers) or any(-1 in f.reads(range(len(f.keys))) for f in of_events)
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """The noise of a flow, in Itô's sense and in its coordinates; and the limits that are watched under it."""
+
+    n_sources: int
+    noise: Formulas  # (state, source): the factor of dW; per head where the state is `scaled`
+    scaled: tuple[bool, ...]
+    lasting: tuple[bool, ...]  # neither rate nor noise can take it to zero
+    stays: tuple[bool, ...]  # at zero, where another would be depleted
+    at_zero: Formulas  # by state: its rate at zero, if its noise goes on there
+    limits: tuple[Formulas, ...]  # "holds"; and of each comparison, ("level", j), ("flipped", j), ("spread", j, source)
+    conditions: tuple[Formulas, ...]  # the same for each event that has one
 
 
 class Equations(Protocol):

@@ -28,7 +28,7 @@ def _marcher(equations: Equations, method: str) -> Loop:
     y, (taken, lowest) = unknowns(n), unknowns(2)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, 9)
+        return flow.rates(time, point, p, 9, lambda table: table.in_lanes(start + (taken + 0.5) * h))
 
     new = attempt_step(equations, False, method, rates, start + taken * h, y, h, p).y
     low = functools.reduce(

@@ -104,6 +104,8 @@ def rescue(runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Sett
         crossing = (emptied & positive & ~(rebound >= 0)).any(axis=0)
         # A state that is refilled as soon as it is empty slides along zero.
         runs.stiff[points[at_zero & (emptied & positive & (rebound > 0)).any(axis=0)]] = True
+        # A state that has run out no longer depends on how it got there.
+        landed[flow.n_states :][np.tile(emptied[: flow.n_states], (len(y) // flow.n_states - 1, 1))] = 0.0
         runs.y[:, points[at_zero]] = landed[:, at_zero]
         runs.status[points[at_zero & crossing]] = Status.DEPLETED
 

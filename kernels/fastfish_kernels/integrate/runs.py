@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 3
     INVALID = 4
     NOT_RUN = 5
+    ENDLESS_EVENT = 6
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,9 @@ _ROUNDED, _BY_ROUNDING = 1e-11, 0.003
 # A looser run starts this far off, so that it also shows what a thousand times the rounding would do.
 _NUDGE = 3e-13
 
+# A discrete map has no steps to vary, so its repeats start off by this.
+_LAST_DIGIT = 4e-16
+
 # Runs may differ this many times more at checkpoints.
 _PASSING = 3.0
 
@@ -88,10 +91,11 @@ def _layer(rtol: float) -> float:
     return next(layer for least, layer in _LAYERS if rtol > least)
 
 
-def _nudged(problem: Problem) -> Problem:
+def _nudged(problem: Problem, by: float) -> Problem:
     """Equal starts stay equal, so a symmetry is kept. Any two others are moved apart."""
     scattered = np.ascontiguousarray(problem.initial).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    return dataclasses.replace(problem, initial=problem.initial * (1 + _NUDGE * (scattered / 2.0**63 - 1)))
+    shares = scattered / 2.0**63 - 1
+    return dataclasses.replace(problem, initial=problem.initial * (1 + by * (shares + np.copysign(1.0, shares)) / 2))
 
 
 class _Ladder:
@@ -101,6 +105,7 @@ class _Ladder:
         assert settings.accuracy
         self.problem, self.settings, self.promise = problem, settings, settings.accuracy
         self.rtol, self.stride = settings.rtol, 1.0
+        self.is_discrete = problem.equations.flow().is_discrete  # rounding is then its only error
         self.work = np.zeros(2, int)
         self.is_forced = problem.equations.flow().is_forced
         self.latest = self.run(self.rtol, self.is_forced, bounded=can_be_bounded(problem.equations.flow()))
@@ -110,11 +115,17 @@ class _Ladder:
         self.expected = np.full(count, np.nan)  # the relative error of the latest run, if an earlier pair tells it
 
     def run(
-        self, rtol: float, closely: bool, stride: float = 1.0, some: Array | None = None, bounded: bool = False
+        self,
+        rtol: float,
+        closely: bool,
+        stride: float = 1.0,
+        some: Array | None = None,
+        nudge: float = _NUDGE,
+        bounded: bool = False,
     ) -> Trial:
         settings = dataclasses.replace(self.settings, rtol=rtol, layer=_layer(rtol), stride=stride)
         checkpoints = settings.span * _CHECKPOINTS[: None if closely else _FEW]
-        problem = self.problem if some is None else _nudged(self.problem.take(some))
+        problem = self.problem if some is None else _nudged(self.problem.take(some), nudge)
         trial = run_trial(problem, settings, checkpoints.tolist(), bounded)
         self.work += trial.runs.busy_steps, trial.runs.lane_steps
         return trial
@@ -136,7 +147,7 @@ class _Ladder:
         saved, passing = disagreement(fine, coarse)
         saved = np.maximum(saved, near_zero(fine, coarse))
         gain = coarse.notes["summed_errors"] / fine.notes["summed_errors"]
-        gain = np.fmin(np.fmax(gain, least_gain), _GAP)
+        gain = np.fmin(np.fmax(gain, _GAP if self.is_discrete else least_gain), _GAP)
         allowed = np.select([np.isnan(expected), np.isinf(expected)], [1.0, _AFTER_PARTING], _BORNE_OUT)
         allowed *= self.promise * gain / _GAP
         beats_rounding = saved < (_BY_ROUNDING * self.promise if self.rtol < _ROUNDED and least_gain else np.inf)
@@ -151,7 +162,7 @@ class _Ladder:
     def compare_with_looser(self) -> None:
         fine = self.latest
         is_free = fine.notes["held"] <= _HELD_SHORT * fine.runs.steps + fine.passing.shape[1] + 1
-        met, some = np.zeros(len(self.points), bool), np.flatnonzero(is_free)
+        met, some = np.zeros(len(self.points), bool), np.flatnonzero(is_free | self.is_discrete)
         loosest = min(self.rtol * _GAP, _LOOSEST)
         # Where the two nearly agree, one between them is cheaper than a tighter one.
         for rtol in (loosest, (loosest * self.rtol) ** 0.5):
@@ -181,7 +192,8 @@ class _Ladder:
         for repeat in range(1, _REPEATS_BY_OTHER_WAYS + 1):
             if not len(self.points):
                 break
-            other = self.run(self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16))
+            every, nudge = np.arange(len(self.points)), _LAST_DIGIT * repeat * self.is_discrete
+            other = self.run(self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16), every, nudge)
             floor = rounding_floor(self.problem, self.latest, self.settings)
             saved, passing = disagreement(self.latest, other, floor)
             strayed[self.points] |= passing > _PARTED
@@ -199,7 +211,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         ladder = _Ladder(problem, settings)
         ladder.accept_bounded()
         ladder.compare_with_looser()
-        while len(ladder.points) and ladder.rtol > _TIGHTEST:
+        while len(ladder.points) and ladder.rtol > _TIGHTEST and not ladder.is_discrete:
             ladder.tighten()
         ladder.compare_repeats()
     ladder.solution.runs.busy_steps, ladder.solution.runs.lane_steps = ladder.work.tolist()

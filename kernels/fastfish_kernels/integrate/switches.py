@@ -20,9 +20,20 @@ _JUMPING_STEP = 1e-10
 _ENTRY = 0.02
 
 
+def _gap(flow: Flow, t: Value, span: Value) -> Value:
+    return (t + flow.origin) * _SWITCH_GAP[0] + span * _SWITCH_GAP[1]
+
+
+def stop_at_switch(step: Step, span: Value, room: Value) -> None:
+    """A switch at a saved time has had no effect by then, so the tiny step up to it moves nothing."""
+    if any(kind == "switch" for kind, _ in step.flow.step_limits.keys):
+        is_there = room <= _gap(step.flow, step.t, span) * 3.0
+        step.new = [where(is_there, old, new) for old, new in zip(step.y, step.new)]
+
+
 def within_limits(flow: Flow, t: Value, y: list[Value], p: list[Value], span: Value, h: Value) -> Value:
     """Shortens a step that could pass over a season or a pulse unseen. A switch gets a tiny step of its own."""
-    gap = t * _SWITCH_GAP[0] + span * _SWITCH_GAP[1]
+    gap = _gap(flow, t, span)
     for (kind, _), time in flow.step_limits.keyed(t, y, p).items():
         if kind == "switch":
             time = where(time >= 0.0, where(time > gap * 2.0, time - gap, gap * 3.0), h)

@@ -121,7 +121,8 @@ class Expansion:
 
 
 def suits_taylor(flow: Flow) -> bool:
-    return flow.smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
+    is_smooth = flow.smooth and not flow.events and not flow.rates.tables
+    return is_smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
 
 
 def taylor_step(

@@ -12,6 +12,7 @@ from .advance import Course, advance
 from .equations import Equations
 from .fixed import advance_fixed
 from .runs import Runs, Settings, Status
+from .triggers import trigger
 from .watch import Watch
 
 # Looser runs take the largest saved values for their peaks. That costs nothing, and can only make the check stricter.
@@ -85,6 +86,7 @@ def run_trial(problem: Problem, settings: Settings, checkpoints: Sequence[float]
     runs, times = Runs.start(problem.equations, problem.p, problem.initial, settings), saved_times(problem, settings)
     if problem.valid is not None:
         runs.status[~problem.valid] = Status.INVALID
+    trigger(runs, np.flatnonzero(runs.status == Status.OK))
     (n, count), course, notes = runs.y.shape, Course(record=True, may_rest=True), dict[str, Array]()
     if settings.accuracy:
         course.monitor = Watch(n, problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None)
@@ -94,6 +96,6 @@ def run_trial(problem: Problem, settings: Settings, checkpoints: Sequence[float]
     targets = np.unique([*times, *checkpoints, settings.span])
     series = advance_fixed(runs, targets, settings) if settings.dt else advance(runs, targets, settings, course)
     if times[0] == 0:  # the way through logarithms and back would change the last digits
-        series[:, 0] = np.where(np.isnan(series[0, 0]), np.nan, problem.initial)
+        np.copyto(series[:, 0], problem.initial, where=np.isclose(series[:, 0], problem.initial, 1e-12, 0))
     values, passing = (series.take(np.searchsorted(targets, some), axis=1) for some in (times, checkpoints))
     return Trial(runs, _with_outputs(problem, times, values, settings), passing, notes)

@@ -2,7 +2,7 @@
 
 from .attractors.classify import Behaviour
 from .equilibria.dense import restricted, solve_each
-from .equilibria.equations import SteadyEquations, Thresholds
+from .equilibria.equations import HELD, SteadyEquations, Thresholds
 from .equilibria.found import Equilibria, Roots
 from .equilibria.sliding import share_derivatives, sliding_shares
 from .equilibria.stability import Stability, spectrum_within
@@ -15,6 +15,7 @@ __all__ = [
     "Dynamics",
     "Equilibria",
     "Futures",
+    "HELD",
     "LongRun",
     "Perturbation",
     "Roots",

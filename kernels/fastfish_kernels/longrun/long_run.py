@@ -69,7 +69,7 @@ class LongRun:
         flow = self.dynamics.plain.flow()
         generic = typical_sizes(self.initial) * (0.6 + 0.3 * np.cos(np.arange(len(self.initial))))[:, None]
         at = flow.coordinates.evaluate(0.0, generic, self.p)
-        return lasting_period(flow.rates, self.dynamics.periods, at, self.p, self.settings.span)
+        return lasting_period(flow.event_terms or flow.rates, self.dynamics.periods, at, self.p, self.settings.span)
 
     @property
     def found(self) -> Equilibria:

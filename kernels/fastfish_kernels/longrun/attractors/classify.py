@@ -11,6 +11,7 @@ from ...integrate.advance import Course, advance
 from ...integrate.equations import Equations, Kind
 from ...integrate.ranges import range_until
 from ...integrate.runs import Runs, Settings, Status
+from ...integrate.triggers import trigger
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import Stability
 from ..futures.forcing import forcing_period
@@ -123,6 +124,7 @@ def classify(
         units = np.where(logged, 1.0, np.fmax(np.abs(initial), np.abs(steady.x)))
         units[~(units > 1e-150)] = 1.0
         runs = Runs.start(with_tangent, p, np.concatenate([initial, 0 * initial]), settings)
+        trigger(runs, np.flatnonzero(runs.status == Status.OK))
         runs.y[n:] = runs.peak[n:] = units * np.cos(np.arange(n))[:, None]
         memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
         sizes = np.vstack([np.zeros((n, count)), initial != 0, 1 / units])
@@ -130,7 +132,9 @@ def classify(
         preview = _Preview(runs.copy(np.arange(count), plain, range(n)), sizes[:n], settings)
 
         forcing = (
-            forcing_period(plain.flow().rates, periods, preview.reference, p, span) if periods else np.zeros(count)
+            forcing_period(plain.flow().event_terms or plain.flow().rates, periods, preview.reference, p, span)
+            if periods
+            else np.zeros(count)
         )
         speed = np.abs(preview.velocity * preview.weight).max(axis=0)
         masked = preview.dying & ((memory[rows["counted"]] > 0) & logged | runs.in_logs)
@@ -145,6 +149,9 @@ def classify(
         third, fourth = (
             {name: block[row] for name, row in rows.items()} for block in map(observe, (0.75 * span, span))
         )
+        if plain.flow().events:  # the last of them came after the observer's last look
+            tangent = np.where(logged & preview.dying, 0.0, runs.y[n:]) / units
+            fourth["growth"] = fourth["growth"] + np.log(np.sqrt(sum(tangent * tangent)) + 1e-300)
         return _verdict(third, fourth, preview, forcing, steady, span, runs.status == Status.OK)
 
 

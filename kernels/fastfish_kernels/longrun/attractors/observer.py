@@ -9,6 +9,7 @@ from ...compiler.elementary import floor, log, sqrt
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Value, dot, equal, greater, largest, lesser, lift, where
 from ...integrate.equations import Kind
+from ...integrate.events import SAME_TIME
 from ...integrate.step import Step
 
 # A return counts if it comes this near to the reference point, as a share of each state's amplitude.
@@ -96,8 +97,10 @@ class Observer:
 
         section = _Parabola(*(dot(old["normal"], offset) for offset in offsets))
         forced = old["forcing"] > 0.0
-        flash = old["end"] + old["forcing"] * floor((step.t + step.h - old["end"]) / old["forcing"])
-        crossed = (forced & (flash > step.t)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
+        # A flash at the time of an event belongs to the step after it.
+        slack = (old["end"] + step.flow.origin) * SAME_TIME
+        flash = old["end"] + old["forcing"] * floor((step.t + step.h - slack - old["end"]) / old["forcing"])
+        crossed = (forced & (flash >= step.t - slack)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
         share = where(crossed, where(forced, (flash - step.t) / step.h, section.root()), 0.5)
         crossing = step.after(share)
         time = step.t + step.h * share

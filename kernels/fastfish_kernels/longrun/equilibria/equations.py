@@ -8,6 +8,9 @@ from ...compiler.formulas import Formulas
 
 T = TypeVar("T")
 
+# Stands for the rate at which a state that is held at zero returns there, which it does in finite time.
+HELD = 1e30
+
 
 @dataclass(frozen=True, eq=False)
 class Thresholds:
@@ -35,6 +38,7 @@ class SteadyEquations:
     thresholds: Thresholds | None = None
     sliding: "SteadyEquations | None" = None  # with the shares as unknowns, whose equations are the levels
     n_shares: int = 0
+    has_events: bool = False  # which these equations leave out
     n_totals: int = 0  # the weights of each conserved total, then their values, follow the parameters
 
     @property

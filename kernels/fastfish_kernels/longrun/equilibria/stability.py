@@ -12,7 +12,7 @@ from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
 from ...eigenvalues import Places, blocks, eigenvalues
 from .dense import free_eigenvalues, product, restricted
-from .equations import SteadyEquations
+from .equations import HELD, SteadyEquations
 from .newton import NEUTRAL
 from .totals import Totals, constrained
 
@@ -151,6 +151,7 @@ def spectrum(
     real, imag = eigenvalues(n, places, rows["entries"])
     found = _judge(n, places)({"real": real, "imag": imag, "gross": rows["gross"], "root_error": root_error}, count)
     stability, singular, degenerate = found["stability"].astype(np.int8), found["singular"] > 0, found["degenerate"] > 0
+    real[real < -HELD / 10], found["leading"][found["leading"] < -HELD / 10] = np.nan, -np.inf
     return Spectrum(real, imag, found["leading"], found["frequency"], stability, singular, degenerate)
 
 

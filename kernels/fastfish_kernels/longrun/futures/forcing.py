@@ -14,8 +14,15 @@ _PHASES = np.arange(1, 7) * 0.6180339887 % 1
 def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Array, Array]:
     """Half the longest period of a single term, since a squared wave repeats twice as often; and those of the saws."""
     own = periods.evaluate(0.0, np.empty((0, count)), p)
+    own[[kind == "since" for kind, _ in periods.keys]] = 0.0
     saws = own[[kind == "saw" for kind, _ in periods.keys]]
     return np.where(np.isfinite(own), own, 0.0).max(axis=0) / 2, np.where(saws > 0, saws, np.inf)
+
+
+def _last_change(periods: Formulas, p: Sequence[Column], count: int) -> Array:
+    """The time after which no series moves, no single event is to come, and all periodic ones have begun."""
+    rows = [kind == "since" for kind, _ in periods.keys]
+    return periods.evaluate(0.0, np.empty((0, count)), p)[rows].max(axis=0, initial=0.0)
 
 
 def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], times: Sequence[Column]) -> Array:
@@ -33,6 +40,7 @@ def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], t
         turns = multiple * unit / saws
         after = np.array([rates.evaluate(t + multiple * unit, y, p) for t in times])
         repeats = (np.abs(after - before) <= tolerance).all(axis=(0, 1)) & (np.abs(turns - turns.round()) < 1e-9).all(0)
+        repeats &= unit > 0
         result[pending & repeats] = multiple * unit[pending & repeats]
         pending &= ~repeats
     return result
@@ -40,7 +48,8 @@ def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], t
 
 def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
     """Over the second half of the run: 0 if time has no effect, NaN if it has one that does not repeat."""
-    return _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
+    period = _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
+    return np.where(_last_change(periods, p, y.shape[1]) <= end / 2, period, np.nan)
 
 
 def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
@@ -56,4 +65,5 @@ def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Col
         # A trend, or a change that is still to come, shows in the far future.
         now, later = (np.array([rates.evaluate(t + k * period, y, p) for t in times]) for k in (0, _MOST_MULTIPLES**4))
         tolerance = 1e-6 * np.ptp(now, axis=0) + 1e-13 * np.abs(now).max(axis=0)
-        return np.where((np.abs(later - now) <= tolerance).all(axis=(0, 1)), period, np.nan)
+        has_begun = _last_change(periods, p, y.shape[1]) <= end
+        return np.where((np.abs(later - now) <= tolerance).all(axis=(0, 1)) & has_begun, period, np.nan)

@@ -20,6 +20,9 @@ from .proposals import Proposal, Proposer
 # Stands for an absent species, as a share of its scale. It has a rate of growth, and no effect on the others.
 _TRACE = 1e-100
 
+# The same for one that is not a logarithm.
+_BESIDE_ZERO = 1e-30
+
 _MOST_ITERATIONS = 20
 MOST_STEPS_IN_A_PERIOD = 50_000
 
@@ -28,6 +31,9 @@ _MULTIPLIER_ERROR, _DAMPING = 1e-6, 1e-7
 
 # A disturbance that shrinks or grows by more than this is measured again, over shorter pieces of the period.
 _LARGEST_CHANGE, _PIECES = 1e3, (8, 64, 512)
+
+# The logarithm of a multiplier that is zero.
+_NOTHING_LEFT = -600
 
 # The tolerance over one period: this share of the run's own, within these bounds. Multipliers near 1 need it.
 _PRECISION, _TIGHTEST, _LOOSEST = 1e-3, 1e-12, 1e-8
@@ -110,7 +116,10 @@ class Seasons(Proposer):
         if len(some := np.flatnonzero(found.number)):
             # The probe can miss a short season. A period cannot.
             found, size = found.take(some), scale[:, some]
-            kept = found.kept_by(self.step(points[some], size, size)[0], size, 30 * self.precise.rtol)
+            # The scale itself may be the state that repeats.
+            probe = size * (0.6 + 0.3 * np.cos(np.arange(len(size))))[:, None]
+            found = Totals.chosen(found.weights, np.arange(len(found.weights))[:, None] < found.number, probe)
+            kept = found.kept_by(self.step(points[some], probe, size)[0], size, 30 * self.precise.rtol)
             totals, at_start = (Totals.chosen(found.weights, kept, x[:, some]) for x in (y, start))
             # Early on, the rates may have been others.
             unchanged = at_start.kept_by(y[:, some], size, min(300 * self.settings.rtol, 0.1))
@@ -175,14 +184,24 @@ class Seasons(Proposer):
         proposal = Proposal.none(self.steady, len(points))
         if len(at := np.flatnonzero(converged)):
             own, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
-            eigen = among_living = self.floquet(own, x, scale, slopes[..., at], np.ones_like(living))
+            beside = self.off_kinks(x, start[:, at], scale)
+            if len(moved := np.flatnonzero((beside != x).any(axis=0))):
+                slopes[..., at[moved]] = self.step(own[moved], beside[:, moved], scale[:, moved])[1]
+            eigen = among_living = self.floquet(own, beside, scale, slopes[..., at], np.ones_like(living))
             if len(dead := np.flatnonzero(~living.all(axis=0))):
                 among_living = eigen.take(np.arange(len(at)))
-                arrays = (array[..., dead] for array in (x, scale, slopes[..., at], living))
+                arrays = (array[..., dead] for array in (beside, scale, slopes[..., at], living))
                 among_living.put(dead, self.floquet(own[dead], *arrays))
             found = Equilibria.at(x, self.slides(own, x), eigen)
             proposal.put(at, Proposal.of(found, among_living, self.steady.signed, start[:, at], first[:, at], scale))
         return proposal
+
+    def off_kinks(self, x: Array, start: Array, scale: Array) -> Array:
+        """At zero, a rate such as min(quota, 2*x) has no slope. It has one a little way back along the run."""
+        gone = (x == 0) & self.keeps_sign & ~self.logged & (not self.equations.flow().smooth)
+        shares = np.where(gone, start / scale, 0.0)
+        shares = np.where(shares > 0, shares / shares.max(axis=0), 1.0)
+        return np.where(gone, _BESIDE_ZERO * np.maximum(shares, _BESIDE_ZERO) * scale, x)
 
     def at_rest(self, points: Array, x: Array) -> Equilibria:
         result = Equilibria.none(*self.steady.shape, len(points))
@@ -231,14 +250,17 @@ class Seasons(Proposer):
             return np.log(np.hypot(real, imag) + 1e-300) + log_size, np.arctan2(imag, real), free
 
         growth, angle, free = exponents()
+        can_wipe = self.steady.thresholds or self.steady.has_events or not self.equations.flow().smooth
         rough = np.flatnonzero(~(np.abs(np.fmax.reduce(growth)) < np.log(_LARGEST_CHANGE)) & free.any(axis=0))
+        if self.equations.flow().is_discrete:  # its slopes are exact
+            growth, rough = np.where(growth < _NOTHING_LEFT, -np.inf, growth), rough[:0]
         if len(rough):
             for pieces in _PIECES:
                 whole[..., rough], log_size[rough], worst = self._over_pieces(
                     points[rough], x[:, rough], scale[:, rough], counted[:, rough], pieces
                 )
-                # What a threshold wipes out at once, it wipes out in a piece of any length.
-                wiped = worst > 2 * np.log(_LARGEST_CHANGE) if self.steady.thresholds and pieces > 8 else worst < 0
+                # What a threshold or an event wipes out at once, it wipes out in a piece of any length.
+                wiped = worst > 2 * np.log(_LARGEST_CHANGE) if can_wipe and pieces > 8 else worst < 0
                 log_size[rough[wiped & (log_size[rough] < 0)]] = -np.inf
                 if not len(rough := rough[(worst > np.log(_LARGEST_CHANGE)) & ~wiped]):
                     break

@@ -83,7 +83,7 @@ def of_failures(status: Array) -> Array:
 
 
 def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
-    near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if steady.thresholds else _CAPTURE)
+    near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if steady.thresholds or steady.has_events else _CAPTURE)
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     damped = proposal.gap**2 * proposal.turning <= _CUBIC_SHARE * proposal.decay
     captured = (

@@ -1,0 +1,154 @@
+"""Statistics of many runs of each point, and the risks of the limits; or the runs themselves."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.integrate import Status
+
+from ..._model.spec import Spec
+from ..._model.words import limit_times, own_name
+from ..._options.table import Options
+from ..batch import Batch
+from ..replicates.runs import Replicates
+from ..replicates.statistics import summarised
+from ..variables import Variable, describe, described
+from .base import Analysis, Results, Tally, out_of, share
+from .end_state import MISSED, limit_variables, missed_warnings, status_variable
+
+# The risk that a summary and a map mark.
+USUAL_RISK = 0.05
+
+_STATISTICS = {"mean": "mean of {}", "sd": "standard deviation of {}", "quantile": "quantile of {}"}
+
+
+class _OfReplicates(Analysis):
+    in_simulate = True
+
+    def is_asked_for(self, options: Options) -> bool:
+        return True
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        """A point has failed if any of its runs has."""
+        status = results["status of runs"]
+        tally = Tally({"runs": status.size, MISSED: int(results["missed accuracy"].sum())})
+        tally[f"status {Status.OK:d}"] = int((status == Status.OK).all(axis=1).sum())
+        tally.update({f"runs {own.name.lower()}": int((status == own).sum()) for own in Status if own and status.any()})
+        return tally
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        failed = [
+            f"{count:,} {own.name.lower()}" for own in Status if own and (count := tally[f"runs {own.name.lower()}"])
+        ]
+        heading = "runs: " + ", ".join([f"{tally['runs']:,} in all", *failed])
+        return [heading + (". Equilibria are those without noise." if spec.is_random and tally["settles 1"] else "")]
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        failed = {own.name.lower(): count for own in Status if own and (count := tally[f"runs {own.name.lower()}"])}
+        if not failed:
+            return missed_warnings(options, tally)
+        what = (
+            "Their values are missing."
+            if options.each_replicate
+            else ("Statistics leave them out, and they count as having crossed every limit; see failed_share.")
+        )
+        points = out_of(tally["points"] - tally[f"status {Status.OK:d}"], tally)
+        kinds = ", ".join(f"{count:,} {word}" for word, count in failed.items())
+        hint = ' To let a run go on at zero, give its state at_zero = "stay".' * ("depleted" in failed)
+        return [f"runs failed at {points} points ({kinds}). {what}{hint}", *missed_warnings(options, tally)]
+
+
+def _timed(batch: Batch, rows: Array) -> Array:
+    """From a row for each saved time and the end, to those that were asked for."""
+    return rows[-1] if batch.options.times is None else rows[: len(batch.options.times)]
+
+
+class Statistics(_OfReplicates):
+    def applies(self, options: Options) -> bool:
+        return bool(options.replicates) and not options.each_replicate
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        timed, found = options.times is not None, []
+        for name in spec.limits:
+            found += [
+                Variable(f"{name}_risk", {**described(f"risk of {name}", "1"), "risk_of": name}),
+                Variable(f"{name}_risk_error", described(f"standard error of the risk of {name}", "1")),
+                Variable(f"{name}_share", described(f"share of runs in {name}", "1"), timed=timed),
+            ]
+        found += [
+            Variable(f"{kind}_{name}", describe(spec, name, words), timed=timed, extra=kind * (kind == "quantile"))
+            for name in (*spec.states, *spec.outputs)
+            for kind, words in _STATISTICS.items()
+        ]
+        found.append(Variable("failed_share", described("share of runs that failed", "1")))
+        return [dataclasses.replace(variable, name=own_name(spec, variable.name)) for variable in found]
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
+        names, shape, shares = (*spec.states, *spec.outputs), (len(runs.times), batch.count), runs.sampling.quantiles
+        rows = {f"{kind}_{name}": np.empty(shape) for name in names for kind in ("mean", "sd")}
+        rows.update({f"quantile_{name}": np.empty((len(runs.times), len(shares), batch.count)) for name in names})
+        rows.update({f"{name}_share": np.empty(shape) for name in spec.limits})
+        status, risks = np.empty(runs.shape, np.int8), np.empty((len(spec.limits), batch.count))
+        for shot in runs.snapshots():
+            failed = shot.status != Status.OK
+            for name, values in zip(names, shot.values):
+                for kind, statistic in zip(_STATISTICS, summarised(values, failed, shares)):
+                    rows[f"{kind}_{name}"][shot.time][..., shot.points] = statistic
+            for name, holds in zip(spec.limits, shot.values[len(names) :]):
+                rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | failed).mean(axis=1)
+            if shot.time == len(runs.times) - 1:
+                status[shot.points], risks[:, shot.points] = (
+                    shot.status,
+                    (np.isfinite(shot.reached) | failed).mean(axis=2),
+                )
+        results = {name: _timed(batch, own) for name, own in rows.items()}
+        for name, risk in zip(spec.limits, risks):
+            results.update({f"{name}_risk": risk, f"{name}_risk_error": np.sqrt(risk * (1 - risk) / runs.shape[1])})
+        results["failed_share"] = (status != Status.OK).mean(axis=1)
+        results = {own_name(spec, name): values for name, values in results.items()}
+        return {**results, "status of runs": status, "missed accuracy": runs.missed}
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        safe = {
+            f"safe {name}": int((results[own_name(spec, f"{name}_risk")] < USUAL_RISK).sum()) for name in spec.limits
+        }
+        return super().count(spec, results) + Tally(safe)
+
+    def summary(self, spec: Spec, tally: Tally) -> list[str]:
+        counts = {name: tally[f"safe {name}"] for name in spec.limits}
+        words = {name: f"{share(n, tally)} of the points" if n else "no point" for name, n in counts.items()}
+        risks = [f"risk of {name}: below {100 * USUAL_RISK:g} % at {own}" for name, own in words.items()]
+        return [*risks, *super().summary(spec, tally)]
+
+
+class EachReplicate(_OfReplicates):
+    def applies(self, options: Options) -> bool:
+        return options.each_replicate
+
+    def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
+        timed = options.times is not None
+        values = [Variable(name, describe(spec, name), timed=timed) for name in (*spec.states, *spec.outputs)]
+        own = [*values, status_variable(spec), *limit_variables(spec)]
+        return [dataclasses.replace(variable, extra="replicate") for variable in own]
+
+    def compute(self, batch: Batch) -> dict[str, Array]:
+        spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
+        names, status = (*spec.states, *spec.outputs), np.empty(runs.shape, np.int8)
+        values, reached = (
+            np.empty((len(names), len(runs.times), *runs.shape)),
+            np.empty((len(spec.limits), *runs.shape)),
+        )
+        for shot in runs.snapshots():
+            values[:, shot.time, shot.points] = np.where(shot.status == Status.OK, shot.values[: len(names)], np.nan)
+            status[shot.points], reached[:, shot.points] = shot.status, shot.reached
+        results = {name: _timed(batch, rows) for name, rows in zip(names, values)}
+        results.update(
+            zip(limit_times(spec), np.where(np.isfinite(reached), reached + spec.t_start, np.nan)), status=status
+        )
+        results = {name: rows.swapaxes(-1, -2) for name, rows in results.items()}
+        if runs.sampling.is_single:
+            results = {name: rows[..., 0, :] for name, rows in results.items()}
+        return {**results, "status of runs": status, "missed accuracy": runs.missed}

@@ -1,0 +1,1 @@
+"""Many runs of each point: with noise, with drawn parameters, or both."""

@@ -1,0 +1,81 @@
+"""The replicates of a batch of points, one saved time after another."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fastfish_kernels import Array, Column
+from fastfish_kernels.integrate import MOST_FIRINGS, Accuracy, Ensemble, Snapshot, Status, snapshots
+
+from ..._model.parameters import event_periods, in_bounds, resolve
+from ..._model.spec import Spec
+from ..._symbolic.system import system_of
+from ..batch import Batch
+from ..outputs import Outputs
+from ..request import Request
+
+
+class Replicates:
+    """The values of a snapshot are the states, the outputs, and 1 for each limit that holds."""
+
+    def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
+        assert request.sampling
+        self.spec, self.request, self.sampling = spec, request, request.sampling
+        self.shape = count, self.sampling.replicates
+        self.given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in given.items()}
+        self.given.update({name: column[None] for name, column in self.sampling.draws.items()})
+        saved, span = request.times(spec), request.settings.span
+        self.times = np.array([span]) if saved is None else np.union1d(saved, span)
+        self.missed = np.zeros(count, bool)  # the accuracy, in any run
+
+    def _outputs(self, names: tuple[str, ...]) -> Outputs | None:
+        names += tuple(f"limit {name}" for name in self.spec.limits)
+        return Outputs(self.spec, names, tuple(self.spec.states)) if names else None
+
+    def snapshots(self, joined: bool = False) -> Iterator[Snapshot]:
+        """With `joined`, random runs take two steps in one."""
+        return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
+
+    def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
+        spec, system, values = self.spec, system_of(self.spec), resolve(self.spec, self.given)
+        valid, runnable = np.ones((self.shape[0], 1), bool), np.ones((self.shape[0], 1), bool)
+        for name, value in values.items():
+            valid = valid & in_bounds(spec, name, value)
+        for period in event_periods(spec, values).values():
+            runnable &= period * MOST_FIRINGS >= self.times[-1]
+        # A point whose events have no times is stepped as another one is, and fails.
+        stand_ins = np.where(runnable[:, 0], np.arange(len(runnable)), runnable.argmax())
+        if not runnable.any():
+            yield from self._all_invalid()
+            return
+        values = {name: c[stand_ins] if isinstance(c, np.ndarray) and len(c) > 1 else c for name, c in values.items()}
+        starts, equations = [values[f"{name}_initial"] for name in spec.states], system.equations(tuple(spec.states))
+        own = list(values.values()), starts, self.shape, self.sampling.seed, step, joined
+        ensemble = Ensemble(equations, system.diffusion(), self._outputs(tuple(spec.outputs)), *own)
+        for snapshot in snapshots(ensemble, self.times):
+            np.copyto(snapshot.status, np.int8(Status.INVALID), where=~(valid & runnable)[snapshot.points])
+            yield snapshot
+
+    def _all_invalid(self) -> Iterator[Snapshot]:
+        spec, status = self.spec, np.full(self.shape, Status.INVALID, np.int8)
+        values = np.full((len(spec.states) + len(spec.outputs) + len(spec.limits), *self.shape), np.nan)
+        reached = np.full((len(spec.limits), *self.shape), np.inf)
+        return (Snapshot(np.arange(len(status)), k, values, status, reached) for k in range(len(self.times)))
+
+    def _without_noise(self) -> Iterator[Snapshot]:
+        """Each replicate is a point of its own, with step control and the promise of accuracy."""
+        spec, shape, limits = self.spec, self.shape, self._outputs(())
+        given = {name: np.broadcast_to(c, shape).flatten() if np.ndim(c) else c for name, c in self.given.items()}
+        options = dataclasses.replace(self.request.options, times=self.times + spec.t_start)
+        settings = dataclasses.replace(self.request.settings, span=float(options.times[-1] - spec.t_start))  # type: ignore[index]
+        batch = Batch(spec, Request(options, settings), given, shape[0] * shape[1])
+        ends, points = batch.ends(), np.arange(shape[0])
+        self.missed = (ends.accuracy == Accuracy.MISSED).reshape(shape).any(axis=1)
+        reached: Array = np.nan_to_num(ends.reached[0] - spec.t_start, nan=np.inf).reshape(-1, *shape)
+        for k, t in enumerate(self.times.tolist()):
+            values = ends.values[0][:, k]
+            status = np.where(np.isnan(values[0]), ends.runs.status, np.int8(Status.OK)).reshape(shape)
+            if limits:
+                values = np.concatenate([values, limits.along_runs(t, values[: len(spec.states)], batch.p, settings)])
+            yield Snapshot(points, k, values.reshape(-1, *shape), status, reached)

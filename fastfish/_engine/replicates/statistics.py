@@ -1,0 +1,26 @@
+"""Statistics over the last axis, of the runs that have not failed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array, Mask
+
+
+def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Array, Array, Array]:
+    """The mean, the standard deviation, and the quantiles, which come first. Those are exact, and as NumPy's.
+
+    If a run that did not fail has no number, none of them has.
+    """
+    count, has_failures = failed.shape[-1] - failed.sum(axis=-1), failed.any()
+    with np.errstate(all="ignore"):
+        values = np.ascontiguousarray(np.where(failed, 0.0, values) if has_failures else values)
+        mean = values.sum(axis=-1) / count
+        squares = values - mean[..., None]
+        squares = np.where(failed, 0.0, squares * squares) if has_failures else np.square(squares, out=squares)
+        deviation = np.where(count > 1, np.sqrt(squares.sum(axis=-1) / (count - 1)), np.nan)
+        ordered = np.sort(np.where(failed, np.nan, values) if has_failures else values)
+        places = np.maximum(count - 1, 0)[:, None] * np.array(shares)
+        low, high = (np.take_along_axis(ordered, side(places).astype(np.intp), -1) for side in (np.floor, np.ceil))
+        quantiles = np.where(low == high, low, low + (high - low) * (places % 1))
+    return mean, deviation, np.where(np.isnan(mean), np.nan, quantiles.T)

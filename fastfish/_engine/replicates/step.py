@@ -1,0 +1,137 @@
+"""Chooses the step of random runs, and checks one that is given, on a sample of the points.
+
+Runs with a step and with half of it follow the same random paths, so their difference shows the bias with little noise.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fastfish_kernels import Array, take
+from fastfish_kernels.integrate import Status, longest_step
+
+from ..._errors import warn
+from ..._model.parameters import resolve
+from ..._model.spec import Spec
+from ..._options.table import ACCURACY
+from ..._symbolic.system import system_of
+from ..grid import Grid
+from ..request import Request
+from ..sampling import REPLICATES
+from .runs import Replicates
+
+# The sample: its points; its replicates, as a multiple of the sweep's, at least and at most; and its most runs.
+_POINTS, _MULTIPLE, _LEAST_REPLICATES, _MOST_REPLICATES, _MOST_RUNS = 20, 2, 2000, 20_000, 100_000
+
+# Steps in a run: at first; the most that are tried, and the same if runs fail; and the most that are chosen.
+_FIRST_STEPS, _STEPS_TRIED, _STEPS_TO_FAIL, _MOST_STEPS = 64, 512, 2048, 2**16
+
+# In sampling errors, a change on halving the step that is small enough.
+_SMALL = 0.8
+
+# A difference counts as far as it passes this many of its own standard errors.
+_SIGNIFICANT = 3.0
+
+
+class _Sample:
+    def __init__(self, spec: Spec, grid: Grid, request: Request) -> None:
+        assert request.sampling
+        self.spec, sampling, times = spec, request.sampling, request.options.times
+        self.has_blown_up = False
+        self.replicates = max(sampling.replicates, REPLICATES)
+        count = min(
+            max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
+        )
+        self.given, self.count = grid.sample(max(min(_POINTS, _MOST_RUNS // count), 2))
+        draws = {name: np.resize(column, count) for name, column in sampling.draws.items()}
+        self.sampling = dataclasses.replace(sampling, replicates=count, draws=draws)
+        some = None if times is None else np.unique(times[[len(times) // 8, len(times) // 2, -1]])
+        self.request = dataclasses.replace(request, options=dataclasses.replace(request.options, times=some))
+
+    def longest_step(self) -> float:
+        first_draws = {name: float(column[0]) for name, column in self.sampling.draws.items()}
+        p = list(resolve(self.spec, {**self.given, **first_draws}).values())
+        flow, span = system_of(self.spec).equations(tuple(self.spec.states)).flow(), self.request.settings.span
+        points = ([float(np.ravel(c)[0]) for c in take(p, slice(k, k + 1))] for k in range(self.count))
+        return min(longest_step(flow, point, span) for point in points) if flow.step_limits.keys else math.inf
+
+    def measures(self, step: float, joined: bool) -> tuple[Array, Array]:
+        """By time, quantity, point and replicate: the values; and whether each limit, or a failure, has come."""
+        request = dataclasses.replace(self.request, sampling=dataclasses.replace(self.sampling, step=step))
+        runs, n = Replicates(self.spec, request, self.given, self.count), len(self.spec.states) + len(self.spec.outputs)
+        values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
+        for shot in runs.snapshots(joined):
+            failed = shot.status != Status.OK
+            self.has_blown_up |= bool((failed & (shot.status != Status.DEPLETED)).any())
+            values[shot.time][:, shot.points] = np.where(failed, np.nan, shot.values[:n])
+            flags[shot.time][:, shot.points] = [*(np.isfinite(shot.reached) | failed), failed]
+        return values, flags
+
+    def excess(self, fine: Array, coarse: Array, floor: Array | float) -> float:
+        """The largest difference of two means, in sampling errors of the sweep."""
+        both = np.isfinite(fine) & np.isfinite(coarse)
+        count = both.sum(axis=-1)
+
+        def moments(values: Array) -> tuple[Array, Array]:
+            mean = np.where(both, values, 0.0).sum(axis=-1) / count
+            return mean, np.sqrt((np.where(both, values - mean[..., None], 0.0) ** 2).sum(axis=-1) / count)
+
+        (difference, scatter), (_, deviation) = moments(fine - coarse), moments(fine)
+        proven = np.abs(difference) - _SIGNIFICANT * scatter / np.sqrt(count)
+        return float(np.fmax.reduce(proven / (deviation / math.sqrt(self.replicates) + floor), axis=None, initial=0.0))
+
+    def bias(self, step: float) -> tuple[float, bool]:
+        """What halving this step changes, in sampling errors; and whether any run blows up."""
+        self.has_blown_up = False
+        (fine, fine_flags), (coarse, coarse_flags) = (self.measures(step / 2, joined) for joined in (False, True))
+        with np.errstate(all="ignore"):
+            mean = np.nansum(fine, axis=-1) / np.isfinite(fine).sum(axis=-1)
+            # Where runs hardly differ, they are held to the accuracy.
+            peak = np.fmax.reduce(np.abs(mean), axis=(0, 2), keepdims=True)
+            floor = (self.request.options.accuracy or ACCURACY) * (np.abs(mean) + peak / 1000) + 1e-300
+            spreads = (np.abs(values - mean[..., None]) for values in (fine, coarse))
+            found = [self.excess(fine, coarse, floor), self.excess(next(spreads), next(spreads), floor)]
+            found.append(self.excess(fine_flags, coarse_flags, 1 / self.replicates))
+        return max(found), self.has_blown_up
+
+
+def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, float]:
+    """A power of two, and what halving it is expected to change."""
+    step, earlier = (
+        2.0 ** math.floor(math.log2(min(span / _FIRST_STEPS, max(sample.longest_step(), span / most_steps)))),
+        0.0,
+    )
+    while True:
+        bias, fails = sample.bias(step)
+        if span / step >= (_STEPS_TO_FAIL if fails else _STEPS_TRIED) or (bias < _SMALL and not fails):
+            break
+        step, earlier = step / 2, bias
+    # Each halving gains what the last did, between orders 1/2 and 2. Two more allow for what the sample misses.
+    gain = min(max(earlier / bias, 2**0.5), 4.0) if bias > _SMALL else 2.0
+    step, bias = step / 4, bias / gain**2
+    while bias > _SMALL / 4 and 2 * span / step <= most_steps:
+        step, bias = step / 2, bias / gain
+    return step, bias
+
+
+def chosen_step(spec: Spec, grid: Grid, request: Request) -> float:
+    """Warns if its bias is above the sampling error."""
+    options, span = request.options, request.settings.span
+    if system_of(spec).equations(tuple(spec.states)).flow().is_discrete and not spec.sources:
+        return span
+    sample = _Sample(spec, grid, request)
+    if step := options.dt:
+        bias, remedy = sample.bias(step)[0], "Use a smaller --dt, or leave it out."
+        bias = math.inf if step > 4 * sample.longest_step() else bias
+    else:
+        step, bias = _refined(sample, span, min(_MOST_STEPS, options.max_steps))
+        step, remedy = min(step, options.max_step or math.inf), "Set a smaller step with --dt."
+    # At order 1, the bias is twice what halving changes.
+    if 2 * bias > 1:
+        size = f"about {2 * bias:.2g} times their" if math.isfinite(bias) else "more than their"
+        warn(
+            f"with the step dt = {step:g}, the bias of the statistics at some sampled points is {size} "
+            f"sampling error. {remedy}"
+        )
+    return step

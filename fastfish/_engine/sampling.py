@@ -1,0 +1,62 @@
+"""The replicates of a sweep: how many, with which random numbers and parameters, and what is kept of them."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from .._errors import InputError
+from .._model.spec import Spec
+from .._options.table import MOST_REPLICATES, Options
+from .points import read_draws
+
+REPLICATES, QUANTILES = 200, (0.05, 0.5, 0.95)
+
+# A double holds a seed exactly up to here.
+_LARGEST_SEED = 2**52 - 1
+
+
+@dataclass(frozen=True)
+class Sampling:
+    replicates: int
+    seed: int
+    draws: dict[str, Array]  # a value of each parameter for each replicate
+    quantiles: tuple[float, ...]
+    is_single: bool  # it is saved as a run without noise would be
+    step: float | None = None  # for a random model
+
+
+def _refuse_what_does_not_fit(spec: Spec, options: Options) -> None:
+    if options.sensitivity:
+        raise InputError("replicates have no derivatives. For those of the model without noise, add --replicates 0.")
+    if options.draws is not None and (options.attractor or options.all_equilibria):
+        raise InputError("with draws there is no one model, so there are no equilibria or attractors")
+    if spec.is_random and (options.rtol or options.method):
+        raise InputError("random runs have a method of their own, and no rtol. To set their step, use dt.")
+    if options.each_replicate and options.quantiles:
+        raise InputError("each_replicate saves the runs in place of statistics, so it cannot go with quantiles")
+    if options.seed > _LARGEST_SEED:
+        raise InputError(f"the seed must be at most {_LARGEST_SEED}")
+
+
+def sampling_of(spec: Spec, options: Options, command: str) -> tuple[Sampling | None, Options]:
+    """And the options, with the replicates and quantiles that it has chosen."""
+    draws = {} if options.draws is None else read_draws(spec, options.draws)
+    wants_many = command == "sweep" or options.each_replicate or bool(options.quantiles)
+    usual = len(next(iter(draws.values()))) if draws else (REPLICATES if wants_many else 1) * spec.is_random
+    if not (count := usual if options.replicates is None else options.replicates):
+        if draws or options.each_replicate or options.quantiles:
+            raise InputError("draws, quantiles and each_replicate need replicates, from noise, draws or --replicates N")
+        return None, dataclasses.replace(options, replicates=0)
+    if count > MOST_REPLICATES:
+        source = options.draws if isinstance(options.draws, str | os.PathLike) else "the draws"
+        raise InputError(f"{source}: {count:,} rows is too many; the limit is {MOST_REPLICATES:,} replicates")
+    _refuse_what_does_not_fit(spec, options)
+    is_single = options.replicates is None and not draws and not wants_many
+    quantiles, each = options.quantiles or QUANTILES, options.each_replicate or is_single
+    rows = {name: np.resize(column, count) for name, column in draws.items()}
+    options = dataclasses.replace(options, replicates=count, quantiles=quantiles, each_replicate=each)
+    return Sampling(count, options.seed, rows, quantiles, is_single), options

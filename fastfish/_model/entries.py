@@ -1,0 +1,67 @@
+"""Checks the entries of a model file, whatever section they are in."""
+
+import math
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from .._errors import InputError, finite, quoted, unknown
+from .formula import NAME, Formula, is_draw, number, parse, parse_condition
+
+
+def table_of(place: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place} must be a table, not {quoted(value)}")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise InputError(f"{place}: {unknown('key', key, keys)}")
+    return {unicodedata.normalize("NFC", key): entry for key, entry in value.items()}
+
+
+def text_of(place: str, table: Mapping[str, Any], key: str, default: str = "") -> str:
+    if not isinstance(value := table.get(key, default), str) or "\x00" in value:
+        raise InputError(f"{place}: {key} must be text in quotes, not {quoted(value)}")
+    return value
+
+
+def formula_of(place: str, table: Mapping[str, Any], key: str, read: Callable[[str], Formula] = parse) -> Formula:
+    if key not in table:
+        raise InputError(f"{place} has no {key}")
+    try:
+        return read(table[key]) if isinstance(table[key], str) else number(finite(f"its {key}", table[key]))
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def resolved(place: str, formula: Formula, allowed: Collection[str], defined: Collection[str]) -> Formula:
+    """Checks the names in a formula. Unless the model has a pi of its own, pi becomes the number."""
+    if formula.op == "name" and formula.value not in allowed:
+        if is_draw(formula.value):
+            raise InputError(f"{place}: normal() and uniform() are allowed only in the `set` of an event")
+        if formula.value in defined:
+            raise InputError(f"{place} can only use parameters, and {formula.value!r} is not one")
+        if formula.value != "pi":
+            raise InputError(f"{place}: {unknown('name', formula.value, allowed)}")
+        return number(math.pi)
+    return replace(formula, args=tuple(resolved(place, part, allowed, defined) for part in formula.args))
+
+
+def check_name(place: str, name: str) -> None:
+    if not NAME.fullmatch(name) or len(name.encode()) > 100:
+        raise InputError(f"{place}: a name has letters, digits and _, no digit first, and at most 100 bytes")
+    if name == "t":
+        raise InputError(f"{place}: t is time; choose another name")
+
+
+def condition_of(place: str, table: Mapping[str, Any], key: str) -> Formula:
+    """1 where it holds, and 0 elsewhere."""
+    text_of(place, table, key)
+    return formula_of(place, table, key, parse_condition)
+
+
+def word_of(place: str, table: Mapping[str, Any], key: str, words: tuple[str, ...]) -> str:
+    """The first word is the default."""
+    if (word := text_of(place, table, key, words[0])) not in words:
+        raise InputError(f"{place}: {key} must be {' or '.join(map(repr, words))}, not {quoted(word)}")
+    return word

@@ -1,0 +1,72 @@
+"""The spread of many runs over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from .selection import spread
+from .style import LINES, label, literal, panels
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MOST_FANS = 4
+_RUN: dict[str, Any] = {"color": "#333333", "linewidth": 0.5, "alpha": 0.7}
+
+
+def _by_point(array: xr.DataArray) -> Any:
+    """By time, quantile or replicate, and point."""
+    return array.values.reshape(*array.shape[:2], -1)
+
+
+def fans(arrays: Sequence[xr.DataArray], runs: Sequence[xr.DataArray] = ()) -> Figure:
+    """A panel for each array of quantiles, with a band for each pair; and the `runs`, if there is one point."""
+    first = arrays[0]
+    time, shares, others = first[first.dims[0]], first[first.dims[1]].values, first.dims[2:]
+    count = _by_point(first).shape[2]
+    chosen, pairs = np.arange(count)[spread(count, _MOST_FANS)], range(len(shares) // 2)
+    runs, shade = runs if count == 1 else (), 0.3 if count == 1 else 0.18
+    figure, axes = panels(len(arrays), (6.4, 4) if len(arrays) == 1 else (3.8, 2.8), 1.8, sharex=True)
+    for k, (ax, array) in enumerate(zip(axes, arrays)):
+        for point, colour in zip(chosen, LINES):
+            values = _by_point(array)[..., point]
+            for low in pairs:
+                ax.fill_between(
+                    time.values, values[:, low], values[:, -1 - low], color=colour, alpha=shade, linewidth=0
+                )
+            if len(shares) % 2:
+                ax.plot(time.values, values[:, len(shares) // 2], color=colour, linewidth=1.6, zorder=3)
+        if runs:
+            ax.plot(time.values, _by_point(runs[k])[..., 0], **_RUN)
+        name = str(array.name).removeprefix("quantile_")
+        about = {**array.attrs, "long_name": array.attrs["long_name"].removeprefix("quantile of ")}
+        ax.set_ylabel(label(name, about, 26 if len(arrays) > 1 else 45), fontsize=9)
+        if ax.get_subplotspec().is_last_row():
+            ax.set_xlabel(label(time.name, time.attrs))
+    ink = LINES[0] if count == 1 else "#555555"
+    handles: list[Any] = [
+        Patch(
+            color=ink,
+            alpha=1 - (1 - shade) ** (low + 1),
+            linewidth=0,
+            label=f"{100 * shares[low]:g} to {100 * shares[-1 - low]:g} %",
+        )
+        for low in pairs[:6]
+    ]
+    if len(shares) % 2:
+        middle = shares[len(shares) // 2]
+        handles.append(Line2D([], [], color=ink, label="median" if middle == 0.5 else f"{100 * middle:g} %"))
+    handles += [Line2D([], [], label="single runs", **_RUN)] * bool(runs)
+    for point, colour in zip(chosen if others else (), LINES):
+        at = np.unravel_index(point, first.shape[2:])
+        name = ", ".join(f"{dim} = {first[dim].values[i]:.6g}" for dim, i in zip(others, at))
+        handles.append(Line2D([], [], color=colour, linewidth=3, label=literal(name)))
+    title = f"{len(chosen)} of {count} points" if len(chosen) < count else None
+    figure.legend(handles=handles, loc="outside right center", frameon=False, title=title)
+    return figure

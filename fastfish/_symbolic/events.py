@@ -1,0 +1,147 @@
+"""Writes events, and the clocks of limits, in the coordinates of a flow."""
+
+import functools
+import math
+from typing import Any
+
+import sympy
+
+from fastfish_kernels.integrate import ABSENT, Event, Kind
+
+from .._model import spec as written
+from .factor import per_head
+from .flow import FlowBuilder, Jumps
+from .functions import (
+    ONE,
+    ZERO,
+    Choice,
+    Exp,
+    Expr,
+    Floor,
+    IfEqual,
+    IfLess,
+    Least,
+    Log,
+    Most,
+    Nearest,
+    Size,
+    constant,
+    lookup,
+    parts,
+    slope,
+    substituter,
+)
+from .model import TIME, SymbolicModel, along
+from .tables import tables_of
+
+
+def comparisons(condition: Expr) -> list[tuple[Any, Expr, Expr]]:
+    return list(dict.fromkeys((choice.func, *choice.args[:2]) for choice in parts([condition], Choice)))
+
+
+def since_start(model: SymbolicModel, time: Any) -> Expr:
+    return model.expression(time) - constant(model.spec.t_start)
+
+
+def _logarithm(product: Expr) -> Expr:
+    """That of an exponential factor is taken without it, since it may underflow."""
+    factors = sympy.Mul.make_args(product)
+    rest = sympy.Mul(*(factor for factor in factors if factor.func is not Exp))
+    return sum((factor.args[0] for factor in factors if factor.func is Exp), ZERO) + Log(rest)
+
+
+class _Writer:
+    def __init__(self, flow: FlowBuilder) -> None:
+        self.flow, self.model, self.jumps = flow, flow.model, Jumps([], [], [])
+        self.slopes = sympy.symbols(f"slope:{len(flow.u)}")
+        self.delays = sympy.symbols(f"delay:{len(flow.tangents)}") if flow.tangents else ()
+        self.moves = [{**dict(zip(flow.u, block)), **own} for block, own in zip(flow.tangents, flow.directions)]
+
+    def levels(self, condition: Expr, clock: Expr | None) -> dict[Any, Expr]:
+        flow, found, sizes = self.flow, dict[Any, Expr](), {**self.model.magnitudes, TIME: TIME}
+        moving = [b - a for _, a, b in comparisons(condition) if (b - a).has_free(*sizes)]
+        for j, plain in enumerate(moving):
+            size = sum(Size(slope(plain, x)) * own for x, own in sizes.items() if plain.has_free(x))
+            level = flow.in_coordinates(plain)
+            speed = along(level, {TIME: ONE, **dict(zip(flow.u, self.slopes))})
+            found.update({("shift", j, k): along(level, move) for k, move in enumerate(self.moves)})
+            if clock is not None:  # once it is set, nothing more needs to be found
+                level, speed = IfLess(clock, 0, level, 1), IfLess(clock, 0, speed, 0)
+            found.update({("level", j): level, ("size", j): flow.in_coordinates(sympy.S(size)), ("speed", j): speed})
+        return found
+
+    def new_coordinate(self, row: int, value: Expr) -> tuple[Expr, Expr]:
+        """After the state is set to the value; and what has the sign of that value."""
+        flow, name = self.flow, self.flow.names[row]
+        stays, gone = name in self.model.spec.states and self.model.spec.states[name].stays, constant(ABSENT)
+        if flow.kinds[row] != Kind.LOG:
+            value = flow.in_coordinates(value)
+            return Most(value, 0) if stays else value, ZERO if stays or flow.kinds[row] == Kind.SIGNED else value
+        factor = per_head(value, flow.x[row])
+        size, base = (value, ZERO) if factor is None else (factor, flow.u[row])
+        sign = sympy.Mul(*(part for part in sympy.Mul.make_args(size) if part.func is not Exp))
+        logarithm = flow.in_coordinates(base + _logarithm(size))
+        sign = flow.in_coordinates(IfLess(base, constant(ABSENT / 2), 0, sign))
+        return IfLess(sign, 0, gone, IfEqual(sign, 0, gone, logarithm)), ZERO if stays else sign
+
+    def reset(self, sets: dict[str, Expr]) -> dict[Any, Expr]:
+        found, negative, n = dict[Any, Expr](), ZERO, len(self.flow.u)
+        for name, value in sets.items():
+            row = list(self.flow.names).index(name)
+            found[row], sign = self.new_coordinate(row, value)
+            negative = IfLess(sign, 0, 1, negative)
+            for block, (move, delay) in enumerate(zip(self.moves, self.delays), 1):
+                found[block * n + row] = along(found[row], {**move, TIME: delay})
+        return {**found, "negative": negative}
+
+    def set_times(self, name: str, event: written.Event) -> tuple[Expr, list[Expr]]:
+        """The first time after t; and at one of those times, its derivatives."""
+        directions, never = self.flow.directions, constant(math.inf)
+        if event.every:
+            every, first = self.model.expression(event.every), since_start(self.model, event.first)
+            turns = (TIME - first) / every
+            delays = [along(first, own) + Nearest(turns) * along(every, own) for own in directions]
+            return first + every * Most(Floor(turns) + 1, 0), delays
+        table = tables_of(self.model.spec)[1].get(name)
+        times = [since_start(self.model, time) for time in event.at if time.op != "number"]
+        later = [IfLess(TIME, time, time, never) for time in times] + ([lookup(table)(TIME)] if table else [])
+        delays = [sum((IfEqual(TIME, time, along(time, own), 0) for time in times), ZERO) for own in directions]
+        while len(later) > 1:  # pairing keeps it shallow
+            later = [*later[2:], Least(*later[:2])]
+        return later[0], delays
+
+    def add(self, number: int, sets: dict[str, Expr], event: written.Event | None, name: str) -> None:
+        """Without an `event`, it is the clock of the limit with this name."""
+        flow, model = self.flow, self.model
+        lower, clock = functools.partial(flow.lower, "events"), None if event else model.states[next(iter(sets))]
+        when, draws = event.when if event else model.spec.limits[name], event.draws if event else []
+        due, holds, levels, delays = None, None, dict[Any, Expr](), list[Expr]()
+        if when:
+            self.jumps.watched.append(condition := model.expression(when))
+            levels, condition = self.levels(condition, clock), flow.in_coordinates(condition)
+            holds = lower([condition if event else IfLess(clock, 0, condition, 0)])
+        elif event:
+            time, delays = self.set_times(name, event)
+            due = lower([time])
+        symbols, reset = [model.named[draw] for draw in draws], self.reset(sets)
+        if event:
+            calm = substituter(dict.fromkeys(symbols, constant(0.5)))
+            self.jumps.terms += [calm(reset[row]) for row in reset if row in range(len(flow.u))]
+            self.jumps.terms += [level for key, level in levels.items() if key[0] == "level"]
+        of_slopes = (lower(levels, more=self.slopes), lower(delays, more=self.slopes))
+        kinds = tuple(draw.split()[0] for draw in draws)
+        self.jumps.lowered.append(
+            Event(number, due, holds, *of_slopes, lower(reset, more=[*self.delays, *symbols]), kinds, not event)
+        )
+
+
+def events_of(flow: FlowBuilder) -> Jumps:
+    """Those that set a state of the flow."""
+    writer, spec = _Writer(flow), flow.model.spec
+    for number, (name, event) in enumerate(spec.events.items()):
+        if sets := {state: flow.model.expression(value) for state, value in event.sets if state in flow.names}:
+            writer.add(number, sets, event, name)
+    for number, (name, clock) in enumerate(zip(spec.limits, spec.clocks), len(spec.events)):
+        if clock in flow.names:
+            writer.add(number, {clock: TIME}, None, name)
+    return writer.jumps

@@ -1,0 +1,57 @@
+"""A model's series and long lists of times, as tables in the time since its start."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.compiler import Table
+
+from .._model.spec import Series, Spec
+
+# A row starts this share of its time early, so that a step that ends on it has reached it whatever the rounding.
+_EARLY = 1e-14
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A series is value + slope*(t - start) up to the end of each piece."""
+
+    value: Table
+    end: Table
+    slope: Table | None = None
+    start: Table | None = None
+
+
+def _pieces(series: Series, origin: float) -> Pieces:
+    times, values = np.array(series.times) - origin, np.array(series.values)
+    corners = np.append(times, series.end - origin) if series.holds else times
+    starts = corners - _EARLY * (np.abs(corners) + abs(origin))
+    before, after = (
+        nearest if given is None else given
+        for given, nearest in ((series.before, values[0]), (series.after, values[-1]))
+    )
+
+    def table(first: float, inner: Array, *last: float) -> Table:
+        return Table.of(starts, np.array([first, *inner, *last]))
+
+    end = table(corners[0], corners[1:], np.inf)
+    if series.holds:
+        return Pieces(table(before, values, after), end)
+    # The last row has its own value at its own time.
+    starts[-1] += 2 * (corners[-1] - starts[-1])
+    end = table(corners[0], np.append(corners[1:-1], starts[-1] + (starts[-1] - corners[-1])), np.inf)
+    return Pieces(
+        table(before, values[:-1], after), end, table(0, np.diff(values) / np.diff(times), 0), table(0, times)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def tables_of(spec: Spec) -> tuple[dict[str, Pieces], dict[str, Table]]:
+    """Those of the series; and for each event with numbers among its times, the next of those."""
+    next_times = {}
+    for name, event in spec.events.items():
+        if len(times := np.unique([time.value for time in event.at if time.op == "number"]) - spec.t_start):
+            next_times[name] = Table.of(times, np.append(times, np.inf))
+    return {name: _pieces(series, spec.t_start) for name, series in spec.series.items()}, next_times
