@@ -11,93 +11,31 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
-from .._model.parameters import event_periods, parameter_name, resolve
+from .._model.parameters import parameter_name
 from .._model.spec import Spec
 from .._model.words import own_name
 from .._options.table import Options
-from .._version import __version__
 from .analyses import ANALYSES
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
-from .grid import Axis, Chunks, Grid, make_grid
+from .grid import Chunks, Grid, make_grid
+from .metadata import attributes, coordinates, solver_attributes
 from .points import table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
-from .request import Request, check_series, end_of
-from .sampling import Sampling, sampling_of
-from .variables import Variable, describe, described
+from .request import Request, end_of
+from .sampling import sampling_of
+from .timing import check_events, check_series
+from .variables import Variable, described
 
 # Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
 _CHUNKS, _LEAST_POINTS, _MOST_POINTS, _MOST_VALUES_IN_A_CHUNK = 24, 256, 40_000, 4_000_000
 
-# The points at which the times of events are checked beforehand. Any others that are wrong end as invalid.
-_SAMPLE = 512
-
 # Below this many points, the Python around the kernels counts. Chunks are smaller only so that there are a few.
 _PAYING_POINTS, _FEW_CHUNKS = 4096, 8
-
-
-def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
-    found: dict[str, Coordinate] = {}
-    if times is not None:
-        found["time"] = "time", times, described("model time", spec.time_unit)
-    for axis in grid.axes:
-        if axis.name not in axis.columns:
-            found[axis.name] = (
-                axis.name,
-                np.arange(axis.size, dtype=np.int32),
-                {"long_name": "row of the table"},
-            )
-        found.update((name, (axis.name, values, describe(spec, name))) for name, values in axis.columns.items())
-        found.update((name, (axis.name, values, {"long_name": name})) for name, values in axis.labels.items())
-    return found
-
-
-def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    shared = grid.shared_values(spec)
-    values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in grid.swept}
-    if drawn := [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]:
-        shared = Grid((*grid.axes, Axis("draw", dict.fromkeys(drawn, np.ones(1)), 1)), grid.fixed).shared_values(spec)
-        values = {name: shared.get(name, spec.parameters[name].source) for name in values if name not in drawn}
-    return {
-        "Conventions": "CF-1.8",
-        "title": spec.description or spec.name or command,
-        "source": f"fastfish {__version__}",
-        "history": f"fastfish {command}",
-        "format_version": np.int32(2 if "replicates" in settings else spec.format_version),
-        "model_name": spec.name,
-        "model": spec.text,
-        **({"t_start": spec.t_start} if spec.t_start else {}),
-        **settings,
-        "set_parameters": " ".join(grid.fixed),
-        **{f"parameter_{name}": value for name, value in values.items()},
-    }
-
-
-def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
-    own = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
-    return {
-        **own,
-        **({"dt": sampling.step} if sampling.step else {}),
-        **{f"draws_{k}": v for k, v in sampling.draws.items()},
-    }
-
-
-def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
-    settings = request.settings
-    return {
-        "t_end": end_of(spec, request.options),
-        "method": settings.method,
-        **({"accuracy": settings.accuracy} if settings.accuracy else {}),
-        **({"dt": settings.dt} if settings.dt else {"rtol": settings.rtol}),
-        **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
-        "max_steps": float(settings.max_steps),
-        **(_sampling_attributes(request.sampling) if request.sampling else {}),
-    }
 
 
 @dataclass(frozen=True)
@@ -212,30 +150,6 @@ def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], gr
     return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), _MOST_POINTS, fitting))
 
 
-def _check_draws_and_events(spec: Spec, grid: Grid, request: Request) -> None:
-    draws, span = request.sampling.draws if request.sampling else {}, request.settings.span
-    if twice := set(draws).intersection([*grid.swept, *grid.fixed]):
-        raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
-    if not spec.events:
-        return
-    given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in grid.sample(_SAMPLE)[0].items()}
-    values = resolve(spec, {**given, **{name: column[None, :_SAMPLE] for name, column in draws.items()}})
-    for name, event in spec.events.items():
-        if spec.is_random and any(
-            np.shape(time.evaluate(values))[1:] > (1,) for time in event.times if time.op != "number"
-        ):
-            raise InputError(
-                f"all random runs of a point share their steps, so the times of event {name!r} cannot be drawn"
-            )
-    for name, period in event_periods(spec, values).items():
-        if not (least := np.min(period)) > 0:
-            raise InputError(f"event {name!r}: every must be greater than 0, and its times finite; found {least:g}")
-        if span / least > MOST_FIRINGS:
-            raise InputError(
-                f"event {name!r} would fire {span / least:.3g} times in a run; the limit is {MOST_FIRINGS:,}"
-            )
-
-
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
     sampling, options = sampling_of(spec, dataclasses.replace(options, sensitivity=wrt), command)
@@ -251,7 +165,9 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     for name, uses in Counter([*names, *grid.swept, *["point"] * has_table]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
-    _check_draws_and_events(spec, grid, request)
+    if sampling and (twice := set(sampling.draws).intersection([*grid.swept, *grid.fixed])):
+        raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
+    check_events(spec, grid, request)
     if sampling and spec.is_random:
         request = dataclasses.replace(
             request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request))

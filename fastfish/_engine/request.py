@@ -45,23 +45,6 @@ def end_of(spec: Spec, options: Options) -> float:
     return end
 
 
-def check_series(spec: Spec, end: float) -> None:
-    slack = 1e-12 * max(abs(spec.t_start), abs(end))
-    for name, series in ((name, series) for name, series in spec.series.items() if name in spec.used):
-        for key, is_outside, edge, time in (
-            (
-                "before",
-                spec.t_start < series.times[0] - slack,
-                f"begins at {series.times[0]:g}",
-                f"starts at {spec.t_start:g}",
-            ),
-            ("after", end > series.end + slack, f"ends at {series.end:g}", f"ends at {end:g}"),
-        ):
-            if is_outside and getattr(series, key) is None:
-                remedy = f'Give it {key} = 0 or {key} = "hold", or set {"t_start" if key == "before" else "t_end"}.'
-                raise InputError(f"series {name!r} {edge}, but the run {time}. {remedy}")
-
-
 def _check_step(spec: Spec, options: Options) -> None:
     span, dt = end_of(spec, options) - spec.t_start, options.dt
     if dt and (options.rtol or options.max_step):

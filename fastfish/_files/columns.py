@@ -60,4 +60,9 @@ def read_time_series(path: str | os.PathLike[str], time: str, column: str, most_
         row = order[known[gaps[0]] + 1]
         advice = "Write 0 if nothing was caught, or remove the row to bridge it."
         raise table.problem(row, of, f"there is a gap at {times[row]:g}, where the cell is empty. {advice}")
+    if len(known) < len(order):
+        lines = [table.lines[row] for row in np.flatnonzero(~filled)]
+        span = f"from {times[order[known[0]]]:g} to {times[order[known[-1]]]:g}"
+        more = f" and {len(lines) - 1} more" * (len(lines) > 1)
+        warn(f"{table.source}, line {lines[0]}{more}: {quoted(column)} is empty, so its rows run only {span}")
     return times[order[known]], values[np.argsort(times[filled])]

@@ -13,7 +13,8 @@ from fastfish_kernels import Array
 from .._engine import execute
 from .._engine.checks import size_words
 from .._engine.grid import as_mapping
-from .._engine.plan import Plan, attributes, make_plan, solver_attributes
+from .._engine.metadata import attributes, solver_attributes
+from .._engine.plan import Plan, make_plan
 from .._engine.variables import described
 from .._errors import InputError, warn
 from .._files.destination import PICTURES, PathLike, check_destination

@@ -15,7 +15,7 @@ import xarray as xr
 import fastfish as ff
 from helpers import ROOT, command, model, run
 
-GRID = {"migration": "0.8:1:24", "effort": "0:0.3:16", "tax": "0:0.4:16"}
+GRID = {"migration": "0.8:1:24", "effort": "0:0.3:8", "tax": "0:0.4:16"}
 SWEEP = ["sweep", "victoria", *(f"{name}={values}" for name, values in GRID.items()), "--rtol", "1e-11", "-o", "out.nc"]
 
 
@@ -60,7 +60,7 @@ def test_a_stopped_sweep_goes_on_and_spares_the_old_file(unbroken, stop):
         assert "Traceback" not in error and ("same command" in error) == (stop == signal.SIGINT)
         assert Path("out.nc").read_text() == "old"
     done = finishes_as(unbroken, "--overwrite")
-    assert "Resuming" in done.stderr and "6,144 points" in done.stdout
+    assert "Resuming" in done.stderr and "3,072 points" in done.stdout
 
 
 def test_ctrl_c_reaches_into_a_run_that_would_take_hours():

@@ -48,7 +48,7 @@ def test_a_result_is_enough_to_run_it_again():
     assert ff.sweep("again.toml", {"r": old.r.values}).equals(old) and old.attrs["format_version"] == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*(is a total|Windows-1252)")
+@pytest.mark.filterwarnings("ignore:.*(is a total|Windows-1252|its rows run only from 1967 to 1989)")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("separator", [";", "\t"])
 def test_a_file_as_people_save_it(encoding, separator):

@@ -57,6 +57,7 @@ class _OfReplicates(Analysis):
         points = out_of(tally["points"] - tally[f"status {Status.OK:d}"], tally)
         kinds = ", ".join(f"{count:,} {word}" for word, count in failed.items())
         hint = ' To let a run go on at zero, give its state at_zero = "stay".' * ("depleted" in failed)
+        hint += " With noise, a very fast state needs a small --dt." * bool({"diverged", "invalid"} & {*failed})
         return [f"runs failed at {points} points ({kinds}). {what}{hint}", *missed_warnings(options, tally)]
 
 

@@ -38,7 +38,7 @@ class _Sample:
     def __init__(self, spec: Spec, grid: Grid, request: Request) -> None:
         assert request.sampling
         self.spec, sampling, times = spec, request.sampling, request.options.times
-        self.has_blown_up = False
+        self.blown_up = 0.0
         self.replicates = max(sampling.replicates, REPLICATES)
         count = min(
             max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
@@ -63,7 +63,7 @@ class _Sample:
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
         for shot in runs.snapshots(joined):
             failed = shot.status != Status.OK
-            self.has_blown_up |= bool((failed & (shot.status != Status.DEPLETED)).any())
+            self.blown_up = max(self.blown_up, (failed & (shot.status != Status.DEPLETED)).mean(axis=1).max())
             values[shot.time][:, shot.points] = np.where(failed, np.nan, shot.values[:n])
             flags[shot.time][:, shot.points] = [*(np.isfinite(shot.reached) | failed), failed]
         return values, flags
@@ -81,9 +81,9 @@ class _Sample:
         proven = np.abs(difference) - _SIGNIFICANT * scatter / np.sqrt(count)
         return float(np.fmax.reduce(proven / (deviation / math.sqrt(self.replicates) + floor), axis=None, initial=0.0))
 
-    def bias(self, step: float) -> tuple[float, bool]:
-        """What halving this step changes, in sampling errors; and whether any run blows up."""
-        self.has_blown_up = False
+    def bias(self, step: float) -> tuple[float, float]:
+        """What halving this step changes, in sampling errors; and the largest share of runs that blow up at a point."""
+        self.blown_up = 0.0
         (fine, fine_flags), (coarse, coarse_flags) = (self.measures(step / 2, joined) for joined in (False, True))
         with np.errstate(all="ignore"):
             mean = np.nansum(fine, axis=-1) / np.isfinite(fine).sum(axis=-1)
@@ -93,7 +93,7 @@ class _Sample:
             spreads = (np.abs(values - mean[..., None]) for values in (fine, coarse))
             found = [self.excess(fine, coarse, floor), self.excess(next(spreads), next(spreads), floor)]
             found.append(self.excess(fine_flags, coarse_flags, 1 / self.replicates))
-        return max(found), self.has_blown_up
+        return max(found), self.blown_up
 
 
 def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, float]:
@@ -103,8 +103,10 @@ def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, floa
         0.0,
     )
     while True:
-        bias, fails = sample.bias(step)
-        if span / step >= (_STEPS_TO_FAIL if fails else _STEPS_TRIED) or (bias < _SMALL and not fails):
+        bias, blown_up = sample.bias(step)
+        # A step that is too long for a fast state makes every run blow up.
+        most_tried = most_steps / 4 if blown_up == 1 else _STEPS_TO_FAIL if blown_up else _STEPS_TRIED
+        if span / step >= min(most_tried, most_steps / 4) or (bias < _SMALL and not blown_up):
             break
         step, earlier = step / 2, bias
     # Each halving gains what the last did, between orders 1/2 and 2. Two more allow for what the sample misses.

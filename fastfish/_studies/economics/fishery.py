@@ -14,7 +14,7 @@ from fastfish_kernels.longrun import Equilibria
 from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.batch import Batch
 from ..._engine.grid import Grid
-from ..._engine.plan import attributes, coordinates
+from ..._engine.metadata import attributes, coordinates
 from ..._errors import InputError, warn
 from ..._files.netcdf import with_encoding
 from ..._model.parameters import dependents, resolve, starts

@@ -45,6 +45,9 @@ _NEWBORN_STEP = 1e-9
 # A state that a threshold has just switched on is held to the size that it will have after this share of the span.
 _SWITCHED_ON = 1e-6
 
+# Rounding makes the rates in a thin layer rough, so no tolerance is below this share of its width.
+_FINEST_IN_A_LAYER = 0.05
+
 # The exponential of a logarithm above this is about to overflow.
 LARGEST_LOG = 700.0
 
@@ -213,6 +216,7 @@ def stepper(
     interval = greater(last_interval, limit)
     length = lesser(h, lesser(limit, interval * stride))
     if layer := equations.layer if method == "rosenbrock" and flow.crossings.keys else 0.0:
+        rtol = greater(rtol, layer * _FINEST_IN_A_LAYER)
         length = up_to_layers(flow, t, y, p, rates(t, y), length, layer)
     if degree > _ROUNDING_DEGREE:
         length = where(length < limit, greater((t + length) - t, length * 0.5), length)

@@ -150,7 +150,9 @@ class _Ladder:
         gain = np.fmin(np.fmax(gain, _GAP if self.is_discrete else least_gain), _GAP)
         allowed = np.select([np.isnan(expected), np.isinf(expected)], [1.0, _AFTER_PARTING], _BORNE_OUT)
         allowed *= self.promise * gain / _GAP
-        beats_rounding = saved < (_BY_ROUNDING * self.promise if self.rtol < _ROUNDED and least_gain else np.inf)
+        # The nudge of a looser run shows the rounding of a start, but not that in a layer.
+        is_rounded = self.rtol < _ROUNDED and bool(least_gain or fine.runs.equations.flow().crossings.keys)
+        beats_rounding = saved < (_BY_ROUNDING * self.promise if is_rounded else np.inf)
         met = beats_rounding & (saved < allowed) & (passing < _PASSING * np.maximum(allowed, self.promise))
         met &= ~(np.isfinite(expected) & (expected > allowed))
         if coarse.passing.shape[1] == _FEW:

@@ -1,0 +1,76 @@
+"""The coordinates and global attributes of a result."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from .._files.netcdf import Coordinate
+from .._model.spec import Spec
+from .._version import __version__
+from .grid import Axis, Grid
+from .request import Request, end_of
+from .sampling import Sampling
+from .variables import describe, described
+
+
+def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
+    found: dict[str, Coordinate] = {}
+    if times is not None:
+        found["time"] = "time", times, described("model time", spec.time_unit)
+    for axis in grid.axes:
+        if axis.name not in axis.columns:
+            found[axis.name] = (
+                axis.name,
+                np.arange(axis.size, dtype=np.int32),
+                {"long_name": "row of the table"},
+            )
+        found.update((name, (axis.name, values, describe(spec, name))) for name, values in axis.columns.items())
+        found.update((name, (axis.name, values, {"long_name": name})) for name, values in axis.labels.items())
+    return found
+
+
+def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    shared = grid.shared_values(spec)
+    values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in grid.swept}
+    if drawn := [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]:
+        shared = Grid((*grid.axes, Axis("draw", dict.fromkeys(drawn, np.ones(1)), 1)), grid.fixed).shared_values(spec)
+        values = {name: shared.get(name, spec.parameters[name].source) for name in values if name not in drawn}
+    return {
+        "Conventions": "CF-1.8",
+        "title": spec.description or spec.name or command,
+        "source": f"fastfish {__version__}",
+        "history": f"fastfish {command}",
+        "format_version": np.int32(2 if "replicates" in settings else spec.format_version),
+        "model_name": spec.name,
+        "model": spec.text,
+        **({"t_start": spec.t_start} if spec.t_start else {}),
+        **settings,
+        "set_parameters": " ".join(grid.fixed),
+        **{f"parameter_{name}": value for name, value in values.items()},
+    }
+
+
+def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
+    own = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
+    return {
+        **own,
+        **({"dt": sampling.step} if sampling.step else {}),
+        **{f"draws_{k}": v for k, v in sampling.draws.items()},
+    }
+
+
+def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
+    settings = request.settings
+    return {
+        "t_end": end_of(spec, request.options),
+        "method": settings.method,
+        **({"accuracy": settings.accuracy} if settings.accuracy else {}),
+        **({"dt": settings.dt} if settings.dt else {"rtol": settings.rtol}),
+        **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
+        "max_steps": float(settings.max_steps),
+        **(_sampling_attributes(request.sampling) if request.sampling else {}),
+    }
