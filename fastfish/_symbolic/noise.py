@@ -4,30 +4,37 @@ from typing import Any
 
 import sympy
 
+from fastfish_kernels.compiler import Formulas
 from fastfish_kernels.integrate import Diffusion, Kind
 
 from .events import comparisons
 from .factor import per_head
 from .flow import FlowBuilder
 from .functions import ZERO, Expr, is_zero, slope, substituter
+from .model import TIME
 from .switches import swapper
 
 
-def _limit(flow: FlowBuilder, condition: Expr) -> dict[Any, Expr]:
-    model = flow.model
-    found: dict[Any, Expr] = {"holds": condition}
+def _limit(flow: FlowBuilder, condition: Expr) -> Formulas:
+    model, earlier = flow.model, sympy.symbols(f"earlier:{len(flow.u) + 1}")
+    at_start = substituter(dict(zip([*flow.u, TIME], earlier)))
+    found: dict[Any, Expr] = {"holds": flow.in_coordinates(condition)}
     for j, test in enumerate(tests := comparisons(condition)):
-        found["level", j] = level = test[2] - test[1]
-        if len(tests) > 1:
-            found["flipped", j] = swapper([test])(condition)
+        level, spreads = test[2] - test[1], dict[int, Expr]()
         noisy = [(name, x) for name, x in zip(flow.names, flow.x) if model.noise[name] and level.has_free(x)]
         for name, x in noisy:
             # The noise half way to the level is what counts, where that place is known.
             is_straight = len(noisy) == 1 and not (steepness := slope(level, x)).has_free(*flow.x)
             half_way = substituter({x: x - 0.5 * level / steepness} if is_straight else {})
             for source, factor in model.noise[name].items():
-                found["spread", j, source] = found.get(("spread", j, source), ZERO) + slope(level, x) * half_way(factor)
-    return {key: flow.in_coordinates(sympy.S(expr)) for key, expr in found.items()}
+                spreads[source] = spreads.get(source, ZERO) + slope(level, x) * half_way(factor)
+        if spreads:
+            found["levels", j], found["variance", j] = (
+                sum(own * at_start(own) for own in map(flow.in_coordinates, parts))
+                for parts in ([level], spreads.values())
+            )
+            found.update({("flipped", j): flow.in_coordinates(swapper([test])(condition))} if len(tests) > 1 else {})
+    return flow.lower("limit", found, gather=True, more=earlier)
 
 
 def diffusion(flow: FlowBuilder) -> Diffusion:
@@ -50,6 +57,6 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         lasting=tuple(own and name in model.per_head for own, name in zip(scaled, flow.names)),
         stays=tuple(spec.states[name].stays for name in flow.names),
         at_zero=flow.lower("rates at zero", at_zero),
-        limits=tuple(flow.lower("limit", _limit(flow, model.expression(limit))) for limit in spec.limits.values()),
-        conditions=tuple(flow.lower("condition", _limit(flow, model.expression(when))) for when in conditions),
+        limits=tuple(_limit(flow, model.expression(limit)) for limit in spec.limits.values()),
+        conditions=tuple(_limit(flow, model.expression(when)) for when in conditions),
     )

@@ -93,7 +93,10 @@ class Diffusion:
     lasting: tuple[bool, ...]  # neither rate nor noise can take it to zero
     stays: tuple[bool, ...]  # at zero, where another would be depleted
     at_zero: Formulas  # by state: its rate at zero, if its noise goes on there
-    limits: tuple[Formulas, ...]  # "holds"; and of each comparison, ("level", j), ("flipped", j), ("spread", j, source)
+    # Each takes the states at the end of a step, then those and the time at its start. It gives "holds"; and for
+    # each noisy comparison, the product of its ("levels", j) at both ends, its ("variance", j), and what would hold
+    # if it were ("flipped", j).
+    limits: tuple[Formulas, ...]
     conditions: tuple[Formulas, ...]  # the same for each event that has one
 
 

@@ -23,8 +23,8 @@ from .paths import stream_of
 # What all lanes share in a step. Its start and end for the rates lie just inside it, on its own side of any season.
 TIMES = ("length", "half", "start", "middle", "end", "stop", "is_first")
 
-# A state that cannot reach zero keeps at least this share of itself in a step.
-_LEAST_SHARE = 0.01
+# A state that cannot reach zero is kept above this, should a step be too long for it.
+_LEAST = 1e-300
 
 # Its error, 1e-10, is far below any sampling error.
 _EXP_DEGREE = 7
@@ -81,9 +81,9 @@ class _Step:
     def feasible(self, y: list[Value]) -> list[Value]:
         return [greater(0.0, value) if kind == Kind.POSITIVE else value for kind, value in zip(self.flow.kinds, y)]
 
-    def touches(self, before: Value, after: Value, variance: Value) -> Value:
-        """Whether the Brownian bridge between these distances from a level reaches it."""
-        return before * after < variance * self.straying
+    def touches(self, levels: Value, variance: Value) -> Value:
+        """Whether the Brownian bridge reaches a level. `levels` is the product of its distances at both ends."""
+        return levels < variance * self.straying
 
     def moved(self) -> tuple[list[Value], Value]:
         """The states at its end, and whether one is depleted."""
@@ -101,33 +101,31 @@ class _Step:
             if kind == Kind.LOG:
                 kick -= variance * half
             elif diffusion.scaled[i]:
-                kick = middle[i] * (kick * (kick * 0.5 + 1.0) - variance * half)
-            centre.append(middle[i] + kick)
+                growth = kick * (kick * 0.5 + 1.0) + (1.0 - variance * half)
+            centre.append(middle[i] * growth if diffusion.scaled[i] and kind != Kind.LOG else middle[i] + kick)
             variances.append(variance)
         predicted = self.feasible([value + half * rate for value, rate in zip(centre, first)])
         new = [value + half * rate for value, rate in zip(centre, self.at(self.flow.rates, "end", predicted).values())]
         depleted = []
         for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
             if i in at_zero:
-                has_touched = equal(y[i], 0.0) | self.touches(y[i], new[i], variances[i])
+                has_touched = equal(y[i], 0.0) | self.touches(y[i] * new[i], variances[i])
                 if diffusion.stays[i]:
                     new[i] = where(has_touched & (at_zero[i] <= 0.0), 0.0, new[i])
                 else:
                     depleted.append(has_touched & (half > 0.0))
             if not (diffusion.lasting[i] or diffusion.stays[i]):
                 depleted.append(new[i] < 0.0)
-            new[i] = greater(y[i] * _LEAST_SHARE if diffusion.lasting[i] else 0.0, new[i])
+            new[i] = greater(lesser(y[i], _LEAST) if diffusion.lasting[i] else 0.0, new[i])
         return new, any_of(depleted) if depleted else lift(0.0)
 
     def reaches(self, limit: Formulas, new: list[Value]) -> Value:
         """Whether a limit holds at the end of the step, or has on the way."""
-        before, after = self.at(limit, "start", self.y), self.at(limit, "end", new)
-        levels, ways = [key[1] for key in limit.keys if key[0] == "level"], [after["holds"] > 0.0]
-        for j in levels:
-            variance = total(before[key] * after[key] for key in limit.keys if key[:2] == ("spread", j))
-            if variance.number != 0:
-                touched = self.touches(before["level", j], after["level", j], variance)
-                ways.append(touched & (after["flipped", j] > 0.0) if ("flipped", j) in after else touched)
+        terms = self.at(limit, "end", [*new, *self.y, self.times["start"]])
+        ways = [terms["holds"] > 0.0]
+        for j in (key[1] for key in limit.keys if key[0] == "levels"):
+            touched = self.touches(terms["levels", j], terms["variance", j])
+            ways.append(touched & (terms["flipped", j] > 0.0) if ("flipped", j) in terms else touched)
         return any_of(ways)
 
 
@@ -157,7 +155,7 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
     p, (shared, random) = inputs.rows("p", equations.n_parameters), unknowns(2)
     seed, replicate = inputs.one("seed"), inputs.one("replicate")
     step, (status,), tally = _Step(layout, own["y"], p, shared, random), own["status"], own["tally"]
-    new, depleted = step.moved()
+    (new, depleted), stop = step.moved(), step.times["stop"]
     if depleted.number is None:
         status = where(depleted & ~(status > 0.0), Status.DEPLETED, status)
     reached = [
@@ -165,7 +163,7 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
         for limit, first in zip(diffusion.limits, own["reached"])
     ]
     if flow.events:
-        stop, is_later = step.times["stop"], ~(step.times["is_first"] > 0.0)
+        is_later = ~(step.times["is_first"] > 0.0)
         held = {
             number: holds & is_later
             for number, holds in holding(flow, step.times["start"], step.y, p, step.within).items()
@@ -178,7 +176,7 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
         status = where(status > 0.0, status, firing.status)
     if flow.events or layout.tables:
         reached = [
-            where(step.at(limit, "stop", new)["holds"] > 0.0, lesser(step.times["stop"], first), first)
+            where(step.at(limit, "stop", [*new, *new, stop])["holds"] > 0.0, lesser(stop, first), first)
             for limit, first in zip(diffusion.limits, reached)
         ]
     updated = {"y": new, "reached": reached, "tally": tally, "status": [status]}
