@@ -54,7 +54,8 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
         start = time.perf_counter()
         error = problem.errors(run(points), want).max()
         taken = time.perf_counter() - start
-        taken = min([taken, *(seconds(functools.partial(run, points)) for _ in range(int(min(0.3 / taken, 6))))])
+        repeats = max(int(min(0.3 / taken, 6)), len(variant.ladder) == 1)  # the defaults compile more as they go
+        taken = min([taken, *(seconds(functools.partial(run, points)) for _ in range(repeats))])
         trials.append(Trial(f"{variant.name}, {rung:.2g}", run, error, 1e6 * taken / points.shape[1], compiling))
         if len(trials) > 1 and min(error, trials[-2].error) > 3 * max(ERRORS):
             break
