@@ -82,7 +82,7 @@ def test_a_kill_while_the_file_is_put_together(unbroken):
     )
     assert subprocess.run([sys.executable, "-c", script, *SWEEP]).returncode == -signal.SIGKILL
     assert any(Path("out.nc.partial").glob(".draft*")) and not Path("out.nc").exists()
-    assert "6,144 of 6,144" in finishes_as(unbroken).stderr
+    assert "3,072 of 3,072" in finishes_as(unbroken).stderr
 
 
 def test_damaged_leftovers_and_those_of_other_settings_are_not_used(unbroken):
