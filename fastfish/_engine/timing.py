@@ -40,13 +40,6 @@ def check_events(spec: Spec, grid: Grid, request: Request) -> None:
         return
     given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in grid.sample(_SAMPLE)[0].items()}
     values = resolve(spec, {**given, **{name: column[None, :_SAMPLE] for name, column in draws.items()}})
-    for name, event in spec.events.items():
-        if spec.is_random and any(
-            np.shape(time.evaluate(values))[1:] > (1,) for time in event.times if time.op != "number"
-        ):
-            raise InputError(
-                f"all random runs of a point share their steps, so the times of event {name!r} cannot be drawn"
-            )
     for name, period in event_periods(spec, values).items():
         if not (least := np.min(period)) > 0:
             raise InputError(f"event {name!r}: every must be greater than 0, and its times finite; found {least:g}")

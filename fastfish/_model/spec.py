@@ -178,6 +178,11 @@ class Spec:
         return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
+    def resting_states(self) -> tuple[str, ...]:
+        """The states that only events change."""
+        return tuple(name for name, state in self.states.items() if state.formula == number(0) and not state.noise)
+
+    @functools.cached_property
     def dynamic_events(self) -> list[Event]:
         return [event for event in self.events.values() if any(name in self.dynamic for name, _ in event.sets)]
 

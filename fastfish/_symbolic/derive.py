@@ -14,8 +14,9 @@ from .events import since_start
 from .flow import zero_at_zero
 from .functions import ZERO, Expr, IfEqual, IfLess, constant, gross, parts
 from .lower import lower
-from .model import TIME, SymbolicModel, along
+from .model import SymbolicModel, along
 from .thresholds import SlidingModel, Thresholds
+from .timing import TIME
 
 
 def _dynamic(model: SymbolicModel) -> list[Expr]:
@@ -23,7 +24,7 @@ def _dynamic(model: SymbolicModel) -> list[Expr]:
 
 
 def _of_dynamic(model: SymbolicModel, results: dict[Any, Expr]) -> Formulas:
-    return lower(results, [TIME, *_dynamic(model)], model.parameters.values(), gather=True)
+    return lower(results, [TIME, *_dynamic(model)], model, gather=True, in_stretch=True)
 
 
 def _rate_along(model: SymbolicModel, name: str, direction: dict[Expr, Expr]) -> Expr:
@@ -76,7 +77,7 @@ def start_tangents(model: SymbolicModel, wrt: Sequence[str], dependents: Sequenc
         for direction in directions
         for name in model.spec.states
     ]
-    return lower(dict(enumerate(entries)), [TIME], model.parameters.values())
+    return lower(dict(enumerate(entries)), [TIME], model)
 
 
 def outputs(
@@ -91,7 +92,7 @@ def outputs(
     values = [model.named[name] for name in names]
     directions = [{**dict(zip(x, block)), **model.direction(name, dependents)} for name, block in zip(wrt, tangents)]
     results = [*values, *(along(value, direction) for direction in directions for value in values)]
-    return lower(dict(enumerate(results)), [TIME, *x, *sum(tangents, [])], model.parameters.values())
+    return lower(dict(enumerate(results)), [TIME, *x, *sum(tangents, [])], model)
 
 
 def threshold_count(model: SymbolicModel) -> int:
@@ -127,4 +128,4 @@ def periods(model: SymbolicModel) -> Formulas:
         numbers = sorted((time for time in event.at if time.op == "number"), key=lambda time: time.value)
         since += [since_start(model, time) for time in (*numbers[-1:], *(t for t in event.at if t.op != "number"))]
     found.update({("since", k): time for k, time in enumerate(since)})
-    return lower(found, [TIME], model.parameters.values())
+    return lower(found, [TIME], model)

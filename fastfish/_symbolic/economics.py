@@ -13,8 +13,9 @@ from .._model.spec import OWN_CATCH
 from .factor import Inseparable, floored_quotient, per_head, split
 from .functions import ZERO, Expr, IfLess, constant, gross, slope, substituter
 from .lower import lower
-from .model import TIME, SymbolicModel
+from .model import SymbolicModel
 from .thresholds import SlidingModel
+from .timing import TIME
 
 
 def _expose(model: SymbolicModel, controls: set[Expr], dependents: Sequence[str]) -> Callable[[Expr], Expr]:
@@ -70,7 +71,7 @@ def fleet_values(model: SymbolicModel, dependents: Sequence[str]) -> Formulas:
     terms = _fleet_terms(plain, _expose(plain, {plain.named[f.effort] for f in model.spec.fleets.values()}, dependents))
     if isinstance(model, SlidingModel):
         terms = {key: model.blended(term) for key, term in terms.items()}
-    return lower(terms, [TIME, *(model.states[name] for name in model.dynamic)], model.parameters.values())
+    return lower(terms, [TIME, *(model.states[name] for name in model.dynamic)], model)
 
 
 def optimality(
@@ -117,7 +118,7 @@ def optimality(
         results["equation", i], results["gross", i] = equation, gross(equation)
         results.update({("slope", i, j): slope(equation, z) for j, z in enumerate(unknowns) if equation.has_free(z)})
     parameters = [sympy.Dummy() if p in unknowns else p for p in model.parameters.values()]
-    return lower(results, [TIME, *unknowns], [*parameters, discount])
+    return lower(results, [TIME, *unknowns], model, other_parameters=[*parameters, discount])
 
 
 def _logistic(rate: Expr, x: Expr) -> list[Expr]:
@@ -140,4 +141,4 @@ def logistic_growth(model: SymbolicModel, stock: str, effort: str | None, depend
     absent = {*controls, *(x for name, x in model.states.items() if name != stock)}
     rate = _expose(model, controls, dependents)(model.rates[stock]) if effort else model.rates[stock]
     results = _logistic(substituter(dict.fromkeys(absent, ZERO))(rate), model.states[stock])
-    return lower(dict(enumerate(results)), [TIME], model.parameters.values())
+    return lower(dict(enumerate(results)), [TIME], model)

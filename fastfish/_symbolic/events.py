@@ -18,6 +18,7 @@ from .functions import (
     Exp,
     Expr,
     Floor,
+    Grown,
     IfEqual,
     IfLess,
     Least,
@@ -28,15 +29,30 @@ from .functions import (
     constant,
     lookup,
     parts,
+    rewriter,
     slope,
     substituter,
 )
-from .model import TIME, SymbolicModel, along
+from .model import SymbolicModel, along
+from .schedule import instant_delay
+from .switches import swapper
 from .tables import tables_of
+from .timing import TIME
+
+# The relative error of exp(log(x)), for any x up to 1e50.
+_ROUNDING_OF_LOGARITHMS = 3e-14
 
 
 def comparisons(condition: Expr) -> list[tuple[Any, Expr, Expr]]:
     return list(dict.fromkeys((choice.func, *choice.args[:2]) for choice in parts([condition], Choice)))
+
+
+def _forgiving_logarithms(part: Expr) -> Expr:
+    """Lets a state that is set to a level be on it, though its way through the logarithm has rounded it."""
+    if not isinstance(part, Choice) or not parts(list(part.args[:2]), Grown):
+        return part
+    a, b, yes, no = part.args
+    return part.func(IfLess(Size(a - b), Size(a) * _ROUNDING_OF_LOGARITHMS, b, a), b, yes, no)
 
 
 def since_start(model: SymbolicModel, time: Any) -> Expr:
@@ -57,9 +73,10 @@ class _Writer:
         self.delays = sympy.symbols(f"delay:{len(flow.tangents)}") if flow.tangents else ()
         self.moves = [{**dict(zip(flow.u, block)), **own} for block, own in zip(flow.tangents, flow.directions)]
 
-    def levels(self, condition: Expr, clock: Expr | None) -> dict[Any, Expr]:
+    def levels(self, tests: list[Any], clock: Expr | None) -> dict[Any, Expr]:
+        """Returns the `levels` of an event whose condition has these comparisons."""
         flow, found, sizes = self.flow, dict[Any, Expr](), {**self.model.magnitudes, TIME: TIME}
-        moving = [b - a for _, a, b in comparisons(condition) if (b - a).has_free(*sizes)]
+        moving = [b - a for _, a, b in tests]
         for j, plain in enumerate(moving):
             size = sum(Size(slope(plain, x)) * own for x, own in sizes.items() if plain.has_free(x))
             level = flow.in_coordinates(plain)
@@ -110,28 +127,50 @@ class _Writer:
             later = [*later[2:], Least(*later[:2])]
         return later[0], delays
 
+    def condition(self, when: Expr, clock: Expr | None) -> tuple[dict[Any, Expr], dict[Any, Expr], list[Expr]]:
+        """Returns the `condition`, the `levels` and the `delays` of an event or a clock."""
+        flow, timing = self.flow, self.model.timing
+        self.jumps.watched.append(when)
+        tests = [test for test in comparisons(when) if timing.reads_moving_states(test[2] - test[1])]
+        ways = {"holds": when} | {
+            ("if equal", j): swapper([test])(when) for j, test in enumerate(tests) if test[0] is IfEqual
+        }
+        forgiving = rewriter(_forgiving_logarithms)
+        ways = {key: forgiving(flow.in_coordinates(way)) for key, way in ways.items()}
+        if clock is not None:
+            ways = {key: IfLess(clock, 0, way, 0) for key, way in ways.items()}
+        delays = [instant_delay(timing, flow.in_coordinates(when), move) for move in self.moves]
+        return ways, self.levels(tests, clock), delays
+
     def add(self, number: int, sets: dict[str, Expr], event: written.Event | None, name: str) -> None:
         """Without an `event`, it is the clock of the limit with this name."""
         flow, model = self.flow, self.model
         lower, clock = functools.partial(flow.lower, "events"), None if event else model.states[next(iter(sets))]
         when, draws = event.when if event else model.spec.limits[name], event.draws if event else []
-        due, holds, levels, delays = None, None, dict[Any, Expr](), list[Expr]()
+        due, condition, levels, delays = None, None, dict[Any, Expr](), list[Expr]()
         if when:
-            self.jumps.watched.append(condition := model.expression(when))
-            levels, condition = self.levels(condition, clock), flow.in_coordinates(condition)
-            holds = lower([condition if event else IfLess(clock, 0, condition, 0)])
+            ways, levels, delays = self.condition(model.expression(when), clock)
+            condition = lower(ways)
         elif event:
             time, delays = self.set_times(name, event)
-            due = lower([time])
+            due = lower([time], in_stretch=True)
         symbols, reset = [model.named[draw] for draw in draws], self.reset(sets)
         if event:
             calm = substituter(dict.fromkeys(symbols, constant(0.5)))
             self.jumps.terms += [calm(reset[row]) for row in reset if row in range(len(flow.u))]
-            self.jumps.terms += [level for key, level in levels.items() if key[0] == "level"]
-        of_slopes = (lower(levels, more=self.slopes), lower(delays, more=self.slopes))
-        kinds = tuple(draw.split()[0] for draw in draws)
+            compared = comparisons(model.expression(when)) if when else []
+            self.jumps.terms += [flow.in_coordinates(b - a) for _, a, b in compared]
         self.jumps.lowered.append(
-            Event(number, due, holds, *of_slopes, lower(reset, more=[*self.delays, *symbols]), kinds, not event)
+            Event(
+                number,
+                due,
+                condition,
+                levels=lower(levels, more=self.slopes, in_stretch=True),
+                delays=lower(delays),
+                reset=lower(reset, more=[*self.delays, *symbols]),
+                draws=tuple(draw.split()[0] for draw in draws),
+                is_clock=not event,
+            )
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind
+from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind, Schedule
 
 from . import switches
 from .factor import Inseparable, floored_quotient, per_head, split
@@ -34,8 +34,10 @@ from .functions import (
     substituter,
 )
 from .lower import lower
-from .model import TIME, SymbolicModel, along
+from .model import SymbolicModel, along
+from .schedule import BEYOND, schedule_of, time_jumps
 from .thresholds import Thresholds
+from .timing import TIME, Timing, logarithm_of
 
 # Ratios of states are cut off here, so that their squares are still numbers.
 _LARGEST_LOG_RATIO = 300
@@ -118,7 +120,7 @@ class FlowBuilder:
         self.x = [model.states[name] for name in names]
         self.layer, self.thresholds = layer, Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
-        self.u = [sympy.Symbol(f"u{x}") if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
+        self.u = [logarithm_of(x) if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
         self.values = [self.sign(name) * Grown(u) if u != x else x for name, x, u in zip(names, self.x, self.u)]
         self.tangents = model.tangents(names, len(wrt))
@@ -198,10 +200,25 @@ class FlowBuilder:
         ]
 
     def lower(
-        self, part: str, results: dict[Any, Expr] | list[Expr], gather: bool = False, more: Sequence[Expr] = ()
+        self,
+        part: str,
+        results: dict[Any, Expr] | list[Expr],
+        gather: bool = False,
+        more: Sequence[Expr] = (),
+        in_stretch: bool = False,
     ) -> Formulas:
         keyed = results if isinstance(results, dict) else dict(enumerate(results))
-        return lower(keyed, [*self.changing, *more], self.model.parameters.values(), gather, part)
+        return lower(keyed, [*self.changing, *more], self.model, gather, part, in_stretch)
+
+    @property
+    def written_rates(self) -> list[Expr]:
+        return [self.model.rates[name] for name in self.names]
+
+    def schedule(self, others: Sequence[Expr], timing: Timing) -> Schedule:
+        """Returns the schedule of the rates, and of some other formulas of the model's own states."""
+        as_values = substituter(dict(zip(self.x, self.values)))
+        written = [as_values(expr) for expr in (*self.written_rates, *others)]
+        return schedule_of(self.model, written, self.rates, self.changing, timing)
 
     def conversions(self) -> tuple[list[Expr], list[Expr]]:
         logged = [kind == Kind.LOG for kind in self.kinds]
@@ -219,24 +236,25 @@ class FlowBuilder:
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]
-        sides, jumps = switches.jumps(dict(zip(self.u, rates)), directions, self.layer > 0) if directions else ({}, {})
-        written = [self.model.rates[name] for name in self.names]
-        noise = [factor for name in self.names for factor in self.model.noise.get(name, {}).values()]
+        timing = self.model.timing
+        sides = jumps = time_sides = jumps_at_instants = dict[Any, Expr]()
+        if directions:
+            sides, jumps = switches.threshold_jumps(timing, dict(zip(self.u, rates)), directions, self.layer > 0)
+            time_sides, jumps_at_instants = time_jumps(timing, rates, directions, self.changing)
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(
             kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
-            smooth=switches.is_smooth(written, [TIME, *self.x]),
-            rates=self.lower("rates", self.rates, gather=True),
+            smooth=switches.is_smooth(self.written_rates, [TIME, *self.x]),
+            rates=self.lower("rates", self.rates, gather=True, in_stretch=True),
             values=self.lower("values", values),
-            coordinates=lower(dict(enumerate(coordinates)), plain, self.model.parameters.values(), part="coordinates"),
-            step_limits=self.lower(
-                "step limits", switches.step_limits([*written, *events.watched, *noise], self.x), gather=True
-            ),
-            crossings=self.lower("crossings", self.crossings()),
-            sides=self.lower("sides", sides),
-            jumps=self.lower("jumps", jumps),
+            coordinates=lower(dict(enumerate(coordinates)), plain, self.model, part="coordinates"),
+            schedule=self.schedule(events.watched, timing),
+            crossings=self.lower("crossings", self.crossings(), in_stretch=True),
+            sides=self.lower("sides", sides, in_stretch=True),
+            jumps=self.lower("jumps", jumps, in_stretch=True),
+            time_sides=self.lower("sides of instants", time_sides, in_stretch=True),
+            time_jumps=self.lower("jumps at instants", jumps_at_instants, more=[BEYOND], in_stretch=True),
             events=tuple(events.lowered),
-            origin=abs(self.model.spec.t_start),
             event_terms=self.lower("event terms", [*rates, *events.terms]) if events.terms else None,
         )
 
@@ -248,4 +266,5 @@ class FlowBuilder:
             for symbol, j in columns.items()
             if symbol in present
         }
-        return self.lower("", {place: entry for place, entry in entries.items() if entry != 0}, gather=True)
+        entries = {place: entry for place, entry in entries.items() if entry != 0}
+        return self.lower("", entries, gather=True, in_stretch=True)

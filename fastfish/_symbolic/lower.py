@@ -15,9 +15,12 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
+from fastfish_kernels.integrate import slack
 
 from .._model.functions import CHOICES, Function, namespace
-from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Lookup, Shared
+from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Floor, IfAtMost, IfEqual, IfLess, Lookup, Remainder, Shared
+from .model import SymbolicModel
+from .timing import TIME, deciding_arguments
 
 # What is being derived, and the user's names for the symbols, for when formulas are shown.
 subject: contextvars.ContextVar[tuple[str, Mapping[str, str]]] = contextvars.ContextVar("subject")
@@ -56,9 +59,9 @@ def _product(factors: Sequence[Value]) -> Value:
 class _Literal:
     """Keeps to the operations as written, and so to their rounding."""
 
-    def __init__(self, inputs: Mapping[Expr, Value]) -> None:
+    def __init__(self, inputs: Mapping[Expr, Value], decisions: "_Decisions") -> None:
         self.done = {**inputs, **{symbol: lift(value) for symbol, value in SPECIAL.items()}}
-        self.literal = self
+        self.literal, self.decisions = self, decisions
 
     def __call__(self, expr: Expr) -> Value:
         if expr not in self.done:
@@ -74,6 +77,8 @@ class _Literal:
                 above += [self(base)] * int(exponent)
                 below += [self(base)] * int(-exponent)
             return _product(above) / _product(below)
+        if self.decisions.covers(expr):
+            return self.decisions.value(expr, self)
         if isinstance(expr, Choice):
             test = Value(expr.comparison, *map(self.literal, expr.args[:2]))
             return where(test, *map(self, expr.args[2:]))
@@ -84,10 +89,58 @@ class _Literal:
         return getattr(_ON_LANES, expr.record.name)(*map(self, expr.args))
 
 
+class _Decisions:
+    """Decides what switches on time alone for a `Moment` of the kernels, and not from the rounded time itself.
+
+    Each level is evaluated at both edges of the moment. One that changes sign between them is zero at the instant.
+    Formulas that are `in_stretch` have by default the moment just after their time.
+    """
+
+    def __init__(self, inputs: Mapping[Expr, Value], model: SymbolicModel, in_stretch: bool) -> None:
+        self._inputs, self._model, self._in_stretch = inputs, model, in_stretch
+
+    @functools.cached_property
+    def _edges(self) -> list[_Literal]:
+        t = self._inputs[TIME]
+        margin = slack(t, _Literal(self._inputs, self)(self._model.clock_size))
+        early = [] if self._in_stretch else [Value(Op.EARLY, t - margin)]
+        return [_Literal({**self._inputs, TIME: edge}, self) for edge in (*early, Value(Op.LATE, t + margin))]
+
+    def covers(self, expr: Expr) -> bool:
+        # Within a stretch, an equality that holds at one time only is a guard, as against the logarithm of zero.
+        kinds = (IfLess, IfAtMost, Floor, Remainder, Lookup, *([] if self._in_stretch else [IfEqual]))
+        return isinstance(expr, kinds) and self._model.timing.is_on_time(*deciding_arguments(expr))
+
+    def _test(self, choice: Expr) -> Value:
+        sides = [(edge(choice.args[0]), edge(choice.args[1])) for edge in self._edges]
+        if choice.func is IfLess:
+            return functools.reduce(operator.and_, (a < b for a, b in sides))
+        is_at_most = functools.reduce(operator.or_, (a <= b for a, b in sides))
+        if choice.func is IfAtMost:
+            return is_at_most
+        return is_at_most & functools.reduce(operator.or_, (a >= b for a, b in sides))
+
+    def _whole_turns(self, saw: Expr) -> Value:
+        levels = (edge(saw.args[0]) / (edge(saw.args[1]) if saw.func is Remainder else 1.0) for edge in self._edges)
+        return functools.reduce(functools.partial(Value, Op.MAX), (Value(Op.FLOOR, level) for level in levels))
+
+    def value(self, expr: Expr, convert: _Literal) -> Value:
+        """Returns the value of a part that it `covers`. `convert` gives what varies smoothly with the time."""
+        if isinstance(expr, Choice):
+            return where(self._test(expr), *map(convert, expr.args[2:]))
+        if isinstance(expr, Lookup):
+            return Value(Op.LOOKUP, self._edges[-1](expr.args[0]), constant=expr.table)
+        if expr.func is Floor:
+            return self._whole_turns(expr)
+        dividend, period = map(convert, expr.args)
+        rest = Value(Op.FMA, -self._whole_turns(expr), period, dividend)
+        return where(rest * period < 0.0, 0.0, rest)
+
+
 class _Gathering(_Literal):
-    def __init__(self, inputs: Mapping[Expr, Value], changing: Collection[Expr]) -> None:
-        super().__init__(inputs)
-        self.literal = _Literal(inputs)
+    def __init__(self, inputs: Mapping[Expr, Value], decisions: _Decisions, changing: Collection[Expr]) -> None:
+        super().__init__(inputs, decisions)
+        self.literal = _Literal(inputs, decisions)
         self.changing = dict.fromkeys(changing, True)
 
     def changes(self, expr: Expr) -> bool:
@@ -175,15 +228,22 @@ def _show(title: str, results: Mapping[Any, Expr]) -> None:
 def lower(
     results: Mapping[Any, Expr],
     changing: Sequence[Expr],
-    parameters: Collection[Expr],
+    model: SymbolicModel,
     gather: bool = False,
     part: str = "",
+    in_stretch: bool = False,
+    other_parameters: Sequence[Expr] = (),
 ) -> Formulas:
-    """`changing` is time, then the states."""
+    """Returns the results as formulas of `changing`, which is time and then the states, and of the model's parameters.
+
+    Formulas that are `in_stretch`, as rates are, have at an instant the value that follows it.
+    """
+    parameters = other_parameters or list(model.parameters.values())
 
     def trace(t: Value, y: list[Value], p: list[Value]) -> dict[Any, Value]:
         inputs = dict(zip((*changing, *parameters), (t, *y, *p)))
-        convert = _Gathering(inputs, changing) if gather else _Literal(inputs)
+        decisions = _Decisions(inputs, model, in_stretch)
+        convert = _Gathering(inputs, decisions, changing) if gather else _Literal(inputs, decisions)
         return {key: convert(sympy.S(expr)) for key, expr in results.items()}
 
     title = f"{subject.get()[0]} {part}".strip()

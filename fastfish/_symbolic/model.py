@@ -25,10 +25,18 @@ from .functions import (
     reciprocal,
     slope,
 )
-from .tables import tables_of
+from .tables import Pieces, tables_of
+from .timing import TIME, Timing, logarithm_of
 
-# Since the start of the run.
-TIME = sympy.Symbol("t")
+
+def _series(pieces: Pieces) -> Expr:
+    value = lookup(pieces.value, pieces.end)(TIME)
+    if pieces.slope and pieces.start:
+        value += lookup(pieces.slope)(TIME) * Shared(TIME - lookup(pieces.start)(TIME))
+    if pieces.jump:
+        last_time, after = map(constant, pieces.jump)
+        value = IfLess(last_time, TIME, after, value)
+    return value
 
 
 class SymbolicModel:
@@ -37,6 +45,7 @@ class SymbolicModel:
         self.signed = {name for name in spec.states if spec.is_signed(name)}
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
+        self._resting = [self.states[name] for name in spec.resting_states]
         self._functions = in_sympy(floor=self._floor)
         self.named = {
             "t": TIME + constant(spec.t_start),
@@ -44,10 +53,7 @@ class SymbolicModel:
             **self.parameters,
             **self.states,
         }
-        for name, pieces in tables_of(spec)[0].items():
-            self.named[name] = lookup(pieces.value, pieces.end)(TIME)
-            if pieces.slope and pieces.start:
-                self.named[name] += lookup(pieces.slope)(TIME) * Shared(TIME - lookup(pieces.start)(TIME))
+        self.named.update({name: _series(pieces) for name, pieces in tables_of(spec)[0].items()})
         for event in spec.events.values():
             self.named.update(
                 {
@@ -80,7 +86,31 @@ class SymbolicModel:
 
     def _floor(self, x: Expr) -> Expr:
         """Written as a choice, each step in the states is a threshold that a run can slide along."""
-        return Nearest(x) - IfLess(x, Nearest(x), 1, 0) if x.has_free(*self.states.values()) else Floor(x)
+        is_timer = x.has_free(TIME) and x.free_symbols <= {TIME, *self.parameters.values(), *self._resting}
+        if is_timer or not x.has_free(*self.states.values()):
+            return Floor(x)
+        return Nearest(x) - IfLess(x, Nearest(x), 1, 0)
+
+    @functools.cached_property
+    def _formulas(self) -> list[Expr]:
+        of_events = [self.expression(formula) for event in self.spec.events.values() for formula in event.formulas]
+        noise = [factor for factors in self.noise.values() for factor in factors.values()]
+        return [*self.named.values(), *self.rates.values(), *noise, *of_events]
+
+    @functools.cached_property
+    def timing(self) -> Timing:
+        unmoving = [*self.parameters.values(), *self._resting, *map(logarithm_of, self._resting)]
+        return Timing(unmoving, self._formulas, self.spec.t_start)
+
+    @functools.cached_property
+    def timing_without_states(self) -> Timing:
+        """For random runs, which share their steps whatever their states are."""
+        return Timing(list(self.parameters.values()), self._formulas, self.spec.t_start)
+
+    @functools.cached_property
+    def clock_size(self) -> Expr:
+        first_times = [event.first for event in self.spec.events.values() if event.first]
+        return self.timing.clock_size(list(self.parameters.values()), list(map(self.expression, first_times)))
 
     def expression(self, formula: Formula) -> Expr:
         if not formula.args:

@@ -10,9 +10,9 @@ from fastfish_kernels.integrate import Diffusion, Kind
 from .events import comparisons
 from .factor import per_head
 from .flow import FlowBuilder
-from .functions import ZERO, Expr, is_zero, slope, substituter
-from .model import TIME
+from .functions import ZERO, Expr, IfEqual, is_zero, slope, substituter
 from .switches import swapper
+from .timing import TIME
 
 
 def _limit(flow: FlowBuilder, condition: Expr) -> Formulas:
@@ -28,7 +28,9 @@ def _limit(flow: FlowBuilder, condition: Expr) -> Formulas:
             half_way = substituter({x: x - 0.5 * level / steepness} if is_straight else {})
             for source, factor in model.noise[name].items():
                 spreads[source] = spreads.get(source, ZERO) + slope(level, x) * half_way(factor)
-        if spreads:
+        # Without noise of its own, a level still matters if the condition can hold only while it is being crossed.
+        holds_in_passing = level.has_free(*flow.x) and (len(tests) > 1 or test[0] is IfEqual)
+        if spreads or holds_in_passing:
             found["levels", j], found["variance", j] = (
                 sum(own * at_start(own) for own in map(flow.in_coordinates, parts))
                 for parts in ([level], spreads.values())
@@ -49,14 +51,17 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         )
         if kind == Kind.POSITIVE and not all(is_zero(emptied(factor)) for factor in factors.values()):
             at_zero[i] = flow.in_coordinates(emptied(model.held.get(name, model.rates[name])))
-    conditions = [event.when for event in spec.events.values() if event.when]
+    conditions = [model.expression(event.when) for event in spec.events.values() if event.when]
+    limits = list(map(model.expression, spec.limits.values()))
+    written_noise = [factor for name in flow.names for factor in model.noise[name].values()]
     return Diffusion(
         n_sources=len(spec.sources),
-        noise=flow.lower("noise", noise, gather=True),
+        schedule=flow.schedule([*conditions, *limits, *written_noise], model.timing_without_states),
+        noise=flow.lower("noise", noise, gather=True, in_stretch=True),
         scaled=tuple(scaled),
         lasting=tuple(own and name in model.per_head for own, name in zip(scaled, flow.names)),
         stays=tuple(spec.states[name].stays for name in flow.names),
-        at_zero=flow.lower("rates at zero", at_zero),
-        limits=tuple(_limit(flow, model.expression(limit)) for limit in spec.limits.values()),
-        conditions=tuple(_limit(flow, model.expression(when)) for when in conditions),
+        at_zero=flow.lower("rates at zero", at_zero, in_stretch=True),
+        limits=tuple(_limit(flow, limit) for limit in limits),
+        conditions=tuple(_limit(flow, when) for when in conditions),
     )

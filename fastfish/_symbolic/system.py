@@ -25,7 +25,13 @@ P = ParamSpec("P")
 Names = tuple[str, ...]
 
 _HERE, _KERNELS = Path(__file__).parent, Path(fastfish_kernels.__file__).parent
-_SOURCES = (_HERE, _HERE.parent / "_model", _KERNELS / "compiler", *sorted(_KERNELS.rglob("equations.py")))
+_SOURCES: tuple[Path, ...] = (
+    _HERE,
+    _HERE.parent / "_model",
+    _KERNELS / "compiler",
+    _KERNELS / "integrate" / "schedule.py",
+)
+_SOURCES += tuple(sorted(_KERNELS.rglob("equations.py")))
 
 # SymPy recurses several times for each level of a formula.
 _RECURSION_LIMIT = 8000

@@ -10,9 +10,6 @@ from fastfish_kernels.compiler import Table
 
 from .._model.spec import Series, Spec
 
-# A row starts this share of its time early, so that a step that ends on it has reached it whatever the rounding.
-_EARLY = 1e-14
-
 
 @dataclass(frozen=True)
 class Pieces:
@@ -22,29 +19,24 @@ class Pieces:
     end: Table
     slope: Table | None = None
     start: Table | None = None
+    # A last row that does not hold has its own value at its own time. This is that time, and another value after it.
+    jump: tuple[float, float] | None = None
 
 
 def _pieces(series: Series, origin: float) -> Pieces:
     times, values = np.array(series.times) - origin, np.array(series.values)
     corners = np.append(times, series.end - origin) if series.holds else times
-    starts = corners - _EARLY * (np.abs(corners) + abs(origin))
-    before, after = (
-        nearest if given is None else given
-        for given, nearest in ((series.before, values[0]), (series.after, values[-1]))
-    )
+    before = values[0] if series.before is None else series.before
+    after = values[-1] if series.after is None else series.after
 
     def table(first: float, inner: Array, *last: float) -> Table:
-        return Table.of(starts, np.array([first, *inner, *last]))
+        return Table.of(corners, np.array([first, *inner, *last]))
 
     end = table(corners[0], corners[1:], np.inf)
     if series.holds:
         return Pieces(table(before, values, after), end)
-    # The last row has its own value at its own time.
-    starts[-1] += 2 * (corners[-1] - starts[-1])
-    end = table(corners[0], np.append(corners[1:-1], starts[-1] + (starts[-1] - corners[-1])), np.inf)
-    return Pieces(
-        table(before, values[:-1], after), end, table(0, np.diff(values) / np.diff(times), 0), table(0, times)
-    )
+    jump = None if after == values[-1] else (float(times[-1]), float(after))
+    return Pieces(table(before, values), end, table(0, np.diff(values) / np.diff(times), 0), table(0, times), jump)
 
 
 @functools.lru_cache(maxsize=64)

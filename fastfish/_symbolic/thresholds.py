@@ -26,7 +26,8 @@ from .functions import (
     slope,
     substituter,
 )
-from .model import TIME, SymbolicModel, along
+from .model import SymbolicModel, along
+from .timing import TIME
 
 # Given a threshold's number and a formula's values above and below it, the blend of the two.
 Mix = Callable[[int, Expr, Expr], Expr]
@@ -83,6 +84,8 @@ class Thresholds:
     def _identify(self, kind: Any, a: Expr, b: Expr) -> tuple[int, bool] | None:
         level = a - b if kind is IfAtMost else b - a
         if kind is IfEqual or not level.has_free(*self._states) or self._inside(a) or self._inside(b):
+            return None
+        if self._model.timing.is_on_time(a, b):  # the schedule has its instants
             return None
         key, flipped = identity(level, [TIME, *self._states])
         if key not in self._known:

@@ -8,7 +8,7 @@ import numpy as np
 from fastfish_kernels import Array, Column
 from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, snapshots
 
-from ..._model.parameters import keeps_times, resolve, within_bounds
+from ..._model.parameters import can_run, resolve
 from ..._model.spec import Spec
 from ..._symbolic.system import system_of
 from ..batch import Batch
@@ -39,26 +39,19 @@ class Replicates:
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
         spec, system, values = self.spec, system_of(self.spec), resolve(self.spec, self.given)
-        valid = within_bounds(spec, values)
-        runnable = np.ones((self.shape[0], 1), bool) & keeps_times(spec, values, self.times[-1])
-        # A point whose events have no times is stepped as another one is, and fails.
-        stand_ins = np.where(runnable[:, 0], np.arange(len(runnable)), runnable.argmax())
-        if not runnable.any():
-            yield from self._all_invalid()
-            return
-        values = {name: c[stand_ins] if isinstance(c, np.ndarray) and len(c) > 1 else c for name, c in values.items()}
-        starts, equations = [values[f"{name}_initial"] for name in spec.states], system.equations(tuple(spec.states))
-        own = list(values.values()), starts, self.shape, self.sampling.seed, step, joined
-        ensemble = Ensemble(equations, system.diffusion(), self._outputs(tuple(spec.outputs)), *own)
-        for snapshot in snapshots(ensemble, self.times):
-            np.copyto(snapshot.status, np.int8(Status.INVALID), where=~(valid & runnable)[snapshot.points])
-            yield snapshot
-
-    def _all_invalid(self) -> Iterator[Snapshot]:
-        spec, status = self.spec, np.full(self.shape, Status.INVALID, np.int8)
-        values = np.full((len(spec.states) + len(spec.outputs) + len(spec.limits), *self.shape), np.nan)
-        reached = np.full((len(spec.limits), *self.shape), np.inf)
-        return (Snapshot(np.arange(len(status)), k, values, status, reached) for k in range(len(self.times)))
+        runnable = np.broadcast_to(can_run(spec, values, self.times[-1]), self.shape)
+        ensemble = Ensemble(
+            equations=system.equations(tuple(spec.states)),
+            diffusion=system.diffusion(),
+            outputs=self._outputs(tuple(spec.outputs)),
+            p=list(values.values()),
+            initial=[values[f"{name}_initial"] for name in spec.states],
+            runnable=runnable,
+            seed=self.sampling.seed,
+            step=step,
+            joined=joined,
+        )
+        return snapshots(ensemble, self.times)
 
     def _without_noise(self) -> Iterator[Snapshot]:
         """Each replicate is a point of its own, with step control and the promise of accuracy."""

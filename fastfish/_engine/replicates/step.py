@@ -52,9 +52,9 @@ class _Sample:
     def longest_step(self) -> float:
         first_draws = {name: float(column[0]) for name, column in self.sampling.draws.items()}
         p = list(resolve(self.spec, {**self.given, **first_draws}).values())
-        flow, span = system_of(self.spec).equations(tuple(self.spec.states)).flow(), self.request.settings.span
+        schedule, span = system_of(self.spec).diffusion().schedule, self.request.settings.span
         points = ([float(np.ravel(c)[0]) for c in take(p, slice(k, k + 1))] for k in range(self.count))
-        return min(longest_step(flow, point, span) for point in points) if flow.step_limits.keys else math.inf
+        return min(longest_step(schedule, point, span) for point in points) if schedule.time_scales.keys else math.inf
 
     def measures(self, step: float, joined: bool) -> tuple[Array, Array]:
         """By time, quantity, point and replicate: the values; and whether each limit, or a failure, has come."""

@@ -18,8 +18,6 @@ from .schedule import needed, number_nodes
 from .tables import Table
 from .trace import Inputs, Operand, Value, lift, unknown, unknowns
 
-Lookup = Callable[[Table], Value] | None
-
 _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
     Op.ADD: operator.add,
     Op.SUB: operator.sub,
@@ -34,6 +32,22 @@ _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
     Op.MIN: elementary.minimum,
     Op.MAX: elementary.maximum,
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The time for which formulas decide their conditions on time and read their tables.
+
+    Whatever switches between `early` and `late` counts as switching right now. Between instants the two are equal.
+    """
+
+    early: Value
+    late: Value
+    read_table: Callable[[Table], Value] | None = None  # for a caller that has the tables' values at hand
+
+    @classmethod
+    def within_stretch(cls, t: Value, read_table: Callable[[Table], Value] | None = None) -> Moment:
+        return cls(t, t, read_table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +81,19 @@ class Formulas:
         return np.array([constant for op, _, constant in self.nodes if op == Op.CONST], np.uint64).view(float)
 
     def __call__(
-        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None, lookup: Lookup = None
+        self,
+        t: Operand,
+        y: Sequence[Value],
+        p: Sequence[Value],
+        exp_degree: int | None = None,
+        moment: Moment | None = None,
     ) -> list[Value]:
-        """`lookup` reads the tables, if that is not to be done at t: a step reads them once, at its start."""
-        values = self.all_values(t, y, p, exp_degree, lookup)
+        """Returns the results. Without a `moment`, conditions on time are decided for the time `t`."""
+        values = self.all_values(t, y, p, exp_degree, moment)
         return [values[position] for position in self.results]
 
     def all_values(
-        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None, lookup: Lookup = None
+        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None, moment: Moment | None = None
     ) -> list[Value]:
         """One for each node."""
         if (len(y), len(p)) != (self.n_states, self.n_parameters):
@@ -86,8 +105,14 @@ class Formulas:
             operands = [values[position] for position in positions]
             if op == Op.EXP and exp_degree:
                 values.append(elementary.quick_exp(operands[0], exp_degree))
+            elif op == Op.EARLY:
+                values.append(moment.early if moment else operands[0])
+            elif op == Op.LATE:
+                values.append(moment.late if moment else operands[0])
+            elif op == Op.LOOKUP and moment and moment.read_table:
+                values.append(moment.read_table(constant))
             elif op == Op.LOOKUP:
-                values.append(lookup(constant) if lookup else constant.in_lanes(operands[0]))
+                values.append(constant.in_lanes(operands[0]))
             elif op in _WRITTEN_OUT:
                 values.append(_WRITTEN_OUT[op](*operands))
             else:
@@ -102,6 +127,10 @@ class Formulas:
         """The states that the results at these positions depend on. Time is -1."""
         used = needed(self.nodes, [self.results[k] for k in results])
         return [index - 1 for index in used if index <= self.n_states]
+
+    @functools.cached_property
+    def switches_on_time(self) -> bool:
+        return any(self.nodes[index][0] == Op.LATE for index in needed(self.nodes, self.results))
 
     @functools.cached_property
     def read_parameters(self) -> set[int]:
@@ -124,9 +153,14 @@ class Formulas:
         return replace(self, results=[results[key] for key in keys], keys=keys)
 
     def keyed(
-        self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None = None, lookup: Lookup = None
+        self,
+        t: Operand,
+        y: Sequence[Value],
+        p: Sequence[Value],
+        exp_degree: int | None = None,
+        moment: Moment | None = None,
     ) -> dict[Any, Value]:
-        return dict(zip(self.keys, self(t, y, p, exp_degree, lookup)))
+        return dict(zip(self.keys, self(t, y, p, exp_degree, moment)))
 
     @functools.cached_property
     def _program(self) -> Map:

@@ -54,6 +54,8 @@ class Op(enum.StrEnum):
     BROADCAST = enum.auto()
 
     # Only in `Formulas`, which write them out when they are traced into a program.
+    EARLY = enum.auto()  # the edges of the `Moment`; the operand serves if none is given
+    LATE = enum.auto()
     LOOKUP = enum.auto()
     EXP = enum.auto()
     LOG = enum.auto()

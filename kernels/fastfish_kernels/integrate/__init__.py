@@ -4,9 +4,10 @@ from .equations import ABSENT, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .likelihood import Data, Expectations, likelihoods
 from .noise.ensemble import Ensemble, Snapshot, snapshots
-from .noise.grid import longest_step
+from .noise.instants import longest_step
 from .plain import PlainEquations
 from .runs import Runs, Settings, Status
+from .schedule import Schedule, slack
 from .solve import Accuracy, Solution, first_tolerance, solve
 from .trial import Problem
 
@@ -26,6 +27,7 @@ __all__ = [
     "PlainEquations",
     "Problem",
     "Runs",
+    "Schedule",
     "Settings",
     "Snapshot",
     "Solution",
@@ -33,6 +35,7 @@ __all__ = [
     "first_tolerance",
     "likelihoods",
     "longest_step",
+    "slack",
     "snapshots",
     "solve",
 ]

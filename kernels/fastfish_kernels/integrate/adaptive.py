@@ -1,12 +1,10 @@
 """The stepping loop, in which each lane controls its own step."""
 
 import enum
-import functools
 
 from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
-from ..compiler.tables import Table
 from ..compiler.target import host
 from ..compiler.trace import (
     Inputs,
@@ -25,11 +23,13 @@ from ..compiler.trace import (
     where,
 )
 from .bound import LINEAR, carried_bound
+from .conditions import located_share
 from .equations import Equations, Flow, Kind
-from .events import TALLY_ROWS, counted, fire, holding, just_after, located_share, next_times, tallied
+from .events import TALLY_ROWS, counted, fire, tallied
 from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step
 from .step import Monitor, Step
-from .switches import add_jumps, allowed_share, stop_at_switch, up_to_layers, within_limits
+from .stops import Stops
+from .switches import add_threshold_jumps, allowed_share, up_to_layers, with_time_jumps
 from .tableaus import TABLEAUS
 from .taylor import taylor_step
 
@@ -197,22 +197,19 @@ def stepper(
 
     first_tally = inputs.rows("tally", TALLY_ROWS * len(counted(flow)))
     tally, status = unknowns(len(first_tally)), unknown()
-
-    def lookup(table: Table) -> Value:
-        return table.in_lanes(t)
+    first_since = inputs.rows("since", 1 if flow.events else 0)
+    since = unknowns(len(first_since))
+    stops = Stops(flow, t, y, p, since[0] if since else t, target)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, degree, lookup)
+        return flow.rates(stops.ahead.inside(time), point, p, degree, stops.ahead.stretch)
 
     def after(share: Value) -> list[Value]:
         if attempt.within and flow.smooth:
             return attempt.within(share)
         return attempt_step(equations, in_logs, method, rates, t, y, length * share, p).y
 
-    room = greater(target - t, 1e-200)
-    limit = within_limits(flow, t, y, p, span, lesser(room, max_step))
-    event_times = next_times(flow, just_after(flow, t), y, p)
-    limit = functools.reduce(lambda least, time: lesser(time - t, least), event_times.values(), limit)
+    limit = lesser(stops.longest_step, max_step)
     interval = greater(last_interval, limit)
     length = lesser(h, lesser(limit, interval * stride))
     if layer := equations.layer if method == "rosenbrock" and flow.crossings.keys else 0.0:
@@ -220,6 +217,7 @@ def stepper(
         length = up_to_layers(flow, t, y, p, rates(t, y), length, layer)
     if degree > _ROUNDING_DEGREE:
         length = where(length < limit, greater((t + length) - t, length * 0.5), length)
+    length = stops.trial_length(length)
     peak = [peaks[tracked.index(i)] if i in tracked else lift(0.0) for i in range(n)]
     if method == "taylor":
         floors = [own * _PEAK_SHARE.get(kind, 0.0) for own, kind in zip(peak, flow.kinds)]
@@ -227,20 +225,27 @@ def stepper(
         length *= share
     else:
         attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
+    start, is_held = inputs.rows("start", n), length >= limit
     step = Step(
-        flow, after, p, inputs.rows("start", n), degree, t, length, y, list(attempt.y), peak, [], rtol, length >= limit
+        flow, stops.ahead.stretch, after, p, start, degree, t, length, y, list(attempt.y), peak, [], rtol, is_held
     )
     weights = _weights(step, attempt, span, rtol)
     error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, weights, rtol))
+    error = stops.if_it_moves(error, lift(0.0))
     accepted, step.error = error <= 1.0, rough_sqrt(error) * rtol
     allowed = allowed_share(step, span, reach, layer) if flow.crossings.keys else lift(1.0)
-    end_slope = rates(t + length, attempt.y) if flow.events else []
-    if any(event.holds for event in flow.events):
-        allowed = lesser(located_share(step, (attempt.slope, end_slope), span, reach, lookup), allowed)
+    if any(event.level_numbers for event in flow.events):
+        slopes = attempt.slope, rates(t + length, attempt.y)
+        allowed = lesser(located_share(step, slopes, span, reach), allowed)
+    if flow.schedule.curved_sides.keys:
+        allowed = where(stops.ahead.overshoots(t + length), lesser(allowed, 0.5), allowed)
     if allowed.number is None:
+        allowed = stops.if_it_moves(allowed, lift(1.0))
         accepted &= allowed >= 1.0
-    stop_at_switch(step, span, room)
-    add_jumps(step)
+    next_t = stops.end_of(length)
+    step.new = [stops.if_it_moves(new, old) for old, new in zip(y, step.new)]
+    add_threshold_jumps(step)
+    step.new = with_time_jumps(flow, t, next_t, step.new, p)
     remembered = monitor.update(step, memory) if monitor else []
 
     level = rough_log2(error) * (0.5 / error_order(method))
@@ -251,13 +256,13 @@ def stepper(
     next_h = where(accepted & (length < h), greater(h, proposal), proposal)
     if method == "taylor":  # which shortens its own steps
         next_h = where(accepted, where(share < 1.0, length * 3.0, greater(h, length * 4.0)), proposal)
-    next_t = where(length >= room, target, t + length)
     updates = []
     if flow.events:
-        due = {number: (time <= just_after(flow, next_t), time) for number, time in event_times.items()}
-        firing = fire(flow, next_t, step.new, p, due, holding(flow, t, y, p), end_slope)
+        arrival = stops.arrival(next_t, step.new, degree)
+        firing = fire(flow, arrival, p)
         step.new = firing.y
         updates = [*zip(tally, first_tally, tallied(flow, tally, firing, next_t)), (status, lift(0.0), firing.status)]
+        updates.append((since[0], first_since[0], arrival.moments.end.early))
     updates += [
         *zip(y, first_y, step.new),
         *zip(peaks, first_peaks, (greater(step.peak[i], abs(step.new[i])) for i in tracked)),
@@ -286,6 +291,7 @@ def stepper(
         "bound": bound,
         "tally": tally,
         "t": t,
+        "since": since,
         "h": h,
         "steps": steps,
     }

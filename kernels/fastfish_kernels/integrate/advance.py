@@ -116,6 +116,7 @@ class _Journey:
         degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
         loop = stepper(runs.equations, in_logs, method, degree, self.monitor, bounded)
         carried = {"y": runs.y, "peaks": [runs.peak[i] for i in peaked(flow)], "t": runs.t, "h": runs.h}
+        carried["since"] = [runs.since] if flow.events else []
         carried |= {"memory": self.memory, "tally": self.tally, "bound": self.bound if bounded else []}
         given: dict[str, Any] = {
             **carried,

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from ..compiler.formulas import Formulas
 from ..compiler.ops import Op
+from .schedule import Schedule
 
 # The logarithm that stands for a state of exactly zero. No rate moves it.
 ABSENT = -1e300
@@ -26,18 +27,28 @@ class Kind(enum.StrEnum):
 class Event:
     """A jump in some states: at set times if it has `due`, and otherwise when its condition turns true.
 
-    `levels` and `delays` take the rates after the states. `reset` takes a delay for each block of tangents, then
-    the draws.
+    `levels` takes the rates after the states. `reset` takes a delay for each block of tangents, then the draws.
     """
 
     number: int  # in the model, which keys its random numbers
     due: Formulas | None  # its first time after t
-    holds: Formulas | None  # 1 or 0
-    levels: Formulas  # of each comparison j: ("level", j), ("size", j), ("speed", j), and ("shift", j, block)
-    delays: Formulas  # of a set time, for each block
+    # "holds" is 1 or 0. For each comparison j by ==, ("if equal", j) is the same as the two sides change places.
+    condition: Formulas | None
+    # Of each comparison j of moving states: ("level", j), ("size", j), ("speed", j), and ("shift", j, block).
+    levels: Formulas
+    delays: Formulas  # of the instant at which it fires, for each block of tangents
     reset: Formulas  # the new value of some rows; and "negative", which is 1 if a non-negative state would be
     draws: tuple[str, ...] = ()  # the kind of each
     is_clock: bool = False  # it only notes the first time at which its condition holds
+
+    @property
+    def level_numbers(self) -> list[int]:
+        return [key[1] for key in self.levels.keys if key[0] == "level"]
+
+    @property
+    def reads_time(self) -> bool:
+        """Its condition can turn true at an instant of the schedule."""
+        return bool(self.condition and self.condition.switches_on_time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +60,15 @@ class Flow:
     rates: Formulas
     values: Formulas  # from these coordinates to the model's own
     coordinates: Formulas  # the reverse
-    step_limits: Formulas  # ("scale", k): a longest safe step; ("switch", k), ("corner", k): the time to one
+    schedule: Schedule  # of the rates and the conditions of events
     crossings: Formulas  # ("level", k), which changes sign at a threshold, and ("size", k), the scale of its error
-    sides: Formulas  # (k, switches that reset it): a value that changes where a rate jumps
+    sides: Formulas  # (k, switches that reset it): a value that changes where a rate jumps at a threshold
     jumps: Formulas  # (k, component): what a tangent gains there
+    # The same for jumps at instants. ("side", k) changes, and ("distance", k) is the time to the switch. The jumps take
+    # a time just past the instant after the states.
+    time_sides: Formulas
+    time_jumps: Formulas
     events: tuple[Event, ...] = ()
-    origin: float = 0.0  # the size of the model's time at the start, which sets how coarsely it is rounded
     event_terms: Formulas | None = None  # the rates and all that events compute, to tell whether those repeat
 
     @property
@@ -79,7 +93,7 @@ class Flow:
     def is_forced(self) -> bool:
         """Time acts on more than accumulators."""
         events = [event for event in self.events if not event.is_clock]
-        of_events = [formulas for event in events for formulas in (event.due, event.holds, event.reset) if formulas]
+        of_events = [formulas for event in events for formulas in (event.due, event.condition, event.reset) if formulas]
         return -1 in self.rates.reads(self.drivers) or any(-1 in f.reads(range(len(f.keys))) for f in of_events)
 
 
@@ -88,16 +102,22 @@ class Diffusion:
     """The noise of a flow, in Itô's sense and in its coordinates; and the limits that are watched under it."""
 
     n_sources: int
+    schedule: Schedule  # of the flow, the noise and the limits, without what depends on the states
     noise: Formulas  # (state, source): the factor of dW; per head where the state is `scaled`
     scaled: tuple[bool, ...]
     lasting: tuple[bool, ...]  # neither rate nor noise can take it to zero
     stays: tuple[bool, ...]  # at zero, where another would be depleted
     at_zero: Formulas  # by state: its rate at zero, if its noise goes on there
     # Each takes the states at the end of a step, then those and the time at its start. It gives "holds"; and for
-    # each noisy comparison, the product of its ("levels", j) at both ends, its ("variance", j), and what would hold
-    # if it were ("flipped", j).
+    # each comparison that can hold in passing, the product of its ("levels", j) at both ends, its ("variance", j), and
+    # what would hold if it were ("flipped", j).
     limits: tuple[Formulas, ...]
     conditions: tuple[Formulas, ...]  # the same for each event that has one
+
+    @property
+    def watches_time(self) -> bool:
+        """A condition or a limit can turn true just after an instant."""
+        return any(watched.switches_on_time for watched in (*self.limits, *self.conditions))
 
 
 class Equations(Protocol):

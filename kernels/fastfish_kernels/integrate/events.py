@@ -1,4 +1,4 @@
-"""Events within the lanes: when they are due, where a condition turns true, and what they do.
+"""Events within the lanes: when they are due, in which order they fire, and what they do.
 
 A state at a time is the one after all events of that time. So nothing needs to remember which have fired.
 """
@@ -7,22 +7,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..compiler.formulas import Lookup
-from ..compiler.trace import Value, any_of, flag, greater, lesser, lift, where
+from ..compiler.formulas import Moment
+from ..compiler.trace import Value, all_of, any_of, equal, flag, greater, lift, where
 from .equations import Event, Flow, Kind
 from .runs import HUGE, Status
-from .step import Step
-
-# Times that differ by less than this share are the same, as 3*0.1 and 0.3 are.
-SAME_TIME = 4e-14
+from .schedule import StepMoments
 
 MOST_FIRINGS = 1_000_000
-
-# A condition is passed by this share of what a threshold may be, and by no less than the second share of its size.
-_REACH, _LEAST_REACH = 0.01, 1e-14
-
-# The share of its way to a level that a step is cut to, if it would leap it; and if it may hide a crossing.
-_APPROACH, _HALF = 0.97, 0.5
 
 # A condition turned true by a crossing, not by a jump, if its level is within this share of its size.
 _ON_LEVEL = 1e-4
@@ -46,48 +37,48 @@ def medians(event: Event, k: int) -> Value:
 
 
 def counted(flow: Flow) -> list[Event]:
-    return [event for event in flow.events if event.holds and not event.is_clock]
+    """Returns the events that have a condition, without the clocks of limits."""
+    return [event for event in flow.events if event.condition and not event.is_clock]
 
 
-def just_after(flow: Flow, t: Value) -> Value:
-    return t + ((t + flow.origin) * SAME_TIME + 1e-300)
+def next_times(flow: Flow, stretch: Moment, y: list[Value], p: list[Value]) -> dict[int, Value]:
+    """Returns the first set time of each event after this moment, by the event's number."""
+    return {event.number: event.due(stretch.late, y, p, None, stretch)[0] for event in flow.events if event.due}
 
 
-def next_times(flow: Flow, t: Value, y: list[Value], p: list[Value]) -> dict[int, Value]:
-    """Of the events with set times, by their numbers."""
-    return {event.number: event.due(t, y, p)[0] for event in flow.events if event.due}
+def holds(event: Event, t: Value, y: list[Value], p: list[Value], moment: Moment) -> Value:
+    assert event.condition
+    return event.condition.keyed(t, y, p, None, moment)["holds"] > 0.0
 
 
-def holding(flow: Flow, t: Value, y: list[Value], p: list[Value], lookup: Lookup = None) -> dict[int, Value]:
-    return {event.number: event.holds(t, y, p, None, lookup)[0] > 0.0 for event in counted(flow) if event.holds}
+def held_before(flow: Flow, t: Value, y: list[Value], p: list[Value], moments: StepMoments) -> dict[int, Value]:
+    """Returns whether each condition has held without a break since the last step, by its event's number."""
+    return {
+        event.number: holds(event, t, y, p, moments.start) & holds(event, t, y, p, moments.on_the_way)
+        for event in counted(flow)
+    }
 
 
-def located_share(
-    step: Step, slopes: tuple[list[Value], list[Value]], span: Value, reach: Value, lookup: Lookup
+def turns_true_on_leaving(
+    flow: Flow, t: Value, y: list[Value], p: list[Value], instant: Moment, stretch: Moment
 ) -> Value:
-    """The share of a step that may be taken, so that it ends just past a crossing and hides none."""
-    share, reach, n = lift(1.0), greater(reach * _REACH, _LEAST_REACH), step.flow.n_states
-    # A level that itself jumps can only be passed by a step that is short in time.
-    is_long = step.h > span * reach * 0.01 + (step.t + step.flow.origin) * (SAME_TIME * 4)
-    for event in step.flow.events:
-        before, after = (
-            event.levels.keyed(t, [*y, *f[:n]], step.p, None, lookup)
-            for t, y, f in zip((step.t, step.t + step.h), (step.y, step.new), slopes)
-        )
-        for j in (key[1] for key in before if key[0] == "level"):
-            old, new = before["level", j], after["level", j]
-            allowed = greater(before["size", j], after["size", j] * 1e-3) * reach
-            a, b, move = abs(old), abs(new), abs(new - old)
-            crosses = (old <= 0.0) & (new > 0.0) | (old >= 0.0) & (new < 0.0)
-            side = where(old < 0.0, -step.h, step.h)
-            first, last = before["speed", j] * side, after["speed", j] * side
-            # A level that turns round stays above the tangents at both ends.
-            dips = (first < 0.0) & (last > 0.0) & (a + first * ((b - last - a) / (first - last)) < -allowed)
-            is_wild = abs(b - a - (first + last) * 0.5) > lesser(a, b) * 0.5 + move * 0.1 + allowed
-            short = where(move > allowed, greater(a * _APPROACH, allowed * 0.5) / move, 1.0)
-            own = where(crosses, short, where(dips | is_wild, _HALF, 1.0))
-            share = lesser(where(is_long, own, 1.0), share)
-    return share
+    """Returns whether any condition is false at an instant and true right after it, as `t > 2` is at 2."""
+    return any_of(
+        holds(event, t, y, p, stretch) & ~holds(event, t, y, p, instant) for event in flow.events if event.reads_time
+    )
+
+
+@dataclass
+class Arrival:
+    """How a run comes to the end of a step. The dictionaries are by the numbers of the events."""
+
+    t: Value
+    y: Sequence[Value]
+    moments: StepMoments
+    due: dict[int, tuple[Value, Value]]  # whether each set time has come, and what it is
+    held: dict[int, Value]  # whether each condition held when the step began
+    touched: dict[int, Value]  # whether it was met on the way, though it may not hold at the end
+    slope: list[Value] | None = None  # the rates from here on. Without them, tangents see no event move in time.
 
 
 @dataclass
@@ -97,12 +88,13 @@ class Firing:
     fired: dict[int, Value]  # by number
 
 
-def _delays(event: Event, t: Value, y: list[Value], f: list[Value], p: list[Value], blocks: int) -> list[Value]:
-    """How much later the event comes, along each tangent."""
-    if event.due:
-        return event.delays(t, [*y, *f], p)
-    terms, nearest, delays = event.levels.keyed(t, [*y, *f], p), lift(_ON_LEVEL), [lift(0.0)] * blocks
-    for j in (key[1] for key in terms if key[0] == "level"):
+def _crossing_delays(
+    event: Event, t: Value, states_and_rates: list[Value], p: list[Value], moment: Moment
+) -> list[Value]:
+    """Returns how much later the nearest level of a condition is crossed, along each tangent."""
+    terms = event.levels.keyed(t, states_and_rates, p, None, moment)
+    nearest, delays = lift(_ON_LEVEL), [lift(0.0)] * len(event.delays.keys)
+    for j in event.level_numbers:
         distance = abs(terms["level", j]) / terms["size", j]
         is_nearer = (distance < nearest) & (abs(terms["speed", j]) > 0.0)
         delays = [where(is_nearer, -terms["shift", j, k] / terms["speed", j], d) for k, d in enumerate(delays)]
@@ -115,68 +107,119 @@ def _fault(kind: Kind, value: Value, status: Value) -> Value:
     return where(size <= 0.0, status, where(size > 0.0, Status.DIVERGED, Status.INVALID))
 
 
-def _in_order(flow: Flow) -> list[Event]:
-    """An event may set off one that comes before it, so those with conditions get further rounds."""
-    clocks, events = ([event for event in flow.events if event.is_clock == chosen] for chosen in (True, False))
-    rounds = min(len(counted(flow)), _MOST_ROUNDS) - (len(counted(flow)) == len(events))
-    return [*clocks, *events, *counted(flow) * rounds, *clocks * bool(events)]
+class _Resets:
+    """Applies the events at the end of one step to the states, one after another."""
 
+    def __init__(self, flow: Flow, arrival: Arrival, p: list[Value], draws: Draws) -> None:
+        self.flow, self.arrival, self.p, self.draws = flow, arrival, p, draws
+        self.y, self.held = list(arrival.y), dict(arrival.held)
+        self.status, self.fired = lift(0.0), dict[int, Value]()
+        self.has_tangents = len(self.y) > flow.n_states and arrival.slope is not None
+        # The first event that fires moves the tangents to its own time, which all later ones share.
+        self.delays = [lift(0.0)] * (len(self.y) // flow.n_states - 1)
+        self.has_begun = any_of([])
 
-def fire(
-    flow: Flow,
-    t: Value,
-    y: Sequence[Value],
-    p: list[Value],
-    due: dict[int, tuple[Value, Value]],
-    held: dict[int, Value],
-    slope: list[Value] | None = None,
-    draws: Draws = medians,
-    lookup: Lookup = None,
-    touched: dict[int, Value] | None = None,
-) -> Firing:
-    """`due` says of each set time whether it has come, and what it is; `held`, whether each condition held before.
+    def holds(self, event: Event, moment: Moment) -> Value:
+        return holds(event, self.arrival.t, self.y, self.p, moment)
 
-    Tangents need the `slope` with which the run arrives. Without it, no event is moved in time.
-    Under noise, a condition may also have been `touched` on the way.
-    """
-    n, start, y, held = flow.n_states, list(y), list(y), dict(held)
-    blocks, status, fired = len(y) // n - 1, lift(0.0), dict[int, Value]()
-    delays, has_begun, unused = [lift(0.0)] * blocks, any_of([]), dict(touched or {})
-    for event in _in_order(flow):
-        if event.holds:
-            fires, time = event.holds(t, y, p, None, lookup)[0] > 0.0, t
-            if not event.is_clock:
-                turned = fires | unused.pop(event.number) if event.number in unused else fires
-                fires, held[event.number] = turned & ~held[event.number], fires
+    def _is_undisturbed(self, event: Event) -> Value:
+        """Returns whether the events so far have left alone all states that the condition reads."""
+        assert event.condition
+        rows = [row for row in event.condition.reads([0]) if row >= 0 and self.y[row] is not self.arrival.y[row]]
+        return all_of(equal(self.y[row], self.arrival.y[row]) for row in rows)
+
+    def fire_on_the_way(self, event: Event, needs_length: bool) -> None:
+        """Fires an event whose condition the states met during the step."""
+        arrival, moment = self.arrival, self.arrival.moments.on_the_way
+        is_met = holds_now = self.holds(event, moment)
+        if event.number in arrival.touched:
+            is_met |= arrival.touched[event.number] & self._is_undisturbed(event)
+        fires = self._if_new(event, is_met & arrival.moments.has_length if needs_length else is_met, holds_now)
+        delays = self.delays
+        if self.has_tangents and arrival.slope:
+            states_and_rates = [*arrival.y, *arrival.slope[: self.flow.n_states]]
+            delays = _crossing_delays(event, arrival.t, states_and_rates, self.p, moment)
+        self._reset(event, fires, arrival.t, delays, moment)
+
+    def fire_at_the_end(self, event: Event) -> None:
+        """Fires an event whose set time has come, or whose condition time or another event has made true."""
+        arrival, moment = self.arrival, self.arrival.moments.end
+        if event.due:
+            fires, time = arrival.due[event.number]
         else:
-            fires, time = due[event.number]
-        moved, own = list(y), delays
-        if blocks and slope:
-            # The first event of a time takes the tangents to its own moment, which all later ones share.
-            own = [
-                where(has_begun, d, mine) for d, mine in zip(delays, _delays(event, time, start, slope[:n], p, blocks))
-            ]
-            moved[n:] = [where(has_begun, s, s + slope[k % n] * own[k // n]) for k, s in enumerate(y[n:])]
-        given = [*moved, *own, *(draws(event, k) for k in range(len(event.draws)))]
-        reset = event.reset.keyed(time, given, p, None, lookup)
-        negative, trouble = reset.pop("negative"), lift(0.0)
-        for row in (row for row in reset if row < n):
-            trouble = _fault(flow.kinds[row], reset[row], trouble)
-        status = where(fires & ~(status > 0.0), where(negative > 0.0, Status.DEPLETED, trouble), status)
+            holds_now, time = self.holds(event, moment), arrival.t
+            fires = self._if_new(event, holds_now, holds_now)
+        delays = event.delays(time, list(arrival.y), self.p) if self.has_tangents else self.delays
+        self._reset(event, fires, time, delays, moment)
+
+    def _if_new(self, event: Event, is_met: Value, holds_now: Value) -> Value:
+        """Returns whether a condition that is met did not hold before. A clock's own formula sees to that."""
         if event.is_clock:
-            y = [where(fires, reset.get(row, old), old) for row, old in enumerate(y)]
-            continue
-        y = [where(fires, reset.get(row, new), old) for row, (old, new) in enumerate(zip(y, moved))]
-        delays, has_begun = [where(fires, a, b) for a, b in zip(own, delays)], has_begun | fires
-        fired[event.number] = fired[event.number] | fires if event.number in fired else fires
-        held = {number: held[number] & holds for number, holds in holding(flow, t, y, p, lookup).items()}
-    if len(counted(flow)) > 1:
-        goes_on = any_of(holds & ~held[number] for number, holds in holding(flow, t, y, p, lookup).items())
-        status = where(goes_on, Status.ENDLESS_EVENT, status)
-    if blocks and slope:
-        onwards = flow.rates(just_after(flow, t), y, p)
-        y[n:] = [where(has_begun, s - onwards[k % n] * delays[k // n], s) for k, s in enumerate(y[n:])]
-    return Firing(y, status, fired)
+            return is_met
+        was_held = self.held[event.number]
+        self.held[event.number] = holds_now & (was_held | is_met)
+        return is_met & ~was_held
+
+    def _reset(self, event: Event, fires: Value, time: Value, delays: list[Value], moment: Moment) -> None:
+        n, slope, moved = self.flow.n_states, self.arrival.slope, list(self.y)
+        if self.has_tangents and slope:
+            delays = [where(self.has_begun, shared, delay) for shared, delay in zip(self.delays, delays)]
+            moved[n:] = [where(self.has_begun, s, s + slope[k % n] * delays[k // n]) for k, s in enumerate(self.y[n:])]
+        given = [*moved, *delays, *(self.draws(event, k) for k in range(len(event.draws)))]
+        reset = event.reset.keyed(time, given, self.p, None, moment)
+        is_negative, fault = reset.pop("negative") > 0.0, lift(0.0)
+        for row in (row for row in reset if row < n):
+            fault = _fault(self.flow.kinds[row], reset[row], fault)
+        self.status = where(fires & ~(self.status > 0.0), where(is_negative, Status.DEPLETED, fault), self.status)
+        if event.is_clock:
+            self.y = [where(fires, reset.get(row, old), old) for row, old in enumerate(self.y)]
+            return
+        self.y = [where(fires, reset.get(row, new), old) for row, (old, new) in enumerate(zip(self.y, moved))]
+        self.delays = [where(fires, delay, shared) for delay, shared in zip(delays, self.delays)]
+        self.has_begun |= fires
+        self.fired[event.number] = self.fired[event.number] | fires if event.number in self.fired else fires
+        for other in counted(self.flow):
+            self.held[other.number] &= self.holds(other, moment)
+
+    def finish(self) -> Firing:
+        flow, n, end = self.flow, self.flow.n_states, self.arrival.moments.end
+        if len(counted(flow)) > 1:
+            goes_on = any_of(self.holds(event, end) & ~self.held[event.number] for event in counted(flow))
+            self.status = where(goes_on, Status.ENDLESS_EVENT, self.status)
+        if self.has_tangents:
+            onwards = flow.rates(self.arrival.t, self.y, self.p)
+            self.y[n:] = [
+                where(self.has_begun, s - onwards[k % n] * self.delays[k // n], s) for k, s in enumerate(self.y[n:])
+            ]
+        return Firing(self.y, self.status, self.fired)
+
+
+def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -> Firing:
+    """Returns the states after all events at the end of a step.
+
+    What the states met on the way comes first. Then come the events of the instant, in the model's order, and any that
+    those set off. Limits are read before and after them all.
+    """
+    resets, conditional = _Resets(flow, arrival, p, draws), counted(flow)
+    clocks = [event for event in flow.events if event.is_clock]
+    events = [event for event in flow.events if not event.is_clock]
+    for clock in clocks:
+        resets.fire_on_the_way(clock, needs_length=clock.reads_time)
+    if any(event.due or event.reads_time for event in events):
+        for event in (event for event in conditional if event.number in arrival.touched):
+            resets.fire_on_the_way(event, needs_length=True)
+        for event in events:
+            resets.fire_at_the_end(event)
+    else:
+        for event in events:
+            resets.fire_on_the_way(event, needs_length=False)
+    # An event may set off one that comes before it, so those with conditions get further rounds.
+    rounds = min(len(conditional), _MOST_ROUNDS)
+    for event in conditional * (rounds - 1 if len(conditional) == len(events) else rounds):
+        resets.fire_at_the_end(event)
+    for clock in (clock for clock in clocks if events or clock.reads_time):
+        resets.fire_at_the_end(clock)
+    return resets.finish()
 
 
 def tallied(flow: Flow, tally: list[Value], firing: Firing, t: Value, piles_up: bool = True) -> list[Value]:
@@ -189,9 +232,9 @@ def tallied(flow: Flow, tally: list[Value], firing: Firing, t: Value, piles_up: 
         count, last, gap, longest, streak = old = tally[k * TALLY_ROWS : (k + 1) * TALLY_ROWS]
         since = (t - last) * flag(count > 0.0)
         run = where(since < gap * _SHRINKING, streak + 1.0, 0.0)
-        is_endless = (count >= MOST_FIRINGS) | (run >= (_STREAK if piles_up else math.inf)) & (
-            since < longest * _PILED_UP
-        )
+        # A condition on time alone may come at ever shorter gaps and still end.
+        longest_streak = _STREAK if piles_up and (event.level_numbers or not event.reads_time) else math.inf
+        is_endless = (count >= MOST_FIRINGS) | (run >= longest_streak) & (since < longest * _PILED_UP)
         fires = firing.fired[event.number]
         firing.status = where(fires & is_endless, Status.ENDLESS_EVENT, firing.status)
         updated += [where(fires, a, b) for a, b in zip((count + 1.0, t, since, greater(since, longest), run), old)]

@@ -1,26 +1,43 @@
 """Fixed steps. All lanes move together, and failures are looked for only afterwards."""
 
-import functools
 import math
 
 import numpy as np
 
 from ..arrays import Array, take
-from ..compiler.program import Arguments, Loop, traced_once
+from ..compiler.program import Arguments, Loop, Results, traced_once
 from ..compiler.schedule import Carried
-from ..compiler.trace import Inputs, Value, any_of, equal, lesser, total, unknowns, where
+from ..compiler.trace import Inputs, Value, any_of, equal, flag, lesser, lift, total, unknowns, where
 from .adaptive import LARGEST_LOG, attempt_step, vectors_for
-from .equations import Equations, Kind
+from .equations import Equations, Flow, Kind
 from .runs import HUGE, Runs, Settings, Status
+from .schedule import StepAhead
+from .switches import with_time_jumps
 
 _DONE, _NEGATIVE, _NOT_FINITE = 1, 2, 3
 
 # Steps between two looks at the states, which is also when a run can be cancelled.
 _STRIDE = 16384
 
+# Its error, 4e-14, is below that of any fixed step.
+_EXP_DEGREE = 9
+
+
+def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
+    broken = ~equal(total(y) - total(y), 0.0) | any_of(x > LARGEST_LOG for x, k in zip(y, flow.kinds) if k == Kind.LOG)
+    return where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(is_done, _DONE, 0)))
+
+
+def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
+    for value, kind in zip(y, flow.kinds):
+        if kind == Kind.POSITIVE:
+            so_far = lesser(value, so_far)
+    return so_far
+
 
 @traced_once
 def _marcher(equations: Equations, method: str) -> Loop:
+    """Returns a loop that takes so many `steps` of length `h`. Its result "good" is the steps before the last."""
     flow = equations.flow(False, method == "rosenbrock")
     n, inputs = len(flow.kinds), Inputs()
     first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
@@ -28,18 +45,52 @@ def _marcher(equations: Equations, method: str) -> Loop:
     y, (taken, lowest) = unknowns(n), unknowns(2)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, 9, lambda table: table.in_lanes(start + (taken + 0.5) * h))
+        return flow.rates(time, point, p, _EXP_DEGREE)
 
     new = attempt_step(equations, False, method, rates, start + taken * h, y, h, p).y
-    low = functools.reduce(
-        lambda a, b: lesser(b, a), (x for x, k in zip(new, flow.kinds) if k == Kind.POSITIVE), lowest
-    )
-    broken = ~equal(total(y) - total(y), 0.0) | any_of(x > LARGEST_LOG for x, k in zip(y, flow.kinds) if k == Kind.LOG)
-    halt = where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(taken >= count, _DONE, 0)))
-    carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, low)]
+    carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
     # Without step control there is room for one more vector, to hide the long chain of an exp.
     vectors = vectors_for(n) + (n <= 3 and Kind.LOG in flow.kinds)
-    return Loop(f"{method} at a fixed step", inputs, carried, halt, {"y": y, "steps": taken}, vectors=vectors)
+    halt = _halt(flow, y, lowest, taken >= count)
+    return Loop(f"{method} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, vectors=vectors)
+
+
+@traced_once
+def _splitting_marcher(equations: Equations, method: str) -> Loop:
+    """Returns the same loop for a flow that switches in time. Each lane splits its steps at its own instants."""
+    flow = equations.flow(False, method == "rosenbrock")
+    n, inputs = len(flow.kinds), Inputs()
+    first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
+    start, h, count = map(inputs.one, ("start", "h", "steps"))
+    y, (t, taken, good, lowest, longest) = unknowns(n), unknowns(5)
+    ahead, step_end = StepAhead(flow.schedule, t, y, p), start + (taken + 1.0) * h
+
+    def rates(time: Value, point: list[Value]) -> list[Value]:
+        return flow.rates(ahead.inside(time), point, p, _EXP_DEGREE, ahead.stretch)
+
+    length = ahead.length_until(lesser(ahead.next_switch, t + longest), step_end - t)
+    completes = length >= step_end - t
+    end = where(completes, step_end, t + length)
+    new = with_time_jumps(flow, t, end, attempt_step(equations, False, method, rates, t, y, length, p).y, p)
+    is_refused = ahead.overshoots(end)
+    updates = [
+        *zip(y, first, new),
+        (t, start, end),
+        (taken, lift(0.0), taken + flag(completes)),
+        (good, lift(0.0), taken),
+        (lowest, lift(0.0), _lowest(flow, new, lowest)),
+    ]
+    carried: Carried = [
+        *((variable, initial, where(is_refused, variable, update)) for variable, initial, update in updates),
+        (longest, math.inf, where(is_refused, length * 0.5, math.inf)),
+    ]
+    halt = _halt(flow, y, lowest, taken >= count)
+    results: Results = {"y": y, "good": good}
+    return Loop(f"{method} at a fixed step, split at instants", inputs, carried, halt, results, vectors=vectors_for(n))
+
+
+def _splits_steps(equations: Equations) -> bool:
+    return bool(equations.flow().schedule.waits.keys)
 
 
 def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, count: int) -> None:
@@ -47,7 +98,7 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
     y, p = runs.y[:, points], take(runs.p, points)
     given: Arguments = {"y": y, "p": p, "start": start, "h": h, "steps": count}
     failure = loop(given, len(points))
-    good = failure.results["steps"] - 1
+    good = failure.results["good"]
     last = np.where(good > 0, loop({**given, "steps": good}, len(points)).results["y"], y)
     flow = runs.equations.flow()
     runs.t[points] = start + good * h
@@ -62,7 +113,7 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
 def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     points = np.flatnonzero(runs.status == Status.OK)
     given: Arguments = {"y": runs.y[:, points], "p": take(runs.p, points), "start": start, "h": h, "steps": count}
-    outcome = loop(given, len(points), stride=count)
+    outcome = loop(given, len(points), stride=1 if _splits_steps(runs.equations) else count)
     if (failed := outcome.halt != _DONE).any():
         _explain(runs, loop, points[failed], start, h, count)
     runs.y[:, points] = outcome.results["y"]
@@ -73,7 +124,7 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
     """As `advance`, from time zero. Where `dt` does not divide the time to a target, the steps shrink to fit."""
     assert settings.dt is not None
-    loop = _marcher(runs.equations, settings.method)
+    loop = (_splitting_marcher if _splits_steps(runs.equations) else _marcher)(runs.equations, settings.method)
     series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
     now = 0.0
     for sample, target in enumerate(targets.tolist()):

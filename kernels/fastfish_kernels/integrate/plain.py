@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from ..compiler.formulas import Formulas
 from ..compiler.trace import Value
 from .equations import LAYER, Flow, Kind
+from .schedule import Schedule
 
 # The relative step of a central difference, which balances truncation against rounding.
 _STEP = 6e-6
@@ -31,7 +32,8 @@ class PlainEquations:
         traced = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(rates(t, y, p))))
         same = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(y)))
         none = same.only([])
-        self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, none, none, none, none)
+        schedule = Schedule(Formulas.traced(0, n_parameters, lambda t, y, p: {0: 0.0}), none, none, none)
+        self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, schedule, none, none, none, none, none)
         self._jacobian = Formulas.traced(*sizes, slopes)
 
     def __repr__(self) -> str:

@@ -24,6 +24,9 @@ _FIRST_STEP = 1e-3
 # A plain state that is multiplied by more than exp of this could leave the range of a double.
 _LARGEST_PLAIN_GROWTH = 100
 
+# The members of `Runs` that hold one number for each point.
+_OF_EACH_POINT = ("t", "since", "h", "status", "in_logs", "stiff", "steps")
+
 
 class Status(enum.IntEnum):
     OK = 0
@@ -61,6 +64,7 @@ class Runs:
     y: Array  # in the coordinates of each point's own flow
     peak: Array  # the largest size so far of signed states and tangents
     t: Array
+    since: Array  # the early edge of the present moment: what switches before it lies behind the run
     h: Array
     status: Array
     in_logs: Array
@@ -82,6 +86,7 @@ class Runs:
             y,
             peak=np.abs(y),
             t=np.zeros(count),
+            since=np.full(count, -np.inf),
             h=np.full(count, _FIRST_STEP * settings.span * settings.stride),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
             in_logs=np.zeros(count, bool),
@@ -96,14 +101,11 @@ class Runs:
             (array[list(rows)] if equations else array).take(points, axis=1)
             for array in (self.y, self.peak, self.initial)
         )
-        t, h, status, steps = (array[points] for array in (self.t, self.h, self.status, self.steps))
-        in_logs, stiff = self.in_logs[points], self.stiff[points]
-        return Runs(
-            equations or self.equations, take(self.p, points), y, peak, t, h, status, in_logs, stiff, steps, initial
-        )
+        of_points = {name: getattr(self, name)[points] for name in _OF_EACH_POINT}
+        return Runs(equations or self.equations, take(self.p, points), y, peak, initial=initial, **of_points)
 
     def put(self, points: Array, source: Runs) -> None:
-        for name in ("y", "peak", "t", "h", "status", "in_logs", "stiff", "steps"):
+        for name in ("y", "peak", *_OF_EACH_POINT):
             getattr(self, name)[..., points] = getattr(source, name)
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:

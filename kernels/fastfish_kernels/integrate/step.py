@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from ..compiler.formulas import Moment
 from ..compiler.trace import Value
 from .equations import Flow
 
@@ -11,6 +12,7 @@ from .equations import Flow
 @dataclass
 class Step:
     flow: Flow
+    stretch: Moment  # for the conditions on time within it
     after: Callable[[Value], list[Value]]  # the state after a share of the step
     p: list[Value]
     start: list[Value]  # the values with which the whole run began

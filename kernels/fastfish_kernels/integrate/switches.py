@@ -1,11 +1,11 @@
-"""Keeps steps from passing over what switches: seasons in time, and thresholds in the states."""
+"""Keeps steps from leaping thresholds in the states, and carries tangents across the jumps of the rates."""
 
 from ..compiler.trace import Value, any_of, greater, lesser, lift, unequal, where
 from .equations import LAYER, Flow
 from .step import Step
 
-# A step stops this far before a switch in time: well above the rounding of t, and of the span at t = 0.
-_SWITCH_GAP = 2e-14, 1e-18
+# A switch is the cause of an instant if it is within this many slacks of it. Another has only jumped with it.
+_AT_THE_INSTANT = 1e4
 
 # A step that would leap a threshold is cut to this share of the way there, so that it falls short.
 _APPROACH = 0.95
@@ -20,36 +20,28 @@ _JUMPING_STEP = 1e-10
 _ENTRY = 0.02
 
 
-def _gap(flow: Flow, t: Value, span: Value) -> Value:
-    return (t + flow.origin) * _SWITCH_GAP[0] + span * _SWITCH_GAP[1]
-
-
-def stop_at_switch(step: Step, span: Value, room: Value) -> None:
-    """A switch at a saved time has had no effect by then, so the tiny step up to it moves nothing."""
-    if any(kind == "switch" for kind, _ in step.flow.step_limits.keys):
-        is_there = room <= _gap(step.flow, step.t, span) * 3.0
-        step.new = [where(is_there, old, new) for old, new in zip(step.y, step.new)]
-
-
-def within_limits(flow: Flow, t: Value, y: list[Value], p: list[Value], span: Value, h: Value) -> Value:
-    """Shortens a step that could pass over a season or a pulse unseen. A switch gets a tiny step of its own."""
-    gap = _gap(flow, t, span)
-    for (kind, _), time in flow.step_limits.keyed(t, y, p).items():
-        if kind == "switch":
-            time = where(time >= 0.0, where(time > gap * 2.0, time - gap, gap * 3.0), h)
-        h = lesser(time, h)
-    return h
-
-
-def add_jumps(step: Step) -> None:
-    before, after = (
-        step.flow.sides(step.t, step.y, step.p),
-        step.flow.sides(step.t + step.h, step.new, step.p),
-    )
+def add_threshold_jumps(step: Step) -> None:
+    """Adds to the tangents in `step.new` what they gain where the step has passed a threshold."""
+    before = step.flow.sides(step.t, step.y, step.p, None, step.stretch)
+    after = step.flow.sides(step.t + step.h, step.new, step.p, None, step.stretch)
     changed = [unequal(a, b) for a, b in zip(before, after)]
     crossed = [changed[k] & ~any_of(changed[j] for j in resets) for k, resets in step.flow.sides.keys]
-    for (k, i), jump in step.flow.jumps.keyed(step.t, step.y, step.p).items():
+    for (k, i), jump in step.flow.jumps.keyed(step.t, step.y, step.p, None, step.stretch).items():
         step.new[i] = step.new[i] + where(crossed[k], jump, 0.0)
+
+
+def with_time_jumps(flow: Flow, start: Value, end: Value, y: list[Value], p: list[Value]) -> list[Value]:
+    """Returns the states `y` at the end of a step, with what their tangents gain if the rates jump at that time."""
+    if not flow.time_jumps.keys:
+        return y
+    schedule, y = flow.schedule, list(y)
+    within, beyond = schedule.stretch_after(start, p), schedule.stretch_after(end, p)
+    before, after = (flow.time_sides.keyed(end, y, p, None, moment) for moment in (within, beyond))
+    near = schedule.slack(end, p) * _AT_THE_INSTANT
+    for (k, i), jump in flow.time_jumps.keyed(end, [*y, beyond.late], p, None, within).items():
+        switches = unequal(before["side", k], after["side", k]) & (before["distance", k] < near)
+        y[i] = y[i] + where(switches, jump, 0.0)
+    return y
 
 
 def crossing_reach(rtol: float) -> float:
@@ -59,8 +51,8 @@ def crossing_reach(rtol: float) -> float:
 
 def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) -> Value:
     """The share of this step that may be taken. One that leapt a threshold could pass a narrow window unseen."""
-    before = step.flow.crossings.keyed(step.t, step.y, step.p)
-    after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p)
+    before = step.flow.crossings.keyed(step.t, step.y, step.p, None, step.stretch)
+    after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p, None, step.stretch)
     share = lift(1.0)
     for k in range(len(before) // 2):
         old, new = before["level", k], after["level", k]
@@ -74,9 +66,9 @@ def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) 
 def _overstays(step: Step, layer: float, reach: Value) -> Value:
     """A stiff step from within a layer cannot leave it, and its estimate is as blind. The rates at its end tell."""
     end = step.t + step.h
-    rates = step.flow.rates(end, step.new, step.p, step.exp_degree)
+    rates = step.flow.rates(end, step.new, step.p, step.exp_degree, step.stretch)
     before, after, beyond = (
-        step.flow.crossings.keyed(t, y, step.p)
+        step.flow.crossings.keyed(t, y, step.p, None, step.stretch)
         for t, y in (
             (step.t, step.y),
             (end, step.new),
@@ -103,8 +95,9 @@ def up_to_layers(
     flow: Flow, t: Value, y: list[Value], p: list[Value], slope: list[Value], h: Value, layer: float
 ) -> Value:
     """Shortens a stiff step so that it closes in on a layer from its own side. Stages beyond it would chatter."""
-    before = flow.crossings.keyed(t, y, p)
-    ahead = flow.crossings.keyed(t + h, [a + h * b for a, b in zip(y, slope)], p)
+    stretch = flow.schedule.stretch_after(t, p)
+    before = flow.crossings.keyed(t, y, p, None, stretch)
+    ahead = flow.crossings.keyed(t + h, [a + h * b for a, b in zip(y, slope)], p, None, stretch)
     share = lift(1.0)
     for k in range(len(before) // 2):
         level, width = before["level", k], before["size", k] * layer

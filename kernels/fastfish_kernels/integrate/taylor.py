@@ -121,7 +121,7 @@ class Expansion:
 
 
 def suits_taylor(flow: Flow) -> bool:
-    is_smooth = flow.smooth and not flow.events and not flow.rates.tables
+    is_smooth = flow.smooth and not flow.events and not flow.rates.switches_on_time
     return is_smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
 
 

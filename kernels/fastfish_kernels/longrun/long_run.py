@@ -80,7 +80,7 @@ class LongRun:
         if not isinstance(seasons := self.proposer, Seasons):
             return 0.0
         times = np.zeros(self.count)
-        times[self.points] = seasons.phase_zero(np.arange(len(self.points))) + periods * seasons.period * (1 + 1e-15)
+        times[self.points] = seasons.origin + periods * seasons.period
         return times
 
     def derivatives(self, change: Perturbation) -> Array:

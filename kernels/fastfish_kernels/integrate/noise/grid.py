@@ -1,96 +1,163 @@
-"""The steps of random runs: equal ones, which are split at each saved time, corner, season and event."""
+"""The steps of random runs: equal ones, which are split at each saved time and each instant of the schedule.
+
+Drawn parameters can give each replicate instants of its own, which is called its timing. All replicates still take
+their steps together: between two times that they share, those with fewer instants take steps of no length.
+"""
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Column
-from ...errors import InputError
-from ..equations import Equations, Flow
-from ..events import MOST_FIRINGS
+from ...arrays import Array, Mask
+from ..schedule import slack
+from .instants import Instants
 
-# Times that differ by less than these shares, of the time and of the span, are one.
-_SAME = 1e-12, 1e-13
+# What a lane is told of the time of each step. The rates are evaluated at "start" and "end", which lie just inside it,
+# and events at "stop". The last five are the edges of its `StepMoments`.
+TIMES: tuple[str, ...] = ("length", "half", "start", "middle", "end", "stop", "is_first")
+TIMES += ("start_early", "start_late", "way_early", "stop_early", "stop_late")
 
-# The times at which a wave or a pulse is looked for, and the share of its scale that a step may take.
-_PROBES, _SHARE_OF_SCALE = 4096, 0.5
-
-
-def timing_parameters(flow: Flow) -> list[int]:
-    """Those that the steps depend on."""
-    formulas = [flow.step_limits.only([key for key in flow.step_limits.keys if key[0] != "scale"])]
-    formulas += [event.due for event in flow.events if event.due]
-    return sorted({k for own in formulas for k in own.read_parameters})
+# "start" and "end" lie this many slacks inside a step.
+_INSET = 2
 
 
-def longest_step(flow: Flow, p: Sequence[Column], span: float) -> float:
-    """Of those that resolve each wave and pulse in time, at one point."""
-    limits, times = flow.step_limits, np.linspace(0, span, _PROBES)
-    scales = limits.evaluate(times, np.ones((len(flow.kinds), _PROBES)), p)[
-        [kind == "scale" for kind, _ in limits.keys]
-    ]
-    return _SHARE_OF_SCALE * float(np.fmin.reduce(scales, axis=None, initial=np.inf))
+@dataclass(frozen=True)
+class Steps:
+    """Some consecutive steps of a grid. Arrays are by step and timing, unless they are the same for all timings."""
 
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The first step has no length, and serves for what happens at the start."""
-
-    ends: Array
-    cell: Array  # the number of the equal step that each is part of
-    is_joined: Array  # to the next, in a grid of twice the step
-    due: Array  # by event with set times, and step
-    saved: Array  # the step that ends at each saved time
-    slack: Array  # within which a time is the same
+    edges: Array  # the time at which the first step starts, and at which each ends
+    leaves_instant: Mask  # the step has no length, and goes from an instant to the stretch after it
+    firing: Array  # by event with set times, step and timing: the number of the firing at the step's end, or 0
+    cell: Array  # the number of the equal step that each is a part of
+    is_taken: Mask  # where two equal steps are joined, the first is not
+    clock_size: Array  # by timing
+    starts_run: bool  # the first step has no length, and serves for what happens at time 0
 
     @functools.cached_property
     def lengths(self) -> Array:
-        return np.diff(self.ends, prepend=0.0)
+        return np.diff(self.edges, axis=0)
 
     @functools.cached_property
-    def firings(self) -> Array:
-        return self.due.cumsum(axis=1)
+    def parts(self) -> Array:
+        """How many steps of the same cell come before each. Those without length do not count."""
+        before: Array = np.cumsum(self.lengths > 0, axis=0) - (self.lengths > 0)
+        return before - before[np.searchsorted(self.cell, self.cell)]
+
+    def summed(self, values: Array) -> Array:
+        """Returns values that add up over time, for the steps that are taken."""
+        if self.is_taken.all():
+            return values
+        return np.add.reduceat(values, np.flatnonzero(np.append(True, self.is_taken[:-1])))
+
+    def times(self) -> dict[str, Array]:
+        """Returns the `TIMES` of the steps that are taken."""
+        edges = self.edges[np.append(True, self.is_taken)]
+        start, stop, margin = edges[:-1], edges[1:], slack(edges, self.clock_size)
+        late, early, length = edges + margin, edges - margin, stop - start
+        early[1:] = np.where(self.leaves_instant[self.is_taken], late[1:], early[1:])
+        early[1:] = np.where(length > 0, np.maximum(early[1:], late[:-1]), early[1:])
+        early = np.maximum.accumulate(early)
+        inset, is_first = np.minimum(_INSET * margin[1:], length / 4), np.zeros(length.shape)
+        is_first[0] = self.starts_run
+        return {
+            "length": length,
+            "half": length / 2,
+            "start": start + inset,
+            "middle": (start + stop) / 2,
+            "end": stop - inset,
+            "stop": stop,
+            "is_first": is_first,
+            "start_early": early[:-1],
+            "start_late": late[:-1],
+            "way_early": np.where(length > 0, late[:-1], early[:-1]),
+            "stop_early": early[1:],
+            "stop_late": late[1:],
+        }
 
 
-def _slack(flow: Flow, t: Column, span: float) -> Column:
-    return (t + flow.origin) * _SAME[0] + span * _SAME[1]
-
-
-@functools.lru_cache(maxsize=256)
-def _stops(equations: Equations, p: tuple[float, ...], times: tuple[float, ...]) -> tuple[Array, Array]:
-    """Each time at which something happens, and the events that are due then. The last of the `times` is the end."""
-    flow, span, upcoming = equations.flow(), times[-1], iter(times)
-    y, timed = np.ones(len(flow.kinds)), [event.due for event in flow.events if event.due]
-    corners = [kind != "scale" for kind, _ in flow.step_limits.keys]
-    stops, due, past, saved = list[float](), list[list[bool]](), -float(_slack(flow, 0.0, span)), next(upcoming)
-    while past < span:
-        events = [formulas.at(past, y, p)[0] for formulas in timed]
-        waits = flow.step_limits.at(past, y, p)[corners].tolist() if any(corners) else []
-        t = min([saved, *events, *(past + wait for wait in waits if wait >= 0)]) if stops else 0.0
-        past = t + float(_slack(flow, t, span))
-        due.append([time <= past for time in events])
-        stops.append(max(next((time for time in events if time <= past), saved if saved <= past else t), 0.0))
-        while saved <= past:
-            saved = next(upcoming, math.inf)
-        if len(stops) > 2 * MOST_FIRINGS:
-            raise InputError(f"a run has more events, corners and seasons than the limit of {2 * MOST_FIRINGS:,}")
-    return np.array(stops), np.array(due, bool).T
-
-
-@functools.lru_cache(maxsize=16)
-def grid_of(equations: Equations, p: tuple[float, ...], times: tuple[float, ...], step: float) -> Grid:
-    flow, span = equations.flow(), times[-1]
-    stops, due_at_stops = _stops(equations, p, times)
+def _shared_times(saved: Array, step: float, clock_size: Array) -> tuple[Array, Array, Mask]:
+    """Returns the times at which all timings end a step, the cell of each, and whether it is not saved."""
+    stops = np.union1d(0.0, saved)
+    stops = stops[np.append(True, np.diff(stops) > slack(stops[1:], clock_size))]
     nearest = np.rint(stops / step).astype(np.int64)
-    on_knot = np.abs(stops - nearest * step) <= _slack(flow, stops, span)
-    knots = np.setdiff1d(np.arange(math.ceil(span / step)), nearest[on_knot])
-    ends = np.concatenate([stops, knots * step])
-    order = np.argsort(ends)
-    cell = np.concatenate([np.where(on_knot, nearest, np.ceil(stops / step).astype(np.int64)), knots])
-    is_joined = np.concatenate([np.zeros(len(stops), bool), knots % 2 == 1])
-    due = np.pad(due_at_stops, [(0, 0), (0, len(knots))])[:, order]
-    ends, slack = ends[order], np.asarray(_slack(flow, ends[order], span))
-    return Grid(ends, cell[order], is_joined[order], due, np.searchsorted(ends + 2 * slack, times), slack)
+    is_on_knot = np.abs(stops - nearest * step) <= slack(stops, clock_size)
+    knots = np.setdiff1d(np.arange(math.ceil(saved[-1] / step)), nearest[is_on_knot])
+    times = np.concatenate([stops, knots * step])
+    cells = np.concatenate([np.where(is_on_knot, nearest, np.ceil(stops / step).astype(np.int64)), knots])
+    order = np.argsort(times)
+    return times[order], cells[order], order >= len(stops)
+
+
+def _ranks(groups: Array) -> Array:
+    """Returns how many equal entries come before each, in a sorted array."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+
+
+class Grid:
+    """All steps from time 0 to the last of the `saved` times. Each has a row, which is the same for all timings.
+
+    If `watches_time`, each instant is followed by a step that leaves it.
+    """
+
+    def __init__(self, instants: Instants, saved: Array, step: float, watches_time: bool) -> None:
+        self._clock_size, widest = instants.clock_size, instants.clock_size.max(keepdims=True)
+        shared, cells, is_knot = _shared_times(saved, step, widest)
+
+        # Each stop of a timing is at a shared time, or in the gap before one.
+        copies = 2 if watches_time else 1
+        timing, time = instants.timing.repeat(copies), instants.time.repeat(copies)
+        leaves = np.arange(len(time)) % copies == 1
+        margin = slack(time, self._clock_size[timing])
+        gap = np.minimum(np.searchsorted(shared, time - margin), len(shared) - 1)
+        is_shared = shared[gap] <= time + margin
+        is_knot[gap[is_shared]] = False
+        time = np.where(is_shared, shared[gap], time)
+        gap, is_shared = gap + (is_shared & leaves), is_shared & ~leaves
+        inner = np.flatnonzero(~is_shared & (gap < len(shared)))
+        rank = _ranks(timing[inner] * len(shared) + gap[inner])
+        inner_steps = np.zeros(len(shared), np.int64)
+        np.maximum.at(inner_steps, gap[inner], rank + 1)
+
+        shared_rows = np.cumsum(inner_steps + 1) - 1
+        rows = np.where(is_shared, shared_rows[np.minimum(gap, len(shared) - 1)], -1)
+        rows[inner] = shared_rows[gap[inner]] - inner_steps[gap[inner]] + rank
+        order = np.flatnonzero(rows >= 0)
+        order = order[np.argsort(rows[order], kind="stable")]
+        self._stop_rows, self._stop_timing, self._stop_time = rows[order], timing[order], time[order]
+        self._stop_leaves, self._stop_firing = leaves[order], instants.firing[:, order // copies] * ~leaves[order]
+
+        self.cell = cells.repeat(inner_steps + 1)
+        self._shared_time = np.full(len(self.cell), -np.inf)
+        self._shared_time[shared_rows] = shared
+        self._is_odd_knot = np.zeros(len(self.cell), bool)
+        self._is_odd_knot[shared_rows] = is_knot & (cells % 2 == 1)
+        self.saved_rows = shared_rows[np.searchsorted(shared, saved - slack(saved, widest))]
+
+    def taken_rows(self, rows: range, joined: bool) -> Array:
+        """Returns the rows at which a step ends. With `joined`, two equal steps are taken as one."""
+        numbers = np.arange(rows.start, rows.stop)
+        return numbers[~self._is_odd_knot[numbers]] if joined else numbers
+
+    def steps(self, rows: range, timings: Array, joined: bool) -> Steps:
+        """Returns these rows, which must make up whole cells, for these timings."""
+        distinct, which = np.unique(timings, return_inverse=True)
+        stops = np.arange(*np.searchsorted(self._stop_rows, [rows.start, rows.stop]))
+        stops = stops[np.isin(self._stop_timing[stops], distinct)]
+        places = self._stop_rows[stops] - rows.start, np.searchsorted(distinct, self._stop_timing[stops])
+        shape = len(rows), len(distinct)
+        ends = np.broadcast_to(self._shared_time[rows.start : rows.stop, None], shape).copy()
+        leaves, firing = np.zeros(shape, bool), np.zeros((len(self._stop_firing), *shape), np.int32)
+        ends[places], leaves[places] = self._stop_time[stops], self._stop_leaves[stops]
+        firing[:, *places] = self._stop_firing[:, stops]
+        start = np.full(len(distinct), self._shared_time[max(rows.start - 1, 0)])
+        return Steps(
+            edges=np.maximum.accumulate(np.vstack([start, ends]))[:, which],
+            leaves_instant=leaves[:, which],
+            firing=firing[..., which],
+            cell=self.cell[rows.start : rows.stop],
+            is_taken=~(self._is_odd_knot[rows.start : rows.stop] & joined),
+            clock_size=self._clock_size[timings],
+            starts_run=rows.start == 0,
+        )

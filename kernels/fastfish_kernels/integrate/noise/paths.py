@@ -3,7 +3,7 @@
 Each equal step has its increments whatever else happens. Where it is split, the Brownian bridge shares them out.
 """
 
-import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...compiler.program import Arguments, Map, traced_once
 from ...compiler.random import draw
 from ...compiler.trace import Inputs
 from ..equations import Event
-from .grid import Grid
+from .grid import Steps
 
 # Streams of numbers. Sources of noise are the first; the parts of a split step each have all of them anew.
 _CROSSINGS, _EVENTS, _PER_EVENT, _PER_PART = 2**20, 2**21, 2**16, 2**28
@@ -30,65 +30,55 @@ def _drawer(kind: str) -> Map:
 
 
 def drawn(kind: str, seed: int, replicates: range, stream: Column, index: Array) -> Array:
-    """By index and replicate."""
+    """Returns numbers by step and replicate. `stream` and `index` must broadcast to that shape."""
+    shape = len(index), len(replicates)
+
+    def flat(values: Array) -> Array:
+        return np.broadcast_to(values.astype(float), shape).ravel()
+
     given: Arguments = {
         "seed": float(seed),
-        "replicate": np.tile(np.arange(replicates.start, replicates.stop, dtype=float), len(index)),
-        "stream": stream.astype(float).repeat(len(replicates)) if isinstance(stream, np.ndarray) else float(stream),
-        "index": index.astype(float).repeat(len(replicates)),
+        "replicate": flat(np.arange(replicates.start, replicates.stop)),
+        "stream": flat(stream) if isinstance(stream, np.ndarray) else float(stream),
+        "index": flat(index),
     }
-    return _drawer(kind)(given, len(index) * len(replicates))["drawn"].reshape(len(index), len(replicates))
+    return _drawer(kind)(given, shape[0] * shape[1])["drawn"].reshape(shape)
 
 
-def _increments(seed: int, replicates: range, source: int, cell: Array, lengths: Array) -> Array:
-    cells, first, which = np.unique(cell, return_index=True, return_inverse=True)
+def _increments(seed: int, replicates: range, source: int, steps: Steps) -> Array:
+    """Returns the increments of one Wiener process, by step and replicate."""
+    cells, first, which = np.unique(steps.cell, return_index=True, return_inverse=True)
+    lengths = steps.lengths
     widths = np.add.reduceat(lengths, first)
-    whole = drawn("normal", seed, replicates, source, cells) * np.sqrt(widths)[:, None]
-    if len(cells) == len(cell):
+    whole = drawn("normal", seed, replicates, source, cells[:, None]) * np.sqrt(widths)
+    if len(cells) == len(which):
         return whole
-    increments, split = whole[which], np.flatnonzero(np.bincount(which)[which] > 1)
-    part = split - first[which[split]]
-    own = (
-        drawn("normal", seed, replicates, source + (part + 1) * _PER_PART, cell[split])
-        * np.sqrt(lengths[split])[:, None]
-    )
-    sums = np.add.reduceat(own, np.flatnonzero(part == 0))[np.cumsum(part == 0) - 1]
-    increments[split] = own + (increments[split] - sums) * (lengths[split] / widths[which[split]])[:, None]
+    increments, rows = whole[which], np.flatnonzero(np.bincount(which)[which] > 1)
+    lengths, widths, is_first = lengths[rows], widths[which[rows]], rows == first[which[rows]]
+    stream = source + (steps.parts[rows] + 1) * _PER_PART
+    free = drawn("normal", seed, replicates, stream, steps.cell[rows, None]) * np.sqrt(lengths)
+    sums = np.add.reduceat(free, np.flatnonzero(is_first))[np.cumsum(is_first) - 1]
+    bridged = free + (increments[rows] - sums) * (lengths / widths)
+    increments[rows] = np.where(lengths == widths, increments[rows], bridged)
     return increments
 
 
-@functools.lru_cache(maxsize=8)
-def random_table(
-    grid: Grid,
-    steps: range,
-    joined: bool,
-    seed: int,
-    replicates: range,
-    lanes: int,
-    n_sources: int,
-    has_crossings: bool,
-    timed: tuple[Event, ...],
-) -> Array:
-    """By group of lanes, step, row and lane. The `steps` must make up whole equal steps, or pairs if `joined`.
+def random_numbers(
+    steps: Steps, seed: int, replicates: range, n_sources: int, has_crossings: bool, timed: Sequence[Event]
+) -> list[Array]:
+    """Returns arrays by step and replicate, for the steps that are taken.
 
-    The rows are each source's increment; then how far a path may stray within the step; then the draws of events.
+    They are each source's increment; then how far a path may stray within the step; then the draws of events.
     """
-    at = np.arange(steps.start, steps.stop)
-    cell, lengths = grid.cell[at], grid.lengths[at]
-    rows = [_increments(seed, replicates, source, cell, lengths) for source in range(n_sources)]
-    if joined:
-        firsts = np.flatnonzero(np.append(True, ~grid.is_joined[at][:-1]))
-        rows, lengths = [np.add.reduceat(row, firsts) for row in rows], np.add.reduceat(lengths, firsts)
-        at = at[~grid.is_joined[at]]
+    taken = steps.is_taken
+    rows = [steps.summed(_increments(seed, replicates, source, steps)) for source in range(n_sources)]
     if has_crossings:
-        part = at - np.searchsorted(grid.cell, grid.cell[at])
-        stream = _CROSSINGS + part * _PER_PART
-        rows.append(drawn("exponential", seed, replicates, stream, grid.cell[at]) * (lengths[:, None] / 2))
-    for event, due, firings in zip(timed, grid.due[:, at], grid.firings[:, at]):
+        stream = _CROSSINGS + steps.parts[taken] * _PER_PART
+        straying = drawn("exponential", seed, replicates, stream, steps.cell[taken, None])
+        rows.append(straying * (steps.summed(steps.lengths) / 2))
+    for event, firing in zip(timed, steps.firing[:, taken]):
+        is_due = firing.any(axis=1)
         for k, kind in enumerate(event.draws):
-            rows.append(np.zeros((len(at), len(replicates))))
-            rows[-1][due] = drawn(kind, seed, replicates, stream_of(event, k), firings[due])
-    table = np.empty((len(replicates) // lanes, len(at), len(rows), lanes))
-    for k, row in enumerate(rows):
-        table[:, :, k] = row.reshape(len(at), -1, lanes).swapaxes(0, 1)
-    return table
+            rows.append(np.zeros((len(firing), len(replicates))))
+            rows[-1][is_due] = drawn(kind, seed, replicates, stream_of(event, k), firing[is_due])
+    return rows

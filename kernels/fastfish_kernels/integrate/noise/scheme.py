@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...compiler.formulas import Formulas
+from ...compiler.formulas import Formulas, Moment
 from ...compiler.ops import Op
 from ...compiler.program import Loop, traced_once
 from ...compiler.random import draw
@@ -16,12 +16,11 @@ from ...compiler.schedule import Carried
 from ...compiler.tables import Table
 from ...compiler.trace import Inputs, Value, any_of, dot, equal, greater, lesser, lift, total, unknowns, where
 from ..equations import Diffusion, Equations, Event, Flow, Kind
-from ..events import TALLY_ROWS, counted, fire, holding, tallied
+from ..events import TALLY_ROWS, Arrival, counted, fire, held_before, tallied
 from ..runs import Status
+from ..schedule import StepMoments
+from .grid import TIMES
 from .paths import stream_of
-
-# What all lanes share in a step. Its start and end for the rates lie just inside it, on its own side of any season.
-TIMES = ("length", "half", "start", "middle", "end", "stop", "is_first")
 
 # A state that cannot reach zero is kept above this, should a step be too long for it.
 _LEAST = 1e-300
@@ -32,10 +31,14 @@ _EXP_DEGREE = 7
 
 @dataclass(frozen=True)
 class Layout:
-    """After `TIMES`, a step's shared numbers say which events are due, then give each table in it and at its end."""
+    """The numbers that a step reads from memory.
+
+    Its timing is `TIMES`, then whether each event is due, then each table's value within it and at its end.
+    """
 
     flow: Flow
     diffusion: Diffusion
+    shares_timing: bool  # all replicates have the same; or else drawn parameters give each its own
 
     @functools.cached_property
     def timed(self) -> tuple[Event, ...]:
@@ -43,7 +46,7 @@ class Layout:
 
     @functools.cached_property
     def tables(self) -> list[Table]:
-        of_events = [formulas for event in self.flow.events for formulas in (event.holds, event.reset) if formulas]
+        of_events = [formulas for event in self.flow.events for formulas in (event.condition, event.reset) if formulas]
         used = [self.flow.rates, self.diffusion.noise, self.diffusion.at_zero, *self.diffusion.limits, *of_events]
         used += self.diffusion.conditions
         return list(dict.fromkeys(table for formulas in used for table in formulas.tables))
@@ -54,29 +57,41 @@ class Layout:
         return bool(self.diffusion.n_sources and watched)
 
     @property
-    def n_shared(self) -> int:
+    def n_timing(self) -> int:
         return len(TIMES) + len(self.timed) + 2 * len(self.tables)
 
     @property
     def n_random(self) -> int:
         return self.diffusion.n_sources + self.has_crossings + sum(len(event.draws) for event in self.timed)
 
+    @property
+    def n_for_each_lane(self) -> int:
+        return self.n_random if self.shares_timing else self.n_random + self.n_timing
+
 
 class _Step:
-    def __init__(self, layout: Layout, y: list[Value], p: list[Value], shared: Value, random: Value) -> None:
+    def __init__(self, layout: Layout, y: list[Value], p: list[Value], timing: Value, random: Value) -> None:
         self.layout, self.flow, self.diffusion, self.y, self.p = layout, layout.flow, layout.diffusion, y, p
-        numbers = (Value(Op.BROADCAST, shared, constant=k) for k in range(layout.n_shared))
-        self.times = {name: next(numbers) for name in TIMES}
-        self.due = {event.number: (next(numbers) > 0.0, self.times["stop"]) for event in layout.timed}
-        self.within, self.at_stop = ({table: next(numbers) for table in layout.tables}.__getitem__ for _ in range(2))
+        read = Op.BROADCAST if layout.shares_timing else Op.STREAM
+        numbers = (Value(read, timing, constant=k) for k in range(layout.n_timing))
+        self.times = times = {name: next(numbers) for name in TIMES}
+        self.due = {event.number: (next(numbers) > 0.0, times["stop"]) for event in layout.timed}
+        within, at_stop = ({table: next(numbers) for table in layout.tables}.__getitem__ for _ in range(2))
+        self.stretch = Moment.within_stretch(times["start_late"], within)
+        self.moments = StepMoments(
+            start=Moment(times["start_early"], times["start_late"], within),
+            on_the_way=Moment(times["way_early"], times["start_late"], within),
+            end=Moment(times["stop_early"], times["stop_late"], at_stop),
+            has_length=times["length"] > 0.0,
+        )
         drawn = (Value(Op.STREAM, random, constant=k) for k in range(layout.n_random))
         self.increments = [next(drawn) for _ in range(self.diffusion.n_sources)]
         self.straying = next(drawn) if layout.has_crossings else lift(0.0)
         self.draws = {(event.number, k): next(drawn) for event in layout.timed for k in range(len(event.draws))}
 
     def at(self, formulas: Formulas, time: str, y: list[Value]) -> dict[object, Value]:
-        lookup = self.at_stop if time == "stop" else self.within
-        return formulas.keyed(self.times[time], y, self.p, _EXP_DEGREE, lookup)
+        moment = self.moments.end if time == "stop" else self.stretch
+        return formulas.keyed(self.times[time], y, self.p, _EXP_DEGREE, moment)
 
     def feasible(self, y: list[Value]) -> list[Value]:
         return [greater(0.0, value) if kind == Kind.POSITIVE else value for kind, value in zip(self.flow.kinds, y)]
@@ -126,7 +141,25 @@ class _Step:
         for j in (key[1] for key in limit.keys if key[0] == "levels"):
             touched = self.touches(terms["levels", j], terms["variance", j])
             ways.append(touched & (terms["flipped", j] > 0.0) if ("flipped", j) in terms else touched)
-        return any_of(ways)
+        return any_of(ways) & self.moments.has_length if limit.switches_on_time else any_of(ways)
+
+    def arrival(self, new: list[Value]) -> Arrival:
+        is_later = ~(self.times["is_first"] > 0.0)
+        held = held_before(self.flow, self.times["start"], self.y, self.p, self.moments)
+        conditions = zip(counted(self.flow), self.diffusion.conditions)
+        # A path that has touched a level ends on it, on average. One that has only ended past it does not.
+        touched = {
+            event.number: self.reaches(condition, new)
+            for event, condition in conditions
+            if _is_met_by_states(condition)
+        }
+        return Arrival(
+            self.times["stop"], new, self.moments, self.due, {k: was & is_later for k, was in held.items()}, touched
+        )
+
+
+def _is_met_by_states(condition: Formulas) -> bool:
+    return any(row >= 0 for row in condition.reads([0]))
 
 
 def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> Callable[[Event, int], Value]:
@@ -141,9 +174,9 @@ def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> 
 
 
 @traced_once
-def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int) -> Loop:
-    """Takes as many steps as its stride. `shared` and `random` are the addresses of the first step's numbers."""
-    layout, inputs = Layout(flow := equations.flow(), diffusion), Inputs()
+def marcher(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
+    """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
+    layout, inputs = Layout(flow := equations.flow(), diffusion, shares_timing), Inputs()
     sizes = {
         "y": len(flow.kinds),
         "reached": len(diffusion.limits),
@@ -152,9 +185,9 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
     }
     firsts = {name: inputs.rows(name, size) for name, size in sizes.items()}
     own = {name: unknowns(size) for name, size in sizes.items()}
-    p, (shared, random) = inputs.rows("p", equations.n_parameters), unknowns(2)
+    p, (timing, random) = inputs.rows("p", equations.n_parameters), unknowns(2)
     seed, replicate = inputs.one("seed"), inputs.one("replicate")
-    step, (status,), tally = _Step(layout, own["y"], p, shared, random), own["status"], own["tally"]
+    step, (status,), tally = _Step(layout, own["y"], p, timing, random), own["status"], own["tally"]
     (new, depleted), stop = step.moved(), step.times["stop"]
     if depleted.number is None:
         status = where(depleted & ~(status > 0.0), Status.DEPLETED, status)
@@ -163,18 +196,10 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
         for limit, first in zip(diffusion.limits, own["reached"])
     ]
     if flow.events:
-        is_later = ~(step.times["is_first"] > 0.0)
-        held = {
-            number: holds & is_later
-            for number, holds in holding(flow, step.times["start"], step.y, p, step.within).items()
-        }
-        # A path that has touched a level ends on it, on average. One that has only ended past it does not.
-        touched = {event.number: step.reaches(own, new) for event, own in zip(counted(flow), diffusion.conditions)}
-        draws = _drawing(step, tally, seed, replicate)
-        firing = fire(flow, stop, new, p, step.due, held, None, draws, step.at_stop, touched)
+        firing = fire(flow, step.arrival(new), p, _drawing(step, tally, seed, replicate))
         new, tally = firing.y, tallied(flow, tally, firing, stop, piles_up=False)
         status = where(status > 0.0, status, firing.status)
-    if flow.events or layout.tables:
+    if flow.events or diffusion.watches_time:
         reached = [
             where(step.at(limit, "stop", [*new, *new, stop])["holds"] > 0.0, lesser(stop, first), first)
             for limit, first in zip(diffusion.limits, reached)
@@ -182,7 +207,7 @@ def marcher(equations: Equations, diffusion: Diffusion, lanes: int, vectors: int
     updated = {"y": new, "reached": reached, "tally": tally, "status": [status]}
     carried: Carried = [
         *(row for name in sizes for row in zip(own[name], firsts[name], updated[name])),
-        (shared, inputs.one("shared"), shared + 8.0 * layout.n_shared),
+        (timing, inputs.one("timing"), timing + 8.0 * layout.n_timing * (1 if shares_timing else lanes)),
         (random, inputs.one("random"), random + 8.0 * layout.n_random * lanes),
     ]
     return Loop("steps with noise", inputs, carried, lift(1.0), own, vectors=vectors)

@@ -9,7 +9,6 @@ from ...compiler.elementary import floor, log, sqrt
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Value, dot, equal, greater, largest, lesser, lift, where
 from ...integrate.equations import Kind
-from ...integrate.events import SAME_TIME
 from ...integrate.step import Step
 
 # A return counts if it comes this near to the reference point, as a share of each state's amplitude.
@@ -87,7 +86,7 @@ class Observer:
             """The states and outputs, and the offsets from the reference point."""
             x = step.flow.values(0.0, y, step.p, step.exp_degree)[:n]
             offsets = [(y[i] if self.logged[i] else x[i]) - old["reference"][i] for i in range(n)]
-            return [*x, *self.outputs(step.t + step.h * share, x, step.p, step.exp_degree)], offsets
+            return [*x, *self.outputs(step.t + step.h * share, x, step.p, step.exp_degree, step.stretch)], offsets
 
         start, half, end = lift(0.0), lift(0.5), lift(1.0)
         samples, offsets = zip(look(start, step.y), look(half, step.after(half)), look(end, step.new))
@@ -98,7 +97,7 @@ class Observer:
         section = _Parabola(*(dot(old["normal"], offset) for offset in offsets))
         forced = old["forcing"] > 0.0
         # A flash at the time of an event belongs to the step after it.
-        slack = (old["end"] + step.flow.origin) * SAME_TIME
+        slack = step.flow.schedule.slack(old["end"], step.p)
         flash = old["end"] + old["forcing"] * floor((step.t + step.h - slack - old["end"]) / old["forcing"])
         crossed = (forced & (flash >= step.t - slack)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
         share = where(crossed, where(forced, (flash - step.t) / step.h, section.root()), 0.5)

@@ -71,10 +71,6 @@ class Seasons(Proposer):
     def next_whole_period(self, points: Array, t: Column) -> Array:
         return np.ceil(t / self.period[points] * (1 - 1e-13)) * self.period[points]
 
-    def phase_zero(self, points: Array) -> Array:
-        """A time just inside the period, whatever the rounding of its start."""
-        return self.origin[points] * (1 + 1e-15)
-
     def sizes(self, x: Array, scale: Array) -> Array:
         """The unit in which each state is disturbed."""
         absent = np.where(self.logged, _TRACE, 1.0) * scale
@@ -130,10 +126,10 @@ class Seasons(Proposer):
     def slides(self, points: Array, y: Array) -> Array:
         if not self.steady.thresholds:
             return np.empty((0, len(points)))
-        return sliding_shares(self.steady.thresholds, self.phase_zero(points), y, take(self.p, points), self.settings)
+        return sliding_shares(self.steady.thresholds, self.origin[points], y, take(self.p, points), self.settings)
 
     def rates(self, points: Array, x: Array) -> Array:
-        return self.terms(points, x, "rate", self.phase_zero(points))
+        return self.terms(points, x, "rate", self.origin[points])
 
     def correction(
         self,
@@ -266,7 +262,7 @@ class Seasons(Proposer):
                     break
             growth, angle, free = exponents()
         # Where states vanish together and a ratio of them matters, there are no slopes.
-        smooth = np.isfinite(self.terms(points, x, "gross slope", self.phase_zero(points))).all(axis=0)
+        smooth = np.isfinite(self.terms(points, x, "gross slope", self.origin[points])).all(axis=0)
         eigen = judged(np.where(smooth, growth, np.nan) / period, angle / period, free, _MULTIPLIER_ERROR / period)
         eigen.leading[rough] = np.nan
         return eigen

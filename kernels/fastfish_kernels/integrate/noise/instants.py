@@ -1,0 +1,100 @@
+"""Lists the instants of the schedule beforehand, since random runs cannot choose their steps as they go."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, Column
+from ...compiler.program import Arguments, Loop, Targets, traced_once
+from ...compiler.schedule import Carried
+from ...compiler.trace import Inputs, any_of, flag, lesser, lift, unknowns, where
+from ...errors import InputError
+from ..equations import Diffusion, Equations
+from ..events import MOST_FIRINGS, next_times
+from ..schedule import Schedule, StepAhead, slack
+
+# The times at which a wave or a pulse is looked for, and the share of its scale that a step may take.
+_PROBES, _SHARE_OF_SCALE = 4096, 0.5
+
+# The most instants of one run, and of all the runs of a point whose draws give each its own.
+_MOST_INSTANTS, _MOST_INSTANTS_IN_ALL = 2 * MOST_FIRINGS, 20_000_000
+
+
+def timing_parameters(equations: Equations, diffusion: Diffusion) -> list[int]:
+    """Returns the numbers of the parameters that the instants depend on."""
+    formulas = [diffusion.schedule.waits, diffusion.schedule.clock_size]
+    formulas += [event.due for event in equations.flow().events if event.due]
+    if diffusion.schedule.curved_sides.keys:
+        formulas.append(diffusion.schedule.time_scales)
+    return sorted({k for some in formulas for k in some.read_parameters})
+
+
+def longest_step(schedule: Schedule, p: Sequence[Column], span: float) -> float:
+    """Returns the longest step that resolves each wave and pulse in time, at one point."""
+    formulas, times = schedule.time_scales, np.linspace(0, span, _PROBES)
+    scales = formulas.evaluate(times, np.ones((formulas.n_states, _PROBES)), p)
+    return _SHARE_OF_SCALE * float(np.fmin.reduce(scales, axis=None, initial=np.inf))
+
+
+@dataclass(frozen=True)
+class Instants:
+    """Those of several timings, each a set of values of the parameters. They are sorted by timing, then by time."""
+
+    timing: Array
+    time: Array
+    firing: Array  # by event with set times, and instant: the number of its firing then, or 0
+    clock_size: Array  # by timing
+
+
+@traced_once
+def _searcher(equations: Equations, diffusion: Diffusion) -> Loop:
+    """Returns a loop that halts at each instant, with its time and whether each event is due.
+
+    It closes in on a curved switch in several rounds. Once it is past the `span`, it halts in every round.
+    """
+    flow, schedule, inputs = equations.flow(), diffusion.schedule, Inputs()
+    first_t, span = inputs.one("t"), inputs.one("span")
+    y, p = [lift(1.0)] * len(flow.kinds), inputs.rows("p", equations.n_parameters)
+    t, longest, halt = unknowns(3)
+    ahead = StepAhead(schedule, t, y, p)
+    event_times = list(next_times(flow, ahead.stretch, y, p).values())
+    end = lesser(ahead.next_switch, t + (ahead.within_time_scales(longest) if schedule.curved_sides.keys else longest))
+    for time in event_times:
+        end = lesser(time, end)
+    late, overshoots = schedule.stretch_after(end, p).late, ahead.overshoots(end)
+    is_due = [time <= late for time in event_times]
+    is_instant = any_of([*is_due, ahead.next_straight_switch <= late, ahead.changes_side(late), end > span])
+    due = unknowns(len(is_due))
+    carried: Carried = [
+        (t, first_t, where(overshoots, t, end)),
+        (longest, span, where(overshoots, (end - t) * 0.5, span)),
+        (halt, 0.0, flag(is_instant & ~overshoots)),
+        *((variable, 0.0, flag(update)) for variable, update in zip(due, is_due)),
+    ]
+    return Loop("search for instants", inputs, carried, halt, {"t": t, "due": due}, vectors=1)
+
+
+def list_instants(equations: Equations, diffusion: Diffusion, p: Sequence[Column], count: int, span: float) -> Instants:
+    """Returns the instants of `count` timings, from time 0, which always is one, to the span."""
+    flow, zero = equations.flow(), np.zeros(count)
+    loop, timed = _searcher(equations, diffusion), [event.due for event in flow.events if event.due]
+    clock_size = diffusion.schedule.clock_size.evaluate(0.0, np.empty((0, count)), p)[0]
+    last, margin, y = span + slack(zero + span, clock_size), slack(zero, clock_size), np.ones((flow.n_states, count))
+    due_at_start = [next_time.evaluate(-2 * margin, y, p)[0] <= margin for next_time in timed]
+    # By result, instant and timing.
+    t, batches = zero, [np.array([zero, *due_at_start])[:, None]]
+    while (t <= last).any():
+        listed = sum(batch.shape[1] for batch in batches)
+        if listed > _MOST_INSTANTS or listed * count > _MOST_INSTANTS_IN_ALL:
+            limit = f"{_MOST_INSTANTS:,}" if count == 1 else f"{_MOST_INSTANTS_IN_ALL:,} for all its draws together"
+            raise InputError(f"a run has more events, corners and seasons than the limit of {limit}")
+        size = max(min(listed, _MOST_INSTANTS_IN_ALL // (4 * count)), 4)
+        batches.append(np.empty((1 + len(timed), size, count)))
+        given: Arguments = {"t": t, "span": span, "p": p}
+        loop(given, count, targets=Targets(np.zeros(size), np.zeros(count, np.int64), batches[-1]))
+        t = batches[-1][0, -1]
+    times, *due = np.concatenate(batches, axis=1).swapaxes(1, 2)
+    is_within = times <= last[:, None]
+    firing = np.array([(flags * flags.cumsum(axis=1))[is_within] for flags in due], np.int32)
+    return Instants(np.nonzero(is_within)[0], times[is_within], firing.reshape(len(timed), is_within.sum()), clock_size)
