@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels import Array, Column
 from fastfish_kernels.integrate import Kind, Problem, Runs, solve
 from fastfish_kernels.longrun import LongRun, Perturbation
 
@@ -103,12 +103,17 @@ class Batch:
         rows, initial = list(map(list(spec.states).index, spec.dynamic)), starts(self.values, spec.dynamic, self.count)
         return LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
 
-    def _changes_period(self, name: str) -> Mask:
-        """Where a parameter changes the length of a season, the phase of a state has no derivative."""
-        nudged = resolve(self.spec, {**self.given, name: self.values[name] * (1 + 1e-6) + 1e-9})
-        periods, nothing = self.system.periods(), np.empty((0, self.count))
-        before, after = (periods.evaluate(0.0, nothing, p) for p in (self.p, list(nudged.values())))
-        return np.any((before != after)[[kind != "since" for kind, _ in periods.keys]], axis=0)
+    @_once
+    def stretching(self) -> Array:
+        """Returns the relative change of the period of the seasons, by parameter and point.
+
+        It is NaN where a parameter changes some periods and not the others, after which nothing would repeat.
+        """
+        if self.spec.autonomous or not (formulas := self.system.stretching(self.wrt, self.dependents)).keys:
+            return np.zeros((len(self.wrt), self.count))
+        by_period = formulas.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
+        is_shared = np.isclose(by_period, by_period[:, :1], rtol=1e-9, atol=0).all(axis=1)
+        return np.where(is_shared, by_period[:, 0], np.nan)
 
     def _steady_derivatives(self) -> Array:
         spec, system, options = self.spec, self.system, (self.wrt, self.dependents)
@@ -117,11 +122,18 @@ class Batch:
             system.parameter_slopes(*options),
             system.sliding().parameter_slopes(*options) if system.thresholds() else None,
             self._start_tangents()[:, [name in spec.dynamic for name in spec.states]],
+            self.stretching(),
         )
-        derivatives = self.long_run().derivatives(change)
-        for rows, name in zip(derivatives, () if spec.autonomous else self.wrt):
-            rows[:, self._changes_period(name)] = np.nan
-        return derivatives
+        return self.long_run().derivatives(change)
+
+    def _repeating_outputs(self, outputs: Outputs, x: Array, periods: int) -> Array:
+        """Returns the outputs, then their derivatives, so many periods after the repeating state `x`."""
+        t, n = self.long_run().time_after(periods), len(outputs.names)
+        values = outputs.at(t, x, self.p, self.long_run().found.shares)
+        if n and self.wrt and self.stretching().any():  # that time moves with the period
+            speeds = self.system.output_speeds(outputs.names).evaluate(t, x[: len(self.spec.dynamic)], self.p)
+            values[n:] += np.concatenate([np.where(share != 0, share * t * speeds, 0.0) for share in self.stretching()])
+        return values
 
     @_once
     def steady_values(self) -> list[dict[str, Array]]:
@@ -135,10 +147,13 @@ class Batch:
         if self.wrt:
             of_states, of_shares = np.split(self._steady_derivatives(), [len(x)], axis=1)
             x = np.concatenate([x, *of_states])
-        outputs = formulas.at(long_run.time_after(0), x, self.p, found.shares, of_shares if spec.autonomous else None)
+        if spec.autonomous:
+            outputs = formulas.at(0.0, x, self.p, found.shares, of_shares)
+        else:
+            outputs = self._repeating_outputs(formulas, x, 0)
         # An output may have a time of its own, such as a discount, that does not repeat.
         for periods in () if spec.autonomous else _LATER_PERIODS:
-            later = formulas.at(long_run.time_after(periods), x, self.p, found.shares)
+            later = self._repeating_outputs(formulas, x, periods)
             noise = 1e-9 * np.abs(np.nan_to_num(found.x)).max(axis=0)
             outputs[~np.isclose(later, outputs, rtol=_REPEATS, atol=noise)] = np.nan
         outputs[:, np.isnan(found.x[0])] = outputs[len(names) :, found.singular] = np.nan

@@ -21,9 +21,9 @@ from .._options.table import Options
 from .analyses import ANALYSES
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
-from .grid import Chunks, Grid, as_mapping, make_grid
+from .grid import Chunks, Grid, make_grid
 from .metadata import attributes, coordinates, solver_attributes
-from .points import table_axis
+from .points import read_draws, table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
 from .request import Request, end_of
@@ -152,7 +152,8 @@ def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], gr
 
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
-    sampling, options = sampling_of(spec, as_mapping(values), dataclasses.replace(options, sensitivity=wrt), command)
+    draws = None if options.draws is None else read_draws(spec, options.draws)
+    sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
     request, (analyses, variables) = Request.of(spec, options, sampling), _chosen(spec, options, command)
     check_series(spec, end_of(spec, options))
     if sampling and sampling.is_single:
@@ -162,6 +163,9 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
         options.points is not None,
     )
     grid = make_grid(spec, values, table_axis(spec, options.points, names) if has_table else None)
+    if draws:
+        from_fit = {name: value for name, value in draws.fixed.items() if name not in grid.swept}
+        grid = dataclasses.replace(grid, fixed={**from_fit, **grid.fixed})
     for name, uses in Counter([*names, *grid.swept, *["point"] * has_table]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")

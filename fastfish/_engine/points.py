@@ -3,7 +3,8 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from fastfish_kernels import Array
 from .._errors import InputError, folded, nearest, quoted, warn
 from .._files.reading import opened
 from .._files.table import Table, names_a_total, read_table
-from .._model.formula import number
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
 from .._model.words import listing
@@ -108,48 +108,52 @@ def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[st
     return columns, [(h, v.astype(float) if v.dtype.kind in "fiu" else v.astype(str).astype(object)) for h, v in others]
 
 
-def _check_like_the_fit(spec: Spec, attrs: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    """Estimates hold only with the values that were fixed while they were made."""
-    for name in (name for name in attrs["set_parameters"].split() if name in spec.parameters and name not in given):
-        if spec.parameters[name].formula != number(value := float(attrs[f"parameter_{name}"])):
-            warn(
-                f"the fit had {name} = {value:g}, but this run has the model's own. To match it, add {name}={value:g}."
-            )
+@dataclass(frozen=True)
+class Draws:
+    columns: dict[str, Array]
+    is_fit: bool = False
+    fixed: dict[str, float] = field(default_factory=dict)  # in the fit. Its estimates hold only with these values.
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.columns.values())))
 
 
-def _from_result(spec: Spec, source: Any, given: Mapping[str, Any]) -> dict[str, Array]:
+def _from_result(spec: Spec, source: Any) -> Draws:
     """Of a fit, only what was estimated: the derived quantities follow."""
     with opened(source) as result:
         along = {str(name): own.values for name, own in result.variables.items() if _is_along_draws(own.dims)}
         attrs = result.attrs
+    fixed = {}
     if "estimated" in attrs:
         if not along:
             raise InputError("the fit has no draws. Make it again with --posterior N.")
         along = {name: along[name] for name in attrs["estimated"].split()}
         if strange := [name for name in along if name not in spec.parameters]:
             warn(f"the model has no parameter {listing(strange)}, so those draws are not used")
-        _check_like_the_fit(spec, attrs, given)
+        names = (name for name in attrs["set_parameters"].split() if name in spec.parameters)
+        fixed = {name: float(attrs[f"parameter_{name}"]) for name in names}
     if not (along := {name: values for name, values in along.items() if name in spec.parameters}):
         raise InputError("the draws have no parameter of the model along a dimension `draw`")
-    return _from_mapping(spec, along, "draws")[0]
+    return Draws(_from_mapping(spec, along, "draws")[0], "estimated" in attrs, fixed)
 
 
 def _is_along_draws(dims: Sequence[Any]) -> bool:
     return [str(dim).rstrip("_") for dim in dims] == ["draw"]
 
 
-def read_draws(spec: Spec, draws: Any, given: Mapping[str, Any]) -> dict[str, Array]:
+def read_draws(spec: Spec, draws: Any) -> Draws:
     """The columns that name parameters. In a result, those along the dimension `draw`."""
     is_path = isinstance(draws, str | os.PathLike)
     is_fit = isinstance(draws, dict) and hasattr(draws, "dataset")
     if (is_path and str(draws).lower().endswith(".nc")) or hasattr(draws, "data_vars") or is_fit:
-        return _from_result(spec, draws, given)
+        return _from_result(spec, draws)
     columns, others = _from_file(spec, draws) if is_path else _from_mapping(spec, draws, "draws")
     for header in (header for header, _ in others if header):
         guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
         hint = f" Did you mean {guess!r}?" if guess else ""
         warn(f"column {quoted(header)} of the draws names no parameter, so it is not used.{hint}")
-    return columns
+    return Draws(columns)
 
 
 def table_axis(spec: Spec, points: Any, result_names: Collection[str]) -> Axis:

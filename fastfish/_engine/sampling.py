@@ -2,23 +2,24 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastfish_kernels import Array
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._model.spec import Spec
 from .._options.table import MOST_REPLICATES, Options
-from .points import read_draws
+from .points import Draws
 
 REPLICATES, QUANTILES = 200, (0.05, 0.5, 0.95)
 
 # A double holds a seed exactly up to here.
 _LARGEST_SEED = 2**52 - 1
+
+# With this many replicates for each draw, it hardly matters that some have one more.
+_EVEN_ENOUGH = 20
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Sampling:
     draws: dict[str, Array]  # a value of each parameter for each replicate
     quantiles: tuple[float, ...]
     is_single: bool  # it is saved as a run without noise would be
+    n_draws: int  # the rows of their table, which the replicates go through in turn; or 0
     step: float | None = None  # for a random model
 
 
@@ -44,13 +46,26 @@ def _refuse_what_does_not_fit(spec: Spec, options: Options) -> None:
         raise InputError(f"the seed must be at most {_LARGEST_SEED}")
 
 
-def sampling_of(
-    spec: Spec, values: Mapping[str, Any], options: Options, command: str
-) -> tuple[Sampling | None, Options]:
+def _warn_of_uneven_use(draws: Draws, replicates: int) -> None:
+    rows, advice = draws.count, f"Use a multiple of {draws.count:,} for --replicates, or leave it out."
+    if replicates < rows:
+        warn(
+            f"{replicates:,} replicates take only the first of the {rows:,} draws, so {rows - replicates:,} rows are "
+            f"left out. {advice}"
+        )
+    # The draws of a fit are in no order, so it does not matter which of them count more.
+    elif replicates % rows and replicates < _EVEN_ENOUGH * rows and not draws.is_fit:
+        warn(
+            f"with {replicates:,} replicates, the first {replicates % rows:,} of the {rows:,} draws count more "
+            f"than the other rows. {advice}"
+        )
+
+
+def sampling_of(spec: Spec, table: Draws | None, options: Options, command: str) -> tuple[Sampling | None, Options]:
     """And the options, with the replicates and quantiles that it has chosen."""
-    draws = {} if options.draws is None else read_draws(spec, options.draws, values)
+    draws = table.columns if table else {}
     wants_many = command == "sweep" or options.each_replicate or bool(options.quantiles)
-    usual = len(next(iter(draws.values()))) if draws else (REPLICATES if wants_many else 1) * spec.is_random
+    usual = table.count if table else (REPLICATES if wants_many else 1) * spec.is_random
     if not (count := usual if options.replicates is None else options.replicates):
         if draws or options.each_replicate or options.quantiles:
             raise InputError("draws, quantiles and each_replicate need replicates, from noise, draws or --replicates N")
@@ -59,8 +74,10 @@ def sampling_of(
         source = options.draws if isinstance(options.draws, str | os.PathLike) else "the draws"
         raise InputError(f"{source}: {count:,} rows is too many; the limit is {MOST_REPLICATES:,} replicates")
     _refuse_what_does_not_fit(spec, options)
+    if table:
+        _warn_of_uneven_use(table, count)
     is_single = options.replicates is None and not draws and not wants_many
     quantiles, each = options.quantiles or QUANTILES, options.each_replicate or is_single
     rows = {name: np.resize(column, count) for name, column in draws.items()}
     options = dataclasses.replace(options, replicates=count, quantiles=quantiles, each_replicate=each)
-    return Sampling(count, options.seed, rows, quantiles, is_single), options
+    return Sampling(count, options.seed, rows, quantiles, is_single, table.count if table else 0), options

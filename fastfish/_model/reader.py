@@ -57,7 +57,8 @@ def _quantity(section: str, name: str, entry: Any, rateless: Collection[str]) ->
     at_zero = word_of(place, table, "at_zero", ("stay", "stop") if "noise" in table else ("stop", "stay"))
     if signed and "at_zero" in table:
         raise InputError(f"{place}: a signed state passes through zero, so it cannot have at_zero")
-    return Quantity(formula, str(table[key]), units, description, low, high, signed, at_zero == "stay" and not signed)
+    stays = at_zero == "stay" and not signed
+    return Quantity(formula, str(table[key]), units, description, low, high, signed, stays, (), "at_zero" in table)
 
 
 def _add_starts(sections: dict[str, dict[str, Quantity]], states: Mapping[str, Any]) -> None:

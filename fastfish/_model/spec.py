@@ -28,6 +28,7 @@ class Quantity:
     signed: bool = False
     stays: bool = False  # at zero, while its rate is negative
     noise: tuple[tuple[str, Formula], ...] = ()  # the factor of each source's dW
+    says_at_zero: bool = False  # or else `stays` is the default
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .._files.destination import PathLike, check_destination
 from .._files.reading import opened
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.words import own_name
-from .._options.table import Options, documents_options
+from .._options.table import ACCURACY, Options, documents_options
 from .._options.values import name_list, read_number
 from .._plots.canvas import Canvas, check_picture
 from .._plots.regions import is_word
@@ -229,6 +229,28 @@ def _front(scores: Array) -> Array:
     return order[second > np.maximum.accumulate(np.append(-np.inf, second))[:-1]]
 
 
+def _clear_gains(rising: Array, accuracy: float) -> list[int]:
+    """Returns the first position, and each whose value beats the last one kept by more than the accuracy."""
+    margins, kept = accuracy * (np.abs(rising) + np.abs(rising).max() / 1000), [0]
+    for k in range(1, len(rising)):
+        if rising[k] - rising[kept[-1]] > margins[k]:
+            kept.append(k)
+    return kept
+
+
+def _without_ties(front: Array, accuracies: Sequence[float]) -> Array:
+    """Returns the columns of a front that give up nothing in one row for a mere tie in the other."""
+    backwards = np.array(_clear_gains(front[1], accuracies[1]))[::-1]
+    return backwards[_clear_gains(front[0, backwards], accuracies[0])][::-1]
+
+
+def _accuracy_of(dataset: xr.Dataset, name: str) -> float:
+    """Returns the relative accuracy of a variable. What was swept or counted is exact."""
+    if name in dataset.coords or dataset[name].dtype.kind != "f" or is_risk(dataset[name]):
+        return 0.0
+    return float(dataset.attrs.get("accuracy", dataset.attrs.get("rtol", ACCURACY if "dt" in dataset.attrs else 0.0)))
+
+
 @documents_options
 def tradeoff(
     result: xr.Dataset | PathLike,
@@ -249,7 +271,7 @@ def tradeoff(
 ) -> xr.Dataset:
     """The points of a sweep at which neither of two variables can be bettered without worsening the other.
 
-    More is better, except for a risk.
+    More is better, except for a risk. A gain within the accuracy of the sweep is a tie.
 
     Parameters
     ----------
@@ -307,6 +329,7 @@ def _tradeoff(dataset: xr.Dataset, first: str, second: str, options: Options) ->
         scores, at = scores[:, kept], at[:, kept]
     if not at.size:
         raise candidates.none_qualifies()
+    at = at[:, _without_ties(scores, [_accuracy_of(dataset, name) for name in (first, second)])]
     front = _picked(dataset, {name: xr.DataArray(index, dims="front") for name, index in zip(candidates.dims, at)})
     front = front[
         list(dict.fromkeys([*(name for name in candidates.dims if name in front), first, second, *front.data_vars]))

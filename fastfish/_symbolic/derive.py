@@ -12,7 +12,7 @@ from fastfish_kernels.longrun import HELD, SteadyEquations
 from . import switches
 from .events import since_start
 from .flow import zero_at_zero
-from .functions import ZERO, Expr, IfEqual, IfLess, constant, gross, parts
+from .functions import ZERO, Expr, IfEqual, IfLess, constant, gross, parts, reciprocal, slope
 from .lower import lower
 from .model import SymbolicModel, along
 from .thresholds import SlidingModel, Thresholds
@@ -109,13 +109,31 @@ def smooth_outputs(model: SymbolicModel) -> dict[str, bool]:
     return {name: switches.is_smooth([model.named[name]], [TIME, *model.states.values()]) for name in names}
 
 
-def periods(model: SymbolicModel) -> Formulas:
-    """Besides those of `switches.periods`, ("since", k) are the times before which nothing repeats yet."""
+def _repeating_terms(model: SymbolicModel) -> dict[Any, Expr]:
+    """Returns the period of each wave, saw and periodic event that acts on the dynamic states."""
     spec, events = model.spec, model.spec.dynamic_events
     of_events = [f for e in events for f in (*(f for name, f in e.sets if name in spec.dynamic), e.when) if f]
     found = switches.periods(
         [*(model.rates[name] for name in model.dynamic), *map(model.expression, of_events)], _dynamic(model)
     )
+    return found | {("saw", -1 - k): model.expression(event.every) for k, event in enumerate(events) if event.every}
+
+
+def stretching(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
+    """Returns the relative derivative of each period, parameter by parameter."""
+    directions, periods = [model.direction(name, dependents) for name in wrt], _repeating_terms(model).values()
+    entries = [along(period, direction) * reciprocal(period) for direction in directions for period in periods]
+    return lower(dict(enumerate(entries)), [TIME], model)
+
+
+def output_speeds(model: SymbolicModel, names: Sequence[str]) -> Formulas:
+    """Returns how fast time alone changes each output, at given dynamic states."""
+    return _of_dynamic(model, dict(enumerate(slope(model.named[name], TIME) for name in names)))
+
+
+def periods(model: SymbolicModel) -> Formulas:
+    """Besides those of the repeating terms, ("since", k) are the times before which nothing repeats yet."""
+    spec, events, found = model.spec, model.spec.dynamic_events, _repeating_terms(model)
     since = [
         constant(math.inf if series.after is None else series.end - spec.t_start)
         for name, series in spec.series.items()
@@ -123,7 +141,6 @@ def periods(model: SymbolicModel) -> Formulas:
     ]
     for k, event in enumerate(events):
         if event.every:
-            found["saw", -1 - k] = model.expression(event.every)
             since.append(since_start(model, event.first) - found["saw", -1 - k])
         numbers = sorted((time for time in event.at if time.op == "number"), key=lambda time: time.value)
         since += [since_start(model, time) for time in (*numbers[-1:], *(t for t in event.at if t.op != "number"))]

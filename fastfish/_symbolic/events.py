@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.integrate import ABSENT, Event, Kind
+from fastfish_kernels.integrate import ABSENT, CANCELLED, Event, Kind
 
 from .._model import spec as written
 from .factor import per_head
@@ -27,6 +27,7 @@ from .functions import (
     Nearest,
     Size,
     constant,
+    gross,
     lookup,
     parts,
     rewriter,
@@ -102,14 +103,16 @@ class _Writer:
         return IfLess(sign, 0, gone, IfEqual(sign, 0, gone, logarithm)), ZERO if stays else sign
 
     def reset(self, sets: dict[str, Expr]) -> dict[Any, Expr]:
-        found, negative, n = dict[Any, Expr](), ZERO, len(self.flow.u)
+        found, n = dict[Any, Expr](), len(self.flow.u)
         for name, value in sets.items():
             row = list(self.flow.names).index(name)
             found[row], sign = self.new_coordinate(row, value)
-            negative = IfLess(sign, 0, 1, negative)
+            if not (sign.is_Number and sign >= 0):
+                found["sign", row] = sign
             for block, (move, delay) in enumerate(zip(self.moves, self.delays), 1):
-                found[block * n + row] = along(found[row], {**move, TIME: delay})
-        return {**found, "negative": negative}
+                tangent = along(found[row], {**move, TIME: delay})
+                found[block * n + row] = IfLess(Size(tangent), CANCELLED * gross(tangent), 0, tangent)
+        return found
 
     def set_times(self, name: str, event: written.Event) -> tuple[Expr, list[Expr]]:
         """The first time after t; and at one of those times, its derivatives."""

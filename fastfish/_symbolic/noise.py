@@ -11,6 +11,7 @@ from .events import comparisons
 from .factor import per_head
 from .flow import FlowBuilder
 from .functions import ZERO, Expr, IfEqual, is_zero, slope, substituter
+from .model import SymbolicModel
 from .switches import swapper
 from .timing import TIME
 
@@ -39,6 +40,17 @@ def _limit(flow: FlowBuilder, condition: Expr) -> Formulas:
     return flow.lower("limit", found, gather=True, more=earlier)
 
 
+def _is_exchanged(model: SymbolicModel, name: str) -> bool:
+    """Returns whether what some source of noise gives to this state, it takes from another."""
+    ratios = (
+        factor / other[source]
+        for source, factor in model.noise[name].items()
+        for other in model.noise.values()
+        if other.get(source, 0) != 0
+    )
+    return any(ratio.is_Number and ratio < 0 for ratio in ratios)
+
+
 def diffusion(flow: FlowBuilder) -> Diffusion:
     model, spec = flow.model, flow.model.spec
     noise, at_zero, scaled = dict[Any, Expr](), dict[Any, Expr](), []
@@ -61,6 +73,7 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         scaled=tuple(scaled),
         lasting=tuple(own and name in model.per_head for own, name in zip(scaled, flow.names)),
         stays=tuple(spec.states[name].stays for name in flow.names),
+        exchanged=tuple(_is_exchanged(model, name) for name in flow.names),
         at_zero=flow.lower("rates at zero", at_zero, in_stretch=True),
         limits=tuple(_limit(flow, limit) for limit in limits),
         conditions=tuple(_limit(flow, when) for when in conditions),

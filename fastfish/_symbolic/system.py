@@ -169,6 +169,18 @@ class System:
         return periods(self._model)
 
     @_derived
+    def stretching(self, wrt: Names, dependents: Names) -> Formulas:
+        from .derive import stretching
+
+        return stretching(self._model, wrt, dependents)
+
+    @_derived
+    def output_speeds(self, names: Names) -> Formulas:
+        from .derive import output_speeds
+
+        return output_speeds(self._model, names)
+
+    @_derived
     def outputs(self, names: Names, states: Names, wrt: Names = (), dependents: Names = ()) -> Formulas:
         from .derive import outputs
 

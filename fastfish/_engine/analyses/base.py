@@ -56,6 +56,11 @@ def counted(name: str, codes: Array) -> Tally:
     return Tally({f"{name} {code}": int(n) for code, n in enumerate(np.bincount(codes)) if n})
 
 
+def names_in(tally: Tally, prefix: str) -> list[str]:
+    """Returns the rest of each key with this prefix that has been counted at all."""
+    return sorted(key.removeprefix(prefix) for key, count in tally.items() if key.startswith(prefix) and count)
+
+
 def share(count: int, tally: Tally) -> str:
     return "<0.1 %" if count < 0.0005 * tally["points"] else f"{100 * count / tally['points']:.1f} %"
 

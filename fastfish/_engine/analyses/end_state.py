@@ -7,16 +7,16 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Accuracy, Status
 
 from ..._model.spec import Spec
-from ..._model.words import limit_times, own_name
+from ..._model.words import limit_times, listing, own_name
 from ..._options.table import ACCURACY, Options
 from ..batch import Batch
 from ..variables import Variable, category, describe, described, time_units
-from .base import Analysis, Results, Tally, counted, out_of, shares_line
+from .base import Analysis, Results, Tally, counted, names_in, out_of, shares_line
 
 _REMEDIES = {
     Status.DIVERGED: "diverged: a state grew without bound. Check the signs in the rates, or narrow the ranges.",
     Status.DEPLETED: (
-        "depleted: a non-negative state reached zero, at t_stop, and would cross it. "
+        "depleted: {states} reached zero, at t_stop, and would cross it. "
         "Lower the harvest, let it vanish with the stock, or set signed = true."
     ),
     Status.STEP_LIMIT: "step_limit: the run needs too many steps. Raise --max-steps or --accuracy, or shorten --t-end.",
@@ -31,6 +31,9 @@ _REMEDIES = {
 }
 
 MISSED = f"accuracy {Accuracy.MISSED:d}"
+
+# In a tally, this and a state's name count the runs that it ended as depleted.
+RAN_OUT = "ran out: "
 
 
 def status_variable(spec: Spec) -> Variable:
@@ -88,11 +91,13 @@ class EndState(Analysis):
             "t_stop": ends.runs.t + batch.spec.t_start,
             own_name(batch.spec, "accuracy"): ends.accuracy,
         }
+        own.update({f"{RAN_OUT}{name}": mask for name, mask in zip(batch.spec.states, ends.runs.ran_out())})
         return {**values, **own, **dict(zip(limit_times(batch.spec), ends.reached[0]))}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         accuracy = counted("accuracy", results[own_name(spec, "accuracy")])
-        return counted("status", results["status"]) + accuracy
+        ran_out = Tally({f"{RAN_OUT}{name}": int(results[f"{RAN_OUT}{name}"].sum()) for name in spec.states})
+        return counted("status", results["status"]) + accuracy + ran_out
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         lines = [shares_line("status", Status, tally)] if failures(tally) else []
@@ -100,6 +105,9 @@ class EndState(Analysis):
 
     def warnings(self, options: Options, tally: Tally) -> list[str]:
         hint = " A smaller --dt, or none, may also help." if options.dt else ""
-        counts = {remedy: tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()}
+        states = listing(names_in(tally, RAN_OUT) or ["a non-negative state"])
+        counts = {
+            remedy.replace("{states}", states): tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()
+        }
         found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
         return found + missed_warnings(options, tally)

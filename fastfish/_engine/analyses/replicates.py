@@ -13,10 +13,11 @@ from ..._model.words import limit_times, own_name
 from ..._options.table import Options
 from ..batch import Batch
 from ..replicates.runs import Replicates
-from ..replicates.statistics import summarised
+from ..replicates.statistics import risk_error, summarised
 from ..variables import Variable, describe, described
-from .base import Analysis, Results, Tally, out_of, share
-from .end_state import MISSED, limit_variables, missed_warnings, status_variable
+from .base import Analysis, Results, Tally, share
+from .end_state import limit_variables, missed_warnings, status_variable
+from .run_ends import RunEnds, failed_runs, failure_warnings, holding_warnings, tally_of_ends
 
 # The risk that a summary and a map mark.
 USUAL_RISK = 0.05
@@ -31,34 +32,15 @@ class _OfReplicates(Analysis):
         return True
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        """A point has failed if any of its runs has."""
-        status = results["status of runs"]
-        tally = Tally({"runs": status.size, MISSED: int(results["missed accuracy"].sum())})
-        tally[f"status {Status.OK:d}"] = int((status == Status.OK).all(axis=1).sum())
-        tally.update({f"runs {own.name.lower()}": int((status == own).sum()) for own in Status if own and status.any()})
-        return tally
+        return tally_of_ends(spec, results)
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
-        failed = [
-            f"{count:,} {own.name.lower()}" for own in Status if own and (count := tally[f"runs {own.name.lower()}"])
-        ]
+        failed = [f"{count:,} {word}" for word, count in failed_runs(tally).items()]
         heading = "runs: " + ", ".join([f"{tally['runs']:,} in all", *failed])
         return [heading + (". Equilibria are those without noise." if spec.is_random and tally["settles 1"] else "")]
 
     def warnings(self, options: Options, tally: Tally) -> list[str]:
-        failed = {own.name.lower(): count for own in Status if own and (count := tally[f"runs {own.name.lower()}"])}
-        if not failed:
-            return missed_warnings(options, tally)
-        what = (
-            "Their values are missing."
-            if options.each_replicate
-            else ("Statistics leave them out, and they count as having crossed every limit; see failed_share.")
-        )
-        points = out_of(tally["points"] - tally[f"status {Status.OK:d}"], tally)
-        kinds = ", ".join(f"{count:,} {word}" for word, count in failed.items())
-        hint = ' To let a run go on at zero, give its state at_zero = "stay".' * ("depleted" in failed)
-        hint += " With noise, a very fast state needs a small --dt." * bool({"diverged", "invalid"} & {*failed})
-        return [f"runs failed at {points} points ({kinds}). {what}{hint}", *missed_warnings(options, tally)]
+        return [*failure_warnings(options, tally), *holding_warnings(tally), *missed_warnings(options, tally)]
 
 
 def _timed(batch: Batch, rows: Array) -> Array:
@@ -92,25 +74,21 @@ class Statistics(_OfReplicates):
         rows = {f"{kind}_{name}": np.empty(shape) for name in names for kind in ("mean", "sd")}
         rows.update({f"quantile_{name}": np.empty((len(runs.times), len(shares), batch.count)) for name in names})
         rows.update({f"{name}_share": np.empty(shape) for name in spec.limits})
-        status, risks = np.empty(runs.shape, np.int8), np.empty((len(spec.limits), batch.count))
+        ends = RunEnds(runs)
         for shot in runs.snapshots():
-            failed = shot.status != Status.OK
-            for name, values in zip(names, shot.values):
-                for kind, statistic in zip(_STATISTICS, summarised(values, failed, shares)):
+            for name, values, is_missing in zip(names, shot.values, runs.without_value(shot)):
+                for kind, statistic in zip(_STATISTICS, summarised(values, is_missing, shares)):
                     rows[f"{kind}_{name}"][shot.time][..., shot.points] = statistic
             for name, holds in zip(spec.limits, shot.values[len(names) :]):
-                rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | failed).mean(axis=1)
-            if shot.time == len(runs.times) - 1:
-                status[shot.points], risks[:, shot.points] = (
-                    shot.status,
-                    (np.isfinite(shot.reached) | failed).mean(axis=2),
-                )
-        results = {name: _timed(batch, own) for name, own in rows.items()}
-        for name, risk in zip(spec.limits, risks):
-            results.update({f"{name}_risk": risk, f"{name}_risk_error": np.sqrt(risk * (1 - risk) / runs.shape[1])})
-        results["failed_share"] = (status != Status.OK).mean(axis=1)
+                rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=1)
+            ends.note(shot)
+        results, failed = {name: _timed(batch, own) for name, own in rows.items()}, ends.status != Status.OK
+        for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):
+            results[f"{name}_risk"] = crossed.mean(axis=1)
+            results[f"{name}_risk_error"] = risk_error(crossed, runs.sampling.n_draws)
+        results["failed_share"] = failed.mean(axis=1)
         results = {own_name(spec, name): values for name, values in results.items()}
-        return {**results, "status of runs": status, "missed accuracy": runs.missed}
+        return {**results, **ends.for_tally()}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         safe = {
@@ -137,19 +115,15 @@ class EachReplicate(_OfReplicates):
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
-        names, status = (*spec.states, *spec.outputs), np.empty(runs.shape, np.int8)
-        values, reached = (
-            np.empty((len(names), len(runs.times), *runs.shape)),
-            np.empty((len(spec.limits), *runs.shape)),
-        )
+        names, ends = (*spec.states, *spec.outputs), RunEnds(runs)
+        values = np.empty((len(names), len(runs.times), *runs.shape))
         for shot in runs.snapshots():
             values[:, shot.time, shot.points] = np.where(shot.status == Status.OK, shot.values[: len(names)], np.nan)
-            status[shot.points], reached[:, shot.points] = shot.status, shot.reached
+            ends.note(shot)
         results = {name: _timed(batch, rows) for name, rows in zip(names, values)}
-        results.update(
-            zip(limit_times(spec), np.where(np.isfinite(reached), reached + spec.t_start, np.nan)), status=status
-        )
+        first_times = np.where(np.isfinite(ends.reached), ends.reached + spec.t_start, np.nan)
+        results.update(zip(limit_times(spec), first_times), status=ends.status)
         results = {name: rows.swapaxes(-1, -2) for name, rows in results.items()}
         if runs.sampling.is_single:
             results = {name: rows[..., 0, :] for name, rows in results.items()}
-        return {**results, "status of runs": status, "missed accuracy": runs.missed}
+        return {**results, **ends.for_tally()}

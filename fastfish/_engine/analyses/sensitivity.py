@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from fastfish_kernels import Array
 
 from ..._model.spec import Spec
@@ -9,8 +11,19 @@ from ..._model.words import limit_times
 from ..._options.table import Options
 from ..batch import Batch
 from ..variables import Variable, described
-from .base import Analysis
+from .base import Analysis, Results, Tally, out_of
 from .equilibrium import at_equilibrium
+
+_WITHOUT_DERIVATIVE = "equilibrium without a derivative"
+
+
+def _without_derivative(batch: Batch) -> Array:
+    """Returns whether each point has an equilibrium, but not all of its derivatives."""
+    values, *derivatives = batch.steady_values()
+    missing = np.zeros(batch.count, bool)
+    for name in batch.spec.dynamic:
+        missing |= np.isfinite(values[name]) & np.isnan([block[name] for block in derivatives]).any(axis=0)
+    return missing
 
 
 def _derivative(spec: Spec, variable: Variable, parameter: str) -> Variable:
@@ -40,4 +53,17 @@ class Sensitivity(Analysis):
             if "steady_values" in batch.computed:
                 rows.update(at_equilibrium(batch, block))
             results.update((f"d_{name}_d_{parameter}", row) for name, row in rows.items())
+        if "steady_values" in batch.computed:
+            results[_WITHOUT_DERIVATIVE] = _without_derivative(batch)
         return results
+
+    def count(self, spec: Spec, results: Results) -> Tally:
+        return Tally({_WITHOUT_DERIVATIVE: int(np.sum(results.get(_WITHOUT_DERIVATIVE, 0)))})
+
+    def warnings(self, options: Options, tally: Tally) -> list[str]:
+        if not tally[_WITHOUT_DERIVATIVE]:
+            return []
+        return [
+            f"at {out_of(tally[_WITHOUT_DERIVATIVE], tally)} points the equilibrium has no derivative, so that is "
+            "missing. Either it is marginal, or the parameter changes the period of one season and not of another."
+        ]

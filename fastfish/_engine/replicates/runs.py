@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fastfish_kernels import Array, Column
+from fastfish_kernels import Array, Column, Mask
 from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, snapshots
 
 from ..._model.parameters import can_run, resolve
@@ -63,9 +63,33 @@ class Replicates:
         ends, points = batch.ends(), np.arange(shape[0])
         self.missed = (ends.accuracy == Accuracy.MISSED).reshape(shape).any(axis=1)
         reached: Array = np.nan_to_num(ends.reached[0] - spec.t_start, nan=np.inf).reshape(-1, *shape)
+        ran_out, n = ends.runs.ran_out()[: len(spec.states)], len(spec.states)
         for k, t in enumerate(self.times.tolist()):
-            values = ends.values[0][:, k]
-            status = np.where(np.isnan(values[0]), ends.runs.status, np.int8(Status.OK)).reshape(shape)
+            values, has_ended = ends.values[0][:, k], np.isnan(ends.values[0][0, k])
+            status = np.where(has_ended, ends.runs.status, np.int8(Status.OK)).reshape(shape)
+            is_empty = ran_out & has_ended
+            values[:n][is_empty] = 0.0
+            if is_empty.any() and spec.outputs:
+                outputs = Outputs(spec, tuple(spec.outputs), tuple(spec.states)).formulas
+                values[n:] = np.where(has_ended, outputs.evaluate(t, values[:n], batch.p), values[n:])
             if limits:
-                values = np.concatenate([values, limits.along_runs(t, values[: len(spec.states)], batch.p, settings)])
-            yield Snapshot(points, k, values.reshape(-1, *shape), status, reached)
+                values = np.concatenate([values, limits.along_runs(t, values[:n], batch.p, settings)])
+            by_state = {row: mask.reshape(shape) for row, mask in enumerate(is_empty) if mask.any()}
+            yield Snapshot(points, k, values.reshape(-1, *shape), status, reached, by_state)
+
+    def without_value(self, snapshot: Snapshot) -> list[Mask]:
+        """Returns, for each state and output, the runs that have none.
+
+        Those are the failed runs. But a state that ran out counts as zero from then on, which gives a value to
+        the outputs that read no other state.
+        """
+        spec, failed = self.spec, snapshot.status != Status.OK
+        is_empty = {name: snapshot.ran_out[row] for row, name in enumerate(spec.states) if row in snapshot.ran_out}
+        found = [failed & ~is_empty[name] if name in is_empty else failed for name in spec.states]
+        for output, values in zip(spec.outputs.values(), snapshot.values[len(spec.states) :]):
+            read = spec.reads(output.formula) & spec.states.keys()
+            if read and read <= is_empty.keys():
+                found.append(failed & ~np.all([np.isfinite(values), *(is_empty[name] for name in read)], axis=0))
+            else:
+                found.append(failed)
+        return found

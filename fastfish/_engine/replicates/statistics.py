@@ -24,3 +24,19 @@ def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Ar
         low, high = (np.take_along_axis(ordered, side(places).astype(np.intp), -1) for side in (np.floor, np.ceil))
         quantiles = np.where(low == high, low, low + (high - low) * (places % 1))
     return mean, deviation, np.where(np.isnan(mean), np.nan, quantiles.T)
+
+
+def risk_error(crossed: Mask, n_draws: int) -> Array:
+    """Returns the standard error of the share of runs that `crossed`, along the last axis.
+
+    Replicate i has draw i modulo `n_draws`. Runs of one draw are not independent, so the draws are the sample, and the
+    scatter of their own risks holds both their uncertainty and that of the noise, as in any cluster sample.
+    """
+    count, risk = crossed.shape[-1], crossed.mean(axis=-1)
+    variance = risk * (1 - risk) / count
+    if 0 < n_draws < count:
+        padded = np.pad(crossed, [*[(0, 0)] * risk.ndim, (0, -count % n_draws)])
+        crossings = padded.reshape(*risk.shape, -1, n_draws).sum(axis=-2)
+        runs = np.bincount(np.arange(count) % n_draws)
+        variance = np.maximum(variance, ((crossings - runs * risk[..., None]) ** 2).sum(axis=-1) / count**2)
+    return np.sqrt(variance)

@@ -28,8 +28,10 @@ _BY_LUCK = 3
 
 
 def _without_effect(profiles: Mapping[str, Profile], names: tuple[str, ...], optima: Optima) -> list[str]:
+    """Returns the parameters whose profile is flat over their whole range, and not only near the estimate."""
     sizes = np.diag(optima.points.information[0])
-    return [name for name, size in zip(names, sizes) if size < 1e-20 and profiles[name].rises.max() < 1e-6]
+    flat = [name for name, size in zip(names, sizes) if size < 1e-20 and profiles[name].rises.max() < 1e-6]
+    return [name for name in flat if all(end.is_open for end in profiles[name].ends)]
 
 
 def _acting_together(profiles: Mapping[str, Profile], names: tuple[str, ...], optima: Optima) -> list[list[str]]:
@@ -44,6 +46,7 @@ def _acting_together(profiles: Mapping[str, Profile], names: tuple[str, ...], op
     # The projection onto those directions is the same however they were chosen.
     linked = (np.abs(flat @ flat.T) > _PART) & (np.diag(flat @ flat.T) > _PART / 10)
     linked = np.linalg.matrix_power(linked | linked.T, max(len(rows), 1))
+    linked &= is_open  # the data do tell a parameter whose interval has both ends
     groups = dict.fromkeys(tuple(names[row] for row in rows[members]) for members in linked if members.sum() > 1)
     return list(map(list, groups))
 

@@ -1,6 +1,6 @@
 """Time stepping, and what is measured along the way."""
 
-from .equations import ABSENT, LAYER, Diffusion, Equations, Event, Flow, Kind
+from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .likelihood import Data, Expectations, likelihoods
 from .noise.ensemble import Ensemble, Snapshot, snapshots
@@ -14,6 +14,7 @@ from .trial import Problem
 __all__ = [
     "ABSENT",
     "Accuracy",
+    "CANCELLED",
     "Data",
     "Diffusion",
     "Ensemble",

@@ -258,9 +258,9 @@ def stepper(
         next_h = where(accepted, where(share < 1.0, length * 3.0, greater(h, length * 4.0)), proposal)
     updates = []
     if flow.events:
-        arrival = stops.arrival(next_t, step.new, degree)
+        arrival = stops.arrival(next_t, step.new)
         firing = fire(flow, arrival, p)
-        step.new = firing.y
+        step.new = firing.marked_states
         updates = [*zip(tally, first_tally, tallied(flow, tally, firing, next_t)), (status, lift(0.0), firing.status)]
         updates.append((since[0], first_since[0], arrival.moments.end.early))
     updates += [

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +12,12 @@ from .schedule import Schedule
 
 # The logarithm that stands for a state of exactly zero. No rate moves it.
 ABSENT = -1e300
+
+# What a run that is depleted leaves in the place of each state that ran out.
+RAN_OUT = -math.inf
+
+# A derivative that an event leaves below this share of its terms is zero but for rounding.
+CANCELLED = 1e-12
 
 # A stiff step blends the two sides of a threshold across at most this share of its size, in which a run can slide.
 LAYER = 1e-6
@@ -37,7 +44,7 @@ class Event:
     # Of each comparison j of moving states: ("level", j), ("size", j), ("speed", j), and ("shift", j, block).
     levels: Formulas
     delays: Formulas  # of the instant at which it fires, for each block of tangents
-    reset: Formulas  # the new value of some rows; and "negative", which is 1 if a non-negative state would be
+    reset: Formulas  # the new value of some rows; and ("sign", row), which is negative if the state runs out
     draws: tuple[str, ...] = ()  # the kind of each
     is_clock: bool = False  # it only notes the first time at which its condition holds
 
@@ -107,12 +114,18 @@ class Diffusion:
     scaled: tuple[bool, ...]
     lasting: tuple[bool, ...]  # neither rate nor noise can take it to zero
     stays: tuple[bool, ...]  # at zero, where another would be depleted
+    exchanged: tuple[bool, ...]  # noise moves it to or from another state
     at_zero: Formulas  # by state: its rate at zero, if its noise goes on there
     # Each takes the states at the end of a step, then those and the time at its start. It gives "holds"; and for
     # each comparison that can hold in passing, the product of its ("levels", j) at both ends, its ("variance", j), and
     # what would hold if it were ("flipped", j).
     limits: tuple[Formulas, ...]
     conditions: tuple[Formulas, ...]  # the same for each event that has one
+
+    @property
+    def held_rows(self) -> list[int]:
+        """The states that are held at zero, though their noise would take them below it."""
+        return [row for row in self.at_zero.keys if self.stays[row]]
 
     @property
     def watches_time(self) -> bool:

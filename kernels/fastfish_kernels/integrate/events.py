@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value, all_of, any_of, equal, flag, greater, lift, where
-from .equations import Event, Flow, Kind
+from .equations import CANCELLED, RAN_OUT, Event, Flow, Kind
 from .runs import HUGE, Status
 from .schedule import StepMoments
 
@@ -86,6 +86,16 @@ class Firing:
     y: list[Value]
     status: Value  # OK, or why the run cannot go on
     fired: dict[int, Value]  # by number
+    ran_out: dict[int, Value]  # by row, for the states that an event can deplete
+
+    @property
+    def marked_states(self) -> list[Value]:
+        return [where(self.ran_out[row], RAN_OUT, y) if row in self.ran_out else y for row, y in enumerate(self.y)]
+
+
+def _shifted(tangent: Value, change: Value) -> Value:
+    total = tangent + change
+    return where(abs(total) < abs(change) * CANCELLED, 0.0, total)
 
 
 def _crossing_delays(
@@ -113,7 +123,7 @@ class _Resets:
     def __init__(self, flow: Flow, arrival: Arrival, p: list[Value], draws: Draws) -> None:
         self.flow, self.arrival, self.p, self.draws = flow, arrival, p, draws
         self.y, self.held = list(arrival.y), dict(arrival.held)
-        self.status, self.fired = lift(0.0), dict[int, Value]()
+        self.status, self.fired, self.ran_out = lift(0.0), dict[int, Value](), dict[int, Value]()
         self.has_tangents = len(self.y) > flow.n_states and arrival.slope is not None
         # The first event that fires moves the tangents to its own time, which all later ones share.
         self.delays = [lift(0.0)] * (len(self.y) // flow.n_states - 1)
@@ -164,13 +174,18 @@ class _Resets:
         n, slope, moved = self.flow.n_states, self.arrival.slope, list(self.y)
         if self.has_tangents and slope:
             delays = [where(self.has_begun, shared, delay) for shared, delay in zip(self.delays, delays)]
-            moved[n:] = [where(self.has_begun, s, s + slope[k % n] * delays[k // n]) for k, s in enumerate(self.y[n:])]
+            for k, tangent in enumerate(self.y[n:]):
+                moved[n + k] = where(self.has_begun, tangent, _shifted(tangent, slope[k % n] * delays[k // n]))
         given = [*moved, *delays, *(self.draws(event, k) for k in range(len(event.draws)))]
         reset = event.reset.keyed(time, given, self.p, None, moment)
-        is_negative, fault = reset.pop("negative") > 0.0, lift(0.0)
-        for row in (row for row in reset if row < n):
+        can_fail, fault = fires & ~(self.status > 0.0), lift(0.0)
+        for row in (row for row in range(n) if row in reset):
             fault = _fault(self.flow.kinds[row], reset[row], fault)
-        self.status = where(fires & ~(self.status > 0.0), where(is_negative, Status.DEPLETED, fault), self.status)
+        for row in (row for row in range(n) if ("sign", row) in reset):
+            runs_out = can_fail & (reset["sign", row] < 0.0)
+            fault = where(runs_out, Status.DEPLETED, fault)
+            self.ran_out[row] = self.ran_out[row] | runs_out if row in self.ran_out else runs_out
+        self.status = where(can_fail, fault, self.status)
         if event.is_clock:
             self.y = [where(fires, reset.get(row, old), old) for row, old in enumerate(self.y)]
             return
@@ -185,13 +200,12 @@ class _Resets:
         flow, n, end = self.flow, self.flow.n_states, self.arrival.moments.end
         if len(counted(flow)) > 1:
             goes_on = any_of(self.holds(event, end) & ~self.held[event.number] for event in counted(flow))
-            self.status = where(goes_on, Status.ENDLESS_EVENT, self.status)
+            self.status = where(goes_on & ~(self.status > 0.0), Status.ENDLESS_EVENT, self.status)
         if self.has_tangents:
             onwards = flow.rates(self.arrival.t, self.y, self.p)
-            self.y[n:] = [
-                where(self.has_begun, s - onwards[k % n] * self.delays[k // n], s) for k, s in enumerate(self.y[n:])
-            ]
-        return Firing(self.y, self.status, self.fired)
+            for k, tangent in enumerate(self.y[n:]):
+                self.y[n + k] = where(self.has_begun, _shifted(tangent, -onwards[k % n] * self.delays[k // n]), tangent)
+        return Firing(self.y, self.status, self.fired, self.ran_out)
 
 
 def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -> Firing:

@@ -9,7 +9,7 @@ from ..compiler.program import Arguments, Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, any_of, equal, flag, lesser, lift, total, unknowns, where
 from .adaptive import LARGEST_LOG, attempt_step, vectors_for
-from .equations import Equations, Flow, Kind
+from .equations import RAN_OUT, Equations, Flow, Kind
 from .runs import HUGE, Runs, Settings, Status
 from .schedule import StepAhead
 from .switches import with_time_jumps
@@ -107,6 +107,8 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
     growing = (np.abs(f) * h > 10 * size) & (size > 0) | (np.abs(flow.values.evaluate(0.0, last, p)) > HUGE)
     falling = (np.array(flow.kinds)[:, None] == Kind.POSITIVE) & (last + h * f < 0)
     negative = (failure.halt == _NEGATIVE) | falling.any(axis=0)
+    ran_out = falling | (np.array(flow.kinds)[:, None] == Kind.POSITIVE) & (failure.results["y"] < 0)
+    runs.y[:, points] = np.where(ran_out, RAN_OUT, last)
     runs.status[points] = np.select([negative, growing.any(axis=0)], [Status.DEPLETED, Status.DIVERGED], Status.INVALID)
 
 
@@ -116,7 +118,7 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     outcome = loop(given, len(points), stride=1 if _splits_steps(runs.equations) else count)
     if (failed := outcome.halt != _DONE).any():
         _explain(runs, loop, points[failed], start, h, count)
-    runs.y[:, points] = outcome.results["y"]
+    runs.y[:, points] = np.where(failed, runs.y[:, points], outcome.results["y"])
     runs.steps[points] += count
     runs.busy_steps, runs.lane_steps = runs.busy_steps + count * len(points), runs.lane_steps + outcome.lane_steps
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array, Mask, take
 from ..eigenvalues import eigenvalues
 from .adaptive import SHORTEST, WALL
-from .equations import ABSENT, Kind
+from .equations import ABSENT, RAN_OUT, Kind
 from .runs import HUGE, Runs, Settings, Status
 
 # Multiples of the shortest step: the time over which a stuck run's rates are judged, and a hop over a jump.
@@ -101,13 +101,13 @@ def rescue(runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Sett
     if (at_zero := claim(emptied.any(axis=0))).any():
         landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
         rebound = flow.rates.evaluate(t, landed, p)
-        crossing = (emptied & positive & ~(rebound >= 0)).any(axis=0)
+        crossing = emptied & positive & ~(rebound >= 0)
         # A state that is refilled as soon as it is empty slides along zero.
         runs.stiff[points[at_zero & (emptied & positive & (rebound > 0)).any(axis=0)]] = True
         # A state that has run out no longer depends on how it got there.
         landed[flow.n_states :][np.tile(emptied[: flow.n_states], (len(y) // flow.n_states - 1, 1))] = 0.0
-        runs.y[:, points[at_zero]] = landed[:, at_zero]
-        runs.status[points[at_zero & crossing]] = Status.DEPLETED
+        runs.y[:, points[at_zero]] = np.where(crossing, RAN_OUT, landed)[:, at_zero]
+        runs.status[points[at_zero & crossing.any(axis=0)]] = Status.DEPLETED
 
     sinking = (positive & _at_wall(y) & (f < 0)).any(axis=0)
     runs.set_in_logs(points[claim(sinking)], True)

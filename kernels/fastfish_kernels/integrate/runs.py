@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Column, take
-from .equations import ABSENT, LAYER, Equations, Kind
+from .equations import ABSENT, LAYER, RAN_OUT, Equations, Kind
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
@@ -128,6 +128,10 @@ class Runs:
                 0.0, self.y[:, in_logs], take(self.p, in_logs)
             )
         return values
+
+    def ran_out(self) -> Array:
+        """Returns, by state and point, whether that state ended the run as depleted."""
+        return (self.y[: self.equations.flow().n_states] == RAN_OUT) & (self.status == Status.DEPLETED)
 
     def _logged(self) -> Array:
         logged = np.empty(self.y.shape, bool)

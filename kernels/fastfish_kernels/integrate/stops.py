@@ -48,11 +48,10 @@ class Stops:
         end = self.if_it_moves(where(length >= self._room, self._target, self._t + length), self._target)
         return where(self._leaves, self._t, end) if self._can_leave else end
 
-    def arrival(self, end: Value, y: list[Value], exp_degree: int) -> Arrival:
+    def arrival(self, end: Value, y: list[Value]) -> Arrival:
         """Returns all that the events need to know of a step that ends at this time, with these states."""
         flow, p, start = self._flow, self._p, (self._t, self._y)
         moments = self.ahead.moments(self._since, end, self._moves, self._leaves)
         due = {number: (time <= moments.end.late, time) for number, time in self._event_times.items()}
         touched = touched_between(flow, start, (end, y), p, self.ahead.stretch)
-        slope = flow.rates(end, y, p, exp_degree)
-        return Arrival(end, y, moments, due, held_before(flow, *start, p, moments), touched, slope)
+        return Arrival(end, y, moments, due, held_before(flow, *start, p, moments), touched, flow.rates(end, y, p))

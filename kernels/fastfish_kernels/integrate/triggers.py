@@ -37,7 +37,9 @@ def _trigger(equations: Equations, in_logs: bool, at_start: bool) -> Map:
     p = inputs.rows("p", equations.n_parameters)
     arrival = _at_start(flow, t, y, p) if at_start else _after_move(flow, (earlier_t, earlier_y), since, (t, y), p)
     firing = fire(flow, arrival, p)
-    return Map("events", inputs, {"y": firing.y, "status": firing.status, "since": arrival.moments.end.early})
+    return Map(
+        "events", inputs, {"y": firing.marked_states, "status": firing.status, "since": arrival.moments.end.early}
+    )
 
 
 def trigger(runs: Runs, points: Array, earlier: Runs | None = None) -> None:

@@ -40,6 +40,7 @@ class Perturbation:
     slopes: Formulas  # of the rates
     sliding_slopes: Formulas | None
     starts: Array  # their derivatives, by parameter, state and point
+    stretching: Array  # of the period, relative, by parameter and point; NaN if its seasons would drift apart
 
 
 class LongRun:
@@ -88,7 +89,9 @@ class LongRun:
         found, starts = self.found.take(self.points), change.starts[..., self.points]
         if isinstance(self.proposer, Seasons):
             slopes = change.sliding_slopes or change.slopes
-            known = seasonal_derivatives(self.proposer, found, change.equations, slopes, starts)
+            known = seasonal_derivatives(
+                self.proposer, found, change.equations, slopes, starts, change.stretching[:, self.points]
+            )
         else:
             known = equilibrium_derivatives(self.proposer, found, change.slopes, change.sliding_slopes, starts)
         derivatives = np.full((*known.shape[:2], self.count), np.nan)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...compiler.load import address
 from ...compiler.program import Arguments
 from ...compiler.target import host
 from ..equations import Diffusion, Equations
-from ..events import TALLY_ROWS, counted
+from ..events import counted
 from ..runs import HUGE, Status
 from ..trial import Outputs
 from .grid import Grid
@@ -48,6 +48,10 @@ class Snapshot:
     values: Array  # by state or output
     status: Array
     reached: Array  # by limit: the first time at which it held, or infinity
+    ran_out: dict[int, Mask]  # by state, if it has ended any run as depleted. Its value is then zero.
+    # By state that noise would take below zero: whether it was held there, and how much that has added to it.
+    was_held: dict[int, Mask] = field(default_factory=dict)
+    added: dict[int, Array] = field(default_factory=dict)
 
 
 def _blocks(grid: Grid, rows: int, lanes: int) -> list[range]:
@@ -75,12 +79,9 @@ class _Runs:
         self.shape = -(-self.replicates // self.lanes), len(points), self.lanes
         self.p, count = list(map(self.spread, ensemble.p)), int(np.prod(self.shape))
         initial = np.array([np.broadcast_to(self.spread(start), count) for start in ensemble.initial])
-        self.carried = {
-            "y": flow.coordinates.evaluate(0.0, initial, self.p),
-            "reached": np.full((len(ensemble.diffusion.limits), count), np.inf),
-            "tally": np.zeros((TALLY_ROWS * len(counted(flow)), count)),
-            "status": np.zeros((1, count)),
-        }
+        self.carried = {name: np.zeros((size, count)) for name, size in self.layout.carried_rows.items()}
+        self.carried["y"] = flow.coordinates.evaluate(0.0, initial, self.p)
+        self.carried["reached"][:] = np.inf
         self.replicate = self.spread(np.arange(self.replicates, dtype=float)[None]) if counted(flow) else 0.0
 
     def spread(self, column: Column) -> Column:
@@ -124,11 +125,23 @@ class _Runs:
         size, status = np.abs(values).max(axis=0), carried["status"][0]
         if len(odd := np.flatnonzero(~(size < HUGE) & (status == 0))):
             status[odd] = np.where(np.isnan(size[odd]), Status.INVALID, Status.DIVERGED)
+        ran_out = {row: flags > 0 for row, flags in zip(self.layout.depletable_rows, carried["ran_out"]) if flags.any()}
+        for row, is_empty in ran_out.items():
+            values[row, is_empty] = 0.0
         if ensemble.outputs:
             values = np.concatenate([values, ensemble.outputs.formulas.evaluate(t, values, self.p)])
         status = self.gathered(status.astype(np.int8)[None])[0]
         status[~ensemble.runnable[self.points]] = Status.INVALID
-        return Snapshot(self.points, time, self.gathered(values), status, self.gathered(carried["reached"]))
+        return Snapshot(
+            self.points,
+            time,
+            self.gathered(values),
+            status,
+            self.gathered(carried["reached"]),
+            ran_out={row: self.gathered(mask[None])[0] & (status == Status.DEPLETED) for row, mask in ran_out.items()},
+            was_held=dict(zip(ensemble.diffusion.held_rows, self.gathered(carried["was_held"] > 0))),
+            added=dict(zip(ensemble.diffusion.held_rows, self.gathered(carried["added"]))),
+        )
 
 
 def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:

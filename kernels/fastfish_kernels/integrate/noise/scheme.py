@@ -5,7 +5,6 @@ the state is a logarithm with Itô's correction. That has weak order 2 for const
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...compiler.formulas import Formulas, Moment
@@ -16,7 +15,7 @@ from ...compiler.schedule import Carried
 from ...compiler.tables import Table
 from ...compiler.trace import Inputs, Value, any_of, dot, equal, greater, lesser, lift, total, unknowns, where
 from ..equations import Diffusion, Equations, Event, Flow, Kind
-from ..events import TALLY_ROWS, Arrival, counted, fire, held_before, tallied
+from ..events import TALLY_ROWS, Arrival, Draws, counted, fire, held_before, tallied
 from ..runs import Status
 from ..schedule import StepMoments
 from .grid import TIMES
@@ -27,6 +26,9 @@ _LEAST = 1e-300
 
 # Its error, 1e-10, is far below any sampling error.
 _EXP_DEGREE = 7
+
+# Of a double.
+_BYTES = 8.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,30 @@ class Layout:
         used += self.diffusion.conditions
         return list(dict.fromkeys(table for formulas in used for table in formulas.tables))
 
+    def rate_can_deplete(self, row: int) -> bool:
+        is_safe = self.diffusion.lasting[row] or self.diffusion.stays[row]
+        return self.flow.kinds[row] == Kind.POSITIVE and not is_safe
+
+    @functools.cached_property
+    def depletable_rows(self) -> list[int]:
+        by_events = {key[1] for event in self.flow.events for key in event.reset.keys if isinstance(key, tuple)}
+        by_noise = {row for row in self.diffusion.at_zero.keys if not self.diffusion.stays[row]}
+        rows = range(len(self.flow.kinds))
+        return [row for row in rows if row in by_events or row in by_noise or self.rate_can_deplete(row)]
+
+    @property
+    def carried_rows(self) -> dict[str, int]:
+        """How many numbers of each kind a run carries from step to step."""
+        return {
+            "y": len(self.flow.kinds),
+            "reached": len(self.diffusion.limits),  # the first time at which each limit held
+            "tally": TALLY_ROWS * len(counted(self.flow)),
+            "status": 1,
+            "ran_out": len(self.depletable_rows),
+            "was_held": len(self.diffusion.held_rows),
+            "added": len(self.diffusion.held_rows),
+        }
+
     @property
     def has_crossings(self) -> bool:
         watched = self.diffusion.limits or self.diffusion.conditions or self.diffusion.at_zero.keys
@@ -67,6 +93,16 @@ class Layout:
     @property
     def n_for_each_lane(self) -> int:
         return self.n_random if self.shares_timing else self.n_random + self.n_timing
+
+
+@dataclass
+class _Move:
+    """The states at the end of a step, before its events. The dictionaries are by row."""
+
+    y: list[Value]
+    ran_out: dict[int, Value]
+    is_held: dict[int, Value]  # at zero
+    added: dict[int, Value]  # by holding it there
 
 
 class _Step:
@@ -100,8 +136,7 @@ class _Step:
         """Whether the Brownian bridge reaches a level. `levels` is the product of its distances at both ends."""
         return levels < variance * self.straying
 
-    def moved(self) -> tuple[list[Value], Value]:
-        """The states at its end, and whether one is depleted."""
+    def moved(self) -> _Move:
         y, half, diffusion = self.y, self.times["half"], self.diffusion
         first = list(self.at(self.flow.rates, "start", y).values())
         middle = [value + half * rate for value, rate in zip(y, first)]
@@ -119,20 +154,25 @@ class _Step:
                 growth = kick * (kick * 0.5 + 1.0) + (1.0 - variance * half)
             centre.append(middle[i] * growth if diffusion.scaled[i] and kind != Kind.LOG else middle[i] + kick)
             variances.append(variance)
+            if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
+                centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
         predicted = self.feasible([value + half * rate for value, rate in zip(centre, first)])
         new = [value + half * rate for value, rate in zip(centre, self.at(self.flow.rates, "end", predicted).values())]
-        depleted = []
+        move = _Move(list(new), {}, {}, {})
         for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
+            ways_out = [new[i] < 0.0] if self.layout.rate_can_deplete(i) else []
             if i in at_zero:
                 has_touched = equal(y[i], 0.0) | self.touches(y[i] * new[i], variances[i])
                 if diffusion.stays[i]:
-                    new[i] = where(has_touched & (at_zero[i] <= 0.0), 0.0, new[i])
+                    move.y[i] = where(has_touched & (at_zero[i] <= 0.0), 0.0, new[i])
                 else:
-                    depleted.append(has_touched & (half > 0.0))
-            if not (diffusion.lasting[i] or diffusion.stays[i]):
-                depleted.append(new[i] < 0.0)
-            new[i] = greater(lesser(y[i], _LEAST) if diffusion.lasting[i] else 0.0, new[i])
-        return new, any_of(depleted) if depleted else lift(0.0)
+                    ways_out.append(has_touched & (half > 0.0))
+            move.y[i] = greater(lesser(y[i], _LEAST) if diffusion.lasting[i] else 0.0, move.y[i])
+            if ways_out:
+                move.ran_out[i] = any_of(ways_out)
+            if i in diffusion.held_rows:
+                move.is_held[i], move.added[i] = equal(move.y[i], 0.0) & (half > 0.0), move.y[i] - new[i]
+        return move
 
     def reaches(self, limit: Formulas, new: list[Value]) -> Value:
         """Whether a limit holds at the end of the step, or has on the way."""
@@ -162,7 +202,7 @@ def _is_met_by_states(condition: Formulas) -> bool:
     return any(row >= 0 for row in condition.reads([0]))
 
 
-def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> Callable[[Event, int], Value]:
+def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> Draws:
     counts = {event.number: tally[k * TALLY_ROWS] for k, event in enumerate(counted(step.flow))}
 
     def number(event: Event, k: int) -> Value:
@@ -173,41 +213,54 @@ def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> 
     return functools.cache(number)
 
 
+def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str, list[Value]]:
+    """Returns all that a run carries, after one step and its events."""
+    flow, diffusion, stop = step.flow, step.diffusion, step.times["stop"]
+    move, (status,), tally = step.moved(), now["status"], now["tally"]
+    was_running, new = ~(status > 0.0), move.y
+    ran_out = {row: was_running & is_empty for row, is_empty in move.ran_out.items()}
+    if ran_out:
+        status = where(any_of(ran_out.values()), Status.DEPLETED, status)
+
+    def first_times(holds: list[Value], time: Value, earlier: list[Value]) -> list[Value]:
+        if ran_out or flow.events:  # what a run does after it has failed means nothing
+            holds = [was_running & mask for mask in holds]
+        return [where(mask, lesser(time, first), first) for mask, first in zip(holds, earlier)]
+
+    on_the_way = [step.reaches(limit, new) for limit in diffusion.limits]
+    reached = first_times(on_the_way, step.times["middle"], now["reached"])
+    if flow.events:
+        firing = fire(flow, step.arrival(new), step.p, draws)
+        new, tally = firing.y, tallied(flow, tally, firing, stop, piles_up=False)
+        for row, is_empty in firing.ran_out.items():
+            ran_out[row] = ran_out.get(row, any_of([])) | is_empty & ~(status > 0.0)
+        status = where(status > 0.0, status, firing.status)
+    if flow.events or diffusion.watches_time:
+        at_stop = [step.at(limit, "stop", [*new, *new, stop])["holds"] > 0.0 for limit in diffusion.limits]
+        reached = first_times(at_stop, stop, reached)
+    return {
+        "y": new,
+        "reached": reached,
+        "tally": tally,
+        "status": [status],
+        "ran_out": [where(ran_out[row], 1.0, was) for row, was in zip(step.layout.depletable_rows, now["ran_out"])],
+        "was_held": [where(move.is_held[row], 1.0, was) for row, was in zip(diffusion.held_rows, now["was_held"])],
+        "added": [so_far + move.added[row] for row, so_far in zip(diffusion.held_rows, now["added"])],
+    }
+
+
 @traced_once
 def marcher(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
     """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
-    layout, inputs = Layout(flow := equations.flow(), diffusion, shares_timing), Inputs()
-    sizes = {
-        "y": len(flow.kinds),
-        "reached": len(diffusion.limits),
-        "tally": TALLY_ROWS * len(counted(flow)),
-        "status": 1,
-    }
-    firsts = {name: inputs.rows(name, size) for name, size in sizes.items()}
-    own = {name: unknowns(size) for name, size in sizes.items()}
+    layout, inputs = Layout(equations.flow(), diffusion, shares_timing), Inputs()
+    first = {name: inputs.rows(name, size) for name, size in layout.carried_rows.items()}
+    now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
     p, (timing, random) = inputs.rows("p", equations.n_parameters), unknowns(2)
-    seed, replicate = inputs.one("seed"), inputs.one("replicate")
-    step, (status,), tally = _Step(layout, own["y"], p, timing, random), own["status"], own["tally"]
-    (new, depleted), stop = step.moved(), step.times["stop"]
-    if depleted.number is None:
-        status = where(depleted & ~(status > 0.0), Status.DEPLETED, status)
-    reached = [
-        where(step.reaches(limit, new), lesser(step.times["middle"], first), first)
-        for limit, first in zip(diffusion.limits, own["reached"])
-    ]
-    if flow.events:
-        firing = fire(flow, step.arrival(new), p, _drawing(step, tally, seed, replicate))
-        new, tally = firing.y, tallied(flow, tally, firing, stop, piles_up=False)
-        status = where(status > 0.0, status, firing.status)
-    if flow.events or diffusion.watches_time:
-        reached = [
-            where(step.at(limit, "stop", [*new, *new, stop])["holds"] > 0.0, lesser(stop, first), first)
-            for limit, first in zip(diffusion.limits, reached)
-        ]
-    updated = {"y": new, "reached": reached, "tally": tally, "status": [status]}
+    step = _Step(layout, now["y"], p, timing, random)
+    updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
-        *(row for name in sizes for row in zip(own[name], firsts[name], updated[name])),
-        (timing, inputs.one("timing"), timing + 8.0 * layout.n_timing * (1 if shares_timing else lanes)),
-        (random, inputs.one("random"), random + 8.0 * layout.n_random * lanes),
+        *(row for name in now for row in zip(now[name], first[name], updated[name])),
+        (timing, inputs.one("timing"), timing + _BYTES * layout.n_timing * (1 if shares_timing else lanes)),
+        (random, inputs.one("random"), random + _BYTES * layout.n_random * lanes),
     ]
-    return Loop("steps with noise", inputs, carried, lift(1.0), own, vectors=vectors)
+    return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors)

@@ -13,13 +13,20 @@ from .seasons import Seasons
 # Added to the misfit: for each state that lies outside the run's range, and if nothing turns about the equilibrium.
 _OUTSIDE, _NOT_TURNING = 1e6, 1e3
 
+# Where the usual starts fail under seasons, further ones lie at these shares of the highest values of the run.
+_SHARES_OF_THE_TOP = 0.5, 0.02
+
 
 def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: Array, scale: Array) -> Array:
     """Infinite unless x has just the species that survive."""
     margin = 1e-3 * np.abs(x) + 1e-9 * scale * signed
     outside = survivors & ((x + margin < covered.low) | (x - margin > covered.high))
     offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + margin + 1e-300), 0.0)
-    misfit = _OUTSIDE * outside.sum(axis=0) + _NOT_TURNING * ~turning + np.minimum(sum(offset), _NOT_TURNING / 2)
+    misfit = (
+        _OUTSIDE * outside.sum(axis=0)
+        + _NOT_TURNING * np.logical_not(turning)
+        + np.minimum(sum(offset), _NOT_TURNING / 2)
+    )
     return np.where((np.isfinite(x) & (signed | ((x > 0) == survivors))).all(axis=0), misfit, np.inf)
 
 
@@ -44,6 +51,11 @@ def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivo
             alive = (survivors | signed)[:, at]
             proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
+    for share in _SHARES_OF_THE_TOP:
+        if isinstance(proposer, Seasons) and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+            alive, start = (survivors | signed)[:, at], np.where(signed, middle, share * covered.high)[:, at]
+            start = proposer.nearer_in_logarithms(points[at], np.where(alive, start, 0.0), scale[:, at])
+            consider(at, proposer.propose(points[at], start, scale[:, at], alive).found, True)
     if not seasonal and len(at := np.flatnonzero(least >= _NOT_TURNING)):
         try:
             roots, _ = all_equilibria(

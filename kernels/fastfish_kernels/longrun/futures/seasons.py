@@ -26,6 +26,8 @@ _BESIDE_ZERO = 1e-30
 _MOST_ITERATIONS = 20
 MOST_STEPS_IN_A_PERIOD = 50_000
 
+_ITERATIONS_IN_LOGARITHMS, _LONGEST_LOG_STEP = 16, 2.0
+
 # The error of a multiplier. Newton's method is damped by less, so that it stays put along a continuum.
 _MULTIPLIER_ERROR, _DAMPING = 1e-6, 1e-7
 
@@ -191,6 +193,25 @@ class Seasons(Proposer):
             found = Equilibria.at(x, self.slides(own, x), eigen)
             proposal.put(at, Proposal.of(found, among_living, self.steady.signed, start[:, at], first[:, at], scale))
         return proposal
+
+    def nearer_in_logarithms(self, points: Array, start: Array, scale: Array) -> Array:
+        """Returns better starts for `propose`, from Newton's method on the logarithms of the states.
+
+        A map that changes a state by orders of magnitude, as Ricker's does, is nearly linear in those.
+        """
+        x, totals = start, self.totals.take(points)
+        for _ in range(_ITERATIONS_IN_LOGARITHMS):
+            after, slopes = self.step(points, x, scale)
+            has_logarithm = self.keeps_sign & (x * after > 0)
+            slopes = slopes * np.where(has_logarithm, x / after, 1.0)[:, None]
+            change = np.where(has_logarithm, x * np.log(after / x), after - x)
+            excess = weighted_sums(totals.weights, x) - totals.values
+            move = self.correction(totals, x, self.sizes(x, scale), slopes, change[:, None], excess[:, None])[:, 0]
+            factor = np.exp(np.clip(move / x, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
+            moved = np.where(self.keeps_sign & (x != 0), x * factor, x + move)
+            # A start from which a period ends in underflow was too high.
+            x = np.where(np.isfinite(moved) & ((after != 0) | ~self.keeps_sign), moved, x / 4)
+        return x
 
     def off_kinks(self, x: Array, start: Array, scale: Array) -> Array:
         """At zero, a rate such as min(quota, 2*x) has no slope. It has one a little way back along the run."""

@@ -104,9 +104,17 @@ def equilibrium_derivatives(
 
 
 def seasonal_derivatives(
-    seasons: Seasons, found: Equilibria, equations: Equations, parameter_slopes: Formulas, seeds: Array
+    seasons: Seasons,
+    found: Equilibria,
+    equations: Equations,
+    parameter_slopes: Formulas,
+    seeds: Array,
+    stretching: Array,
 ) -> Array:
-    """The same for a state that repeats. `equations` carry a tangent for each parameter; the shares are left out."""
+    """The same for a state that repeats. `equations` carry a tangent for each parameter; the shares are left out.
+
+    `stretching` is the relative change of the period, by parameter and point. Both ends of a period move with it.
+    """
     derivatives = np.full(seeds.shape, np.nan)
     if len(at := np.flatnonzero(~found.singular & np.isfinite(found.x).all(axis=0))):
         x, seeds = found.x[:, at], seeds[..., at]
@@ -114,12 +122,15 @@ def seasonal_derivatives(
         scale[scale == 0] = 1.0
         with np.errstate(all="ignore"):
             sizes, slopes = seasons.sizes(x, scale), seasons.step(at, x, scale)[1]
-            end = seasons.run(equations, at, np.vstack([x, *np.zeros(seeds.shape)]), sizes, resolved=False)
-            drift = end[len(x) :].reshape(seeds.shape).swapaxes(0, 1)
+            stretch, origin = np.nan_to_num(stretching[:, None, at]), seasons.origin[at]
+            # The repeating state has the same rates at both ends.
+            speed = np.where(stretch != 0, stretch * seasons.rates(at, x), 0.0)
+            end = seasons.run(equations, at, np.vstack([x, *(-origin * speed)]), sizes, resolved=False)
+            drift = (end[len(x) :].reshape(seeds.shape) + (origin + seasons.period[at]) * speed).swapaxes(0, 1)
             excess = _excess_derivatives(
                 seasons, at, x, parameter_slopes, seeds, (seasons.origin[at], seasons.period[at])
             )
             derivatives[..., at] = seasons.correction(
                 seasons.totals.take(at), x, sizes, slopes, drift, excess, 0.0
             ).swapaxes(0, 1)
-    return derivatives
+    return np.where(np.isnan(stretching)[:, None], np.nan, derivatives)
