@@ -20,6 +20,7 @@ from fastfish_kernels.compiler import host
 from fastfish_kernels.integrate import Runs
 
 from .._engine.batch import Batch
+from .._engine.machine import usable_cores
 from .._engine.request import Request
 from .._model.model import spec_of
 from .._model.spec import Spec
@@ -83,10 +84,8 @@ def _model_speed(name: str) -> dict[str, float]:
 
 
 def _thread_scaling() -> dict[str, float]:
-    from dask.system import CPU_COUNT
-
     works: dict[str, Callable[[], Any]] = {}
-    for workers in sorted({1, min(2, CPU_COUNT), CPU_COUNT}):
+    for workers in sorted({1, min(2, usable_cores()), usable_cores()}):
         points = random_points(RANGES["victoria"], 32768 * workers)
         works[str(workers)] = functools.partial(sweep, "victoria", points=points, workers=workers, chunk_size=32768)
     times = in_turns(works, 3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError, warn
 from .batch import Batch
+from .machine import free_memory
 from .plan import Plan
 from .request import Request
 
@@ -32,9 +33,7 @@ def _too_large(plan: Plan, free: int, where: str, advice: str) -> InputError:
 
 
 def check_memory(plan: Plan) -> None:
-    import psutil
-
-    if plan.n_bytes > 0.8 * (free := psutil.virtual_memory().available):
+    if plan.n_bytes > 0.8 * (free := free_memory(plan.n_bytes)):
         raise _too_large(plan, free, "memory", f"{_ADVICE}, or stream them to a file with out=")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -43,7 +43,7 @@ def _dataset(plan: Plan, arrays: Mapping[str, Any], tally: Tally | None = None) 
     return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes(tally)))
 
 
-def in_memory(plan: Plan, options: Options) -> xr.Dataset:
+def _computed(plan: Plan, options: Options, before: Callable[[Plan], None] | None = None) -> tuple[xr.Dataset, Tally]:
     check_memory(plan)
     tally = Tally()
     arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
@@ -55,10 +55,21 @@ def in_memory(plan: Plan, options: Options) -> xr.Dataset:
         tally.update(result[1])
 
     with runner(options, Progress().say) as run:
-        check_fixed_step(plan)
+        if before:
+            before(plan)
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
+    return _dataset(plan, arrays, tally), tally
+
+
+def in_memory(plan: Plan, options: Options) -> xr.Dataset:
+    dataset, tally = _computed(plan, options, check_fixed_step)
     plan.warn_of(tally)
-    return _dataset(plan, arrays, tally)
+    return dataset
+
+
+def again(plan: Plan, options: Options) -> xr.Dataset:
+    """Computes a variant of a plan that has been run, and so warns of nothing a second time."""
+    return _computed(plan, options)[0]
 
 
 def first_runs(plan: Plan, options: Options, count: int) -> xr.Dataset:
@@ -69,7 +80,7 @@ def first_runs(plan: Plan, options: Options, count: int) -> xr.Dataset:
     few = replace(sampling, replicates=count, draws={name: column[:count] for name, column in sampling.draws.items()})
     request = replace(plan.request, sampling=few)
     variables = tuple(analysis.variables(plan.spec, request.options, []))
-    return in_memory(replace(plan, request=request, analyses=(analysis,), variables=variables), options)
+    return again(replace(plan, request=request, analyses=(analysis,), variables=variables), options)
 
 
 def lazily(plan: Plan) -> xr.Dataset:
@@ -110,14 +121,21 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> 
     netcdf.write_chunks(draft, plan.attributes(tally), plan.coordinates(), variables, chunks(), saved.size)
 
 
+def check_output(options: Options) -> Path:
+    """Returns the path of a sweep's file. One that exists passes here only if it may be that of an unfinished sweep."""
+    assert options.out is not None
+    path = check_destination(options.out, overwrite=True)
+    if path.suffix.lower() in (".csv", ".png", ".toml", ".html"):
+        raise InputError(f"cannot write {options.out}: a sweep is written as NetCDF, so end the name in .nc")
+    return check_destination(options.out, options.overwrite or journal.folder_of(path).exists())
+
+
 def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> Tally:
     """Goes on from whatever an interrupted run of the same plan has left."""
     out, overwrite = options.out, options.overwrite
     assert out is not None
     progress, tally, done = progress or Progress(), Tally(), set[int]()
-    path, fingerprint = check_destination(out, overwrite=True), plan.fingerprint()
-    if path.suffix.lower() in (".csv", ".png", ".toml", ".html"):
-        raise InputError(f"cannot write {out}: a sweep is written as NetCDF, so end the name in .nc")
+    path, fingerprint = check_output(options), plan.fingerprint()
     earlier = journal.path_of(path, fingerprint)
     # A crash just after the rename leaves both the output and this mark. Writing it again is harmless.
     mark = earlier.with_suffix(".written")

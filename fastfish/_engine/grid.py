@@ -1,7 +1,7 @@
 """The axes of a sweep and its division into chunks. The full grid is never built."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from fastfish_kernels import Array, Column
 
 from .._errors import InputError, quoted
-from .._model.parameters import check_bounds, parameter_name, resolve
+from .._model.parameters import check_bounds, constant_values, parameter_name
 from .._model.spec import Spec
 from .._options.values import read_values
 
@@ -71,10 +71,9 @@ class Grid:
         indices = tuple(np.unique(chosen, axis=1))
         return self.columns(indices), len(indices[0])
 
-    def shared_values(self, spec: Spec) -> dict[str, float]:
-        """The parameters that are the same at all points."""
-        values = resolve(spec, {**self.fixed, **dict.fromkeys(self.swept, np.ones(1))})
-        return {name: value for name, value in values.items() if isinstance(value, float)}
+    def shared_values(self, spec: Spec, drawn: Collection[str] = ()) -> dict[str, float]:
+        """The parameters that are the same at all points, and in all their replicates."""
+        return constant_values(spec, self.fixed, [*self.swept, *drawn])
 
 
 def as_mapping(values: Any) -> Mapping[str, Any]:

@@ -11,7 +11,7 @@ from fastfish_kernels import Array
 from .._files.netcdf import Coordinate
 from .._model.spec import Spec
 from .._version import __version__
-from .grid import Axis, Grid
+from .grid import Grid
 from .request import Request, end_of
 from .sampling import Sampling
 from .variables import describe, described
@@ -34,11 +34,9 @@ def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str,
 
 
 def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    shared = grid.shared_values(spec)
-    values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in grid.swept}
-    if drawn := [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]:
-        shared = Grid((*grid.axes, Axis("draw", dict.fromkeys(drawn, np.ones(1)), 1)), grid.fixed).shared_values(spec)
-        values = {name: shared.get(name, spec.parameters[name].source) for name in values if name not in drawn}
+    drawn = [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]
+    shared, varied = grid.shared_values(spec, drawn), {*grid.swept, *drawn}
+    values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in varied}
     return {
         "Conventions": "CF-1.8",
         "title": spec.description or spec.name or command,

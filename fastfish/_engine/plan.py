@@ -23,12 +23,12 @@ from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
 from .grid import Chunks, Grid, make_grid
 from .metadata import attributes, coordinates, solver_attributes
-from .points import read_draws, table_axis
+from .points import check_sheet, read_draws, table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
-from .request import Request, end_of
+from .request import Request
 from .sampling import sampling_of
-from .timing import check_events, check_series
+from .timing import check_events, check_series_of_sweep
 from .variables import Variable, described
 
 # Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
@@ -64,6 +64,10 @@ class Plan:
         return (
             np.array(sampling.quantiles) if dimension == "quantile" else np.arange(sampling.replicates, dtype=np.int32)
         )
+
+    def with_times(self, times: Array) -> "Plan":
+        request = dataclasses.replace(self.request, options=dataclasses.replace(self.request.options, times=times))
+        return dataclasses.replace(self, request=request)
 
     @property
     def n_bytes(self) -> int:
@@ -152,17 +156,17 @@ def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], gr
 
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
-    draws = None if options.draws is None else read_draws(spec, options.draws)
+    check_sheet(options)
+    draws = None if options.draws is None else read_draws(spec, options.draws, options.sheet)
     sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
     request, (analyses, variables) = Request.of(spec, options, sampling), _chosen(spec, options, command)
-    check_series(spec, end_of(spec, options))
     if sampling and sampling.is_single:
         variables = [dataclasses.replace(variable, extra="") for variable in variables]
     names, has_table = (
         [variable.name for variable in variables] + ["time"] * (options.times is not None),
         options.points is not None,
     )
-    grid = make_grid(spec, values, table_axis(spec, options.points, names) if has_table else None)
+    grid = make_grid(spec, values, table_axis(spec, options.points, names, options.sheet) if has_table else None)
     if draws:
         from_fit = {name: value for name, value in draws.fixed.items() if name not in grid.swept}
         grid = dataclasses.replace(grid, fixed={**from_fit, **grid.fixed})
@@ -172,6 +176,7 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     if sampling and (twice := set(sampling.draws).intersection([*grid.swept, *grid.fixed])):
         raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
     check_events(spec, grid, request)
+    check_series_of_sweep(spec, grid, request)
     if sampling and spec.is_random:
         request = dataclasses.replace(
             request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request))

@@ -12,11 +12,14 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
+from .._files.cells import is_missing
 from .._files.reading import opened
-from .._files.table import Table, names_a_total, read_table
+from .._files.table import Source, Table, names_a_total, read_table
+from .._files.workbook import is_workbook
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
 from .._model.words import listing
+from .._options.table import Options
 from .._options.values import number_array
 from .grid import Axis
 
@@ -72,10 +75,14 @@ def _label_name(spec: Spec, header: str, taken: Collection[str]) -> str:
     return name
 
 
-def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
-    table = read_table(path, lambda header: bool(_matches(spec, header)))
+def _from_file(
+    spec: Spec, file: str | os.PathLike[str], sheet: str | None
+) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+    source = Source(file, sheet if is_workbook(file) else None)
+    table = read_table(source, lambda header: bool(_matches(spec, header)))
+    path = table.source
     assigned = _assign(spec, table.headers, f"{path}, line {table.header_line}")
-    table = _without_total(table, list(assigned))
+    table = _without_total(table.without_units_row(list(assigned)), list(assigned))
     columns = dict(zip(assigned.values(), table.numbers(list(assigned))))
     for k, name in assigned.items():
         try:
@@ -92,20 +99,37 @@ def _from_file(spec: Spec, path: str | os.PathLike[str]) -> tuple[dict[str, Arra
     return columns, [(table.headers[k], table.labels(k)) for k in others]
 
 
+def _missing_rows(values: Array) -> Array:
+    return np.flatnonzero(np.isnan(values) if values.dtype.kind == "f" else list(map(is_missing, values)))
+
+
+def _labels(values: Array) -> Array:
+    return values.astype(float) if values.dtype.kind in "fiu" else np.array([_label(value) for value in values], object)
+
+
+def _label(value: Any) -> str:
+    return "" if is_missing(value) else str(value)
+
+
 def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[str, Array], list[tuple[str, Array]]]:
     if not hasattr(table, "items"):
-        raise InputError(f"{what} must be a CSV file, a DataFrame or a mapping of columns, not {quoted(table)}")
+        raise InputError(
+            f"{what} must be a CSV file, a workbook, a DataFrame or a mapping of columns, not {quoted(table)}"
+        )
     items = [(str(header), np.asarray(values)) for header, values in table.items()]
     assigned = _assign(spec, [header for header, _ in items], what)
     if len({values.shape for _, values in items}) > 1 or items[0][1].ndim != 1:
         raise InputError(f"the columns of {what} must be lists of one length")
+    for k, name in assigned.items():
+        if items[k][1].dtype.kind in "fO" and len(rows := _missing_rows(items[k][1])):
+            raise InputError(f"{what}: {name} has no value in row {rows[0] + 1}; all must be finite")
     columns = {name: number_array(name, items[k][1]) for k, name in assigned.items()}
     for name, values in columns.items():
         check_bounds(spec, name, values)
     others = [item for k, item in enumerate(items) if k not in assigned]
     if any(names_a_total(values[-1]) for _, values in others):
         warn(f"the last row of {what} is called a total, and is run as a point. If it is a total, remove it.")
-    return columns, [(h, v.astype(float) if v.dtype.kind in "fiu" else v.astype(str).astype(object)) for h, v in others]
+    return columns, [(header, _labels(values)) for header, values in others]
 
 
 @dataclass(frozen=True)
@@ -142,13 +166,22 @@ def _is_along_draws(dims: Sequence[Any]) -> bool:
     return [str(dim).rstrip("_") for dim in dims] == ["draw"]
 
 
-def read_draws(spec: Spec, draws: Any) -> Draws:
+def check_sheet(options: Options) -> None:
+    if options.sheet is not None and not (_is_workbook(options.points) or _is_workbook(options.draws)):
+        raise InputError("sheet names a sheet of a workbook of points or draws, but there is no such workbook")
+
+
+def _is_workbook(place: Any) -> bool:
+    return isinstance(place, str | os.PathLike) and is_workbook(place)
+
+
+def read_draws(spec: Spec, draws: Any, sheet: str | None = None) -> Draws:
     """The columns that name parameters. In a result, those along the dimension `draw`."""
     is_path = isinstance(draws, str | os.PathLike)
     is_fit = isinstance(draws, dict) and hasattr(draws, "dataset")
     if (is_path and str(draws).lower().endswith(".nc")) or hasattr(draws, "data_vars") or is_fit:
         return _from_result(spec, draws)
-    columns, others = _from_file(spec, draws) if is_path else _from_mapping(spec, draws, "draws")
+    columns, others = _from_file(spec, draws, sheet) if is_path else _from_mapping(spec, draws, "draws")
     for header in (header for header, _ in others if header):
         guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
         hint = f" Did you mean {guess!r}?" if guess else ""
@@ -156,8 +189,9 @@ def read_draws(spec: Spec, draws: Any) -> Draws:
     return Draws(columns)
 
 
-def table_axis(spec: Spec, points: Any, result_names: Collection[str]) -> Axis:
-    columns, others = (_from_file if isinstance(points, str | os.PathLike) else _from_mapping)(spec, points)
+def table_axis(spec: Spec, points: Any, result_names: Collection[str], sheet: str | None = None) -> Axis:
+    is_path = isinstance(points, str | os.PathLike)
+    columns, others = _from_file(spec, points, sheet) if is_path else _from_mapping(spec, points)
     labels: dict[str, Array] = {}
     for header, values in others:
         labels[_label_name(spec, header, [*result_names, *labels])] = values

@@ -14,6 +14,7 @@ from fastfish_kernels.compiler import cancel_flag
 
 from .._errors import InputError
 from .._options.table import Options
+from .machine import usable_cores
 from .remote import checked
 
 # Numbered tasks, made only when they are about to run; and what takes their results, in the calling thread.
@@ -37,14 +38,13 @@ class _Boxed:
 
 
 def _on_threads(workers: int | None, tasks: Tasks, receive: Receiver) -> None:
-    import dask.system
     import dask.threaded
 
     def finished(key: tuple[str, int], box: list[Any], *state: Any) -> None:
         receive(key[1], box.pop())
 
     cancel, pending = np.zeros(1, np.int64), iter(tasks)
-    pool = ThreadPoolExecutor(workers or dask.system.CPU_COUNT, "fastfish")
+    pool = ThreadPoolExecutor(workers or usable_cores(), "fastfish")
     try:
         while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
             graph = {("chunk", index): (_Boxed(task, cancel),) for index, task in batch}

@@ -1,37 +1,26 @@
 """Refuses, before any work, series that do not cover a run and events whose times cannot be kept."""
 
-from collections.abc import Collection
-
 import numpy as np
 
 from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError
 from .._model.parameters import event_periods, resolve
+from .._model.series_use import check_series
 from .._model.spec import Spec
 from .grid import Grid
-from .request import Request
+from .request import Request, end_of
 
 # The points at which the times of events are checked beforehand. Any others that are wrong end as invalid.
 _SAMPLE = 512
 
 
-def check_series(spec: Spec, end: float, also: Collection[str] = ()) -> None:
-    """Those that a run reads, and `also` these."""
-    slack = 1e-12 * max(abs(spec.t_start), abs(end))
-    for name, series in ((name, series) for name, series in spec.series.items() if name in {*spec.used, *also}):
-        for key, is_outside, edge, time in (
-            (
-                "before",
-                spec.t_start < series.times[0] - slack,
-                f"begins at {series.times[0]:g}",
-                f"starts at {spec.t_start:g}",
-            ),
-            ("after", end > series.end + slack, f"ends at {series.end:g}", f"ends at {end:g}"),
-        ):
-            if is_outside and getattr(series, key) is None:
-                remedy = f'Give it {key} = 0 or {key} = "hold", or set {"t_start" if key == "before" else "t_end"}.'
-                raise InputError(f"series {name!r} {edge}, but the run {time}. {remedy}")
+def check_series_of_sweep(spec: Spec, grid: Grid, request: Request) -> None:
+    options, end = request.options, end_of(spec, request.options)
+    drawn = request.sampling.draws if request.sampling else {}
+    shared = grid.shared_values(spec, drawn)
+    saved = None if options.attractor else np.array([end]) if options.times is None else options.times
+    check_series(spec, end, shared, [(output.formula, saved) for output in spec.outputs.values()])
 
 
 def check_events(spec: Spec, grid: Grid, request: Request) -> None:

@@ -1,18 +1,30 @@
 """Reads one column of a table against its times."""
 
 import os
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastfish_kernels import Array
 
 from .._errors import InputError, folded, quoted, unknown, warn
-from .table import Table, names_a_total, read_table
+from .cells import is_frame
+from .dates import decimal_years, is_date
+from .table import Source, Table, names_a_total, read_table
+from .units_row import MISSING
 
 # No file of the most rows that are allowed needs more for each.
 _BYTES_IN_A_ROW = 2000
 
-_MISSING = ("", "na", "n/a", "nan", "#n/a", "-", ".", "null", "none")
+
+@dataclass(frozen=True)
+class ColumnSource:
+    """A table, the names of two of its columns, and the unit that its times are to have."""
+
+    table: Source
+    time: str
+    column: str
+    time_unit: str
 
 
 def _column(table: Table, name: str) -> int:
@@ -34,54 +46,73 @@ def _without_total(table: Table, time: int) -> Table:
     return table.without_last_row()
 
 
-def _read(path: str | os.PathLike[str], time: str, column: str, most_rows: int) -> tuple[Table, int, int, Array]:
-    """The table, its two columns, and the rows that have a value."""
-    if os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
+def _read(source: ColumnSource, most_rows: int) -> tuple[Table, int, int, Array]:
+    """Returns the table, the positions of its two columns, and whether each row has a value."""
+    path, names = source.table.place, (folded(source.time), folded(source.column))
+    if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
         raise InputError(f"{path} is too large for a series; the limit is {most_rows:,} rows")
-    table = read_table(path, lambda header: folded(header) in (folded(time), folded(column)))
+    table = read_table(source.table, lambda header: folded(header) in names)
     if len(table.lines) > most_rows:
-        raise InputError(f"{path} has {len(table.lines):,} rows; the limit for a series is {most_rows:,}")
-    at, of = _column(table, time), _column(table, column)
-    table = _without_total(table, at)
-    filled = np.array([cell.strip().lower() not in _MISSING for cell in table.cells(of)])
+        raise InputError(f"{table.source} has {len(table.lines):,} rows; the limit for a series is {most_rows:,}")
+    time, column = _column(table, source.time), _column(table, source.column)
+    table = _without_total(table.without_units_row([time, column]), time)
+    filled = np.array([cell.strip().lower() not in MISSING for cell in table.cells(column)])
     if not filled.any():
-        raise table.problem(0, of, "the column is empty")
-    return table, at, of, filled
+        raise table.problem(0, column, "the column is empty")
+    return table, time, column, filled
 
 
-def read_observed(
-    path: str | os.PathLike[str], time: str, column: str, most_rows: int
-) -> tuple[Array, Array, list[int]]:
-    """The times, values and lines of the rows that have a value. A time may be repeated."""
-    table, at, of, filled = _read(path, time, column, most_rows)
-    table = table.rows(np.flatnonzero(filled).tolist())
-    times, values = table.numbers([at, of])
-    for k, numbers in ((at, times), (of, values)):
+def _has_dates(table: Table, time: int) -> bool:
+    return is_date(next(table.cells(time)))
+
+
+def _times(table: Table, time: int, time_unit: str) -> Array:
+    if not _has_dates(table, time):
+        return table.numbers([time])[0]
+    return decimal_years(list(table.cells(time)), time_unit, lambda row, text: table.problem(row, time, text))
+
+
+def _times_and_values(table: Table, time: int, column: int, rows: Array, time_unit: str) -> tuple[Array, Array]:
+    """Returns the times of all rows of the table, and the values of some."""
+    some = table.rows(np.flatnonzero(rows).tolist())
+    if _has_dates(table, time):
+        times, (values,) = _times(table, time, time_unit), some.numbers([column])
+    else:
+        values = some.numbers([time, column])[1]  # both columns must use the same decimal mark
+        times = table.numbers([time, column])[0] if rows.all() else _times(table, time, time_unit)
+    for place, k, numbers in ((table, time, times), (some, column, values)):
         if not np.isfinite(numbers).all():
-            raise table.problem(int(np.isfinite(numbers).argmin()), k, "the number is too large")
-    return times, values, list(table.lines)
+            raise place.problem(int(np.isfinite(numbers).argmin()), k, "the number is too large")
+    return times, values
 
 
-def read_time_series(path: str | os.PathLike[str], time: str, column: str, most_rows: int) -> tuple[Array, Array]:
-    """In the order of the times. Empty cells before the first value and after the last are no part of it."""
-    table, at, of, filled = _read(path, time, column, most_rows)
-    # Both columns must use the same decimal mark.
-    values = table.rows(np.flatnonzero(filled).tolist()).numbers([at, of])[1]
-    (times,) = table.numbers([at])
+def read_observed(source: ColumnSource, most_rows: int) -> tuple[Array, Array, list[int]]:
+    """Returns the times, values and lines of the rows that have a value. A time may be repeated."""
+    table, time, column, filled = _read(source, most_rows)
+    # A date without a value still helps to tell days from months.
+    kept = filled | np.array([is_date(cell) for cell in table.cells(time)])
+    table, filled = table.rows(np.flatnonzero(kept).tolist()), filled[kept]
+    times, values = _times_and_values(table, time, column, filled, source.time_unit)
+    return times[filled], values, np.array(table.lines)[filled].tolist()
+
+
+def read_time_series(source: ColumnSource, most_rows: int) -> tuple[Array, Array, list[int]]:
+    """Returns the times in their order, the values and the lines.
+
+    Empty cells before the first value and after the last are no part of it. Those between are NaN.
+    """
+    table, time, column, filled = _read(source, most_rows)
+    values = np.full(len(filled), np.nan)
+    times, values[filled] = _times_and_values(table, time, column, filled, source.time_unit)
     order = np.argsort(times, kind="stable")
     if len(again := np.flatnonzero(np.diff(times[order]) == 0)):
         earlier, later = order[again[0] : again[0] + 2]
-        raise table.problem(
-            later, at, f"the time {times[later]:g} is repeated; it is also on line {table.lines[earlier]}"
-        )
+        text = f"the time {times[later]:g} is repeated; it is also on line {table.lines[earlier]}"
+        raise table.problem(later, time, text)
     known = np.flatnonzero(filled[order])
-    if len(gaps := np.flatnonzero(np.diff(known) > 1)):
-        row = order[known[gaps[0]] + 1]
-        advice = "Write 0 if nothing was caught, or remove the row to bridge it."
-        raise table.problem(row, of, f"there is a gap at {times[row]:g}, where the cell is empty. {advice}")
-    if len(known) < len(order):
-        lines = [table.lines[row] for row in np.flatnonzero(~filled)]
-        span = f"from {times[order[known[0]]]:g} to {times[order[known[-1]]]:g}"
-        more = f" and {len(lines) - 1} more" * (len(lines) > 1)
-        warn(f"{table.source}, line {lines[0]}{more}: {quoted(column)} is empty, so its rows run only {span}")
-    return times[order[known]], values[np.argsort(times[filled])]
+    rows = order[known[0] : known[-1] + 1]
+    if lines := [table.lines[row] for row in np.setdiff1d(order, rows)]:
+        place = f"{table.source}, line {lines[0]}" + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")
+        span = f"from {times[rows[0]]:g} to {times[rows[-1]]:g}"
+        warn(f"{place}: {quoted(source.column)} is empty, so its rows run only {span}")
+    return times[rows], values[rows], np.array(table.lines)[rows].tolist()

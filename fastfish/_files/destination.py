@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, quoted
+from .netcdf_access import working_folder
 from .seal import is_our_drawing
 
 PathLike = str | os.PathLike[str]
@@ -40,6 +41,8 @@ def check_destination(out: PathLike, overwrite: bool, suffixes: Collection[str] 
         if path.exists() and not overwrite and not _may_be_redrawn(path):
             raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")
         tempfile.TemporaryFile(dir=path.parent).close()
+        if path.suffix.lower() not in (*PICTURES, ".csv", ".html", ".htm"):
+            working_folder(path.parent)
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from None
     return path

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from isal.isal_zlib import crc32
 
 from .._errors import InputError
+from .locks import hold
 
 _HEADER = struct.Struct("<IQQ")
 
@@ -76,14 +76,11 @@ class Journal:
     def __init__(self, output: Path, fingerprint: str, code: str, points: int) -> None:
         self._about = {"code": code, "points": points}
         self.output, self.folder, self.path = output, folder_of(output), path_of(output, fingerprint)
-        self._lock = FileLock(self.folder / "lock", timeout=0)
 
     def __enter__(self) -> "Journal":
         try:
             self.folder.mkdir(exist_ok=True)
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(f"another sweep is writing {self.output}. Wait for it, or choose another name.") from None
+            self._lock = hold(self.folder, self.output)
         except OSError as error:
             raise InputError(f"cannot write {self.folder}: {error.strerror}") from None
         for draft in self.folder.glob(".draft-*"):

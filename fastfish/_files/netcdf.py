@@ -17,11 +17,12 @@ from isal import isal_zlib
 from fastfish_kernels import Array
 
 from .destination import replacing
+from .netcdf_access import created
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSIONS = (1, 2, 3)
+FORMAT_VERSIONS = (1, 2, 3, 4)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.
@@ -81,11 +82,10 @@ def _lay_out(
     coordinates: Mapping[str, Coordinate],
     variables: Mapping[str, Declaration],
     texts: Mapping[str, Whole],
+    posterior: Chains | None,
 ) -> None:
-    import netCDF4
-
     taken = {*coordinates, *variables, *texts}
-    with netCDF4.Dataset(path, "w") as file:
+    with created(path) as file:
         _set_attributes(file, attrs)
         for name, (dimension, values, about) in coordinates.items():
             if dimension not in file.dimensions:
@@ -95,9 +95,14 @@ def _lay_out(
             _write_whole(file, name, text, taken)
         for name, (dims, dtype, own, chunk) in variables.items():
             packing: Any = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk} if dims else {}
+            for dim, size in zip(dims, chunk):
+                if dim not in file.dimensions:  # it has no coordinate, and its variables are one chunk
+                    file.createDimension(dim, size)
             variable = file.createVariable(name, dtype, dims, fill_value=FILL if dtype == "f8" else None, **packing)
             beside = [other for other, (dim, *_) in coordinates.items() if other != dim and dim in dims]
             _set_attributes(variable, {**own, **({"coordinates": " ".join(beside)} if beside else {})})
+        if posterior:
+            _add_posterior(file, posterior)
 
 
 def _check_room(path: Path, size: int) -> None:
@@ -120,14 +125,16 @@ def write_chunks(
     chunks: Iterable[tuple[str, tuple[int, ...], Any]],
     n_bytes: int,
     texts: Mapping[str, Whole] | None = None,
+    posterior: Chains | None = None,
 ) -> None:
     """`chunks` gives a variable, a corner and what `encode_chunk` made; `n_bytes` is their size."""
     import h5py
 
     overhead = sum(values.nbytes for _, values, _ in coordinates.values()) + 2 * len(repr(attrs))
+    overhead += sum(values.nbytes + 8000 for values, _ in (posterior or {}).values())
     _check_room(path, n_bytes + n_bytes // 50 + overhead + 8000 * (len(variables) + 4))
     try:
-        _lay_out(path, attrs, coordinates, variables, texts or {})
+        _lay_out(path, attrs, coordinates, variables, texts or {}, posterior)
         with h5py.File(path, "r+", locking=False) as file:
             datasets = {name: file[name] for name in variables}
             for name, corner, content in chunks:
@@ -139,21 +146,52 @@ def write_chunks(
         raise OSError(errno.EIO, str(error), str(path)) from None
 
 
-def _add_posterior(path: Path, chains: Chains) -> None:
+def _add_posterior(file: Any, chains: Chains) -> None:
     """The group that ArviZ reads."""
-    import netCDF4
+    group = file.createGroup("posterior")
+    for dim, size in zip(("chain", "draw"), next(iter(chains.values()))[0].shape):
+        group.createDimension(dim, size)
+        _write_whole(group, dim, ((dim,), np.arange(size, dtype=np.int32), {}), ())
+    for name, (values, attrs) in chains.items():
+        _write_whole(group, name, (("chain", "draw"), values, attrs), ())
 
-    with netCDF4.Dataset(path, "a") as file:
-        group = file.createGroup("posterior")
-        for dim, size in zip(("chain", "draw"), next(iter(chains.values()))[0].shape):
-            group.createDimension(dim, size)
-            _write_whole(group, dim, ((dim,), np.arange(size, dtype=np.int32), {}), ())
-        for name, (values, attrs) in chains.items():
-            _write_whole(group, name, (("chain", "draw"), values, attrs), ())
+
+def _without_inherited_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """Returns the dataset with no coordinate that has its dimension's name, except for that of the draws.
+
+    xarray hands such coordinates down to every group, and a table of the posterior would be crossed with them all.
+    """
+    for name in [str(name) for name in dataset.indexes if str(name).rstrip("_") != "draw"]:
+        if dataset[name].dtype.kind == "i":  # it only numbers the rows
+            dataset = dataset.drop_vars(name)
+            continue
+        dimension = f"{name}_row"
+        while dimension in dataset.variables:
+            dimension += "_"
+        labels = dataset[name].variable
+        dataset = dataset.drop_vars(name).rename_dims({name: dimension})
+        dataset = dataset.assign_coords({name: (dimension, labels.values, labels.attrs)})
+    return dataset.assign_attrs(format_version=np.int32(4))
+
+
+def with_labels_as_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+    """Returns a fit that was saved with its posterior as it was in memory. Any other result stays as it is."""
+    labels = {
+        c.dims[0]: name
+        for name, c in dataset.coords.items()
+        if c.ndim == 1 and str(c.dims[0]).rstrip("_") == f"{name}_row"
+    }
+    if "estimated" not in dataset.attrs or not labels:
+        return dataset
+    restored = dataset.swap_dims(labels)
+    restored.set_close(dataset.close)
+    return restored
 
 
 def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> None:
     """For results that are small and in memory."""
+    if posterior:
+        dataset = _without_inherited_labels(dataset)
     coordinates = {str(name): (str(c.dims[0]), c.values, c.attrs) for name, c in dataset.coords.items() if c.ndim}
     arrays = {str(name): array for name, array in dataset.variables.items() if name not in coordinates}
     texts = {name: (tuple(map(str, a.dims)), a.values, a.attrs) for name, a in arrays.items() if a.dtype.kind in "OU"}
@@ -162,9 +200,7 @@ def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> No
     chunks = [(name, (0,) * a.ndim, encode_chunk(a.values, a.shape)) for name, a in arrays.items()]
     with replacing(path) as draft:
         n_bytes = sum(len(chunk[2]) for chunk in chunks)
-        write_chunks(draft, dataset.attrs, coordinates, variables, chunks, n_bytes, texts)
-        if posterior:
-            _add_posterior(draft, posterior)
+        write_chunks(draft, dataset.attrs, coordinates, variables, chunks, n_bytes, texts, posterior)
 
 
 def with_encoding(dataset: xr.Dataset) -> xr.Dataset:

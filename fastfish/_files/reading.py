@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, quoted
 from . import journal
 from .destination import PathLike, readers
-from .netcdf import FORMAT_VERSIONS
+from .netcdf import FORMAT_VERSIONS, with_labels_as_dimensions
+from .netcdf_access import open_to_read
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,14 +28,12 @@ def _identity(path: str) -> tuple[int, int, int]:
 
 def _open_same(path: str, identity: tuple[int, int, int], mode: Any) -> Any:
     """xarray closes files as it likes, and opens them again by name."""
-    import netCDF4
-
     if _identity(path) != identity:
         raise InputError(
             f"{path} has been replaced since this Dataset was opened, so its values are gone. "
             "To keep a result, call .load() on it before its file is overwritten."
         )
-    return netCDF4.Dataset(path, mode)
+    return open_to_read(Path(path))
 
 
 def _missing(source: PathLike, path: Path) -> InputError:
@@ -64,8 +63,8 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
     dataset.encoding["source"] = str(path)
     if (version := dataset.attrs.get("format_version", 1)) not in FORMAT_VERSIONS:
         dataset.close()
-        raise InputError(f"{source} has format_version {version}; this fastfish reads versions 1 to 3")
-    return dataset
+        raise InputError(f"{source} has format_version {version}; this fastfish reads versions 1 to 4")
+    return with_labels_as_dimensions(dataset)
 
 
 def result_to_return(path: PathLike, lazy: bool = False) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Reads tables as spreadsheets, R and pandas save them. What is ambiguous is refused, not guessed."""
+"""Reads tables as spreadsheets, R and pandas keep them. What is ambiguous is refused, not guessed."""
 
 import csv
 import itertools
@@ -7,13 +7,17 @@ import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fastfish_kernels import Array
 
-from .._errors import InputError, quoted
+from .._errors import InputError, quoted, warn
+from .cells import frame_as_csv, is_frame
 from .text import NUMBER, read_text
+from .units_row import are_usual_units, is_units_row
+from .workbook import is_workbook, sheet_as_csv
 
 _DELIMITERS = ",;\t| "
 _LINES_SEARCHED_FOR_HEADER = 200
@@ -51,6 +55,16 @@ class Table:
             return [*blocks[:-1], *[rest] * bool(joint)]
 
         return replace(self, lines=self.lines[:-1], blocks=list(map(shortened, self.blocks)))
+
+    def without_units_row(self, numeric: Sequence[int]) -> "Table":
+        """Leaves out a first row that has units where these columns should have numbers."""
+        first = [next(self.cells(column)) for column in numeric]
+        if len(self.lines) < 2 or not is_units_row(first):
+            return self
+        if not are_usual_units(first):
+            warn(f"{self.source}, line {self.lines[0]}: {quoted(first)} was taken for a row of units, and left out")
+        blocks = [[column[0].partition(_JOINT)[2], *column[1:]] for column in self.blocks]
+        return replace(self, lines=self.lines[1:], blocks=blocks)
 
     def rows(self, chosen: Sequence[int]) -> "Table":
         columns = (list(self.cells(column)) for column in range(len(self.headers)))
@@ -136,13 +150,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 
-def _find_header(head: list[str], is_known: Callable[[str], bool]) -> tuple[int, str]:
+def _find_header(head: list[str], is_known: Callable[[str], bool], delimiters: str) -> tuple[int, str]:
     """The line and delimiter that give the most known names, above the first line of numbers."""
     best, seen = (-1, -1, 0), False
     for k, line in enumerate(head):
         if line.lstrip().startswith("#") or not line.strip(_DELIMITERS + "\n"):
             continue
-        for rank, delimiter in enumerate(_DELIMITERS):
+        for rank, delimiter in enumerate(delimiters):
             cells = _split(line, delimiter)[:1000]
             known = sum(map(is_known, cells))
             # Words of a title are also separated by spaces.
@@ -156,23 +170,48 @@ def _find_header(head: list[str], is_known: Callable[[str], bool]) -> tuple[int,
             break
     if best[0] < 0:
         return next((k for k, line in enumerate(head) if line.strip()), 0), ","
-    return best[1], _DELIMITERS[-best[2]]
+    return best[1], delimiters[-best[2]]
 
 
-def read_table(path: str | os.PathLike[str], is_known: Callable[[str], bool]) -> Table:
+@dataclass(frozen=True)
+class Source:
+    """Where a table is: the path of a text file or a workbook, or a DataFrame."""
+
+    place: Any
+    sheet: str | None = None  # of a workbook
+    index_name: str = ""  # for a DataFrame whose index has none
+
+
+def _text_of(source: Source) -> tuple[str, str, str]:
+    """Returns the source's name for messages, its text, and the delimiters that this may have."""
+    place = source.place
+    if is_frame(place):
+        try:
+            return "the DataFrame", frame_as_csv(place, source.index_name), ","
+        except (TypeError, ValueError) as error:
+            raise InputError(f"a table needs columns of one length: {error}") from None
+    if is_workbook(place):
+        return *sheet_as_csv(place, source.sheet), ","
+    text = read_text(place)
+    if source.sheet is not None:
+        raise InputError(f"{place} is no workbook, so it has no sheet {quoted(source.sheet)}")
+    return os.fspath(place), text, _DELIMITERS
+
+
+def read_table(source: Source, is_known: Callable[[str], bool]) -> Table:
     """`is_known` tells the names that a header is expected to have."""
-    text = read_text(path)
+    path, text, delimiters = _text_of(source)
     head = list(itertools.islice(_lines(text), _LINES_SEARCHED_FOR_HEADER))
     if not text.strip():
         raise InputError(f"{path} is empty")
-    start, delimiter = _find_header(head, is_known)
+    start, delimiter = _find_header(head, is_known, delimiters)
     if delimiter not in head[start] and delimiter == ",":
         delimiter = "\t"  # in a single column, a comma can only be part of a number
     rest = itertools.islice(_lines(text), start, None)
     stripped = (line.strip() + "\n" for line in rest) if delimiter == " " else rest
     reader = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=delimiter == " ")
     try:
-        table = Table(str(path), delimiter, [cell.strip() for cell in next(reader)], start + 1, array("q"), [])
+        table = Table(path, delimiter, [cell.strip() for cell in next(reader)], start + 1, array("q"), [])
         _fill(table, ((start + reader.line_num, row) for row in reader))
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from None

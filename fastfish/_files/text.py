@@ -59,8 +59,9 @@ def read_text(path: str | os.PathLike[str], most_bytes: int = -1) -> str:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if len(data) == most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes / 1e6:g} MB")
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV or plain text.")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        advice = "Save it as plain text; or, if it is a table, as CSV or as .xlsx without a password."
+        raise InputError(f"{path} is a workbook or an archive that cannot be read here. {advice}")
     text = _decode(data, str(path)).lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: this is not a text file")

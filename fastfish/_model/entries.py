@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, finite, quoted, unknown
+from .._files.cells import cell_text, is_frame
+from .._files.columns import ColumnSource
+from .._files.dates import decimal_years, is_date
+from .._files.table import Source
 from .formula import NAME, Formula, is_draw, number, parse, parse_condition
 
 
@@ -80,12 +84,31 @@ def numbers_of(place: str, table: Mapping[str, Any], key: str, most: int, has_ga
     ]
 
 
-def file_columns(
-    place: str, name: str, table: Mapping[str, Any], folder: Path
-) -> tuple[Path, str, str, dict[str, Any]]:
-    """The file that an entry names, its columns of times and of values, and the rest of the entry."""
+def column_source(
+    place: str, name: str, table: Mapping[str, Any], folder: Path, time_unit: str
+) -> tuple[ColumnSource, str, dict[str, Any]]:
+    """Returns the table and columns that an entry names, a short name for that table, and the rest of the entry."""
     if "times" in table or "values" in table:
         raise InputError(f"{place} has both a file and values of its own")
-    usual = {"file": "", "time": "time", "column": name}
-    file, time, column = (text_of(place, table, key, default) for key, default in usual.items())
-    return folder / Path(file).expanduser(), time, column, {k: v for k, v in table.items() if k not in usual}
+    time, column = text_of(place, table, "time", "time"), text_of(place, table, "column", name)
+    sheet = table.get("sheet")
+    sheet = None if sheet is None else str(sheet) if type(sheet) is int else text_of(place, table, "sheet")
+    if is_frame(table["file"]):
+        source, short_name = Source(table["file"], index_name=time), "DataFrame"
+    else:
+        path = folder / Path(text_of(place, table, "file")).expanduser()
+        source, short_name = Source(path, sheet), path.name if sheet is None else f"{path.name}, sheet {sheet}"
+    rest = {key: value for key, value in table.items() if key not in ("file", "sheet", "time", "column")}
+    return ColumnSource(source, time, column, time_unit), short_name, rest
+
+
+def with_decimal_years(place: str, entry: Mapping[str, Any], time_unit: str) -> Mapping[str, Any]:
+    """Returns the entry with numbers for its own list of times, if those are dates."""
+    times = entry.get("times")
+    if not isinstance(times, list) or not times or not is_date(cell_text(times[0])):
+        return entry
+
+    def problem(row: int, text: str) -> InputError:
+        return InputError(f"{place}: entry {row + 1} of its times: {text}")
+
+    return {**entry, "times": decimal_years(list(map(cell_text, times)), time_unit, problem).tolist()}

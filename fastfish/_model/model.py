@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import math
 import numbers
 import os
 from collections.abc import Mapping
@@ -11,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, quoted, unknown
+from .._files.cells import cell_text, is_frame, is_missing
 from .._files.text import read_text
-from .reader import MOST_BYTES_WITH_SERIES, read_spec, self_contained
+from .reader import MOST_BYTES_WITH_SERIES, read_spec, self_contained, with_tables
 from .spec import Spec
 
 _BUILT_IN = Path(__file__).parent / "builtin"
@@ -22,14 +25,26 @@ def built_in_names() -> list[str]:
     return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
 
 
-def _plain(value: Any) -> Any:
-    """NumPy numbers and other mappings, as the types that TOML knows."""
+def _is_table(value: Any) -> bool:
+    """A model may also have a state or a parameter that is called `file`."""
+    is_entry = isinstance(value, Mapping) and not all(
+        isinstance(column, list) or np.ndim(column) for column in value.values()
+    )
+    return is_frame(value) and not is_entry
+
+
+def _plain(value: Any, in_list: bool = False) -> Any:
+    """Returns NumPy's and pandas's values as the types that TOML knows. A table in place of a `file` stays as it is."""
     if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: entry if key == "file" and _is_table(entry) else _plain(entry) for key, entry in value.items()}
+    if in_list and is_missing(value):
+        return math.nan
+    if isinstance(value, np.datetime64 | datetime.date) or type(value).__name__ == "Period":
+        return cell_text(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple) or np.ndim(value):
-        return list(map(_plain, value))
+        return [_plain(entry, in_list=True) for entry in value]
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value
 
 
@@ -93,7 +108,8 @@ class Model:
         Parameters
         ----------
         definition : mapping
-            With the structure of a model file. The files of series are found from the working folder.
+            With the structure of a model file. The files of series and observations are found from the working
+            folder, and a DataFrame can stand in place of one.
 
         Returns
         -------
@@ -107,11 +123,16 @@ class Model:
         import tomli_w
 
         try:
-            text = tomli_w.dumps(_plain(definition))
+            document = _plain(definition)
+            filled = with_tables(document, Path())
+            has_tables = any(filled[key] != document[key] for key in ("series", "observations") if key in filled)
+            text = tomli_w.dumps(filled, indent=0 if has_tables else 4)
             text.encode()
+        except InputError:
+            raise
         except (TypeError, ValueError, AttributeError, RecursionError) as error:
             raise InputError(f"a model holds only text, numbers, true or false, lists and mappings: {error}") from None
-        return cls(read_spec(self_contained(text, Path())))
+        return cls(read_spec(text))
 
     @property
     def name(self) -> str:

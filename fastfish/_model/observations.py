@@ -7,13 +7,23 @@ from typing import Any
 
 from .._errors import InputError, quoted, unknown
 from .._files.columns import read_observed
-from .entries import check_name, file_columns, formula_of, numbers_of, resolved, table_of, text_of, word_of
+from .entries import (
+    check_name,
+    column_source,
+    formula_of,
+    numbers_of,
+    resolved,
+    table_of,
+    text_of,
+    with_decimal_years,
+    word_of,
+)
 from .formula import parse
 from .spec import Observed, Prior
 
 MOST_OBSERVATIONS, MOST_OBSERVED_SERIES = 20_000, 50
 
-_KEYS: tuple[str, ...] = ("file", "time", "column", "times", "values", "source", "lines")
+_KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", "source", "lines")
 _KEYS += ("expect", "error", "sd", "units", "description")
 
 # The arguments of each family, and which of them must be positive.
@@ -24,14 +34,14 @@ _FAMILIES = {
 }
 
 
-def with_observations(name: str, entry: Any, folder: Path) -> Any:
-    """The entry with the rows of its file, in place of the file."""
-    if not isinstance(entry, Mapping) or "file" not in entry:
-        return entry
-    table = table_of(place := f"observations {quoted(name)}", entry, _KEYS)
-    path, time, column, rest = file_columns(place, name, table, folder)
-    times, values, lines = read_observed(path, time, column, MOST_OBSERVATIONS)
-    return {**rest, "source": path.name, "times": times.tolist(), "values": values.tolist(), "lines": lines}
+def with_observations(name: str, entry: Mapping[str, Any], folder: Path, time_unit: str) -> Mapping[str, Any]:
+    """Returns the entry with the rows of its file, in place of the file."""
+    place = f"observations {quoted(name)}"
+    if "file" not in entry:
+        return with_decimal_years(place, entry, time_unit)
+    source, short_name, rest = column_source(place, name, table_of(place, entry, _KEYS), folder, time_unit)
+    times, values, lines = read_observed(source, MOST_OBSERVATIONS)
+    return {**rest, "source": short_name, "times": times.tolist(), "values": values.tolist(), "lines": lines}
 
 
 def _observed(name: str, entry: Any, defined: Collection[str]) -> Observed:

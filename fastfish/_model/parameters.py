@@ -51,6 +51,12 @@ def resolve(spec: Spec, given: Mapping[str, Column]) -> dict[str, Column]:
     return {name: values[name] for name in spec.parameters}
 
 
+def constant_values(spec: Spec, fixed: Mapping[str, float], varied: Collection[str]) -> dict[str, float]:
+    """Returns the values of the parameters that depend on none of those that are varied."""
+    values = resolve(spec, {**fixed, **dict.fromkeys(varied, np.ones(1))})
+    return {name: value for name, value in values.items() if isinstance(value, float)}
+
+
 def dependents(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
     """The parameters that move when others do."""
     return tuple(name for name, q in spec.parameters.items() if name not in given and any(q.formula.names()))

@@ -15,9 +15,10 @@ from .events import read_events, read_limits, read_noise
 from .formula import MOST_DEPTH, NAME, Formula, size_and_depth
 from .observations import read_observations, read_priors, with_observations
 from .series import read_series, with_values
+from .series_use import check_gaps_in_the_run
 from .spec import FLEET_FORMULAS, OWN_CATCH, Fleet, Quantity, Spec
 
-FORMAT_VERSIONS = (1, 2, 3)
+FORMAT_VERSIONS = (1, 2, 3, 4)
 MOST_BYTES, MOST_BYTES_WITH_SERIES = 2_000_000, 16_000_000
 MOST_STATES = 200
 MOST_NAMES = 20_000
@@ -137,19 +138,28 @@ def _load_toml(text: str) -> dict[str, Any]:
         raise problem from None
 
 
-def self_contained(text: str, folder: Path) -> str:
-    """With the rows of any tables that it names, so that the text is all that a worker or a result needs."""
-    if "file" not in text:
-        return text
-    document, filled = _load_toml(text), {}
+def with_tables(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Returns a model's definition with the rows of any tables that it names, and with its dates as numbers."""
+    filled, time_unit = dict(document), str(document.get("time_unit", ""))
     for section, fill in (("series", with_values), ("observations", with_observations)):
         if isinstance(entries := document.get(section), dict):
-            filled[section] = {name: fill(name, entry, folder) for name, entry in entries.items()}
-    if all(document[section] == entries for section, entries in filled.items()):
+            filled[section] = {
+                name: fill(name, entry, folder, time_unit) if isinstance(entry, Mapping) else entry
+                for name, entry in entries.items()
+            }
+    return filled
+
+
+def self_contained(text: str, folder: Path) -> str:
+    """Returns the text with the rows of its tables, so that it is all that a worker or a result needs."""
+    if "series" not in text and "observations" not in text:
+        return text
+    document = _load_toml(text)
+    if (filled := with_tables(document, folder)) == document:
         return text
     import tomli_w
 
-    return tomli_w.dumps({**document, **filled}, indent=0)
+    return tomli_w.dumps(filled, indent=0)
 
 
 def _clock(top: Mapping[str, Any]) -> tuple[float, float]:
@@ -165,7 +175,7 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
         raise InputError(f"the model is larger than the limit of {most / 1e6:g} MB")
     document = _load_toml(text)
     if document.get("format_version", 1) not in FORMAT_VERSIONS:
-        raise InputError(f"format_version is {quoted(document['format_version'])}; this fastfish reads versions 1 to 3")
+        raise InputError(f"format_version is {quoted(document['format_version'])}; this fastfish reads versions 1 to 4")
     top = table_of("the model", document, _TOP_KEYS)
     tables = {section: table_of(f"[{section}]", top.get(section, {})) for section in _SECTIONS}
     if not 0 < len(tables["states"]) <= MOST_STATES:
@@ -209,6 +219,7 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
         **sections,
     )
     _check_size(spec)
+    check_gaps_in_the_run(spec)
     for name in spec.dynamic:
         if not spec.states[name].signed:
             start = spec.parameters[f"{name}_initial"]

@@ -8,22 +8,36 @@ import numpy as np
 
 from .._errors import InputError, finite, quoted
 from .._files.columns import read_time_series
-from .entries import check_name, file_columns, numbers_of, table_of, word_of
-from .spec import Series
+from .entries import check_name, column_source, numbers_of, table_of, text_of, with_decimal_years, word_of
+from .spec import Gap, Series
 
 MOST_ROWS = 200_000
 
-_KEYS = ("file", "time", "column", "times", "values", "between", "before", "after", "source", "units", "description")
+_KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", "source", "lines")
+_KEYS += ("between", "before", "after", "units", "description")
 
 
-def with_values(name: str, entry: Any, folder: Path) -> Any:
-    """The entry with the times and values of its file, in place of the file."""
-    if not isinstance(entry, Mapping) or "file" not in entry:
-        return entry
-    table = table_of(place := f"series {quoted(name)}", entry, _KEYS)
-    path, time, column, rest = file_columns(place, name, table, folder)
-    times, values = read_time_series(path, time, column, MOST_ROWS)
-    return {"source": f"{path.name}, column {column}", **rest, "times": times.tolist(), "values": values.tolist()}
+def with_values(name: str, entry: Mapping[str, Any], folder: Path, time_unit: str) -> Mapping[str, Any]:
+    """Returns the entry with the times and values of its file, in place of the file."""
+    place = f"series {quoted(name)}"
+    if "file" not in entry:
+        return with_decimal_years(place, entry, time_unit)
+    source, short_name, rest = column_source(place, name, table_of(place, entry, _KEYS), folder, time_unit)
+    times, values, lines = read_time_series(source, MOST_ROWS)
+    filled = {
+        "source": f"{short_name}, column {source.column}",
+        **rest,
+        "times": times.tolist(),
+        "values": values.tolist(),
+    }
+    return {**filled, "lines": lines} if np.isnan(values).any() else filled
+
+
+def _gap_place(place: str, table: Mapping[str, Any], row: int) -> str:
+    lines = table.get("lines")
+    if isinstance(lines, list) and row < len(lines) and isinstance(lines[row], int):
+        return f"{text_of(place, table, 'source').partition(', column')[0]}, line {lines[row]}"
+    return f"entry {row + 1}"
 
 
 def _outside(place: str, table: Mapping[str, Any], key: str, nearest: float) -> float | None:
@@ -35,15 +49,22 @@ def _outside(place: str, table: Mapping[str, Any], key: str, nearest: float) -> 
 def _series(name: str, entry: Any) -> Series:
     check_name(place := f"series {quoted(name)}", name)
     table = table_of(place, entry, _KEYS)
-    times, values = (np.array(numbers_of(place, table, key, MOST_ROWS)) for key in ("times", "values"))
-    if len(times) != len(values) or len(times) < 2:
-        raise InputError(f"{place} has {len(times)} times and {len(values)} values; it needs two or more of both")
-    times, values = np.sort(times), values[np.argsort(times)].tolist()
-    if len(repeated := times[1:][times[1:] == times[:-1]]):
+    times, values = (np.array(numbers_of(place, table, key, MOST_ROWS, key == "values")) for key in ("times", "values"))
+    if len(times) != len(values) or np.isfinite(values).sum() < 2:
+        count = np.isfinite(values).sum()
+        raise InputError(f"{place} has {len(times)} times and {count} values; it needs two or more of both")
+    order = np.argsort(times)
+    if len(repeated := times[order][1:][np.diff(times[order]) == 0]):
         raise InputError(f"{place} has the time {repeated[0]:g} twice")
+    known = order[np.isfinite(values[order])]
+    is_inside = (times[known[0]] < times) & (times < times[known[-1]])
+    gaps = tuple(
+        Gap(float(times[row]), _gap_place(place, table, row)) for row in order[(is_inside & np.isnan(values))[order]]
+    )
     holds = word_of(place, table, "between", ("linear", "hold")) == "hold"
-    before, after = _outside(place, table, "before", values[0]), _outside(place, table, "after", values[-1])
-    return Series(tuple(times.tolist()), tuple(values), holds, before, after)
+    before = _outside(place, table, "before", float(values[known[0]]))
+    after = _outside(place, table, "after", float(values[known[-1]]))
+    return Series(tuple(times[known].tolist()), tuple(values[known].tolist()), holds, before, after, gaps)
 
 
 def read_series(entries: Mapping[str, Any]) -> dict[str, Series]:

@@ -32,6 +32,14 @@ class Quantity:
 
 
 @dataclass(frozen=True)
+class Gap:
+    """A row of a series that has no value."""
+
+    time: float
+    place: str  # in words
+
+
+@dataclass(frozen=True)
 class Series:
     """Outside its times it is `before` or `after`. Where that is None, it has no value."""
 
@@ -40,11 +48,13 @@ class Series:
     holds: bool
     before: float | None
     after: float | None
+    gaps: tuple[Gap, ...] = ()  # between its times, in their order
 
     @property
     def end(self) -> float:
         """A row that holds does so for one more spacing."""
-        return 2 * self.times[-1] - self.times[-2] if self.holds else self.times[-1]
+        last, before_last = self.times[-1], max([self.times[-2], *(gap.time for gap in self.gaps[-1:])])
+        return 2 * last - before_last if self.holds else last
 
 
 @dataclass(frozen=True)
@@ -197,14 +207,6 @@ class Spec:
         return set().union(*map(self.reads, formulas))
 
     @functools.cached_property
-    def used(self) -> set[str]:
-        """All that a run reads, as in `reads`."""
-        formulas = [q.formula for q in (*self.states.values(), *self.outputs.values())] + list(self.limits.values())
-        formulas += [formula for event in self.events.values() for formula in event.formulas]
-        formulas += [formula for state in self.states.values() for _, formula in state.noise]
-        return set().union(*map(self.reads, formulas))
-
-    @functools.cached_property
     def sources(self) -> tuple[str, ...]:
         """Of noise."""
         return tuple(dict.fromkeys(source for state in self.states.values() for source, _ in state.noise))
@@ -221,6 +223,8 @@ class Spec:
     def format_version(self) -> int:
         """The first that has all its features."""
         of_states = any(state.stays or state.noise for state in self.states.values())
+        if any(series.gaps for series in self.series.values()):
+            return 4
         if self.observations or self.priors:
             return 3
         return 2 if self.t_start or self.series or self.events or self.limits or of_states else 1

@@ -150,6 +150,9 @@ class Options:
         "a table of parameter values, or a fit with a posterior; each replicate takes the next row",
         local=True,
     )
+    sheet: str | None = _option(
+        Kind("str", _text), "NAME", "the sheet to read, if a workbook of points or draws has several", local=True
+    )
     quantiles: tuple[float, ...] | None = _option(
         Kind("str or list of float", _quantiles), "Q,...", "of the replicates (default 0.05,0.5,0.95)"
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, unknown, warn
 from .._files.destination import PathLike
 from .._files.reading import opened
-from .._model.words import name_in_fit
+from .._model.words import name_in_fit, own_name
 from .._options.table import Options, documents_options
 from . import selection
 from .canvas import Canvas, check_picture
@@ -137,12 +137,25 @@ def draw_result(
     variable: str | None = None,
     at: Mapping[str, Any] | None = None,
 ) -> Figure:
-    canvas = Canvas(options)
-    with opened(result) as dataset:
-        about = _drawn(canvas, dataset, variable, at or {}, options.elasticity)
-        canvas.finish(": ".join(filter(None, [dataset.attrs.get("model_name", ""), about])))
-    canvas.save(out)
+    with Canvas(options) as canvas:
+        with opened(result) as dataset:
+            about = _drawn(canvas, dataset, variable, at or {}, options.elasticity)
+            title = ": ".join(filter(None, [dataset.attrs.get("model_name", ""), about]))
+            canvas.finish(title, _failed_runs(dataset, at or {}))
+        canvas.save(out)
     return canvas.figure
+
+
+def _failed_runs(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
+    """Returns a note on the share of replicates that failed, which no statistic shows by itself; or nothing."""
+    spec = spec_in(dataset)
+    if not spec or "replicates" not in dataset.attrs or (name := own_name(spec, "failed_share")) not in dataset:
+        return ""
+    shares = selection.picked(dataset, at)[name].values
+    if not shares.max() > 0:
+        return ""
+    percent = "under 1 %" if shares.max() < 0.01 else f"{100 * shares.max():.0f} %"
+    return f"{percent} of the runs failed or ran out" + (" at the worst point" if shares.min() < shares.max() else "")
 
 
 def _fan_names(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> list[str]:
@@ -161,11 +174,14 @@ def _fan_names(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any])
 def draw_fan(statistics: xr.Dataset, runs: xr.Dataset, options: Options) -> None:
     from .fans import fans
 
-    names, canvas = _fan_names(statistics, None, {}), Canvas(options)
-    own = [name.removeprefix("quantile_") for name in names]
-    fans(canvas, [statistics[name] for name in names], [runs[name if name in runs else name[:-1]] for name in own])
-    canvas.finish(f"{statistics.attrs['model_name']}: {statistics.attrs['replicates']:,} runs")
-    canvas.save(options.out)
+    names = _fan_names(statistics, None, {})
+    of_runs = [name.removeprefix("quantile_") for name in names]
+    single_runs = [runs[name if name in runs else name[:-1]] for name in of_runs]
+    with Canvas(options) as canvas:
+        fans(canvas, [statistics[name] for name in names], single_runs)
+        title = f"{statistics.attrs['model_name']}: {statistics.attrs['replicates']:,} runs"
+        canvas.finish(title, _failed_runs(statistics, {}))
+        canvas.save(options.out)
 
 
 def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any], elasticity: bool) -> str:

@@ -44,7 +44,7 @@ def check_picture(path: PathLike | None, options: Options) -> None:
 
 
 class Canvas:
-    """Ask for panels, draw on them, and finish."""
+    """Within `with`, ask for panels, draw on them, finish and save."""
 
     figure: Figure
 
@@ -53,6 +53,16 @@ class Canvas:
         self.axes: list[Any] = []
         self.is_own = options.ax is None
         self._panel_size, self._columns = (3.0, 3.0), 1
+
+    def __enter__(self) -> Canvas:
+        from .figure import our_settings
+
+        self._settings = our_settings() if self.is_own else contextlib.nullcontext()
+        self._settings.__enter__()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self._settings.__exit__(*details)
 
     def take(self, name: str) -> Any:
         """An option that applies to only some pictures."""

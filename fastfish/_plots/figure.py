@@ -1,6 +1,8 @@
 """A figure that is saved sharp, and with its text as text. Importing this imports matplotlib."""
 
 import contextlib
+import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,12 +17,32 @@ from .._options.table import DPI
 
 _TEXT_AS_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
 
+# Settings that keep matplotlib's defaults, whatever the user's are. Our marks are chosen for a white ground, our
+# lines have their own styles, and a model's names are no TeX.
+_KEPT = re.compile(
+    r".*color$|lines\.|text\.(usetex|parse_math)$|axes\.(autolimit_mode|prop_cycle)$|savefig\.(bbox|transparent)$"
+)
+
+_SCREEN_DPI = 120
+
+
+def our_settings() -> contextlib.AbstractContextManager[None]:
+    """For making and saving a figure of our own. The user's fonts, grids and ticks still apply."""
+    return matplotlib.rc_context({key: value for key, value in matplotlib.rcParamsDefault.items() if _KEPT.match(key)})
+
 
 class PrintFigure(Figure):
     print_dpi: float = DPI
 
     def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
-        save_figure(self, fname, **{"dpi": self.print_dpi, **options})
+        with our_settings():
+            save_figure(self, fname, **{"dpi": self.print_dpi, **options})
+
+    def _repr_png_(self) -> bytes:
+        """For notebooks, which know how to show a figure only once pyplot has made one."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=_SCREEN_DPI)
+        return picture.getvalue()
 
 
 def save_figure(figure: Figure, target: Any, **options: Any) -> None:
@@ -33,7 +55,7 @@ def laid_out(figure: Figure) -> Iterator[None]:
     """Lays it out once, which spares the dry run that saving would make for that."""
     engine: Any = figure.get_layout_engine()
     engine.execute(figure)
-    figure.set_layout_engine(None)
+    figure.set_layout_engine("none")
     try:
         yield
     finally:

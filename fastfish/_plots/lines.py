@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.lines import Line2D
 
+from fastfish_kernels import Array
+
 from .._engine.analyses.replicates import USUAL_RISK
 from .canvas import SMALL, Canvas
 from .colours import DEPLETED, LINES
@@ -16,12 +18,17 @@ from .labels import is_logarithmic, label, literal
 from .patches import swatch
 from .regions import Regions, failures
 from .scales import level_words
-from .selection import is_derivative, is_risk, spread
+from .selection import is_derivative, is_risk, spec_in, spread
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_LINES = 12
+
+# A line with more turns than this would fill its panel. A map is then drawn as dots, and anything else thinly.
+_MOST_TURNS = 150
+_DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 1.5, "rasterized": True}
+_THIN: dict[str, Any] = {"linewidth": 0.3}
 
 # So that lines differ in grey too.
 DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
@@ -75,6 +82,13 @@ def _mark_levels(canvas: Canvas, ax: Any, array: xr.DataArray) -> None:
         ax.annotate(words, (0.99, level), xycoords=ax.get_yaxis_transform(), ha="right", va="bottom", size=SMALL)
 
 
+def _turns(values: Array) -> int:
+    """Returns how often a line swings from up to down or back, by enough to be seen."""
+    moves = np.diff(values[np.isfinite(values)])
+    moves = moves[np.abs(moves) > 0.01 * np.abs(moves).max(initial=0)]
+    return int(np.count_nonzero(np.diff(np.sign(moves))))
+
+
 def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequence[xr.DataArray]) -> None:
     """A panel for each array. The first axis of an array runs across; any others give a line each."""
     others, count = arrays[0].dims[1:], arrays[0].size // across.size
@@ -90,6 +104,8 @@ def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequen
         for k, (point, colour) in enumerate(zip(chosen, colours)):
             dashes = "" if not is_ordered else DASHES[k % len(DASHES) if len(chosen) <= len(LINES) else 0]
             style = {"color": colour, "linewidth": 1.2, "marker": marker, "linestyle": dashes}
+            if across.name == "time" and _turns(values[:, point]) > _MOST_TURNS:
+                style |= _DOTS if getattr(spec_in(data), "is_map", False) else _THIN
             ax.plot(across.values, values[:, point], label=point_name(array, others, point), **style)
         if is_derivative(array) and (reach := np.abs(values[np.isfinite(values)]).max(initial=0)):
             ax.axhline(0, color="grey", linewidth=0.6)

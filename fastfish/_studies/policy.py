@@ -309,8 +309,9 @@ def tradeoff(
     if plot is not None or ax is not None:
         from .._plots.diagrams import draw_front
 
-        draw_front(canvas := Canvas(options), front, first, second)
-        canvas.save(plot)
+        with Canvas(options) as canvas:
+            draw_front(canvas, front, first, second)
+            canvas.save(plot)
     return front
 
 

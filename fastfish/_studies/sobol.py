@@ -13,6 +13,7 @@ from fastfish_kernels import Array
 from .._engine import execute
 from .._engine.checks import size_words
 from .._engine.grid import as_mapping
+from .._engine.machine import free_memory
 from .._engine.metadata import attributes, solver_attributes
 from .._engine.plan import Plan, make_plan
 from .._engine.variables import described
@@ -40,13 +41,11 @@ _INDICES = {"first": ("S1", "first-order Sobol index"), "total": ("ST", "total S
 
 
 def _sample_size(n: int, n_parameters: int) -> int:
-    import psutil
-
     size = 1 << (n - 1).bit_length()
     if size * (n_parameters + 2) * n_parameters > _MOST_SAMPLE_VALUES:
         raise InputError(f"n = {n:,} needs {size * (n_parameters + 2):,} runs, too many to hold in memory")
     needed = size * (_BOOTSTRAP_BYTES + 3 * 8 * (n_parameters + 2) * n_parameters)
-    if needed > 0.8 * (free := psutil.virtual_memory().available):
+    if needed > 0.8 * (free := free_memory(needed)):
         raise InputError(
             f"n = {n:,} needs {size_words(needed)} of memory for its runs and their bootstrap, "
             f"but only {size_words(free)} is free. Use a smaller n."

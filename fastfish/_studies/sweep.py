@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._engine import execute
+from .._engine.picture_times import picture_times, warn_of_missed_events
 from .._engine.plan import Plan, make_plan
 from .._engine.request import end_of
 from .._engine.sampling import REPLICATES
@@ -34,8 +35,12 @@ def _usual_times(spec: Spec, options: Options) -> Any:
 
 
 def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Options) -> Plan:
-    plan = make_plan(spec_of(model), values, options)
+    spec = spec_of(model)
+    # Before the plan, for which random runs take a while to find their step.
     check_picture(options.plot, options)
+    if options.out is not None:
+        execute.check_output(options)
+    plan = make_plan(spec, values, options)
     if options.plot is not None:
         if options.out is not None and check_destination(options.plot, True) == check_destination(options.out, True):
             raise InputError(f"{options.plot} is given for both the result and the plot")
@@ -66,6 +71,7 @@ def sweep(
     replicates: int | None = None,
     seed: int = 0,
     draws: Any = None,
+    sheet: str | None = None,
     quantiles: Any = None,
     each_replicate: bool = False,
     plot: PathLike | None = None,
@@ -140,6 +146,7 @@ def simulate(
     replicates: int | None = None,
     seed: int = 0,
     draws: Any = None,
+    sheet: str | None = None,
     quantiles: Any = None,
     each_replicate: bool = False,
     dpi: float | None = None,
@@ -187,16 +194,29 @@ def simulate(
     check_picture(out if is_drawn else None, options)
     if spec.is_random and replicates is None and draws is None and is_drawn:
         options = dataclasses.replace(options, replicates=REPLICATES)
+    is_streamed = isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc"
+    if is_streamed:
+        execute.check_output(options)
+    path = None if out is None or is_streamed else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
     plan = make_plan(spec, values, options, "simulate")
-    if isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc":
+    if times is None and not is_drawn:
+        warn_of_missed_events(plan)
+    if out is not None and is_streamed:
         execute.to_file(plan, options)
         return result_to_return(out)
-    path = None if out is None else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
     dataset = execute.in_memory(plan, options)
-    if path and is_drawn and any(variable.extra == "quantile" for variable in plan.variables):
-        draw_fan(dataset, execute.first_runs(plan, options, _RUNS_IN_A_FAN), options)
-    elif path and is_drawn:
-        draw_result(dataset, options, path)
+    if path and is_drawn:
+        _draw_runs(plan, dataset, options, picture_times(plan) if times is None else None)
     elif path:
         save_result(dataset, path)
     return dataset
+
+
+def _draw_runs(plan: Plan, dataset: xr.Dataset, options: Options, finer_times: Any) -> None:
+    if finer_times is not None:
+        plan = plan.with_times(finer_times)
+        dataset = execute.again(plan, options)
+    if any(variable.extra == "quantile" for variable in plan.variables):
+        draw_fan(dataset, execute.first_runs(plan, options, _RUNS_IN_A_FAN), options)
+    else:
+        draw_result(dataset, options, options.out)

@@ -139,7 +139,7 @@ def power(x: Expr, y: Expr) -> Expr:
 
 def in_sympy(**instead: Callable[..., Expr]) -> Any:
     own: dict[str, Any] = {"power": power, "ratio": lambda a, b: a * reciprocal(b), "number": constant}
-    return namespace(lambda record, f: _CLASSES[record.name], **_CHOICES, **own, **instead)
+    return namespace(lambda record, f: _CLASSES[record.name], **{**_CHOICES, **own, **instead})
 
 
 IN_SYMPY = in_sympy()

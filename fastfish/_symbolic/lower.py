@@ -107,7 +107,7 @@ class _Decisions:
         return [_Literal({**self._inputs, TIME: edge}, self) for edge in (*early, Value(Op.LATE, t + margin))]
 
     def covers(self, expr: Expr) -> bool:
-        # Within a stretch, an equality that holds at one time only is a guard, as against the logarithm of zero.
+        # In a rate, an equality on time guards a derivative against the logarithm of zero, at the very time given.
         kinds = (IfLess, IfAtMost, Floor, Remainder, Lookup, *([] if self._in_stretch else [IfEqual]))
         return isinstance(expr, kinds) and self._model.timing.is_on_time(*deciding_arguments(expr))
 

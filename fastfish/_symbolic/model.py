@@ -13,6 +13,7 @@ from .functions import (
     ZERO,
     Expr,
     Floor,
+    IfAtMost,
     IfEqual,
     IfLess,
     Most,
@@ -46,7 +47,7 @@ class SymbolicModel:
         self.parameters = {name: sympy.Symbol(f"p{k}") for k, name in enumerate(spec.parameters)}
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
         self._resting = [self.states[name] for name in spec.resting_states]
-        self._functions = in_sympy(floor=self._floor)
+        self._functions = in_sympy(floor=self._floor, if_equal=self._if_equal)
         self.named = {
             "t": TIME + constant(spec.t_start),
             OWN_CATCH: sympy.Symbol("catch"),
@@ -84,12 +85,20 @@ class SymbolicModel:
         for k, name in enumerate(spec.clocks):
             self.states[name], self.rates[name] = sympy.Symbol(f"clock{k}"), ZERO
 
+    def _is_on_time(self, *exprs: Expr) -> bool:
+        """As `Timing.is_on_time`, for use while the formulas are still being built."""
+        symbols = set().union(*(expr.free_symbols for expr in exprs))
+        return TIME in symbols and symbols <= {TIME, *self.parameters.values(), *self._resting}
+
     def _floor(self, x: Expr) -> Expr:
         """Written as a choice, each step in the states is a threshold that a run can slide along."""
-        is_timer = x.has_free(TIME) and x.free_symbols <= {TIME, *self.parameters.values(), *self._resting}
-        if is_timer or not x.has_free(*self.states.values()):
+        if not x.has_free(*self.states.values()) or self._is_on_time(x):
             return Floor(x)
         return Nearest(x) - IfLess(x, Nearest(x), 1, 0)
+
+    def _if_equal(self, a: Expr, b: Expr, yes: Expr, no: Expr) -> Expr:
+        """On time, it is written as two comparisons, which the schedule decides as it does any other."""
+        return IfAtMost(a, b, IfAtMost(b, a, yes, no), no) if self._is_on_time(a, b) else IfEqual(a, b, yes, no)
 
     @functools.cached_property
     def _formulas(self) -> list[Expr]:

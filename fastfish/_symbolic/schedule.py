@@ -81,8 +81,8 @@ def schedule_of(
     model: SymbolicModel, written: Sequence[Expr], derived: Sequence[Expr], changing: Sequence[Expr], timing: Timing
 ) -> Schedule:
     """Returns the schedule of formulas as they are `written`, and of the rates that were `derived` from them."""
-    # An equality that only a derivative has guards against a division by zero, and needs no instant.
-    switches = timing.switches(written) + [part for part in timing.switches(derived) if part.func is not IfEqual]
+    # An equality on time is never the model's own. It guards a derivative, and needs no instant.
+    switches = [switch for switch in timing.switches([*written, *derived]) if switch.func is not IfEqual]
     distinct: dict[tuple[bool, Expr], Expr] = {}
     for switch in switches:
         level, is_saw = level_of(switch), switch.func in SAWS

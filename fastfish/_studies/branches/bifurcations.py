@@ -184,8 +184,9 @@ def bifurcations(
         curves = [(b.family.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
         with np.errstate(all="ignore"):
             found = (orbits if spec.is_map else cycles)(Span(spec, fixed, name, low, high, np.empty(0)), branches)
-        draw_bifurcations(canvas := Canvas(options), Diagram(spec, name, (low, high), curves, events, found), shown)
-        canvas.save(plot)
+        with Canvas(options) as canvas:
+            draw_bifurcations(canvas, Diagram(spec, name, (low, high), curves, events, found), shown)
+            canvas.save(plot)
     return [
         {"kind": kind, "value": plain(z[-1]), "state": dict(zip(spec.dynamic, map(plain, z)))} for kind, z in events
     ]

@@ -80,6 +80,11 @@ def _of_ends(name: str, profile: Profile) -> Iterator[str]:
             yield f"the {side} end of the interval of {name} was not found; it still fits at {end.value:.4g}"
         elif end.reason == Reason.CLIFF:
             yield f"the {side} end of the interval of {name} is abrupt, and so only rough: runs fail or nll jumps there"
+        elif end.reason == Reason.SIGN:
+            yield (
+                f"the {side} end of the interval of {name} holds only because {ranges} ends at 0. If that is a true "
+                "limit, say so in the model with min or max; if not, widen the range."
+            )
         elif end.ranges:
             yield f"the {side} end of the interval of {name} depends a little on {ranges}"
 

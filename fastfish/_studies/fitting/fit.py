@@ -11,14 +11,15 @@ import numpy as np
 
 from ..._engine.execute import Progress
 from ..._engine.grid import as_mapping
-from ..._engine.timing import check_series
+from ..._engine.machine import usable_cores
 from ..._errors import InputError, unknown, warn
 from ..._files import netcdf
 from ..._files.destination import PathLike, check_destination
 from ..._model.formula import Formula
 from ..._model.model import ModelLike, spec_of
-from ..._model.parameters import behind, check_bounds, parameter_name
+from ..._model.parameters import behind, check_bounds, constant_values, parameter_name
 from ..._model.priors import CutPrior, is_within_cutoff
+from ..._model.series_use import check_series
 from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
 from ..._options.values import is_interval, read_interval
@@ -92,8 +93,10 @@ def _objective(spec: Spec, values: Mapping[str, Any], options: Options) -> Objec
     fixed = fixed_values(spec, numbers, "A range is LO:HI.", ends)
     _check_observations(spec, len(ends))
     derived = _derived(spec, options.of, list(ends), [*ends, *fixed])
-    read = behind(spec, [*spec.observed.values(), *(Formula("name", value=name) for name in derived)], ())
-    check_series(spec, max(max(own.times) for own in spec.observations.values()), read)
+    last = max(max(observed.times) for observed in spec.observations.values())
+    readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in (seen.expect, seen.sd)]
+    readers += [(Formula("name", value=name), np.array([last])) for name in derived]
+    check_series(spec, last, constant_values(spec, fixed, ends), readers)
     return Objective(spec, Ranges(spec, ends), fixed, derived, options.max_steps)
 
 
@@ -143,12 +146,10 @@ def _result(objective: Objective, optima: Optima, found: Mapping[str, Profile], 
 
 
 def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progress: Progress) -> Fit:
-    import dask.system
-
     objective = _objective(spec := spec_of(model), values, options)
     path = None if options.out is None else check_destination(options.out, options.overwrite, (".nc",))
     check_picture(options.plot, options)
-    priors, workers = _priors(objective) if options.posterior else [], options.workers or dask.system.CPU_COUNT
+    priors, workers = _priors(objective) if options.posterior else [], options.workers or usable_cores()
     random, names = np.random.default_rng(options.seed), [*objective.ranges.names, *objective.derived]
     with ThreadPoolExecutor(workers, "fastfish") as pool:
         objective.threads = pool, workers

@@ -29,6 +29,7 @@ class Reason(enum.Enum):
     DATA = enum.auto()
     CLIFF = enum.auto()  # beyond it, runs fail or the likelihood jumps
     RANGE = enum.auto()
+    SIGN = enum.auto()  # another parameter would have to pass zero, where its range ends
     UNKNOWN = enum.auto()
 
 
@@ -65,19 +66,22 @@ def _end(walk: Walk, walker: int, optimum: Points) -> End:
     is_short = walk.has_crept[walker] or walk.is_abrupt(walker)
     if walk.is_unfinished[walker] or is_short and 4 * point.steps[0] > walk.objective.settings.max_steps:
         return End(value, Reason.UNKNOWN, [])
-    is_read, by_choice = slope[0] != 0, (on_ends & ~ranges.is_natural).any(axis=0)
+    is_read, is_at_zero = slope[0] != 0, (on_ends & ranges.is_natural).any(axis=0)
     if is_short:
         setting = on_ends.any(axis=0) & is_read
         return End(value, Reason.RANGE if setting.any() else Reason.CLIFF, names[setting].tolist())
     # What a range holds back here, beyond what it does at the optimum.
     was_held = optimum.gradient[0] * ranges.on_ends(optimum.u[0]).any(axis=0)
-    held = np.abs(walk.held_back(walker) - was_held) * by_choice
+    held = np.abs(walk.held_back(walker) - was_held) * (on_ends & ~ranges.is_declared).any(axis=0)
     way = measure[0] - walk.measure(optimum, np.array([walker]))[0][0]
     unit = 1.0 if quantity < len(ranges) or walk.in_logs[walker] else abs(value)
     moves_far = held > abs(walk.pull[walker]) * min(_OF_THE_WAY * way, _OF_ITSELF * unit)
-    if (setting := (held > _SET_BY_RANGE) & moves_far).any():
-        return End(value, Reason.RANGE, names[setting].tolist())
-    return End(value, Reason.DATA, names[held > _SWAYED].tolist())
+    setting = (held > _SET_BY_RANGE) & moves_far
+    if (setting & ~is_at_zero).any():
+        return End(value, Reason.RANGE, names[setting & ~is_at_zero].tolist())
+    if setting.any():
+        return End(value, Reason.SIGN, names[setting].tolist())
+    return End(value, Reason.DATA, names[(held > _SWAYED) & ~is_at_zero].tolist())
 
 
 def profiles(

@@ -6,6 +6,8 @@ import numpy as np
 
 from fastfish_kernels import Array, Mask
 
+from ..._model.formula import Formula
+from ..._model.parameters import behind
 from ..._model.spec import Spec
 
 # A range from zero is logarithmic down to this share of its top.
@@ -28,8 +30,12 @@ class Ranges:
         self.widths = np.where(self._in_logs, np.maximum(extent, _LEAST_WIDTH), _LINEAR_WIDTH)
         self._unit = extent / self.widths
         declared = np.array([(spec.parameters[name].low, spec.parameters[name].high) for name in ends]).T
+        of_errors = {name for seen in spec.observations.values() for name in seen.sd.names()}
+        signed = behind(spec, [Formula("name", value=f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
         # No wider range could pass these ends.
-        self.is_natural = (self.ends == declared) | (self.ends == 0)
+        self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(self.names, list(of_errors))
+        # A range that ends at zero most often does so because the parameter has a sign, but the model does not say.
+        self.is_natural = self.is_declared | (self.ends == 0) & ~np.isin(self.names, list(signed))
 
     def __len__(self) -> int:
         return len(self.names)

@@ -13,11 +13,11 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._engine.request import end_of
-from ..._engine.timing import check_series
 from ..._errors import InputError
 from ..._files.destination import PathLike
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import resolve
+from ..._model.series_use import check_series
 from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
 from ..._plots.canvas import Canvas, check_picture
@@ -161,7 +161,7 @@ def phase(
     """
     options, spec, names = Options.given(locals()), spec_of(model), (str(x), str(y))
     asked, spec = read_asked(spec, names, values), dataclasses.replace(spec, t_end=end_of(spec, options))
-    check_series(spec, max(spec.t_end, asked.time))
+    check_series(spec, max(spec.t_end, asked.time), {}, [])
     if out is not None:
         check_picture(out, options)
     if options.log and any(low <= 0 for low, _ in asked.views.values()):
@@ -169,7 +169,7 @@ def phase(
 
     from ..._plots.planes import draw_portrait
 
-    with np.errstate(all="ignore"):
-        draw_portrait(canvas := Canvas(options), _portrait(spec, names, asked, options.log))
-    canvas.save(out)
+    with np.errstate(all="ignore"), Canvas(options) as canvas:
+        draw_portrait(canvas, _portrait(spec, names, asked, options.log))
+        canvas.save(out)
     return canvas.figure

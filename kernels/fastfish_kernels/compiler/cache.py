@@ -35,11 +35,11 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def source_digest(*places: Path) -> str:
-    """Changes whenever one of the Python files does, or one under the folders."""
+    """Changes whenever one of the Python files does, or one under the folders; but not with the platform."""
     sources = hashlib.sha256()
     for root in places:
-        for path in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
-            sources.update(path.read_bytes())
+        for path in sorted(root.rglob("*.py"), key=Path.as_posix) if root.is_dir() else [root]:
+            sources.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return sources.hexdigest()
 
 

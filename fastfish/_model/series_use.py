@@ -1,0 +1,119 @@
+"""When a model reads each of its series, and whether the series has values then."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.integrate import MOST_FIRINGS
+
+from .._errors import InputError, warn
+from .formula import Formula
+from .spec import Event, Series, Spec
+
+# A formula, and the times at which it is evaluated; None if that may be at any time of the run.
+Reader = tuple[Formula, Array | None]
+
+# Times that differ by less than this share of the largest are the same.
+_ROUNDING = 1e-12
+
+
+def firing_times(event: Event, values: Mapping[str, float], start: float, end: float) -> Array | None:
+    """Returns the set times of an event within a run, or None if these values of parameters do not tell them."""
+    if event.when or any(name not in values for time in event.times for name in time.names()):
+        return None
+    slack = _ROUNDING * max(abs(start), abs(end))
+    times = np.array([time.evaluate(values) for time in event.times], float)
+    if event.every:
+        every, first = times
+        if not (every > 0 and (end - start) / every <= MOST_FIRINGS and np.isfinite(first)):
+            return None
+        times = first + every * np.arange(max(np.floor((start - first) / every), 0), (end - first) / every + 1)
+    return np.unique(times[(times >= start - slack) & (times <= end + slack)])
+
+
+def _continuous_readers(spec: Spec) -> Iterator[Reader]:
+    for state in spec.states.values():
+        yield state.formula, None
+        yield from ((formula, None) for _, formula in state.noise)
+    yield from ((limit, None) for limit in spec.limits.values())
+    yield from ((formula, None) for event in spec.events.values() if event.when for formula in event.formulas)
+
+
+def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
+    series, slack = spec.series[name], _ROUNDING * max(abs(spec.t_start), abs(end))
+    first, last = (spec.t_start, end) if times is None else (times.min(), times.max())
+    if first < series.times[0] - slack and series.before is None:
+        use = f"the run starts at {first:g}" if first == spec.t_start else f"it is read at {first:g}"
+        remedy = 'Give it before = 0 or before = "hold", or set t_start.'
+        raise InputError(f"series {name!r} begins at {series.times[0]:g}, but {use}. {remedy}")
+    if last > series.end + slack and series.after is None:
+        use = f"the run ends at {last:g}" if last == end else f"it is read at {last:g}"
+        remedy = 'Give it after = 0 or after = "hold", or set t_end.'
+        raise InputError(f"series {name!r} ends at {series.end:g}, but {use}. {remedy}")
+
+
+def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
+    """A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value."""
+    series, slack = spec.series[name], _ROUNDING * max(abs(spec.t_start), abs(end))
+    if not series.gaps:
+        return
+    gap_times, rows = np.array([gap.time for gap in series.gaps]), np.array(series.times)
+    following = np.searchsorted(rows, gap_times)
+    begins, ends = gap_times - slack if series.holds else rows[following - 1] + slack, rows[following] - slack
+    if times is None:
+        is_read = (begins + 2 * slack < end) & (ends > spec.t_start)
+    else:
+        is_read = np.searchsorted(np.sort(times), begins) < np.searchsorted(np.sort(times), ends)
+    if is_read.any():
+        gap = series.gaps[int(is_read.argmax())]
+        raise InputError(
+            f"series {name!r}: {gap.place}: there is a gap at {gap.time:g}, where the model reads it. "
+            "Give a value, such as 0 if nothing was caught, or remove the row to bridge it."
+        )
+
+
+def check_gaps_in_the_run(spec: Spec) -> None:
+    """Refuses a gap in a series that is read all the way from the model's start to its end."""
+    for name in {name for formula, _ in _continuous_readers(spec) for name in spec.reads(formula)} & spec.series.keys():
+        _check_gaps(spec, name, spec.t_end, None)
+
+
+def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
+    """Returns whether a row begins with the run, and the first firings come just as the following rows begin."""
+    rows, slack = np.array(series.times), _ROUNDING * max(abs(start), abs(series.end))
+    later = np.append(rows, series.end)[np.append(rows, series.end) > start + slack]
+    count = min(len(later), len(firings), 2)
+    has_first_row = bool((np.abs(rows - start) <= slack).any())
+    return has_first_row and count > 0 and bool((np.abs(later[:count] - firings[:count]) <= slack).all())
+
+
+def _warn_of_late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> None:
+    start, earliest = spec.t_start, min(firings, key=lambda event: firings[event][0])
+    if _is_a_row_late(spec.series[name], start, firings[earliest]):
+        warn(
+            f"event {earliest!r} first fires at {firings[earliest][0]:g}, and each firing reads the row of {name} that "
+            f"begins then: that of the new year or period, not of the one that has ended. So the row of {start:g} is "
+            f"never used. To use each row at its start, give the event first = {start:g}. To use it at its end, let a "
+            f'later event with first = {start:g} keep it in a state, as in set = {{ kept = "{name}" }}, and read that. '
+            f"If this is as you want it, remove the row of {start:g}."
+        )
+
+
+def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Sequence[Reader]) -> None:
+    """Refuses a series that has no value at some time at which a run to `end`, or one of the `others`, reads it.
+
+    `values` are the parameters that all runs share. It also warns of events that are one row out of step with a series.
+    """
+    continuous = list(_continuous_readers(spec))
+    for name in spec.series:
+        events = {key: e for key, e in spec.events.items() if any(name in spec.reads(f) for _, f in e.sets)}
+        firings = {key: firing_times(event, values, spec.t_start, end) for key, event in events.items()}
+        of_runs = [*(times for formula, times in continuous if name in spec.reads(formula)), *firings.values()]
+        for times in (*of_runs, *(times for formula, times in others if name in spec.reads(formula))):
+            if times is None or len(times):
+                _check_ends(spec, name, end, times)
+                _check_gaps(spec, name, end, times)
+        fired = {key: times for key, times in firings.items() if times is not None and len(times)}
+        if fired and all(times is not None for times in of_runs):
+            _warn_of_late_rows(spec, name, fired)
