@@ -10,7 +10,7 @@ import numpy as np
 import fastfish as ff
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from fits import PUBLISHED, covered  # type: ignore[import-not-found, unused-ignore]  # noqa: E402
+from fits import REFERENCE_FITS, covered  # type: ignore[import-not-found, unused-ignore]  # noqa: E402
 
 SEEDS, SETS = 20, 400
 
@@ -18,7 +18,7 @@ SEEDS, SETS = 20, 400
 def errors(name: str, seed: int) -> tuple[float, float]:
     """The worst of the estimates and of the ends. An end that is wrongly open or closed is infinitely wrong."""
     warnings.simplefilter("ignore", ff.FastfishWarning)
-    model, ranges, estimates, _, intervals = PUBLISHED[name]
+    model, ranges, estimates, _, intervals = REFERENCE_FITS[name]
     result = ff.fit(model, ranges, of="msy", seed=seed, workers=1)
     ends = [pair for key, wanted in intervals.items() for pair in zip(result["interval"][key], wanted)]
     of_ends = [abs(got / wanted - 1) if got and wanted else 0 if got == wanted else np.inf for got, wanted in ends]
@@ -27,7 +27,7 @@ def errors(name: str, seed: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
-        for name in PUBLISHED:
+        for name in REFERENCE_FITS:
             worst = np.max(list(pool.map(errors, [name] * SEEDS, range(SEEDS))), axis=0)
             print(f"{name}, {SEEDS} seeds: estimates to {worst[0]:.1e} (target 1e-4), ends to {worst[1]:.1e} (1e-3)")
         hits = list(pool.map(covered, range(SETS)))

@@ -88,7 +88,7 @@ class Calendar:
 
     def date(self, sign, test):
         text, dates = self.number(self.some_time)
-        form = self.rng.choice(["t {0} {1}", "t - {1} {0} 0", "12*t {0} 12*{1}", "t + 1990 {0} {1} + 1990", "(t + 5)^2 {0} ({1} + 5)^2"])  # fmt: skip
+        form = self.rng.choice(["t {0} {1}", "t - {1} {0} 0", "12*t {0} 12*{1}", "t + 1990 {0} {1} + 1990", "(t + 5)^2 {0} ({1} + 5)^2", "exp(t - {1}) {0} 1"])  # fmt: skip
         return Condition(form.format(sign, text), lambda t, row: test(t, dates[row]), lambda row: [dates[row]])
 
     def repeating(self):

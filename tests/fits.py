@@ -1,4 +1,4 @@
-"""Models with observations, and the published or closed-form answers to their fits."""
+"""Models with observations, and the answers to their fits."""
 
 import numpy as np
 
@@ -48,8 +48,9 @@ ALBACORE_RANGES = {"r": "0.01:2", "K": "50:5000", "q": "1e-4:10", "s": "0.01:1"}
 LOBSTER_RANGES = {"r": "0.001:2", "K": "1e3:1e7", "q": "1e-8:1e-2", "s": "0.01:2"}
 
 # The data are from Polacheck, Hilborn and Punt (1993), Can. J. Fish. Aquat. Sci. 50.
+# The estimates are not that paper's. They are the optima of these models, which test_estimates.py finds with SciPy too.
 # A model, its ranges; r, K, q, s and MSY; nll; and intervals.
-PUBLISHED = {
+REFERENCE_FITS = {
     "albacore": (surplus_production(ALBACORE, 1967), ALBACORE_RANGES, [0.3265635, 238.5604, 0.2633027, 0.1124742, 19.47628], -17.620137, {"r": [0.149077, 0.511390], "msy": [15.07609, 21.31467]}),
     "yearly albacore": (surplus_production(ALBACORE, 1967, True), ALBACORE_RANGES, [0.3197243, 243.3664, 0.2642031, 0.1103650, 19.45254], -18.055545, {}),
     "lobster": (surplus_production(DATA / "lobster.csv", 1945), LOBSTER_RANGES, [0.0443655, 147064.3, 2.124496e-5, 0.2078766, 1631.146], -6.986124, {"r": [None, 0.154756], "msy": [None, 3153.85]}),
@@ -58,6 +59,9 @@ PUBLISHED = {
 PELTS = ROOT / "examples" / "pelts.toml"
 PELT_RANGES = {"alpha": "0.01:10", "beta": "1e-4:1", "gamma": "0.01:10", "delta": "1e-4:1"}
 PELT_RANGES |= {"hare_initial": "1:1000", "lynx_initial": "0.1:1000", "s_hare": "0.01:5", "s_lynx": "0.01:5"}
+
+
+SURVEY_RANGES = {"r": "0.01:10", "K": "1:1e4", "x_initial": "0.01:100", "s": "0.01:5"}
 
 
 def logistic_survey(seed):
@@ -69,6 +73,5 @@ def logistic_survey(seed):
 
 def covered(seed):
     truth = {"r": 0.4, "K": 100, "x_initial": 5, "s": 0.2, "msy": 10}
-    ranges = {"r": "0.01:10", "K": "1:1e4", "x_initial": "0.01:100", "s": "0.01:5"}
-    intervals = ff.fit(logistic_survey(seed), ranges, of="msy", workers=1)["interval"]
+    intervals = ff.fit(logistic_survey(seed), SURVEY_RANGES, of="msy", workers=1)["interval"]
     return {name: intervals[name][0] < value < intervals[name][1] for name, value in truth.items()}

@@ -34,6 +34,11 @@ def words(array):
     return np.array(array.attrs["flag_meanings"].split())[array.values].tolist()
 
 
+def assert_share(got, want, count):
+    """Of so many independent runs."""
+    assert abs(got - want) < 3.5 * np.sqrt(want * (1 - want) / count)
+
+
 def reference(rates, start, t_end, method="DOP853", **options):
     options = {"rtol": 1e-11, "atol": 1e-13, **options}
     solution = solve_ivp(rates, (0, t_end), start, method=method, **options)

@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
+from fastfish_kernels.compiler import EXACT, Formulas, Op, Value, is_shown, lift, show, where
 from fastfish_kernels.integrate import slack
 
 from .._model.functions import CHOICES, Function, namespace
@@ -32,10 +32,12 @@ Terms = dict[tuple[Expr, ...], Expr]
 _LONGEST_MULTIPLIED_OUT = 4
 
 
-def _vector_form(function: Function, f: Any) -> Callable[..., Value]:
+def _vector_form(function: Function, f: Any, is_exact: bool = False) -> Callable[..., Value]:
     assert function.vector
     if isinstance(function.vector, Op):
-        return functools.partial(Value, function.vector)
+        return functools.partial(
+            Value, function.vector, constant=EXACT if is_exact and function.vector == Op.EXP else None
+        )
     return functools.partial(function.vector, f)
 
 
@@ -43,8 +45,10 @@ def _choice(comparison: Op) -> Callable[..., Value]:
     return lambda a, b, yes, no: where(Value(comparison, a, b), yes, no)
 
 
-_ON_LANES = namespace(
-    _vector_form, ratio=operator.truediv, number=lift, **{name: _choice(op) for name, (_, op) in CHOICES.items()}
+_CHOICES = {name: _choice(op) for name, (_, op) in CHOICES.items()}
+_ON_LANES, _EXACTLY_ON_LANES = (
+    namespace(functools.partial(_vector_form, is_exact=is_exact), ratio=operator.truediv, number=lift, **_CHOICES)
+    for is_exact in (False, True)
 )
 
 
@@ -59,9 +63,9 @@ def _product(factors: Sequence[Value]) -> Value:
 class _Literal:
     """Keeps to the operations as written, and so to their rounding."""
 
-    def __init__(self, inputs: Mapping[Expr, Value], decisions: "_Decisions") -> None:
+    def __init__(self, inputs: Mapping[Expr, Value], decisions: "_Decisions", functions: Any = _ON_LANES) -> None:
         self.done = {**inputs, **{symbol: lift(value) for symbol, value in SPECIAL.items()}}
-        self.literal, self.decisions = self, decisions
+        self.literal, self.decisions, self.functions = self, decisions, functions
 
     def __call__(self, expr: Expr) -> Value:
         if expr not in self.done:
@@ -86,7 +90,7 @@ class _Literal:
             return Value(Op.LOOKUP, self(expr.args[0]), constant=expr.table)
         if isinstance(expr, Shared):
             return self(expr.args[0])
-        return getattr(_ON_LANES, expr.record.name)(*map(self, expr.args))
+        return getattr(self.functions, expr.record.name)(*map(self, expr.args))
 
 
 class _Decisions:
@@ -104,7 +108,9 @@ class _Decisions:
         t = self._inputs[TIME]
         margin = slack(t, _Literal(self._inputs, self)(self._model.clock_size))
         early = [] if self._in_stretch else [Value(Op.EARLY, t - margin)]
-        return [_Literal({**self._inputs, TIME: edge}, self) for edge in (*early, Value(Op.LATE, t + margin))]
+        edges = *early, Value(Op.LATE, t + margin)
+        # A stepper's quick exponential would put a switch further from its instant than the slack.
+        return [_Literal({**self._inputs, TIME: edge}, self, _EXACTLY_ON_LANES) for edge in edges]
 
     def covers(self, expr: Expr) -> bool:
         # In a rate, an equality on time guards a derivative against the logarithm of zero, at the very time given.

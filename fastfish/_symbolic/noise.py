@@ -16,27 +16,37 @@ from .switches import swapper
 from .timing import TIME
 
 
-def _limit(flow: FlowBuilder, condition: Expr) -> Formulas:
-    model, earlier = flow.model, sympy.symbols(f"earlier:{len(flow.u) + 1}")
+def _spreads(flow: FlowBuilder, level: Expr) -> dict[int, Expr]:
+    """Returns the factor with which each source of noise moves a level."""
+    noise, spreads = flow.model.noise, dict[int, Expr]()
+    noisy = [(name, x) for name, x in zip(flow.names, flow.x) if noise[name] and level.has_free(x)]
+    for name, x in noisy:
+        # The noise half way to the level is what counts, where that place is known.
+        is_straight = len(noisy) == 1 and not (steepness := slope(level, x)).has_free(*flow.x)
+        half_way = substituter({x: x - 0.5 * level / steepness} if is_straight else {})
+        for source, factor in noise[name].items():
+            spreads[source] = spreads.get(source, ZERO) + slope(level, x) * half_way(factor)
+    return spreads
+
+
+def _watched(flow: FlowBuilder, condition: Expr, is_event: bool) -> Formulas:
+    """Returns the formulas of a limit or of an event's condition, as `Diffusion` describes them."""
+    earlier, tests = sympy.symbols(f"earlier:{len(flow.u) + 1}"), comparisons(condition)
     at_start = substituter(dict(zip([*flow.u, TIME], earlier)))
     found: dict[Any, Expr] = {"holds": flow.in_coordinates(condition)}
-    for j, test in enumerate(tests := comparisons(condition)):
-        level, spreads = test[2] - test[1], dict[int, Expr]()
-        noisy = [(name, x) for name, x in zip(flow.names, flow.x) if model.noise[name] and level.has_free(x)]
-        for name, x in noisy:
-            # The noise half way to the level is what counts, where that place is known.
-            is_straight = len(noisy) == 1 and not (steepness := slope(level, x)).has_free(*flow.x)
-            half_way = substituter({x: x - 0.5 * level / steepness} if is_straight else {})
-            for source, factor in model.noise[name].items():
-                spreads[source] = spreads.get(source, ZERO) + slope(level, x) * half_way(factor)
-        # Without noise of its own, a level still matters if the condition can hold only while it is being crossed.
-        holds_in_passing = level.has_free(*flow.x) and (len(tests) > 1 or test[0] is IfEqual)
-        if spreads or holds_in_passing:
-            found["levels", j], found["variance", j] = (
-                sum(own * at_start(own) for own in map(flow.in_coordinates, parts))
-                for parts in ([level], spreads.values())
-            )
-            found.update({("flipped", j): flow.in_coordinates(swapper([test])(condition))} if len(tests) > 1 else {})
+    for j, test in enumerate(tests):
+        level = test[2] - test[1]
+        spreads = list(map(flow.in_coordinates, _spreads(flow, level).values()))
+        moves = level.has_free(*flow.x) and (level.has_free(TIME) or flow.model.timing.reads_moving_states(level))
+        # Without noise of its own, a level still tells when an event came, or that a narrow window was passed.
+        if spreads or (moves and (is_event or len(tests) > 1 or test[0] is IfEqual)):
+            level = flow.in_coordinates(level)
+            found["levels", j] = level * at_start(level)
+            found["variance", j] = sum(spread * at_start(spread) for spread in spreads)
+            if len(tests) > 1:
+                found["flipped", j] = flow.in_coordinates(swapper([test])(condition))
+            if is_event:
+                found["before", j], found["after", j] = at_start(level), level
     return flow.lower("limit", found, gather=True, more=earlier)
 
 
@@ -75,6 +85,6 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         stays=tuple(spec.states[name].stays for name in flow.names),
         exchanged=tuple(_is_exchanged(model, name) for name in flow.names),
         at_zero=flow.lower("rates at zero", at_zero, in_stretch=True),
-        limits=tuple(_limit(flow, limit) for limit in limits),
-        conditions=tuple(_limit(flow, when) for when in conditions),
+        limits=tuple(_watched(flow, limit, False) for limit in limits),
+        conditions=tuple(_watched(flow, when, True) for when in conditions),
     )

@@ -21,15 +21,18 @@ def test_the_promise_on_hard_systems(name):
     """The distance between two runs of SciPy tells where it is a reference, and where nothing can be."""
     system = SYSTEMS[name]
     a, times, names = system.values(1)[0], np.array([system.t_end]), [*system.states, *system.outputs]
-    want, peak = system.reference(a, times, 1e-10 if system.stiff else 3e-14)
-    doubt = 1e-8 if system.stiff else errors(system.reference(a, times, 2e-13)[0], want, peak)
+    loose, tight = (1e-10, 1e-11) if system.stiff else (2e-13, 3e-14)
+    want, peak = system.reference(a, times, tight)
+    doubt = errors(system.reference(a, times, loose)[0], want, peak)
     for accuracy in (1e-2, 1e-3, 1e-6, 1e-9):
         result = ff.sweep(system.model(), {"a": a}, accuracy=accuracy, keep=[*names, "accuracy"])
+        error = errors(result[names].to_array().values[:, None], want, peak)
         if doubt < accuracy / 10:
-            assert words(result.accuracy) == "met"
-            assert errors(result[names].to_array().values[:, None], want, peak) < accuracy
-        elif doubt > 1e3 * accuracy and not system.stiff:
+            assert words(result.accuracy) == "met" and error < accuracy
+        elif doubt > 1e3 * accuracy:
             assert words(result.accuracy) == "missed"
+        else:
+            assert words(result.accuracy) == "missed" or error < accuracy + doubt
 
 
 def test_a_long_orbit_is_right_at_default_settings():

@@ -1,4 +1,6 @@
+import functools
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastfish as ff
+import helpers
 from helpers import toml, words
 
 pytestmark = pytest.mark.filterwarnings("error:with the step")
@@ -29,8 +32,7 @@ def one(rate, start, noise, more="", t_end=20, keys=""):
     )
 
 
-def assert_share(got, want, count=N):
-    assert abs(got - want) < 3.5 * np.sqrt(want * (1 - want) / count)
+assert_share = functools.partial(helpers.assert_share, count=N)
 
 
 def test_a_noisy_stock_ends_as_a_gamma_distribution():
@@ -54,7 +56,28 @@ def test_a_limit_is_watched_between_steps(options):
         one("0.02*x", 1, "0.3*x", 'limits.low = "x < 0.2"'), replicates=N, keep="low_risk,low_risk_error", **options
     )
     assert_share(result.low_risk, 0.3458213)
-    assert_allclose(result.low_risk_error, np.sqrt(0.3458 * 0.6542 / N), rtol=0.01)
+
+
+def test_the_error_of_a_risk_is_its_scatter_over_seeds():
+    model, options = one("0.02*x", 1, "0.3*x", 'limits.low = "x < 0.2"'), {"replicates": 100, "dt": 2, "workers": 1}
+    results = [ff.sweep(model, seed=seed, keep="low_risk,low_risk_error", **options) for seed in range(200)]
+    scatter = np.std([result.low_risk for result in results])
+    assert np.mean([result.low_risk_error for result in results]) == pytest.approx(scatter, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("rate", "noise", "keys", "mean_square"),
+    [
+        ("-x", "1", ", signed = true", 1 / 2 + np.exp(-4) / 2),
+        ("1 - 2*x", "0.5*x", "", 1 / 3.75 + np.exp(-4) / 1.75 + (1 - 1 / 3.75 - 1 / 1.75) * np.exp(-7.5)),
+    ],
+)
+def test_the_weak_order_is_2_for_constant_and_proportional_noise(rate, noise, keys, mean_square):
+    """The errors of the second moment at t = 2, from so many runs that they stand well above the sampling error."""
+    warnings.filterwarnings("ignore", "with the step")
+    model = one(rate, 1, noise, 'outputs.square = "x^2"', 2, keys)
+    means = [ff.sweep(model, replicates=2_000_000, dt=dt, keep="mean_square").mean_square for dt in (0.5, 0.25)]
+    assert abs(means[0] - mean_square) > 3.2 * abs(means[1] - mean_square)  # order 1 would give 2
 
 
 def test_limits_on_two_sides_and_on_sums_of_states():
@@ -77,7 +100,9 @@ def test_noise_like_a_root_reaches_zero():
 
 
 def test_a_falling_state_that_touches_zero_stays_there():
-    result = ff.sweep(one("-0.1", 1, "0.5", 'limits.gone = "x <= 0"', 4), replicates=N, keep="gone_share")
+    result = ff.sweep(
+        one("-0.1", 1, "0.5", 'limits.gone = "x <= 0"', 4, ', at_zero = "stay"'), replicates=N, keep="gone_share"
+    )
     assert_share(result.gone_share, stats.norm.cdf(-0.6) + np.exp(0.8) * stats.norm.cdf(-1.4))
 
 
@@ -152,12 +177,12 @@ def test_statistics_are_those_of_the_runs():
     assert (ff.simulate(STOCK, **{**options, "replicates": None, "seed": 6}).x[1:] != single.x[1:]).all()
 
 
-def test_failed_runs_are_left_out_and_count_as_crossed():
+def test_failed_runs_count_as_crossed():
     model = one("-0.1", 1, "0.5", 'limits.high = "x > 100"', 4, ', at_zero = "stop"')
     with pytest.warns(ff.FastfishWarning, match="depleted.*Statistics leave them out"):
         result = ff.sweep(model, replicates=N)
     assert_share(result.failed_share, stats.norm.cdf(-0.6) + np.exp(0.8) * stats.norm.cdf(-1.4))
-    assert result.high_risk == result.failed_share == result.high_share and result.quantile_x[0] > 0
+    assert result.high_risk == result.failed_share == result.high_share and result.quantile_x[0] == 0
 
 
 def test_results_do_not_depend_on_chunks_workers_or_the_way_out():

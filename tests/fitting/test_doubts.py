@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastfish as ff
-from fits import ALBACORE_RANGES, PUBLISHED, observed, seen
+from fits import ALBACORE_RANGES, REFERENCE_FITS, observed, seen
 from helpers import ALBACORE, ROOT
 
 TIMES = np.arange(1.0, 13)
@@ -25,7 +25,7 @@ def doubted(words, *arguments, **options):
 
 
 def test_an_estimate_on_its_bound():
-    result = doubted("K is on the upper bound", PUBLISHED["albacore"][0], {**ALBACORE_RANGES, "K": "50:200"})
+    result = doubted("K is on the upper bound", REFERENCE_FITS["albacore"][0], {**ALBACORE_RANGES, "K": "50:200"})
     assert result["on_bound"] == {"K": "upper"} and result["estimate"]["K"] == 200
     # It is K's range, too, that keeps r from being smaller.
     assert [[end is None for end in result["interval"][name]] for name in "Krs"] == [
@@ -76,7 +76,7 @@ def test_a_best_fit_at_the_edge_of_what_can_be_run():
 
 def test_when_every_run_fails():
     with pytest.raises(ff.InputError, match="none of .* runs .* run out of a stock"):
-        ff.fit(PUBLISHED["albacore"][0], {**ALBACORE_RANGES, "K": "1:10"})
+        ff.fit(REFERENCE_FITS["albacore"][0], {**ALBACORE_RANGES, "K": "1:10"})
 
 
 @pytest.mark.parametrize(
@@ -136,3 +136,66 @@ def test_what_is_refused(cli, words, message):
     code, _, error = cli("fit", ROOT / "examples" / "albacore.toml", *words.split())
     assert code == 2 and message in error
     assert "has no [observations]" in cli("fit prawn E=0:1")[2]
+
+
+KILL = [
+    103.93,
+    103.14,
+    119.32,
+    114.34,
+    122.38,
+    145.31,
+    141.0,
+    67.68,
+    73.01,
+    81.32,
+    95.58,
+    84.23,
+    88.74,
+    103.06,
+    93.15,
+    102.7,
+]
+
+
+def test_a_time_that_the_data_place_between_two_observations_has_an_effect():
+    definition = {
+        "parameters": {"g": 0.1, "F": 0.1, "tau": 5, "s": 0.1},
+        "states": {"x": {"rate": "g*x", "initial": 100}},
+        "events": {"kill": {"at": ["tau"], "set": {"x": "x*exp(-F)"}}},
+        "observations": {"count": seen(np.arange(16), KILL, error="lognormal")},
+    }
+    ranges = {"g": "-1:1", "F": "0:3", "tau": "1:14", "x_initial": "10:1000", "s": "0.01:1"}
+    result = doubted("tau is abrupt", ff.Model.from_dict(definition), ranges)
+    assert result["interval"]["tau"] == pytest.approx([6, 7], abs=0.01)
+    assert not result["without_effect"] and not result["act_together"]
+
+
+def test_a_parameter_with_both_ends_is_not_said_to_act_only_with_others():
+    """The rate changes at tau, which no observation shows but for the size of its step."""
+    rate, counts = (
+        "where(tau < t < tau + 0.001, -1000*a*b, 0.05)*x",
+        seen(np.arange(16), KILL, error="lognormal", sd=0.06),
+    )
+    result = doubted(
+        "a and b only act", observed(rate, 103, counts, tau=5, a=1, b=1), {"tau": "1:14", "a": "0.1:10", "b": "0.1:10"}
+    )
+    assert result["act_together"] == [["a", "b"]] and not result["without_effect"]
+
+
+def test_zero_is_no_true_end_for_the_start_of_a_signed_state():
+    model = observed("b + 0*x", 1, seen([40, 41, 42], [80.1, 81.9, 84.05], sd=0.2), signed=True, b=1)
+    for low in (0, -1e-6):
+        result = doubted("the range of x_initial ends", model, {"x_initial": (low, 50), "b": (0.1, 10)})
+        assert result["interval"]["b"][1] is None
+
+
+def test_zero_as_the_end_of_another_range_is_warned_of_unless_the_model_declares_it():
+    counts, ranges = seen([40, 41, 42], [80.1, 81.9, 84.05], "x + c", sd=0.2), {"c": (0, 50), "b": (0.1, 10)}
+    result = doubted(
+        "upper end of the interval of b holds only because the range of c ends at 0",
+        observed("b", 0, counts, b=1, c=1),
+        ranges,
+    )
+    declared = doubted("no lower end for c", observed("b", 0, counts, b=1, c={"value": 1, "min": 0}), ranges)
+    assert declared["interval"] == result["interval"] and not any("of b" in text for text in declared["warnings"])

@@ -1,12 +1,12 @@
-"""Estimates and intervals, against published figures, closed forms and SciPy."""
+"""Estimates and intervals, against closed forms and SciPy."""
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import fastfish as ff
-from fits import PELT_RANGES, PELTS, PUBLISHED, covered, observed, seen
-from helpers import ROOT, reference
+from fits import PELT_RANGES, PELTS, REFERENCE_FITS, SURVEY_RANGES, logistic_survey, observed, seen
+from helpers import ALBACORE, DATA, ROOT, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
 
@@ -23,15 +23,42 @@ def least_squares(curve, start, values, times=TIMES):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("name", PUBLISHED)
-def test_published_fits(name, seed):
-    model, ranges, estimates, nll, intervals = PUBLISHED[name]
+@pytest.mark.parametrize("name", REFERENCE_FITS)
+def test_fits_of_real_stocks(name, seed):
+    model, ranges, estimates, nll, intervals = REFERENCE_FITS[name]
     result = ff.fit(model, ranges, of="msy", seed=seed)
     assert list(result["estimate"].values()) == pytest.approx(estimates, rel=2e-6)
     assert (result["nll"], result["aic"]) == pytest.approx((nll, 2 * nll + 8), abs=2e-6)
     for quantity, ends in intervals.items():
         assert result["interval"][quantity] == [end and pytest.approx(end, rel=1e-5) for end in ends]
     assert bool(result["warnings"]) == (name == "lobster")
+
+
+@pytest.mark.parametrize("name", REFERENCE_FITS)
+def test_scipy_finds_the_same_estimates(name):
+    _, catches, index = np.loadtxt(DATA / "lobster.csv" if name == "lobster" else ALBACORE, delimiter=",", skiprows=1).T
+
+    def log_ratios(r, K):
+        stock = [K]
+        for catch in catches[:-1]:
+
+            def rate(t, x, catch=catch):
+                return r * x * (1 - x / K) - catch
+
+            stock.append(stock[-1] + rate(0, stock[-1]) if "yearly" in name else reference(rate, stock[-1:], 1)[0])
+        return np.log(index / stock)
+
+    estimates = np.array(REFERENCE_FITS[name][2])
+    found = optimize.least_squares(
+        lambda u: log_ratios(*np.exp(u[:2])) - u[2],
+        np.log(estimates[:3]) + 0.02,
+        "3-point",
+        xtol=1e-12,
+        ftol=1e-14,
+        gtol=1e-14,
+    )
+    r, K, q = np.exp(found.x)
+    assert [r, K, q, np.sqrt(np.mean(found.fun**2)), r * K / 4] == pytest.approx(estimates, rel=2e-5)
 
 
 def test_a_predator_and_its_prey():
@@ -140,6 +167,27 @@ def test_the_catch_of_a_run_that_slides_along_a_threshold():
 
 
 def test_the_intervals_cover_the_truth():
-    """benchmarks/fit_promise.py does this for 400 sets."""
-    hits = np.array([list(covered(seed).values()) for seed in range(24)])
-    assert 0.87 < hits.mean() < 1 and hits.mean(axis=0).min() > 0.75
+    """With a known error, the profile interval of a straight line's slope is exactly a 95 % interval.
+
+    The data sets have their errors just within and just beyond those quantiles, and past those of 90 %.
+    benchmarks/fit_promise.py tries 400 random surveys of a nonlinear model.
+    """
+    for share in (0.024, 0.026, 0.974, 0.976):
+        values = 2 * TIMES + stats.norm.ppf(share) * TIMES / np.linalg.norm(TIMES)
+        low, high = ff.fit(observed("b", 0, seen(TIMES, values, sd=1), b=1), {"b": (1, 3)})["interval"]["b"]
+        assert (low < 2 < high) == (0.025 < share < 0.975)
+
+
+def test_the_ends_of_a_nonlinear_profile_are_at_the_cutoff_of_95_percent():
+    model = logistic_survey(0)
+    (seen_in_model,), result = model._spec.observations.values(), ff.fit(model, SURVEY_RANGES)
+    times, logs = np.array(seen_in_model.times), np.log(seen_in_model.values)
+
+    def profile(r):
+        def residuals(u):
+            return np.log(u[0] / (1 + (u[0] / u[1] - 1) * np.exp(-r * times))) - logs
+
+        return len(times) / 2 * np.log(optimize.least_squares(residuals, [100, 5], xtol=1e-12, ftol=1e-12).cost)
+
+    rises = [profile(end) - profile(result["estimate"]["r"]) for end in result["interval"]["r"]]
+    assert rises == pytest.approx([CUTOFF] * 2, abs=1e-4)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import fastfish as ff
 from fastfish._studies.fitting import posterior as sampler
-from fits import ALBACORE_RANGES, PUBLISHED, observed, seen
+from fits import ALBACORE_RANGES, REFERENCE_FITS, observed, seen
 from helpers import DATA, ROOT
 
 TIMES = np.arange(1.0, 9)
@@ -64,7 +64,7 @@ def test_poor_chains_are_owned_up_to(monkeypatch):
     monkeypatch.setattr(sampler, "_THINNINGS", (1,))
     monkeypatch.setattr(sampler, "_MOST_LEAPS", 0)
     with pytest.warns(ff.FastfishWarning) as caught:
-        result = ff.fit(PUBLISHED["albacore"][0], ALBACORE_RANGES, posterior=1000)
+        result = ff.fit(REFERENCE_FITS["albacore"][0], ALBACORE_RANGES, posterior=1000)
     assert result["posterior"]["r"]["rhat"] > 1.05
     assert "R-hat is above" in str(caught[0].message) and "effective sample size" in str(caught[1].message)
 
@@ -77,13 +77,16 @@ def test_from_the_data_to_a_map_of_risk(cli):
     assert code == 0 and printed == cli(line, "--workers", 3)[1] != cli(line, "--seed", 1)[1]
     saved, summary = xr.load_dataset("fit.nc"), json.loads(printed)["posterior"]
     assert saved.msy.dims == ("draw",) and saved.msy.values == pytest.approx(saved.r.values * saved.K.values / 4)
-    assert saved.sizes["draw"] == 1000 and saved.attrs["format_version"] == 3
+    assert saved.sizes["draw"] == 1000 and saved.attrs["format_version"] == 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
     table = arviz.summary(arviz.from_netcdf("fit.nc"))
     assert (table["r_hat"] < 1.02).all() and table["mean"]["K"] == pytest.approx(summary["K"]["mean"], rel=0.03)
     assert xr.open_datatree("fit.nc")["posterior"].r[0].values.tolist() == saved.r.values.tolist()
+    # ArviZ 1 opens a file so, and a group inherits the root's labelled dimensions.
+    assert dict(xr.open_datatree("fit.nc")["posterior"].to_dataset().sizes) == {"chain": 2, "draw": 1000}
+    assert saved.estimate.swap_dims(name_row="name").sel(name="K") == json.loads(printed)["estimate"]["K"]
 
     assert "no points to choose" in cli("best fit.nc r")[2] and "it is for sweep" in cli(line, "--scheduler", "x")[2]
     assert cli("sweep albacore.toml F=0:0.4:3 --draws fit.nc -o risk.nc")[0] == 0
@@ -96,9 +99,23 @@ def test_draws_that_would_mislead():
     with pytest.raises(ff.InputError, match="no draws"):
         ff.sweep(model, draws=ff.fit(model, {"m": (0.01, 10)}))
     result = ff.fit(model, {"m": (0.01, 10), "q": 2}, posterior=800)
-    with pytest.warns(ff.FastfishWarning, match="the fit had q = 2"):
-        runs = ff.sweep(model, draws=result, t_end=1)
-    assert runs.mean_x.item() == pytest.approx(np.exp(-result.dataset.m.values).mean(), rel=1e-3)
+    assert ff.sweep(model, draws=result, t_end=1).mean_x.item() == pytest.approx(
+        np.exp(-result.dataset.m.values).mean(), rel=1e-3
+    )
+
+
+def test_values_that_were_fixed_in_a_fit_come_with_its_draws_unless_set_again():
+    counts = seen([1, 2, 3, 4, 5], [74, 55, 41, 30, 22], error="lognormal", sd=0.05)
+    cohort = observed("-(M + F)*x", 100, counts, M=0.2, F=0.1)
+    F = ff.fit(cohort, {"F": "0.001:1", "M": 0.05}, posterior=1000, out="c.nc").dataset.F.values
+    for values, points, M in (
+        (None, None, 0.05),
+        ({"M": 0.2}, None, 0.2),
+        ({"M": [0.3]}, None, 0.3),
+        (None, {"M": [0.4]}, 0.4),
+    ):
+        result = ff.simulate(cohort, values, points=points, draws="c.nc", times=[5])
+        assert result.mean_x.item() == pytest.approx(100 * np.exp(-5 * (M + F)).mean(), rel=1e-5)
 
 
 def test_version_3_files_still_open():

@@ -12,7 +12,7 @@ from PIL import Image
 import fastfish as ff
 from drawn import faults, legend, points_of
 from fastfish._cli.arguments import COMMANDS, arguments_of
-from fits import PUBLISHED
+from fits import REFERENCE_FITS
 from helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(runs|points|data set|depends a little):fastfish.FastfishWarning")
@@ -107,7 +107,7 @@ def test_pictures_go_on_the_users_axes(prawn):
 
 
 def test_the_picture_of_a_fit():
-    model, ranges, *_ = PUBLISHED["lobster"]
+    model, ranges, *_ = REFERENCE_FITS["lobster"]
     result = ff.fit(model, ranges, of="msy", posterior=1000)
     data, figure = (
         np.loadtxt(ROOT / "tests" / "data" / "lobster.csv", delimiter=",", skiprows=1)[:, [0, 2]],

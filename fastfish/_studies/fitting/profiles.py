@@ -72,7 +72,7 @@ def _end(walk: Walk, walker: int, optimum: Points) -> End:
         return End(value, Reason.RANGE if setting.any() else Reason.CLIFF, names[setting].tolist())
     # What a range holds back here, beyond what it does at the optimum.
     was_held = optimum.gradient[0] * ranges.on_ends(optimum.u[0]).any(axis=0)
-    held = np.abs(walk.held_back(walker) - was_held) * (on_ends & ~ranges.is_declared).any(axis=0)
+    held = np.abs(walk.held_back(walker) - was_held) * ((on_ends & ~ranges.is_declared) * ranges.widening).max(axis=0)
     way = measure[0] - walk.measure(optimum, np.array([walker]))[0][0]
     unit = 1.0 if quantity < len(ranges) or walk.in_logs[walker] else abs(value)
     moves_far = held > abs(walk.pull[walker]) * min(_OF_THE_WAY * way, _OF_ITSELF * unit)

@@ -36,6 +36,9 @@ class Ranges:
         self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(self.names, list(of_errors))
         # A range that ends at zero most often does so because the parameter has a sign, but the model does not say.
         self.is_natural = self.is_declared | (self.ends == 0) & ~np.isin(self.names, list(signed))
+        # Logarithms are tiny steps at zero. What lies beyond it counts in the steps of a range with negative numbers.
+        self.widening = np.ones(self.ends.shape)
+        self.widening[0] = np.where(low == 0, high / _LINEAR_WIDTH / self.slopes(low), 1.0)
 
     def __len__(self) -> int:
         return len(self.names)

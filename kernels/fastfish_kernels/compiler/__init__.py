@@ -5,7 +5,7 @@ The stages, in order: trace, schedule, emit, cache, load, program. None imports 
 
 from . import cache, elementary
 from .formulas import Formulas
-from .ops import Op
+from .ops import EXACT, Op
 from .program import cancel_flag
 from .stages import is_shown, show
 from .tables import Table
@@ -13,6 +13,7 @@ from .target import host
 from .trace import Value, lift, where
 
 __all__ = [
+    "EXACT",
     "Formulas",
     "Op",
     "Table",

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Column
 from . import elementary
-from .ops import Node, Op
+from .ops import EXACT, Node, Op
 from .program import Map
 from .schedule import needed, number_nodes
 from .tables import Table
@@ -103,7 +103,7 @@ class Formulas:
         values = [lift(t), *y, *p]
         for op, positions, constant in self.nodes[len(values) :]:
             operands = [values[position] for position in positions]
-            if op == Op.EXP and exp_degree:
+            if op == Op.EXP and exp_degree and constant != EXACT:
                 values.append(elementary.quick_exp(operands[0], exp_degree))
             elif op == Op.EARLY:
                 values.append(moment.early if moment else operands[0])

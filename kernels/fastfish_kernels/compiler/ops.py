@@ -72,5 +72,8 @@ class Op(enum.StrEnum):
 
 MASK_OPS = {Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT}
 
+# The constant of an EXP that keeps its full precision in a program that otherwise takes a quick one.
+EXACT = "exact"
+
 # An operation, the positions of its operands in the list of nodes, and a constant of its own.
 Node = tuple[Op, tuple[int, ...], Any]

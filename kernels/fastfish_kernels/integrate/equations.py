@@ -120,7 +120,7 @@ class Diffusion:
     # each comparison that can hold in passing, the product of its ("levels", j) at both ends, its ("variance", j), and
     # what would hold if it were ("flipped", j).
     limits: tuple[Formulas, ...]
-    conditions: tuple[Formulas, ...]  # the same for each event that has one
+    conditions: tuple[Formulas, ...]  # the same for each event that has one; also each level "before" and "after"
 
     @property
     def held_rows(self) -> list[int]:

@@ -79,6 +79,10 @@ class Arrival:
     held: dict[int, Value]  # whether each condition held when the step began
     touched: dict[int, Value]  # whether it was met on the way, though it may not hold at the end
     slope: list[Value] | None = None  # the rates from here on. Without them, tangents see no event move in time.
+    # Where a step cannot end at a crossing, the states `y` are those at the crossing. These are then the time since
+    # that, and what carries states on from there to `t`.
+    overshoot: Value | float = 0.0
+    catch_up: Callable[[list[Value]], list[Value]] | None = None
 
 
 @dataclass
@@ -122,7 +126,7 @@ class _Resets:
 
     def __init__(self, flow: Flow, arrival: Arrival, p: list[Value], draws: Draws) -> None:
         self.flow, self.arrival, self.p, self.draws = flow, arrival, p, draws
-        self.y, self.held = list(arrival.y), dict(arrival.held)
+        self.y, self.held, self.touched = list(arrival.y), dict(arrival.held), dict(arrival.touched)
         self.status, self.fired, self.ran_out = lift(0.0), dict[int, Value](), dict[int, Value]()
         self.has_tangents = len(self.y) > flow.n_states and arrival.slope is not None
         # The first event that fires moves the tangents to its own time, which all later ones share.
@@ -142,14 +146,21 @@ class _Resets:
         """Fires an event whose condition the states met during the step."""
         arrival, moment = self.arrival, self.arrival.moments.on_the_way
         is_met = holds_now = self.holds(event, moment)
-        if event.number in arrival.touched:
-            is_met |= arrival.touched[event.number] & self._is_undisturbed(event)
+        if event.number in self.touched:
+            is_met |= self.touched.pop(event.number) & self._is_undisturbed(event)
         fires = self._if_new(event, is_met & arrival.moments.has_length if needs_length else is_met, holds_now)
         delays = self.delays
         if self.has_tangents and arrival.slope:
             states_and_rates = [*arrival.y, *arrival.slope[: self.flow.n_states]]
             delays = _crossing_delays(event, arrival.t, states_and_rates, self.p, moment)
-        self._reset(event, fires, arrival.t, delays, moment)
+        self._reset(event, fires, arrival.t - arrival.overshoot, delays, moment)
+
+    def reach_the_end(self) -> None:
+        """Goes on from what was met on the way. An event that fired there does not fire again for still holding."""
+        if self.arrival.catch_up:
+            self.y = self.arrival.catch_up(self.y)
+        for event in (event for event in counted(self.flow) if event.number in self.fired):
+            self.held[event.number] |= self.fired[event.number] & self.holds(event, self.arrival.moments.end)
 
     def fire_at_the_end(self, event: Event) -> None:
         """Fires an event whose set time has come, or whose condition time or another event has made true."""
@@ -219,14 +230,17 @@ def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -
     events = [event for event in flow.events if not event.is_clock]
     for clock in clocks:
         resets.fire_on_the_way(clock, needs_length=clock.reads_time)
-    if any(event.due or event.reads_time for event in events):
-        for event in (event for event in conditional if event.number in arrival.touched):
+    has_instants = any(event.due or event.reads_time for event in events)
+    on_the_way = [event for event in conditional if event.number in arrival.touched] if has_instants else conditional
+    for event in on_the_way:
+        resets.fire_on_the_way(event, needs_length=has_instants)
+    if arrival.catch_up and len(conditional) > 1:  # what those set off belongs to the time of the crossing too
+        for event in conditional:
             resets.fire_on_the_way(event, needs_length=True)
+    resets.reach_the_end()
+    if has_instants or arrival.catch_up:
         for event in events:
             resets.fire_at_the_end(event)
-    else:
-        for event in events:
-            resets.fire_on_the_way(event, needs_length=False)
     # An event may set off one that comes before it, so those with conditions get further rounds.
     rounds = min(len(conditional), _MOST_ROUNDS)
     for event in conditional * (rounds - 1 if len(conditional) == len(events) else rounds):

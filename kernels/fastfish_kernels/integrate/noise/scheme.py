@@ -27,6 +27,9 @@ _LEAST = 1e-300
 # Its error, 1e-10, is far below any sampling error.
 _EXP_DEGREE = 7
 
+# The time of a crossing is known if the noise in a step is below this share of the move across the level.
+_SHARP = 0.01
+
 # Of a double.
 _BYTES = 8.0
 
@@ -100,6 +103,7 @@ class _Move:
     """The states at the end of a step, before its events. The dictionaries are by row."""
 
     y: list[Value]
+    slope: list[Value]  # the drift there
     ran_out: dict[int, Value]
     is_held: dict[int, Value]  # at zero
     added: dict[int, Value]  # by holding it there
@@ -157,8 +161,9 @@ class _Step:
             if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
                 centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
         predicted = self.feasible([value + half * rate for value, rate in zip(centre, first)])
-        new = [value + half * rate for value, rate in zip(centre, self.at(self.flow.rates, "end", predicted).values())]
-        move = _Move(list(new), {}, {}, {})
+        last = list(self.at(self.flow.rates, "end", predicted).values())
+        new = [value + half * rate for value, rate in zip(centre, last)]
+        move = _Move(list(new), last, {}, {}, {})
         for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
             ways_out = [new[i] < 0.0] if self.layout.rate_can_deplete(i) else []
             if i in at_zero:
@@ -183,19 +188,40 @@ class _Step:
             ways.append(touched & (terms["flipped", j] > 0.0) if ("flipped", j) in terms else touched)
         return any_of(ways) & self.moments.has_length if limit.switches_on_time else any_of(ways)
 
-    def arrival(self, new: list[Value]) -> Arrival:
+    def _overshoot(self, condition: Formulas, new: list[Value]) -> Value:
+        """Returns the time since a level of the condition was crossed; or 0 where noise leaves that time open."""
+        terms, length = self.at(condition, "end", [*new, *self.y, self.times["start"]]), self.times["length"]
+        overshoot = lift(0.0)
+        for j in (key[1] for key in condition.keys if key[0] == "before"):
+            move = terms["after", j] - terms["before", j]
+            is_sharp = (terms["levels", j] < 0.0) & (terms["variance", j] * length < move * move * _SHARP**2)
+            overshoot = where(is_sharp, length * terms["after", j] / move, overshoot)
+        return overshoot
+
+    def _drifted(self, y: list[Value], time: Value, slope: list[Value]) -> list[Value]:
+        moved = self.feasible([value + time * rate for value, rate in zip(y, slope)])
+        return [where(equal(time, 0.0), old, new) for old, new in zip(y, moved)]
+
+    def arrival(self, move: _Move) -> Arrival:
+        """Returns what the events need to know.
+
+        An event whose level the drift has carried past fires at the crossing, to second order in the step. One whose
+        level is noisy fires at the end of the step, since a path that has touched a level ends on it, on average.
+        """
         is_later = ~(self.times["is_first"] > 0.0)
         held = held_before(self.flow, self.times["start"], self.y, self.p, self.moments)
-        conditions = zip(counted(self.flow), self.diffusion.conditions)
-        # A path that has touched a level ends on it, on average. One that has only ended past it does not.
-        touched = {
-            event.number: self.reaches(condition, new)
-            for event, condition in conditions
-            if _is_met_by_states(condition)
-        }
-        return Arrival(
-            self.times["stop"], new, self.moments, self.due, {k: was & is_later for k, was in held.items()}, touched
-        )
+        held = {number: was_held & is_later for number, was_held in held.items()}
+        arrival, overshoot = Arrival(self.times["stop"], move.y, self.moments, self.due, held, {}), lift(0.0)
+        for event, condition in zip(counted(self.flow), self.diffusion.conditions):
+            if _is_met_by_states(condition):
+                arrival.touched[event.number] = self.reaches(condition, move.y)
+            if any(key[0] == "before" for key in condition.keys):
+                fires = arrival.touched[event.number] & ~held[event.number]
+                overshoot = where(fires, greater(self._overshoot(condition, move.y), overshoot), overshoot)
+        if overshoot.number is None:
+            arrival.y, arrival.overshoot = self._drifted(move.y, -overshoot, move.slope), overshoot
+            arrival.catch_up = lambda y: self._drifted(y, overshoot, list(self.at(self.flow.rates, "end", y).values()))
+        return arrival
 
 
 def _is_met_by_states(condition: Formulas) -> bool:
@@ -227,10 +253,11 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
             holds = [was_running & mask for mask in holds]
         return [where(mask, lesser(time, first), first) for mask, first in zip(holds, earlier)]
 
-    on_the_way = [step.reaches(limit, new) for limit in diffusion.limits]
+    arrival = step.arrival(move)
+    on_the_way = [step.reaches(limit, list(arrival.y)) for limit in diffusion.limits]
     reached = first_times(on_the_way, step.times["middle"], now["reached"])
     if flow.events:
-        firing = fire(flow, step.arrival(new), step.p, draws)
+        firing = fire(flow, arrival, step.p, draws)
         new, tally = firing.y, tallied(flow, tally, firing, stop, piles_up=False)
         for row, is_empty in firing.ran_out.items():
             ran_out[row] = ran_out.get(row, any_of([])) | is_empty & ~(status > 0.0)
