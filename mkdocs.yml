@@ -20,5 +20,5 @@ nav:
   - gallery.md
   - from-other-solvers.md
   - Guides: [maps.md, pictures.md, fitting.md, risk.md, policy.md, large-sweeps.md]
-  - Reference: [model-files.md, commands.md, python.md, reference.md, results.md, models.md]
+  - Reference: [model-files.md, tables.md, commands.md, python.md, reference.md, results.md, models.md]
   - Inside: [methods.md, performance.md, architecture.md]

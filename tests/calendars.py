@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction as F
+from unittest import mock
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -212,6 +213,8 @@ class Calendar:
         return sorted({self.end, *self.rng.sample(instants, min(count, len(instants)))})
 
 
+# The step of random runs is given, and the check of its bias would take most of the time.
+@mock.patch("fastfish._engine.plan.chosen_step", lambda spec, grid, request: NOISE_STEP)
 def check(seed):
     """Holds one random model to the count in fractions, however it is run and whichever times are saved."""
     calendar = Calendar(seed)
@@ -242,7 +245,7 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "with the (fixed )?step")
+    warnings.simplefilter("error")
     for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
         try:
             check(seed)

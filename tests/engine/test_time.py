@@ -1,7 +1,5 @@
 """Conditions on time have one value at each instant and on each stretch, in every kind of run."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -31,9 +29,8 @@ CLOCK = toml("""
 WITH_AND_WITHOUT_NOISE = pytest.mark.parametrize("replicates", [None, 0])
 
 
-@pytest.mark.parametrize("seed", [1, 2, 416])
+@pytest.mark.parametrize("seed", range(6))
 def test_random_calendars_against_exact_fractions(seed):
-    warnings.filterwarnings("ignore", "with the (fixed )?step")
     calendars.check(seed)
 
 
@@ -166,7 +163,7 @@ def test_a_season_that_ends_with_the_run_is_a_cycle(start):
 @pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 0, "dt": 0.3}, {"dt": 0.25}])
 @pytest.mark.parametrize(
     ("condition", "time_within"),
-    [("t^3 > 8", 3), ("(t - 3)^2 < 1e-4", 0.02), ("abs(t - 2.5) < 0.001", 0.002), ("cos(2*pi*t) < 1", 5), ("exp(t) > 1", 5), ("exp(t/3) < 2", 3 * np.log(2)), ("cosh(t - 2) > 2", 5 - 2 * np.arccosh(2)), ("sin(t) < 1", 5), ("mod(t^2, 10) < 1", 1 + 11**0.5 - 10**0.5 + 21**0.5 - 20**0.5)],
+    [("t^3 > 8", 3), ("(t - 3)^2 < 1e-4", 0.02), ("abs(t - 2.5) < 0.001", 0.002), ("cos(2*pi*t) < 1", 5), ("exp(t) > 1", 5), ("exp(t/3) < 2", 3 * np.log(2)), ("cosh(t - 2) > 2", 5 - 2 * np.arccosh(2)), ("sin(t) < 1", 5), ("sin(40*pi*t) >= 0.5", 5 / 3), ("mod(t^2, 10) < 1", 1 + 11**0.5 - 10**0.5 + 21**0.5 - 20**0.5)],
 )  # fmt: skip
 def test_curved_conditions(options, condition, time_within):
     model = toml(f"""

@@ -90,6 +90,8 @@ class StepAhead:
         self.stretch = schedule.stretch_after(t, p)
         self.next_straight_switch = self._first_switch("straight", lift(math.inf))
         self.next_switch = self._first_switch("curved", self.next_straight_switch)
+        if schedule.curved_sides.keys:  # the estimate of a wait holds only within a part of a wave
+            self.next_switch = lesser(t + self.within_time_scales(lift(math.inf)), self.next_switch)
 
     def _first_switch(self, kind: str, first: Value) -> Value:
         now = self.stretch.late

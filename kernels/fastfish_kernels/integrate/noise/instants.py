@@ -59,7 +59,7 @@ def _searcher(equations: Equations, diffusion: Diffusion) -> Loop:
     t, longest, halt = unknowns(3)
     ahead = StepAhead(schedule, t, y, p)
     event_times = list(next_times(flow, ahead.stretch, y, p).values())
-    end = lesser(ahead.next_switch, t + (ahead.within_time_scales(longest) if schedule.curved_sides.keys else longest))
+    end = lesser(ahead.next_switch, t + longest)
     for time in event_times:
         end = lesser(time, end)
     late, overshoots = schedule.stretch_after(end, p).late, ahead.overshoots(end)
