@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: map test test-arm lint docs bench
+.PHONY: map test test-long test-arm lint docs bench
 
 map: .venv/installed
 	$(BIN)/fastfish sweep victoria migration=0:1:100 effort=0:3:100 tax=0:0.9:100 -o victoria.nc --plot victoria.png --overwrite
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
+
+test-long: .venv/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m long
 
 test-arm: .venv/installed
 	tools/test-on-arm

@@ -7,9 +7,22 @@ from hypothesis import settings
 
 from fastfish._cli.main import main
 from fastfish._plots import canvas
+from helpers import ROOT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+# `make test-long` runs these.
+LONG = (ROOT / "tests" / "long.txt").read_text(encoding="utf-8").splitlines()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    for item in (item for item in items if item.name in LONG or item.originalname in LONG):
+        item.add_marker(pytest.mark.long)
+    if config.args_source == config.ArgsSource.TESTPATHS:
+        assert not set(LONG) - {name for item in items for name in (item.name, item.originalname)}, "see tests/long.txt"
 
 
 def pytest_configure(config):

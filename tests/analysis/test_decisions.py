@@ -67,11 +67,15 @@ def test_no_point_qualifies(cli, swept):
     assert "'perch'" in cli("best v.nc npv --where perhc>1")[2]
 
 
-def test_tradeoff_front_is_exactly_the_undominated_points(cli, swept):
+def test_tradeoff_front_is_the_undominated_points_but_for_ties(cli, swept):
     pairs = swept[["npv", "perch"]].to_numpy()
     undominated = {tuple(p) for p in pairs if not ((pairs >= p).all(axis=1) & (pairs > p).any(axis=1)).any()}
-    front = json.loads(cli("tradeoff v.nc npv perch --json --plot front.png -o front.csv")[1])
-    assert {(row["npv"], row["perch"]) for row in front} == undominated and len(front) == len(undominated) > 3
+    rows = json.loads(cli("tradeoff v.nc npv perch --json --plot front.png -o front.csv")[1])
+    front = np.array([(row["npv"], row["perch"]) for row in rows])
+    assert set(map(tuple, front)) < undominated and len(front) > 3
+    margins = 1e-3 * (np.abs(front) + np.abs(front).max(axis=0) / 1000)
+    assert all((front + margins >= point).all(axis=1).any() for point in undominated)
+    assert (np.abs(np.diff(front, axis=0)) > 0.99 * margins[1:]).all()
 
 
 @pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")

@@ -58,5 +58,9 @@ def test_the_exponents_of_a_forced_oscillator_are_its_own_eigenvalues():
     states = {"x": ("y", 0), "y": ("sin(2*pi*t/T) - x - 0.4*y", 0)}
     result = ff.sweep(model(states, True, {"worth": "exp(-0.001*t)*x", "twice": "2*x"}, T=0.5), sensitivity="T")
     assert_allclose([result.leading_eigenvalue, result.leading_frequency], [-0.2, np.sqrt(0.96)], rtol=1e-6)
-    # Neither a discounted output nor the phase of a changing period repeats.
-    assert result.twice_eq == 2 * result.x_eq and np.isnan([result.worth_eq, result.d_x_eq_d_T]).all()
+    assert result.twice_eq == 2 * result.x_eq and np.isnan(result.worth_eq)  # a discounted output does not repeat
+
+    def repeating(T):
+        return (1 / (1 - (2 * np.pi / T) ** 2 + 0.8j * np.pi / T)).imag
+
+    assert_allclose(result.d_x_eq_d_T, (repeating(0.50001) - repeating(0.49999)) / 2e-5, rtol=1e-4)

@@ -160,7 +160,7 @@ def test_a_season_that_ends_with_the_run_is_a_cycle(start):
     assert result.x_mean.item() == pytest.approx(1 - 0.75 * 0.4, rel=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 0, "dt": 0.3}, {"dt": 0.25}])
+@pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 0, "dt": 0.3}, {"dt": 2**-7}])
 @pytest.mark.parametrize(
     ("condition", "time_within"),
     [("t^3 > 8", 3), ("(t - 3)^2 < 1e-4", 0.02), ("abs(t - 2.5) < 0.001", 0.002), ("cos(2*pi*t) < 1", 5), ("exp(t) > 1", 5), ("exp(t/3) < 2", 3 * np.log(2)), ("cosh(t - 2) > 2", 5 - 2 * np.arccosh(2)), ("sin(t) < 1", 5), ("sin(40*pi*t) >= 0.5", 5 / 3), ("mod(t^2, 10) < 1", 1 + 11**0.5 - 10**0.5 + 21**0.5 - 20**0.5)],

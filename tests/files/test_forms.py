@@ -45,7 +45,7 @@ FORMS = {
     "dates with points": lambda: text_file([HEADER, *([f"01.01.{y}", *(str(v).replace(".", ",") for v in rest)] for y, *rest in ROWS)], ";"),
     "months": lambda: text_file([HEADER, *([f"{y}-01", *rest] for y, *rest in ROWS)]),
     "DataFrame": lambda: FRAME,
-    "DataFrame with dates as its index": lambda: FRAME.drop(columns="year").set_index(pd.to_datetime(FRAME.year, format="%Y").values),
+    "DataFrame with dates as its index": lambda: FRAME.drop(columns="year").set_index(pd.to_datetime(FRAME.year.astype(str), format="%Y").values),
     "DataFrame with periods": lambda: FRAME.assign(year=pd.period_range("1967", periods=len(FRAME), freq="Y")),
     "mapping": lambda: FRAME.to_dict("list"),
 }  # fmt: skip

@@ -30,15 +30,16 @@ def _drawer(kind: str) -> Map:
 
 
 def drawn(kind: str, seed: int, replicates: range, stream: Column, index: Array) -> Array:
-    """Returns numbers by step and replicate. `stream` and `index` must broadcast to that shape."""
+    """Returns numbers by step and replicate. `stream` and `index` are by step, or by step and timing."""
     shape = len(index), len(replicates)
 
     def flat(values: Array) -> Array:
-        return np.broadcast_to(values.astype(float), shape).ravel()
+        by_step = values if values.ndim > 1 else values[:, None]
+        return np.broadcast_to(by_step.astype(float), shape).ravel()
 
     given: Arguments = {
         "seed": float(seed),
-        "replicate": flat(np.arange(replicates.start, replicates.stop)),
+        "replicate": flat(np.arange(replicates.start, replicates.stop)[None]),
         "stream": flat(stream) if isinstance(stream, np.ndarray) else float(stream),
         "index": flat(index),
     }
@@ -50,13 +51,13 @@ def _increments(seed: int, replicates: range, source: int, steps: Steps) -> Arra
     cells, first, which = np.unique(steps.cell, return_index=True, return_inverse=True)
     lengths = steps.lengths
     widths = np.add.reduceat(lengths, first)
-    whole = drawn("normal", seed, replicates, source, cells[:, None]) * np.sqrt(widths)
+    whole = drawn("normal", seed, replicates, source, cells) * np.sqrt(widths)
     if len(cells) == len(which):
         return whole
     increments, rows = whole[which], np.flatnonzero(np.bincount(which)[which] > 1)
     lengths, widths, is_first = lengths[rows], widths[which[rows]], rows == first[which[rows]]
     stream = source + (steps.parts[rows] + 1) * _PER_PART
-    free = drawn("normal", seed, replicates, stream, steps.cell[rows, None]) * np.sqrt(lengths)
+    free = drawn("normal", seed, replicates, stream, steps.cell[rows]) * np.sqrt(lengths)
     sums = np.add.reduceat(free, np.flatnonzero(is_first))[np.cumsum(is_first) - 1]
     bridged = free + (increments[rows] - sums) * (lengths / widths)
     increments[rows] = np.where(lengths == widths, increments[rows], bridged)
@@ -74,7 +75,7 @@ def random_numbers(
     rows = [steps.summed(_increments(seed, replicates, source, steps)) for source in range(n_sources)]
     if has_crossings:
         stream = _CROSSINGS + steps.parts[taken] * _PER_PART
-        straying = drawn("exponential", seed, replicates, stream, steps.cell[taken, None])
+        straying = drawn("exponential", seed, replicates, stream, steps.cell[taken])
         rows.append(straying * (steps.summed(steps.lengths) / 2))
     for event, firing in zip(timed, steps.firing[:, taken]):
         is_due = firing.any(axis=1)
