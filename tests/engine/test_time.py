@@ -160,6 +160,17 @@ def test_a_season_that_ends_with_the_run_is_a_cycle(start):
     assert result.x_mean.item() == pytest.approx(1 - 0.75 * 0.4, rel=1e-5)
 
 
+@pytest.mark.parametrize("sign", ["==", ">"])
+def test_a_pulse_at_each_new_year_or_just_after_it_is_a_cycle(sign):
+    pulse = f'events.e = {{ when = "mod(t, 1) {sign} 0", set = {{ x = "0.7*x" }} }}'
+    result = ff.sweep(toml(f'states.x = {{ rate = "x*(1 - x)", initial = 0.5 }}\n{pulse}'), attractor=True)
+    low = (0.7 - np.exp(-1)) / (1 - np.exp(-1))
+    assert (words(result.behaviour), result.period.item()) == ("cycle", pytest.approx(1))
+    assert_allclose(
+        [result.x_min, result.x_max, result.x_eq], [low, low / 0.7, low if sign == "==" else low / 0.7], 1e-5
+    )
+
+
 @pytest.mark.parametrize("options", [{"replicates": 0}, {"replicates": 0, "dt": 0.3}, {"dt": 2**-7}])
 @pytest.mark.parametrize(
     ("condition", "time_within"),

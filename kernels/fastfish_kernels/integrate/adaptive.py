@@ -1,6 +1,7 @@
 """The stepping loop, in which each lane controls its own step."""
 
 import enum
+import math
 
 from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
@@ -199,7 +200,7 @@ def stepper(
     tally, status = unknowns(len(first_tally)), unknown()
     first_since = inputs.rows("since", 1 if flow.events else 0)
     since = unknowns(len(first_since))
-    stops = Stops(flow, t, y, p, since[0] if since else t, target)
+    stops = Stops(flow, t, y, p, since[0] if since else lift(-math.inf), target)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
         return flow.rates(stops.ahead.inside(time), point, p, degree, stops.ahead.stretch)
@@ -225,9 +226,23 @@ def stepper(
         length *= share
     else:
         attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
-    start, is_held = inputs.rows("start", n), length >= limit
+    next_t = stops.end_of(length)
     step = Step(
-        flow, stops.ahead.stretch, after, p, start, degree, t, length, y, list(attempt.y), peak, [], rtol, is_held
+        flow=flow,
+        stretch=stops.ahead.stretch,
+        moments=stops.moments(next_t),
+        after=after,
+        p=p,
+        start=inputs.rows("start", n),
+        exp_degree=degree,
+        t=t,
+        h=length,
+        y=y,
+        new=list(attempt.y),
+        peak=peak,
+        errors=[],
+        error=rtol,
+        is_held=length >= limit,
     )
     weights = _weights(step, attempt, span, rtol)
     error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, weights, rtol))
@@ -242,7 +257,6 @@ def stepper(
     if allowed.number is None:
         allowed = stops.if_it_moves(allowed, lift(1.0))
         accepted &= allowed >= 1.0
-    next_t = stops.end_of(length)
     step.new = [stops.if_it_moves(new, old) for old, new in zip(y, step.new)]
     add_threshold_jumps(step)
     step.new = with_time_jumps(flow, t, next_t, step.new, p)

@@ -7,12 +7,14 @@ from typing import Protocol
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value
 from .equations import Flow
+from .schedule import StepMoments
 
 
 @dataclass
 class Step:
     flow: Flow
     stretch: Moment  # for the conditions on time within it
+    moments: StepMoments
     after: Callable[[Value], list[Value]]  # the state after a share of the step
     p: list[Value]
     start: list[Value]  # the values with which the whole run began

@@ -4,7 +4,7 @@ from ..compiler.trace import Value, all_of, any_of, greater, lesser, where
 from .conditions import touched_between
 from .equations import Flow
 from .events import Arrival, held_before, next_times, turns_true_on_leaving
-from .schedule import StepAhead
+from .schedule import StepAhead, StepMoments
 
 # A step that moves nothing is traced like any other, with this share of the slack as its length.
 _TOKEN_LENGTH = 0.1
@@ -48,10 +48,13 @@ class Stops:
         end = self.if_it_moves(where(length >= self._room, self._target, self._t + length), self._target)
         return where(self._leaves, self._t, end) if self._can_leave else end
 
+    def moments(self, end: Value) -> StepMoments:
+        return self.ahead.moments(self._since, end, self._moves, self._leaves)
+
     def arrival(self, end: Value, y: list[Value]) -> Arrival:
         """Returns all that the events need to know of a step that ends at this time, with these states."""
         flow, p, start = self._flow, self._p, (self._t, self._y)
-        moments = self.ahead.moments(self._since, end, self._moves, self._leaves)
+        moments = self.moments(end)
         due = {number: (time <= moments.end.late, time) for number, time in self._event_times.items()}
         touched = touched_between(flow, start, (end, y), p, self.ahead.stretch)
         return Arrival(end, y, moments, due, held_before(flow, *start, p, moments), touched, flow.rates(end, y, p))

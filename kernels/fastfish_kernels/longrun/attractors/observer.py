@@ -96,10 +96,10 @@ class Observer:
 
         section = _Parabola(*(dot(old["normal"], offset) for offset in offsets))
         forced = old["forcing"] > 0.0
-        # A flash at the time of an event belongs to the step after it.
-        slack = step.flow.schedule.slack(old["end"], step.p)
-        flash = old["end"] + old["forcing"] * floor((step.t + step.h - slack - old["end"]) / old["forcing"])
-        crossed = (forced & (flash >= step.t - slack)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
+        # A flash at the time of an event belongs to the first step from there.
+        since, until = step.moments.start.early, step.moments.end.early
+        flash = old["end"] + old["forcing"] * floor((until - old["end"]) / old["forcing"])
+        crossed = (forced & (flash >= since)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
         share = where(crossed, where(forced, (flash - step.t) / step.h, section.root()), 0.5)
         crossing = step.after(share)
         time = step.t + step.h * share
