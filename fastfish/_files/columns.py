@@ -46,8 +46,15 @@ def _without_total(table: Table, time: int) -> Table:
     return table.without_last_row()
 
 
+def _is_filled(table: Table, column: int) -> Array:
+    return np.array([cell.strip().lower() not in MISSING for cell in table.cells(column)])
+
+
 def _read(source: ColumnSource, most_rows: int) -> tuple[Table, int, int, Array]:
-    """Returns the table, the positions of its two columns, and whether each row has a value."""
+    """Returns the table, the positions of its two columns, and whether each row has a value.
+
+    Rows with neither a time nor a value are left out.
+    """
     path, names = source.table.place, (folded(source.time), folded(source.column))
     if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
         raise InputError(f"{path} is too large for a series; the limit is {most_rows:,} rows")
@@ -56,10 +63,11 @@ def _read(source: ColumnSource, most_rows: int) -> tuple[Table, int, int, Array]
         raise InputError(f"{table.source} has {len(table.lines):,} rows; the limit for a series is {most_rows:,}")
     time, column = _column(table, source.time), _column(table, source.column)
     table = _without_total(table.without_units_row([time, column]), time)
-    filled = np.array([cell.strip().lower() not in MISSING for cell in table.cells(column)])
+    filled = _is_filled(table, column)
     if not filled.any():
         raise table.problem(0, column, "the column is empty")
-    return table, time, column, filled
+    kept = filled | _is_filled(table, time)
+    return table.rows(np.flatnonzero(kept).tolist()), time, column, filled[kept]
 
 
 def _has_dates(table: Table, time: int) -> bool:

@@ -47,6 +47,11 @@ def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
         use = f"the run starts at {first:g}" if first == spec.t_start else f"it is read at {first:g}"
         remedy = 'Give it before = 0 or before = "hold", or set t_start.'
         raise InputError(f"series {name!r} begins at {series.times[0]:g}, but {use}. {remedy}")
+    if max(end, spec.t_end) < series.times[0] - slack:
+        warn(
+            f"series {name!r} begins at {series.times[0]:g}, after the run has ended at {end:g}, so none of its rows "
+            "is used. Check t_start and t_end, and that a spreadsheet has not saved its dates as numbers of days."
+        )
     if last > series.end + slack and series.after is None:
         use = f"the run ends at {last:g}" if last == end else f"it is read at {last:g}"
         remedy = 'Give it after = 0 or after = "hold", or set t_end.'

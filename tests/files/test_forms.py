@@ -41,6 +41,7 @@ FORMS = {
     "workbook with a title, units and dates": lambda: workbook(data=[["Albacore; 1967-89"], [], HEADER, ["date", "1000 t", "kg/100 hooks"], *DATED]),
     "units": lambda: text_file([HEADER, ["yr", "kt", "1"], *ROWS]),
     "units in brackets": lambda: text_file([HEADER, ["", "[kilotonnes]", "(-)"], *ROWS]),
+    "dates, and a dash for no unit": lambda: text_file([HEADER, ["", "-", "-"], *DATED]),
     "dates": lambda: text_file([HEADER, *DATED]),
     "dates with points": lambda: text_file([HEADER, *([f"01.01.{y}", *(str(v).replace(".", ",") for v in rest)] for y, *rest in ROWS)], ";"),
     "months": lambda: text_file([HEADER, *([f"{y}-01", *rest] for y, *rest in ROWS)]),
@@ -138,6 +139,14 @@ def test_a_damaged_workbook_is_refused(cut):
 def test_a_mistyped_first_row_is_no_row_of_units(first):
     with pytest.raises(ff.InputError, match="line 2"):
         ff.sweep(LOGISTIC, points=text_file([["r"], [first], [1], [2]]))
+
+
+def test_dates_saved_as_numbers_of_days_are_warned_of():
+    catch = {"file": text_file([["date", "catch"], [32874, 5], [33239, 7]]), "time": "date", "before": 0, "after": 0}
+    states = {"x": {"rate": "-catch", "initial": 100}}
+    model = ff.Model.from_dict({"t_start": 1990, "t_end": 1992, "series": {"catch": catch}, "states": states})
+    with pytest.warns(ff.FastfishWarning, match="begins at 32874.*none of its rows"):
+        ff.simulate(model)
 
 
 def test_strange_units_are_left_out_with_a_warning():
