@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import Settings, first_tolerance
+from fastfish_kernels.integrate import METHODS, Settings, first_tolerance
 
 from .._errors import InputError
 from .._model.spec import Spec
@@ -61,8 +61,8 @@ def _settings(spec: Spec, options: Options) -> Settings:
         raise InputError(
             "events, limits and states that stay at zero need step control, so without noise there is no dt"
         )
-    if dt and options.method == "taylor":
-        raise InputError("the method taylor chooses its own steps, so it cannot go with dt")
+    if dt and options.method and METHODS[options.method].chooses_step:
+        raise InputError(f"the method {options.method} chooses its own steps, so it cannot go with dt")
     if options.accuracy and (dt or options.rtol):
         raise InputError(f"accuracy chooses the steps itself, so it cannot go with {'dt' if dt else 'rtol'}")
     if not (dt or options.rtol):

@@ -13,14 +13,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastfish_kernels import Array
+from fastfish_kernels.integrate import METHODS
 
 from .._errors import InputError, finite, positive, quoted, unknown, whole
 from .._files.destination import PathLike
 from .values import name_list, read_interval, read_size, read_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-METHODS = ("rk4", "dop853", "rosenbrock", "taylor")
 
 MOST_REPLICATES, MOST_QUANTILES, MOST_DRAWS = 2_000_000, 1001, 1_000_000
 
@@ -166,7 +165,7 @@ class Options:
     method: str | None = _option(
         Kind("str", _method),
         "M",
-        "one of rk4, dop853, rosenbrock or taylor (default: the engine chooses; rk4 with rtol or dt, "
+        f"one of {', '.join(METHODS)} (default: the engine chooses; rk4 with rtol or dt, "
         "but dop853 with rtol and derivatives)",
     )
     rtol: float | None = _option(

@@ -10,7 +10,7 @@ import scipy.integrate
 from fastfish_kernels.compiler.program import Map
 from fastfish_kernels.compiler.trace import Inputs
 from fastfish_kernels.integrate import PlainEquations, Problem, Settings, solve
-from fastfish_kernels.integrate.tableaus import DOP853
+from fastfish_kernels.integrate.methods.tableaus import DOP853
 from helpers import LOGISTIC, prawn_rates, reference, run
 
 

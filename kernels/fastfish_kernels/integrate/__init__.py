@@ -3,6 +3,7 @@
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .likelihood import Data, Expectations, likelihoods
+from .methods import METHODS
 from .noise.ensemble import Ensemble, Snapshot, snapshots
 from .noise.instants import longest_step
 from .plain import PlainEquations
@@ -23,6 +24,7 @@ __all__ = [
     "Flow",
     "Kind",
     "LAYER",
+    "METHODS",
     "MOST_FIRINGS",
     "Expectations",
     "PlainEquations",

@@ -1,38 +1,26 @@
-"""The stepping loop, in which each lane controls its own step."""
+"""The stepping loop, in which each lane controls the length of its steps.
+
+It joins a method, the error norm, the step controller and the events. All of them are traced into one program.
+"""
 
 import enum
 import math
 
-from ..compiler.elementary import rough_exp2, rough_log2, rough_reciprocal, rough_sqrt
+from ..compiler.elementary import rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.target import host
-from ..compiler.trace import (
-    Inputs,
-    Value,
-    all_of,
-    any_of,
-    dot,
-    equal,
-    flag,
-    greater,
-    largest,
-    lesser,
-    lift,
-    unknown,
-    unknowns,
-    where,
-)
+from ..compiler.trace import Inputs, Value, any_of, flag, greater, lesser, lift, unknown, unknowns, where
 from .bound import LINEAR, carried_bound
 from .conditions import located_share
-from .equations import Equations, Flow, Kind
+from .controller import StepController
+from .equations import Equations, Kind
+from .error_norm import ErrorNorm, floors, rows_with_peaks
 from .events import TALLY_ROWS, counted, fire, tallied
-from .methods import Attempt, Rates, error_order, explicit_step, rosenbrock_step
+from .methods.base import Attempt, Method, StepStart, Tolerance
 from .step import Monitor, Step
 from .stops import Stops
 from .switches import add_threshold_jumps, allowed_share, up_to_layers, with_time_jumps
-from .tableaus import TABLEAUS
-from .taylor import taylor_step
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
 WALL = 1e-200
@@ -40,31 +28,11 @@ WALL = 1e-200
 # The shortest step, as shares of the present time and of the span.
 SHORTEST = 2e-15, 1e-40
 
-# Steps below this share of the span may take a state up from zero unchecked.
-_NEWBORN_STEP = 1e-9
-
-# A state that a threshold has just switched on is held to the size that it will have after this share of the span.
-_SWITCHED_ON = 1e-6
-
 # Rounding makes the rates in a thin layer rough, so no tolerance is below this share of its width.
 _FINEST_IN_A_LAYER = 0.05
 
 # The exponential of a logarithm above this is about to overflow.
 LARGEST_LOG = 700.0
-
-# The weight of a logarithm's error in DOP853. Measured: it takes the fewest steps for a given error.
-_LOG_WEIGHT = 0.25
-
-# DOP853 tempers its error estimate by this share of the coarse one (Hairer, Nørsett and Wanner, II.10).
-_COARSE_SHARE = 0.01
-
-# Step control, in powers of two. The gains are near Gustafsson's 0.7 and 0.4, which keep a step at the edge of
-# stability from chattering. The safety factor is 0.87, and a step shrinks at most fivefold and grows at most fourfold.
-_GAIN, _LAST_GAIN = 0.7, 0.35
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.2, -2.3, 2.0
-
-# An error far below the tolerance says little of the next step, so it is remembered as no less than this.
-_LEAST_LEVEL = -2.0
 
 # The error of `quick_exp` for each degree.
 _EXP_ERRORS = {5: 2e-7, 7: 1e-10, 9: 4e-14}
@@ -72,12 +40,8 @@ _EXP_ERRORS = {5: 2e-7, 7: 1e-10, 9: 4e-14}
 # At the tolerances past this degree, the rounding of time counts, so steps are made to fit it.
 _ROUNDING_DEGREE = 7
 
-# A signed state is held to its own size, down to this share of its peak; below it lies rounding noise.
-_PEAK_SHARE = {Kind.SIGNED: 1e-6, Kind.TANGENT: 1e-3}
-
-# A run rests if a step bends by less than this many tolerances, and by no more than the second share. The halt pays
-# if so many such steps are left.
-_QUIET, _LARGEST_BEND, _RESTFUL_STEPS = 3.0, 3e-4, 25.0
+# Halting a run that is at rest pays if so many of its steps are left.
+_STEPS_WORTH_A_HALT = 25.0
 
 # Below this squared error, steps are still growing.
 _GROWING = 1e-4
@@ -93,75 +57,15 @@ class Halt(enum.IntEnum):
 
 
 def exp_degree(rtol: float) -> int:
-    """The least degree for which the error of `quick_exp` stays well below the tolerance."""
+    """Returns the least degree for which the error of `quick_exp` stays well below the tolerance."""
     return next((degree for degree, error in _EXP_ERRORS.items() if 10 * error < rtol), 10)
 
 
-def attempt_step(
-    equations: Equations,
-    in_logs: bool,
-    method: str,
-    rates: Rates,
-    t: Value,
-    y: list[Value],
-    h: Value,
-    p: list[Value],
-) -> Attempt:
-    if method != "rosenbrock":
-        return explicit_step(TABLEAUS[method], rates, t, y, h)
-    kinds = equations.flow(in_logs, True).kinds
-    sizes = [lift(1.0) if kind == Kind.LOG else abs(y_i) for kind, y_i in zip(kinds, y)]
-    return rosenbrock_step(rates, equations.flow_jacobian(in_logs, True).keyed(t, y, p), t, y, h, sizes)
-
-
 def vectors_for(size: int) -> int:
-    """Small systems need several vectors in flight to fill the pipeline; large ones would only spill."""
+    """Returns how many vectors to step at once. Small systems need several to fill the pipeline; large ones spill."""
     # AMD's 512-bit units take half as many instructions a cycle, so fewer chains fill them.
     is_half_rate = host().width == 8 and host().cpu == "znver4"
     return 2 if size <= (4 if is_half_rate else 12) else 1
-
-
-def _weights(step: Step, attempt: Attempt, span: Value, rtol: Value) -> list[Value]:
-    """Errors are relative for every state, however small."""
-    # A state that rises from zero has no size to hold it to, and may take one very short step unchecked.
-    newborn = where(step.h < span * _NEWBORN_STEP, 1e250, 1e-250)
-    weights = []
-    for i, (kind, old, new) in enumerate(zip(step.flow.kinds, step.y, attempt.y)):
-        if kind == Kind.LOG:
-            weights.append(lift(_LOG_WEIGHT if attempt.coarse_error else 1.0))
-            continue
-        size = abs(new) + (old if kind == Kind.POSITIVE else abs(old) + step.peak[i] * _PEAK_SHARE[kind])
-        if step.flow.crossings.keys:
-            size += abs(new - old) * (span * _SWITCHED_ON) * rough_reciprocal(step.h)
-        if attempt.noise:
-            size += attempt.noise[i] * (1.0 / rtol)
-        weights.append(rough_reciprocal(where(equal(old, 0.0), newborn, 1e-250) + size))
-    return weights
-
-
-def _squared_error(step: Step, attempt: Attempt, weights: list[Value], rtol: Value) -> Value:
-    """The error as a multiple of the tolerance. Also notes each state's own in `step.errors`."""
-
-    def squared(errors: list[Value]) -> Value:
-        scaled = [error * weight for error, weight in zip(errors, weights)]
-        return dot(scaled, scaled)
-
-    error, length = squared(attempt.error), attempt.unit
-    if attempt.coarse_error and step.flow.smooth:
-        tempering = error / (error + squared(attempt.coarse_error) * _COARSE_SHARE + 1e-300)
-        error, length = error * tempering, length * rough_sqrt(tempering)
-    step.errors = [abs(own * length) for own in attempt.error]
-    unit = attempt.unit * (1.0 / rtol)
-    return error * (unit * unit)
-
-
-def _is_quiet(step: Step, attempt: Attempt, weights: list[Value], rtol: Value) -> Value:
-    """The step is all but straight, and no species is on its way up."""
-    moves = [new - old for old, new in zip(step.y, attempt.y)]
-    bends = [(move - step.h * slope) * weight for move, slope, weight in zip(moves, attempt.slope, weights)]
-    rises = [move for move, kind in zip(moves, step.flow.kinds) if kind == Kind.LOG]
-    limit = lesser(rtol * _QUIET, _LARGEST_BEND)
-    return all_of([dot(bends, bends) < limit * limit, *([largest(rises) < limit] if rises else [])])
 
 
 def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) -> Value:
@@ -172,143 +76,177 @@ def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) ->
     )
 
 
-def peaked(flow: Flow) -> list[int]:
-    return [i for i, kind in enumerate(flow.kinds) if kind in _PEAK_SHARE]
+class _Pass:
+    """One pass of the loop, as it is traced: a step is tried, judged, and followed by its events."""
+
+    def __init__(
+        self, equations: Equations, in_logs: bool, method: Method, degree: int, row_counts: dict[str, int]
+    ) -> None:
+        """`row_counts` tells how many numbers of each kind a run carries, which change only when it advances."""
+        self.method, self.flow = method, equations.flow(in_logs, method.is_implicit)
+        self.inputs = inputs = Inputs()
+        self.first = {name: inputs.rows(name, count) for name, count in row_counts.items()}
+        self.now = {name: unknowns(count) for name, count in row_counts.items()}
+        self.controller = StepController(inputs.one("h"), method.error_order)
+        self.p, self.initial = inputs.rows("p", equations.n_parameters), inputs.rows("start", len(self.flow.kinds))
+        self.span, self.rtol, self.reach = map(inputs.one, ("span", "rtol", "reach"))
+        self.shared_target, self.last_interval = unknown(), unknown()
+        self.target = lesser(self.shared_target, inputs.one("until"))
+
+        (t,), y = self.now["t"], self.now["y"]
+        since = self.now["since"][0] if self.flow.events else lift(-math.inf)
+        self.stops = Stops(self.flow, t, y, self.p, since, self.target)
+        self.start = StepStart(equations, in_logs, self.flow, self._rates, t, y, self.p, degree)
+        # An implicit method smooths each threshold over a thin layer of this width.
+        self.layer = equations.layer if method.is_implicit and self.flow.crossings.keys else 0.0
+        if self.layer:
+            self.rtol = greater(self.rtol, self.layer * _FINEST_IN_A_LAYER)
+        # The longest step that is allowed now; and the longest since the run last stopped at such a limit.
+        self.limit = lesser(self.stops.longest_step, inputs.one("max_step"))
+        self.interval = greater(self.last_interval, self.limit)
+
+    def _rates(self, time: Value, y: list[Value]) -> list[Value]:
+        ahead = self.stops.ahead
+        return self.flow.rates(ahead.inside(time), y, self.p, self.start.exp_degree, ahead.stretch)
+
+    def _trial_length(self) -> Value:
+        t, y, limit = self.start.t, self.start.y, self.limit
+        length = lesser(self.controller.h, lesser(limit, self.interval * self.inputs.one("stride")))
+        if self.layer:
+            length = up_to_layers(self.flow, t, y, self.p, self._rates(t, y), length, self.layer)
+        if self.start.exp_degree > _ROUNDING_DEGREE:
+            length = where(length < limit, greater((t + length) - t, length * 0.5), length)
+        return self.stops.trial_length(length)
+
+    def tried(self) -> tuple[Step, Attempt, Value]:
+        """Returns the step, the method's account of it, and the time at its end."""
+        flow, start, length = self.flow, self.start, self._trial_length()
+        peak_of_row = dict(zip(rows_with_peaks(flow), self.now["peaks"]))
+        peaks = [peak_of_row.get(row, lift(0.0)) for row in range(len(flow.kinds))]
+        attempt = self.method.attempt(start, length, Tolerance(self.rtol, floors(flow, peaks)))
+        if attempt.share_taken is not None:
+            length *= attempt.share_taken
+
+        def after(share: Value) -> list[Value]:
+            if attempt.within and flow.smooth:
+                return attempt.within(share)
+            return self.method.attempt(start, length * share).y
+
+        end = self.stops.end_of(length)
+        step = Step(
+            flow=flow,
+            stretch=self.stops.ahead.stretch,
+            moments=self.stops.moments(end),
+            after=after,
+            p=self.p,
+            start=self.initial,
+            exp_degree=start.exp_degree,
+            t=start.t,
+            h=length,
+            y=start.y,
+            new=list(attempt.y),
+            peak=peaks,
+            errors=[],
+            error=self.rtol,
+            is_held=length >= self.limit,
+        )
+        return step, attempt, end
+
+    def share_before_crossings(self, step: Step, attempt: Attempt) -> Value:
+        """Returns the share of the step that lies before any threshold, level of an event or switch on time."""
+        flow = self.flow
+        allowed = allowed_share(step, self.span, self.reach, self.layer) if flow.crossings.keys else lift(1.0)
+        if any(event.level_numbers for event in flow.events):
+            slopes = attempt.slope, self._rates(step.t + step.h, attempt.y)
+            allowed = lesser(located_share(step, slopes, self.span, self.reach), allowed)
+        if flow.schedule.curved_sides.keys:
+            allowed = where(self.stops.ahead.overshoots(step.t + step.h), lesser(allowed, 0.5), allowed)
+        return self.stops.if_it_moves(allowed, lift(1.0)) if allowed.number is None else allowed
+
+    def add_jumps(self, step: Step, end: Value) -> None:
+        """Changes `step.new` by the jumps that tangents make at thresholds and at switches on time."""
+        step.new = [self.stops.if_it_moves(new, old) for old, new in zip(step.y, step.new)]
+        add_threshold_jumps(step)
+        step.new = with_time_jumps(self.flow, step.t, end, step.new, self.p)
+
+    def after_events(self, y: list[Value], end: Value) -> tuple[dict[str, list[Value]], Value]:
+        """Returns the carried numbers that the events at the end of the step change, and the run's status."""
+        arrival = self.stops.arrival(end, y)
+        firing = fire(self.flow, arrival, self.p)
+        tally = tallied(self.flow, self.now["tally"], firing, end)
+        return {"y": firing.marked_states, "tally": tally, "since": [arrival.moments.end.early]}, firing.status
 
 
 @traced_once
 def stepper(
-    equations: Equations, in_logs: bool, method: str, degree: int, monitor: Monitor | None, bounded: bool = False
+    equations: Equations, in_logs: bool, method: Method, degree: int, monitor: Monitor | None, bounded: bool = False
 ) -> Loop:
-    """Steps until a target, or the time `until`, or a `budget` of steps; or until it rests, well before `rest_by`.
+    """Returns a loop that steps until a target, the time `until`, or the end of a `budget` of steps.
 
-    If `bounded`, it carries a bound of the errors, and halts when that is of no more use.
+    It also halts for a run that comes to rest well before the time `rest_by`. If `bounded`, it carries a bound of the
+    errors, and halts when that is of no more use.
     """
-    flow = equations.flow(in_logs, method == "rosenbrock")
-    n, tracked, inputs = len(flow.kinds), peaked(flow), Inputs()
-    first_y, first_peaks = inputs.rows("y", n), inputs.rows("peaks", len(tracked))
-    first_memory, p = inputs.rows("memory", monitor.size if monitor else 0), inputs.rows("p", equations.n_parameters)
-    first_t, first_h, budget, span, rtol = map(inputs.one, ("t", "h", "budget", "span", "rtol"))
-    max_step, reach, until = map(inputs.one, ("max_step", "reach", "until"))
-    stride, rest_by = map(inputs.one, ("stride", "rest_by"))
-    first_bound = inputs.rows("bound", (n + 1) * bounded)
-    y, peaks, memory, bound = (unknowns(len(rows)) for rows in (first_y, first_peaks, first_memory, first_bound))
-    (t, h, steps, last_level, last_interval, resting), shared_target = unknowns(6), unknown()
-    target = lesser(shared_target, until)
-
-    first_tally = inputs.rows("tally", TALLY_ROWS * len(counted(flow)))
-    tally, status = unknowns(len(first_tally)), unknown()
-    first_since = inputs.rows("since", 1 if flow.events else 0)
-    since = unknowns(len(first_since))
-    stops = Stops(flow, t, y, p, since[0] if since else lift(-math.inf), target)
-
-    def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(stops.ahead.inside(time), point, p, degree, stops.ahead.stretch)
-
-    def after(share: Value) -> list[Value]:
-        if attempt.within and flow.smooth:
-            return attempt.within(share)
-        return attempt_step(equations, in_logs, method, rates, t, y, length * share, p).y
-
-    limit = lesser(stops.longest_step, max_step)
-    interval = greater(last_interval, limit)
-    length = lesser(h, lesser(limit, interval * stride))
-    if layer := equations.layer if method == "rosenbrock" and flow.crossings.keys else 0.0:
-        rtol = greater(rtol, layer * _FINEST_IN_A_LAYER)
-        length = up_to_layers(flow, t, y, p, rates(t, y), length, layer)
-    if degree > _ROUNDING_DEGREE:
-        length = where(length < limit, greater((t + length) - t, length * 0.5), length)
-    length = stops.trial_length(length)
-    peak = [peaks[tracked.index(i)] if i in tracked else lift(0.0) for i in range(n)]
-    if method == "taylor":
-        floors = [own * _PEAK_SHARE.get(kind, 0.0) for own, kind in zip(peak, flow.kinds)]
-        attempt, share = taylor_step(flow, t, y, p, length, floors, rtol, degree)
-        length *= share
-    else:
-        attempt = attempt_step(equations, in_logs, method, rates, t, y, length, p)
-    next_t = stops.end_of(length)
-    step = Step(
-        flow=flow,
-        stretch=stops.ahead.stretch,
-        moments=stops.moments(next_t),
-        after=after,
-        p=p,
-        start=inputs.rows("start", n),
-        exp_degree=degree,
-        t=t,
-        h=length,
-        y=y,
-        new=list(attempt.y),
-        peak=peak,
-        errors=[],
-        error=rtol,
-        is_held=length >= limit,
-    )
-    weights = _weights(step, attempt, span, rtol)
-    error = where(_out_of_bounds(flow.kinds, y, attempt.y), 1e30, _squared_error(step, attempt, weights, rtol))
-    error = stops.if_it_moves(error, lift(0.0))
-    accepted, step.error = error <= 1.0, rough_sqrt(error) * rtol
-    allowed = allowed_share(step, span, reach, layer) if flow.crossings.keys else lift(1.0)
-    if any(event.level_numbers for event in flow.events):
-        slopes = attempt.slope, rates(t + length, attempt.y)
-        allowed = lesser(located_share(step, slopes, span, reach), allowed)
-    if flow.schedule.curved_sides.keys:
-        allowed = where(stops.ahead.overshoots(t + length), lesser(allowed, 0.5), allowed)
-    if allowed.number is None:
-        allowed = stops.if_it_moves(allowed, lift(1.0))
-        accepted &= allowed >= 1.0
-    step.new = [stops.if_it_moves(new, old) for old, new in zip(y, step.new)]
-    add_threshold_jumps(step)
-    step.new = with_time_jumps(flow, t, next_t, step.new, p)
-    remembered = monitor.update(step, memory) if monitor else []
-
-    level = rough_log2(error) * (0.5 / error_order(method))
-    change = where(accepted, last_level * _LAST_GAIN - level * _GAIN, -level) - _SAFETY
-    proposal = length * rough_exp2(lesser(greater(change, _MOST_SHRINKING), _MOST_GROWTH))
-    if allowed.number is None:
-        proposal = where(allowed < 1.0, lesser(proposal, length * greater(allowed, 1e-3)), proposal)
-    next_h = where(accepted & (length < h), greater(h, proposal), proposal)
-    if method == "taylor":  # which shortens its own steps
-        next_h = where(accepted, where(share < 1.0, length * 3.0, greater(h, length * 4.0)), proposal)
-    updates = []
-    if flow.events:
-        arrival = stops.arrival(next_t, step.new)
-        firing = fire(flow, arrival, p)
-        step.new = firing.marked_states
-        updates = [*zip(tally, first_tally, tallied(flow, tally, firing, next_t)), (status, lift(0.0), firing.status)]
-        updates.append((since[0], first_since[0], arrival.moments.end.early))
-    updates += [
-        *zip(y, first_y, step.new),
-        *zip(peaks, first_peaks, (greater(step.peak[i], abs(step.new[i])) for i in tracked)),
-        *zip(memory, first_memory, remembered),
-        *zip(bound, first_bound, carried_bound(equations.flow_jacobian(), step, bound, weights) if bounded else []),
-        (t, first_t, next_t),
-    ]
-    advances = accepted & (t < target)
-    rests = advances & (error > _GROWING) & (next_t + length * _RESTFUL_STEPS < rest_by)
-    carried: Carried = [
-        (resting, 0.0, lift(0.0) if method == "rosenbrock" else flag(rests & _is_quiet(step, attempt, weights, rtol))),
-        *((variable, first, where(advances, update, variable)) for variable, first, update in updates),
-        (h, first_h, next_h),
-        (last_interval, 0.0, where(length < limit, interval, 0.0)),
-        (steps, 0.0, steps + 1.0),
-        (last_level, 0.0, where(accepted, greater(level, _LEAST_LEVEL), last_level)),
-    ]
-    halt = where(h < t * SHORTEST[0] + span * SHORTEST[1], Halt.STUCK, where(steps >= budget, Halt.OUT_OF_STEPS, 0))
-    if bounded:
-        halt = where(bound[-1] < LINEAR, halt, Halt.UNBOUNDED)
-    halt = where(t >= target, Halt.ARRIVED, where(resting > 0.0, Halt.RESTING, halt))
-    results: Results = {
-        "y": y,
-        "peaks": peaks,
-        "memory": memory,
-        "bound": bound,
-        "tally": tally,
-        "t": t,
-        "since": since,
-        "h": h,
-        "steps": steps,
+    flow = equations.flow(in_logs, method.is_implicit)
+    row_counts = {
+        "y": len(flow.kinds),  # first, since the loop records its first results at each target
+        "peaks": len(rows_with_peaks(flow)),
+        "memory": monitor.size if monitor else 0,
+        "bound": len(flow.kinds) + 1 if bounded else 0,
+        "tally": TALLY_ROWS * len(counted(flow)),
+        "since": 1 if flow.events else 0,
+        "t": 1,
     }
+    this = _Pass(equations, in_logs, method, degree, row_counts)
+    inputs, now, (t,), h = this.inputs, this.now, this.now["t"], this.controller.h
+    steps, resting, status = unknowns(3)
+
+    step, attempt, end = this.tried()
+    norm = ErrorNorm(step, attempt, this.span, this.rtol)
+    squared_error = where(_out_of_bounds(flow.kinds, step.y, attempt.y), 1e30, norm.squared)
+    squared_error = this.stops.if_it_moves(squared_error, lift(0.0))
+    step.errors, step.error = norm.by_state, rough_sqrt(squared_error) * this.rtol
+    accepted, allowed = squared_error <= 1.0, this.share_before_crossings(step, attempt)
+    if allowed.number is None:
+        accepted &= allowed >= 1.0
+    advances = accepted & (t < this.target)
+
+    this.add_jumps(step, end)
+    memory = monitor.update(step, now["memory"]) if monitor else []
+    updated = {"y": step.new, "memory": memory, "t": [end]}
+    carried: Carried = []
+    if flow.events:
+        changed, new_status = this.after_events(step.new, end)
+        updated |= changed
+        step.new = updated["y"]
+        carried = [(status, 0.0, where(advances, new_status, status))]
+    updated["peaks"] = [greater(step.peak[i], abs(step.new[i])) for i in rows_with_peaks(flow)]
+    if bounded:
+        updated["bound"] = carried_bound(equations.flow_jacobian(), step, now["bound"], norm.weights)
+
+    is_far_from_end = end + step.h * _STEPS_WORTH_A_HALT < inputs.one("rest_by")
+    rests = advances & (squared_error > _GROWING) & is_far_from_end & norm.is_at_rest()
+    carried = [
+        (resting, 0.0, lift(0.0) if method.is_implicit else flag(rests)),
+        *carried,
+        *(
+            (variable, first, where(advances, update, variable))
+            for name in updated
+            for variable, first, update in zip(now[name], this.first[name], updated[name])
+        ),
+        *this.controller.carried(step.h, squared_error, accepted, allowed, attempt.share_taken),
+        (this.last_interval, 0.0, where(step.h < this.limit, this.interval, 0.0)),
+        (steps, 0.0, steps + 1.0),
+    ]
+
+    # Each reason to halt overrules those above it.
+    halt = where(steps >= inputs.one("budget"), Halt.OUT_OF_STEPS, 0)
+    halt = where(h < t * SHORTEST[0] + this.span * SHORTEST[1], Halt.STUCK, halt)
+    if bounded:
+        halt = where(now["bound"][-1] < LINEAR, halt, Halt.UNBOUNDED)
+    halt = where(resting > 0.0, Halt.RESTING, halt)
+    halt = where(t >= this.target, Halt.ARRIVED, halt)
+    results: Results = {**now, "h": h, "steps": steps}
     if flow.events:
         halt, results = where(status > 0.0, Halt.FAILED, halt), {**results, "status": status}
-    return Loop(f"{method} with step control", inputs, carried, halt, results, shared_target, vectors_for(n))
+    name = f"{method.name} with step control"
+    return Loop(name, inputs, carried, halt, results, this.shared_target, vectors_for(len(flow.kinds)))

@@ -8,8 +8,9 @@ from ..arrays import Array, take
 from ..compiler.program import Arguments, Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, any_of, equal, flag, lesser, lift, total, unknowns, where
-from .adaptive import LARGEST_LOG, attempt_step, vectors_for
+from .adaptive import LARGEST_LOG, vectors_for
 from .equations import RAN_OUT, Equations, Flow, Kind
+from .methods.base import Method, StepStart
 from .runs import HUGE, Runs, Settings, Status
 from .schedule import StepAhead
 from .switches import with_time_jumps
@@ -36,9 +37,9 @@ def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
 
 
 @traced_once
-def _marcher(equations: Equations, method: str) -> Loop:
+def _marcher(equations: Equations, method: Method) -> Loop:
     """Returns a loop that takes so many `steps` of length `h`. Its result "good" is the steps before the last."""
-    flow = equations.flow(False, method == "rosenbrock")
+    flow = equations.flow(False, method.is_implicit)
     n, inputs = len(flow.kinds), Inputs()
     first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
     start, h, count = map(inputs.one, ("start", "h", "steps"))
@@ -47,18 +48,18 @@ def _marcher(equations: Equations, method: str) -> Loop:
     def rates(time: Value, point: list[Value]) -> list[Value]:
         return flow.rates(time, point, p, _EXP_DEGREE)
 
-    new = attempt_step(equations, False, method, rates, start + taken * h, y, h, p).y
+    new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, _EXP_DEGREE), h).y
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
     # Without step control there is room for one more vector, to hide the long chain of an exp.
     vectors = vectors_for(n) + (n <= 3 and Kind.LOG in flow.kinds)
     halt = _halt(flow, y, lowest, taken >= count)
-    return Loop(f"{method} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, vectors=vectors)
+    return Loop(f"{method.name} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, vectors=vectors)
 
 
 @traced_once
-def _splitting_marcher(equations: Equations, method: str) -> Loop:
+def _splitting_marcher(equations: Equations, method: Method) -> Loop:
     """Returns the same loop for a flow that switches in time. Each lane splits its steps at its own instants."""
-    flow = equations.flow(False, method == "rosenbrock")
+    flow = equations.flow(False, method.is_implicit)
     n, inputs = len(flow.kinds), Inputs()
     first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
     start, h, count = map(inputs.one, ("start", "h", "steps"))
@@ -71,7 +72,8 @@ def _splitting_marcher(equations: Equations, method: str) -> Loop:
     length = ahead.length_until(lesser(ahead.next_switch, t + longest), step_end - t)
     completes = length >= step_end - t
     end = where(completes, step_end, t + length)
-    new = with_time_jumps(flow, t, end, attempt_step(equations, False, method, rates, t, y, length, p).y, p)
+    attempt = method.attempt(StepStart(equations, False, flow, rates, t, y, p, _EXP_DEGREE), length)
+    new = with_time_jumps(flow, t, end, attempt.y, p)
     is_refused = ahead.overshoots(end)
     updates = [
         *zip(y, first, new),
@@ -86,7 +88,9 @@ def _splitting_marcher(equations: Equations, method: str) -> Loop:
     ]
     halt = _halt(flow, y, lowest, taken >= count)
     results: Results = {"y": y, "good": good}
-    return Loop(f"{method} at a fixed step, split at instants", inputs, carried, halt, results, vectors=vectors_for(n))
+    return Loop(
+        f"{method.name} at a fixed step, split at instants", inputs, carried, halt, results, vectors=vectors_for(n)
+    )
 
 
 def _splits_steps(equations: Equations) -> bool:
@@ -126,7 +130,7 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
     """As `advance`, from time zero. Where `dt` does not divide the time to a target, the steps shrink to fit."""
     assert settings.dt is not None
-    loop = (_splitting_marcher if _splits_steps(runs.equations) else _marcher)(runs.equations, settings.method)
+    loop = (_splitting_marcher if _splits_steps(runs.equations) else _marcher)(runs.equations, settings.solver)
     series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
     now = 0.0
     for sample, target in enumerate(targets.tolist()):

@@ -14,8 +14,9 @@ from ..compiler import elementary
 from ..compiler.formulas import Formulas
 from ..compiler.tables import Tape
 from ..compiler.trace import Value, lift, where
-from .advance import Course, advance
+from .advance import advance
 from .equations import Kind
+from .progress import Course
 from .runs import Runs, Settings, Status
 from .step import Step
 from .trial import Outputs, Problem, flattened, started

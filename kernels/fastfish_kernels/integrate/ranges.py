@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Array, Column, PointArrays
 from ..compiler.trace import Value, greater, lesser
-from .advance import Course, advance
+from .advance import advance
 from .equations import ABSENT, Kind
+from .progress import Course
 from .runs import Runs, Settings
 from .step import Step
 

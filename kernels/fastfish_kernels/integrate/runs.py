@@ -10,6 +10,8 @@ import numpy as np
 
 from ..arrays import Array, Column, take
 from .equations import ABSENT, LAYER, RAN_OUT, Equations, Kind
+from .methods import METHODS
+from .methods.base import Method
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
@@ -52,6 +54,11 @@ class Settings:
     stride: float = 1.0  # the share of the way between two saved times, or of any other limit, that a step may take
 
     @property
+    def solver(self) -> Method:
+        """The method of that name."""
+        return METHODS[self.method]
+
+    @property
     def rtol_of_rk4(self) -> float:
         """For runs past the end. Its estimate leaves more margin than that of DOP853."""
         return self.rtol * 10 if self.accuracy else self.rtol
@@ -90,7 +97,7 @@ class Runs:
             h=np.full(count, _FIRST_STEP * settings.span * settings.stride),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
             in_logs=np.zeros(count, bool),
-            stiff=np.full(count, settings.method == "rosenbrock"),
+            stiff=np.full(count, settings.solver.is_implicit),
             steps=np.zeros(count),
             initial=initial,
         )

@@ -14,6 +14,7 @@ from ..arrays import Array, Mask
 from .bound import can_be_bounded
 from .equations import LAYER
 from .estimate import bounded_error, disagreement, near_zero, rounding_floor
+from .methods import METHODS
 from .runs import Runs, Settings, Status
 from .trial import Problem, Trial, run_trial
 
@@ -83,8 +84,8 @@ class Solution:
 
 
 def first_tolerance(accuracy: float, method: str) -> float:
-    """At looser ones, stability alone would set the long steps of a Taylor series, and two runs would err alike."""
-    return max(min(accuracy / _GAP, 1e-9 if method == "taylor" else 1.0), _TIGHTEST)
+    """Returns the tolerance that is tried first for this accuracy of a whole run."""
+    return max(min(accuracy / _GAP, METHODS[method].loosest_checked_rtol), _TIGHTEST)
 
 
 def _layer(rtol: float) -> float:

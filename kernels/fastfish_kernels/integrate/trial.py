@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import Array, Column, Mask, take
 from ..compiler.formulas import Formulas
-from .advance import Course, advance
+from .advance import advance
 from .equations import Equations
 from .fixed import advance_fixed
+from .progress import Course
 from .runs import Runs, Settings, Status
 from .triggers import trigger
 from .watch import Watch

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...arrays import Array, Column, Mask
 from ...compiler.formulas import Formulas
-from ...integrate.advance import Course, advance
+from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
+from ...integrate.progress import Course
 from ...integrate.ranges import range_until
 from ...integrate.runs import Runs, Settings, Status
 from ...integrate.triggers import trigger
@@ -106,12 +107,12 @@ def classify(
 ) -> Attractors:
     """`periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
-    method = "rosenbrock" if settings.method == "rosenbrock" else "rk4"
+    method = settings.method if settings.solver.is_implicit else "rk4"
     is_damped = settles & (steady.leading * span < -_DAMPED) & (periods is None)
     leeway = np.where(is_damped & bool(settings.accuracy), _LEEWAY, 1.0)
     settings = replace(settings, rtol=min(settings.rtol, _RTOL), method=method, dt=None, accuracy=None)
     # For the same error, DOP853 needs a tighter tolerance and far fewer steps.
-    is_smooth = method == "rk4" and plain.flow().smooth
+    is_smooth = not settings.solver.is_implicit and plain.flow().smooth
     quick = replace(settings, rtol=max(settings.rtol / 30, 1e-14), method="dop853") if is_smooth else settings
     memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, Column, take
-from ...integrate.advance import Course, advance
+from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
+from ...integrate.progress import Course
 from ...integrate.runs import Runs, Settings, Status
 from ..equilibria.dense import free_eigenvalues, product, restricted, solve_each
 from ..equilibria.equations import SteadyEquations
@@ -62,7 +63,7 @@ class Seasons(Proposer):
         super().__init__(steady, p, initial, settings)
         self.equations, self.period = equations, period
         self.origin = self.next_whole_period(np.arange(len(period)), settings.span)
-        self.stiff = np.full(len(period), settings.method == "rosenbrock")
+        self.stiff = np.full(len(period), settings.solver.is_implicit)
         rtol = min(max(_PRECISION * settings.rtol_of_rk4, _TIGHTEST), _LOOSEST)
         self.precise = dataclasses.replace(
             settings, rtol=rtol, method="rk4", dt=None, accuracy=None, max_steps=MOST_STEPS_IN_A_PERIOD

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...integrate.advance import Course, advance
+from ...integrate.advance import advance
 from ...integrate.equations import ABSENT, Kind
+from ...integrate.progress import Course
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Settings, Status

@@ -1,17 +1,32 @@
 """The coefficients of the explicit methods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+from ...compiler.trace import Value, dot
+
+# From the states at the start, the step's length, the stages and a share of the step, to the states there.
+DenseOutput = Callable[[list[Value], Value, list[list[Value]], Value], list[Value]]
 
 
 @dataclass(frozen=True)
 class Tableau:
+    """Butcher's `a`, `c` and `b`, with the weights of the stages in an estimate of the error."""
+
     a: Sequence[Sequence[float]]
     c: Sequence[float]
     b: Sequence[float]
     error: Sequence[float]
-    error_order: int
-    coarse_error: Sequence[float] = ()
+    error_order: int  # the power of the step's length by which that estimate grows
+    coarse_error: Sequence[float] = ()  # the weights of a second estimate, of lower order
+    dense_output: DenseOutput | None = None  # without it, states within a step cost a further step
+
+
+def _within_rk4(y: list[Value], h: Value, stages: list[list[Value]], share: Value) -> list[Value]:
+    """Returns the states within a step to order 3, like the error estimate (Hairer, Nørsett and Wanner, II.6)."""
+    square, cube = share * share, share * share * share * (2 / 3)
+    weights = [h * (share - square * 1.5 + cube), h * (square - cube), h * (cube - square * 0.5)]
+    return [value + dot(weights, [k[0], k[1] + k[2], k[3]]) for value, k in zip(y, zip(*stages))]
 
 
 # Classical RK4. The fifth stage serves only the error estimate, and is dropped at fixed step.
@@ -23,6 +38,7 @@ RK4 = Tableau(
     b=[1 / 6, 1 / 3, 1 / 3, 1 / 6],
     error=[2 / 3, -2, -2, -2, 16 / 3],
     error_order=4,
+    dense_output=_within_rk4,
 )
 
 # Dormand and Prince's method of order 8 (Hairer, Nørsett and Wanner, II.10), as SciPy has it.
@@ -56,5 +72,3 @@ DOP853 = Tableau(
     coarse_error=[-0.18980075407240762, 0, 0, 0, 0, 4.450312892752409, 1.8915178993145003, -5.801203960010585,
        -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082],
 )  # fmt: skip
-
-TABLEAUS = {"rk4": RK4, "dop853": DOP853}

@@ -5,12 +5,12 @@ Time is in units of the step, so the k-th coefficient is the size of the k-th te
 
 from collections.abc import Sequence
 
-from ..compiler import elementary
-from ..compiler.formulas import Formulas
-from ..compiler.ops import MASK_OPS, Op
-from ..compiler.trace import Value, dot, equal, greater, lesser, lift, total, where
-from .equations import Flow, Kind
-from .methods import Attempt
+from ...compiler import elementary
+from ...compiler.formulas import Formulas
+from ...compiler.ops import MASK_OPS, Op
+from ...compiler.trace import Value, dot, equal, greater, lesser, lift, total, where
+from ..equations import Flow, Kind
+from .base import Attempt, Method, StepStart, Tolerance
 
 Series = list[Value]
 
@@ -120,34 +120,47 @@ class Expansion:
         return found
 
 
-def suits_taylor(flow: Flow) -> bool:
-    is_smooth = flow.smooth and not flow.events and not flow.rates.switches_on_time
-    return is_smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
+class Taylor(Method):
+    name = "taylor"
+    error_order = ORDER
+    stiffness_threshold = 2.0
+    chooses_step = True
+    loosest_checked_rtol = 1e-9  # above it, stability alone sets the long steps
+
+    def suits(self, flow: Flow) -> bool:
+        is_smooth = flow.smooth and not flow.events and not flow.rates.switches_on_time
+        return is_smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
+
+    def attempt(self, start: StepStart, h: Value, tolerance: Tolerance | None = None) -> Attempt:
+        """Returns a step over the share of `h` at which the last two terms are within the tolerance.
+
+        A series can be blind to what lies ahead, so its error is judged by the rates at its end.
+        """
+        assert tolerance is not None
+        flow, t, y, p, degree = start.flow, start.t, start.y, start.p, start.exp_degree
+        series = Expansion(flow.rates, t, y, p, h, ORDER, degree)
+        share = _share_within(series, flow, tolerance)
+        new = series.at(share)
+        rates = flow.rates(t + h * share, new, p, degree)
+        defects = [rate * h - slope for rate, slope in zip(rates, series.slopes(share))]
+        return Attempt(new, defects, share * (1 / ORDER), flow.rates(t, y, p, degree), share_taken=share)
 
 
-def taylor_step(
-    flow: Flow, t: Value, y: list[Value], p: list[Value], h: Value, floors: list[Value], rtol: Value, exp_degree: int
-) -> tuple[Attempt, Value]:
-    """Takes the share of h at which the last two terms are within the tolerance, and returns that share too.
-
-    A series can be blind to what lies ahead, so its error is judged by the rates at its end.
-    """
-    series = Expansion(flow.rates, t, y, p, h, ORDER, exp_degree)
+def _share_within(series: Expansion, flow: Flow, tolerance: Tolerance) -> Value:
+    """Returns the share of the step over which the series holds."""
     weights = [
         lift(1.0)
         if kind == Kind.LOG
-        else elementary.rough_reciprocal(where(equal(own[0], 0.0), 1e250, 1e-250) + abs(own[0]) + floor)
-        for kind, own, floor in zip(flow.kinds, series.y, floors)
+        else elementary.rough_reciprocal(where(equal(terms[0], 0.0), 1e250, 1e-250) + abs(terms[0]) + floor)
+        for kind, terms, floor in zip(flow.kinds, series.y, tolerance.floors)
     ]
 
-    def excess(k: int) -> Value:
-        terms = [own[k] * weight for own, weight in zip(series.y, weights)]
-        return (elementary.rough_log2(dot(terms, terms)) * 0.5 - elementary.rough_log2(rtol)) * (1 / k)
+    def halvings_needed(k: int) -> Value:
+        scaled = [terms[k] * weight for terms, weight in zip(series.y, weights)]
+        return (elementary.rough_log2(dot(scaled, scaled)) * 0.5 - elementary.rough_log2(tolerance.rtol)) * (1 / k)
 
-    share = elementary.rough_exp2(lesser(greater(-greater(excess(ORDER), excess(ORDER - 1)), -60.0), 0.0))
+    halvings = greater(halvings_needed(ORDER), halvings_needed(ORDER - 1))
+    share = elementary.rough_exp2(lesser(greater(-halvings, -60.0), 0.0))
     for approach in series.approaches():
         share = lesser(share, elementary.rough_reciprocal(greater(approach, 0.5)))
-    share = where(share > 0.98, 1.0, share)
-    new = series.at(share)
-    defects = [f * h - own for f, own in zip(flow.rates(t + h * share, new, p, exp_degree), series.slopes(share))]
-    return Attempt(new, defects, share * (1 / ORDER), flow.rates(t, y, p, exp_degree)), share
+    return where(share > 0.98, 1.0, share)

@@ -1,0 +1,66 @@
+"""What a call of `advance` is asked for, and how far its runs have come."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Column, take
+from .events import TALLY_ROWS, counted
+from .recording import Recording
+from .runs import Runs, Settings, Status
+from .step import Monitor
+
+# Steps before a run is first reviewed.
+FIRST_REVIEW = 500
+
+
+@dataclass
+class Course:
+    """What a call of `advance` asks for besides its targets."""
+
+    monitor: Monitor | None = None
+    memory: Array | None = None  # the monitor's
+    until: Column = np.inf  # each run stops here, if that comes first
+    steps: Column | None = None  # a run that is given a number of steps keeps its method, and takes them all
+    leeway: Column = 1.0  # multiplies the tolerance
+    record: bool = False
+    may_rest: bool = False  # a run that comes to rest is finished in a few implicit steps
+    bound: Array | None = None  # zeros for `carried_bound` to fill. Its last row ends infinite where there is none.
+
+
+class Progress:
+    """The last axis of each array is by point."""
+
+    def __init__(self, runs: Runs, targets: Array, settings: Settings, course: Course) -> None:
+        count, flow = len(runs.t), runs.equations.flow()
+        self.runs, self.settings, self.course = runs, settings, course
+        self.recording = Recording(runs, targets, course.record)
+        self.pending = runs.status == Status.OK  # has neither arrived nor failed
+        self.memory = np.empty((0, count)) if course.memory is None else course.memory
+        self.bound = np.full((1, count), np.inf) if course.bound is None else course.bound
+        self.tally = np.zeros((TALLY_ROWS * len(counted(flow)), count))
+
+        self.is_reviewed = course.steps is None
+        self.steps = np.zeros(count)
+        self.step_limit = np.full(count, settings.max_steps if course.steps is None else course.steps, float)
+        # The steps that a run may take before its loop next returns it.
+        self.budget = np.minimum(self.step_limit, FIRST_REVIEW if self.is_reviewed else np.inf)
+
+        # A loop halts for a run that rests well before its `rest_by`. At minus infinity, it never does.
+        self.end_of_rest = targets[-1] if course.may_rest and not flow.is_forced else -np.inf
+        self.rest_by = np.full(count, self.end_of_rest)
+
+    def firings(self, points: Array) -> Array:
+        """Returns how often each counted event has fired, by event and point."""
+        return self.tally[::TALLY_ROWS, points]
+
+    def time_left(self, points: Array) -> Array:
+        end = np.minimum(self.recording.targets.times[-1], take([self.course.until], points)[0])
+        return end - self.runs.t[points]
+
+    def drop_bound(self, points: Array) -> None:
+        """Notes that the bound of these runs' errors no longer holds."""
+        self.bound[-1, points] = np.inf
+
+    def give_up(self, points: Array) -> None:
+        self.runs.status[points[self.runs.status[points] == Status.OK]] = Status.STEP_LIMIT
