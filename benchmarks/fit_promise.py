@@ -31,5 +31,5 @@ if __name__ == "__main__":
             worst = np.max(list(pool.map(errors, [name] * SEEDS, range(SEEDS))), axis=0)
             print(f"{name}, {SEEDS} seeds: estimates to {worst[0]:.1e} (target 1e-4), ends to {worst[1]:.1e} (1e-3)")
         hits = list(pool.map(covered, range(SETS)))
-    shares = ", ".join(f"{name} {np.mean([own[name] for own in hits]):.1%}" for name in hits[0])
+    shares = ", ".join(f"{name} {np.mean([of_set[name] for of_set in hits]):.1%}" for name in hits[0])
     print(f"of {SETS} sets, the intervals cover: {shares}; each +/- {np.sqrt(0.95 * 0.05 / SETS):.1%}")

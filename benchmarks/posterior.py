@@ -138,7 +138,9 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
     # MCMC.run would compile again in each call.
     @jax.jit
     def sample(state: Any) -> Any:
-        return jax.lax.scan(lambda own, _: (new := kernel.sample(own, (), {}), new.z), state, length=1500)
+        return jax.lax.scan(
+            lambda chain_state, _: (new := kernel.sample(chain_state, (), {}), new.z), state, length=1500
+        )
 
     states = [jax.block_until_ready(sample(warm_up.post_warmup_state))[0]]
 

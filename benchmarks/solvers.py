@@ -172,7 +172,7 @@ def _numba_compiled(formulas: Any, per_head: tuple[int, ...], form: Form) -> Any
     from numba.cpython.unsafe.tuple import tuple_setitem
 
     jit, n = numba.njit(fastmath=True, error_model="numpy", forceinline=True), len(form.units)
-    own, exp = jit(formulas), jit(lambda u: math.exp(u))
+    compiled, exp = jit(formulas), jit(lambda u: math.exp(u))
     logged, multiplied = (
         tuple(i in form.logs for i in range(n)),
         tuple(i in per_head and i not in form.logs for i in range(n)),
@@ -182,7 +182,7 @@ def _numba_compiled(formulas: Any, per_head: tuple[int, ...], form: Form) -> Any
     def rates(t: float, y: Any, p: Any) -> Any:
         for i in range(n):
             y = tuple_setitem(y, i, math.exp(y[i]) if logged[i] else y[i])
-        k = own(t, y, p, exp)
+        k = compiled(t, y, p, exp)
         for i in range(n):
             k = tuple_setitem(k, i, k[i] * y[i] if multiplied[i] else k[i])
         return k

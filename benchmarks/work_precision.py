@@ -63,11 +63,13 @@ def descend(problem: Problem, variant: Variant, points: Array, want: Array) -> l
 
 
 def compare(name: str, error: float, trials: dict[str, list[Trial]], points: dict[str, Array]) -> None:
-    good = {solver: [trial for trial in own if trial.error <= error] for solver, own in trials.items()}
+    good = {solver: [trial for trial in of_solver if trial.error <= error] for solver, of_solver in trials.items()}
     if error < max(ERRORS):
-        trials = {solver: own for solver, own in trials.items() if solver != "defaults"}
+        trials = {solver: of_solver for solver, of_solver in trials.items() if solver != "defaults"}
         good.pop("defaults", None)
-    fastest = {solver: min(own, key=lambda trial: trial.microseconds) for solver, own in good.items() if own}
+    fastest = {
+        solver: min(of_solver, key=lambda trial: trial.microseconds) for solver, of_solver in good.items() if of_solver
+    }
     times = in_turns({solver: functools.partial(trial.run, points[solver]) for solver, trial in fastest.items()}, 7)
     cost = {solver: 1e6 * taken / points[solver].shape[1] for solver, taken in times.items()}
     print(f"\n{name}, worst error at most {error:g}")
@@ -88,9 +90,9 @@ def compare(name: str, error: float, trials: dict[str, list[Trial]], points: dic
 def draw(results: dict[str, dict[str, list[Trial]]], path: Path) -> None:
     figure = Figure(figsize=(3.2 * len(results) + 1.2, 3.6), layout="constrained")
     for ax, (name, trials) in zip(figure.subplots(1, len(results), sharey=True, squeeze=False)[0], results.items()):
-        for (solver, own), marker in zip(trials.items(), "o*s^Dv"):
+        for (solver, of_solver), marker in zip(trials.items(), "o*s^Dv"):
             front: list[Trial] = []
-            for trial in sorted(own, key=lambda trial: trial.microseconds):
+            for trial in sorted(of_solver, key=lambda trial: trial.microseconds):
                 if trial.error < (front[-1].error if front else 1):
                     front.append(trial)
             errors, costs = [t.error for t in front], [t.microseconds for t in front]
@@ -117,7 +119,7 @@ def main(chosen: list[str]) -> None:
             ladders = [
                 descend(problem, variant, points[solver], want[:, share]) for variant in SOLVERS[solver](problem)
             ]
-            trials[solver] = [trial for own in ladders for trial in own]
+            trials[solver] = [trial for ladder in ladders for trial in ladder]
         for error in ERRORS:
             compare(name, error, trials, points)
         results[name] = trials

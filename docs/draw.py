@@ -31,6 +31,6 @@ def draw(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for own in sys.argv[1:] or PAGES:
+    for chosen_page in sys.argv[1:] or PAGES:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            draw(DOCS / own)
+            draw(DOCS / chosen_page)

@@ -47,8 +47,8 @@ def _described(name: str, item: Any) -> str:
     )
     rows = [(key, kind, " ".join(about.split())) for key, kind, about in entries]
     usual = [key for key, _, about in rows if key in OPTIONS and about[1:-1] == OPTIONS[key].help[1:] and key != "ax"]
-    if own := [(f"`{key}`", kind, about) for key, kind, about in rows if key not in usual]:
-        lines.append(table("name | type | meaning", own).strip())
+    if particular := [(f"`{key}`", kind, about) for key, kind, about in rows if key not in usual]:
+        lines.append(table("name | type | meaning", particular).strip())
     if usual:
         lines.append(textwrap.fill(f"[Options](commands.md#options): {', '.join(f'`{key}`' for key in usual)}.", 120))
     kind, _, about = sections.get("Returns", "None").partition("\n")

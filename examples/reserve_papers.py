@@ -39,7 +39,7 @@ for name, printed in PRINTED_POINTS.items():
     show(f"  {name}", tilapia, printed[0], perch, printed[1])
 for phi, stock in ((0.5, 100_000), (0.6, 666_667), (0.7, 333_333)):
     points = ff.yields("reserve", {"phi": phi})
-    tilapia, perch = (own["single_stock"]["stock_at_msy"] for own in points["unfished_stocks"].values())
+    tilapia, perch = (stocks["single_stock"]["stock_at_msy"] for stocks in points["unfished_stocks"].values())
     show(f"  stock_at_msy in the reserve, phi = {phi}", tilapia, stock, perch, stock)
 
 migration = ff.sweep("reserve-open-access", {"phi": "0:1:101"}, **RK4)

@@ -33,7 +33,9 @@ _JSON = {"--json": {"action": "store_true", "help": "print JSON"}}
 @dataclass(frozen=True)
 class Command:
     help: str
-    own: Mapping[str, Any] = field(default_factory=dict)  # arguments that are no options, or differ from the table
+    extra_arguments: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # arguments that are no options, or differ from the table
     out: str = "OUT.nc|.csv"
     needs_out: bool = False
 
@@ -93,7 +95,7 @@ def flag_of(option: str) -> str:
 def arguments_of(name: str) -> dict[str, Any]:
     """For argparse."""
     command, function = COMMANDS[name], getattr(ff, name)
-    found = dict(command.own)
+    found = dict(command.extra_arguments)
     for key in (key for key in options_of(function) if key not in ("lazy", "ax")):
         option, is_needed = OPTIONS[key], inspect.signature(function).parameters[key].default is inspect.Parameter.empty
         details = {"dest": key, "help": option.help.replace("%", "%%"), "required": is_needed, **option.kind.argparse}
@@ -134,7 +136,7 @@ def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
         raise unknown("command", command, COMMANDS)
     text, options = COMMANDS[command].help, arguments_of(command)
     parser = _Parser(prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
-    aliases = {"-o": ["--out", "--output"], "--plot": ["-o"] * ("-o" not in options)}
+    aliases = {"-o": ["--out", "--output"], "--plot": [] if "-o" in options else ["-o"]}
     for name, details in options.items():
         parser.add_argument(name, *aliases.get(name, ()), **details)
     flags = [flag for name in options if name.startswith("-") for flag in (name, *aliases.get(name, ()))]

@@ -40,9 +40,10 @@ def equilibria(found: list[dict[str, Any]]) -> str:
         )
     for k, entry in enumerate(found, 1):
         pairs = [(re, im) for re, im in entry["eigenvalues"] if not im or im > 0]
-        rows = [
-            ("state", _assignments(entry["state"])),
-            *[("outputs", _assignments(entry["outputs"]))] * bool(entry["outputs"]),
+        rows = [("state", _assignments(entry["state"]))]
+        if entry["outputs"]:
+            rows.append(("outputs", _assignments(entry["outputs"])))
+        rows += [
             ("eigenvalues", ", ".join(cell(re) + (f" +/- {cell(im)}i" if im else "") for re, im in pairs)),
             ("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))),
             ("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))),
@@ -136,12 +137,12 @@ def fit(result: dict[str, Any]) -> str:
         draws = [
             (
                 name,
-                *(shown(own[key], ".4g") for key in ("mean", "sd")),
-                _span(own["interval"]),
-                shown(own["rhat"], ".3f"),
-                shown(own["ess"], ".0f"),
+                *(shown(summary[key], ".4g") for key in ("mean", "sd")),
+                _span(summary["interval"]),
+                shown(summary["rhat"], ".3f"),
+                shown(summary["ess"], ".0f"),
             )
-            for name, own in result["posterior"].items()
+            for name, summary in result["posterior"].items()
         ]
         lines += ["", table([("posterior", "mean", "sd", "95 % interval", "R-hat", "ESS"), *draws])]
     return "\n".join(lines)

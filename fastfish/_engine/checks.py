@@ -54,7 +54,7 @@ def check_fixed_step(plan: Plan) -> None:
     options = dataclasses.replace(plan.request.options, times=np.array([0, settings.span]) + plan.spec.t_start)
     settings = dataclasses.replace(settings, span=settings.span + plan.spec.t_start - plan.spec.t_start)
     controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
-    got, want = (Batch(plan.spec, Request(options, own), given, count).ends() for own in (settings, controlled))
+    got, want = (Batch(plan.spec, Request(options, variant), given, count).ends() for variant in (settings, controlled))
     wrong, worst = got.runs.status != want.runs.status, 0.0
     positive = [row for row, name in enumerate(plan.spec.states) if not plan.spec.is_signed(name)]
     for block, row in np.ndindex(want.values.shape[:2]):

@@ -53,9 +53,9 @@ def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]
 
 
 def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
-    own = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
+    of_sampling = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
     return {
-        **own,
+        **of_sampling,
         **({"dt": sampling.step} if sampling.step else {}),
         **{f"draws_{k}": v for k, v in sampling.draws.items()},
     }

@@ -47,8 +47,8 @@ class Outputs:
         assert thresholds
         blocks = y[:, at].reshape(-1, len(self.states), len(at))
         blocks = np.concatenate([blocks, np.zeros((len(blocks), *shares.shape))], axis=1)
-        own = blocks[:, len(self.states) :]
-        own[0] = np.nan_to_num(shares)
+        share_rows = blocks[:, len(self.states) :]
+        share_rows[0] = np.nan_to_num(shares)
 
         def evaluate(names: tuple[str, ...]) -> Array:
             states = (*self.states, *(f"share {k}" for k in range(len(shares))))
@@ -56,9 +56,9 @@ class Outputs:
             return formulas.evaluate(t, np.concatenate(blocks), [*p, *np.isfinite(shares).astype(float)])
 
         if of_shares is not None:
-            own[1:] = of_shares[..., at]
+            share_rows[1:] = of_shares[..., at]
         elif len(blocks) > 1:
-            speed_slopes = evaluate(tuple(f"speed {k}" for k in range(len(shares)))).reshape(own.shape)[1:]
-            own[1:] = share_derivatives(thresholds, t, blocks[0, self.dynamic], shares, p, speed_slopes)
+            speed_slopes = evaluate(tuple(f"speed {k}" for k in range(len(shares)))).reshape(share_rows.shape)[1:]
+            share_rows[1:] = share_derivatives(thresholds, t, blocks[0, self.dynamic], shares, p, speed_slopes)
         values[:, at] = evaluate(self.names)
         return values

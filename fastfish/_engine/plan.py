@@ -16,7 +16,7 @@ from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
 from .._model.parameters import parameter_name
 from .._model.spec import Spec
-from .._model.words import own_name
+from .._model.words import unclashing_name
 from .._options.table import Options
 from .analyses import ANALYSES
 from .analyses.base import Analysis, Tally
@@ -49,7 +49,7 @@ class Plan:
     command: str
 
     def dims(self, variable: Variable) -> tuple[str, ...]:
-        extra = (own_name(self.spec, variable.extra),) if variable.extra else ()
+        extra = (unclashing_name(self.spec, variable.extra),) if variable.extra else ()
         return ("time",) * variable.timed + extra + tuple(axis.name for axis in self.grid.axes)
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
@@ -78,7 +78,7 @@ class Plan:
         found = coordinates(self.spec, self.grid, times)
         for extra in {variable.extra for variable in self.variables if variable.extra}:
             about = described("share of the runs below" if extra == "quantile" else "number of the run")
-            found[own_name(self.spec, extra)] = own_name(self.spec, extra), self._extra(extra), about
+            found[unclashing_name(self.spec, extra)] = unclashing_name(self.spec, extra), self._extra(extra), about
         return found
 
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
     kept = [
         variable
         for _, variable in offered
-        if not options.keep or variable.name in (*options.keep, "status", own_name(spec, "failed_share"))
+        if not options.keep or variable.name in (*options.keep, "status", unclashing_name(spec, "failed_share"))
     ]
     used = {name for variable in kept for name in (variable.name, variable.attrs.get("derivative_of"))}
     needed = {kind for analysis, v in offered if v.name in used for kind in (type(analysis), *analysis.needs)}
@@ -162,15 +162,14 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     request, (analyses, variables) = Request.of(spec, options, sampling), _chosen(spec, options, command)
     if sampling and sampling.is_single:
         variables = [dataclasses.replace(variable, extra="") for variable in variables]
-    names, has_table = (
-        [variable.name for variable in variables] + ["time"] * (options.times is not None),
-        options.points is not None,
-    )
+    names, has_table = [variable.name for variable in variables], options.points is not None
+    if options.times is not None:
+        names.append("time")
     grid = make_grid(spec, values, table_axis(spec, options.points, names, options.sheet) if has_table else None)
     if draws:
         from_fit = {name: value for name, value in draws.fixed.items() if name not in grid.swept}
         grid = dataclasses.replace(grid, fixed={**from_fit, **grid.fixed})
-    for name, uses in Counter([*names, *grid.swept, *["point"] * has_table]).items():
+    for name, uses in Counter([*names, *grid.swept, *(["point"] if has_table else [])]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
     if sampling and (twice := set(sampling.draws).intersection([*grid.swept, *grid.fixed])):

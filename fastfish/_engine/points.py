@@ -146,7 +146,9 @@ class Draws:
 def _from_result(spec: Spec, source: Any) -> Draws:
     """Of a fit, only what was estimated: the derived quantities follow."""
     with opened(source) as result:
-        along = {str(name): own.values for name, own in result.variables.items() if _is_along_draws(own.dims)}
+        along = {
+            str(name): variable.values for name, variable in result.variables.items() if _is_along_draws(variable.dims)
+        }
         attrs = result.attrs
     fixed = {}
     if "estimated" in attrs:

@@ -34,9 +34,9 @@ class Task:
         batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
         results, tally = dict[str, Array](), Tally(points=batch.count)
         for analysis in self.analyses:
-            own = analysis.compute(batch)
-            tally.update(analysis.count(batch.spec, own))
-            results = {**own, **results}  # a model's own names come first
+            computed = analysis.compute(batch)
+            tally.update(analysis.count(batch.spec, computed))
+            results = {**computed, **results}  # a model's own names come first
         kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}
         return kept, tally
 

@@ -29,7 +29,9 @@ class ColumnSource:
 
 def _column(table: Table, name: str) -> int:
     place, headers = f"{table.source}, line {table.header_line}", list(enumerate(table.headers))
-    found = [k for k, own in headers if own == name] or [k for k, own in headers if folded(own) == folded(name)]
+    found = [k for k, header in headers if header == name] or [
+        k for k, header in headers if folded(header) == folded(name)
+    ]
     if len(found) > 1:
         raise InputError(f"{place}: columns {found[0] + 1} and {found[1] + 1} are both called {quoted(name)}")
     if not found:

@@ -93,14 +93,14 @@ def _lay_out(
             _write_whole(file, name, ((dimension,), values, about), taken)
         for name, text in texts.items():
             _write_whole(file, name, text, taken)
-        for name, (dims, dtype, own, chunk) in variables.items():
+        for name, (dims, dtype, variable_attrs, chunk) in variables.items():
             packing: Any = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk} if dims else {}
             for dim, size in zip(dims, chunk):
                 if dim not in file.dimensions:  # it has no coordinate, and its variables are one chunk
                     file.createDimension(dim, size)
             variable = file.createVariable(name, dtype, dims, fill_value=FILL if dtype == "f8" else None, **packing)
             beside = [other for other, (dim, *_) in coordinates.items() if other != dim and dim in dims]
-            _set_attributes(variable, {**own, **({"coordinates": " ".join(beside)} if beside else {})})
+            _set_attributes(variable, {**variable_attrs, **({"coordinates": " ".join(beside)} if beside else {})})
         if posterior:
             _add_posterior(file, posterior)
 

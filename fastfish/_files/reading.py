@@ -79,8 +79,8 @@ def opened(result: xr.Dataset | PathLike) -> Iterator[xr.Dataset]:
     """Data stay on disk until they are used. A Dataset of the user's, or that of a fit, is left open."""
     import xarray as xr
 
-    if isinstance(own := getattr(result, "dataset", None) if isinstance(result, dict) else result, xr.Dataset):
-        yield own
+    if isinstance(inner := getattr(result, "dataset", None) if isinstance(result, dict) else result, xr.Dataset):
+        yield inner
     else:
         with _open(result) as dataset:
             yield dataset

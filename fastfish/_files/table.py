@@ -52,7 +52,7 @@ class Table:
     def without_last_row(self) -> "Table":
         def shortened(blocks: list[str]) -> list[str]:
             rest, joint, _ = blocks[-1].rpartition(_JOINT)
-            return [*blocks[:-1], *[rest] * bool(joint)]
+            return [*blocks[:-1], rest] if joint else blocks[:-1]
 
         return replace(self, lines=self.lines[:-1], blocks=list(map(shortened, self.blocks)))
 

@@ -28,7 +28,7 @@ def _sets(place: str, table: Mapping[str, Any], states: Collection[str], defined
     found = []
     for name in sets:
         if name not in states:
-            hint = " To change a parameter during a run, make it a state with no rate." * (name in defined)
+            hint = " To change a parameter during a run, make it a state with no rate." if name in defined else ""
             raise InputError(f"{place}: {unknown('state', name, states)}{hint}")
         formula = formula_of(place, sets, name, functools.partial(parse, tag=name))
         found.append((name, resolved(place, formula, [*defined, *filter(is_draw, formula.names())], defined)))
@@ -82,6 +82,6 @@ def read_noise(state: str, entry: Mapping[str, Any], defined: Collection[str]) -
     sources = table_of(place, noise) if isinstance(noise, Mapping) else {f"\0{state}": noise}
     _at_most(MOST_SOURCES, len(sources), f"sources in {place}")
     return tuple(
-        (name, resolved(place, formula_of(place, {"noise": own}, "noise"), defined, defined))
-        for name, own in sources.items()
+        (name, resolved(place, formula_of(place, {"noise": amplitude}, "noise"), defined, defined))
+        for name, amplitude in sources.items()
     )

@@ -138,11 +138,14 @@ BY_SPELLING = {word: function for function in FUNCTIONS for word in (function.na
 CHOICES = {"if_less": (operator.lt, Op.LT), "if_at_most": (operator.le, Op.LE), "if_equal": (operator.eq, Op.EQ)}
 
 
-def namespace(own_form: Callable[[Function, Any], Any], **more: Callable[..., Any]) -> Any:
-    """An `f`. `own_form` serves the functions that are not written in others; `more` adds choices, ratio and number."""
+def namespace(primitive: Callable[[Function, Any], Any], **more: Callable[..., Any]) -> Any:
+    """Returns the namespace `f` in which the functions' records are written.
+
+    `primitive` gives those that are not written in others, and `more` adds choices, ratio and number.
+    """
     f = SimpleNamespace()
     for name, function in BY_NAME.items():
-        setattr(f, name, functools.partial(function.symbolic, f) if function.symbolic else own_form(function, f))
+        setattr(f, name, functools.partial(function.symbolic, f) if function.symbolic else primitive(function, f))
     vars(f).update(more)
     return f
 

@@ -29,8 +29,8 @@ def as_flow(spec: Spec) -> Spec:
         helpers = {**spec.definitions, **spec.outputs}
         names.update({name: f"{name} in {k}" for name in helpers})
         definitions.update({names[name]: Quantity(_renamed(q.formula, names), "") for name, q in helpers.items()})
-        own = {name: _renamed(formula, names) for name, formula in event.sets if name in spec.dynamic}
-        for name, formula in own.items():
+        resets = {name: _renamed(formula, names) for name, formula in event.sets if name in spec.dynamic}
+        for name, formula in resets.items():
             names[name] = f"{name} after {k}"
             kept = Formula("max", (formula, number(0))) if spec.states[name].stays else formula
             definitions[names[name]] = Quantity(kept, "")

@@ -83,7 +83,7 @@ def read_observations(entries: Mapping[str, Any], defined: Collection[str]) -> d
     if len(entries) > MOST_OBSERVED_SERIES:
         raise InputError(f"{len(entries)} series of observations are too many; the limit is {MOST_OBSERVED_SERIES}")
     observations = {name: _observed(name, entry, defined) for name, entry in entries.items()}
-    if (count := sum(len(own.times) for own in observations.values())) > MOST_OBSERVATIONS:
+    if (count := sum(len(observed.times) for observed in observations.values())) > MOST_OBSERVATIONS:
         raise InputError(f"{count:,} observations are too many; the limit is {MOST_OBSERVATIONS:,}")
     return observations
 

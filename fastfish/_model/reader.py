@@ -91,7 +91,7 @@ def _fleet(name: str, entry: Any, sections: dict[str, dict[str, Quantity]], defi
             raise InputError(f"{place}: {unknown(key, table[key], allowed)}")
     formulas = {}
     for key in (key for key in FLEET_FORMULAS if key in table):
-        allowed = [*defined, *["catch"] * (key == "profit")]
+        allowed = [*defined, "catch"] if key == "profit" else [*defined]
         formulas[key] = resolved(f"the {key} of {place}", formula_of(place, table, key), allowed, defined)
     if "profit" in formulas and "catch" not in defined:
         formulas["profit"] = _with_own_catch(formulas["profit"])
@@ -186,7 +186,9 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
         raise InputError(f"the model has more names than the limit of {MOST_NAMES}")
     events = table_of("[events]", top.get("events", {}))
     # Elsewhere, a missing rate is a mistake.
-    rateless = [name for name, own in tables["states"].items() if events or isinstance(own, dict) and "noise" in own]
+    rateless = [
+        name for name, entry in tables["states"].items() if events or isinstance(entry, dict) and "noise" in entry
+    ]
     series = read_series(table_of("[series]", top.get("series", {})))
     sections = {s: {name: _quantity(s, name, entry, rateless) for name, entry in tables[s].items()} for s in _SECTIONS}
     _add_starts(sections, tables["states"])

@@ -69,6 +69,6 @@ def _series(name: str, entry: Any) -> Series:
 
 def read_series(entries: Mapping[str, Any]) -> dict[str, Series]:
     series = {name: _series(name, entry) for name, entry in entries.items()}
-    if (count := sum(len(own.times) for own in series.values())) > MOST_ROWS:
+    if (count := sum(len(one_series.times) for one_series in series.values())) > MOST_ROWS:
         raise InputError(f"[series]: {count:,} rows is too many; the limit is {MOST_ROWS:,} for all series together")
     return series

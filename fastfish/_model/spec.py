@@ -124,12 +124,12 @@ class Fleet:
         return bool(self.profit or self.price and self.cost)
 
 
-def _without_own_term(formula: Formula, state: str) -> Formula:
+def _without_itself(formula: Formula, state: str) -> Formula:
     """An event that only adds to a state leaves it an accumulator."""
     terms = list(zip(formula.value, formula.args)) if formula.op == "sum" else []
-    if (own := ("+", Formula("name", value=state))) not in terms:
+    if (itself := ("+", Formula("name", value=state))) not in terms:
         return formula
-    terms.remove(own)
+    terms.remove(itself)
     return Formula("sum", tuple(term for _, term in terms), "+" * len(terms))
 
 
@@ -179,13 +179,13 @@ class Spec:
         """The states that are not accumulators."""
         read = set().union(*(self.reads(state.formula) for state in self.states.values()))
         for name, state in self.states.items():
-            read.update(
-                [name] * (state.stays or bool(state.noise) and not state.signed),
-                *(self.reads(formula) for _, formula in state.noise),
-            )
+            may_stop_at_zero = state.stays or (state.noise and not state.signed)
+            if may_stop_at_zero:
+                read.add(name)
+            read.update(*(self.reads(formula) for _, formula in state.noise))
         for event in self.events.values():
             read.update(self.reads(event.when) if event.when else ())
-            read.update(*(self.reads(_without_own_term(formula, name)) for name, formula in event.sets))
+            read.update(*(self.reads(_without_itself(formula, name)) for name, formula in event.sets))
         return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
@@ -233,7 +233,9 @@ class Spec:
     def observed(self) -> dict[str, Formula]:
         """The expected value and the sd of each series of observations, under names that no model can have."""
         return {
-            f"{key} {name}": getattr(own, key) for name, own in self.observations.items() for key in ("expect", "sd")
+            f"{key} {name}": getattr(observed, key)
+            for name, observed in self.observations.items()
+            for key in ("expect", "sd")
         }
 
     @property

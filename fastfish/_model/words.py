@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from .spec import Spec
 
 
-def own_name(spec: Spec, name: str) -> str:
-    """A variable that was added after the first release gives way to a model's own name."""
+def unclashing_name(spec: Spec, name: str) -> str:
+    """Returns the name of one of the engine's variables, with underscores added while the model uses that name."""
     while name in spec.parameters or name in spec.states or name in spec.outputs:
         name += "_"
     return name
 
 
 def limit_times(spec: Spec) -> list[str]:
-    return [own_name(spec, f"{name}_time") for name in spec.limits]
+    return [unclashing_name(spec, f"{name}_time") for name in spec.limits]
 
 
 def state_words(spec: Spec, name: str) -> str:
@@ -39,7 +39,7 @@ def regime_words(spec: Spec, code: int) -> str:
 
 
 def name_in_fit(spec: Spec, name: str) -> str:
-    """As `own_name`. A fit may save draws of a definition too."""
-    while (name := own_name(spec, name)) in spec.definitions:
+    """As `unclashing_name`. A fit may save draws of a definition too."""
+    while (name := unclashing_name(spec, name)) in spec.definitions:
         name += "_"
     return name

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, unknown, warn
 from .._files.destination import PathLike
 from .._files.reading import opened
-from .._model.words import name_in_fit, own_name
+from .._model.words import name_in_fit, unclashing_name
 from .._options.table import Options, documents_options
 from . import selection
 from .canvas import Canvas, check_picture
@@ -44,7 +44,10 @@ def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
     has_regimes = bool(spec and spec.autonomous and spec.dynamic) or seasonal
     if spec and has_regimes and starts and has_equilibria(dataset, spec) and _has_few_basins(dataset, starts):
         return "basin"
-    for name in ("regime",) if seasonal else ("behaviour", "n_stable", *["regime"] * has_regimes):
+    candidates = [] if seasonal else ["behaviour", "n_stable"]
+    if seasonal or has_regimes:
+        candidates.append("regime")
+    for name in candidates:
         if name in dataset:
             return name
     return str(next((name for name in dataset.data_vars if name != "status"), "status"))
@@ -149,7 +152,7 @@ def draw_result(
 def _failed_runs(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
     """Returns a note on the share of replicates that failed, which no statistic shows by itself; or nothing."""
     spec = spec_in(dataset)
-    if not spec or "replicates" not in dataset.attrs or (name := own_name(spec, "failed_share")) not in dataset:
+    if not spec or "replicates" not in dataset.attrs or (name := unclashing_name(spec, "failed_share")) not in dataset:
         return ""
     shares = selection.picked(dataset, at)[name].values
     if not shares.max() > 0:
@@ -206,7 +209,9 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
         fans(canvas, [narrowed[name] for name in names])
         about = ", ".join(f"{k} = {float(narrowed[k]):.6g}" for k in at)
     else:
-        known = [*map(str, dataset.data_vars), *["basin"] * bool(spec and has_equilibria(dataset, spec))]
+        known = list(map(str, dataset.data_vars))
+        if spec and has_equilibria(dataset, spec):
+            known.append("basin")
         series = [name for name in known if name in dataset and "time" in dataset[name].dims and "time" not in at]
         if any(map(is_risk, dataset.data_vars.values())):
             series = []

@@ -90,7 +90,7 @@ class Outlines:
 
     @classmethod
     def located(cls, index: Array, x: Array, y: Array, signals: Sequence[Signal]) -> "Outlines":
-        turned = [Signal(own.values.T, None if own.across is None else own.across.T) for own in signals]
+        turned = [Signal(signal.values.T, None if signal.across is None else signal.across.T) for signal in signals]
         return cls(index, crossings(index, x, signals), crossings(index.T, y, turned).T)
 
     def _junctions(self, i: Array, j: Array) -> Array:

@@ -51,13 +51,13 @@ class Canvas:
     def __init__(self, options: Options) -> None:
         self._options, self._unused = options, {"clim", "log", "cmap", "levels"}
         self.axes: list[Any] = []
-        self.is_own = options.ax is None
+        self.owns_figure = options.ax is None
         self._panel_size, self._columns = (3.0, 3.0), 1
 
     def __enter__(self) -> Canvas:
         from .figure import our_settings
 
-        self._settings = our_settings() if self.is_own else contextlib.nullcontext()
+        self._settings = our_settings() if self.owns_figure else contextlib.nullcontext()
         self._settings.__enter__()
         return self
 
@@ -88,7 +88,7 @@ class Canvas:
 
     def panels(self, count: int, shape: float = 0.72, margin: float = 0.0, **sharing: Any) -> list[Any]:
         """`shape` is a panel's height over its width, and `margin` the inches that a colour bar will take."""
-        if not self.is_own:
+        if not self.owns_figure:
             self.axes = self._users_axes(count)
             return self.axes
         self._columns = columns = 2 if count == 4 else min(count, 3)
@@ -108,7 +108,7 @@ class Canvas:
     def grid(self, rows: Sequence[Sequence[float]], heights: Sequence[float]) -> list[list[Any]]:
         """Rows of panels with these relative widths. A width of 0 is a gap of 1."""
         counts = [sum(map(bool, row)) for row in rows]
-        if self.is_own:
+        if self.owns_figure:
             self.open(_PAGE, sum(heights) + 0.4)
             for strip, widths in zip(
                 self.figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, rows
@@ -128,7 +128,7 @@ class Canvas:
     def _label(self, along: int, axes: list[Any], name: object, attrs: Any) -> None:
         """A label that is too long for each of these panels goes once, along them all."""
         words = label(name, attrs, self.letters(along))
-        if self.is_own and len(axes) > 1 and len(self.axes) % self._columns == 0 and words.count("\n") > 1:
+        if self.owns_figure and len(axes) > 1 and len(self.axes) % self._columns == 0 and words.count("\n") > 1:
             words, middle = label(name, attrs, self.letters(along) * len(axes)), axes[(len(axes) - 1) // 2]
             place = 0.5 if len(axes) % 2 else 1.06
             middle.set_ylabel(words, y=1 - place) if along else middle.set_xlabel(words, x=place)
@@ -137,7 +137,7 @@ class Canvas:
             (ax.set_ylabel if along else ax.set_xlabel)(words)
 
     def label_across(self, name: object, attrs: Any) -> None:
-        self._label(0, self.axes[-self._columns :] if self.is_own else self.axes, name, attrs)
+        self._label(0, self.axes[-self._columns :] if self.owns_figure else self.axes, name, attrs)
 
     def label_up(self, name: object, attrs: Any) -> None:
         """Of panels that share the axis."""
@@ -158,11 +158,11 @@ class Canvas:
         if not handles:
             return
         style: Any = {"frameon": False, "fontsize": SMALL, "title": title, "title_fontsize": SMALL, "handles": handles}
-        width = self.figure.get_figwidth() if self.is_own else 3.0
+        width = self.figure.get_figwidth() if self.owns_figure else 3.0
         longest = max(len(handle.get_label()) for handle in handles)
         letters = int((width / (1 + (len(handles) > 4 and width > 6)) - 0.6) * 16.5)
         style["labels"] = [literal(handle.get_label(), letters) for handle in handles]
-        if not self.is_own:
+        if not self.owns_figure:
             self.axes[-1].legend(loc="center left", bbox_to_anchor=(1.02, 0.5), **style)
             return
         most = min(int(width / (min(longest, letters) / 19 + 0.5)), len(handles))
@@ -181,19 +181,19 @@ class Canvas:
     def finish(self, title: str, note: str = "") -> Figure:
         """A `note` belongs to the picture, and stays under a title of the user's."""
         title = title if self._options.title is None else self._options.title
-        letters = int(11.5 * self.figure.get_figwidth()) if self.is_own else self.letters(0)
+        letters = int(11.5 * self.figure.get_figwidth()) if self.owns_figure else self.letters(0)
         text = "\n".join(literal(line, letters, 6) for line in (*title.splitlines(), note) if line)
-        if not self.is_own and (len(self.axes) == 1 or self._options.title):
+        if not self.owns_figure and (len(self.axes) == 1 or self._options.title):
             self.axes[0].set_title(text)
-        elif self.is_own:
+        elif self.owns_figure:
             if text:
                 self.figure.suptitle(text, fontsize=TEXT + 1)
             if not self._options.size:
                 self.figure.set_figheight(self.figure.get_figheight() + 0.17 * text.count("\n"))
             for ax in self.figure.axes:
                 ax.tick_params(which="both", labelsize=SMALL)
-                for own in (ax.xaxis.label, ax.yaxis.label, ax.title):
-                    own.set_fontsize(TEXT)
+                for caption in (ax.xaxis.label, ax.yaxis.label, ax.title):
+                    caption.set_fontsize(TEXT)
                 for axis in (ax.xaxis, ax.yaxis):
                     if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
                         formatter.set_powerlimits((-4, 5))
@@ -209,8 +209,8 @@ class Canvas:
             return
         path = check_destination(out, self._options.overwrite, PICTURES)
         dpi = self._options.dpi or DPI
-        with replacing(path) as draft, laid_out(self.figure) if self.is_own else contextlib.nullcontext():
-            if self.is_own and path.suffix.lower() == ".png":
+        with replacing(path) as draft, laid_out(self.figure) if self.owns_figure else contextlib.nullcontext():
+            if self.owns_figure and path.suffix.lower() == ".png":
                 write_png(draft, pixels(self.figure, dpi), dpi, UNSEALED)
             else:
                 save_figure(self.figure, draft, dpi=dpi, metadata={"Creator": UNSEALED})

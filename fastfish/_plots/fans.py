@@ -68,7 +68,8 @@ def fans(canvas: Canvas, arrays: Sequence[xr.DataArray], runs: Sequence[xr.DataA
     if len(shares) % 2:
         middle = shares[len(shares) // 2]
         handles.append(Line2D([], [], color=ink, label="median" if middle == 0.5 else f"{100 * middle:g} %"))
-    handles += [Line2D([], [], label="single runs", **_RUN)] * bool(runs)
+    if runs:
+        handles.append(Line2D([], [], label="single runs", **_RUN))
     for point, colour, dashes in zip(chosen if others else (), colours, DASHES):
         handles.append(Line2D([], [], color=colour, linestyle=dashes, label=point_name(first, others, point)))
     canvas.legend(handles, f"{len(chosen)} of {count} points" if len(chosen) < count else None)

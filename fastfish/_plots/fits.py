@@ -55,10 +55,10 @@ def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals
         of_residuals.axhline(0, color="black", linewidth=0.6)
         reach = 1.1 * np.nanmax(np.abs(residuals), initial=2.0)
         of_residuals.set(ylabel="residual (sd)", ylim=(-reach, reach))
-    for own in (ax, of_residuals):
-        if own is not None:
-            own.set_xlabel(label("time", {"long_name": "time", "units": spec.time_unit}))
-            own.xaxis.set_major_locator(MaxNLocator(5 if own is ax else 4, steps=[1, 2, 5, 10]))
+    for panel in (ax, of_residuals):
+        if panel is not None:
+            panel.set_xlabel(label("time", {"long_name": "time", "units": spec.time_unit}))
+            panel.xaxis.set_major_locator(MaxNLocator(5 if panel is ax else 4, steps=[1, 2, 5, 10]))
 
 
 def _name_axis(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
@@ -140,7 +140,7 @@ def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
     handles = [handle for ax in canvas.axes for handle in ax.get_legend_handles_labels()[0]]
     # matplotlib 3.9 cannot take a band from a subfigure into the figure's legend.
     handles = [
-        Patch(color=own.get_facecolor()[0], label=own.get_label()) if hasattr(own, "get_paths") else own
-        for own in handles
+        Patch(color=handle.get_facecolor()[0], label=handle.get_label()) if hasattr(handle, "get_paths") else handle
+        for handle in handles
     ]
     canvas.legend(list({handle.get_label(): handle for handle in handles}.values()))

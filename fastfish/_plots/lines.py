@@ -76,7 +76,7 @@ def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArr
 
 
 def _mark_levels(canvas: Canvas, ax: Any, array: xr.DataArray) -> None:
-    for level in canvas.take("levels") or (USUAL_RISK,) * is_risk(array):
+    for level in canvas.take("levels") or ((USUAL_RISK,) if is_risk(array) else ()):
         ax.axhline(level, color="black", linewidth=0.7, linestyle="--")
         words = level_words(array, level)
         ax.annotate(words, (0.99, level), xycoords=ax.get_yaxis_transform(), ha="right", va="bottom", size=SMALL)
@@ -117,7 +117,8 @@ def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequen
             xscale="log" if is_logarithmic(across.values) else "linear",
         )
     canvas.label_across(across.name, across.attrs)
-    handles = [*axes[0].lines[: len(chosen) * bool(others)], *_mark_failures(canvas, data, arrays, chosen)]
+    family = axes[0].lines[: len(chosen)] if others else []
+    handles = [*family, *_mark_failures(canvas, data, arrays, chosen)]
     canvas.legend(handles, f"{len(chosen)} of {count}" if len(chosen) < count else None)
 
 

@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 from fastfish_kernels import Array
 
 from .._engine.analyses.replicates import USUAL_RISK
-from .._model.words import own_name
+from .._model.words import unclashing_name
 from . import colours, patches
 from .boundaries import Signal
 from .canvas import SMALL, Canvas
@@ -43,7 +43,7 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
             fits = len(name.splitlines()[-1]) + len(value) < canvas.letters(0) - 2
             ax.set_title(name + (" " if fits else "\n") + value, pad=4, y=1.0)
     # The last number under one panel must not meet the first under the next.
-    if canvas.is_own and count > 1:
+    if canvas.owns_figure and count > 1:
         canvas.figure.get_layout_engine().set(wspace=0.04)  # type: ignore[union-attr, call-arg]
     canvas.label_across(across.name, across.attrs)
     canvas.label_up(up.name, up.attrs)
@@ -53,15 +53,15 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
 def _signals(view: Slice, regime: Array | None) -> list[list[Signal]]:
     """For each panel. Eigenvalues vanish at every bifurcation, and a species as it leaves."""
     data, spec = view.data, spec_in(view.data)
-    names = ["leading_eigenvalue", own_name(spec, "critical_eigenvalue")] if spec else []
+    names = ["leading_eigenvalue", unclashing_name(spec, "critical_eigenvalue")] if spec else []
     names += [f"{name}_eq" for name in spec.dynamic[:_MOST_SIGNALS] if not spec.is_signed(name)] if spec else []
     known = [name for name in names if name in data and list(data[name].dims) == view.dims]
     count = data.sizes[view.dims[2]] if len(view.dims) > 2 else 1
     sheets = {name: _sheets(data[name].values) for name in known}
     return [
         [
-            Signal(own[k], _sheets(regime)[k] if regime is not None and name == names[0] else None)
-            for name, own in sheets.items()
+            Signal(by_panel[k], _sheets(regime)[k] if regime is not None and name == names[0] else None)
+            for name, by_panel in sheets.items()
         ]
         for k in range(count)
     ]
@@ -83,9 +83,9 @@ def region_map(canvas: Canvas, view: Slice, regions: Regions) -> None:
             patches.fill_cells(ax, plane, index, regions.colours)
             continue
         outlines = plane.outlines(2 * index + is_unstable, signals)
-        for k, own in enumerate(zip(regions.names, regions.colours, patterns)):
-            patches.fill(ax, plane, outlines, index == k, *own[:2], own[2] * 2)
-            patches.hatch(ax, plane, outlines, is_unstable & (index == k), "unstable", own[1], patches.UNSTABLE)
+        for k, style in enumerate(zip(regions.names, regions.colours, patterns)):
+            patches.fill(ax, plane, outlines, index == k, *style[:2], style[2] * 2)
+            patches.hatch(ax, plane, outlines, is_unstable & (index == k), "unstable", style[1], patches.UNSTABLE)
         if numbered:
             patches.number_regions(ax, plane, index, regions.colours)
     region_legend(canvas, regions, numbered, patterns, bool(unstable.any()))
@@ -115,7 +115,8 @@ def _gap_legend(canvas: Canvas, gaps: Regions) -> None:
 def _label_contour(ax: Any, vertices: Array, others: Array, words: str) -> None:
     """Where it is farthest from the edges, other lines and other labels. matplotlib's own may be cut off."""
     places, others = (
-        (ax.transScale + ax.transLimits).transform(own[:: len(own) // 500 + 1]) for own in (vertices, others)
+        (ax.transScale + ax.transLimits).transform(outline[:: len(outline) // 500 + 1])
+        for outline in (vertices, others)
     )
     apart = (np.abs(places[:, None] - others) * (1, 3)).max(axis=2).min(axis=1, initial=1)
     room = np.minimum(np.minimum(places, 1 - places).min(axis=1), apart + 0.05)
@@ -137,7 +138,7 @@ def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
         values = np.ma.masked_array(values, ~np.isfinite(values) | (values == 0) & (not levels)).T
         inside = [
             level
-            for level in levels or (0,) * is_centred(array)
+            for level in levels or ((0,) if is_centred(array) else ())
             if values.count() and values.min() < level < values.max()
         ]
         if inside:
@@ -147,7 +148,10 @@ def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
             lines.set_path_effects(halo if given else [])
             for level, path in zip(inside, lines.get_paths()) if levels else ():
                 others = np.concatenate(
-                    [path.vertices[:0], *(own.vertices for own in lines.get_paths() if own is not path)]
+                    [
+                        path.vertices[:0],
+                        *(other_path.vertices for other_path in lines.get_paths() if other_path is not path),
+                    ]
                 )
                 _label_contour(ax, path.vertices, others, level_words(array, level))
     for level in (level for level in levels if scale.norm.vmin <= level <= scale.norm.vmax):

@@ -46,12 +46,12 @@ class Plane:
 
     def at(self, steps: Array) -> Array:
         """From rows of places in steps of the grid, to the axes' own values."""
-        columns = (np.interp(own, np.arange(len(scaled)), scaled) for own, scaled in zip(steps.T, self.scaled))
-        return np.column_stack([np.exp(own) if is_log else own for own, is_log in zip(columns, self.in_logs)])
+        columns = (np.interp(column, np.arange(len(scaled)), scaled) for column, scaled in zip(steps.T, self.scaled))
+        return np.column_stack([np.exp(column) if is_log else column for column, is_log in zip(columns, self.in_logs)])
 
     def cell_edges(self) -> list[Array]:
         halves = (np.arange(len(values) + 1) - 0.5 for values in (self.x, self.y))
-        return [self.at(np.column_stack([own, own]))[:, axis] for axis, own in enumerate(halves)]
+        return [self.at(np.column_stack([edges, edges]))[:, axis] for axis, edges in enumerate(halves)]
 
     def outlines(self, index: Array, signals: Sequence[Signal] = ()) -> Outlines:
         return Outlines.located(index, *self.scaled, signals)  # type: ignore[call-arg, arg-type]
@@ -64,12 +64,14 @@ class Plane:
         return Path(self.at(np.concatenate(loops)), codes)
 
 
-def patterns(own: Sequence[str]) -> list[str]:
+def patterns(fill_colours: Sequence[str]) -> list[str]:
     """None for the first of some colours that look alike, and another for each of the rest."""
     chosen: list[str] = []
-    for colour in own:
+    for colour in fill_colours:
         taken = {
-            pattern for other, pattern in zip(own, chosen) if colours.difference(colour, other) < colours.CONFUSABLE
+            pattern
+            for other, pattern in zip(fill_colours, chosen)
+            if colours.difference(colour, other) < colours.CONFUSABLE
         }
         chosen.append(next((pattern for pattern in _PATTERNS if pattern not in taken), ""))
     return chosen
@@ -91,10 +93,10 @@ def is_speckle(index: Array) -> bool:
     return bool((index[1:] != index[:-1]).sum() + (index[:, 1:] != index[:, :-1]).sum() > _MOST_CROSSINGS)
 
 
-def fill_cells(ax: Any, plane: Plane, index: Array, own: Sequence[str]) -> None:
+def fill_cells(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[str]) -> None:
     """Without outlines. Regions with no colour are left clear."""
-    shades = ListedColormap([colour or "none" for colour in own])
-    ax.pcolormesh(*plane.cell_edges(), index.T, cmap=shades, vmin=-0.5, vmax=len(own) - 0.5, rasterized=True)
+    shades = ListedColormap([colour or "none" for colour in fill_colours])
+    ax.pcolormesh(*plane.cell_edges(), index.T, cmap=shades, vmin=-0.5, vmax=len(fill_colours) - 0.5, rasterized=True)
 
 
 def _add(ax: Any, plane: Plane, outlines: Outlines, mask: Array, ink: str, style: dict[str, Any]) -> None:
@@ -117,7 +119,7 @@ def hatch(ax: Any, plane: Plane, outlines: Outlines, mask: Array, name: str, und
     _add(ax, plane, outlines, mask, colours.ink_on(under), {"facecolor": "none", "hatch": pattern, "label": name})
 
 
-def number_regions(ax: Any, plane: Plane, index: Array, own: Sequence[str]) -> None:
+def number_regions(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[str]) -> None:
     """Each where it is widest, if there is room."""
     shares = (np.arange(_RASTER) + 0.5) / _RASTER
     nearest = [
@@ -136,6 +138,6 @@ def number_regions(ax: Any, plane: Plane, index: Array, own: Sequence[str]) -> N
         if not len(deepest := np.flatnonzero(depths >= max(depths.max(), _ROOM))):
             continue
         x, y = places[deepest[len(deepest) // 2]]
-        style = {"color": colours.ink_on(own[k]), "size": SMALL, "in_layout": False}
-        style["bbox"] = {"facecolor": own[k], "linewidth": 0, "pad": 0}
+        style = {"color": colours.ink_on(fill_colours[k]), "size": SMALL, "in_layout": False}
+        style["bbox"] = {"facecolor": fill_colours[k], "linewidth": 0, "pad": 0}
         ax.text(x, y, str(k + 1), transform=ax.transAxes, ha="center", va="center_baseline", **style)

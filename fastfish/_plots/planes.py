@@ -123,7 +123,7 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
         (point, kind) for point, kind in portrait.equilibria if (np.abs(portrait.shares(point) - 0.5) < 0.525).all()
     ]
     for kind, style in _EQUILIBRIA.items():
-        if points := [point for point, own in in_view if own == kind]:
+        if points := [point for point, kind_of_point in in_view if kind_of_point == kind]:
             ax.plot(*np.transpose(points), linestyle="", ms=6.5, mec="black", mew=0.9, label=kind, zorder=5, **style)
     # A margin shows what lies on the axes.
     (x, y), margin = portrait.frame.scaled, np.array([-0.025, 0.025])
@@ -133,6 +133,6 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
     canvas.label_across(portrait.names[0], about(spec, portrait.names[0]))
     canvas.label_up(portrait.names[1], about(spec, portrait.names[1]))
     handles = list({line.get_label(): line for line in ax.lines}.values())
-    flow = [Line2D([], [], color="#8C8C8C", marker=">", ms=3, linewidth=0.8, label="flow")] * bool(portrait.flow)
+    flow = [Line2D([], [], color="#8C8C8C", marker=">", ms=3, linewidth=0.8, label="flow")] if portrait.flow else []
     canvas.legend([*flow, *handles, *swatches])
     canvas.finish(f"{spec.name}: phase plane", portrait.note)

@@ -12,7 +12,7 @@ from fastfish_kernels import Array
 
 from .._errors import InputError
 from .._model.spec import Spec
-from .._model.words import listing, own_name, regime_words
+from .._model.words import listing, regime_words, unclashing_name
 from . import colours
 from .selection import spec_in
 
@@ -46,8 +46,10 @@ class Regions:
 
     def without_empty(self) -> Regions:
         is_used = np.bincount(self.index.ravel(), minlength=len(self.names)) > 0
-        names, own = ([item for item, used in zip(items, is_used) if used] for items in (self.names, self.colours))
-        return replace(self, index=(is_used.cumsum() - 1)[self.index], names=names, colours=own)
+        names, used_colours = (
+            [item for item, used in zip(items, is_used) if used] for items in (self.names, self.colours)
+        )
+        return replace(self, index=(is_used.cumsum() - 1)[self.index], names=names, colours=used_colours)
 
 
 def is_category(dataset: xr.Dataset, name: str) -> bool:
@@ -79,9 +81,9 @@ def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
     listed = sorted(codes[: _MOST_REGIMES - (len(codes) > _MOST_REGIMES)], key=lambda c: (c < 0, -c.bit_count(), c))
     places = np.array([listed.index(code) if code in listed else len(listed) for code in codes])
     names = [*(regime_words(spec, code) for code in listed), "other regimes"]
-    own = [colours.NOTHING if code < 0 else colours.of_regime(code, len(spec.dynamic)) for code in listed]
+    regime_colours = [colours.NOTHING if code < 0 else colours.of_regime(code, len(spec.dynamic)) for code in listed]
     unstable = is_word(data["stability"], "unstable") if "stability" in data else None
-    return Regions(places[index], names, [*own, "#FFFFFF"], unstable, index)
+    return Regions(places[index], names, [*regime_colours, "#FFFFFF"], unstable, index)
 
 
 def _clusters(x: Array) -> tuple[Array, Array]:
@@ -131,10 +133,9 @@ def _basins(data: xr.Dataset, spec: Spec) -> Regions:
     index = np.empty(groups.shape[1:], int)
     for k in range(len(index)):
         centres, which = _clusters(groups[:, k])
-        names = [
-            *basin_legend(spec, centres, not others),
-            *[("no equilibrium", colours.NOTHING)] * bool((which < 0).any()),
-        ]
+        names = list(basin_legend(spec, centres, not others))
+        if (which < 0).any():
+            names.append(("no equilibrium", colours.NOTHING))
         index[k] = np.array([numbers.setdefault(name, len(numbers)) for name in names])[which]
     index = index.reshape(x.shape[1:]).transpose([order.index(dim) for dim in dims])
     unstable = is_word(data["stability"], "unstable") if "stability" in data else None
@@ -150,7 +151,7 @@ def not_reached(data: xr.Dataset, spec: Spec) -> tuple[Array, Array, Array] | No
     if "stability" not in data:
         return None
     stable, unstable, none = (is_word(data["stability"], word) for word in ("stable", "unstable", "none"))
-    if (name := own_name(spec, "settles")) not in data:
+    if (name := unclashing_name(spec, "settles")) not in data:
         return np.zeros_like(stable), unstable, np.zeros_like(stable)
     away = is_word(data[name], "no")
     return away & stable, away & unstable, is_word(data[name], "undecided") & ~none
@@ -189,8 +190,10 @@ def _flags(array: xr.DataArray) -> Regions:
         return Regions(index, [f"{array.name} = {value}" for value in values], list(map(colours.of_count, values)))
     words = dict(zip(np.ravel(array.attrs["flag_values"]).tolist(), array.attrs["flag_meanings"].split()))
     names = [words.get(value, "missing").replace("_", " ") for value in values]
-    own = {"stable": colours.COEXISTENCE} if array.name == "coexistence" else {}
-    return Regions(index, names, [own.get(word) or colours.of_word(word, value) for word, value in zip(names, values)])
+    fixed_colours = {"stable": colours.COEXISTENCE} if array.name == "coexistence" else {}
+    return Regions(
+        index, names, [fixed_colours.get(word) or colours.of_word(word, value) for word, value in zip(names, values)]
+    )
 
 
 def regions_of(data: xr.Dataset, name: str) -> Regions:

@@ -77,7 +77,7 @@ class Scale:
     def add_bar(self, canvas: Canvas, drawn: Any) -> Any:
         below, above = (self.values < self.norm.vmin).any(), (self.values > self.norm.vmax).any()
         extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-        rows = len({ax.get_subplotspec().rowspan.start for ax in canvas.axes}) if canvas.is_own else 1
+        rows = len({ax.get_subplotspec().rowspan.start for ax in canvas.axes}) if canvas.owns_figure else 1
         words = label(self.array.name, self.array.attrs, canvas.letters(1) * rows)
         return canvas.axes[0].figure.colorbar(
             drawn, ax=canvas.axes, label=words, extend=extend, aspect=20 + 5 * rows, pad=0.03

@@ -12,7 +12,7 @@ from .._errors import InputError, finite, quoted, unknown, warn
 from .._model.parameters import resolve
 from .._model.reader import read_spec
 from .._model.spec import Spec
-from .._model.words import own_name
+from .._model.words import unclashing_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +30,7 @@ def spec_in(dataset: xr.Dataset) -> Spec | None:
 def extra_dimension(dataset: xr.Dataset, name: str) -> str | None:
     """What "quantile" or "replicate" is called in a result, if it has that dimension."""
     spec = spec_in(dataset)
-    return own if (own := own_name(spec, name) if spec else name) in dataset.dims else None
+    return saved_name if (saved_name := unclashing_name(spec, name) if spec else name) in dataset.dims else None
 
 
 def is_risk(array: xr.DataArray) -> bool:

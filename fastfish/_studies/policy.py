@@ -18,7 +18,7 @@ from .._errors import InputError, quoted, unknown, warn
 from .._files.destination import PathLike, check_destination
 from .._files.reading import opened
 from .._files.results import RESULT_SUFFIXES, save_result
-from .._model.words import own_name
+from .._model.words import unclashing_name
 from .._options.table import ACCURACY, Options, documents_options
 from .._options.values import name_list, read_number
 from .._plots.canvas import Canvas, check_picture
@@ -66,7 +66,7 @@ def _condition(dataset: xr.Dataset, text: str) -> tuple[xr.Variable, Callable[[A
 
 def _settles(dataset: xr.Dataset) -> str | None:
     spec = spec_in(dataset)
-    return name if spec and (name := own_name(spec, "settles")) in dataset else None
+    return name if spec and (name := unclashing_name(spec, "settles")) in dataset else None
 
 
 def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
@@ -87,7 +87,9 @@ class _Candidates:
         self.variables = [_variable(dataset, name) for name in names]
         self.texts = name_list([part for text in where for part in re.split(r",|\sand\s", text)])
         settles = _settles(dataset)
-        implied = ["status=ok"] * ("status" in dataset) + [f"{settles}=yes"] * bool(settles and "stable" in self.texts)
+        implied = ["status=ok"] if "status" in dataset else []
+        if settles and "stable" in self.texts:
+            implied.append(f"{settles}=yes")
         self.conditions = [_condition(dataset, text) for text in [*self.texts, *implied]]
         used = [*self.variables, *(variable for variable, _ in self.conditions)]
         self.dims = [str(dim) for dim in dict.fromkeys(d for v in sorted(used, key=lambda v: -v.ndim) for d in v.dims)]

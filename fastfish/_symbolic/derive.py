@@ -50,8 +50,8 @@ def steady(model: SymbolicModel) -> SteadyEquations:
                 terms["slope", i, j] = entry
         terms["gross slope", i] = gross(terms.get(("slope", i, i), ZERO))
         if name in model.held:
-            own = terms.get(("slope", i, i), ZERO)
-            terms["slope", i, i] = IfEqual(x, 0, IfLess(model.held[name], 0, constant(-HELD), own), own)
+            unheld = terms.get(("slope", i, i), ZERO)
+            terms["slope", i, i] = IfEqual(x, 0, IfLess(model.held[name], 0, constant(-HELD), unheld), unheld)
     functions = parts([model.rates[name] for name in model.dynamic], sympy.Function)
     return SteadyEquations(
         signed=tuple(name in model.signed for name in model.dynamic),

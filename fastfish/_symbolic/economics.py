@@ -51,9 +51,11 @@ def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[A
         if fleet.catch:
             catch, claimed = expose(model.expression(fleet.catch)), removed
         elif fleet.catchability:
-            own = expose(model.expression(fleet.catchability)) * stock
-            cut = removed if len(peers) == 1 else removed * own / claimed
-            catch = effort * (own if removed == claimed else IfLess(removed * (1 + 1e-9), claimed, cut, own))
+            per_effort = expose(model.expression(fleet.catchability)) * stock
+            cut = removed if len(peers) == 1 else removed * per_effort / claimed
+            catch = effort * (
+                per_effort if removed == claimed else IfLess(removed * (1 + 1e-9), claimed, cut, per_effort)
+            )
         else:
             catch, claimed = effort * removed, removed
         if fleet.profit:
@@ -105,8 +107,8 @@ def optimality(
             margins.append(expose(model.per_head.get(name, model.rates[name])))
             hamiltonian += weight * rate
         else:
-            own = (k for k, fleet in enumerate(model.spec.fleets.values()) if fleet.effort == name)
-            margins.append(slope(gain, effort) - levy * slope(sum(terms["catch", k] for k in own), effort))
+            fleet_numbers = (k for k, fleet in enumerate(model.spec.fleets.values()) if fleet.effort == name)
+            margins.append(slope(gain, effort) - levy * slope(sum(terms["catch", k] for k in fleet_numbers), effort))
     equations = [
         *rates,
         *(slope(hamiltonian, z) - discount * price for z, price in zip([*x, *efforts], [*prices, *weights])),

@@ -72,14 +72,16 @@ class _Writer:
         self.flow, self.model, self.jumps = flow, flow.model, Jumps([], [], [])
         self.slopes = sympy.symbols(f"slope:{len(flow.u)}")
         self.delays = sympy.symbols(f"delay:{len(flow.tangents)}") if flow.tangents else ()
-        self.moves = [{**dict(zip(flow.u, block)), **own} for block, own in zip(flow.tangents, flow.directions)]
+        self.moves = [
+            {**dict(zip(flow.u, block)), **direction} for block, direction in zip(flow.tangents, flow.directions)
+        ]
 
     def levels(self, tests: list[Any], clock: Expr | None) -> dict[Any, Expr]:
         """Returns the `levels` of an event whose condition has these comparisons."""
         flow, found, sizes = self.flow, dict[Any, Expr](), {**self.model.magnitudes, TIME: TIME}
         moving = [b - a for _, a, b in tests]
         for j, plain in enumerate(moving):
-            size = sum(Size(slope(plain, x)) * own for x, own in sizes.items() if plain.has_free(x))
+            size = sum(Size(slope(plain, x)) * size for x, size in sizes.items() if plain.has_free(x))
             level = flow.in_coordinates(plain)
             speed = along(level, {TIME: ONE, **dict(zip(flow.u, self.slopes))})
             found.update({("shift", j, k): along(level, move) for k, move in enumerate(self.moves)})
@@ -120,12 +122,14 @@ class _Writer:
         if event.every:
             every, first = self.model.expression(event.every), since_start(self.model, event.first)
             turns = (TIME - first) / every
-            delays = [along(first, own) + Nearest(turns) * along(every, own) for own in directions]
+            delays = [along(first, direction) + Nearest(turns) * along(every, direction) for direction in directions]
             return first + every * Most(Floor(turns) + 1, 0), delays
         table = tables_of(self.model.spec)[1].get(name)
         times = [since_start(self.model, time) for time in event.at if time.op != "number"]
         later = [IfLess(TIME, time, time, never) for time in times] + ([lookup(table)(TIME)] if table else [])
-        delays = [sum((IfEqual(TIME, time, along(time, own), 0) for time in times), ZERO) for own in directions]
+        delays = [
+            sum((IfEqual(TIME, time, along(time, direction), 0) for time in times), ZERO) for direction in directions
+        ]
         while len(later) > 1:  # pairing keeps it shallow
             later = [*later[2:], Least(*later[:2])]
         return later[0], delays

@@ -149,11 +149,11 @@ class FlowBuilder:
         result = ZERO
         for term in sympy.Add.make_args(rate):
             try:
-                source, own = split(term, x)
+                source, per_head_part = split(term, x)
             except Inseparable:
                 result += floored_quotient(term, x)
                 continue
-            result += own
+            result += per_head_part
             for other in (state for state in self.logs if source.has_free(state)):
                 try:
                     rest, share = split(source, other)

@@ -138,8 +138,8 @@ def power(x: Expr, y: Expr) -> Expr:
 
 
 def in_sympy(**instead: Callable[..., Expr]) -> Any:
-    own: dict[str, Any] = {"power": power, "ratio": lambda a, b: a * reciprocal(b), "number": constant}
-    return namespace(lambda record, f: _CLASSES[record.name], **{**_CHOICES, **own, **instead})
+    operations: dict[str, Any] = {"power": power, "ratio": lambda a, b: a * reciprocal(b), "number": constant}
+    return namespace(lambda record, f: _CLASSES[record.name], **{**_CHOICES, **operations, **instead})
 
 
 IN_SYMPY = in_sympy()

@@ -69,7 +69,10 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         quotients = {source: per_head(factor, x) for source, factor in factors.items()}
         scaled.append(None not in quotients.values())
         noise.update(
-            {(i, source): flow.in_coordinates(own) for source, own in (quotients if scaled[-1] else factors).items()}
+            {
+                (i, source): flow.in_coordinates(factor)
+                for source, factor in (quotients if scaled[-1] else factors).items()
+            }
         )
         if kind == Kind.POSITIVE and not all(is_zero(emptied(factor)) for factor in factors.values()):
             at_zero[i] = flow.in_coordinates(emptied(model.held.get(name, model.rates[name])))
@@ -81,7 +84,7 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         schedule=flow.schedule([*conditions, *limits, *written_noise], model.timing_without_states),
         noise=flow.lower("noise", noise, gather=True, in_stretch=True),
         scaled=tuple(scaled),
-        lasting=tuple(own and name in model.per_head for own, name in zip(scaled, flow.names)),
+        lasting=tuple(is_scaled and name in model.per_head for is_scaled, name in zip(scaled, flow.names)),
         stays=tuple(spec.states[name].stays for name in flow.names),
         exchanged=tuple(_is_exchanged(model, name) for name in flow.names),
         at_zero=flow.lower("rates at zero", at_zero, in_stretch=True),

@@ -9,7 +9,7 @@ from fastfish_kernels.longrun import Stability
 
 from ..._errors import InputError
 from ..._model.spec import Spec
-from ..._model.words import own_name
+from ..._model.words import unclashing_name
 from ..._options.table import Options
 from ..batch import Batch
 from ..variables import Variable, category, described, rate_units
@@ -53,9 +53,9 @@ class AllEquilibria(Analysis):
         return [
             Variable("n_equilibria", described("number of feasible equilibria", "1"), "i4"),
             Variable("n_stable", described("number of stable equilibria", "1"), "i4"),
-            Variable(own_name(spec, "critical_eigenvalue"), described(about_critical, rate_units(spec))),
+            Variable(unclashing_name(spec, "critical_eigenvalue"), described(about_critical, rate_units(spec))),
             category("coexistence", "most stable equilibrium with all states positive", _COEXISTENCE),
-            category(own_name(spec, "search"), about_search, ("finished", "cut_short")),
+            category(unclashing_name(spec, "search"), about_search, ("finished", "cut_short")),
         ]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
@@ -76,12 +76,12 @@ class AllEquilibria(Analysis):
         counts = {
             "n_equilibria": n_equilibria,
             "n_stable": n_stable,
-            own_name(batch.spec, "critical_eigenvalue"): critical,
+            unclashing_name(batch.spec, "critical_eigenvalue"): critical,
         }
-        return {**counts, "coexistence": coexistence, own_name(batch.spec, "search"): cut_short}
+        return {**counts, "coexistence": coexistence, unclashing_name(batch.spec, "search"): cut_short}
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        return Tally({"cut short": int(results[own_name(spec, "search")].sum())})
+        return Tally({"cut short": int(results[unclashing_name(spec, "search")].sum())})
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         return [f"search for equilibria: {share(n, tally)} cut short"] if (n := tally["cut short"]) else []

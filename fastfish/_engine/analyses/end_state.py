@@ -7,7 +7,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Accuracy, Status
 
 from ..._model.spec import Spec
-from ..._model.words import limit_times, listing, own_name
+from ..._model.words import limit_times, listing, unclashing_name
 from ..._options.table import ACCURACY, Options
 from ..batch import Batch
 from ..variables import Variable, category, describe, described, time_units
@@ -79,29 +79,31 @@ class EndState(Analysis):
             ),
             status_variable(spec),
             Variable("t_stop", described("time at which the run ended", time_units(spec))),
-            category(own_name(spec, "accuracy"), "whether the saved values are within the accuracy", Accuracy),
+            category(unclashing_name(spec, "accuracy"), "whether the saved values are within the accuracy", Accuracy),
             *(dataclasses.replace(variable, differentiable=True) for variable in limit_variables(spec)),
         ]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         ends = batch.ends()
         values = dict(zip((*batch.spec.states, *batch.spec.outputs), ends.values[0]))
-        own = {
+        about_runs = {
             "status": ends.runs.status,
             "t_stop": ends.runs.t + batch.spec.t_start,
-            own_name(batch.spec, "accuracy"): ends.accuracy,
+            unclashing_name(batch.spec, "accuracy"): ends.accuracy,
         }
-        own.update({f"{RAN_OUT}{name}": mask for name, mask in zip(batch.spec.states, ends.runs.ran_out())})
-        return {**values, **own, **dict(zip(limit_times(batch.spec), ends.reached[0]))}
+        about_runs.update({f"{RAN_OUT}{name}": mask for name, mask in zip(batch.spec.states, ends.runs.ran_out())})
+        return {**values, **about_runs, **dict(zip(limit_times(batch.spec), ends.reached[0]))}
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        accuracy = counted("accuracy", results[own_name(spec, "accuracy")])
+        accuracy = counted("accuracy", results[unclashing_name(spec, "accuracy")])
         ran_out = Tally({f"{RAN_OUT}{name}": int(results[f"{RAN_OUT}{name}"].sum()) for name in spec.states})
         return counted("status", results["status"]) + accuracy + ran_out
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         lines = [shares_line("status", Status, tally)] if failures(tally) else []
-        return lines + [shares_line("accuracy", Accuracy, tally)] * bool(tally[MISSED])
+        if tally[MISSED]:
+            lines.append(shares_line("accuracy", Accuracy, tally))
+        return lines
 
     def warnings(self, options: Options, tally: Tally) -> list[str]:
         hint = " A smaller --dt, or none, may also help." if options.dt else ""

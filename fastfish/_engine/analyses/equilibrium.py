@@ -8,7 +8,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.longrun import Futures, Settles, Stability
 
 from ..._model.spec import Spec
-from ..._model.words import own_name, regime_words
+from ..._model.words import regime_words, unclashing_name
 from ..._options.table import Options
 from ..batch import Batch
 from ..variables import Variable, category, describe, described, rate_units
@@ -45,7 +45,7 @@ class Equilibrium(Analysis):
             Variable("leading_eigenvalue", described("real part of the rightmost eigenvalue", rate_units(spec))),
             Variable("leading_frequency", described("angular frequency of the rightmost eigenvalue", rate_units(spec))),
             category("stability", "stability of the equilibrium", Stability),
-            category(own_name(spec, "settles"), "whether the run converges to the equilibrium", Settles),
+            category(unclashing_name(spec, "settles"), "whether the run converges to the equilibrium", Settles),
         ]
         for name, rows in _regime_groups(spec).items():
             states = spec.dynamic[rows]
@@ -59,14 +59,14 @@ class Equilibrium(Analysis):
         found, results = futures.equilibria, at_equilibrium(batch, 0)
         for name, values in (("leading_eigenvalue", found.leading), ("leading_frequency", found.frequency)):
             results[name] = np.where(found.stability == Stability.NONE, np.nan, values)
-        results.update({"stability": found.stability, own_name(batch.spec, "settles"): futures.settles})
+        results.update({"stability": found.stability, unclashing_name(batch.spec, "settles"): futures.settles})
         for name, rows in _regime_groups(batch.spec).items():
             regime = sum(persists.astype(np.int32) << bit for bit, persists in enumerate(futures.persists[rows]))
             results[name] = np.where(futures.has_regime, regime, _NO_REGIME).astype(np.int32)
         return results
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        stability, settles, regime = results["stability"], results[own_name(spec, "settles")], results["regime"]
+        stability, settles, regime = results["stability"], results[unclashing_name(spec, "settles")], results["regime"]
         tally = counted("stability", stability) + counted("settles", settles)
         tally["not reached"] = int(((settles == Settles.NO) & (stability == Stability.STABLE)).sum())
         tally["unsettled"] = int(((settles == Settles.UNDECIDED) & (regime >= 0)).sum())
@@ -80,7 +80,9 @@ class Equilibrium(Analysis):
             regimes[_MOST_REGIMES_LISTED:] = [(f"{len(rest)} other regimes", sum(n for _, n in rest))]
         lines = [f"  {share(n, tally):>7}  {words}" for words, n in regimes]
         lines += [shares_line("stability", Stability, tally), shares_line("settles", Settles, tally)]
-        return lines + [f"stable but not reached: {share(tally['not reached'], tally)}"] * bool(tally["not reached"])
+        if tally["not reached"]:
+            lines.append(f"stable but not reached: {share(tally['not reached'], tally)}")
+        return lines
 
     def warnings(self, options: Options, tally: Tally) -> list[str]:
         if not tally["unsettled"]:

@@ -9,7 +9,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Status
 
 from ..._model.spec import Spec
-from ..._model.words import limit_times, own_name
+from ..._model.words import limit_times, unclashing_name
 from ..._options.table import Options
 from ..batch import Batch
 from ..replicates.runs import Replicates
@@ -66,7 +66,7 @@ class Statistics(_OfReplicates):
             for kind, words in _STATISTICS.items()
         ]
         found.append(Variable("failed_share", described("share of runs that failed", "1")))
-        return [dataclasses.replace(variable, name=own_name(spec, variable.name)) for variable in found]
+        return [dataclasses.replace(variable, name=unclashing_name(spec, variable.name)) for variable in found]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
@@ -82,24 +82,28 @@ class Statistics(_OfReplicates):
             for name, holds in zip(spec.limits, shot.values[len(names) :]):
                 rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=1)
             ends.note(shot)
-        results, failed = {name: _timed(batch, own) for name, own in rows.items()}, ends.status != Status.OK
+        results, failed = (
+            {name: _timed(batch, values_by_time) for name, values_by_time in rows.items()},
+            ends.status != Status.OK,
+        )
         for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):
             results[f"{name}_risk"] = crossed.mean(axis=1)
             results[f"{name}_risk_error"] = risk_error(crossed, runs.sampling.n_draws)
         results["failed_share"] = failed.mean(axis=1)
-        results = {own_name(spec, name): values for name, values in results.items()}
+        results = {unclashing_name(spec, name): values for name, values in results.items()}
         return {**results, **ends.for_tally()}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         safe = {
-            f"safe {name}": int((results[own_name(spec, f"{name}_risk")] < USUAL_RISK).sum()) for name in spec.limits
+            f"safe {name}": int((results[unclashing_name(spec, f"{name}_risk")] < USUAL_RISK).sum())
+            for name in spec.limits
         }
         return super().count(spec, results) + Tally(safe)
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         counts = {name: tally[f"safe {name}"] for name in spec.limits}
         words = {name: f"{share(n, tally)} of the points" if n else "no point" for name, n in counts.items()}
-        risks = [f"risk of {name}: below {100 * USUAL_RISK:g} % at {own}" for name, own in words.items()]
+        risks = [f"risk of {name}: below {100 * USUAL_RISK:g} % at {phrase}" for name, phrase in words.items()]
         return [*risks, *super().summary(spec, tally)]
 
 
@@ -110,8 +114,8 @@ class EachReplicate(_OfReplicates):
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         timed = options.times is not None
         values = [Variable(name, describe(spec, name), timed=timed) for name in (*spec.states, *spec.outputs)]
-        own = [*values, status_variable(spec), *limit_variables(spec)]
-        return [dataclasses.replace(variable, extra="replicate") for variable in own]
+        of_one_run = [*values, status_variable(spec), *limit_variables(spec)]
+        return [dataclasses.replace(variable, extra="replicate") for variable in of_one_run]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)

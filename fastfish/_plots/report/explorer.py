@@ -80,10 +80,10 @@ def _axis(name: str, array: xr.DataArray) -> dict[str, Any]:
 def _gaps(data: xr.Dataset) -> dict[str, Any] | None:
     """Why a value is missing."""
     dims = data["status"].dims if "status" in data else ()
-    if not dims or not (kinds := [own for own in failures(data, dims) if own[0].any()]):
+    if not dims or not (kinds := [kind for kind in failures(data, dims) if kind[0].any()]):
         return None
     index = sum(mask * k for k, (mask, _, _) in enumerate(kinds, 1))
-    names, shades = (["no value", *(own[1] for own in kinds)], [colours.NOTHING, *(own[2] for own in kinds)])
+    names, shades = (["no value", *(kind[1] for kind in kinds)], [colours.NOTHING, *(kind[2] for kind in kinds)])
     return {"dims": dims, "data": _pack(np.asarray(index)), "names": names, "colours": shades}
 
 

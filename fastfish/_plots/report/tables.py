@@ -25,7 +25,7 @@ def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> str:
         text = f"{value:.6g}" if isinstance(value, float) and heads else str(value)
         return f"<{tag}{f' scope={scope}' * bool(scope)}>{html.escape(text)}</{tag}>"
 
-    lines = ["".join(cell("th", head, "col") for head in heads)] * bool(heads)
+    lines = ["".join(cell("th", head, "col") for head in heads)] if heads else []
     lines += [cell("th", first, "row") + "".join(cell("td", value) for value in rest) for first, *rest in rows]
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 

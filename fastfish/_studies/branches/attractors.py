@@ -31,8 +31,8 @@ def _values(span: Span, count: int) -> Array:
 
 
 def _own_starts(span: Span, values: Array) -> Array:
-    own = starts(resolve(span.spec, {**span.fixed, span.name: values}), span.spec.dynamic, len(values))
-    return np.column_stack([own.T, values])
+    initial = starts(resolve(span.spec, {**span.fixed, span.name: values}), span.spec.dynamic, len(values))
+    return np.column_stack([initial.T, values])
 
 
 def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
         more = _follow(span, np.column_stack([nearest[:, :-1], values[is_bare]]), period)
         behaviour, extremes = np.append(behaviour, more[0]), np.concatenate([extremes, more[1]], axis=1)
     found = {
-        own.name.lower(): np.concatenate(extremes[:, behaviour == own]) for own in (Behaviour.CYCLE, Behaviour.CHAOS)
+        kind.name.lower(): np.concatenate(extremes[:, behaviour == kind]) for kind in (Behaviour.CYCLE, Behaviour.CHAOS)
     }
     return {kind: points for kind, points in found.items() if len(points)}
 

@@ -118,12 +118,15 @@ class Fishery:
         gross = dict(zip(terms.keys, terms.evaluate(0.0, self.scale, list(values.values()))))
         # Without any effort, a catch that grows with its square has no slope.
         removed = [self.takings(self.scale, idle + trial, everywhere).removed for trial in (0, 1)]
-        own = [next(k for k, fleet in enumerate(fleets) if fleet.effort == effort) for effort in self.efforts]
+        fleet_of_effort = [
+            next(k for k, fleet in enumerate(fleets) if fleet.effort == effort) for effort in self.efforts
+        ]
         with np.errstate(all="ignore"):
             per_head = np.where((removed[0] > 1e-50) & (removed[0] < 1e50), *removed)
-            rows = [spec.dynamic.index(fleets[k].stock) for k in own]
+            rows = [spec.dynamic.index(fleets[k].stock) for k in fleet_of_effort]
             units = stack(
-                [gross["gross slope", i] * self.scale[i] / (3 * per_head[k]) for k, i in zip(own, rows)], self.count
+                [gross["gross slope", i] * self.scale[i] / (3 * per_head[k]) for k, i in zip(fleet_of_effort, rows)],
+                self.count,
             )
         return np.where(np.isfinite(units) & (units > 0), units, 1.0)
 

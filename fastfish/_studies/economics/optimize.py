@@ -48,8 +48,11 @@ def _with_discount(spec: Spec, values: Mapping[str, Any], discount: Any) -> tupl
         raise InputError("optimize needs a discount rate, as in --discount 0.05")
     if "discount" in (*spec.definitions, *spec.states, *spec.outputs):
         raise InputError("optimize keeps the name 'discount' for the discount rate; rename it in the model")
-    own = spec.parameters.get("discount", Quantity(number(0.0), "0", description="discount rate"))
-    parameters = {**spec.parameters, "discount": dataclasses.replace(own, low=max(own.low, 0.0))}
+    declared_discount = spec.parameters.get("discount", Quantity(number(0.0), "0", description="discount rate"))
+    parameters = {
+        **spec.parameters,
+        "discount": dataclasses.replace(declared_discount, low=max(declared_discount.low, 0.0)),
+    }
     return dataclasses.replace(spec, parameters=parameters), {
         **({} if discount is None else {"discount": discount}),
         **values,
@@ -84,8 +87,8 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
                 )
             limits = read_interval(tax, bounds[tax])
         controls.setdefault(fleet.effort, Control.of(spec, fleet.effort, fleet.tax if alone else None, limits))
-        own = _Tax(list(controls).index(fleet.effort), None if alone else stocks_of(spec).index(fleet.stock))
-        if taxes.setdefault(tax, own) != own:
+        taxed = _Tax(list(controls).index(fleet.effort), None if alone else stocks_of(spec).index(fleet.stock))
+        if taxes.setdefault(tax, taxed) != taxed:
             raise InputError(
                 "each effort needs one tax of its own, or the taxes cannot steer the fleets to the optimum"
             )

@@ -173,10 +173,12 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
         takings = fishery.takings(found.x, efforts, points[at], found.shares)
         return getattr(takings, conditions.aim)[conditions.fleets].sum(axis=0) + 0 * found.x[0]
 
-    own = gains[:, points]
+    chosen_gains = gains[:, points]
     # On a plateau, the least effort is the best.
     cost = np.where(
-        own >= own.max(axis=0) - 1e-12 * np.abs(own.max(axis=0)), scan.efforts[..., points].sum(axis=0), np.inf
+        chosen_gains >= chosen_gains.max(axis=0) - 1e-12 * np.abs(chosen_gains.max(axis=0)),
+        scan.efforts[..., points].sum(axis=0),
+        np.inf,
     )
     start, high = scan.efforts[:, cost.argmin(axis=0), points], scan.high[:, points]
     efforts = maximise(gain, start, fishery.units[:, points], scan.low, high)
@@ -215,8 +217,8 @@ def optimum(conditions: Conditions, scan: Scan, sustained: bool = False) -> Opti
 
 def name_extinctions(best: Optimum, conditions: Conditions, fishery: Fishery) -> None:
     """Marks the fleets that fish a stock out: it would persist if they alone stopped."""
-    for k, own in enumerate(conditions.fishes):
-        if len(points := np.flatnonzero(best.extinct[own].any(axis=0) & np.isfinite(best.gain))):
+    for k, fished in enumerate(conditions.fishes):
+        if len(points := np.flatnonzero(best.extinct[fished].any(axis=0) & np.isfinite(best.gain))):
             efforts = np.where(np.arange(conditions.k)[:, None] == k, 0.0, best.efforts[:, points])
             spared = (fishery.steady(efforts, points).x != 0) & best.extinct[:, points]
-            best.policies[k, points[spared[own].any(axis=0)]] = Policy.EXTINCTION
+            best.policies[k, points[spared[fished].any(axis=0)]] = Policy.EXTINCTION

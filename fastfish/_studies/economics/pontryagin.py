@@ -43,8 +43,8 @@ class Control:
     def of(
         cls, spec: Spec, effort: str, tax: str | None = None, tax_bounds: tuple[float, float] = tax_bounds
     ) -> "Control":
-        own = spec.parameters.get(effort)
-        return cls(effort, tax, tax_bounds, (max(own.low, 0.0), own.high) if own else cls.effort_bounds)
+        declared = spec.parameters.get(effort)
+        return cls(effort, tax, tax_bounds, (max(declared.low, 0.0), declared.high) if declared else cls.effort_bounds)
 
     @property
     def bounds(self) -> dict[Policy, float]:
@@ -137,10 +137,10 @@ class Conditions:
     def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
         """The equations in force, and the unknowns that they fix."""
         (n, z), at = (self.n, trials.z), self.evaluate(trials.z, trials.points)
-        own, fixed, rows = np.arange(n), np.zeros(z.shape, bool), np.eye(len(z))[:, :, None]
+        diagonal, fixed, rows = np.arange(n), np.zeros(z.shape, bool), np.eye(len(z))[:, :, None]
         absent = self.unsigned & (z[:n] == 0) & ~(np.abs(at.equations[:n]) > 0)
         # Per head, a stock's equation has no root at zero.
-        at.slopes[own, own] -= np.where(self.unsigned & (z[:n] > 0), at.equations[:n] / z[:n], 0.0)
+        at.slopes[diagonal, diagonal] -= np.where(self.unsigned & (z[:n] > 0), at.equations[:n] / z[:n], 0.0)
         # An absent stock has no bearing on the others, and its own slopes need not exist.
         at.slopes[:, :n] = np.where(absent, 0.0, at.slopes[:, :n])
         unpriced = absent & ~np.isfinite(at.equations[self.prices])

@@ -70,8 +70,9 @@ class _Yields:
             values = dict(zip([*fishery.spec.dynamic, *fishery.efforts], [*best.stocks, *best.efforts]))
             self.figures[*head, "whole_model", label] = best.gain
             for name, fleet in zip(names, fleets):
-                for word, own in (("effort", fleet.effort), ("stock", fleet.stock)):
-                    self.figures[*head, "whole_model", f"{word}_at_{label}", *[name] * (len(names) > 1)] = values[own]
+                of_fleet = [name] if len(names) > 1 else []
+                for word, declared in (("effort", fleet.effort), ("stock", fleet.stock)):
+                    self.figures[*head, "whole_model", f"{word}_at_{label}", *of_fleet] = values[declared]
             self.doubts |= fishery.doubts(best.stocks, best.efforts)
             if best.endless.any():
                 self.doubts.add(f"{subject} is missing where it grows with effort without a maximum")

@@ -47,23 +47,31 @@ def _of_quantities(objective: Objective, result: Mapping[str, Any], profiles: Ma
         "interval_high": (["name"], ends[1], "upper end of the 95 % profile interval; missing if the data set none"),
         "range_low": (["name"], ranges[0], "lower end of the range; missing for a derived quantity"),
         "range_high": (["name"], ranges[1], "upper end of the range; missing for a derived quantity"),
-        "profile_value": (["name", "step"], padded([own.values for own in profiles.values()]), "value on the profile"),
-        "profile_rise": (["name", "step"], padded([own.rises for own in profiles.values()]), "nll above its least"),
+        "profile_value": (
+            ["name", "step"],
+            padded([profile.values for profile in profiles.values()]),
+            "value on the profile",
+        ),
+        "profile_rise": (
+            ["name", "step"],
+            padded([profile.rises for profile in profiles.values()]),
+            "nll above its least",
+        ),
     }
     for key, about in (("rhat", "rank-normalised R-hat"), ("ess", "bulk effective sample size")):
         if "posterior" in result:
-            found[key] = ["name"], np.array([own[key] for own in result["posterior"].values()], float), about
+            found[key] = ["name"], np.array([summary[key] for summary in result["posterior"].values()], float), about
     return found
 
 
 def _of_observations(objective: Objective, best: Array) -> Variables:
     spec, data = objective.spec, objective.data
     at_times, columns = objective.expected(best, data.times)[..., 0], []
-    for k, own in enumerate(spec.observations.values()):
-        rows, values = data.rows_of((np.array(own.times) - spec.t_start).clip(0)), np.array(own.values)
+    for k, observed in enumerate(spec.observations.values()):
+        rows, values = data.rows_of((np.array(observed.times) - spec.t_start).clip(0)), np.array(observed.values)
         expected, sd = at_times[k][:, rows]
-        residuals = (np.log(values / expected) if own.in_logs else values - expected) / sd
-        columns.append([np.full(len(rows), k), own.times, values, expected, residuals])
+        residuals = (np.log(values / expected) if observed.in_logs else values - expected) / sd
+        columns.append([np.full(len(rows), k), observed.times, values, expected, residuals])
     series, times, values, expected, residuals = map(np.concatenate, zip(*columns))
     return {
         "observation_series": (["observation"], series.astype(np.int32), "position of its series"),
@@ -85,7 +93,7 @@ def _curves(objective: Objective, best: Array, others: Array, are_draws: bool, t
         with np.errstate(over="ignore", invalid="ignore"):
             scatter = np.where(in_logs, expected * np.exp(sign * _NORMAL_95 * sd), expected + sign * _NORMAL_95 * sd)
         found |= {f"curve_{side}": (band, about), f"scatter_{side}": (scatter, "95 % of observations")}
-    return {name: (["series", "time"], *own) for name, own in found.items()}
+    return {name: (["series", "time"], *content) for name, content in found.items()}
 
 
 def _about(spec: Spec, name: str) -> dict[str, Any]:
@@ -112,29 +120,29 @@ def as_dataset(
     if posterior:
         others = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
     else:
-        others = np.concatenate([own.u[is_within_cutoff(own.rises)] for own in profiles.values()])
-    own = _of_quantities(objective, result, profiles) | _of_observations(objective, best)
-    own |= _curves(objective, best, others, bool(posterior), times)
-    own |= {
+        others = np.concatenate([profile.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
+    data_vars = _of_quantities(objective, result, profiles) | _of_observations(objective, best)
+    data_vars |= _curves(objective, best, others, bool(posterior), times)
+    data_vars |= {
         "name": (["name"], _texts(profiles), "estimated parameter or derived quantity"),
         "series": (["series"], _texts(spec.observations), "series of observations"),
         "observation": (
             ["observation"],
-            np.arange(len(own["observed"][1]), dtype=np.int32),
+            np.arange(len(data_vars["observed"][1]), dtype=np.int32),
             "number of the observation",
         ),
-        "step": (["step"], np.arange(own["profile_value"][1].shape[1], dtype=np.int32), "step along the profile"),
+        "step": (["step"], np.arange(data_vars["profile_value"][1].shape[1], dtype=np.int32), "step along the profile"),
         "time": (["time"], times + spec.t_start, "model time"),
     }
     if posterior:
-        own["draw"] = ["draw"], np.arange(posterior.draws.shape[-1], dtype=np.int32), "draw from the posterior"
+        data_vars["draw"] = ["draw"], np.arange(posterior.draws.shape[-1], dtype=np.int32), "draw from the posterior"
     variables = {
         name_in_fit(spec, name): (
             [name_in_fit(spec, dim) for dim in dims],
             values,
             described(about, spec.time_unit * name.endswith("time")),
         )
-        for name, (dims, values, about) in own.items()
+        for name, (dims, values, about) in data_vars.items()
     }
     for name, draws in zip(profiles, posterior.draws if posterior else ()):
         variables[name] = [name_in_fit(spec, "draw")], draws[0], _about(spec, name)
@@ -147,5 +155,6 @@ def as_dataset(
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:
     """A group's dimension `draw` must be as long as that of the file, so each set of draws is one chain."""
     return {
-        name + "_" * (name in ("chain", "draw")): (own, _about(spec, name)) for name, own in zip(names, posterior.draws)
+        (f"{name}_" if name in ("chain", "draw") else name): (draws, _about(spec, name))
+        for name, draws in zip(names, posterior.draws)
     }

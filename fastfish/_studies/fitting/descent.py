@@ -18,7 +18,7 @@ Measure = Callable[[Points, Array], tuple[Array, Array]]
 # The longest step along a coordinate.
 _LONGEST_STEP = 1.5
 
-# A start has met a wall if its cost leaps so many times, in steps as short as this.
+# A start has met a wall if its cost jumps so many times, in steps as short as this.
 _MOST_JUMPS, _SHORT_STEP = 4, 1e-4
 
 # With so few starts, lanes are to spare, and each tries three dampings at once.
@@ -26,23 +26,23 @@ _FEW, _DAMPINGS = 48, np.array([1.0, 1 / 16, 16.0])
 
 
 @dataclass
-class Spring:
-    """Holds a measure of each start near a value, by adding stiffness*(measure - value)^2/2 to its cost."""
+class QuadraticPenalty:
+    """Holds a measure of each start near a value, by adding weight*(measure - value)^2/2 to its cost."""
 
     measure: Measure
     value: Array
-    stiffness: Array
+    weight: Array
 
 
-def _costs(points: Points, starts: Array, spring: Spring | None) -> tuple[Array, Array, Array]:
-    """With their gradients and curvatures."""
-    if spring is None:
+def _costs(points: Points, starts: Array, penalty: QuadraticPenalty | None) -> tuple[Array, Array, Array]:
+    """Returns the cost by point, its gradient by point and coordinate, and its curvature."""
+    if penalty is None:
         return points.nll, points.gradient.copy(), points.information.copy()
-    (measure, slope), stiffness = spring.measure(points, starts), spring.stiffness[starts]
-    stretch = measure - spring.value[starts]
-    cost = points.nll + stiffness * stretch**2 / 2
-    gradient = points.gradient + (stiffness * stretch)[:, None] * slope
-    curvature = points.information + stiffness[:, None, None] * slope[:, None] * slope[..., None]
+    (measure, slope), weight = penalty.measure(points, starts), penalty.weight[starts]
+    deviation = measure - penalty.value[starts]
+    cost = points.nll + weight * deviation**2 / 2
+    gradient = points.gradient + (weight * deviation)[:, None] * slope
+    curvature = points.information + weight[:, None, None] * slope[:, None] * slope[..., None]
     return np.where(np.isfinite(cost) & np.isfinite(curvature).all(axis=(1, 2)), cost, np.inf), gradient, curvature
 
 
@@ -81,13 +81,13 @@ def descend(
     widths: Array,
     rounds: int,
     tolerance: float,
-    spring: Spring | None = None,
+    penalty: QuadraticPenalty | None = None,
     first_damping: float = 0.1,
 ) -> Points:
     """Each start goes on until a step would gain less than the tolerance. A run that fails only shortens the step."""
     here, damping = start[np.arange(len(start))], np.full(len(start), first_damping)
     with np.errstate(all="ignore"):
-        cost, gradient, curvature = _costs(here, np.arange(len(here)), spring)
+        cost, gradient, curvature = _costs(here, np.arange(len(here)), penalty)
         cost, active, jumps = cost.copy(), np.flatnonzero(np.isfinite(cost)), np.zeros(len(cost))
         for _ in range(rounds):
             factors = _DAMPINGS[: 1 if len(active) > _FEW else None]
@@ -99,7 +99,7 @@ def descend(
                 break
             rows, tried, step = (array[np.tile(goes_on, len(factors))] for array in (rows, tried, step))
             trial = evaluate(moved(here.u[rows], step, widths))
-            new = _costs(trial, rows, spring)
+            new = _costs(trial, rows, penalty)
             best = new[0].reshape(len(factors), -1).argmin(axis=0) * len(active) + np.arange(len(active))
             gained = cost[active] - new[0][best]
             share = gained / _gain(trial.u[best] - here.u[active], gradient[active], curvature[active])

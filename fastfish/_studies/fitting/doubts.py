@@ -91,15 +91,15 @@ def _of_ends(name: str, profile: Profile) -> Iterator[str]:
 
 def _of_posterior(posterior: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     if unmixed := [
-        f"{name} ({own['rhat'] or np.nan:.3f})"
-        for name, own in posterior.items()
-        if not (own["rhat"] or np.inf) <= GOOD_RHAT
+        f"{name} ({summary['rhat'] or np.nan:.3f})"
+        for name, summary in posterior.items()
+        if not (summary["rhat"] or np.inf) <= GOOD_RHAT
     ]:
         yield (
             f"the chains disagree, so do not trust the posterior: R-hat is above {GOOD_RHAT} for {listing(unmixed)}. "
             "Narrower ranges, or priors, may help."
         )
-    sizes = {name: min(own["ess"] or 0, own["ess_tail"] or 0) for name, own in posterior.items()}
+    sizes = {name: min(summary["ess"] or 0, summary["ess_tail"] or 0) for name, summary in posterior.items()}
     if few := [f"{name} ({size:.0f})" for name, size in sizes.items() if size < GOOD_ESS]:
         yield f"the effective sample size is below {GOOD_ESS} for {listing(few)}. Ask for more draws."
 

@@ -14,22 +14,25 @@ _MEMBERS, _LEADERS = 64, 8
 _FREE_GENERATIONS, _MOST_GENERATIONS = 10, 250
 
 
-def cloud(random: np.random.Generator, point: Points, count: int, widths: Array) -> Array:
-    """About one point, at all distances up to a few standard errors."""
+def points_around(random: np.random.Generator, point: Points, count: int, widths: Array) -> Array:
+    """Returns coordinates around one point, at all distances up to a few standard errors."""
     sizes, axes = np.linalg.eigh(point.information[0])
     moves = random.standard_normal((count, len(widths))) / np.sqrt(sizes.clip(0) + 1) @ axes.T
     return (point.u + moves * 10 ** random.uniform(-2.5, 0.3, (count, 1))).clip(0, widths)
 
 
-def crept(
+def differential_evolution(
     score: Callable[[Array, Array], Array], starts: Points, widths: Array, tolerance: Array, random: np.random.Generator
 ) -> Array:
-    """Differential evolution about each start, in one batch. `score` takes points and the numbers of their starts."""
+    """Returns the best coordinates that are found near each start (Storn and Price, 1997, J. Glob. Optim. 11).
+
+    All starts evolve in one batch. `score` takes points and the numbers of their starts, and is maximised.
+    """
     rows = np.arange(len(starts) * _MEMBERS).reshape(len(starts), -1)
     groups = rows.ravel() // _MEMBERS
     u, trial = (
         starts.u[groups],
-        np.concatenate([cloud(random, starts[[k]], _MEMBERS, widths) for k in range(len(rows))]),
+        np.concatenate([points_around(random, starts[[k]], _MEMBERS, widths) for k in range(len(rows))]),
     )
     scores, trial[rows[:, 0]] = np.full(len(u), -np.inf), starts.u
     for generation in range(_MOST_GENERATIONS):

@@ -55,17 +55,18 @@ def _check_observations(spec: Spec, n_estimated: int) -> None:
     if not spec.observations:
         raise InputError(f"{spec.name} has no [observations] to fit")
     slack = 1e-12 * max(abs(spec.t_start), abs(spec.t_end))
-    for name, own in spec.observations.items():
-        for row, time in enumerate(own.times):
+    for name, observed in spec.observations.items():
+        for row, time in enumerate(observed.times):
             if not spec.t_start - slack <= time <= spec.t_end + slack:
                 raise InputError(
-                    f"observations {name!r}: {own.place(row)}: the time {time:g} is outside the run, which goes from "
-                    f"{spec.t_start:g} to {spec.t_end:g}. Change {'t_start' if time < spec.t_start else 't_end'}."
+                    f"observations {name!r}: {observed.place(row)}: the time {time:g} is outside the run, "
+                    f"which goes from {spec.t_start:g} to {spec.t_end:g}. "
+                    f"Change {'t_start' if time < spec.t_start else 't_end'}."
                 )
-    if (count := sum(len(own.times) for own in spec.observations.values())) < n_estimated:
+    if (count := sum(len(observed.times) for observed in spec.observations.values())) < n_estimated:
         places = "; ".join(
-            f"{name!r} has {len(own.times)}, up to {own.place(len(own.times) - 1)}"
-            for name, own in spec.observations.items()
+            f"{name!r} has {len(observed.times)}, up to {observed.place(len(observed.times) - 1)}"
+            for name, observed in spec.observations.items()
         )
         raise InputError(
             f"there are fewer observations, {count}, than the {n_estimated} parameters to estimate: {places}"
@@ -73,7 +74,7 @@ def _check_observations(spec: Spec, n_estimated: int) -> None:
 
 
 def _derived(spec: Spec, names: Sequence[str], estimated: Sequence[str], given: Sequence[str]) -> tuple[str, ...]:
-    constants = [name for name, own in spec.definitions.items() if not spec.reads(own.formula)]
+    constants = [name for name, definition in spec.definitions.items() if not spec.reads(definition.formula)]
     for name in names:
         if name not in (known := [*spec.parameters, *constants, *spec.states, *spec.outputs]):
             advice = 'A derived value is a parameter with a formula, such as msy = "r*K/4".'
@@ -114,7 +115,7 @@ def _profiled(objective: Objective, optima: Optima, random: np.random.Generator,
         except BetterFit as better:
             optima.take_in(objective, polish(objective, better.u, random))
             continue
-        ends = np.concatenate([own.u[is_within_cutoff(own.rises)][[0, -1]] for own in found])
+        ends = np.concatenate([profile.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found])
         if turn >= _MOST_RESTARTS // 3 or not optima.look_under(objective, ends, random):
             return found
     raise InputError("the likelihood is too rough to fit: each search finds a better optimum. Narrow the ranges.")
@@ -134,10 +135,12 @@ def _result(objective: Objective, optima: Optima, found: Mapping[str, Profile], 
     best: Points = optima.points[:1]
     result = Fit(
         estimate=dict(zip(found, map(plain, quantities(objective, best)[0]))),
-        interval={name: [None if end.is_open else plain(end.value) for end in own.ends] for name, own in found.items()},
+        interval={
+            name: [None if end.is_open else plain(end.value) for end in profile.ends] for name, profile in found.items()
+        },
         nll=float(best.nll[0]),
         aic=2 * float(best.nll[0]) + 2 * len(objective.ranges),
-        n_observations=sum(len(own.times) for own in objective.spec.observations.values()),
+        n_observations=sum(len(observed.times) for observed in objective.spec.observations.values()),
         **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found)}} if posterior else {}),
         **doubts(objective, optima, found),
     )

@@ -12,7 +12,7 @@ _FREEDOM = 7.0
 
 
 def log_sum(logarithms: Array) -> Array:
-    """Along the first axis."""
+    """Returns the logarithm of the sum of the exponentials, along the first axis."""
     top = logarithms.max(axis=0)
     return np.log(np.exp(logarithms - top).sum(axis=0)) + top
 
@@ -30,14 +30,14 @@ class Mixture:
         self._heights = np.log(self.weights) - np.log(sizes).sum(axis=1) + constant
 
     def beside(self, other: Self, share: float) -> Self:
-        """With that share of the other."""
+        """Returns a mixture of both, in which the other has this share."""
         weights = np.append(self.weights * (1 - share), other.weights * share)
         return type(self)(
             weights, np.vstack([self.means, other.means]), np.vstack([self.covariances, other.covariances])
         )
 
     def _log_parts(self, u: Array) -> Array:
-        """By part and point."""
+        """Returns the weighted log density of each component, by component and point."""
         white = self._whitening @ u.T
         white -= self._centres
         squares = np.square(white, out=white).reshape(*self.means.shape, len(u)).sum(axis=1)
@@ -47,7 +47,7 @@ class Mixture:
         return log_sum(self._log_parts(u))
 
     def offsets(self, random: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Random parts, and a normal step of the shape of each."""
+        """Returns the numbers of random components, and a normal step with the covariance of each."""
         parts = np.searchsorted(self.weights.cumsum()[:-1], random.random(count))
         return parts, np.einsum("nij,nj->ni", self.factors[parts], random.standard_normal((count, self.means.shape[1])))
 
@@ -70,7 +70,7 @@ class Mixture:
 
     @classmethod
     def fitted(cls, u: Array, count: int, random: np.random.Generator, rounds: int) -> Self:
-        """By expectation and maximisation, from centres that are far apart (k-means++)."""
+        """Returns `count` components, fitted by the EM algorithm from centres that are far apart (k-means++)."""
         white = (u - u.mean(axis=0)) / (u.std(axis=0) + 1e-300)
         distances = [((white - white[random.integers(len(u))]) ** 2).sum(axis=1)]
         while len(distances) < count and (nearest := np.min(distances, axis=0)).any():

@@ -74,8 +74,8 @@ class Objective:
     ) -> None:
         self.spec, self.ranges, self.fixed, self.derived, self.system = spec, ranges, fixed, derived, system_of(spec)
         given, observed = [*ranges.names, *fixed], spec.observations.values()
-        series = [((np.array(own.times) - spec.t_start).clip(0), np.array(own.values)) for own in observed]
-        self.data, self.dependents = Data(series, [own.in_logs for own in observed]), dependents(spec, given)
+        series = [((np.array(entry.times) - spec.t_start).clip(0), np.array(entry.values)) for entry in observed]
+        self.data, self.dependents = Data(series, [entry.in_logs for entry in observed]), dependents(spec, given)
         read = behind(spec, [*spec.observed.values(), *_named(derived)], given)
         self.states = tuple(name for name in spec.states if name in spec.dynamic or name in read) or (*spec.states,)[:1]
         formulas = [spec.states[name].formula for name in self.states] + _named([f"{x}_initial" for x in self.states])
@@ -109,14 +109,14 @@ class Objective:
         p, initial = list(values.values()), starts(values, self.states, len(x))
         if moving:
             tangents = self.system.start_tangents(moving, self.dependents).evaluate(0.0, initial[:0], p)
-            own = tangents.reshape(len(moving), -1, len(x))[:, [name in self.states for name in spec.states]]
-            initial = np.concatenate([initial, *np.nan_to_num(own, posinf=0.0, neginf=0.0)])
+            by_parameter = tangents.reshape(len(moving), -1, len(x))[:, [name in self.states for name in spec.states]]
+            initial = np.concatenate([initial, *np.nan_to_num(by_parameter, posinf=0.0, neginf=0.0)])
         valid = can_run(spec, values, self.data.span)
         return Problem(self.system.equations(self.states, moving, self.dependents), p, initial, valid=valid)
 
     def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> tuple[Points, Array]:
-        x, wrt = self.ranges.values(u), self.ranges.names * derivatives
-        problem, moves = self._start(x, self.moving * derivatives), tuple(name in self.moving for name in wrt)
+        x, wrt = self.ranges.values(u), self.ranges.names if derivatives else ()
+        problem, moves = self._start(x, self.moving if derivatives else ()), tuple(name in self.moving for name in wrt)
         expectations = Expectations(self._outputs(list(self.spec.observed), wrt), moves, self._needs_runs)
         scale = self.ranges.slopes(x)[:, : len(wrt)]
         found = likelihoods(problem, scale.T[np.array(moves, bool)], expectations, self.data, settings, n_times)
@@ -133,7 +133,8 @@ class Objective:
 
     def __call__(self, u: Array, derivatives: bool = False, n_times: int | None = None, **changes: float) -> Points:
         """With the observations at the first `n_times`, or all; and with any `changes` to the settings."""
-        settings, size = replace(self.settings, **changes), len(self.states) * (1 + len(self.moving) * derivatives)  # type: ignore[arg-type]
+        settings = replace(self.settings, **changes)  # type: ignore[arg-type]
+        size = len(self.states) * (1 + len(self.moving) if derivatives else 1)
         pool, workers = self.threads or (None, 1)
         pieces = min(workers, int(len(u) * self._usual_steps * size / _WORK_FOR_A_THREAD))
         if self._needs_runs:

@@ -8,8 +8,8 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from .descent import Spring, descend, moved, spread_of
-from .evolution import cloud, crept
+from .descent import QuadraticPenalty, descend, moved, spread_of
+from .evolution import differential_evolution, points_around
 from .objective import ROUGH, Objective, Points
 
 # Optima within this of the best count for the posterior.
@@ -64,7 +64,7 @@ def _newton(objective: Objective, point: Points) -> Points:
         step = np.zeros_like(point.u)
         step[0, free] = -inverse @ (point.gradient[0, free] / sizes) / sizes
         trial = objective(moved(point.u, step, widths), True)
-        before, after = (abs(g @ inverse @ g) for g in (own.gradient[0, free] / sizes for own in (point, trial)))
+        before, after = (abs(g @ inverse @ g) for g in (end.gradient[0, free] / sizes for end in (point, trial)))
         if not (trial.nll[0] < point.nll[0] + 1e-6 and after < before and np.isfinite(around.nll).all()):
             break
         point = trial
@@ -78,7 +78,7 @@ def is_on_a_slope(objective: Objective, point: Points) -> bool:
 
 def _is_on_a_wall(objective: Objective, point: Points, random: np.random.Generator) -> bool:
     """The descent has stopped on a slope, or there are better fits nearby that no slope leads to."""
-    near = objective(cloud(random, point, 256, objective.ranges.widths))
+    near = objective(points_around(random, point, 256, objective.ranges.widths))
     return is_on_a_slope(objective, point) or bool(near.nll.min() < point.nll[0] - 1e-5)
 
 
@@ -97,7 +97,7 @@ def polish(objective: Objective, u: Array, random: np.random.Generator) -> Point
             continue
         if not _is_on_a_wall(objective, point, random):
             break
-        u = crept(lambda u, _: -objective(u).nll, point, widths, np.array(1e-7), random)
+        u = differential_evolution(lambda u, _: -objective(u).nll, point, widths, np.array(1e-7), random)
         if not objective(u).nll[0] < point.nll[0] - 1e-5:
             break
     return _newton(objective, point) if np.isfinite(point.nll[0]) else point
@@ -112,8 +112,8 @@ def _are_joined(objective: Objective, optimum: Points, others: Points) -> Array:
     def along(points: Points, starts: Array) -> tuple[Array, Array]:
         return np.einsum("ni,ni->n", points.u, ways[starts]), ways[starts]
 
-    spring = Spring(along, np.einsum("ni,ni->n", u, ways), 1e4 / ((ways**2).sum(axis=1) ** 2 + 1e-12))
-    relaxed = descend(evaluate, evaluate(u), objective.ranges.widths, 40, 1e-5, spring, 1e-3).nll
+    penalty = QuadraticPenalty(along, np.einsum("ni,ni->n", u, ways), 1e4 / ((ways**2).sum(axis=1) ** 2 + 1e-12))
+    relaxed = descend(evaluate, evaluate(u), objective.ranges.widths, 40, 1e-5, penalty, 1e-3).nll
     # Where the line itself fails, the valley may still pass beside it.
     highest = np.where(np.isfinite(relaxed), relaxed, -np.inf).reshape(len(shares), -1).max(axis=0)
     return np.isfinite(highest) & (highest < np.maximum(others.nll, optimum.nll) + 0.02)

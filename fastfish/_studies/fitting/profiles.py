@@ -63,7 +63,7 @@ def _end(walk: Walk, walker: int, optimum: Points) -> End:
     on_ends, names = ranges.on_ends(point.u[0]), np.array(ranges.names)
     if measure[0] >= walk.farthest[walker] - 1e-9:
         return End(value, Reason.RANGE, [ranges.names[quantity]])
-    is_short = walk.has_crept[walker] or walk.is_abrupt(walker)
+    is_short = walk.has_evolved[walker] or walk.is_abrupt(walker)
     if walk.is_unfinished[walker] or is_short and 4 * point.steps[0] > walk.objective.settings.max_steps:
         return End(value, Reason.UNKNOWN, [])
     is_read, is_at_zero = slope[0] != 0, (on_ends & ranges.is_natural).any(axis=0)
@@ -92,14 +92,17 @@ def profiles(
     walkers = walk.all
     for _ in range(_MOST_CHALLENGES):
         walk.go(walkers, tell)
-        walk.creep(random)
+        walk.evolve_abrupt_ends(random)
         if not len(walkers := walk.challenge(optima.others, random)):
             break
     walk.is_unfinished[walkers] = True
     ends = walk.outermost()
     # One more step lets a picture show the crossing.
     walk.trail.append((ends, walk.pulled(walk.here[ends], ends, 0.7 * walk.scale[ends])[0]))
-    owners, points = np.concatenate([own for own, _ in walk.trail]), Points.joined([own for _, own in walk.trail])
+    owners, points = (
+        np.concatenate([walkers_of_step for walkers_of_step, _ in walk.trail]),
+        Points.joined([points_of_step for _, points_of_step in walk.trail]),
+    )
     values, found = quantities(objective, points), []
     for quantity, (low, high) in enumerate(ends.reshape(-1, 2).tolist()):
         rows = np.flatnonzero(walk.quantity[owners] == quantity)

@@ -1,6 +1,7 @@
 """Follows all profiles of the likelihood at once, each in a lane of its own.
 
-A spring pulls a quantity outwards while the other parameters adjust. Wherever it rests is a point of the profile.
+A quadratic penalty holds a quantity near a value a little further out, while the other parameters are optimised.
+Each such penalised optimum is a point of the profile.
 """
 
 import functools
@@ -11,8 +12,8 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._model.priors import CUTOFF
-from .descent import Spring, descend, spread_of
-from .evolution import cloud, crept
+from .descent import QuadraticPenalty, descend, spread_of
+from .evolution import differential_evolution, points_around
 from .objective import Objective, Points
 from .optima import Optima
 
@@ -48,7 +49,7 @@ class Walk:
         tops, k = optima.points[optima.points.nll < self.least + CUTOFF], len(self.widths)
         origins, self.quantity, sides = np.indices((len(tops), k + len(objective.derived), 2)).reshape(3, -1)
         self.sign, self.origin, self.here = 2.0 * sides - 1, origins, tops[origins]
-        # The logarithm of a product is linear in the coordinates, so the spring does not bend the valley.
+        # The logarithm of a product is linear in the coordinates, so the penalty does not bend the valley.
         reads_zero = ((tops.derived_slopes[0] != 0) & (objective.ranges.ends[0] <= 0)).any(axis=1)
         is_positive = ~(objective(optima.others).derived <= 0).any(axis=0) & (tops.derived > 0).all(axis=0)
         self.in_logs = np.append(np.zeros(k, bool), is_positive & ~reads_zero)[self.quantity]
@@ -63,7 +64,7 @@ class Walk:
         ]
         self.step, self.pull = self.scale.copy(), np.zeros(len(origins))
         self.stalls = np.zeros(len(origins), int)
-        self.is_unfinished, self.has_crept = np.zeros((2, len(origins)), bool)
+        self.is_unfinished, self.has_evolved = np.zeros((2, len(origins)), bool)
         self.trail = [(self.all, tops[origins])]
 
     def measure(self, points: Points, walkers: Array) -> tuple[Array, Array]:
@@ -84,12 +85,12 @@ class Walk:
     def pulled(self, start: Points, walkers: Array, step: Array, rounds: int = 60) -> tuple[Points, Array, Array]:
         """By a step past where the walkers are. Also returns how far they got, and the slope of the profile there."""
         here = self.measure(self.here[walkers], walkers)[0]
-        stiffness = 100 / np.maximum(step, 0.03 * self.scale[walkers]) ** 2
-        goal = here + step + self.pull[walkers] / stiffness
-        spring = Spring(lambda points, starts: self.measure(points, walkers[starts]), goal, stiffness)
-        points = descend(self.evaluate, start, self.widths, rounds, 1e-8, spring, 1e-4)
+        weight = 100 / np.maximum(step, 0.03 * self.scale[walkers]) ** 2
+        goal = here + step + self.pull[walkers] / weight
+        penalty = QuadraticPenalty(lambda points, starts: self.measure(points, walkers[starts]), goal, weight)
+        points = descend(self.evaluate, start, self.widths, rounds, 1e-8, penalty, 1e-4)
         reached = self.measure(points, walkers)[0]
-        return points, reached - here, stiffness * (goal - reached)
+        return points, reached - here, weight * (goal - reached)
 
     def is_done(self, walkers: Array) -> Array:
         here = self.here[walkers]
@@ -129,7 +130,7 @@ class Walk:
         return reached.argmax(axis=0) * reached.shape[1] + np.arange(reached.shape[1])
 
     def held_back(self, walker: int) -> Array:
-        """The part of the gradient that the spring does not balance."""
+        """The part of the gradient that the penalty does not balance."""
         point = self.here[[walker]]
         return point.gradient[0] - self.pull[walker] * self.measure(point, np.array([walker]))[1][0]
 
@@ -142,21 +143,23 @@ class Walk:
         gain = left @ spread_of(curvature[np.ix_(free, free)]) @ left / 2
         return bool(self.rises(point)[0] < CUTOFF - 1e-2 or gain > 1e-2)
 
-    def creep(self, random: np.random.Generator) -> None:
+    def evolve_abrupt_ends(self, random: np.random.Generator) -> None:
         """Takes abrupt ends on without gradients."""
         ends = self.outermost()
         ends = ends[self.measure(self.here[ends], ends)[0] < self.farthest[ends]]
-        if not len(ends := np.array([end for end in ends if not self.has_crept[end] and self.is_abrupt(end)], int)):
+        if not len(ends := np.array([end for end in ends if not self.has_evolved[end] and self.is_abrupt(end)], int)):
             return
 
         def score(u: Array, groups: Array) -> Array:
             points = self.objective(u)
             return np.where(self.rises(points) < CUTOFF, self.measure(points, ends[groups])[0], np.nan)
 
-        best = self.evaluate(crept(score, self.here[ends], self.widths, 1e-3 * self.scale[ends], random))
+        best = self.evaluate(
+            differential_evolution(score, self.here[ends], self.widths, 1e-3 * self.scale[ends], random)
+        )
         gained = self.measure(best, ends)[0] - self.measure(self.here[ends], ends)[0]
         further = (gained > 1e-3 * self.scale[ends]) & np.isfinite(best.nll)
-        self.here[ends[further]], self.has_crept[ends] = best[further], True
+        self.here[ends[further]], self.has_evolved[ends] = best[further], True
         self.is_unfinished[ends] = False
         self.trail.append((ends[further], best[further]))
 
@@ -170,7 +173,7 @@ class Walk:
             np.arange(len(walkers))[:, None] % 3, *(random.choice(u, len(walkers)) for u in (others, known))
         )
         found = self.pulled(self.evaluate(starts), walkers, 0.3 * self.scale[walkers], 30)[0]
-        near = self.objective(np.concatenate([cloud(random, self.here[[k]], 128, self.widths) for k in ends]))
+        near = self.objective(np.concatenate([points_around(random, self.here[[k]], 128, self.widths) for k in ends]))
         u, good = np.concatenate([found.u, near.u]), np.append(self.rises(found), self.rises(near)) < CUTOFF - 1e-2
         # What one walker has met may lie beyond the end of another.
         met = [points.u[self.rises(points) < CUTOFF + _ON_CUTOFF] for _, points in self.trail if len(points)]
@@ -179,11 +182,11 @@ class Walk:
             beyond = (
                 self.measure(rivals, np.full(len(rivals), end))[0] - self.measure(self.here[[end]], np.array([end]))[0]
             )
-            if np.nanmax(beyond, initial=0) > (0.3 if self.has_crept[end] else 1e-2) * self.scale[end]:
+            if np.nanmax(beyond, initial=0) > (0.3 if self.has_evolved[end] else 1e-2) * self.scale[end]:
                 self.here[[end]] = self.evaluate(rivals.u[[np.nanargmax(beyond)]])
                 self.step[end], self.pull[end] = self.scale[end], 0.0
-                self.stalls[end] = (_MOST_STALLS - 2) * self.has_crept[end]
-                self.is_unfinished[end] = self.has_crept[end] = False
+                self.stalls[end] = (_MOST_STALLS - 2) * self.has_evolved[end]
+                self.is_unfinished[end] = self.has_evolved[end] = False
                 self.trail.append((np.array([end]), self.here[[end]]))
                 beaten.append(end)
         return np.array(beaten, int)

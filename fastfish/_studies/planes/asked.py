@@ -50,14 +50,16 @@ def read_asked(spec: Spec, names: tuple[str, str], values: Mapping[str, Any] | N
     starts = {name: np.atleast_1d(read_values(key, rest[key])) for name in names if (key := f"{name}_initial") in rest}
     held = {name: _single(name, rest.pop(name)) for name in spec.states if name in rest}
     places: list[tuple[str, Any]] = [*views.items(), *starts.items(), *held.items()]
-    for name, own in places:
-        if not spec.is_signed(name) and np.min(own) < 0:
-            raise InputError(f"{name} cannot be negative, as {np.min(own):g} is. A state that can needs signed = true.")
+    for name, asked_values in places:
+        if not spec.is_signed(name) and np.min(asked_values) < 0:
+            raise InputError(
+                f"{name} cannot be negative, as {np.min(asked_values):g} is. A state that can needs signed = true."
+            )
     if np.prod(list(map(len, starts.values()))) > _MOST_RUNS:
         raise InputError(f"those starts give too many runs; the limit is {_MOST_RUNS}")
-    for name, own in starts.items():
-        check_bounds(spec, f"{name}_initial", own)
-        rest[f"{name}_initial"] = own[0]
+    for name, asked_values in starts.items():
+        check_bounds(spec, f"{name}_initial", asked_values)
+        rest[f"{name}_initial"] = asked_values[0]
     time = _single("t", rest.pop("t", spec.t_start))
     fixed = fixed_values(spec, rest, "Only the two states of the plane take a range.")
     held = {
@@ -74,12 +76,12 @@ def held_states(
     if any(name in spec.dynamic and name not in asked.held for name in others):
         given = {**values, **{f"{name}_initial": value for name, value in asked.held.items()}}
         found = Batch(spec, scouting(spec), given, 1).steady_values()[0]
-        steady = {name: float(own[0]) for name, own in found.items() if name in others and np.isfinite(own[0])}
+        steady = {name: float(column[0]) for name, column in found.items() if name in others and np.isfinite(column[0])}
     held = {name: asked.held.get(name, steady.get(name, values[f"{name}_initial"])) for name in others}
     groups: dict[str, list[str]] = {}
     for name in (name for name in others if name in spec.dynamic or name in asked.held):
         where = "" if name in asked.held else " at equilibrium" if name in steady else " at the start"
         groups.setdefault(f"held{where}", []).append(f"{name} = {held[name]:.4g}")
     return held, "; ".join(
-        f"{where}: {', '.join(own) if len(own) < 9 else listing(own)}" for where, own in groups.items()
+        f"{where}: {', '.join(members) if len(members) < 9 else listing(members)}" for where, members in groups.items()
     )

@@ -62,14 +62,14 @@ def nullcline(rate: Callable[[Array], Array], frame: Plane) -> Array:
 
 
 def _legend(held: Section, equilibria: Array, fates: list[int]) -> list[tuple[str, str]]:
-    own = sorted(
+    reached = sorted(
         {fate % len(equilibria) for fate in fates if fate >= 0}, key=lambda k: tuple(equilibria[k][held.order])
     )
     whole = [
         [dict(zip(held.names, point)).get(name, held.given.get(name)) for name in held.whole.dynamic]
-        for point in equilibria[own]
+        for point in equilibria[reached]
     ]
-    shades = dict(zip(own, basin_legend(held.whole, np.array(whole), False))) if own else {}
+    shades = dict(zip(reached, basin_legend(held.whole, np.array(whole), False))) if reached else {}
     entries = []
     for fate in fates:
         if fate < 0:
@@ -96,10 +96,10 @@ def basins(held: Section, frame: Plane, equilibria: Array) -> Basins | None:
         return None
     shares = []
     for axis, step in enumerate(np.eye(2)):
-        first, own = np.argwhere(crossed := np.diff(fates, axis=axis) != 0), np.full(crossed.shape, np.nan)
+        first, along_edge = np.argwhere(crossed := np.diff(fates, axis=axis) != 0), np.full(crossed.shape, np.nan)
         if len(first):
             found = _bisected(lambda u, like=fates[*first.T]: fates_at(plane.at(u)) == like, first, first + step, 9)  # type: ignore[misc]
-            own[crossed] = (found - first)[:, axis]
-        shares.append(own)
+            along_edge[crossed] = (found - first)[:, axis]
+        shares.append(along_edge)
     index = index.reshape(fates.shape)
     return Basins(plane, index, Outlines(index, *shares), _legend(held, equilibria, kinds.tolist()))

@@ -40,7 +40,7 @@ _NEAR = 1.9
 
 def _view(needed: Array, run: Array, is_signed: bool, in_logs: bool) -> tuple[float, float]:
     """Round the equilibria and where the run ends up; and round as much of the run as is near those."""
-    needed, run = (own[np.abs(own) < 1e50] for own in (needed, run))
+    needed, run = (values[np.abs(values) < 1e50] for values in (needed, run))
     if in_logs:
         values = np.append(needed, run)
         values = values[values > 1e-9 * values.max(initial=0)]
@@ -79,8 +79,8 @@ def _portrait(spec: Spec, names: tuple[str, str], asked: Asked, in_logs: bool) -
     parameters = {name: float(value) for name, value in resolve(spec, asked.fixed).items()}
     held, of_held = held_states(spec, names, asked, parameters)
     section = Section(spec, names, parameters, held)
-    own_starts = (asked.starts.get(name, [parameters[f"{name}_initial"]]) for name in names)
-    starts, times = np.array(list(itertools.product(*own_starts))), _times(section, spec.t_end)
+    starts_by_state = (asked.starts.get(name, [parameters[f"{name}_initial"]]) for name in names)
+    starts, times = np.array(list(itertools.product(*starts_by_state))), _times(section, spec.t_end)
     runs, equilibria = section.runs(starts, times), section.equilibria()
     free_run = None if asked.held else section.free_run(starts[0], times)
 

@@ -64,9 +64,9 @@ class Section:
         read = set().union(*(whole.reads(whole.states[name].formula) for name in self.names))
         if not any(name in read for name in whole.states if name not in self.names):
             return None
-        own = {name: values[f"{name}_initial"] for name in whole.states} | dict(zip(self.names, start))
-        series = Starts(whole, values, tuple(own), np.array(list(own.values()))[:, None]).series(times)
-        return series[[list(own).index(name) for name in self.names], :, 0].T
+        initial = {name: values[f"{name}_initial"] for name in whole.states} | dict(zip(self.names, start))
+        series = Starts(whole, values, tuple(initial), np.array(list(initial.values()))[:, None]).series(times)
+        return series[[list(initial).index(name) for name in self.names], :, 0].T
 
     def rate(self, which: int, t: float, points: Array) -> Array:
         return self.rates(points, t)[:, which]
@@ -82,13 +82,13 @@ class Section:
             return []
         roots, found = find_roots(self.flow, self.given, 1, _EFFORT)[0], []
         for k, point in enumerate(roots.x[self.order].T):
-            eigenvalues, own = (
+            eigenvalues, stability = (
                 roots.spectrum.real[:, k] + 1j * roots.spectrum.imag[:, k],
                 Stability(roots.spectrum.stability[k]),
             )
             growth = np.abs(eigenvalues + 1) - 1 if self.spec.is_map else eigenvalues.real
-            kind = "stability unknown" if own == Stability.NONE else own.name.lower()
-            if self.spec.is_map and own != Stability.NONE:
+            kind = "stability unknown" if stability == Stability.NONE else stability.name.lower()
+            if self.spec.is_map and stability != Stability.NONE:
                 kind = "stable" if growth.max() < -1e-9 else "unstable" if growth.max() > 1e-9 else "marginal"
             found.append((point, "saddle" if kind == "unstable" and growth.min() < 0 else kind))
         return found

@@ -31,13 +31,13 @@ def carried_bound(jacobian: Formulas, step: Step, bound: list[Value], weights: l
     middle = [(a + b) * 0.5 for a, b in zip(step.y, step.new)]
     slopes = dict(zip(jacobian.keys, jacobian(step.t + step.h * 0.5, middle, step.p, _EXP_DEGREE)))
     carried = []
-    for i, own in enumerate(errors):
+    for i, error in enumerate(errors):
         inflow = total(abs(slopes[i, j]) * e for j, e in enumerate(errors) if j != i and (i, j) in slopes) * step.h
         if (i, i) in slopes:
             growth = quick_exp(z := slopes[i, i] * step.h, _EXP_DEGREE)
             # Near (exp(z) - 1)/z.
             inflow *= greater(growth, 1.0) * rough_reciprocal(lesser(growth, 1.0) - lesser(z, 0.0))
-            own *= growth
-        carried.append(own + inflow + step.errors[i])
+            error *= growth
+        carried.append(error + inflow + step.errors[i])
         errors[i] = greater(errors[i], carried[i])
     return [*carried, greater(worst, dot(carried, weights))]

@@ -60,11 +60,11 @@ def bounded_error(problem: Problem, trial: Trial, settings: Settings) -> Array:
         return np.full(count, np.inf)
     t, values, p = flattened(times, trial.values, problem.p)
     if at_end := times[0] == settings.span:
-        own = {"peaks": peaks_of(trial), "y": trial.runs.y, "bound": bound[:-1]}
+        of_trial = {"peaks": peaks_of(trial), "y": trial.runs.y, "bound": bound[:-1]}
     else:
-        own = {"peaks": np.tile(peaks_of(trial), len(times)), "worst": np.tile(bound[-1], len(times))}
+        of_trial = {"peaks": np.tile(peaks_of(trial), len(times)), "worst": np.tile(bound[-1], len(times))}
     program = _bounder(problem.equations, problem.output_formulas, bool(at_end))
-    error = program({"t": t, "p": p, "values": values, **own}, values.shape[1])["error"]
+    error = program({"t": t, "p": p, "values": values, **of_trial}, values.shape[1])["error"]
     return np.where(holds, error.reshape(-1, count).max(axis=0), np.inf)
 
 

@@ -142,8 +142,8 @@ def _from_runs(runs: Runs, expectations: Expectations, data: Data, times: Array,
     columns = [column[: len(times), None] for column in data.columns]
     return np.sum(
         [
-            np.where(own[0] > 0, _terms(np.log, is_log, own, expected, sds), 0.0).sum(axis=1)
-            for is_log, own, expected, sds in _by_series(data.in_logs, columns, observed)
+            np.where(statistics[0] > 0, _terms(np.log, is_log, statistics, expected, sds), 0.0).sum(axis=1)
+            for is_log, statistics, expected, sds in _by_series(data.in_logs, columns, observed)
         ],
         axis=0,
     )

@@ -170,9 +170,9 @@ class _Ladder:
         # Where the two nearly agree, one between them is cheaper than a tighter one.
         for rtol in (loosest, (loosest * self.rtol) ** 0.5):
             if len(some):
-                own = fine if len(some) == len(met) else fine.take(some)
+                fine_of_some = fine if len(some) == len(met) else fine.take(some)
                 coarse = self.run(rtol, self.is_forced, some=some)
-                met[some], expected = self.judge(own, coarse, self.expected[some], 0.0)
+                met[some], expected = self.judge(fine_of_some, coarse, self.expected[some], 0.0)
                 self.expected[some] = expected if rtol == loosest else self.expected[some]
                 some = some[~met[some] & (expected < _NEARLY * self.promise)]
         self.close(met)

@@ -105,8 +105,8 @@ class LongRun:
         if len(rest := np.setdiff1d(points, self.points)):
             totals.put(rest, find_totals(steady, self.initial[:, rest], scale[:, rest], take(self.p, rest)))
         totals.put(self.points, self.proposer.totals)
-        own = scale[:, points], take(self.p, points), totals.take(points)
-        roots, cut_short[points] = all_equilibria(steady, *own, effort, self.found.take(points))
+        of_points = scale[:, points], take(self.p, points), totals.take(points)
+        roots, cut_short[points] = all_equilibria(steady, *of_points, effort, self.found.take(points))
         roots.owner = points[roots.owner]
         return roots, cut_short, totals
 

@@ -58,7 +58,7 @@ class Expansion:
 
     def _coefficient(self, index: int, k: int) -> Value:
         op, positions, _ = self.nodes[index]
-        own, operands = self.series[index], [self.series[position] for position in positions]
+        result, operands = self.series[index], [self.series[position] for position in positions]
         if op in MASK_OPS or op in (Op.FLOOR, Op.RINT) or all(t.number == 0 for s in operands for t in s[1 : k + 1]):
             return lift(0.0)
         a, b = operands[0], operands[-1]
@@ -72,28 +72,30 @@ class Expansion:
             case Op.MUL:
                 return _product(a, b, k)
             case Op.DIV:
-                return (a[k] - _product(b, own, k, first=1)) * (1.0 / b[0])
+                return (a[k] - _product(b, result, k, first=1)) * (1.0 / b[0])
             case Op.EXP:
-                return self._chained(a, own, k)
+                return self._chained(a, result, k)
             case Op.SQRT:
-                return (a[k] - _product(own, own, k, 1, 1)) * (0.5 / own[0])
+                return (a[k] - _product(result, result, k, 1, 1)) * (0.5 / result[0])
             case Op.LOG:
-                return (a[k] - _product([term * j for j, term in enumerate(own)], a, k, 1, 1) * (1 / k)) * (1.0 / a[0])
+                return (a[k] - _product([term * j for j, term in enumerate(result)], a, k, 1, 1) * (1 / k)) * (
+                    1.0 / a[0]
+                )
             case Op.SIN | Op.COS:
                 slope = self.companions.setdefault(
                     index, [elementary.cos(a[0]) if op == Op.SIN else -elementary.sin(a[0])]
                 )
-                slope.append(-self._chained(a, own, k))
+                slope.append(-self._chained(a, result, k))
                 return self._chained(a, slope, k)
             case Op.TANH:
                 slope = self.companions.setdefault(index, [])
-                slope.append((k == 1) - _product(own, own, k - 1))
+                slope.append((k == 1) - _product(result, result, k - 1))
                 return self._chained(a, slope, k)
             case Op.POW:
                 logarithm = self.companions.setdefault(index, [elementary.log(abs(a[0]))])
                 known = _product([term * j for j, term in enumerate(logarithm)], a, k, 1, 1) * (1 / k)
                 logarithm.append((a[k] - known) * (1.0 / a[0]))
-                return self._chained([_product(b, logarithm, j) for j in range(k + 1)], own, k)
+                return self._chained([_product(b, logarithm, j) for j in range(k + 1)], result, k)
             case Op.SELECT:
                 return where(a[0], operands[1][k], b[k])
             case Op.ABS:

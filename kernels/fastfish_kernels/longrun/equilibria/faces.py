@@ -56,8 +56,8 @@ class _Probe:
         g = np.array([terms["rate", i] for i in states]) / heads
         slopes = np.array([[terms.get(("slope", i, j), np.zeros(_TRIALS)) for j in states] for i in states])
         for k, i in enumerate(states):
-            own = slopes[k, k] - g[k] * factored[i]
-            slopes[k, k] = np.where(np.abs(own) > 1e-10 * terms["gross slope", i], own, np.nan)
+            diagonal = slopes[k, k] - g[k] * factored[i]
+            slopes[k, k] = np.where(np.abs(diagonal) > 1e-10 * terms["gross slope", i], diagonal, np.nan)
         return g, slopes / heads[:, None]
 
     def describe(self, present: tuple[bool, ...]) -> Face | None:
@@ -86,11 +86,11 @@ class _Probe:
         places = [(i, j) for i, j in np.argwhere((np.abs(slopes) > 0).any(axis=2)).tolist()]
         blocks, crossed = triangular_blocks(len(states), places), False
         # A fleet's equation fixes its stock, whose equation then gives the fleet. Such pairs need no anchor.
-        if own := matching(len(states), places):
-            finer = triangular_blocks(len(states), [(i, own.index(j)) for i, j in places])
-            borrowed = [(rows, [own[i] for i in rows]) for rows in finer if {own[i] for i in rows} != set(rows)]
+        if partner := matching(len(states), places):
+            finer = triangular_blocks(len(states), [(i, partner.index(j)) for i, j in places])
+            borrowed = [(rows, [partner[i] for i in rows]) for rows in finer if {partner[i] for i in rows} != set(rows)]
             if crossed := bool(borrowed) and not any(bends(*block).any() for block in borrowed):
-                blocks = [rows for rows in finer if {own[i] for i in rows} == set(rows)]
+                blocks = [rows for rows in finer if {partner[i] for i in rows} == set(rows)]
         for block in blocks:
             bent, members = bends(block, block), states[block]
             if not bent.any():
@@ -102,7 +102,9 @@ class _Probe:
             closed &= set(members) <= set(anchors)
             if len(block) == 1:
                 a, b, c = (moved(members, factor)[block[0], block[0]] for factor in (1, 2, 3))
-                quadratic += [members[0]] * (not (np.abs(a - 2 * b + c) > 1e-4 * (np.abs(a) + np.abs(c))).any())
+                is_bent = np.abs(a - 2 * b + c) > 1e-4 * (np.abs(a) + np.abs(c))
+                if not is_bent.any():
+                    quadratic.append(members[0])
         tame &= all(self.steady.factored[i] or i in quadratic for i in anchors)
         # From far away, a start could be given up while the fleets that follow from it are still negative.
         return Face(present, tuple(map(int, anchors)), () if crossed else tuple(map(int, quadratic)), tame, closed)

@@ -141,12 +141,14 @@ class _Collection:
         scale, high = self.scale[:, None, points], self.high[:, None, points]
         per_call = max(1, _RUNS_PER_CALL // len(points))
         for k in range(0, len(starts), per_call):
-            some, own = starts[k : k + per_call].T[:, :, None], options[k : k + per_call]
+            some, some_options = starts[k : k + per_call].T[:, :, None], options[k : k + per_call]
             scaled = (
                 np.where(np.isinf(some), np.sign(some) * high, some * scale) if np.isinf(some).any() else some * scale
             )
-            columns = own[0].tolist() if len(own) == 1 else list(own.T.repeat(len(points), axis=1))
-            self.try_starts(np.tile(points, len(own)), scaled.reshape(self.n, -1), columns)
+            columns = (
+                some_options[0].tolist() if len(some_options) == 1 else list(some_options.T.repeat(len(points), axis=1))
+            )
+            self.try_starts(np.tile(points, len(some_options)), scaled.reshape(self.n, -1), columns)
 
     def search_face(self, points: Array, face: Face, effort: int) -> None:
         steady, first, (starts, options, n_ladders) = self.steady, len(self), _starts(self.steady, face, effort)
@@ -291,9 +293,11 @@ def all_equilibria(
             on = np.isin(np.arange(k), subset)[:, None]
             starts = np.vstack([known.x, np.nan_to_num(known.shares)])
             starts[:, (np.isfinite(known.shares) != on).any(axis=0)] = np.nan
-            for points, own, inputs in constrained(steady, p, totals, on.repeat(count, axis=1)):
-                sizes = np.vstack([scale[:, points], np.ones((own.n_shares, len(points)))])
-                owner, x, eigen, spent = _search(own, sizes, inputs, effort, starts[: len(sizes), points])
+            for points, restricted_equations, inputs in constrained(steady, p, totals, on.repeat(count, axis=1)):
+                sizes = np.vstack([scale[:, points], np.ones((restricted_equations.n_shares, len(points)))])
+                owner, x, eigen, spent = _search(
+                    restricted_equations, sizes, inputs, effort, starts[: len(sizes), points]
+                )
                 shares = np.where(on, x[n:], np.nan) if subset else np.full((k, len(owner)), np.nan)
                 blends = ~((shares < _RESOLUTION) | (shares > 1 - _RESOLUTION)).any(axis=0)
                 parts.append(Roots(points[owner], x[:n], shares, eigen).take(np.flatnonzero(blends)))

@@ -46,9 +46,9 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
         for _ in range(_ROUNDS):
             if not len(points):
                 break
-            (time, *own), shares, before = take([t, *p], points), result[:, points], result[:, points]
+            (time, *parameters), shares, before = take([t, *p], points), result[:, points], result[:, points]
             for k in range(thresholds.count):
-                motion = Motion(thresholds, time, x[:, points], shares, own)
+                motion = Motion(thresholds, time, x[:, points], shares, parameters)
                 step = np.where(motion.pull[k] < 0, motion.speed[k] / motion.pull[k], 0.0)
                 shares[k] = np.clip(shares[k] - step, 0, 1)
             result[:, points] = shares

@@ -157,5 +157,5 @@ def spectrum(
 
 def spectrum_within(steady: SteadyEquations, root: Array, p: Sequence[Column], totals: Totals, on: Array) -> Spectrum:
     """For roots that all have the same number of totals, and lie `on` the same thresholds."""
-    ((_, own, inputs),) = constrained(steady, p, totals, on)
-    return spectrum(own, root, inputs)
+    ((_, restricted_equations, inputs),) = constrained(steady, p, totals, on)
+    return spectrum(restricted_equations, root, inputs)

@@ -167,10 +167,10 @@ def constrained(
     codes = 2 * totals.number + slides
     for code in np.flatnonzero(np.bincount(codes)).tolist():
         points, number = np.flatnonzero(codes == code), code // 2
-        own, inputs = steady, list(p) if len(points) == len(codes) else take(p, points)
+        equations, inputs = steady, list(p) if len(points) == len(codes) else take(p, points)
         if code % 2:
             assert steady.sliding and modes is not None
-            own, inputs = steady.sliding, [*inputs, *modes[:, points].astype(float)]
+            equations, inputs = steady.sliding, [*inputs, *modes[:, points].astype(float)]
         for weights, value in zip(totals.weights[:number], totals.values):
-            inputs += [*weights[:, points], *[0.0] * own.n_shares, value[points]]
-        yield points, _with_totals(own, number), inputs
+            inputs += [*weights[:, points], *[0.0] * equations.n_shares, value[points]]
+        yield points, _with_totals(equations, number), inputs

@@ -13,10 +13,10 @@ _PHASES = np.arange(1, 7) * 0.6180339887 % 1
 
 def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Array, Array]:
     """Half the longest period of a single term, since a squared wave repeats twice as often; and those of the saws."""
-    own = periods.evaluate(0.0, np.empty((0, count)), p)
-    own[[kind == "since" for kind, _ in periods.keys]] = 0.0
-    saws = own[[kind == "saw" for kind, _ in periods.keys]]
-    return np.where(np.isfinite(own), own, 0.0).max(axis=0) / 2, np.where(saws > 0, saws, np.inf)
+    by_term = periods.evaluate(0.0, np.empty((0, count)), p)
+    by_term[[kind == "since" for kind, _ in periods.keys]] = 0.0
+    saws = by_term[[kind == "saw" for kind, _ in periods.keys]]
+    return np.where(np.isfinite(by_term), by_term, 0.0).max(axis=0) / 2, np.where(saws > 0, saws, np.inf)
 
 
 def _last_change(periods: Formulas, p: Sequence[Column], count: int) -> Array:

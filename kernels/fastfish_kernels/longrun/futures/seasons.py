@@ -147,10 +147,10 @@ class Seasons(Proposer):
         """Solves (1 - slopes)*move = rhs, for moves that take `excess` off the totals."""
         identity = np.eye(len(x))[:, :, None]
         matrix, rhs = identity * (1 + damping) - slopes * sizes / sizes[:, None], rhs / sizes[:, None]
-        for weights, own_excess in zip(totals.weights * sizes, excess):
+        for weights, excess_of_total in zip(totals.weights * sizes, excess):
             members = np.where(x != 0, weights, 0.0)
             push = members / (sum(members * members) + 1e-300)
-            matrix, rhs = matrix + push[:, None] * weights, rhs - push[:, None] * own_excess
+            matrix, rhs = matrix + push[:, None] * weights, rhs - push[:, None] * excess_of_total
         fed = (np.abs(rhs) > 1e-60).any(axis=1) | ((np.abs(matrix) > 1e-60) & (x != 0)).any(axis=1)
         resting = ((x == 0) & (self.logged | ~fed))[:, None]
         return np.where(resting, 0.0, solve_each(np.where(resting, identity, matrix), rhs)) * sizes[:, None]
@@ -182,16 +182,16 @@ class Seasons(Proposer):
                 break
         proposal = Proposal.none(self.steady, len(points))
         if len(at := np.flatnonzero(converged)):
-            own, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
+            solved, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
             beside = self.off_kinks(x, start[:, at], scale)
             if len(moved := np.flatnonzero((beside != x).any(axis=0))):
-                slopes[..., at[moved]] = self.step(own[moved], beside[:, moved], scale[:, moved])[1]
-            eigen = among_living = self.floquet(own, beside, scale, slopes[..., at], np.ones_like(living))
+                slopes[..., at[moved]] = self.step(solved[moved], beside[:, moved], scale[:, moved])[1]
+            eigen = among_living = self.floquet(solved, beside, scale, slopes[..., at], np.ones_like(living))
             if len(dead := np.flatnonzero(~living.all(axis=0))):
                 among_living = eigen.take(np.arange(len(at)))
                 arrays = (array[..., dead] for array in (beside, scale, slopes[..., at], living))
-                among_living.put(dead, self.floquet(own[dead], *arrays))
-            found = Equilibria.at(x, self.slides(own, x), eigen)
+                among_living.put(dead, self.floquet(solved[dead], *arrays))
+            found = Equilibria.at(x, self.slides(solved, x), eigen)
             proposal.put(at, Proposal.of(found, among_living, self.steady.signed, start[:, at], first[:, at], scale))
         return proposal
 

@@ -68,10 +68,10 @@ def _held_derivatives(
     (size, count), (jacobian, gross) = root.shape, dense_jacobian(steady, root, p)
     forces = parameter_slopes.evaluate(0.0, root, p[: steady.n_parameters]).reshape(-1, size, count).swapaxes(0, 1)
     absent = (forces == 0) & (np.where(np.eye(size)[..., None], 0.0, jacobian) == 0).all(axis=1, keepdims=True)
-    for weights, own_excess in zip(np.pad(totals.weights, [(0, 0), (0, steady.n_shares), (0, 0)]), excess):
+    for weights, excess_of_total in zip(np.pad(totals.weights, [(0, 0), (0, steady.n_shares), (0, 0)]), excess):
         spread = weights * (np.abs(root) + 1e-3 * np.abs(root).max(axis=0) + 1e-150)
         pull = spread * (gross.max(axis=0) + 1e-50) / (sum(spread * weights) + 1e-300)
-        jacobian, forces = jacobian - pull[:, None] * weights, forces - pull[:, None] * own_excess
+        jacobian, forces = jacobian - pull[:, None] * weights, forces - pull[:, None] * excess_of_total
         absent &= (weights == 0)[:, None]
     return np.where(absent, 0.0, solve_each(jacobian, -forces))
 
@@ -86,18 +86,18 @@ def equilibrium_derivatives(
     steady, (n, count) = proposer.steady, found.x.shape
     derivatives = np.zeros((len(seeds), sum(steady.shape), count))
     with np.errstate(all="ignore"):
-        for at, own, p in constrained(steady, proposer.p, proposer.totals, np.isfinite(found.shares)):
-            root = np.vstack([found.x[:, at], np.nan_to_num(found.shares[: own.n_shares, at])])
-            if own is steady:
+        for at, restricted_equations, p in constrained(steady, proposer.p, proposer.totals, np.isfinite(found.shares)):
+            root = np.vstack([found.x[:, at], np.nan_to_num(found.shares[: restricted_equations.n_shares, at])])
+            if restricted_equations is steady:
                 found_here = _program(steady, parameter_slopes)({"x": root, "p": p}, len(at))["derivatives"]
                 derivatives[:, :n, at] = found_here.reshape(len(seeds), n, -1)
                 continue
             excess = _excess_derivatives(
                 proposer, at, root[:n], sliding_slopes or parameter_slopes, seeds[..., at], (0.0, 0.0)
             )
-            forces = sliding_slopes if sliding_slopes and own.n_shares else parameter_slopes
+            forces = sliding_slopes if sliding_slopes and restricted_equations.n_shares else parameter_slopes
             derivatives[:, : len(root), at] = _held_derivatives(
-                own, forces, root, p, proposer.totals.take(at), excess
+                restricted_equations, forces, root, p, proposer.totals.take(at), excess
             ).swapaxes(0, 1)
     derivatives[..., found.singular] = np.nan
     return derivatives

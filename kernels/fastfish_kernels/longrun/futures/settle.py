@@ -47,8 +47,9 @@ _CUBIC_SHARE = 0.1
 # Decay times the length of a stretch, at which an approach would show: for steady rates, and once in each period.
 _VISIBLE_DECAY, _VISIBLE_SEASONAL_DECAY = 0.05, 3
 
-# A run has stood still for good if its dead lie this deep, in logarithms, or it has run this many times its length.
-_BURIED, _AGES = -100, 1e4
+# A run has stood still for good if the logarithms of its dying states are below this, or if it has been followed for
+# this many times its length.
+_LOG_OF_EXTINCT, _LONG_FOLLOWED = -100, 1e4
 
 # The tolerances at which runs are followed, and how much looser on the way to a stable equilibrium.
 _TIGHTEST, _LOOSEST, _LEEWAY = 1e-7, 1e-5, 10.0
@@ -125,8 +126,9 @@ class _Verdicts:
         if self.seasonal:
             still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(_AGREEING)
         else:
-            buried = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < _BURIED)).all(axis=0)
-            lasting = (fate.last.duration > t / 3) & (buried | (t > _AGES * self.runs.proposer.settings.span))
+            are_extinct = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < _LOG_OF_EXTINCT)).all(axis=0)
+            is_long_followed = t > _LONG_FOLLOWED * self.runs.proposer.settings.span
+            lasting = (fate.last.duration > t / 3) & (are_extinct | is_long_followed)
             still = fate.stands_still() & lasting
         # At a bifurcation the approach is slower than any exponential.
         lingers = (proposal.attraction == Stability.MARGINAL) & (proposal.turning == 0) & (proposal.gap < _LINGERING)

@@ -12,34 +12,34 @@ _POWERS = np.array([-1.0, -0.7, -0.5, -0.35, -0.2, -0.1, 1e-6, 0.1, 0.2, 0.35, 0
 
 
 @dataclass
-class Warp:
+class BoxCox:
     centre: Array
     powers: Array
 
     def __call__(self, u: Array) -> Array:
         return np.expm1(self.powers * (u - self.centre)) / self.powers
 
-    def undone(self, v: Array) -> Array:
-        """NaN beyond what any coordinate gives."""
+    def inverse(self, v: Array) -> Array:
+        """Returns the coordinates, or NaN for values that no coordinate gives."""
         with np.errstate(all="ignore"):
             return self.centre + np.log1p(self.powers * v) / self.powers
 
-    def log_slope(self, u: Array) -> Array:
+    def log_jacobian(self, u: Array) -> Array:
         return (u - self.centre) @ self.powers
 
     @classmethod
-    def nearly_none(cls, u: Array) -> Self:
+    def identity(cls, u: Array) -> Self:
         return cls(u.mean(axis=0), np.full(u.shape[1], 1e-9))
 
     @classmethod
     def fitted(cls, u: Array) -> Self:
-        """The powers with which the points are likeliest under one normal distribution, found one at a time."""
-        warp, units = cls.nearly_none(u), 1 / np.maximum(u.std(axis=0), 1e-6)
-        v = warp(u)
+        """Returns the powers with which the points are likeliest under a normal distribution, found one at a time."""
+        transform, units = cls.identity(u), 1 / np.maximum(u.std(axis=0), 1e-6)
+        v = transform(u)
         for column in list(range(len(units))) * 3:
             others, tried = (
                 np.delete(v - v.mean(axis=0), column, 1),
-                cls(warp.centre[column], _POWERS * units[column])(u[:, [column]]),
+                cls(transform.centre[column], _POWERS * units[column])(u[:, [column]]),
             )
             overlap = others.T @ tried
             explained = (
@@ -48,5 +48,5 @@ class Warp:
                 else 0.0
             )
             best = np.argmin(tried.var(axis=0) - explained / len(u))
-            warp.powers[column], v[:, column] = _POWERS[best] * units[column], tried[:, best]
-        return warp
+            transform.powers[column], v[:, column] = _POWERS[best] * units[column], tried[:, best]
+        return transform
