@@ -246,6 +246,7 @@ def check(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", ".*is never used")  # a random event may well be one row late
     for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
         try:
             check(seed)

@@ -72,7 +72,10 @@ def test_ctrl_c_reaches_into_a_run_that_would_take_hours():
     process.stdout.readline()
     time.sleep(1.5)
     process.send_signal(signal.SIGINT)
-    assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+    try:
+        assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
 
 
 def test_a_kill_while_the_file_is_put_together(unbroken):

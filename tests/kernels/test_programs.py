@@ -9,7 +9,7 @@ import scipy.integrate
 
 from fastfish_kernels.compiler.program import Map
 from fastfish_kernels.compiler.trace import Inputs
-from fastfish_kernels.integrate import PlainEquations, Problem, Settings, solve
+from fastfish_kernels.integrate import PlainEquations, Problem, Settings, Status, solve
 from fastfish_kernels.integrate.methods.tableaus import DOP853
 from helpers import LOGISTIC, prawn_rates, reference, run
 
@@ -63,3 +63,14 @@ def test_routines_are_compiled_here_if_no_other_process_can(tmp_path):
     env = {**os.environ, "FASTFISH_CACHE_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", code], env=env)
     assert float(printed) == pytest.approx(reference(prawn_rates(), [50, 50, 10], 70)[2], rel=1e-5)
+
+
+def test_numpy_meets_no_python_code_in_a_status_where_it_could_lose_a_ctrl_c():
+    statuses, calls = np.zeros(3, np.int8), []
+    ok = Status.OK
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_name))
+    try:
+        same = statuses == ok
+    finally:
+        sys.setprofile(None)
+    assert same.all() and calls == []

@@ -3,9 +3,9 @@
 It joins a method, the error norm, the step controller and the events. All of them are traced into one program.
 """
 
-import enum
 import math
 
+from ..codes import Code
 from ..compiler.elementary import rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
@@ -47,7 +47,7 @@ _STEPS_WORTH_A_HALT = 25.0
 _GROWING = 1e-4
 
 
-class Halt(enum.IntEnum):
+class Halt(Code):
     ARRIVED = 1
     STUCK = 2
     OUT_OF_STEPS = 3

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, Column, take
+from ..codes import Code
 from .equations import ABSENT, LAYER, RAN_OUT, Equations, Kind
 from .methods import METHODS
 from .methods.base import Method
@@ -30,7 +30,7 @@ _LARGEST_PLAIN_GROWTH = 100
 _OF_EACH_POINT = ("t", "since", "h", "status", "in_logs", "stiff", "steps")
 
 
-class Status(enum.IntEnum):
+class Status(Code):
     OK = 0
     DIVERGED = 1
     DEPLETED = 2

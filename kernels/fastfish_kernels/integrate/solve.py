@@ -5,12 +5,12 @@ tightly until two agree.
 """
 
 import dataclasses
-import enum
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, Mask
+from ..codes import Code
 from .bound import can_be_bounded
 from .equations import LAYER
 from .estimate import bounded_error, disagreement, near_zero, rounding_floor
@@ -70,7 +70,7 @@ _SCATTER, _REPEATS, _REPEATS_BY_OTHER_WAYS = 0.5, 4, 12
 _CHECKPOINTS, _FEW = 0.787 ** np.array([1, 3, 2, *range(4, 27)]), 2
 
 
-class Accuracy(enum.IntEnum):
+class Accuracy(Code):
     MET = 0
     MISSED = 1
     UNCHECKED = 2

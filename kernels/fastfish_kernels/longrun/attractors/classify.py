@@ -1,11 +1,11 @@
 """Decides what each run does over its second half."""
 
-import enum
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array, Column, Mask
+from ...codes import Code
 from ...compiler.formulas import Formulas
 from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
@@ -43,7 +43,7 @@ _QUARTER_GROWTH, _WHOLE_GROWTH = 3, 12
 _FADING, _UNBOUNDED = 5, 10
 
 
-class Behaviour(enum.IntEnum):
+class Behaviour(Code):
     EQUILIBRIUM = 0
     CYCLE = 1
     CHAOS = 2

@@ -1,6 +1,5 @@
 """The eigenvalues of equilibria, and the verdict on them."""
 
-import enum
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Column, PointArrays, stack
+from ...codes import Code
 from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
 from ...eigenvalues import Places, blocks, eigenvalues
@@ -23,7 +23,7 @@ _NEAR_ZERO = 1e-6
 _ERROR_MARGIN = 10.0
 
 
-class Stability(enum.IntEnum):
+class Stability(Code):
     STABLE = 0
     UNSTABLE = 1
     MARGINAL = 2

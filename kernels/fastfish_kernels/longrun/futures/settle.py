@@ -5,12 +5,12 @@ or shows that it never will, or has used up its steps.
 """
 
 import dataclasses
-import enum
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array, Mask, PointArrays, joined
+from ...codes import Code
 from ...integrate.ranges import Range
 from ...integrate.runs import Runs, Status
 from ..equilibria.equations import SteadyEquations
@@ -55,7 +55,7 @@ _LOG_OF_EXTINCT, _LONG_FOLLOWED = -100, 1e4
 _TIGHTEST, _LOOSEST, _LEEWAY = 1e-7, 1e-5, 10.0
 
 
-class Settles(enum.IntEnum):
+class Settles(Code):
     NO = 0
     YES = 1
     UNDECIDED = 2
