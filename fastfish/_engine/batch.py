@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastfish_kernels import Array, Column
-from fastfish_kernels.integrate import Kind, Problem, Runs, solve
+from fastfish_kernels.integrate import Flow, Kind, Layout, Problem, Runs, solve
 from fastfish_kernels.longrun import LongRun, Perturbation
 
 from .._model.parameters import can_run, dependents, resolve, starts
@@ -62,39 +62,44 @@ class Batch:
         tangents = self.system.start_tangents(self.wrt, self.dependents)
         return tangents.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
 
-    def _with_tangents(self, initial: Array, kinds: tuple[Kind, ...]) -> tuple[Array, Array]:
-        """The starts, and for each parameter the points at which its derivatives exist."""
+    def _initial(self, flow: Flow) -> tuple[Array, Array]:
+        """Returns the starts by row and point; and by parameter and point, whether its derivatives exist."""
+        layout = flow.layout
+        initial = np.zeros((layout.size, self.count))
+        initial[layout.model_states] = starts(self.values, self.spec.states, self.count)
+        initial[layout.clocks] = _NOT_YET
         if not self.wrt:
             return initial, np.ones((0, self.count), bool)
-        tangents = np.pad(self._start_tangents(), [(0, 0), (0, len(self.spec.clocks)), (0, 0)])
-        logged = np.array(kinds[: len(initial)]) == Kind.LOG
-        absent = (initial == 0) & logged[:, None]
-        defined = (np.isfinite(tangents) & ~(absent & (tangents != 0))).all(axis=1)
-        return np.concatenate([initial, *np.where(defined[:, None], tangents, 0.0)]), defined
+        tangents = layout.in_blocks(initial)[1:]
+        tangents[:, layout.model_states] = self._start_tangents()
+        is_absent = ((initial == 0) & flow.is_of_kind(Kind.LOG))[layout.states]
+        is_defined = (np.isfinite(tangents) & ~(is_absent & (tangents != 0))).all(axis=1)
+        np.copyto(tangents, 0.0, where=~is_defined[:, None])
+        return initial, is_defined
+
+    def _limit_times(self, runs: Runs, is_defined: Array) -> Array:
+        """Returns `Ends.reached`. It is read from the runs themselves, since one may pass a limit before it fails."""
+        layout = runs.equations.flow().layout
+        if not layout.n_clocks:
+            return np.empty((1 + layout.n_directions, 0, self.count))
+        clocks = layout.in_blocks(runs.values())[:, layout.clocks]
+        reached = np.where((clocks[0] >= 0) & np.vstack([self.valid, is_defined])[:, None], clocks, np.nan)
+        reached[0] += self.spec.t_start
+        return reached
 
     @_once
     def ends(self) -> Ends:
-        spec, times, states = self.spec, self.request.times(self.spec), (*self.spec.states, *self.spec.clocks)
+        spec, times, states = self.spec, self.request.times, (*self.spec.states, *self.spec.clocks)
         equations = self.system.equations(states, self.wrt, self.dependents)
-        initial = np.vstack(
-            [starts(self.values, spec.states, self.count), np.full((len(spec.clocks), self.count), _NOT_YET)]
-        )
-        initial, defined = self._with_tangents(initial, equations.flow().kinds)
+        layout, (initial, is_defined) = equations.flow().layout, self._initial(equations.flow())
         outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
         solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
-        parts = np.split(solution.values, [len(initial)])
-        blocks = np.concatenate([part.reshape(1 + len(self.wrt), -1, *part.shape[1:]) for part in parts], axis=1)
-        np.copyto(blocks[1:], np.nan, where=~defined[:, None, None])
-        blocks, reached = blocks[:, :, 0] if times is None else blocks, np.empty((len(blocks), 0, self.count))
-        if spec.clocks:
-            # A run may pass a limit before it fails.
-            clocks = slice(len(spec.states), len(states))
-            blocks, reached = np.delete(blocks, clocks, 1), solution.runs.values().reshape(len(blocks), -1, self.count)
-            reached = np.where(
-                (reached[0, clocks] >= 0) & np.vstack([self.valid, defined])[:, None], reached[:, clocks], np.nan
-            )
-            reached[0] += spec.t_start
-        return Ends(solution.runs, blocks, solution.accuracy, reached)
+        of_rows, of_outputs = np.split(solution.values, [layout.size])
+        of_states = layout.in_blocks(of_rows)[:, layout.model_states]
+        values = np.concatenate([of_states, Layout(len(spec.outputs), len(self.wrt)).in_blocks(of_outputs)], axis=1)
+        np.copyto(values[1:], np.nan, where=~is_defined[:, None, None])
+        reached = self._limit_times(solution.runs, is_defined)
+        return Ends(solution.runs, values[:, :, 0] if times is None else values, solution.accuracy, reached)
 
     @_once
     def long_run(self) -> LongRun:

@@ -51,10 +51,11 @@ def check_fixed_step(plan: Plan) -> None:
     given, count = grid.sample(_SAMPLE)
     if sampling := plan.request.sampling:
         given.update({name: np.resize(column, count) for name, column in sampling.draws.items()})
-    options = dataclasses.replace(plan.request.options, times=np.array([0, settings.span]) + plan.spec.t_start)
-    settings = dataclasses.replace(settings, span=settings.span + plan.spec.t_start - plan.spec.t_start)
-    controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
-    got, want = (Batch(plan.spec, Request(options, variant), given, count).ends() for variant in (settings, controlled))
+    fixed = Request(plan.request.options, settings, times=np.array([0, settings.span]))
+    reference = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
+    got, want = (
+        Batch(plan.spec, r, given, count).ends() for r in (fixed, dataclasses.replace(fixed, settings=reference))
+    )
     wrong, worst = got.runs.status != want.runs.status, 0.0
     positive = [row for row, name in enumerate(plan.spec.states) if not plan.spec.is_signed(name)]
     for block, row in np.ndindex(want.values.shape[:2]):

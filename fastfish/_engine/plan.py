@@ -66,7 +66,8 @@ class Plan:
         )
 
     def with_times(self, times: Array) -> "Plan":
-        request = dataclasses.replace(self.request, options=dataclasses.replace(self.request.options, times=times))
+        options = dataclasses.replace(self.request.options, times=times)
+        request = dataclasses.replace(self.request, options=options, times=times - self.spec.t_start)
         return dataclasses.replace(self, request=request)
 
     @property

@@ -19,18 +19,16 @@ _AFTER_FIXED_STEPS = 1e-5
 class Request:
     options: Options
     settings: Settings  # with replicates of a random model, those of the model without its noise
+    times: Array | None  # to save, since the start of the run
     sampling: Sampling | None = None
 
     @classmethod
     def of(cls, spec: Spec, options: Options, sampling: Sampling | None = None) -> "Request":
+        times = None if options.times is None else options.times - spec.t_start
         if sampling and spec.is_random:
             _check_step(spec, options)
-            return cls(options.for_workers(), _settings(spec, replace(options, dt=None)), sampling)
-        return cls(options.for_workers(), _settings(spec, options), sampling)
-
-    def times(self, spec: Spec) -> Array | None:
-        """Since the start."""
-        return None if self.options.times is None else self.options.times - spec.t_start
+            return cls(options.for_workers(), _settings(spec, replace(options, dt=None)), times, sampling)
+        return cls(options.for_workers(), _settings(spec, options), times, sampling)
 
 
 def end_of(spec: Spec, options: Options) -> float:

@@ -105,15 +105,17 @@ class _Writer:
         return IfLess(sign, 0, gone, IfEqual(sign, 0, gone, logarithm)), ZERO if stays else sign
 
     def reset(self, sets: dict[str, Expr]) -> dict[Any, Expr]:
-        found, n = dict[Any, Expr](), len(self.flow.u)
+        found, layout = dict[Any, Expr](), self.flow.layout
         for name, value in sets.items():
             row = list(self.flow.names).index(name)
             found[row], sign = self.new_coordinate(row, value)
             if not (sign.is_Number and sign >= 0):
                 found["sign", row] = sign
-            for block, (move, delay) in enumerate(zip(self.moves, self.delays), 1):
+            for direction, (move, delay) in enumerate(zip(self.moves, self.delays)):
                 tangent = along(found[row], {**move, TIME: delay})
-                found[block * n + row] = IfLess(Size(tangent), CANCELLED * gross(tangent), 0, tangent)
+                found[layout.tangent_row(direction, row)] = IfLess(
+                    Size(tangent), CANCELLED * gross(tangent), 0, tangent
+                )
         return found
 
     def set_times(self, name: str, event: written.Event) -> tuple[Expr, list[Expr]]:

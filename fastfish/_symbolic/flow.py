@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind, Schedule
+from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind, Layout, Schedule
 
 from . import switches
 from .factor import Inseparable, floored_quotient, per_head, split
@@ -124,6 +124,7 @@ class FlowBuilder:
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
         self.values = [self.sign(name) * Grown(u) if u != x else x for name, x, u in zip(names, self.x, self.u)]
         self.tangents = model.tangents(names, len(wrt))
+        self.layout = Layout(len(names), len(wrt), n_clocks=len(set(names).intersection(model.spec.clocks)))
         self.directions = [model.direction(name, dependents) for name in wrt]
         self.changing = [TIME, *self.u, *(s for block in self.tangents for s in block)]
 
@@ -232,17 +233,20 @@ class FlowBuilder:
         return values, coordinates
 
     def flow(self, events: Jumps) -> Flow:
-        rates, (values, coordinates) = self.rates[: len(self.u)], self.conversions()
+        rates, (values, coordinates) = self.rates[self.layout.states], self.conversions()
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]
         timing = self.model.timing
         sides = jumps = time_sides = jumps_at_instants = dict[Any, Expr]()
         if directions:
-            sides, jumps = switches.threshold_jumps(timing, dict(zip(self.u, rates)), directions, self.layer > 0)
-            time_sides, jumps_at_instants = time_jumps(timing, rates, directions, self.changing)
+            sides, jumps = switches.threshold_jumps(
+                timing, self.layout, dict(zip(self.u, rates)), directions, self.layer > 0
+            )
+            time_sides, jumps_at_instants = time_jumps(timing, self.layout, rates, directions, self.changing)
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(
+            layout=self.layout,
             kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
             smooth=switches.is_smooth(self.written_rates, [TIME, *self.x]),
             rates=self.lower("rates", self.rates, gather=True, in_stretch=True),

@@ -6,7 +6,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import Schedule
+from fastfish_kernels.integrate import Layout, Schedule
 
 from .functions import (
     ZERO,
@@ -142,7 +142,11 @@ def _past(switches: Sequence[Expr]) -> Callable[[Expr], Expr]:
 
 
 def time_jumps(
-    timing: Timing, rates: Sequence[Expr], directions: Sequence[dict[Expr, Expr]], changing: Sequence[Expr]
+    timing: Timing,
+    layout: Layout,
+    rates: Sequence[Expr],
+    directions: Sequence[dict[Expr, Expr]],
+    changing: Sequence[Expr],
 ) -> tuple[dict[Any, Expr], dict[Any, Expr]]:
     """Returns the `time_sides` and `time_jumps` of a flow: a tangent gains the jump in the rate times its delay."""
     together: dict[Any, list[Expr]] = {}
@@ -155,12 +159,12 @@ def time_jumps(
     sides, gains = dict[Any, Expr](), dict[Any, Expr]()
     for k, switches in enumerate(together.values()):
         first, past = switches[0], _past(switches)
-        for block, direction in enumerate(directions, 1):
+        for number, direction in enumerate(directions):
             if (delay := _delay(first, direction)) == 0:
                 continue
             for i, rate in enumerate(rates):
                 if (jump := rate - past(rate)) != 0:
-                    gains[k, block * len(rates) + i] = IfEqual(delay, 0, 0, jump * delay)
+                    gains[k, layout.tangent_row(number, i)] = IfEqual(delay, 0, 0, jump * delay)
         level = level_of(first)
         sides["side", k] = Floor(level) if first.func in SAWS else first.func(*deciding_arguments(first), 1, 0)
         sides["distance", k] = Size((level - Nearest(level) if first.func in SAWS else level) / slope(level, TIME))

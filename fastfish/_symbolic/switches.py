@@ -6,6 +6,8 @@ from typing import Any
 
 import sympy
 
+from fastfish_kernels.integrate import Layout
+
 from .functions import (
     Choice,
     Expr,
@@ -53,13 +55,13 @@ def swapper(tests: list[Any]) -> Callable[[Expr], Expr]:
 
 
 def threshold_jumps(
-    timing: Timing, rates: dict[Expr, Expr], directions: list[dict[Expr, Expr]], is_blended: bool
+    timing: Timing, layout: Layout, rates: dict[Expr, Expr], directions: list[dict[Expr, Expr]], is_blended: bool
 ) -> tuple[dict[Any, Expr], dict[Any, Expr]]:
     """Returns the `sides` and `jumps` of a flow: a tangent gains the jump in the rate times the delay of the switch.
 
     Rates that are blended across their thresholds jump only at saws.
     """
-    motion, n = {TIME: sympy.S.One, **rates}, len(rates)
+    motion = {TIME: sympy.S.One, **rates}
     saws = [part for part in parts(list(rates.values()), SAWS) if timing.reads_moving_states(part)]
     by_level: dict[Any, list[Any]] = {}
     for test in dict.fromkeys((c.func, *c.args[:2]) for c in parts(list(rates.values()), Choice)):
@@ -84,11 +86,11 @@ def threshold_jumps(
         speed, speed_beyond = along(level, motion), along(level, {**motion, **beyond})
         # Where the far side pushes back, the run slides, and the tangent is projected onto the switch.
         closing = speed - IfLess(speed * speed_beyond, 0, speed_beyond, 0)
-        for block, direction in enumerate(directions, 1):
+        for number, direction in enumerate(directions):
             if (shift := along(level, direction)) == 0:
                 continue
             delay = -shift * reciprocal(closing)
             for i, (u, rate) in enumerate(rates.items()):
                 if (change := rate - beyond[u]) != 0:
-                    gains[k, block * n + i] = IfEqual(shift, 0, 0, change * delay)
+                    gains[k, layout.tangent_row(number, i)] = IfEqual(shift, 0, 0, change * delay)
     return sides, gains

@@ -29,6 +29,7 @@ _SOURCES: tuple[Path, ...] = (
     _HERE,
     _HERE.parent / "_model",
     _KERNELS / "compiler",
+    _KERNELS / "integrate" / "layout.py",
     _KERNELS / "integrate" / "schedule.py",
 )
 _SOURCES += tuple(sorted(_KERNELS.rglob("equations.py")))

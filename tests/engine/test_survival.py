@@ -16,12 +16,32 @@ import fastfish as ff
 from helpers import ROOT, command, model, run
 
 GRID = {"migration": "0.8:1:24", "effort": "0:0.3:8", "tax": "0:0.4:16"}
-SWEEP = ["sweep", "victoria", *(f"{name}={values}" for name, values in GRID.items()), "--rtol", "1e-11", "-o", "out.nc"]
+SWEEP = ["sweep", "victoria", *(f"{name}={values}" for name, values in GRID.items()), "--rtol", "1e-7", "-o", "out.nc"]
+
+# The command, but it waits after saving a chunk until there is a file "go on". So no test races with its end.
+WAITING = """
+import os, sys, time
+from fastfish._cli.main import main
+from fastfish._files.journal import Journal
+
+def append_and_wait(*arguments, append=Journal.append):
+    append(*arguments)
+    while not os.path.exists("go on"):
+        time.sleep(0.005)
+
+Journal.append = append_and_wait
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def hear_ctrl_c():
+    """A shell makes the jobs in its background ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return ff.sweep("victoria", GRID, rtol=1e-11)
+    return ff.sweep("victoria", GRID, rtol=1e-7)
 
 
 def wait_for(condition, seconds=120):
@@ -38,7 +58,8 @@ def saved_bytes():
 def started(*more):
     """A sweep that has just saved a chunk."""
     before = saved_bytes()
-    process = subprocess.Popen(command(*SWEEP, *more), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    line = [sys.executable, "-c", WAITING, *SWEEP, *map(str, more)]
+    process = subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c)
     wait_for(lambda: saved_bytes() > before + 100 or process.poll() is not None)
     return process
 
@@ -67,7 +88,7 @@ def test_ctrl_c_reaches_into_a_run_that_would_take_hours():
     process = subprocess.Popen(
         [sys.executable, "-c", "import fastfish as ff; ff.sweep('prawn', t_end=1, dt=0.01); print(flush=True); "
          "ff.sweep('prawn', t_end=1e9, dt=0.01, max_steps=10**12, method='rk4')"],
-        stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=hear_ctrl_c,
     )  # fmt: skip
     process.stdout.readline()
     time.sleep(1.5)
@@ -102,7 +123,7 @@ def test_damaged_leftovers_and_those_of_other_settings_are_not_used(unbroken):
 
 @pytest.mark.parametrize("share", [0.3, 0.97])
 def test_a_full_disk(unbroken, share):
-    ff.sweep("victoria", GRID, rtol=1e-11, out="size.nc").close()
+    ff.sweep("victoria", GRID, rtol=1e-7, out="size.nc").close()
     limit = int(share * Path("size.nc").stat().st_size)
     failed = run(*SWEEP, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
     assert failed.returncode == 1 and "same command" in failed.stderr and "Traceback" not in failed.stderr
@@ -112,9 +133,8 @@ def test_a_full_disk(unbroken, share):
 
 def test_two_sweeps_to_one_output(unbroken):
     first = started("--workers", 1)
-    first.send_signal(signal.SIGSTOP)
     second = run(*SWEEP, "--t-end", 1, "--overwrite")
-    first.send_signal(signal.SIGCONT)
+    Path("go on").touch()
     assert second.returncode == 2 and "another sweep is writing" in second.stderr
     first.communicate(timeout=120)
     assert first.returncode == 0 and xr.load_dataset("out.nc").equals(unbroken)
@@ -164,11 +184,12 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(cluster, unbroke
     local, workers = cluster
     Path("mine.toml").write_text(ff.Model.load("victoria").text)
     with distributed.Client(local), distributed.get_task_stream() as stream:
-        assert ff.sweep("mine.toml", GRID, rtol=1e-11).identical(unbroken)
+        assert ff.sweep("mine.toml", GRID, rtol=1e-7).identical(unbroken)
     assert len({task["worker"] for task in stream.data}) == 2
     process = started("--scheduler", local.scheduler_address)
     workers[0].kill()
     assert process.poll() is None
+    Path("go on").touch()
     process.communicate(timeout=120)
     assert process.returncode == 0 and xr.load_dataset("out.nc").equals(unbroken)
 

@@ -62,7 +62,7 @@ def test_two_modes_get_their_shares():
 
 def test_poor_chains_are_owned_up_to(monkeypatch):
     monkeypatch.setattr(sampler, "_THINNINGS", (1,))
-    monkeypatch.setattr(sampler, "_MOST_LEAPS", 0)
+    monkeypatch.setattr(sampler, "_MOST_INDEPENDENT_STEPS", 0)
     with pytest.warns(ff.FastfishWarning) as caught:
         result = ff.fit(REFERENCE_FITS["albacore"][0], ALBACORE_RANGES, posterior=1000)
     assert result["posterior"]["r"]["rhat"] > 1.05

@@ -1,12 +1,11 @@
 """The replicates of a batch of points, one saved time after another."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
-from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, snapshots
+from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, random_runs
 
 from ..._model.parameters import can_run, resolve
 from ..._model.spec import Spec
@@ -25,7 +24,7 @@ class Replicates:
         self.shape = count, self.sampling.replicates
         self.given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in given.items()}
         self.given.update({name: column[None] for name, column in self.sampling.draws.items()})
-        saved, span = request.times(spec), request.settings.span
+        saved, span = request.times, request.settings.span
         self.times = np.array([span]) if saved is None else np.union1d(saved, span)
         self.missed = np.zeros(count, bool)  # the accuracy, in any run
 
@@ -51,19 +50,21 @@ class Replicates:
             step=step,
             joined=joined,
         )
-        return snapshots(ensemble, self.times)
+        for runs in random_runs(ensemble, self.times):
+            for t in self.times.tolist():
+                runs.advance_to(t)
+                yield runs.read()
 
     def _without_noise(self) -> Iterator[Snapshot]:
         """Each replicate is a point of its own, with step control and the promise of accuracy."""
         spec, shape, limits = self.spec, self.shape, self._outputs(())
         given = {name: np.broadcast_to(c, shape).flatten() if np.ndim(c) else c for name, c in self.given.items()}
-        options = dataclasses.replace(self.request.options, times=self.times + spec.t_start)
-        settings = dataclasses.replace(self.request.settings, span=float(options.times[-1] - spec.t_start))  # type: ignore[index]
-        batch = Batch(spec, Request(options, settings), given, shape[0] * shape[1])
+        settings = self.request.settings
+        batch = Batch(spec, Request(self.request.options, settings, self.times), given, shape[0] * shape[1])
         ends, points = batch.ends(), np.arange(shape[0])
         self.missed = (ends.accuracy == Accuracy.MISSED).reshape(shape).any(axis=1)
         reached: Array = np.nan_to_num(ends.reached[0] - spec.t_start, nan=np.inf).reshape(-1, *shape)
-        ran_out, n = ends.runs.ran_out()[: len(spec.states)], len(spec.states)
+        ran_out, n = ends.runs.ran_out()[ends.runs.equations.flow().layout.model_states], len(spec.states)
         for k, t in enumerate(self.times.tolist()):
             values, has_ended = ends.values[0][:, k], np.isnan(ends.values[0][0, k])
             status = np.where(has_ended, ends.runs.status, np.int8(Status.OK)).reshape(shape)

@@ -37,7 +37,7 @@ _SIGNIFICANT = 3.0
 class _Sample:
     def __init__(self, spec: Spec, grid: Grid, request: Request) -> None:
         assert request.sampling
-        self.spec, sampling, times = spec, request.sampling, request.options.times
+        self.spec, sampling, times = spec, request.sampling, request.times
         self.blown_up = 0.0
         self.replicates = max(sampling.replicates, REPLICATES)
         count = min(
@@ -47,7 +47,7 @@ class _Sample:
         draws = {name: np.resize(column, count) for name, column in sampling.draws.items()}
         self.sampling = dataclasses.replace(sampling, replicates=count, draws=draws)
         some = None if times is None else np.unique(times[[len(times) // 8, len(times) // 2, -1]])
-        self.request = dataclasses.replace(request, options=dataclasses.replace(request.options, times=some))
+        self.request = dataclasses.replace(request, times=some)
 
     def longest_step(self) -> float:
         first_draws = {name: float(column[0]) for name, column in self.sampling.draws.items()}

@@ -2,9 +2,10 @@
 
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
+from .layout import Layout
 from .likelihood import Data, Expectations, likelihoods
 from .methods import METHODS
-from .noise.ensemble import Ensemble, Snapshot, snapshots
+from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
 from .noise.instants import longest_step
 from .plain import PlainEquations
 from .runs import Runs, Settings, Status
@@ -24,11 +25,13 @@ __all__ = [
     "Flow",
     "Kind",
     "LAYER",
+    "Layout",
     "METHODS",
     "MOST_FIRINGS",
     "Expectations",
     "PlainEquations",
     "Problem",
+    "RandomRuns",
     "Runs",
     "Schedule",
     "Settings",
@@ -38,7 +41,7 @@ __all__ = [
     "first_tolerance",
     "likelihoods",
     "longest_step",
+    "random_runs",
     "slack",
-    "snapshots",
     "solve",
 ]

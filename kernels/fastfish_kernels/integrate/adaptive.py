@@ -23,7 +23,7 @@ from .stops import Stops
 from .switches import add_threshold_jumps, allowed_share, up_to_layers, with_time_jumps
 
 # No step takes a non-negative state down through this level. It is about to reach zero or to underflow.
-WALL = 1e-200
+LEAST_PLAIN_VALUE = 1e-200
 
 # The shortest step, as shares of the present time and of the span.
 SHORTEST = 2e-15, 1e-40
@@ -70,7 +70,7 @@ def vectors_for(size: int) -> int:
 
 def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) -> Value:
     return any_of(
-        b > LARGEST_LOG if kind == Kind.LOG else b < lesser(a, WALL)
+        b > LARGEST_LOG if kind == Kind.LOG else b < lesser(a, LEAST_PLAIN_VALUE)
         for kind, a, b in zip(kinds, y, new)
         if kind in (Kind.LOG, Kind.POSITIVE)
     )

@@ -2,6 +2,7 @@
 
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value, any_of, greater, lesser, lift, where
+from .crossing import Crossing
 from .equations import Event, Flow
 from .step import Step
 
@@ -20,39 +21,46 @@ def located_share(step: Step, slopes: tuple[list[Value], list[Value]], span: Val
 
     `slopes` are the rates at its start and its end.
     """
-    share, reach, n = lift(1.0), greater(reach * _REACH, _LEAST_REACH), step.flow.n_states
+    share, reach, states = lift(1.0), greater(reach * _REACH, _LEAST_REACH), step.flow.layout.states
     # A level that itself jumps can only be passed by a step that is short in time.
     is_long = step.h > span * reach * 0.01 + step.flow.schedule.slack(step.t, step.p) * 4.0
     for event in step.flow.events:
         before, after = (
-            event.levels.keyed(t, [*y, *f[:n]], step.p, None, step.stretch)
-            for t, y, f in zip((step.t, step.t + step.h), (step.y, step.new), slopes)
+            event.levels.keyed(t, [*y, *rates[states]], step.p, None, step.stretch)
+            for t, y, rates in zip((step.t, step.t + step.h), (step.y, step.new), slopes)
         )
         for j in event.level_numbers:
-            old, new = before["level", j], after["level", j]
-            allowed = greater(before["size", j], after["size", j] * 1e-3) * reach
-            a, b, move = abs(old), abs(new), abs(new - old)
-            crosses = (old <= 0.0) & (new > 0.0) | (old >= 0.0) & (new < 0.0)
-            side = where(old < 0.0, -step.h, step.h)
-            first, last = before["speed", j] * side, after["speed", j] * side
-            # A level that turns round stays above the tangents at both ends.
-            dips = (first < 0.0) & (last > 0.0) & (a + first * ((b - last - a) / (first - last)) < -allowed)
-            is_wild = abs(b - a - (first + last) * 0.5) > lesser(a, b) * 0.5 + move * 0.1 + allowed
-            short = where(move > allowed, greater(a * _APPROACH, allowed * 0.5) / move, 1.0)
-            level_share = where(crosses, short, where(dips | is_wild, _HALF, 1.0))
-            share = lesser(where(is_long, level_share, 1.0), share)
+            crossing = Crossing(before["level", j], after["level", j])
+            tolerance = greater(before["size", j], after["size", j] * 1e-3) * reach
+            may_hide = _may_hide_crossing(crossing, before["speed", j], after["speed", j], step.h, tolerance)
+            if_crossed, if_not = crossing.allowed_share(tolerance, _APPROACH), where(may_hide, _HALF, 1.0)
+            share = lesser(where(is_long, where(crossing.happens(), if_crossed, if_not), 1.0), share)
     return share
+
+
+def _may_hide_crossing(level: Crossing, first_speed: Value, last_speed: Value, h: Value, tolerance: Value) -> Value:
+    """Returns whether a level that has the same sign at both ends of a step may have passed zero in between."""
+    start, end = abs(level.before), abs(level.after)
+    outwards = where(level.before < 0.0, -h, h)
+    first, last = first_speed * outwards, last_speed * outwards
+    # A level that turns round stays above the tangents at both ends, so it is no lower than where those meet.
+    turns_round = (first < 0.0) & (last > 0.0)
+    lowest = start + first * ((end - last - start) / (first - last))
+    trapezoid_error = abs(end - start - (first + last) * 0.5)
+    is_unresolved = trapezoid_error > lesser(start, end) * 0.5 + abs(level.change) * 0.1 + tolerance
+    return turns_round & (lowest < -tolerance) | is_unresolved
 
 
 def _reaches_equality(event: Event, start: Place, end: Place, p: list[Value], stretch: Moment) -> Value:
     assert event.condition
     no_rates = [lift(0.0)] * (event.levels.n_states - len(start[1]))
     before, after = (event.levels.keyed(t, [*y, *no_rates], p, None, stretch) for t, y in (start, end))
-    terms, ways = event.condition.keyed(*end, p, None, stretch), []
-    for j in (j for j in event.level_numbers if ("if equal", j) in terms):
-        old, new = before["level", j], after["level", j]
-        ways.append(((old < 0.0) & (new > 0.0) | (old > 0.0) & (new < 0.0)) & (terms["if equal", j] > 0.0))
-    return any_of(ways)
+    terms = event.condition.keyed(*end, p, None, stretch)
+    return any_of(
+        Crossing(before["level", j], after["level", j]).changes_sign() & (terms["if equal", j] > 0.0)
+        for j in event.level_numbers
+        if ("if equal", j) in terms
+    )
 
 
 def touched_between(flow: Flow, start: Place, end: Place, p: list[Value], stretch: Moment) -> dict[int, Value]:

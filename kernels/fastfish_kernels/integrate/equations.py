@@ -6,8 +6,12 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
+from ..arrays import Mask
 from ..compiler.formulas import Formulas
 from ..compiler.ops import Op
+from .layout import Layout
 from .schedule import Schedule
 
 # The logarithm that stands for a state of exactly zero. No rate moves it.
@@ -60,10 +64,11 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """The equations in the coordinates that are integrated: the states, then any blocks of tangents."""
+    """The equations in the coordinates that are integrated, in which some states are logarithms."""
 
-    kinds: tuple[Kind, ...]
-    smooth: bool
+    layout: Layout
+    kinds: tuple[Kind, ...]  # by row
+    smooth: bool  # no rate has a jump or a kink
     rates: Formulas
     values: Formulas  # from these coordinates to the model's own
     coordinates: Formulas  # the reverse
@@ -78,9 +83,9 @@ class Flow:
     events: tuple[Event, ...] = ()
     event_terms: Formulas | None = None  # the rates and all that events compute, to tell whether those repeat
 
-    @property
-    def n_states(self) -> int:
-        return sum(kind != Kind.TANGENT for kind in self.kinds)
+    def is_of_kind(self, kind: Kind) -> Mask:
+        """Returns a mask by row, with a second axis of length 1 for the points."""
+        return np.array(self.kinds)[:, None] == kind
 
     @property
     def is_discrete(self) -> bool:

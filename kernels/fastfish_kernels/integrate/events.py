@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value, all_of, any_of, equal, flag, greater, lift, where
-from .equations import CANCELLED, RAN_OUT, Event, Flow, Kind
-from .runs import HUGE, Status
+from .equations import CANCELLED, RAN_OUT, Event, Flow
+from .failures import status_in_lane
+from .runs import Status
 from .schedule import StepMoments
 
 MOST_FIRINGS = 1_000_000
@@ -116,11 +117,6 @@ def _crossing_delays(
     return delays
 
 
-def _fault(kind: Kind, value: Value, status: Value) -> Value:
-    size = value - 230.0 if kind == Kind.LOG else abs(value) - HUGE
-    return where(size <= 0.0, status, where(size > 0.0, Status.DIVERGED, Status.INVALID))
-
-
 class _Resets:
     """Applies the events at the end of one step to the states, one after another."""
 
@@ -128,9 +124,9 @@ class _Resets:
         self.flow, self.arrival, self.p, self.draws = flow, arrival, p, draws
         self.y, self.held, self.touched = list(arrival.y), dict(arrival.held), dict(arrival.touched)
         self.status, self.fired, self.ran_out = lift(0.0), dict[int, Value](), dict[int, Value]()
-        self.has_tangents = len(self.y) > flow.n_states and arrival.slope is not None
+        self.has_tangents = flow.layout.n_directions > 0 and arrival.slope is not None
         # The first event that fires moves the tangents to its own time, which all later ones share.
-        self.delays = [lift(0.0)] * (len(self.y) // flow.n_states - 1)
+        self.delays = [lift(0.0)] * flow.layout.n_directions
         self.has_begun = any_of([])
 
     def holds(self, event: Event, moment: Moment) -> Value:
@@ -151,7 +147,7 @@ class _Resets:
         fires = self._if_new(event, is_met & arrival.moments.has_length if needs_length else is_met, holds_now)
         delays = self.delays
         if self.has_tangents and arrival.slope:
-            states_and_rates = [*arrival.y, *arrival.slope[: self.flow.n_states]]
+            states_and_rates = [*arrival.y, *arrival.slope[self.flow.layout.states]]
             delays = _crossing_delays(event, arrival.t, states_and_rates, self.p, moment)
         self._reset(event, fires, arrival.t - arrival.overshoot, delays, moment)
 
@@ -182,17 +178,17 @@ class _Resets:
         return is_met & ~was_held
 
     def _reset(self, event: Event, fires: Value, time: Value, delays: list[Value], moment: Moment) -> None:
-        n, slope, moved = self.flow.n_states, self.arrival.slope, list(self.y)
+        layout, slope, moved = self.flow.layout, self.arrival.slope, list(self.y)
         if self.has_tangents and slope:
             delays = [where(self.has_begun, shared, delay) for shared, delay in zip(self.delays, delays)]
-            for k, tangent in enumerate(self.y[n:]):
-                moved[n + k] = where(self.has_begun, tangent, _shifted(tangent, slope[k % n] * delays[k // n]))
+            for row, direction, state in layout.tangent_places():
+                moved[row] = where(self.has_begun, moved[row], _shifted(moved[row], slope[state] * delays[direction]))
         given = [*moved, *delays, *(self.draws(event, k) for k in range(len(event.draws)))]
         reset = event.reset.keyed(time, given, self.p, None, moment)
         can_fail, fault = fires & ~(self.status > 0.0), lift(0.0)
-        for row in (row for row in range(n) if row in reset):
-            fault = _fault(self.flow.kinds[row], reset[row], fault)
-        for row in (row for row in range(n) if ("sign", row) in reset):
+        for row in (row for row in range(layout.n_states) if row in reset):
+            fault = status_in_lane(self.flow.kinds[row], reset[row], fault)
+        for row in (row for row in range(layout.n_states) if ("sign", row) in reset):
             runs_out = can_fail & (reset["sign", row] < 0.0)
             fault = where(runs_out, Status.DEPLETED, fault)
             self.ran_out[row] = self.ran_out[row] | runs_out if row in self.ran_out else runs_out
@@ -208,14 +204,15 @@ class _Resets:
             self.held[other.number] &= self.holds(other, moment)
 
     def finish(self) -> Firing:
-        flow, n, end = self.flow, self.flow.n_states, self.arrival.moments.end
+        flow, end = self.flow, self.arrival.moments.end
         if len(counted(flow)) > 1:
             goes_on = any_of(self.holds(event, end) & ~self.held[event.number] for event in counted(flow))
             self.status = where(goes_on & ~(self.status > 0.0), Status.ENDLESS_EVENT, self.status)
         if self.has_tangents:
             onwards = flow.rates(self.arrival.t, self.y, self.p)
-            for k, tangent in enumerate(self.y[n:]):
-                self.y[n + k] = where(self.has_begun, _shifted(tangent, -onwards[k % n] * self.delays[k // n]), tangent)
+            for row, direction, state in flow.layout.tangent_places():
+                moved_back = _shifted(self.y[row], -onwards[state] * self.delays[direction])
+                self.y[row] = where(self.has_begun, moved_back, self.y[row])
         return Firing(self.y, self.status, self.fired, self.ran_out)
 
 

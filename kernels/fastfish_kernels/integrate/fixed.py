@@ -10,8 +10,9 @@ from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, any_of, equal, flag, lesser, lift, total, unknowns, where
 from .adaptive import LARGEST_LOG, vectors_for
 from .equations import RAN_OUT, Equations, Flow, Kind
+from .failures import classify, racing, running_out, too_large
 from .methods.base import Method, StepStart
-from .runs import HUGE, Runs, Settings, Status
+from .runs import Runs, Settings, Status
 from .schedule import StepAhead
 from .switches import with_time_jumps
 
@@ -20,13 +21,17 @@ _DONE, _NEGATIVE, _NOT_FINITE = 1, 2, 3
 # Steps between two looks at the states, which is also when a run can be cancelled.
 _STRIDE = 16384
 
+# A state that changes by this many times its size in one step is diverging.
+_RACING = 10.0
+
 # Its error, 4e-14, is below that of any fixed step.
 _EXP_DEGREE = 9
 
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
-    broken = ~equal(total(y) - total(y), 0.0) | any_of(x > LARGEST_LOG for x, k in zip(y, flow.kinds) if k == Kind.LOG)
-    return where(lowest < 0.0, _NEGATIVE, where(broken, _NOT_FINITE, where(is_done, _DONE, 0)))
+    is_not_finite = ~equal(total(y) - total(y), 0.0)
+    overflows = any_of(value > LARGEST_LOG for value, kind in zip(y, flow.kinds) if kind == Kind.LOG)
+    return where(lowest < 0.0, _NEGATIVE, where(is_not_finite | overflows, _NOT_FINITE, where(is_done, _DONE, 0)))
 
 
 def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
@@ -37,7 +42,7 @@ def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
 
 
 @traced_once
-def _marcher(equations: Equations, method: Method) -> Loop:
+def _plain_loop(equations: Equations, method: Method) -> Loop:
     """Returns a loop that takes so many `steps` of length `h`. Its result "good" is the steps before the last."""
     flow = equations.flow(False, method.is_implicit)
     n, inputs = len(flow.kinds), Inputs()
@@ -51,13 +56,13 @@ def _marcher(equations: Equations, method: Method) -> Loop:
     new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, _EXP_DEGREE), h).y
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
     # Without step control there is room for one more vector, to hide the long chain of an exp.
-    vectors = vectors_for(n) + (n <= 3 and Kind.LOG in flow.kinds)
+    vectors = vectors_for(n) + (1 if n <= 3 and Kind.LOG in flow.kinds else 0)
     halt = _halt(flow, y, lowest, taken >= count)
     return Loop(f"{method.name} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, vectors=vectors)
 
 
 @traced_once
-def _splitting_marcher(equations: Equations, method: Method) -> Loop:
+def _splitting_loop(equations: Equations, method: Method) -> Loop:
     """Returns the same loop for a flow that switches in time. Each lane splits its steps at its own instants."""
     flow = equations.flow(False, method.is_implicit)
     n, inputs = len(flow.kinds), Inputs()
@@ -106,17 +111,21 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
     last = np.where(good > 0, loop({**given, "steps": good}, len(points)).results["y"], y)
     flow = runs.equations.flow()
     runs.t[points] = start + good * h
-    size = np.where(np.array(flow.kinds)[:, None] == Kind.LOG, 1.0, np.abs(last))
-    f = flow.rates.evaluate(runs.t[points], last, p)
-    growing = (np.abs(f) * h > 10 * size) & (size > 0) | (np.abs(flow.values.evaluate(0.0, last, p)) > HUGE)
-    falling = (np.array(flow.kinds)[:, None] == Kind.POSITIVE) & (last + h * f < 0)
-    negative = (failure.halt == _NEGATIVE) | falling.any(axis=0)
-    ran_out = falling | (np.array(flow.kinds)[:, None] == Kind.POSITIVE) & (failure.results["y"] < 0)
+    rates = flow.rates.evaluate(runs.t[points], last, p)
+    is_negative = flow.is_of_kind(Kind.POSITIVE) & (failure.results["y"] < 0)
+    ran_out = is_negative | running_out(flow, last, rates, h)
+    status = classify(
+        is_too_large=too_large(flow, last),
+        is_undefined=np.isnan(rates).any(axis=0),
+        has_run_out=ran_out.any(axis=0) | (failure.halt == _NEGATIVE),
+        is_racing=racing(flow, np.abs(last), rates, h, _RACING),
+    )
     runs.y[:, points] = np.where(ran_out, RAN_OUT, last)
-    runs.status[points] = np.select([negative, growing.any(axis=0)], [Status.DEPLETED, Status.DIVERGED], Status.INVALID)
+    # With no other sign, a stage within the step gave no number.
+    runs.status[points] = np.where(status == Status.OK, Status.INVALID, status)
 
 
-def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
+def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     points = np.flatnonzero(runs.status == Status.OK)
     given: Arguments = {"y": runs.y[:, points], "p": take(runs.p, points), "start": start, "h": h, "steps": count}
     outcome = loop(given, len(points), stride=1 if _splits_steps(runs.equations) else count)
@@ -130,7 +139,7 @@ def _march(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
     """As `advance`, from time zero. Where `dt` does not divide the time to a target, the steps shrink to fit."""
     assert settings.dt is not None
-    loop = (_splitting_marcher if _splits_steps(runs.equations) else _marcher)(runs.equations, settings.solver)
+    loop = (_splitting_loop if _splits_steps(runs.equations) else _plain_loop)(runs.equations, settings.solver)
     series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
     now = 0.0
     for sample, target in enumerate(targets.tolist()):
@@ -138,7 +147,7 @@ def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
         h = (target - now) / max(count, 1)
         with np.errstate(all="ignore"):
             for done in range(0, count, _STRIDE):
-                _march(runs, loop, now + done * h, h, min(_STRIDE, count - done))
+                _take_steps(runs, loop, now + done * h, h, min(_STRIDE, count - done))
         ok = runs.status == Status.OK
         runs.t[ok] = now = target
         series[:, sample] = np.where(ok, runs.values(), np.nan)

@@ -152,9 +152,9 @@ def _from_runs(runs: Runs, expectations: Expectations, data: Data, times: Array,
 def _floor_tangents(runs: Runs, scales: Array) -> None:
     """A tangent that starts as mere rounding would be followed in tiny steps. It matters only beside state/scale."""
     flow = runs.equations.flow()
-    n = flow.n_states
-    sizes = np.where(np.array(flow.kinds[:n])[:, None] == Kind.LOG, 1.0, runs.peak[:n])
-    runs.peak[n:] = np.maximum(runs.peak[n:], (sizes / scales[:, None]).reshape(-1, sizes.shape[1]))
+    states, tangents = flow.layout.states, flow.layout.tangents
+    sizes = np.where(flow.is_of_kind(Kind.LOG)[states], 1.0, runs.peak[states])
+    runs.peak[tangents] = np.maximum(runs.peak[tangents], (sizes / scales[:, None]).reshape(-1, sizes.shape[1]))
 
 
 def likelihoods(

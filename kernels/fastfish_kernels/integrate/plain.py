@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from ..compiler.formulas import Formulas
 from ..compiler.trace import Value
 from .equations import LAYER, Flow, Kind
+from .layout import Layout
 from .schedule import Schedule
 
 # The relative step of a central difference, which balances truncation against rounding.
@@ -33,7 +34,20 @@ class PlainEquations:
         same = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(y)))
         none = same.only([])
         schedule = Schedule(Formulas.traced(0, n_parameters, lambda t, y, p: {0: 0.0}), none, none, none)
-        self._flow = Flow((Kind.SIGNED,) * n_states, True, traced, same, same, schedule, none, none, none, none, none)
+        self._flow = Flow(
+            layout=Layout(n_states),
+            kinds=(Kind.SIGNED,) * n_states,
+            smooth=True,
+            rates=traced,
+            values=same,
+            coordinates=same,
+            schedule=schedule,
+            crossings=none,
+            sides=none,
+            jumps=none,
+            time_sides=none,
+            time_jumps=none,
+        )
         self._jacobian = Formulas.traced(*sizes, slopes)
 
     def __repr__(self) -> str:

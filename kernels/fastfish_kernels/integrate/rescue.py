@@ -4,9 +4,10 @@ import numpy as np
 
 from ..arrays import Array, Mask, take
 from ..eigenvalues import eigenvalues
-from .adaptive import SHORTEST, WALL
+from .adaptive import LEAST_PLAIN_VALUE, SHORTEST
 from .equations import ABSENT, RAN_OUT, Kind
-from .runs import HUGE, Runs, Settings, Status
+from .failures import classify, racing, running_out, too_large
+from .runs import Runs, Settings
 
 # Multiples of the shortest step: the time over which a stuck run's rates are judged, and a hop over a jump.
 _INSTANT, _HOP = 1e4, 16
@@ -42,7 +43,7 @@ def fastest_growth(runs: Runs, points: Array, in_logs: bool) -> Array:
     return _spectrum(runs, points, in_logs)[0].max(axis=0)
 
 
-def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, hop: Array) -> None:
+def _refill_or_leave_logarithms(runs: Runs, points: Array, added: Array, races: Array, hop: Array) -> None:
     """A logarithm cannot follow a state that is refilled from next to nothing, or one that runs out.
 
     The first gets one Euler step in plain terms. For the second, the run goes back to its plain form.
@@ -51,89 +52,121 @@ def _refill_or_surface(runs: Runs, points: Array, added: Array, racing: Array, h
     log_flow = runs.equations.flow(True)
     plain = np.where(added, log_flow.values.evaluate(t, y, p), y)
     f = runs.equations.flow().rates.evaluate(t, plain, p)
-    refilled = (~racing | (f > 0)).all(axis=0)
-    runs.y[:, points] = np.where(racing & refilled, log_flow.coordinates.evaluate(t, plain + hop * f, p), y)
+    refilled = (~races | (f > 0)).all(axis=0)
+    runs.y[:, points] = np.where(races & refilled, log_flow.coordinates.evaluate(t, plain + hop * f, p), y)
     runs.t[points] += hop * refilled
     runs.set_in_logs(points[~refilled], False)
 
 
 def log_sinking(runs: Runs) -> None:
-    """A run that starts at the wall would never count as stuck there, since near time 0 any step is long enough."""
+    """Changes to logarithms the runs that start with a state that is about to underflow.
+
+    They would never count as stuck, since near time 0 any step is long enough.
+    """
     flow = runs.equations.flow()
     positive = [i for i, kind in enumerate(flow.kinds) if kind == Kind.POSITIVE]
-    if len(points := np.flatnonzero(_at_wall(runs.y[positive]).any(axis=0) & ~runs.in_logs)):
+    if len(points := np.flatnonzero(_near_underflow(runs.y[positive]).any(axis=0) & ~runs.in_logs)):
         y = runs.y[:, points]
         falling = flow.rates.evaluate(runs.t[points], y, take(runs.p, points)) <= 0
-        runs.set_in_logs(points[(_at_wall(y) & falling)[positive].any(axis=0)], True)
+        runs.set_in_logs(points[(_near_underflow(y) & falling)[positive].any(axis=0)], True)
 
 
-def _at_wall(y: Array) -> Array:
-    return (y > 0) & (y < 1e3 * WALL)
+def _near_underflow(y: Array) -> Array:
+    return (y > 0) & (y < 1e3 * LEAST_PLAIN_VALUE)
+
+
+class _Rescue:
+    """Tries one explanation after another on runs that share a flow. Masks are by run, or by row and run."""
+
+    def __init__(self, runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Settings) -> None:
+        self.runs, self.points, self.in_logs, self.stiff = runs, points, in_logs, stiff
+        self.flow = flow = runs.equations.flow(in_logs, stiff)
+        self.t, self.y, self.p = runs.t[points], runs.y[:, points], take(runs.p, points)
+        self.rates = flow.rates.evaluate(self.t, self.y, self.p)
+        self.is_positive, self.is_log = flow.is_of_kind(Kind.POSITIVE), flow.is_of_kind(Kind.LOG)
+        self.shortest_step = SHORTEST[0] * self.t + SHORTEST[1] * settings.span
+        self.instant = _INSTANT * self.shortest_step
+        self.is_unexplained = np.ones(len(points), bool)
+
+    def explain(self, condition: Mask) -> Array:
+        """Returns the unexplained runs that meet the condition, which now count as explained."""
+        explained = self.is_unexplained & condition
+        self.is_unexplained[explained] = False
+        return explained
+
+    def help_racing_logarithms(self) -> None:
+        is_added = self.is_log & ~self.runs.equations.flow().is_of_kind(Kind.LOG)
+        races = is_added & ~(np.abs(self.rates) * self.instant < _RACING)
+        chosen = self.explain(races.any(axis=0))
+        _refill_or_leave_logarithms(self.runs, self.points[chosen], is_added, races[:, chosen], self.instant[chosen])
+
+    def land_on_zero(self) -> Mask:
+        """Sets states that are about to be empty to zero. Returns the runs in which one would go on to cross it."""
+        runs, layout = self.runs, self.flow.layout
+        is_log_emptying = self.is_log & (self.rates * self.instant < -_EMPTYING)
+        emptied = is_log_emptying | running_out(self.flow, self.y, self.rates, self.instant)
+        if not (at_zero := self.explain(emptied.any(axis=0))).any():
+            return at_zero
+        landed = np.where(emptied, np.where(self.is_log, ABSENT, 0.0), self.y)
+        rebound = self.flow.rates.evaluate(self.t, landed, self.p)
+        crosses = emptied & self.is_positive & ~(rebound >= 0)
+        # A state that is refilled as soon as it is empty slides along zero.
+        runs.stiff[self.points[at_zero & (emptied & self.is_positive & (rebound > 0)).any(axis=0)]] = True
+        # A state that has run out no longer depends on how it got there.
+        for row, _, state in layout.tangent_places():
+            landed[row, emptied[state]] = 0.0
+        runs.y[:, self.points[at_zero]] = np.where(crosses, RAN_OUT, landed)[:, at_zero]
+        return at_zero & crosses.any(axis=0)
+
+    def take_logarithms_of_sinking(self) -> None:
+        is_sinking = (self.is_positive & _near_underflow(self.y) & (self.rates < 0)).any(axis=0)
+        self.runs.set_in_logs(self.points[self.explain(is_sinking)], True)
+
+    def is_on_threshold(self) -> Mask:
+        if not self.flow.crossings.keys:
+            return np.zeros(len(self.points), bool)
+        crossings = self.flow.crossings.evaluate(self.t, self.y, self.p)
+        levels, sizes = crossings.reshape(-1, 2, len(self.points)).swapaxes(0, 1)
+        return (np.abs(levels) <= _ON_THRESHOLD * sizes).any(axis=0)
+
+    def go_implicit(self, is_on_threshold: Mask) -> None:
+        """Hands to the implicit method the runs that are stiff, or that the jump at a threshold holds up."""
+        decay = np.zeros(len(self.points))
+        decay[self.is_unexplained] = fastest_decay(self.runs, self.points[self.is_unexplained], self.in_logs)
+        self.runs.stiff[self.points[self.explain((decay * self.shortest_step > _STIFF) | is_on_threshold)]] = True
+
+    def is_racing(self) -> Mask:
+        sizes = np.where(self.is_positive, self.y, self.runs.peak[:, self.points])
+        return racing(self.flow, sizes, self.rates, self.instant, _RACING)
+
+    def hop(self) -> Mask:
+        """Takes the rest over a jump in a rate by one Euler step. Returns those whose rates are undefined beyond it."""
+        length = _HOP * self.shortest_step
+        beyond = self.y + length * self.rates
+        beyond = np.where(self.is_positive, np.maximum(beyond, 0.0), beyond)
+        is_undefined = np.zeros(len(self.points), bool)
+        if not self.in_logs:
+            rates = self.flow.rates.evaluate(self.t + length, beyond, self.p)
+            is_undefined = self.explain(~np.isfinite(rates).all(axis=0))
+        rest = self.is_unexplained
+        self.runs.y[:, self.points[rest]] = beyond[:, rest]
+        self.runs.t[self.points[rest]] += length[rest]
+        return is_undefined
 
 
 def rescue(runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Settings) -> None:
-    """Deals with points whose step has shrunk to nothing."""
-    flow = runs.equations.flow(in_logs, stiff)
-    t, y, p = runs.t[points], runs.y[:, points], take(runs.p, points)
-    positive, log, tangent = (np.array(flow.kinds)[:, None] == k for k in (Kind.POSITIVE, Kind.LOG, Kind.TANGENT))
-    shortest = SHORTEST[0] * t + SHORTEST[1] * settings.span
-    instant = _INSTANT * shortest
-    f = flow.rates.evaluate(t, y, p)
-    runs.h[points] = instant
-    undecided = np.ones(len(points), bool)
-
-    def claim(condition: Mask) -> Array:
-        claimed = undecided & condition
-        undecided[claimed] = False
-        return claimed
-
-    runs.status[points[claim((y > np.where(log, np.floor(np.log(HUGE)), HUGE)).any(axis=0))]] = Status.DIVERGED
-    runs.status[points[claim((~log & (y < -HUGE)).any(axis=0))]] = Status.DIVERGED
+    """Gives each of these runs, whose step has shrunk to nothing, either a status or a way to go on."""
+    stuck = _Rescue(runs, points, in_logs, stiff, settings)
+    runs.h[points] = stuck.instant
+    is_too_large = stuck.explain(too_large(stuck.flow, stuck.y))
     if in_logs:
-        added = log & (np.array(runs.equations.flow().kinds)[:, None] != Kind.LOG)
-        racing = added & ~(np.abs(f) * instant < _RACING)
-        chosen = claim(racing.any(axis=0))
-        _refill_or_surface(runs, points[chosen], added, racing[:, chosen], instant[chosen])
-    runs.status[points[claim(~np.isfinite(f).all(axis=0))]] = Status.INVALID
-
-    # A state that reaches zero is depleted, unless its rate stops there too.
-    emptied = (f < 0) & np.where(log, f * instant < -_EMPTYING, positive & (y + f * instant <= 0))
-    if (at_zero := claim(emptied.any(axis=0))).any():
-        landed = np.where(emptied, np.where(log, ABSENT, 0.0), y)
-        rebound = flow.rates.evaluate(t, landed, p)
-        crossing = emptied & positive & ~(rebound >= 0)
-        # A state that is refilled as soon as it is empty slides along zero.
-        runs.stiff[points[at_zero & (emptied & positive & (rebound > 0)).any(axis=0)]] = True
-        # A state that has run out no longer depends on how it got there.
-        landed[flow.n_states :][np.tile(emptied[: flow.n_states], (len(y) // flow.n_states - 1, 1))] = 0.0
-        runs.y[:, points[at_zero]] = np.where(crossing, RAN_OUT, landed)[:, at_zero]
-        runs.status[points[at_zero & crossing.any(axis=0)]] = Status.DEPLETED
-
-    sinking = (positive & _at_wall(y) & (f < 0)).any(axis=0)
-    runs.set_in_logs(points[claim(sinking)], True)
-
+        stuck.help_racing_logarithms()
+    is_undefined = stuck.explain(~np.isfinite(stuck.rates).all(axis=0))
+    has_run_out = stuck.land_on_zero()
+    stuck.take_logarithms_of_sinking()
+    is_on_threshold = stuck.is_on_threshold()
     if not stiff:
-        decay = np.zeros(len(points))
-        decay[undecided] = fastest_decay(runs, points[undecided], in_logs)
-        runs.stiff[points[claim(decay * shortest > _STIFF)]] = True
-
-    # On a threshold, it is the jump that holds a run up.
-    on_threshold: Mask = np.zeros(len(points), bool)
-    if flow.crossings.keys:
-        levels, sizes = flow.crossings.evaluate(t, y, p).reshape(-1, 2, len(points)).swapaxes(0, 1)
-        on_threshold = (np.abs(levels) <= _ON_THRESHOLD * sizes).any(axis=0)
-    if not stiff:
-        runs.stiff[points[claim(on_threshold)]] = True
-
-    size = np.where(log, 1.0, np.where(positive, y, runs.peak[:, points]))
-    exploding = (~tangent & (size > 0) & (np.abs(f) * instant > _RACING * size)).any(axis=0)
-    runs.status[points[claim(exploding & ~on_threshold)]] = Status.DIVERGED
-
-    # What is left is a jump in a rate, too sharp for a relative error test. One Euler step hops over it.
-    hop = _HOP * shortest
-    beyond = np.where(positive, np.maximum(y + hop * f, 0.0), y + hop * f)
-    if not in_logs:
-        undefined = ~np.isfinite(flow.rates.evaluate(t + hop, beyond, p)).all(axis=0)
-        runs.status[points[claim(undefined)]] = Status.INVALID
-    runs.y[:, points[undecided]] = beyond[:, undecided]
-    runs.t[points[undecided]] += hop[undecided]
+        stuck.go_implicit(is_on_threshold)
+    is_racing = stuck.explain(stuck.is_racing() & ~is_on_threshold)
+    is_undefined |= stuck.hop()
+    runs.status[points] = classify(is_too_large, is_undefined, has_run_out, is_racing)

@@ -17,9 +17,6 @@ from .methods.base import Method
 Points = Array | slice
 
 
-# A state beyond this has diverged.
-HUGE = 1e100
-
 # The first step, as a share of the span. Step control corrects it within a few steps.
 _FIRST_STEP = 1e-3
 
@@ -138,12 +135,12 @@ class Runs:
 
     def ran_out(self) -> Array:
         """Returns, by state and point, whether that state ended the run as depleted."""
-        return (self.y[: self.equations.flow().n_states] == RAN_OUT) & (self.status == Status.DEPLETED)
+        return (self.y[self.equations.flow().layout.states] == RAN_OUT) & (self.status == Status.DEPLETED)
 
     def _logged(self) -> Array:
         logged = np.empty(self.y.shape, bool)
         for in_logs, _, points in self.groups(np.ones(len(self.t), bool), by_method=False):
-            logged[:, points] = np.array(self.equations.flow(in_logs).kinds)[:, None] == Kind.LOG
+            logged[:, points] = self.equations.flow(in_logs).is_of_kind(Kind.LOG)
         return logged
 
     def logarithms(self) -> Array:
@@ -153,12 +150,8 @@ class Runs:
 
     def grow(self, logarithms: Array) -> None:
         """Multiplies the states by the exponentials of these."""
-        self.set_in_logs(
-            np.flatnonzero(
-                (~self._logged() & (np.abs(logarithms) > _LARGEST_PLAIN_GROWTH)).any(axis=0) & ~self.in_logs
-            ),
-            True,
-        )
+        could_leave_range = (~self._logged() & (np.abs(logarithms) > _LARGEST_PLAIN_GROWTH)).any(axis=0)
+        self.set_in_logs(np.flatnonzero(could_leave_range & ~self.in_logs), True)
         self.y = np.where(self._logged(), self.y + logarithms, self.y * np.exp(logarithms))
 
     def set_in_logs(self, points: Array, in_logs: bool) -> None:
@@ -167,9 +160,9 @@ class Runs:
         plain_flow, log_flow = self.equations.flow(), self.equations.flow(True)
         convert = log_flow.coordinates if in_logs else log_flow.values
         converted = convert.evaluate(0.0, self.y[:, points], take(self.p, points))
-        n = sum(kind != Kind.TANGENT for kind in log_flow.kinds)
         for row in range(len(self.y)):
-            if plain_flow.kinds[row % n] != log_flow.kinds[row % n]:
+            state = log_flow.layout.state_of(row)
+            if plain_flow.kinds[state] != log_flow.kinds[state]:
                 self.y[row, points] = converted[row]
                 self.peak[row, points] = np.abs(converted[row])
         self.in_logs[points] = in_logs

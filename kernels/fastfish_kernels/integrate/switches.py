@@ -1,6 +1,7 @@
 """Keeps steps from leaping thresholds in the states, and carries tangents across the jumps of the rates."""
 
 from ..compiler.trace import Value, any_of, greater, lesser, lift, unequal, where
+from .crossing import Crossing
 from .equations import LAYER, Flow
 from .step import Step
 
@@ -55,11 +56,9 @@ def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) 
     after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p, None, step.stretch)
     share = lift(1.0)
     for k in range(len(before) // 2):
-        old, new = before["level", k], after["level", k]
-        move, allowed = abs(new - old), before["size", k] * reach
+        allowed = Crossing(before["level", k], after["level", k]).allowed_share(before["size", k] * reach, _APPROACH)
         # A level that itself jumps can only be passed by a step that is short in time.
-        leaps = ((old <= 0.0) & (new > 0.0) | (old >= 0.0) & (new < 0.0)) & (move > allowed) & (step.h > jumping_step)
-        share = lesser(where(leaps, greater(abs(old) * _APPROACH, allowed * 0.5) / move, 1.0), share)
+        share = lesser(where(step.h > jumping_step, allowed, 1.0), share)
     return share
 
 
@@ -75,12 +74,13 @@ def _overstays(step: Step, layer: float, reach: Value) -> Value:
             (end + step.h, [a + step.h * b for a, b in zip(step.new, rates)]),
         )
     )
-    return any_of(
-        (abs(before["level", k]) <= before["size", k] * (layer * 0.501))
-        & (abs(after["level", k]) > after["size", k] * (layer * 0.5))
-        & (abs(beyond["level", k] - after["level", k]) > after["size", k] * greater(reach, layer))
-        for k in range(len(before) // 2)
-    )
+    overstays = []
+    for k in range(len(before) // 2):
+        began_inside = abs(before["level", k]) <= before["size", k] * (layer * 0.501)
+        ends_outside = abs(after["level", k]) > after["size", k] * (layer * 0.5)
+        moves_on = abs(beyond["level", k] - after["level", k]) > after["size", k] * greater(reach, layer)
+        overstays.append(began_inside & ends_outside & moves_on)
+    return any_of(overstays)
 
 
 def allowed_share(step: Step, span: Value, reach: Value, layer: float) -> Value:

@@ -1,27 +1,33 @@
-"""Carries all replicates of some points from one saved time to the next."""
+"""Random runs as an object that can be advanced to a time, read, and reordered."""
 
+import collections
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...arrays import Array, Column, Mask
+from ...arrays import Array, Column, Mask, take
 from ...compiler.load import address
 from ...compiler.program import Arguments
 from ...compiler.target import host
 from ..equations import Diffusion, Equations
 from ..events import counted
-from ..runs import HUGE, Status
+from ..failures import classify, too_large
+from ..runs import Status
 from ..trial import Outputs
 from .grid import Grid
 from .instants import list_instants, timing_parameters
-from .scheme import Layout, marcher
-from .tables import Course, step_tables
+from .scheme import StepLayout, noise_loop
+from .tables import Timetable, step_tables
 
 # A table of random numbers has about this many steps, which stay in the cache for all points; and values.
 _STEPS_IN_A_TABLE, _VALUES_IN_A_TABLE = 1024, 1_100_000
+
+# Runs whose values are all below this need no closer look for failures.
+_SOUND = 1e99
 
 
 @dataclass(frozen=True)
@@ -66,82 +72,134 @@ def _addresses(table: Array, first_step: int) -> Array:
     return (address(table) + np.arange(len(table)) * table.strides[0] + first_step * table.strides[1]).astype(float)
 
 
-class _Runs:
-    """They lie by group of replicates, point and lane, so that all points use a group's numbers in turn."""
+class RandomRuns:
+    """All replicates of some `points`, whose seasons and events come at the same times. They begin before time 0.
 
-    def __init__(self, ensemble: Ensemble, points: Array, course: Course) -> None:
-        self.ensemble, self.points, self.course, flow = ensemble, points, course, ensemble.equations.flow()
-        self.layout, n = Layout(flow, ensemble.diffusion, len(course.timing_of_replicate) == 1), len(flow.kinds)
+    They lie in memory by group of replicates, point and lane, so that all points use a group's random numbers in turn.
+    """
+
+    def __init__(self, ensemble: Ensemble, points: Array, times: Array, timetable: Timetable) -> None:
+        self.points, self._ensemble, self._times, self._timetable = points, ensemble, times, timetable
+        self._flow = flow = ensemble.equations.flow()
+        self._layout = StepLayout(flow, ensemble.diffusion, len(timetable.timing_of_replicate) == 1)
         # A step is one long chain of operations, so small models need many vectors in flight.
-        vectors = 3 if n <= 2 else 2 if n <= 6 else 1
-        self.lanes, self.replicates = vectors * host().width, ensemble.runnable.shape[1]
-        self.loop = marcher(ensemble.equations, ensemble.diffusion, self.layout.shares_timing, self.lanes, vectors)
-        self.shape = -(-self.replicates // self.lanes), len(points), self.lanes
-        self.p, count = list(map(self.spread, ensemble.p)), int(np.prod(self.shape))
-        initial = np.array([np.broadcast_to(self.spread(start), count) for start in ensemble.initial])
-        self.carried = {name: np.zeros((size, count)) for name, size in self.layout.carried_rows.items()}
-        self.carried["y"] = flow.coordinates.evaluate(0.0, initial, self.p)
-        self.carried["reached"][:] = np.inf
-        self.replicate = self.spread(np.arange(self.replicates, dtype=float)[None]) if counted(flow) else 0.0
+        vectors = 3 if flow.layout.size <= 2 else 2 if flow.layout.size <= 6 else 1
+        lanes, self._n_replicates = vectors * host().width, ensemble.runnable.shape[1]
+        self._loop = noise_loop(ensemble.equations, ensemble.diffusion, self._layout.shares_timing, lanes, vectors)
+        self._shape = -(-self._n_replicates // lanes), len(points), lanes
 
-    def spread(self, column: Column) -> Column:
+        count = math.prod(self._shape)
+        self._runnable = ensemble.runnable[points]
+        self._p = list(map(self._in_memory_order, ensemble.p))
+        self._replicate: Column = 0.0  # only events with conditions draw their numbers within the lanes
+        if counted(flow):
+            self._replicate = self._in_memory_order(np.arange(self._n_replicates, dtype=float)[None])
+        initial = np.array([np.broadcast_to(self._in_memory_order(start), count) for start in ensemble.initial])
+        self._carried = {name: np.zeros((size, count)) for name, size in self._layout.carried_rows.items()}
+        self._carried["y"] = flow.coordinates.evaluate(0.0, initial, self._p)
+        self._carried["reached"][:] = np.inf
+
+        self._blocks_ahead = collections.deque(_blocks(timetable.grid, self._layout.n_for_each_lane, lanes))
+        self._steps_done = 0  # in the first of those blocks
+        self._time = -1  # the number of the time that the runs are at
+
+    def advance_to(self, t: float) -> None:
+        """Takes the runs to one of the times that they were made for, and through the events of that time."""
+        time, grid = int(np.searchsorted(self._times, t)), self._timetable.grid
+        if t not in self._times[time : time + 1] or time < self._time:
+            raise ValueError(f"{t} is not among the times that these runs have ahead of them")
+        last_row = grid.saved_rows[time]
+        while True:
+            block = self._blocks_ahead[0]
+            n_steps = int(np.searchsorted(grid.taken_rows(block, self._ensemble.joined), last_row, "right"))
+            if n_steps > self._steps_done:
+                self._take_steps(block, range(self._steps_done, n_steps))
+            if last_row < block.stop:
+                break
+            self._blocks_ahead.popleft()
+            self._steps_done = 0
+        self._steps_done, self._time = n_steps, time
+
+    def read(self) -> Snapshot:
+        """Returns the values and the status of all runs, at the time that they were last advanced to."""
+        ensemble, carried = self._ensemble, self._carried
+        (status,), y = carried["status"], carried["y"]
+        values = self._flow.values.evaluate(0.0, y, self._p)
+        if len(unsound := np.flatnonzero(~(np.abs(values).max(axis=0) < _SOUND) & (status == Status.OK))):
+            status[unsound] = classify(too_large(self._flow, y[:, unsound]), np.isnan(y[:, unsound]).any(axis=0))
+        ran_out = {
+            row: flags > 0 for row, flags in zip(self._layout.depletable_rows, carried["ran_out"]) if flags.any()
+        }
+        for row, is_empty in ran_out.items():
+            values[row, is_empty] = 0.0
+        if ensemble.outputs:
+            outputs = ensemble.outputs.formulas.evaluate(float(self._times[self._time]), values, self._p)
+            values = np.concatenate([values, outputs])
+        status = self._by_point(status.astype(np.int8))
+        status[~self._runnable] = Status.INVALID
+        return Snapshot(
+            self.points,
+            self._time,
+            self._by_point(values),
+            status,
+            self._by_point(carried["reached"]),
+            ran_out={row: self._by_point(mask) & (status == Status.DEPLETED) for row, mask in ran_out.items()},
+            was_held=dict(zip(ensemble.diffusion.held_rows, self._by_point(carried["was_held"] > 0))),
+            added=dict(zip(ensemble.diffusion.held_rows, self._by_point(carried["added"]))),
+        )
+
+    def reorder(self, ancestors: Array) -> None:
+        """Makes each replicate a copy of the one that `ancestors` names for it, by point and replicate.
+
+        A copy takes on its ancestor's states, parameters and history. It keeps its own random numbers, so two copies
+        of one run go different ways, as the particles of a filter must.
+        """
+        if not self._layout.shares_timing:
+            raise ValueError("runs whose draws give each its own times of events cannot be reordered")
+        places = self._by_point(np.arange(math.prod(self._shape)))
+        sources = self._padded_to_lanes(np.take_along_axis(places, ancestors, axis=1))
+        self._carried = {name: rows.take(sources, axis=1) for name, rows in self._carried.items()}
+        self._p = take(self._p, sources)
+        self._runnable = np.take_along_axis(self._runnable, ancestors, axis=1)
+
+    def _in_memory_order(self, column: Column) -> Column:
+        """Returns one value for each lane, from an array that broadcasts to all points and their replicates."""
         if not isinstance(column, np.ndarray):
             return column
-        column = column[self.points] if len(column) > 1 else column
-        groups, _, lanes = self.shape
-        if column.shape[1] > 1:
-            column = np.pad(column, [(0, 0), (0, groups * lanes - column.shape[1])], "edge")
-            column = column.reshape(len(column), groups, lanes).swapaxes(0, 1)
-        return np.broadcast_to(column, self.shape).flatten()
+        return self._padded_to_lanes(column[self.points] if len(column) > 1 else column)
 
-    def gathered(self, rows: Array) -> Array:
-        groups, points, lanes = self.shape
-        by_point = rows.reshape(len(rows), *self.shape).swapaxes(1, 2).reshape(len(rows), points, groups * lanes)
-        return by_point[..., : self.replicates]
+    def _padded_to_lanes(self, by_point: Array) -> Array:
+        groups, _, lanes = self._shape
+        if by_point.shape[1] > 1:  # spare lanes repeat the last replicate
+            by_point = np.pad(by_point, [(0, 0), (0, groups * lanes - by_point.shape[1])], "edge")
+            by_point = by_point.reshape(len(by_point), groups, lanes).swapaxes(0, 1)
+        return np.broadcast_to(by_point, self._shape).flatten()
 
-    def march(self, block: range, steps: range) -> None:
-        """Takes some of the `steps` that a block of the grid's rows has."""
-        ensemble, layout, (groups, points, lanes) = self.ensemble, self.layout, self.shape
+    def _by_point(self, rows: Array) -> Array:
+        """Returns the array with its last axis, which is in the order of memory, split into point and replicate."""
+        (groups, points, lanes), leading = self._shape, rows.shape[:-1]
+        by_point = rows.reshape(*leading, *self._shape).swapaxes(-3, -2).reshape(*leading, points, groups * lanes)
+        return by_point[..., : self._n_replicates]
+
+    def _take_steps(self, block: range, steps: range) -> None:
+        """Takes these of the steps in a block of the grid's rows."""
+        ensemble, layout, (groups, points, lanes) = self._ensemble, self._layout, self._shape
         per_table = max(_VALUES_IN_A_TABLE // (len(block) * lanes * max(layout.n_for_each_lane, 1)), 1)
         for first in range(0, groups, per_table):
             last = min(first + per_table, groups)
             replicates, runs = range(first * lanes, last * lanes), slice(first * points * lanes, last * points * lanes)
-            tables = step_tables(layout, self.course, block, ensemble.joined, ensemble.seed, replicates, lanes)
+            tables = step_tables(layout, self._timetable, block, ensemble.joined, ensemble.seed, replicates, lanes)
             timing, random = (_addresses(table, steps.start) for table in tables)
-            *p, replicate = (c[runs] if isinstance(c, np.ndarray) else c for c in (*self.p, self.replicate))
+            *p, replicate = take([*self._p, self._replicate], runs)
             given: Arguments = {
-                **{name: rows[:, runs] for name, rows in self.carried.items()},
+                **{name: rows[:, runs] for name, rows in self._carried.items()},
                 "p": p,
                 "seed": float(ensemble.seed),
                 "replicate": replicate,
                 "timing": float(timing[0]) if layout.shares_timing else timing.repeat(points * lanes),
                 "random": random.repeat(points * lanes),
             }
-            self.loop(given, runs.stop - runs.start, len(steps), updated=self.carried)
-
-    def snapshot(self, time: int, t: float) -> Snapshot:
-        ensemble, carried = self.ensemble, self.carried
-        values = ensemble.equations.flow().values.evaluate(0.0, carried["y"], self.p)
-        size, status = np.abs(values).max(axis=0), carried["status"][0]
-        if len(odd := np.flatnonzero(~(size < HUGE) & (status == 0))):
-            status[odd] = np.where(np.isnan(size[odd]), Status.INVALID, Status.DIVERGED)
-        ran_out = {row: flags > 0 for row, flags in zip(self.layout.depletable_rows, carried["ran_out"]) if flags.any()}
-        for row, is_empty in ran_out.items():
-            values[row, is_empty] = 0.0
-        if ensemble.outputs:
-            values = np.concatenate([values, ensemble.outputs.formulas.evaluate(t, values, self.p)])
-        status = self.gathered(status.astype(np.int8)[None])[0]
-        status[~ensemble.runnable[self.points]] = Status.INVALID
-        return Snapshot(
-            self.points,
-            time,
-            self.gathered(values),
-            status,
-            self.gathered(carried["reached"]),
-            ran_out={row: self.gathered(mask[None])[0] & (status == Status.DEPLETED) for row, mask in ran_out.items()},
-            was_held=dict(zip(ensemble.diffusion.held_rows, self.gathered(carried["was_held"] > 0))),
-            added=dict(zip(ensemble.diffusion.held_rows, self.gathered(carried["added"]))),
-        )
+            self._loop(given, runs.stop - runs.start, len(steps), updated=self._carried)
 
 
 def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
@@ -162,7 +220,9 @@ def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
 
 
 @functools.lru_cache(maxsize=16)
-def _course(equations: Equations, diffusion: Diffusion, values: bytes, times: tuple[float, ...], step: float) -> Course:
+def _timetable(
+    equations: Equations, diffusion: Diffusion, values: bytes, times: tuple[float, ...], step: float
+) -> Timetable:
     """`values` is a key of `_points_by_timing`."""
     read = timing_parameters(equations, diffusion)
     by_replicate = np.frombuffer(values, np.uint64).reshape(-1, len(read)) if read else np.empty((1, 0), np.uint64)
@@ -171,21 +231,11 @@ def _course(equations: Equations, diffusion: Diffusion, values: bytes, times: tu
     p = [given.get(k, 0.0) for k in range(equations.n_parameters)]
     instants = list_instants(equations, diffusion, p, len(timings), times[-1])
     grid = Grid(instants, np.array(times), step, diffusion.watches_time)
-    return Course(grid, which.ravel() if len(timings) > 1 else np.zeros(1, np.int64))
+    return Timetable(grid, which.ravel() if len(timings) > 1 else np.zeros(1, np.int64))
 
 
-def snapshots(ensemble: Ensemble, times: Array) -> Iterator[Snapshot]:
-    """The last of the times is the end. Points whose seasons or events differ are run apart."""
+def random_runs(ensemble: Ensemble, times: Array) -> Iterator[RandomRuns]:
+    """Yields the runs of each group of points whose seasons and events agree. They can stop at these sorted times."""
     for values, points in _points_by_timing(ensemble).items():
-        course = _course(ensemble.equations, ensemble.diffusion, values, tuple(times.tolist()), ensemble.step)
-        runs, grid = _Runs(ensemble, np.array(points), course), course.grid
-        for block in _blocks(grid, runs.layout.n_for_each_lane, runs.lanes):
-            ends, done = grid.taken_rows(block, ensemble.joined), 0
-            saved = range(*np.searchsorted(grid.saved_rows, [block.start, block.stop]).tolist())
-            for time in (*saved, None):
-                until = len(ends) if time is None else int(np.searchsorted(ends, grid.saved_rows[time])) + 1
-                if until > done:
-                    runs.march(block, range(done, until))
-                done = until
-                if time is not None:
-                    yield runs.snapshot(time, float(times[time]))
+        timetable = _timetable(ensemble.equations, ensemble.diffusion, values, tuple(times.tolist()), ensemble.step)
+        yield RandomRuns(ensemble, np.array(points), times, timetable)

@@ -80,7 +80,7 @@ def list_instants(equations: Equations, diffusion: Diffusion, p: Sequence[Column
     flow, zero = equations.flow(), np.zeros(count)
     loop, timed = _searcher(equations, diffusion), [event.due for event in flow.events if event.due]
     clock_size = diffusion.schedule.clock_size.evaluate(0.0, np.empty((0, count)), p)[0]
-    last, margin, y = span + slack(zero + span, clock_size), slack(zero, clock_size), np.ones((flow.n_states, count))
+    last, margin, y = span + slack(zero + span, clock_size), slack(zero, clock_size), np.ones((flow.layout.size, count))
     due_at_start = [next_time.evaluate(-2 * margin, y, p)[0] <= margin for next_time in timed]
     # By result, instant and timing.
     t, batches = zero, [np.array([zero, *due_at_start])[:, None]]

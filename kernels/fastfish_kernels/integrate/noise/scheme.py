@@ -14,6 +14,7 @@ from ...compiler.random import draw
 from ...compiler.schedule import Carried
 from ...compiler.tables import Table
 from ...compiler.trace import Inputs, Value, any_of, dot, equal, greater, lesser, lift, total, unknowns, where
+from ..crossing import Crossing
 from ..equations import Diffusion, Equations, Event, Flow, Kind
 from ..events import TALLY_ROWS, Arrival, Draws, counted, fire, held_before, tallied
 from ..runs import Status
@@ -35,7 +36,7 @@ _BYTES = 8.0
 
 
 @dataclass(frozen=True)
-class Layout:
+class StepLayout:
     """The numbers that a step reads from memory.
 
     Its timing is `TIMES`, then whether each event is due, then each table's value within it and at its end.
@@ -110,7 +111,7 @@ class _Move:
 
 
 class _Step:
-    def __init__(self, layout: Layout, y: list[Value], p: list[Value], timing: Value, random: Value) -> None:
+    def __init__(self, layout: StepLayout, y: list[Value], p: list[Value], timing: Value, random: Value) -> None:
         self.layout, self.flow, self.diffusion, self.y, self.p = layout, layout.flow, layout.diffusion, y, p
         read = Op.BROADCAST if layout.shares_timing else Op.STREAM
         numbers = (Value(read, timing, constant=k) for k in range(layout.n_timing))
@@ -193,9 +194,9 @@ class _Step:
         terms, length = self.at(condition, "end", [*new, *self.y, self.times["start"]]), self.times["length"]
         overshoot = lift(0.0)
         for j in (key[1] for key in condition.keys if key[0] == "before"):
-            move = terms["after", j] - terms["before", j]
-            is_sharp = (terms["levels", j] < 0.0) & (terms["variance", j] * length < move * move * _SHARP**2)
-            overshoot = where(is_sharp, length * terms["after", j] / move, overshoot)
+            crossing = Crossing(terms["before", j], terms["after", j])
+            is_quiet = terms["variance", j] * length < crossing.change * crossing.change * _SHARP**2
+            overshoot = where((terms["levels", j] < 0.0) & is_quiet, crossing.time_since(length), overshoot)
         return overshoot
 
     def _drifted(self, y: list[Value], time: Value, slope: list[Value]) -> list[Value]:
@@ -277,9 +278,9 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
 
 
 @traced_once
-def marcher(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
+def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
     """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
-    layout, inputs = Layout(equations.flow(), diffusion, shares_timing), Inputs()
+    layout, inputs = StepLayout(equations.flow(), diffusion, shares_timing), Inputs()
     first = {name: inputs.rows(name, size) for name, size in layout.carried_rows.items()}
     now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
     p, (timing, random) = inputs.rows("p", equations.n_parameters), unknowns(2)

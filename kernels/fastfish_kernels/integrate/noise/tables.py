@@ -9,11 +9,11 @@ import numpy as np
 from ...arrays import Array
 from .grid import TIMES, Grid
 from .paths import random_numbers
-from .scheme import Layout
+from .scheme import StepLayout
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Timetable:
     """The steps of some points' replicates."""
 
     grid: Grid
@@ -30,17 +30,17 @@ def _by_lane_group(rows: Sequence[Array], steps: int, count: int, lanes: int) ->
 
 @functools.lru_cache(maxsize=8)
 def step_tables(
-    layout: Layout, course: Course, rows: range, joined: bool, seed: int, replicates: range, lanes: int
+    layout: StepLayout, timetable: Timetable, rows: range, joined: bool, seed: int, replicates: range, lanes: int
 ) -> tuple[Array, Array]:
     """Returns the timing and the random numbers, each by group of lanes, step, number and lane.
 
     A timing that all replicates share has one group and one lane. The `rows` must make up whole equal steps, or pairs
     of them if `joined`.
     """
-    timings = course.timing_of_replicate
+    timings = timetable.timing_of_replicate
     if not layout.shares_timing:  # spare lanes repeat the last replicate
         timings = timings.take(np.arange(replicates.start, replicates.stop), mode="clip")
-    steps = course.grid.steps(rows, timings, joined)
+    steps = timetable.grid.steps(rows, timings, joined)
     times, count = steps.times(), int(steps.is_taken.sum())
     timing = [*(times[name] for name in TIMES), *(steps.firing[:, steps.is_taken] > 0)]
     timing += [table.at(times[edge]) for edge in ("start_late", "stop_late") for table in layout.tables]

@@ -9,6 +9,7 @@ from ...codes import Code
 from ...compiler.formulas import Formulas
 from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
+from ...integrate.methods import DOP853, RK4
 from ...integrate.progress import Course
 from ...integrate.ranges import range_until
 from ...integrate.runs import Runs, Settings, Status
@@ -65,7 +66,7 @@ class _Preview:
 
     def __init__(self, runs: Runs, sizes: Array, settings: Settings) -> None:
         span = settings.span
-        self.logged = np.array(runs.equations.flow().kinds)[:, None] == Kind.LOG
+        self.logged = runs.equations.flow().is_of_kind(Kind.LOG)
         middle = runs.logarithms()
         third, fourth = range_until(runs, 0.75 * span, settings), range_until(runs, span, settings)
         early, late, self.end = third.size, fourth.size, runs.values()
@@ -107,13 +108,14 @@ def classify(
 ) -> Attractors:
     """`periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
-    method = settings.method if settings.solver.is_implicit else "rk4"
+    tangents = with_tangent.flow().layout.tangents
+    method = settings.method if settings.solver.is_implicit else RK4.name
     is_damped = settles & (steady.leading * span < -_DAMPED) & (periods is None)
     leeway = np.where(is_damped & bool(settings.accuracy), _LEEWAY, 1.0)
     settings = replace(settings, rtol=min(settings.rtol, _RTOL), method=method, dt=None, accuracy=None)
     # For the same error, DOP853 needs a tighter tolerance and far fewer steps.
     is_smooth = not settings.solver.is_implicit and plain.flow().smooth
-    quick = replace(settings, rtol=max(settings.rtol / 30, 1e-14), method="dop853") if is_smooth else settings
+    quick = replace(settings, rtol=max(settings.rtol / 30, 1e-14), method=DOP853.name) if is_smooth else settings
     memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
 
     def observe(until: float) -> Array:
@@ -126,7 +128,7 @@ def classify(
         units[~(units > 1e-150)] = 1.0
         runs = Runs.start(with_tangent, p, np.concatenate([initial, 0 * initial]), settings)
         trigger(runs, np.flatnonzero(runs.status == Status.OK))
-        runs.y[n:] = runs.peak[n:] = units * np.cos(np.arange(n))[:, None]
+        runs.y[tangents] = runs.peak[tangents] = units * np.cos(np.arange(n))[:, None]
         memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
         sizes = np.vstack([np.zeros((n, count)), initial != 0, 1 / units])
         advance(runs, np.array([span / 2]), quick, Course(Approach(3 * n), sizes, leeway=leeway))
@@ -140,7 +142,7 @@ def classify(
         speed = np.abs(preview.velocity * preview.weight).max(axis=0)
         masked = preview.dying & ((memory[rows["counted"]] > 0) & logged | runs.in_logs)
         # Without the dying states the tangent may have little left, so it starts anew.
-        runs.y[n:] = np.where(masked.any(axis=0), units * np.cos(np.arange(n))[:, None], runs.y[n:])
+        runs.y[tangents] = np.where(masked.any(axis=0), units * np.cos(np.arange(n))[:, None], runs.y[tangents])
         memory[rows["counted"]] = ~preview.dying
         memory[rows["reference"]], memory[rows["weight"]] = preview.reference, preview.weight
         memory[rows["normal"]] = preview.velocity * preview.weight * preview.weight
@@ -151,7 +153,7 @@ def classify(
             {name: block[row] for name, row in rows.items()} for block in map(observe, (0.75 * span, span))
         )
         if plain.flow().events:  # the last of them came after the observer's last look
-            tangent = np.where(logged & preview.dying, 0.0, runs.y[n:]) / units
+            tangent = np.where(logged & preview.dying, 0.0, runs.y[tangents]) / units
             fourth["growth"] = fourth["growth"] + np.log(np.sqrt(sum(tangent * tangent)) + 1e-300)
         return _verdict(third, fourth, preview, forcing, steady, span, runs.status == Status.OK)
 

@@ -23,7 +23,7 @@ _SINGLE = (
 
 
 def _counted(step: Step, y: list[Value], counted: list[Value]) -> list[Value]:
-    rows = zip(step.flow.kinds, y[len(counted) :], counted)
+    rows = zip(step.flow.kinds, y[step.flow.layout.tangents], counted)
     return [where(flag > 0.0, v, 0.0) if kind == Kind.LOG else v for kind, v, flag in rows]
 
 
@@ -36,11 +36,11 @@ def _length(vector: list[Value], weights: list[Value]) -> Value:
 
 def _renew_tangent(step: Step, counted: list[Value], weights: list[Value]) -> Value:
     """Scales it to length 1, and returns the length that it had."""
-    n, grown = len(counted), _counted(step, step.new, counted)
+    tangents, grown = step.flow.layout.tangents, _counted(step, step.new, counted)
     stretch = _length(grown, weights)
-    step.new[n:] = [v * (1.0 / stretch) for v in grown]
+    step.new[tangents] = [v * (1.0 / stretch) for v in grown]
     # Renewed at each step, the peaks hold every component to the length of the whole tangent.
-    step.peak[n:] = [100.0 / weight for weight in weights]
+    step.peak[tangents] = [100.0 / weight for weight in weights]
     return stretch
 
 
@@ -84,7 +84,7 @@ class Observer:
 
         def look(share: Value, y: list[Value]) -> tuple[list[Value], list[Value]]:
             """The states and outputs, and the offsets from the reference point."""
-            x = step.flow.values(0.0, y, step.p, step.exp_degree)[:n]
+            x = step.flow.values(0.0, y, step.p, step.exp_degree)[step.flow.layout.states]
             offsets = [(y[i] if self.logged[i] else x[i]) - old["reference"][i] for i in range(n)]
             return [*x, *self.outputs(step.t + step.h * share, x, step.p, step.exp_degree, step.stretch)], offsets
 

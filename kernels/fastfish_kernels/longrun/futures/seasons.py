@@ -68,7 +68,7 @@ class Seasons(Proposer):
         self.precise = dataclasses.replace(
             settings, rtol=rtol, method="rk4", dt=None, accuracy=None, max_steps=MOST_STEPS_IN_A_PERIOD
         )
-        self.logged = np.array(equations.flow().kinds[: len(initial)])[:, None] == Kind.LOG
+        self.logged = equations.flow().is_of_kind(Kind.LOG)[equations.flow().layout.states]
         self.keeps_sign = self.logged | ~np.array(steady.signed)[:, None]
 
     def next_whole_period(self, points: Array, t: Column) -> Array:
@@ -92,10 +92,10 @@ class Seasons(Proposer):
         runs = Runs.start(equations, take(self.p, points), start, self.precise)
         runs.t, until = (self.origin[points] + share * self.period[points] for share in piece)
         runs.h, runs.stiff = (until - runs.t) / 64, self.stiff[points]
-        n = len(units)
-        runs.peak[:n] = np.maximum(runs.peak[:n], units)
+        layout = equations.flow().layout
+        runs.peak[layout.states] = np.maximum(runs.peak[layout.states], units)
         if resolved:
-            runs.peak[n:] = 100 * np.where(self.logged, 1.0, units)
+            runs.peak[layout.tangents] = 100 * np.where(self.logged, 1.0, units)
         advance(runs, np.array([np.inf]), self.precise, Course(until=until))
         return np.where(runs.status == Status.OK, runs.values(), np.nan)
 

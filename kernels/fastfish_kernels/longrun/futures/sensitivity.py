@@ -126,7 +126,7 @@ def seasonal_derivatives(
             # The repeating state has the same rates at both ends.
             speed = np.where(stretch != 0, stretch * seasons.rates(at, x), 0.0)
             end = seasons.run(equations, at, np.vstack([x, *(-origin * speed)]), sizes, resolved=False)
-            drift = (end[len(x) :].reshape(seeds.shape) + (origin + seasons.period[at]) * speed).swapaxes(0, 1)
+            drift = (equations.flow().layout.in_blocks(end)[1:] + (origin + seasons.period[at]) * speed).swapaxes(0, 1)
             excess = _excess_derivatives(
                 seasons, at, x, parameter_slopes, seeds, (seasons.origin[at], seasons.period[at])
             )
