@@ -35,6 +35,7 @@ class Axis:
 class Grid:
     axes: tuple[Axis, ...]
     fixed: dict[str, float]
+    ranged: tuple[str, ...] = ()  # parameters whose values a study chooses itself, within ranges
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,7 +47,7 @@ class Grid:
 
     @property
     def swept(self) -> list[str]:
-        return [name for axis in self.axes for name in axis.columns]
+        return [*(name for axis in self.axes for name in axis.columns), *self.ranged]
 
     def part(self, region: tuple[slice, ...]) -> "Grid":
         return Grid(tuple(axis.part(rows) for axis, rows in zip(self.axes, region)), self.fixed)
@@ -82,12 +83,16 @@ def as_mapping(values: Any) -> Mapping[str, Any]:
     return values or {}
 
 
-def make_grid(spec: Spec, values: Mapping[str, Any] | None, table: Axis | None = None) -> Grid:
+def make_grid(
+    spec: Spec, values: Mapping[str, Any] | None, table: Axis | None = None, ranged: Collection[str] = ()
+) -> Grid:
     axes, fixed = [table] if table else [], {}
     for key, given in as_mapping(values).items():
         name = parameter_name(spec, key)
         if table and name in table.columns:
             raise InputError(f"{name} is given both as a column of the points and as a value")
+        if name in ranged:
+            raise InputError(f"{name} is given both as a range and as a value")
         value = read_values(name, given)
         check_bounds(spec, name, value)
         if isinstance(value, np.ndarray):
@@ -96,7 +101,7 @@ def make_grid(spec: Spec, values: Mapping[str, Any] | None, table: Axis | None =
             fixed[name] = value
     if len(axes) > MOST_AXES:
         raise InputError(f"{len(axes)} axes is too many; the limit is {MOST_AXES}. Use a table of points.")
-    grid = Grid(tuple(axes), fixed)
+    grid = Grid(tuple(axes), fixed, tuple(ranged))
     for name, value in grid.shared_values(spec).items():
         check_bounds(spec, name, value)
     return grid

@@ -1,6 +1,7 @@
 """Reads the observations and the priors of a model file."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,17 @@ from .entries import (
     with_decimal_years,
     word_of,
 )
-from .formula import parse
+from .formula import Formula, parse
+from .observation_errors import OBSERVATION_ERRORS, ObservationError
 from .spec import Observed, Prior
 
 MOST_OBSERVATIONS, MOST_OBSERVED_SERIES = 20_000, 50
 
 _KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", "source", "lines")
-_KEYS += ("expect", "error", "sd", "units", "description")
+_KEYS += ("expect", "error", "units", "description")
+
+# Each value of one time that cannot be pooled with the others makes the compiled program longer.
+_MOST_UNPOOLED = 20
 
 # The arguments of each family, and which of them must be positive.
 _FAMILIES = {
@@ -34,48 +39,78 @@ _FAMILIES = {
 }
 
 
+def _keys() -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*_KEYS, *(key for error in OBSERVATION_ERRORS.values() for key in error.arguments)]))
+
+
 def with_observations(name: str, entry: Mapping[str, Any], folder: Path, time_unit: str) -> Mapping[str, Any]:
     """Returns the entry with the rows of its file, in place of the file."""
     place = f"observations {quoted(name)}"
     if "file" not in entry:
         return with_decimal_years(place, entry, time_unit)
-    source, short_name, rest = column_source(place, name, table_of(place, entry, _KEYS), folder, time_unit)
+    source, short_name, rest = column_source(place, name, table_of(place, entry, _keys()), folder, time_unit)
     times, values, lines = read_observed(source, MOST_OBSERVATIONS)
     return {**rest, "source": short_name, "times": times.tolist(), "values": values.tolist(), "lines": lines}
 
 
+def _error(place: str, table: Mapping[str, Any]) -> ObservationError:
+    if "error" not in table:
+        choices = " or ".join(f'error = "{name}"' for name in OBSERVATION_ERRORS)
+        raise InputError(f"{place} has no error. Write {choices}.")
+    error = OBSERVATION_ERRORS[word_of(place, table, "error", tuple(OBSERVATION_ERRORS))]
+    if unused := set(table).difference(_KEYS, error.arguments):
+        raise InputError(f"{place}: the {error.name} error has no {min(unused)}")
+    return error
+
+
+def _formulas(
+    place: str, table: Mapping[str, Any], error: ObservationError, defined: Collection[str]
+) -> dict[str, Formula]:
+    formulas = {
+        key: resolved(f"the {key} of {place}", formula_of(place, table, key), defined, defined)
+        for key in ("expect", *error.arguments)
+    }
+    for key in error.arguments:
+        if not any(formulas[key].names()) and not (value := formulas[key].evaluate({})) > 0:
+            raise InputError(f"{place}: {key} must be greater than 0, not {value:g}")
+    return formulas
+
+
+def _check_values(place: str, observed: Observed) -> None:
+    error = observed.error
+    for row, value in enumerate(observed.values):
+        if error.needs_positive_values and value <= 0:
+            raise InputError(
+                f"{place}: {observed.place(row)}: the value is {value:g}, but a {error.name} error needs values above "
+                '0. Leave the cell empty if nothing was observed, or use error = "normal".'
+            )
+    ((time, count),) = Counter(observed.times).most_common(1)
+    if count > _MOST_UNPOOLED and not error.pooling_scale:
+        raise InputError(
+            f"{place} has {count} values at {time:g}; with the {error.name} error the limit is {_MOST_UNPOOLED}"
+        )
+
+
 def _observed(name: str, entry: Any, defined: Collection[str]) -> Observed:
     check_name(place := f"observations {quoted(name)}", name)
-    table = table_of(place, entry, _KEYS)
+    table = table_of(place, entry, _keys())
     times, values = (numbers_of(place, table, key, MOST_OBSERVATIONS, key == "values") for key in ("times", "values"))
     if len(times) != len(values):
         raise InputError(f"{place} has {len(times)} times and {len(values)} values")
     if not (rows := [row for row, value in enumerate(values) if value == value]):
         raise InputError(f"{place} has no values")
     lines = numbers_of(place, table, "lines", MOST_OBSERVATIONS) if "lines" in table else []
-    if "error" not in table:
-        raise InputError(f'{place} has no error. Write error = "normal" or error = "lognormal".')
-    expect, sd = (
-        resolved(f"the {key} of {place}", formula_of(place, table, key), defined, defined) for key in ("expect", "sd")
-    )
-    if not any(sd.names()) and not sd.evaluate({}) > 0:
-        raise InputError(f"{place}: sd must be greater than 0, not {sd.evaluate({}):g}")
+    error = _error(place, table)
     observed = Observed(
         tuple(times[row] for row in rows),
         tuple(values[row] for row in rows),
-        expect,
-        sd,
-        word_of(place, table, "error", ("normal", "lognormal")) == "lognormal",
+        error,
+        _formulas(place, table, error, defined),
         text_of(place, table, "source"),
         tuple(int(lines[row]) for row in rows) if len(lines) == len(values) else (),
         *(text_of(place, table, key) for key in ("units", "description")),
     )
-    for row, value in enumerate(observed.values):
-        if observed.in_logs and value <= 0:
-            raise InputError(
-                f"{place}: {observed.place(row)}: the value is {value:g}, but a lognormal error needs values above 0. "
-                'Leave the cell empty if nothing was observed, or use error = "normal".'
-            )
+    _check_values(place, observed)
     return observed
 
 

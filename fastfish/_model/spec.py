@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from .._errors import InputError
 from .formula import Formula, is_draw, number
+from .observation_errors import ObservationError
 
 # What `catch` stands for in a fleet's profit, unless the model has that name itself. No model can have this one.
 OWN_CATCH = "own catch"
@@ -63,9 +64,8 @@ class Observed:
 
     times: tuple[float, ...]
     values: tuple[float, ...]
-    expect: Formula
-    sd: Formula
-    in_logs: bool
+    error: ObservationError
+    formulas: dict[str, Formula]  # `expect`, then the arguments of the error
     file: str = ""
     lines: tuple[int, ...] = ()
     units: str = ""
@@ -231,12 +231,8 @@ class Spec:
 
     @property
     def observed(self) -> dict[str, Formula]:
-        """The expected value and the sd of each series of observations, under names that no model can have."""
-        return {
-            f"{key} {name}": getattr(observed, key)
-            for name, observed in self.observations.items()
-            for key in ("expect", "sd")
-        }
+        """The formulas of all series of observations, under names that no model can have."""
+        return {f"{key} {name}": f for name, series in self.observations.items() for key, f in series.formulas.items()}
 
     @property
     def clocks(self) -> tuple[str, ...]:
@@ -263,7 +259,7 @@ class Spec:
         return state not in self.dynamic or self.states[state].signed
 
     def quantity(self, name: str) -> Quantity:
-        return self.parameters.get(name) or self.states.get(name) or self.outputs[name]
+        return self.parameters.get(name) or self.definitions.get(name) or self.states.get(name) or self.outputs[name]
 
     def with_constant(self, states: Collection[str]) -> Spec:
         """The same model with these states turned into parameters, which default to their starts."""

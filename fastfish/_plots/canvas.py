@@ -154,8 +154,8 @@ class Canvas:
             ax.set_ylim(limits)
 
     def legend(self, handles: Sequence[Any], title: str | None = None) -> None:
-        """Under the panels, in as many columns as fit. The handles' labels are plain text."""
-        if not handles:
+        """Draws one entry for each label, as plain text, under the panels and in as many columns as fit."""
+        if not (handles := list({handle.get_label(): handle for handle in handles}.values())):
             return
         style: Any = {"frameon": False, "fontsize": SMALL, "title": title, "title_fontsize": SMALL, "handles": handles}
         width = self.figure.get_figwidth() if self.owns_figure else 3.0

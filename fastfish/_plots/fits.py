@@ -143,4 +143,4 @@ def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
         Patch(color=handle.get_facecolor()[0], label=handle.get_label()) if hasattr(handle, "get_paths") else handle
         for handle in handles
     ]
-    canvas.legend(list({handle.get_label(): handle for handle in handles}.values()))
+    canvas.legend(handles)

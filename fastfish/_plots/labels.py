@@ -52,7 +52,7 @@ def label(name: object, attrs: Any, width: int = 40) -> str:
 
 def about(spec: Spec, name: str) -> dict[str, str]:
     """The attributes that a result would give a quantity."""
-    quantity = spec.definitions.get(name) or spec.quantity(name)
+    quantity = spec.quantity(name)
     return {"long_name": quantity.description or name, "units": quantity.units}
 
 

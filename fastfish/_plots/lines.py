@@ -72,7 +72,7 @@ def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArr
                     "ms": 7,
                 }
                 handles += ax.plot(across[rows], values[rows, columns], linestyle="", label=name, zorder=4, **style)
-    return list({handle.get_label(): handle for handle in handles}.values())
+    return handles
 
 
 def _mark_levels(canvas: Canvas, ax: Any, array: xr.DataArray) -> None:

@@ -132,7 +132,6 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
         ax.set(**{f"{axis}lim": np.exp(wider) if is_log else wider})
     canvas.label_across(portrait.names[0], about(spec, portrait.names[0]))
     canvas.label_up(portrait.names[1], about(spec, portrait.names[1]))
-    handles = list({line.get_label(): line for line in ax.lines}.values())
     flow = [Line2D([], [], color="#8C8C8C", marker=">", ms=3, linewidth=0.8, label="flow")] if portrait.flow else []
-    canvas.legend([*flow, *handles, *swatches])
+    canvas.legend([*flow, *ax.lines, *swatches])
     canvas.finish(f"{spec.name}: phase plane", portrait.note)

@@ -1,7 +1,6 @@
 """Every feasible equilibrium at one point."""
 
-import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,19 @@ from fastfish_kernels.longrun import Roots, Stability, Totals
 
 from .._engine.analyses.all_equilibria import require_autonomous
 from .._engine.batch import Batch
-from .._engine.grid import Axis, make_grid
 from .._engine.outputs import Outputs
 from .._engine.request import Request
-from .._errors import InputError, warn
+from .._errors import warn
 from .._model.model import ModelLike, spec_of
 from .._model.spec import Spec
 from .._options.table import Options
+from .values import fixed_values, plain
 
 # The number of scattered starts, against the 1 of a sweep.
 _EFFORT = 32
 
 # A run that needs more is of no help in finding an equilibrium.
 _MOST_STEPS, _SCOUTING_RTOL = 200_000, 1e-5
-
-
-def plain(value: Any) -> float | None:
-    """For JSON, which has no NaN or infinity."""
-    return float(value) + 0.0 if math.isfinite(value) else None
 
 
 def scouting(spec: Spec) -> Request:
@@ -42,17 +36,6 @@ def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int)
     if cut_short.any():
         warn("the search for equilibria used up its budget, so there may be more than were found")
     return roots, totals, batch
-
-
-def fixed_values(
-    spec: Spec, values: Mapping[str, Any] | None, advice: str, ranged: Collection[str] = ()
-) -> dict[str, float]:
-    """The defaults of the `ranged` parameters are not used, so what follows from them is not checked."""
-    others = Axis("range", dict.fromkeys(ranged, np.ones(1)), 1)
-    grid = make_grid(spec, values, others)
-    if len(grid.axes) > 1:
-        raise InputError(f"{grid.axes[1].name} must be a single value. {advice}")
-    return grid.fixed
 
 
 def _hurwitz_determinants(coefficients: Array) -> list[float]:

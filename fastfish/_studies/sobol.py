@@ -12,7 +12,6 @@ from fastfish_kernels import Array
 
 from .._engine import execute
 from .._engine.checks import size_words
-from .._engine.grid import as_mapping
 from .._engine.machine import free_memory
 from .._engine.metadata import attributes, solver_attributes
 from .._engine.plan import Plan, make_plan
@@ -22,12 +21,10 @@ from .._files.destination import PathLike, check_destination
 from .._files.netcdf import with_encoding
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
-from .._model.parameters import check_bounds, parameter_name
 from .._options.table import Options, documents_options
-from .._options.values import is_interval, read_interval
 from .._plots.api import draw_result
 from .._plots.canvas import check_picture
-from .equilibria import fixed_values
+from .values import ranges_and_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -120,12 +117,9 @@ def sobol(
     """
     options = Options.given(locals())
     spec, names, seed = spec_of(model), options.of, options.seed
-    ranges = {parameter_name(spec, k): read_interval(k, v) for k, v in as_mapping(values).items() if is_interval(v)}
+    ranges, fixed = ranges_and_numbers(spec, values)
     if not ranges or not names:
         raise InputError("sobol needs parameters with ranges, NAME=LO:HI, and variables to explain, --of VAR")
-    for name, ends in ranges.items():
-        check_bounds(spec, name, np.array(ends))
-    fixed = fixed_values(spec, {k: v for k, v in values.items() if not is_interval(v)}, "A range is LO:HI.")
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     check_picture(options.plot, options)
     count = _sample_size(options.n, len(ranges))

@@ -20,7 +20,8 @@ from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
 from ..._options.values import is_interval, read_interval
 from ..._plots.canvas import Canvas, check_picture
-from ..equilibria import find_roots, fixed_values, plain
+from ..equilibria import find_roots
+from ..values import fixed_values, plain
 from .attractors import cycles, orbits
 from .continuation import Branch
 from .family import Family, Point, Span

@@ -26,7 +26,7 @@ from ..._options.values import read_interval
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..._symbolic.system import system_of
-from ..equilibria import plain
+from ..values import plain
 from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
 from .optimum import Optimum, Scan, name_extinctions, optimum
 from .pontryagin import Conditions, Control, Policy

@@ -18,7 +18,7 @@ from ..._files.results import RESULT_SUFFIXES, save_result
 from ..._model.model import ModelLike, spec_of
 from ..._model.spec import Spec
 from ..._options.table import documents_options
-from ..equilibria import plain
+from ..values import plain
 from . import single_stock
 from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
 from .optimum import Scan, optimum

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from ..._engine.grid import Axis, Grid
+from ..._engine.grid import Grid
 from ..._engine.metadata import attributes
 from ..._engine.variables import describe, described
 from ..._files.netcdf import with_encoding
@@ -66,11 +67,11 @@ def _of_quantities(objective: Objective, result: Mapping[str, Any], profiles: Ma
 
 def _of_observations(objective: Objective, best: Array) -> Variables:
     spec, data = objective.spec, objective.data
-    at_times, columns = objective.expected(best, data.times)[..., 0], []
+    at_times, columns = objective.expected(best, data.times), []
     for k, observed in enumerate(spec.observations.values()):
         rows, values = data.rows_of((np.array(observed.times) - spec.t_start).clip(0)), np.array(observed.values)
-        expected, sd = at_times[k][:, rows]
-        residuals = (np.log(values / expected) if observed.in_logs else values - expected) / sd
+        expected, *arguments = at_times[k][:, rows, 0]
+        residuals = observed.error.residual(values, expected, *arguments)
         columns.append([np.full(len(rows), k), observed.times, values, expected, residuals])
     series, times, values, expected, residuals = map(np.concatenate, zip(*columns))
     return {
@@ -83,25 +84,19 @@ def _of_observations(objective: Objective, best: Array) -> Variables:
 
 
 def _curves(objective: Objective, best: Array, others: Array, are_draws: bool, times: Array) -> Variables:
-    runs = objective.expected(np.concatenate([best, others[:: -(-len(others) // _RUNS)]]), times)
-    (expected, sd), in_logs = np.moveaxis(runs[..., 0], 1, 0), np.array(objective.data.in_logs)[:, None]
-    known = np.where(np.isnan(runs[:, 0]), expected[..., None], runs[:, 0])
+    by_series = objective.expected(np.concatenate([best, others[:: math.ceil(len(others) / _RUNS)]]), times)
+    errors = [observed.error for observed in objective.spec.observations.values()]
+    runs = np.array([arguments[0] for arguments in by_series])  # by series, time and point
+    expected = runs[..., 0]
+    known = np.where(np.isnan(runs), expected[..., None], runs)
     low, high = np.quantile(known, [0.025, 0.975] if are_draws else [0, 1], axis=-1)
     about = "95 % of the posterior" if are_draws else "the fits within the intervals"
     found = {"curve": (expected, "expected value at the estimate")}
     for side, band, sign in (("low", low, -1), ("high", high, 1)):
         with np.errstate(over="ignore", invalid="ignore"):
-            scatter = np.where(in_logs, expected * np.exp(sign * _NORMAL_95 * sd), expected + sign * _NORMAL_95 * sd)
+            scatter = np.array([e.value_at(sign * _NORMAL_95, *of_e[..., 0]) for e, of_e in zip(errors, by_series)])
         found |= {f"curve_{side}": (band, about), f"scatter_{side}": (scatter, "95 % of observations")}
     return {name: (["series", "time"], *content) for name, content in found.items()}
-
-
-def _about(spec: Spec, name: str) -> dict[str, Any]:
-    return (
-        described(spec.definitions[name].description or name, spec.definitions[name].units)
-        if name in spec.definitions
-        else describe(spec, name)
-    )
 
 
 def as_dataset(
@@ -145,16 +140,16 @@ def as_dataset(
         for name, (dims, values, about) in data_vars.items()
     }
     for name, draws in zip(profiles, posterior.draws if posterior else ()):
-        variables[name] = [name_in_fit(spec, "draw")], draws[0], _about(spec, name)
+        variables[name] = [name_in_fit(spec, "draw")], draws[0], describe(spec, name)
     settings = {"nll": result["nll"], "aic": result["aic"], "seed": str(seed), "estimated": " ".join(ranges.names)}
     settings |= {"rtol": objective.settings.rtol, "warnings": "\n".join(result["warnings"])}
-    grid = Grid((Axis("name", dict.fromkeys(ranges.names, np.ones(1)), 1),), dict(objective.fixed))
+    grid = Grid((), dict(objective.fixed), ranged=ranges.names)
     return with_encoding(xr.Dataset(variables, attrs=attributes(spec, grid, "fit", settings)))
 
 
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:
     """A group's dimension `draw` must be as long as that of the file, so each set of draws is one chain."""
     return {
-        (f"{name}_" if name in ("chain", "draw") else name): (draws, _about(spec, name))
+        (f"{name}_" if name in ("chain", "draw") else name): (draws, describe(spec, name))
         for name, draws in zip(names, posterior.draws)
     }

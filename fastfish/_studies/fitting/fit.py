@@ -10,22 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._engine.execute import Progress
-from ..._engine.grid import as_mapping
 from ..._engine.machine import usable_cores
 from ..._errors import InputError, unknown, warn
 from ..._files import netcdf
 from ..._files.destination import PathLike, check_destination
 from ..._model.formula import Formula
 from ..._model.model import ModelLike, spec_of
-from ..._model.parameters import behind, check_bounds, constant_values, parameter_name
+from ..._model.parameters import behind, constant_values
 from ..._model.priors import CutPrior, is_within_cutoff
 from ..._model.series_use import check_series
 from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
-from ..._options.values import is_interval, read_interval
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
-from ..equilibria import fixed_values, plain
+from ..values import plain, ranges_and_numbers
 from .dataset import as_dataset, for_arviz
 from .doubts import doubts, in_words
 from .objective import Objective, Points
@@ -85,17 +83,13 @@ def _derived(spec: Spec, names: Sequence[str], estimated: Sequence[str], given: 
 
 
 def _objective(spec: Spec, values: Mapping[str, Any], options: Options) -> Objective:
-    ends = {parameter_name(spec, k): read_interval(k, v) for k, v in as_mapping(values).items() if is_interval(v)}
+    ends, fixed = ranges_and_numbers(spec, values)
     if not 0 < len(ends) <= MOST_ESTIMATED:
         raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
-    for name, pair in ends.items():
-        check_bounds(spec, name, np.array(pair))
-    numbers = {k: v for k, v in as_mapping(values).items() if not is_interval(v)}
-    fixed = fixed_values(spec, numbers, "A range is LO:HI.", ends)
     _check_observations(spec, len(ends))
     derived = _derived(spec, options.of, list(ends), [*ends, *fixed])
     last = max(max(observed.times) for observed in spec.observations.values())
-    readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in (seen.expect, seen.sd)]
+    readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in seen.formulas.values()]
     readers += [(Formula("name", value=name), np.array([last])) for name in derived]
     check_series(spec, last, constant_values(spec, fixed, ends), readers)
     return Objective(spec, Ranges(spec, ends), fixed, derived, options.max_steps)

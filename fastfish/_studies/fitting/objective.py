@@ -9,12 +9,12 @@ from typing import Self
 import numpy as np
 
 from fastfish_kernels import Array, Column
-from fastfish_kernels.integrate import Data, Expectations, Problem, Settings, Status, likelihoods, solve
+from fastfish_kernels.integrate import Data, Expectations, ObservedSeries, Problem, Settings, Status, likelihoods, solve
 
 from ..._engine.outputs import Outputs
 from ..._model.formula import Formula
 from ..._model.parameters import behind, can_run, dependents, resolve, starts
-from ..._model.spec import Spec
+from ..._model.spec import Observed, Spec
 from ..._symbolic.system import system_of
 from .ranges import Ranges
 
@@ -66,6 +66,13 @@ def _named(names: Sequence[str]) -> list[Formula]:
     return [Formula("name", value=name) for name in names]
 
 
+def _for_kernels(observed: Observed, t_start: float) -> ObservedSeries:
+    times, values, scale = np.array(observed.times), np.array(observed.values), observed.error.pooling_scale
+    return ObservedSeries(
+        (times - t_start).clip(0), scale(values) if scale else values, observed.error.terms, bool(scale)
+    )
+
+
 class Objective:
     """`derived` are names whose values are wanted too, at the last observation."""
 
@@ -73,9 +80,9 @@ class Objective:
         self, spec: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...], most_steps: int
     ) -> None:
         self.spec, self.ranges, self.fixed, self.derived, self.system = spec, ranges, fixed, derived, system_of(spec)
-        given, observed = [*ranges.names, *fixed], spec.observations.values()
-        series = [((np.array(entry.times) - spec.t_start).clip(0), np.array(entry.values)) for entry in observed]
-        self.data, self.dependents = Data(series, [entry.in_logs for entry in observed]), dependents(spec, given)
+        given = [*ranges.names, *fixed]
+        self.data = Data([_for_kernels(observed, spec.t_start) for observed in spec.observations.values()])
+        self.dependents = dependents(spec, given)
         read = behind(spec, [*spec.observed.values(), *_named(derived)], given)
         self.states = tuple(name for name in spec.states if name in spec.dynamic or name in read) or (*spec.states,)[:1]
         formulas = [spec.states[name].formula for name in self.states] + _named([f"{x}_initial" for x in self.states])
@@ -147,10 +154,10 @@ class Objective:
         self._usual_steps = float(result.steps.mean())
         return result
 
-    def expected(self, u: Array, times: Array) -> Array:
-        """By series, expected value or sd, time since the start, and point."""
+    def expected(self, u: Array, times: Array) -> list[Array]:
+        """Returns, for each series, the expected value and the error's other arguments by time and point."""
         problem = replace(
             self._start(self.ranges.values(u)), times=times, outputs=self._outputs(list(self.spec.observed))
         )
         values = solve(problem, replace(self.settings, max_steps=self.settings.max_steps + len(times))).values
-        return values[len(self.states) :].reshape(-1, 2, len(times), len(u))
+        return [values[len(self.states) :][rows] for rows in self.data.argument_rows]

@@ -30,7 +30,8 @@ class Ranges:
         self.widths = np.where(self._in_logs, np.maximum(extent, _LEAST_WIDTH), _LINEAR_WIDTH)
         self._unit = extent / self.widths
         declared = np.array([(spec.parameters[name].low, spec.parameters[name].high) for name in ends]).T
-        of_errors = {name for seen in spec.observations.values() for name in seen.sd.names()}
+        arguments = [seen.formulas[key] for seen in spec.observations.values() for key in seen.error.arguments]
+        of_errors = {name for formula in arguments for name in formula.names()}
         signed = behind(spec, [Formula("name", value=f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
         # No wider range could pass these ends.
         self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(self.names, list(of_errors))

@@ -18,7 +18,8 @@ from ..._model.parameters import check_bounds
 from ..._model.spec import Spec
 from ..._model.words import listing
 from ..._options.values import read_interval, read_values
-from ..equilibria import fixed_values, scouting
+from ..equilibria import scouting
+from ..values import fixed_values
 
 _MOST_RUNS = 200
 

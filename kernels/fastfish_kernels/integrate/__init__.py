@@ -3,10 +3,11 @@
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .layout import Layout
-from .likelihood import Data, Expectations, likelihoods
+from .likelihood import Expectations, likelihoods
 from .methods import METHODS
 from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
 from .noise.instants import longest_step
+from .observations import Data, ObservedSeries
 from .plain import PlainEquations
 from .runs import Runs, Settings, Status
 from .schedule import Schedule, slack
@@ -29,6 +30,7 @@ __all__ = [
     "METHODS",
     "MOST_FIRINGS",
     "Expectations",
+    "ObservedSeries",
     "PlainEquations",
     "Problem",
     "RandomRuns",

@@ -2,57 +2,31 @@
 
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiler import elementary
 from ..compiler.formulas import Formulas
 from ..compiler.tables import Tape
 from ..compiler.trace import Value, lift, where
 from .advance import advance
 from .equations import Kind
+from .layout import Layout
+from .observations import COLUMNS_IN_A_GROUP, SAME_OBSERVATION_TIME, Data, Group
 from .progress import Course
 from .runs import Runs, Settings, Status
 from .step import Step
 from .trial import Outputs, Problem, flattened, started
 
-# Times within this share of the span are one. A run goes on this far past the last, whose terms that step adds.
-_INSTANT = 1e-9
-
-
-class Data:
-    """For each time and series: how many values there are, their mean, and their squared deviations from it.
-
-    That is all that a normal error needs of replicates, and a gap is a count of 0.
-    """
-
-    def __init__(self, series: Sequence[tuple[Array, Array]], in_logs: Sequence[bool]) -> None:
-        every = np.unique(np.concatenate([times for times, _ in series]))
-        self.in_logs, self.span = tuple(in_logs), float(every[-1]) or 1.0
-        self.times = every[np.append(True, np.diff(every) > _INSTANT * self.span)]
-        self.columns: list[Array] = []
-        for (times, values), is_log in zip(series, in_logs):
-            rows, values = self.rows_of(times), np.log(values) if is_log else values
-            count = np.bincount(rows, minlength=len(self.times))
-            mean = np.bincount(rows, values, len(count)) / np.maximum(count, 1)
-            self.columns += [count, mean, np.bincount(rows, (values - mean[rows]) ** 2, len(count))]
-        rows = np.column_stack([self.times, *self.columns])
-        self.tape = Tape(np.vstack([rows, np.full(rows.shape[1], np.inf)]))
-
-    def rows_of(self, times: Array) -> Array:
-        return np.searchsorted(self.times, times, "right") - 1
-
 
 @dataclass(frozen=True)
 class Expectations:
-    """`outputs` give each series' expected value and its sd; and then their derivatives, for each parameter.
+    """`outputs` give the arguments of each series' error, and then a block of their derivatives for each parameter.
 
-    The equations have tangents only for the parameters that `move` the states.
+    `moves` tells, by parameter, whether it acts on the states. The equations have tangents only for those that do.
     """
 
     outputs: Outputs
@@ -73,42 +47,39 @@ def _pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
-def _terms(log: Callable[[Any], Any], is_log: bool, data: Sequence[Any], expected: Any, sds: Any) -> list[Any]:
-    """Of one series at one time, on lanes or on arrays. `expected` and `sds` have a value, then its derivatives."""
-    (count, mean, scatter), per_sd = data, 1.0 / sds[0]
-    unit = per_sd / expected[0] if is_log else per_sd
-    residual = (mean - (log(expected[0]) if is_log else expected[0])) * per_sd
-    squares = count * residual * residual + scatter * per_sd * per_sd
-    shifts, widenings = [slope * unit for slope in expected[1:]], [slope * per_sd for slope in sds[1:]]
-    # Fisher's weight for an sd is 2*count, which is what this is at a good fit. Far from one, it keeps steps short.
-    weight, pull = count + squares, count * residual
-    return [
-        count * (log(sds[0]) + math.log(2 * math.pi) / 2) + squares * 0.5,
-        *(widening * (count - squares) - shift * pull for shift, widening in zip(shifts, widenings)),
-        *(shifts[i] * count * shifts[j] + widenings[i] * weight * widenings[j] for i, j in _pairs(len(shifts))),
+def _chain_rule(terms: Mapping[Any, Any], derivatives: Sequence[Sequence[Any]]) -> list[Any]:
+    """Returns one group's nll, its gradient, and the upper triangle of its information. It takes lanes or arrays.
+
+    `derivatives` are those of the error's arguments, by argument and parameter.
+    """
+    moves = [[slope * terms["unit", k] for slope in slopes] for k, slopes in enumerate(derivatives)]
+    gradient = [sum(move * terms["score", k] for k, move in enumerate(by_argument)) for by_argument in zip(*moves)]
+    information = [
+        sum(move[i] * terms["information", k] * move[j] for k, move in enumerate(moves))
+        for i, j in _pairs(len(gradient))
     ]
+    return [terms["nll"], *gradient, *information]
 
 
-def _by_series(in_logs: Sequence[bool], columns: Sequence[Any], observed: Any) -> list[tuple[bool, Any, Any, Any]]:
-    stride = 2 * len(in_logs)
-    return [
-        (is_log, columns[3 * k : 3 * k + 3], observed[2 * k :: stride], observed[2 * k + 1 :: stride])
-        for k, is_log in enumerate(in_logs)
-    ]
+def _arguments(group: Group, outputs: Any, n_parameters: int) -> tuple[list[Any], list[list[Any]]]:
+    """Returns the arguments of a group's error; and their derivatives, by argument and parameter."""
+    layout, rows = Layout(len(outputs) // (1 + n_parameters), n_parameters), group.argument_rows
+    derivatives = [[outputs[layout.tangent_row(k, row)] for k in range(n_parameters)] for row in rows]
+    return [outputs[row] for row in rows], derivatives
 
 
-def _all_blocks(values: Any, moves: Sequence[bool], zero: Any) -> list[Any]:
-    """With zeros for the tangents that were not integrated."""
+def _with_all_tangents(values: Any, moves: Sequence[bool], zero: Any) -> list[Any]:
+    """Returns the rows of the states and of a block of tangents for every parameter, with zeros for those left out."""
     n, rows = len(values) // (1 + sum(moves)), iter(values)
     return [next(rows) if is_there else zero for is_there in (True, *moves) for _ in range(n)]
 
 
 @dataclass(frozen=True)
-class _Summer:
-    """Its memory is a place on the tape, then the sums. A step adds the terms of the time at which it starts."""
+class _RunningSums:
+    """A monitor whose memory is its place on the tape, then the sums. A step adds the terms of its start time."""
 
-    formulas: Formulas
-    in_logs: tuple[bool, ...]
+    outputs: Formulas
+    groups: tuple[Group, ...]
     moves: tuple[bool, ...]
 
     @property
@@ -116,37 +87,46 @@ class _Summer:
         return 2 + len(self.moves) + len(_pairs(len(self.moves)))
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        (place, *sums), width = memory, 1 + 3 * len(self.in_logs)
+        (place, *sums), width = memory, 1 + COLUMNS_IN_A_GROUP * len(self.groups)
         time, *columns = Tape.row_at(place, width)
-        values = _all_blocks(step.flow.values(0.0, step.y, step.p), self.moves, lift(0.0))
-        for is_log, data, expected, sds in _by_series(self.in_logs, columns, self.formulas(step.t, values, step.p)):
-            is_due = (step.t >= time) & (data[0] > 0.0)
-            terms = _terms(elementary.log, is_log, data, expected, sds)
+        values = _with_all_tangents(step.flow.values(0.0, step.y, step.p), self.moves, lift(0.0))
+        outputs = self.outputs(step.t, values, step.p)
+        for k, group in enumerate(self.groups):
+            count, *pooled = columns[k * COLUMNS_IN_A_GROUP : (k + 1) * COLUMNS_IN_A_GROUP]
+            arguments, derivatives = _arguments(group, outputs, len(self.moves))
+            terms = _chain_rule(group.terms.keyed(0.0, [count, *pooled, *arguments], []), derivatives)
+            is_due = (step.t >= time) & (count > 0.0)
             sums = [total + where(is_due, term, 0.0) for total, term in zip(sums, terms)]
         return [place + where(step.t >= time, float(width), 0.0), *sums]
 
 
-def _summed(runs: Runs, expectations: Expectations, data: Data, times: Array, settings: Settings) -> Array:
-    monitor = _Summer(expectations.outputs.formulas, data.in_logs, expectations.moves)
+def _summed_in_lanes(runs: Runs, expectations: Expectations, data: Data, times: Array, settings: Settings) -> Array:
+    """Returns the sums of `_chain_rule` over these times, by term and run."""
+    monitor = _RunningSums(expectations.outputs.formulas, data.groups, expectations.moves)
     memory = np.zeros((monitor.size, len(runs.t)))
     memory[0] = data.tape.first
-    advance(runs, np.append(times, times[-1] + _INSTANT * data.span / 2), settings, Course(monitor, memory))
+    # A last, tiny step adds the terms of the last time.
+    advance(
+        runs, np.append(times, times[-1] + SAME_OBSERVATION_TIME * data.span / 2), settings, Course(monitor, memory)
+    )
     memory[1, memory[0] != data.tape.first + len(times) * data.tape.width] = np.nan
     return memory[1:]
 
 
-def _from_runs(runs: Runs, expectations: Expectations, data: Data, times: Array, settings: Settings) -> Array:
+def _summed_afterwards(runs: Runs, expectations: Expectations, data: Data, times: Array, settings: Settings) -> Array:
+    """Returns the same sums, from runs that are stored."""
     series = advance(runs, times, settings, Course(record=True))
-    t, y, p = flattened(times, np.array(_all_blocks(series, expectations.moves, np.zeros_like(series[0]))), runs.p)
-    observed = expectations.outputs.along_runs(t, y, p, settings).reshape(-1, *series.shape[1:])
-    columns = [column[: len(times), None] for column in data.columns]
-    return np.sum(
-        [
-            np.where(statistics[0] > 0, _terms(np.log, is_log, statistics, expected, sds), 0.0).sum(axis=1)
-            for is_log, statistics, expected, sds in _by_series(data.in_logs, columns, observed)
-        ],
-        axis=0,
-    )
+    rows = _with_all_tangents(series, expectations.moves, np.zeros_like(series[0]))
+    outputs = expectations.outputs.along_runs(*flattened(times, np.array(rows), runs.p), settings)
+    sums = []
+    for group, by_time in zip(data.groups, data.columns):
+        count, *pooled = by_time[:, : len(times)].repeat(len(runs.t), axis=1)
+        arguments, derivatives = _arguments(group, outputs, len(expectations.moves))
+        terms = dict(zip(group.terms.keys, group.terms.evaluate(0.0, np.array([count, *pooled, *arguments]), [])))
+        sums.append(
+            np.where(count > 0, _chain_rule(terms, derivatives), 0.0).reshape(-1, *series.shape[1:]).sum(axis=1)
+        )
+    return np.sum(sums, axis=0)
 
 
 def _floor_tangents(runs: Runs, scales: Array) -> None:
@@ -169,12 +149,11 @@ def likelihoods(
     settings, k = dataclasses.replace(settings, span=data.span), len(expectations.moves)
     runs = started(problem, settings)
     _floor_tangents(runs, scales)
+    summed = _summed_afterwards if expectations.needs_runs else _summed_in_lanes
     with np.errstate(all="ignore"):
-        sums = (_from_runs if expectations.needs_runs else _summed)(
-            runs, expectations, data, data.times[:n_times], settings
-        )
+        sums = summed(runs, expectations, data, data.times[:n_times], settings)
     information, (rows, columns) = np.empty((k, k, len(runs.t))), np.triu_indices(k)
     information[rows, columns] = information[columns, rows] = sums[1 + k :]
     nll = np.where((runs.status == Status.OK) & np.isfinite(sums[0]), sums[0], np.inf)
-    ends = np.array(_all_blocks(runs.values(), expectations.moves, np.zeros(len(nll))))
+    ends = np.array(_with_all_tangents(runs.values(), expectations.moves, np.zeros(len(nll))))
     return Likelihoods(runs, nll, sums[1 : 1 + k], information, ends)
