@@ -23,7 +23,7 @@ _PEAK = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=T
 
 
 def command(line: str, cold: bool = False, source: Path | None = None) -> Callable[[], float]:
-    """The function runs fastfish, as installed or from a `source` tree, and returns its peak memory in MiB."""
+    """Returns a function that runs fastfish, as installed or from a `source` tree, and gives its peak memory in MiB."""
 
     def run() -> float:
         with tempfile.TemporaryDirectory() as folder:

@@ -16,7 +16,7 @@ SEEDS, SETS = 20, 400
 
 
 def errors(name: str, seed: int) -> tuple[float, float]:
-    """The worst of the estimates and of the ends. An end that is wrongly open or closed is infinitely wrong."""
+    """Returns the worst relative errors of the estimates and of the ends. A wrongly open or closed end is infinite."""
     warnings.simplefilter("ignore", ff.FastfishWarning)
     model, ranges, estimates, _, intervals = REFERENCE_FITS[name]
     result = ff.fit(model, ranges, of="msy", seed=seed, workers=1)

@@ -39,7 +39,7 @@ PELTS = np.loadtxt(EXAMPLES / "pelts.csv", delimiter=",", skiprows=1)[:, 1:]
 
 
 def log_posterior(name: str, run: Callable[[str, Any], Any], xp: Any, logs: Any) -> Any:
-    """Of the parameters' logarithms, in NumPy or JAX."""
+    """Returns the log posterior density of the parameters' logarithms. `xp` is NumPy or JAX."""
     p = xp.exp(logs)
     if name == "albacore":
         residuals, sds = xp.log(INDEX / (p[2] * run(name, p))), p[3]
@@ -96,7 +96,7 @@ def by_diffrax(name: str, p: Any, forward: bool) -> Any:
 
 
 def least_ess(chains: Array) -> float:
-    """Of draws by chain, draw and parameter."""
+    """Returns the least effective sample size of any parameter, from draws by chain, draw and parameter."""
     return float(array_stats.ess(np.moveaxis(chains, 2, 0), method="bulk").min())
 
 

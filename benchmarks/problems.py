@@ -88,7 +88,10 @@ class Problem:
         return Form((), (1.0,) * len(self.start))
 
     def points(self, rows: int, length: int = 64) -> Array:
-        """Random rows of a grid. Neighbours are alike, as in a sweep, which helps peers that step in batches."""
+        """Returns random rows of a grid, by parameter and point.
+
+        Neighbours are alike, as in a sweep, which helps peers that step in batches.
+        """
         low, high = np.array(list(self.ranges.values())).T[:, :, None]
         shares = np.random.default_rng(0).integers(0, 100, (2, rows)).repeat(length, axis=1) / 99
         return low + (high - low) * np.vstack([shares, np.tile(np.linspace(0, 1, length), rows)])
@@ -112,7 +115,7 @@ class Problem:
         return values.astype(float)
 
     def errors(self, got: Array, want: Array) -> Array:
-        """The worst state's, for each point. A failed run counts as infinitely wrong."""
+        """Returns the relative error of the worst state at each point. A failed run counts as infinitely wrong."""
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.abs(got - want) / (np.abs(want) + self.floor), nan=np.inf, posinf=np.inf).max(
                 axis=0

@@ -29,7 +29,7 @@ THINNED = 10
 
 
 def same_step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
-    """The new stock, and whether it has touched the limit."""
+    """Returns the stock after one step of fastfish's scheme, and whether it has touched the limit."""
     first = x * (growth - 8e-4 * x)
     middle = x + H / 2 * first
     centre = middle * (1 + sigma * dw * (1 + sigma * dw / 2) - sigma * sigma * (H / 2))
@@ -39,7 +39,7 @@ def same_step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
 
 
 def euler_step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
-    """The cheapest that there is. Its risks are too low."""
+    """Returns the same after an Euler step, which is the cheapest, and gives risks that are too low."""
     new = x * (1 + H * (growth - 8e-4 * x) + sigma * dw)
     return new, new < 200
 

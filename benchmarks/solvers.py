@@ -42,7 +42,7 @@ def fastfish_variants(problem: Problem) -> Iterator[Variant]:
 
 
 def default_variants(problem: Problem) -> Iterator[Variant]:
-    """No option is given, and the check of each run's error is included."""
+    """Yields fastfish with no option given, so the check of each run's error is included."""
     yield Variant("accuracy", (1e-3,), lambda _: fastfish_run(problem))
 
 
@@ -87,7 +87,7 @@ def heyoka_variants(problem: Problem) -> Iterator[Variant]:
 
 
 def reference(problem: Problem, points: Array) -> Array:
-    """heyoka in extended precision, checked against SciPy at a few points."""
+    """Returns the ends by state and point, from heyoka in extended precision, checked against SciPy at a few points."""
     import heyoka
 
     form, real = problem.forms[0], np.longdouble
@@ -212,7 +212,7 @@ def _numba_compiled(formulas: Any, per_head: tuple[int, ...], form: Form) -> Any
 
 
 def numba_run(problem: Problem, logs: tuple[int, ...], h: float) -> Run:
-    """Fixed-step RK4 in a prange loop."""
+    """Returns a run of fixed-step RK4 in a prange loop."""
     form, steps = Form(logs, problem.as_written.units), round(problem.t_end / h)
     ends, start = _numba_compiled(problem.rates, problem.per_head, form), tuple(problem.start_in(form).tolist())
     return lambda points: problem.values(form, ends(start, points, problem.t_end / steps, steps))

@@ -10,14 +10,14 @@ from fastfish_kernels import Array
 
 
 def use_one_core() -> None:
-    """Call before any library starts its threads."""
+    """Pins the process to one core. It must be called before any library starts its threads."""
     os.environ["NUMBA_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def spread(values: Array, digits: int = 3) -> str:
-    """The median, then the least and the greatest."""
+    """Returns the median, then the least and the greatest, as text."""
     middle, low, high = (f"{float(f'{v:.{digits}g}'):g}" for v in (np.median(values), values.min(), values.max()))
     return f"{middle} ({low}-{high})"
 

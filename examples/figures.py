@@ -15,7 +15,7 @@ RK4: dict[str, Any] = {"method": "rk4"}
 
 
 def time_series(name: str, model: str, values: Mapping[str, Any], states: Sequence[str] = (), **options: Any) -> None:
-    """A panel for each state, and a line for each value of a list in `values`."""
+    """Draws a panel for each state, and a line for each value of a list in `values`."""
     keep = states or ff.Model.load(model).states
     ff.simulate(model, values, keep=keep, out=FOLDER / f"{name}.png", **RK4, **options)
 

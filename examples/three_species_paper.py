@@ -13,7 +13,7 @@ PRINTED_TAXES = (85.57052, 217.86725, 90.05722)
 
 
 def gain_from_a_nudge(state: Any) -> float:
-    """The slope of the present value when eps*exp(-t) is added to E3. At an optimum it is zero."""
+    """Returns the slope of the present value when eps*exp(-t) is added to E3. At an optimum it is zero."""
     definition = tomllib.loads(MODEL.text)
     start = dict(zip(MODEL.states, state))
     definition["parameters"] |= {"eps": 0, "E1": start["E1"], "E2": start["E2"]}

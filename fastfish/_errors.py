@@ -25,7 +25,7 @@ class FastfishWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """From the user's own line, and every time: without a registry, Python does not hide a repeat."""
+    """Warns from the user's own line, and every time: without a registry, Python does not hide a repeat."""
     frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastfish."):
         frame = frame.f_back

@@ -51,13 +51,16 @@ def random_points(ranges: Mapping[str, tuple[float, float]], count: int) -> dict
 
 
 def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
-    """The integration alone, on this thread."""
+    """Returns the runs of these points, from the integration alone and on this thread."""
     count = len(next(iter(points.values())))
     return Batch(spec, Request.of(spec, Options.given(solver)), points, count).ends().runs
 
 
 def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:
-    """The seconds of each turn. A machine's speed wanders, so ratios are to be taken turn by turn."""
+    """Returns the seconds of each work in each turn.
+
+    A machine's speed wanders, so ratios are to be taken turn by turn.
+    """
     for work in works.values():  # the first run may compile
         work()
     return dict(zip(works, np.array([[seconds(work) for work in works.values()] for _ in range(repeats)]).T))
@@ -93,7 +96,7 @@ def _thread_scaling() -> dict[str, float]:
 
 
 def _compile_seconds() -> float:
-    """A first sweep in a new process with an empty cache."""
+    """Returns the seconds of a first sweep, in a new process with an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
         command = [
             sys.executable,

@@ -42,7 +42,10 @@ def _plus(s: State, h: float, k: State) -> State:
 
 
 def victoria_rk4(logs: bool, parallel: bool = False) -> Callable[..., Any]:
-    """With `logs`, the fleets are integrated as logarithms, as fastfish does."""
+    """Returns a compiled RK4 loop over points.
+
+    With `logs`, the fleets are integrated as logarithms, as fastfish does.
+    """
 
     @numba.njit(fastmath=True, error_model="numpy", parallel=parallel)
     def run(migration: Array, effort: Array, tax: Array, h: float, steps: int) -> Array:

@@ -93,7 +93,7 @@ def flag_of(option: str) -> str:
 
 
 def arguments_of(name: str) -> dict[str, Any]:
-    """For argparse."""
+    """Returns the keywords for argparse of each of a command's arguments, by its flag."""
     command, function = COMMANDS[name], getattr(ff, name)
     found = dict(command.extra_arguments)
     for key in (key for key in options_of(function) if key not in ("lazy", "ax")):
@@ -131,7 +131,7 @@ def pairs(words: Sequence[str]) -> dict[str, str]:
 
 
 def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
-    """The options that were given, by their Python names."""
+    """Returns the options that were given, by their Python names."""
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
     text, options = COMMANDS[command].help, arguments_of(command)

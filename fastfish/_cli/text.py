@@ -149,7 +149,7 @@ def fit(result: dict[str, Any]) -> str:
 
 
 def without_quantiles(dataset: xr.Dataset) -> xr.Dataset:
-    """With a variable for each quantile, so that a point is one record."""
+    """Returns the dataset with a variable for each quantile, so that a point is one record."""
     if not (dim := extra_dimension(dataset, "quantile")):
         return dataset
     variables = {}
@@ -160,7 +160,7 @@ def without_quantiles(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def records(dataset: xr.Dataset) -> list[dict[str, Any]]:
-    """One for each point, with categories as words and None for what is missing."""
+    """Returns one record for each point, with categories as words and None for what is missing."""
     columns = {}
     for name in [*dataset.coords, *dataset.data_vars]:
         array = dataset.variables[name]

@@ -35,7 +35,10 @@ class Ends:
 
 
 def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
-    """In Python 3.11, a cached property would hold one lock for all batches."""
+    """Computes a method's result once for each batch.
+
+    In Python 3.11, a cached property has one lock for all batches.
+    """
 
     @functools.wraps(method)
     def result(batch: "Batch") -> T:
@@ -103,7 +106,7 @@ class Batch:
 
     @_once
     def long_run(self) -> LongRun:
-        """The model must have a state that is no accumulator."""
+        """Returns what the runs do in the long term. The model must have a state that is not an accumulator."""
         spec = self.spec
         rows, initial = list(map(list(spec.states).index, spec.dynamic)), starts(self.values, spec.dynamic, self.count)
         return LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
@@ -142,7 +145,9 @@ class Batch:
 
     @_once
     def steady_values(self) -> list[dict[str, Array]]:
-        """The states and outputs that have a value at equilibrium; then their derivatives for each parameter."""
+        """Returns the states and outputs that have a value at equilibrium, by name; then the same of their derivatives
+        by each parameter.
+        """
         spec, blocks = self.spec, 1 + len(self.wrt)
         if not spec.dynamic:
             return [{}] * blocks

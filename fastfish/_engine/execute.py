@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Progress:
-    """Hears how the work is going. This one says nothing."""
+    """Receives reports of how the work is going. This base class shows nothing."""
 
     def say(self, message: str) -> None:
         pass
@@ -73,7 +73,7 @@ def again(plan: Plan, options: Options) -> xr.Dataset:
 
 
 def first_runs(plan: Plan, options: Options, count: int) -> xr.Dataset:
-    """The first few of the runs behind a plan's statistics."""
+    """Returns the first few of the runs behind a plan's statistics."""
     sampling, analysis = plan.request.sampling, EachReplicate()
     assert sampling
     count = min(count, sampling.replicates)

@@ -53,7 +53,7 @@ class Grid:
         return Grid(tuple(axis.part(rows) for axis, rows in zip(self.axes, region)), self.fixed)
 
     def columns(self, indices: tuple[Array, ...] | None = None) -> dict[str, Column]:
-        """The given parameters at every point, or at the points with these indices."""
+        """Returns the values of the given parameters at every point, or at the points with these indices."""
         columns: dict[str, Column] = dict(self.fixed)
         for k, axis in enumerate(self.axes):
             before, after = math.prod(self.shape[:k]), math.prod(self.shape[k + 1 :])
@@ -62,7 +62,9 @@ class Grid:
         return columns
 
     def sample(self, size: int) -> tuple[dict[str, Column], int]:
-        """The given parameters at about so many points, corners among them; and how many they are."""
+        """Returns the values of the given parameters at about so many points, corners among them; and the number of
+        points.
+        """
         if self.size <= size:
             return self.columns(), self.size
         random = np.random.default_rng(0)
@@ -73,7 +75,7 @@ class Grid:
         return self.columns(indices), len(indices[0])
 
     def shared_values(self, spec: Spec, drawn: Collection[str] = ()) -> dict[str, float]:
-        """The parameters that are the same at all points, and in all their replicates."""
+        """Returns the parameters that are the same at all points, and in all their replicates."""
         return constant_values(spec, self.fixed, [*self.swept, *drawn])
 
 

@@ -40,7 +40,10 @@ def free_memory(wanted: float) -> int:
 
 
 def usable_cores() -> int:
-    """Dask knows the process's affinity and its container's quota. SLURM may set neither, and only say its number."""
+    """Returns the number of cores.
+
+    Dask knows the process's affinity and its container's quota; SLURM may set neither, and only say its number.
+    """
     import dask.system
 
     granted = os.environ.get("SLURM_CPUS_ON_NODE", "")

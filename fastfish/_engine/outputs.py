@@ -14,7 +14,10 @@ from .._symbolic.system import system_of
 
 
 class Outputs:
-    """Takes the `states`, then a block of their derivatives for each of `wrt`. Its results are laid out alike."""
+    """Computes outputs from the `states` and a block of their derivatives for each of `wrt`.
+
+    Its results are laid out alike.
+    """
 
     def __init__(
         self,
@@ -39,7 +42,11 @@ class Outputs:
         return self.at(t, y, p, shares)
 
     def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, of_shares: Array | None = None) -> Array:
-        """`of_shares` are their derivatives, if those are known already."""
+        """Returns the outputs, by row and point.
+
+        `shares` are Filippov's weights at each threshold, NaN where a run does not slide along it. `of_shares` are
+        their derivatives, if those are known already.
+        """
         values = self.formulas.evaluate(t, y, p)
         if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
             return values

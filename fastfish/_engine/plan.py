@@ -53,7 +53,7 @@ class Plan:
         return ("time",) * variable.timed + extra + tuple(axis.name for axis in self.grid.axes)
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
-        """The shape that comes before the grid's."""
+        """Returns the part of a variable's shape that comes before the grid's."""
         options = self.request.options
         times = (len(options.times),) if variable.timed and options.times is not None else ()
         return times + ((len(self._extra(variable.extra)),) if variable.extra else ())
@@ -83,7 +83,7 @@ class Plan:
         return found
 
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
-        """The count of missed points is there even when `keep` leaves out which they are."""
+        """Returns the result's attributes. They count the missed points even when `keep` leaves out which those are."""
         missed = {"points_missing_accuracy": float(tally[MISSED])} if tally and tally[MISSED] else {}
         return attributes(self.spec, self.grid, self.command, {**solver_attributes(self.spec, self.request), **missed})
 
@@ -97,7 +97,7 @@ class Plan:
                 warn(message)
 
     def fingerprint(self) -> str:
-        """The same only for sweeps whose chunks can stand for each other."""
+        """Returns a hash that is the same only for sweeps whose chunks can stand for each other."""
         names = [variable.name for variable in self.variables]
         options = self.request.options
         summary = (code_digest(), self.attributes(), names, options, self.grid.swept, self.chunks)
@@ -116,7 +116,7 @@ def _offered(spec: Spec, options: Options, analyses: Sequence[Analysis]) -> list
 
 
 def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable]]:
-    """The variables that are kept, and only the analyses that those need."""
+    """Returns the analyses that the kept variables need, and those variables."""
     possible = [
         analysis for analysis in ANALYSES if (analysis.in_simulate or command == "sweep") and analysis.applies(options)
     ]

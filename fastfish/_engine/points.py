@@ -144,7 +144,10 @@ class Draws:
 
 
 def _from_result(spec: Spec, source: Any) -> Draws:
-    """Of a fit, only what was estimated: the derived quantities follow."""
+    """Returns the draws in a result.
+
+    Of a fit, only the estimated parameters are taken, since the derived ones follow.
+    """
     with opened(source) as result:
         along = {
             str(name): variable.values for name, variable in result.variables.items() if _is_along_draws(variable.dims)
@@ -178,7 +181,7 @@ def _is_workbook(place: Any) -> bool:
 
 
 def read_draws(spec: Spec, draws: Any, sheet: str | None = None) -> Draws:
-    """The columns that name parameters. In a result, those along the dimension `draw`."""
+    """Returns the columns that name parameters. In a result, those are the variables along the dimension `draw`."""
     is_path = isinstance(draws, str | os.PathLike)
     is_fit = isinstance(draws, dict) and hasattr(draws, "dataset")
     if (is_path and str(draws).lower().endswith(".nc")) or hasattr(draws, "data_vars") or is_fit:

@@ -17,7 +17,7 @@ def code_digest() -> str:
 
 
 def checked(task: Callable[[], Any]) -> Callable[[], Any]:
-    """The task, in a form that unpickles without fastfish. It raises ImportError where the code is not ours."""
+    """Returns the task in a form that unpickles without fastfish. It raises ImportError where the code is not ours."""
 
     # A nested function is pickled by value, so neither the scheduler nor the worker imports anything for it.
     def fastfish_chunk(packed: bytes, digest: str, version: str) -> Any:

@@ -62,7 +62,7 @@ def _warn_of_uneven_use(draws: Draws, replicates: int) -> None:
 
 
 def sampling_of(spec: Spec, table: Draws | None, options: Options, command: str) -> tuple[Sampling | None, Options]:
-    """And the options, with the replicates and quantiles that it has chosen."""
+    """Returns the sampling, or None for runs without replicates; and the options with its replicates and quantiles."""
     draws = table.columns if table else {}
     wants_many = command == "sweep" or options.each_replicate or bool(options.quantiles)
     usual = table.count if table else (REPLICATES if wants_many else 1) * spec.is_random

@@ -27,7 +27,7 @@ _CONNECT_SECONDS = 5
 
 
 class _Boxed:
-    """Dask keeps results until the graph is done. A box can be emptied before that."""
+    """Wraps a task's result in a list. Dask keeps results until the graph is done, but a list can be emptied sooner."""
 
     def __init__(self, task: Callable[[], Any], cancel: Array) -> None:
         self.task, self.cancel = task, cancel

@@ -17,7 +17,7 @@ _RTOL, _MOST_STEPS = 1e-7, 400_000
 
 
 class Starts:
-    """`initial` has a row for each of the `states`, among which must be all that are no accumulators."""
+    """Runs from chosen starts. `initial` has a row for each of the `states`, which must include all dynamic ones."""
 
     def __init__(self, spec: Spec, given: Mapping[str, Column], states: Sequence[str], initial: Array) -> None:
         self.spec, self.system, self.states, self.initial = spec, system_of(spec), tuple(states), initial
@@ -36,7 +36,7 @@ class Starts:
         return problem, Settings(span, _RTOL, "dop853", max_steps=_MOST_STEPS)
 
     def series(self, times: Array) -> Array:
-        """By state, time since the start, and run."""
+        """Returns the runs by state, time since the start, and run."""
         return solve(*self._problem(float(times[-1]), times)).values
 
     def long_run(self, span: float) -> LongRun:

@@ -41,7 +41,7 @@ class Task:
         return kept, tally
 
     def record(self) -> bytes:
-        """The tally, then each variable as it is stored in the file."""
+        """Returns the chunk as bytes: its tally, then each variable as it is stored in the file."""
         arrays, counts = self.arrays()
         rank = len(self.chunk_shape)
         chunks = [encode_chunk(a, a.shape[: a.ndim - rank] + self.chunk_shape) for a in arrays.values()]

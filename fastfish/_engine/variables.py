@@ -24,7 +24,11 @@ class Variable:
 
 
 def described(long_name: str, units: str = "") -> dict[str, Any]:
-    """Readers take "days" for a duration and "days since" for a date, but "day" stays a number."""
+    """Returns a variable's CF attributes.
+
+    Units of time become singular, since readers take "days" for a duration and "days since" for a date, but leave "day"
+    a number.
+    """
     units = re.split(r"\bsince\b", units)[0].strip()
     # CDO takes any axis whose units start with a unit of time for the time axis.
     units = re.sub(r"^([a-z]+)\^?-1$", r"1/\1", units)

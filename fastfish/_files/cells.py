@@ -43,7 +43,10 @@ def is_frame(value: Any) -> bool:
 
 
 def frame_as_csv(frame: Any, index_name: str) -> str:
-    """An index of pandas that is more than row numbers becomes a column. Without a name, it gets this one."""
+    """Returns a DataFrame as CSV text.
+
+    An index that is more than row numbers becomes a column, with `index_name` if it has no name.
+    """
     columns = dict(frame.to_frame().items() if hasattr(frame, "to_frame") else frame.items())
     index = getattr(frame, "index", None)
     if index is not None and hasattr(index, "names"):

@@ -40,7 +40,7 @@ def _column(table: Table, name: str) -> int:
 
 
 def _without_total(table: Table, time: int) -> Table:
-    """A last row is a total if it says so and has no time."""
+    """Returns the table without its last row, if that says it is a total and has no time."""
     last = table.last_row()
     if len(table.lines) < 2 or any(map(str.isdigit, last[time])) or not any(map(names_a_total, last)):
         return table

@@ -40,7 +40,7 @@ def unpack(content: bytes) -> Iterator[memoryview]:
 
 
 def _about(journal: Path) -> dict[str, Any]:
-    """What a sweep noted beside its journal. Version 0.1 noted nothing."""
+    """Returns what a sweep noted beside its journal. The first release noted nothing."""
     with contextlib.suppress(OSError, ValueError):
         return dict(json.loads(journal.with_suffix(".about").read_bytes()))
     return {}
@@ -61,7 +61,7 @@ def tally_in(record: bytes) -> dict[str, int]:
 
 
 def progress(output: Path) -> str | None:
-    """How far the latest unfinished sweep to this output got, in words."""
+    """Returns, in words, how far the latest unfinished sweep to this output got."""
     with contextlib.suppress(OSError, ValueError):
         latest = max(folder_of(output).glob("*.journal"), key=lambda path: path.stat().st_mtime)
         done, total = (
@@ -104,7 +104,7 @@ class Journal:
                 self.folder.rmdir()
 
     def others(self) -> list[bool]:
-        """For each other unfinished sweep to this output, whether it was made by the same code."""
+        """Returns, for each other unfinished sweep to this output, whether it was made by the same code."""
         journals = (path for path in self.folder.glob("*.journal") if path != self.path)
         return [_about(path).get("code") == self._about["code"] for path in journals]
 
@@ -113,7 +113,7 @@ class Journal:
         return os.fstat(self._file.fileno()).st_size
 
     def records(self) -> Iterator[tuple[int, bytes]]:
-        """The sound records. A torn or damaged one is cut off, with all that follows it."""
+        """Yields the sound records. A torn or damaged one is cut off, with all that follows it."""
         sound = 0
         for index, content in _sound_records(self.path):
             sound += _HEADER.size + len(content)
@@ -128,7 +128,7 @@ class Journal:
                 rest = rest[self._file.write(rest) :]
 
     def discard(self) -> None:
-        """Once the output is whole, no leftovers for it are of use."""
+        """Deletes what all sweeps to this output have left, which is of no use once the output is whole."""
         self._file.close()
         for kind in ("journal", "about", "written"):
             for path in list(self.folder.glob(f"*.{kind}")):

@@ -39,7 +39,7 @@ Chains = Mapping[str, tuple[Array, Mapping[str, Any]]]
 
 
 def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
-    """What HDF5's shuffle and zlib filters make of the values, padded to a whole chunk."""
+    """Returns what HDF5's shuffle and zlib filters make of the values, padded to a whole chunk."""
     if values.shape != shape:
         values = np.pad(values, [(0, full - size) for full, size in zip(shape, values.shape)])
     if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
@@ -106,7 +106,7 @@ def _lay_out(
 
 
 def _check_room(path: Path, size: int) -> None:
-    """HDF5 does not recover from a failed write, so the space is tried first."""
+    """Raises OSError if the disk has no room for the file, since HDF5 does not recover from a failed write."""
     if hasattr(os, "posix_fallocate"):
         with path.open("wb") as probe:
             try:
@@ -127,7 +127,10 @@ def write_chunks(
     texts: Mapping[str, Whole] | None = None,
     posterior: Chains | None = None,
 ) -> None:
-    """`chunks` gives a variable, a corner and what `encode_chunk` made; `n_bytes` is their size."""
+    """Writes a NetCDF file.
+
+    Each of the `chunks` is a variable's name, a corner and what `encode_chunk` made; `n_bytes` is their size.
+    """
     import h5py
 
     overhead = sum(values.nbytes for _, values, _ in coordinates.values()) + 2 * len(repr(attrs))
@@ -147,7 +150,7 @@ def write_chunks(
 
 
 def _add_posterior(file: Any, chains: Chains) -> None:
-    """The group that ArviZ reads."""
+    """Adds the group that ArviZ reads."""
     group = file.createGroup("posterior")
     for dim, size in zip(("chain", "draw"), next(iter(chains.values()))[0].shape):
         group.createDimension(dim, size)
@@ -189,7 +192,7 @@ def with_labels_as_dimensions(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> None:
-    """For results that are small and in memory."""
+    """Writes a result that is small and in memory."""
     if posterior:
         dataset = _without_inherited_labels(dataset)
     coordinates = {str(name): (str(c.dims[0]), c.values, c.attrs) for name, c in dataset.coords.items() if c.ndim}
@@ -204,7 +207,7 @@ def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> No
 
 
 def with_encoding(dataset: xr.Dataset) -> xr.Dataset:
-    """So that the user's own `to_netcdf` writes the same fill values."""
+    """Returns the dataset, marked so that the user's own `to_netcdf` writes the same fill values."""
     for name, variable in dataset.variables.items():
         if variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None if name in dataset.coords else FILL

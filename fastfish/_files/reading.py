@@ -27,7 +27,7 @@ def _identity(path: str) -> tuple[int, int, int]:
 
 
 def _open_same(path: str, identity: tuple[int, int, int], mode: Any) -> Any:
-    """xarray closes files as it likes, and opens them again by name."""
+    """Opens a file again for xarray, which closes files as it likes. It is refused if the file has been replaced."""
     if _identity(path) != identity:
         raise InputError(
             f"{path} has been replaced since this Dataset was opened, so its values are gone. "
@@ -76,7 +76,7 @@ def result_to_return(path: PathLike, lazy: bool = False) -> xr.Dataset:
 
 @contextlib.contextmanager
 def opened(result: xr.Dataset | PathLike) -> Iterator[xr.Dataset]:
-    """Data stay on disk until they are used. A Dataset of the user's, or that of a fit, is left open."""
+    """Yields a result whose data stay on disk until used. A Dataset of the user's, or that of a fit, is left open."""
     import xarray as xr
 
     if isinstance(inner := getattr(result, "dataset", None) if isinstance(result, dict) else result, xr.Dataset):

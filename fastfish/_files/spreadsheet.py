@@ -12,12 +12,14 @@ _ROWS_PER_BLOCK = 50_000
 
 
 def _as_text(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    """Returns the text, with a leading apostrophe if a spreadsheet would otherwise run it as a formula."""
     return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r") else text
 
 
 def plain_values(values: Any, attrs: dict[str, Any]) -> list[Any]:
-    """With categories as words, and None for what is missing, as a regime below its `valid_min` is."""
+    """Returns a flat list, with categories as words and None for what is missing, as a regime below its
+    `valid_min` is.
+    """
     words = attrs["flag_meanings"].split() if "flag_values" in attrs else None
     least = attrs.get("valid_min")
 

@@ -127,7 +127,7 @@ class Table:
         return [self._parse(column, mark) for column in columns]
 
     def labels(self, column: int) -> Array:
-        """Numbers if nothing is lost that way; otherwise, as for 007, text."""
+        """Returns a column as numbers if nothing is lost that way; and otherwise, as for 007, as text."""
         if not any(re.search(r"(^|\x00)\s*(\+|0[0-9]|[0-9]{16}|[0-9]+[eE][0-9])", b) for b in self.blocks[column]):
             try:
                 return self.numbers([column])[0]
@@ -136,7 +136,7 @@ class Table:
         return np.array([cell.strip() for cell in self.cells(column)], dtype=object)
 
     def is_filler(self, column: int) -> bool:
-        """An unnamed column that is empty, or the row numbers of pandas or R."""
+        """Returns whether a column has no name, and is empty or holds the row numbers of pandas or R."""
         unnamed = not self.headers[column] or re.fullmatch(r"Unnamed: \d+|\.\.\.1", self.headers[column])
         return bool(unnamed) and not any(re.search(r"[^\s0-9\x00]", block) for block in self.blocks[column])
 
@@ -151,7 +151,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(head: list[str], is_known: Callable[[str], bool], delimiters: str) -> tuple[int, str]:
-    """The line and delimiter that give the most known names, above the first line of numbers."""
+    """Returns the line and the delimiter that give the most known names, above the first line of numbers."""
     best, seen = (-1, -1, 0), False
     for k, line in enumerate(head):
         if line.lstrip().startswith("#") or not line.strip(_DELIMITERS + "\n"):
@@ -199,7 +199,7 @@ def _text_of(source: Source) -> tuple[str, str, str]:
 
 
 def read_table(source: Source, is_known: Callable[[str], bool]) -> Table:
-    """`is_known` tells the names that a header is expected to have."""
+    """Returns the table below its header, which is found by the names for which `is_known` is true."""
     path, text, delimiters = _text_of(source)
     head = list(itertools.islice(_lines(text), _LINES_SEARCHED_FOR_HEADER))
     if not text.strip():
@@ -257,7 +257,10 @@ def _fill(table: Table, rows: Iterator[tuple[int, list[str]]]) -> None:
 
 
 def _has_row_names(table: Table, row: list[str]) -> bool:
-    """R's write.table gives its row names no header. After a comma, an extra cell may be half of a number."""
+    """Returns whether the first cell is a row name, to which R's write.table gives no header.
+
+    After a comma, an extra cell may instead be half of a number.
+    """
     if not row[-1].strip() or row[0] != "1" and NUMBER.fullmatch(row[0].replace(",", ".")):
         return False
     return table.delimiter != "," or any("." in cell for cell in row)

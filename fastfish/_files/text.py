@@ -51,7 +51,7 @@ def _decode(data: bytes, source: str) -> str:
 
 
 def read_text(path: str | os.PathLike[str], most_bytes: int = -1) -> str:
-    """The file's text, with every line ending as a line feed."""
+    """Returns the file's text, with every line ending as a line feed."""
     try:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(most_bytes)

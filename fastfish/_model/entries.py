@@ -60,20 +60,20 @@ def check_name(place: str, name: str) -> None:
 
 
 def condition_of(place: str, table: Mapping[str, Any], key: str) -> Formula:
-    """1 where it holds, and 0 elsewhere."""
+    """Returns a condition as a formula that is 1 where it holds, and 0 elsewhere."""
     text_of(place, table, key)
     return formula_of(place, table, key, parse_condition)
 
 
 def word_of(place: str, table: Mapping[str, Any], key: str, words: tuple[str, ...]) -> str:
-    """The first word is the default."""
+    """Returns the entry, which must be one of the words. The first is the default."""
     if (word := text_of(place, table, key, words[0])) not in words:
         raise InputError(f"{place}: {key} must be {' or '.join(map(repr, words))}, not {quoted(word)}")
     return word
 
 
 def numbers_of(place: str, table: Mapping[str, Any], key: str, most: int, has_gaps: bool = False) -> list[float]:
-    """A gap is written nan."""
+    """Returns the entry, which must be a list of numbers. With `has_gaps`, it may hold nan."""
     if not isinstance(listed := table.get(key), list):
         raise InputError(f"{place} needs a file, or lists of times and values; its {key} is no list")
     if len(listed) > most:

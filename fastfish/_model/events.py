@@ -77,7 +77,10 @@ def read_limits(entries: Mapping[str, Any], defined: Collection[str]) -> dict[st
 
 
 def read_noise(state: str, entry: Mapping[str, Any], defined: Collection[str]) -> tuple[tuple[str, Formula], ...]:
-    """A plain formula has a source that no other state can name."""
+    """Returns each source of a state's noise, with its factor.
+
+    A plain formula has a source that no other state can name.
+    """
     place, noise = f"the noise of {quoted(state)}", entry.get("noise", {})
     sources = table_of(place, noise) if isinstance(noise, Mapping) else {f"\0{state}": noise}
     _at_most(MOST_SOURCES, len(sources), f"sources in {place}")

@@ -186,7 +186,7 @@ class _Parser:
         return InputError(f"{unknown('function', name, _CALLABLE, likeness=0.7)} {advice}")
 
     def arguments(self, name: str, before: int, wanted: int, takes_more: bool = False) -> list[Formula]:
-        """Those up to the closing bracket, of which `before` have been read."""
+        """Returns a function's arguments up to the closing bracket. `before` of them have been read already."""
         arguments = [] if before else [self.sum()]
         while self.accept(","):
             arguments.append(self.sum())
@@ -270,7 +270,7 @@ class _Parser:
 
 
 def _check_constants(formula: Formula) -> bool:
-    """Whether the formula is a constant, which must then be finite."""
+    """Returns whether the formula is a constant, and refuses any constant part that is not finite."""
     constant = all([_check_constants(argument) for argument in formula.args]) and formula.op != "name"
     if constant and not math.isfinite(value := formula.evaluate({})):
         raise InputError(f"the numbers in the formula give {value}, which is not finite")
@@ -278,7 +278,7 @@ def _check_constants(formula: Formula) -> bool:
 
 
 def size_and_depth(formula: Formula, named: Mapping[str, tuple[int, int]], seen: dict[int, Any]) -> tuple[int, int]:
-    """Of the formula with its definitions written out, given theirs in `named`."""
+    """Returns the size and depth of the formula with its definitions written out, given theirs in `named`."""
     if formula.op == "name":
         return named.get(formula.value, (1, 1))
     if id(formula) not in seen:
@@ -295,7 +295,7 @@ def parse_condition(text: str) -> Formula:
 
 
 def parse(text: str, tag: str = "", is_condition: bool = False) -> Formula:
-    """Each draw of a random number gets a name of its own, with the `tag` in it."""
+    """Returns the formula. Each draw of a random number gets a name of its own, with the `tag` in it."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MOST_CHARACTERS}")
     plain = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)

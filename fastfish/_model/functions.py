@@ -31,7 +31,7 @@ class Shape(enum.Enum):
 
 @dataclass(frozen=True)
 class Function:
-    """It has either a `symbolic` form in other functions, from which all else follows; or the three after that."""
+    """A function has either a `symbolic` form in other functions, or all of `numpy`, `vector` and `derivative`."""
 
     name: str
     help: str

@@ -16,7 +16,10 @@ def _renamed(formula: Formula, names: dict[str, str]) -> Formula:
 
 
 def as_flow(spec: Spec) -> Spec:
-    """Each rate is the change of its state in one turn, so a multiplier is an eigenvalue plus 1."""
+    """Returns a map as a model with rates.
+
+    Each rate is the change of its state in one turn, so a multiplier of the map is an eigenvalue plus 1.
+    """
     events = spec.dynamic_events
     sets = [formula for event in events for name, formula in event.sets if name in spec.dynamic]
     if len({(event.every, event.first) for event in events}) != 1 or not events[0].every:

@@ -26,7 +26,7 @@ def built_in_names() -> list[str]:
 
 
 def _is_table(value: Any) -> bool:
-    """A model may also have a state or a parameter that is called `file`."""
+    """Returns whether a `file` entry holds a table, and is not a state or a parameter that is called `file`."""
     is_entry = isinstance(value, Mapping) and not all(
         isinstance(column, list) or np.ndim(column) for column in value.values()
     )

@@ -33,7 +33,7 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class ObservationError:
-    """Each function takes the expected value and then the `arguments`, after what its own comment names."""
+    """A law of errors. Each function takes what its comment names, then the expected value, then the `arguments`."""
 
     name: str
     arguments: tuple[str, ...]  # the keys that a model file must give besides `expect`. All are positive.

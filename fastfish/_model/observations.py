@@ -124,7 +124,7 @@ def read_observations(entries: Mapping[str, Any], defined: Collection[str]) -> d
 
 
 def _arguments(text: str) -> list[str]:
-    """Split at the commas that no inner bracket holds."""
+    """Returns the text, split at the commas that no inner bracket holds."""
     arguments, depth = [""], 0
     for character in text:
         depth += (character == "(") - (character == ")")

@@ -42,7 +42,7 @@ def check_bounds(spec: Spec, name: str, values: Column) -> None:
 
 
 def resolve(spec: Spec, given: Mapping[str, Column]) -> dict[str, Column]:
-    """In the model's order. A parameter that is not given follows its formula."""
+    """Returns the value of every parameter, in the model's order. One that is not given follows its formula."""
     values = dict(given)
     for name, formula in spec.named_formulas.items():
         if name in spec.parameters and name not in values:
@@ -58,7 +58,7 @@ def constant_values(spec: Spec, fixed: Mapping[str, float], varied: Collection[s
 
 
 def dependents(spec: Spec, given: Collection[str]) -> tuple[str, ...]:
-    """The parameters that move when others do."""
+    """Returns the parameters that move when others do: those that are formulas of others, and are not given."""
     return tuple(name for name, q in spec.parameters.items() if name not in given and any(q.formula.names()))
 
 
@@ -67,7 +67,7 @@ def starts(values: Mapping[str, Column], states: Collection[str], count: int) ->
 
 
 def event_periods(spec: Spec, values: Mapping[str, Column]) -> dict[str, Column]:
-    """NaN where any time of an event is no number; infinite for an event with a list of times."""
+    """Returns each event's period. It is NaN where any of its times is no number, and infinite for a list of times."""
     periods: dict[str, Column] = {}
     for name, event in spec.events.items():
         if times := [time.evaluate(values) for time in event.times if time.op != "number" or event.every]:
@@ -76,13 +76,13 @@ def event_periods(spec: Spec, values: Mapping[str, Column]) -> dict[str, Column]
 
 
 def within_bounds(spec: Spec, values: Mapping[str, Column]) -> Mask:
-    """Of the points. Values that they share have been checked before."""
+    """Returns, by point, whether all parameters are within their bounds. Shared values have been checked before."""
     allowed = (in_bounds(spec, name, value) for name, value in values.items() if isinstance(value, np.ndarray))
     return functools.reduce(operator.and_, allowed, np.True_)
 
 
 def keeps_times(spec: Spec, values: Mapping[str, Column], span: float) -> Mask:
-    """Every event has times, and not too many."""
+    """Returns, by point, whether every event has valid times, and not too many."""
     allowed = (period * MOST_FIRINGS >= span for period in event_periods(spec, values).values())
     return functools.reduce(operator.and_, allowed, np.True_)
 
@@ -92,7 +92,7 @@ def can_run(spec: Spec, values: Mapping[str, Column], span: float) -> Mask:
 
 
 def behind(spec: Spec, formulas: Iterable[Formula], given: Collection[str]) -> set[str]:
-    """All the names that the formulas depend on. A parameter that is given depends on no other."""
+    """Returns all the names that the formulas depend on. A parameter that is given depends on no other."""
     found = {name for formula in formulas for name in formula.names()}
     for name, formula in reversed(spec.named_formulas.items()):
         found.update(formula.names() if name in found and name not in given else ())

@@ -15,7 +15,10 @@ CUTOFF = 1.920729410347062
 
 
 def is_within_cutoff(rises: Array) -> Mask:
-    """The ends of an interval count as within, though they lie on the cutoff only to a tolerance."""
+    """Returns whether each rise is within the cutoff.
+
+    The ends of an interval are, though they lie on it only to a tolerance.
+    """
     return rises < CUTOFF + 1e-3
 
 
@@ -42,8 +45,12 @@ class CutPrior:
         middle = self.quantiles(np.array([0.5]))
         self._constant = float(whole.logpdf(middle)[0] - self._shape(middle)[0] - math.log(mass))
 
+    @property
+    def is_uniform(self) -> bool:
+        return self._prior is None
+
     def _shape(self, x: Array) -> Array:
-        """The logarithm of the density, but for a constant. SciPy's own would take longer than the runs."""
+        """Returns the logarithm of the density, but for a constant. SciPy's own would take longer than the runs."""
         if not self._prior:
             return np.zeros(len(x))
         first, second = self._prior.arguments

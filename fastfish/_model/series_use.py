@@ -59,7 +59,10 @@ def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 
 def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
-    """A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value."""
+    """Refuses a run that would read a series in a gap.
+
+    A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value.
+    """
     series, slack = spec.series[name], _ROUNDING * max(abs(spec.t_start), abs(end))
     if not series.gaps:
         return

@@ -42,7 +42,7 @@ class Gap:
 
 @dataclass(frozen=True)
 class Series:
-    """Outside its times it is `before` or `after`. Where that is None, it has no value."""
+    """Values in time. Outside its times it is `before` or `after`; where that is None, it has no value."""
 
     times: tuple[float, ...]
     values: tuple[float, ...]
@@ -53,7 +53,7 @@ class Series:
 
     @property
     def end(self) -> float:
-        """A row that holds does so for one more spacing."""
+        """The last time that has a value. A row that holds does so for one more spacing."""
         last, before_last = self.times[-1], max([self.times[-2], *(gap.time for gap in self.gaps[-1:])])
         return 2 * last - before_last if self.holds else last
 
@@ -83,7 +83,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Event:
-    """It has `every` and `first`; or `at`; or `when`, which is 1 where its condition holds."""
+    """A jump in some states. It has `every` and `first`; or `at`; or `when`, which is 1 where its condition holds."""
 
     sets: tuple[tuple[str, Formula], ...]
     every: Formula | None = None
@@ -125,7 +125,7 @@ class Fleet:
 
 
 def _without_itself(formula: Formula, state: str) -> Formula:
-    """An event that only adds to a state leaves it an accumulator."""
+    """Returns what an event adds to a state, if that is all it does to it. Such a state can still be an accumulator."""
     terms = list(zip(formula.value, formula.args)) if formula.op == "sum" else []
     if (itself := ("+", Formula("name", value=state))) not in terms:
         return formula
@@ -171,7 +171,7 @@ class Spec:
         return reads
 
     def reads(self, formula: Formula) -> set[str]:
-        """The states, the series and t that a formula depends on."""
+        """Returns the states and series that a formula depends on, and "t" if it depends on time."""
         return set().union(*(self._reads.get(name, ()) for name in formula.names()))
 
     @functools.cached_property
@@ -208,7 +208,7 @@ class Spec:
 
     @functools.cached_property
     def sources(self) -> tuple[str, ...]:
-        """Of noise."""
+        """The names of the sources of noise."""
         return tuple(dict.fromkeys(source for state in self.states.values() for source, _ in state.noise))
 
     @property
@@ -221,7 +221,7 @@ class Spec:
 
     @property
     def format_version(self) -> int:
-        """The first that has all its features."""
+        """The first version of the file format that has all of the model's features."""
         of_states = any(state.stays or state.noise for state in self.states.values())
         if any(series.gaps for series in self.series.values()):
             return 4
@@ -262,7 +262,7 @@ class Spec:
         return self.parameters.get(name) or self.definitions.get(name) or self.states.get(name) or self.outputs[name]
 
     def with_constant(self, states: Collection[str]) -> Spec:
-        """The same model with these states turned into parameters, which default to their starts."""
+        """Returns the same model with these states turned into parameters, which default to their starts."""
         held = {name: replace(self.states[name], formula=Formula("name", value=f"{name}_initial")) for name in states}
         rest = {name: state for name, state in self.states.items() if name not in held}
         events = {

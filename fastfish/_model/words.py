@@ -17,7 +17,7 @@ def limit_times(spec: Spec) -> list[str]:
 
 
 def state_words(spec: Spec, name: str) -> str:
-    """A name such as x1 says little; a short description says more."""
+    """Returns what to call a state in a legend. For a name such as x1, that is its description, if it is short."""
     description = spec.states[name].description
     return description if len(name) <= 3 and 0 < len(description) <= 24 else name.replace("_", " ")
 
@@ -29,7 +29,7 @@ def listing(words: Sequence[str]) -> str:
 
 
 def regime_words(spec: Spec, code: int) -> str:
-    """Bit i of the code stands for the i-th dynamic state."""
+    """Returns a regime in words. Bit i of the code is set if the i-th dynamic state persists."""
     if code < 0:
         return "no regime"
     states = spec.dynamic
@@ -39,7 +39,7 @@ def regime_words(spec: Spec, code: int) -> str:
 
 
 def name_in_fit(spec: Spec, name: str) -> str:
-    """As `unclashing_name`. A fit may save draws of a definition too."""
+    """Returns the name as `unclashing_name` does, but clear of the definitions too, whose draws a fit may save."""
     while (name := unclashing_name(spec, name)) in spec.definitions:
         name += "_"
     return name

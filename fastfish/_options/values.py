@@ -24,7 +24,7 @@ def read_number(name: str, text: str) -> float:
 
 
 def evenly_spaced(low: float, high: float, count: int) -> Array:
-    """The doubles nearest to the exact decimal values, which are those that a person would type."""
+    """Returns the doubles nearest to the exact decimal values, which are those that a person would type."""
     a, b = Fraction(repr(float(low))), Fraction(repr(float(high)))
     unit, gaps = math.lcm(a.denominator, b.denominator), max(count - 1, 1)
     if max(abs(a), abs(b), Fraction(1)) * unit * gaps < 2**53:
@@ -77,7 +77,7 @@ def number_array(name: str, given: Any) -> Array:
 
 
 def read_values(name: str, given: Any) -> Column:
-    """A float, or an axis. An axis is monotonic: one that is not is sorted."""
+    """Returns a float, or the values of an axis. Those are sorted unless they fall throughout."""
     if isinstance(given, str) and ":" in given:
         given = _read_range(name, given)
     elif isinstance(given, str):
@@ -108,7 +108,7 @@ def read_interval(name: str, given: Any) -> tuple[float, float]:
 
 
 def read_size(name: str, given: Any) -> tuple[float, float]:
-    """In inches."""
+    """Returns a width and a height in inches."""
     if isinstance(given, str) and (
         found := re.fullmatch(r"([\d.]+) *[x×,] *([\d.]+) *(in|cm|mm|)", given.strip().lower())
     ):
@@ -122,7 +122,7 @@ def read_size(name: str, given: Any) -> tuple[float, float]:
 
 
 def name_list(given: Any) -> tuple[str, ...]:
-    """From "a,b" or a list; each name once."""
+    """Returns each name once, from text such as "a,b" or from a list."""
     names = [] if given is None else given.split(",") if isinstance(given, str) else given
     try:
         return tuple(dict.fromkeys(name.strip() for name in names if name.strip()))

@@ -23,7 +23,7 @@ _MOST_SERIES = 16
 
 
 def _has_few_basins(dataset: xr.Dataset, starts: list[str]) -> bool:
-    """Within a conserved total, each start has an equilibrium of its own."""
+    """Returns whether the starts lead to few enough equilibria for a map. With a conserved total, each has its own."""
     middle = {dim: size // 2 for dim, size in dataset.sizes.items() if dim not in starts}
     try:
         regions_of(dataset.isel({**middle, **{dim: spread(dataset.sizes[dim], 64) for dim in starts}}), "basin")

@@ -27,7 +27,7 @@ class Signal:
 
 
 def _zeros(values: Array, places: Array) -> Array:
-    """Where three values that lead up to a boundary, the nearest first, would be zero.
+    """Returns the places at which three values that lead up to a boundary, the nearest first, would be zero.
 
     They are taken as a parabola, as one on its side, as a line, and as the square root that they are at a fold.
     """
@@ -52,7 +52,7 @@ def _zeros(values: Array, places: Array) -> Array:
 
 
 def crossings(index: Array, places: Array, signals: Sequence[Signal]) -> Array:
-    """For each point and the next along the first axis: the share of the way to the boundary, or NaN."""
+    """Returns, for each point and the next along the first axis, the share of the way to the boundary, or NaN."""
     shares = np.full((len(index) - 1, index.shape[1]), np.nan)
     i, j = np.nonzero(index[1:] != index[:-1])
     best, least_doubt = np.full(len(i), np.nan), np.full(len(i), np.inf)
@@ -82,10 +82,14 @@ def crossings(index: Array, places: Array, signals: Sequence[Signal]) -> Array:
 
 
 class Outlines:
-    """Works on a grid twice as fine, whose vertices are the points, the crossings, and a junction in each square."""
+    """The outlines of regions.
+
+    They run on a grid twice as fine, whose vertices are the points, the crossings between them, and a junction in each
+    square.
+    """
 
     def __init__(self, index: Array, across: Array, up: Array) -> None:
-        """`across` and `up` are the crossings along each axis."""
+        """Takes the region of each point, and the `crossings` along the first axis and along the second."""
         self._index, self._across, self._up = index, across, up
 
     @classmethod
@@ -94,7 +98,10 @@ class Outlines:
         return cls(index, crossings(index, x, signals), crossings(index.T, y, turned).T)
 
     def _junctions(self, i: Array, j: Array) -> Array:
-        """Between two crossings, one of which has a place, the way is straight."""
+        """Returns the place of each square's junction, by axis and square, as shares of its sides.
+
+        Between just two crossings, of which one has a known place, it lies on the straight line.
+        """
         index, zero, one = self._index, np.zeros(len(i)), np.ones(len(i))
         shares = np.array([self._across[i, j], self._across[i, j + 1], self._up[i, j], self._up[i + 1, j]])
         corners = index[i, j], index[i + 1, j], index[i, j + 1], index[i + 1, j + 1]
@@ -106,7 +113,7 @@ class Outlines:
         return ((places * weights).sum(axis=1) + 0.5e-9) / (weights.sum(axis=1) + 1e-9)
 
     def _places(self, vertices: Array) -> Array:
-        """In steps of the grid."""
+        """Returns the places of vertices of the fine grid, by vertex and axis, in steps of the original grid."""
         (i, j), (is_across, is_up), places = vertices.T // 2, vertices.T % 2 == 1, (vertices // 2).astype(float)
         for axis, (shares, chosen) in enumerate(((self._across, is_across & ~is_up), (self._up, is_up & ~is_across))):
             places[chosen, axis] += np.nan_to_num(shares[i[chosen], j[chosen]], nan=0.5)
@@ -115,7 +122,7 @@ class Outlines:
         return places
 
     def loops(self, mask: Array) -> list[Array]:
-        """Round the points of the mask, which is a union of regions; anticlockwise, and clockwise round holes."""
+        """Returns the closed lines round a union of regions. They run anticlockwise, and clockwise round holes."""
         cells = np.pad(mask.repeat(2, 0).repeat(2, 1)[1:-1, 1:-1], 1).astype(np.int8)
         height, onwards = cells.shape[1], dict[int, list[int]]()
         sides = np.diff(cells, axis=1)[1:-1], -np.diff(cells, axis=0)[:, 1:-1]

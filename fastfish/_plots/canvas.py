@@ -34,7 +34,7 @@ _MOST_PIXELS = 200_000_000
 
 
 def check_picture(path: PathLike | None, options: Options) -> None:
-    """Before any work. Options for a picture are refused if there is to be none."""
+    """Refuses, before any work, a picture that cannot be saved, and options for a picture if there is to be none."""
     if path is not None:
         check_destination(path, options.overwrite, PICTURES)
         if options.size and math.prod(options.size) * (options.dpi or DPI) ** 2 > _MOST_PIXELS:
@@ -44,7 +44,7 @@ def check_picture(path: PathLike | None, options: Options) -> None:
 
 
 class Canvas:
-    """Within `with`, ask for panels, draw on them, finish and save."""
+    """A picture that is being made. Within `with`, ask it for panels, draw on them, finish it and save it."""
 
     figure: Figure
 
@@ -65,7 +65,7 @@ class Canvas:
         self._settings.__exit__(*details)
 
     def take(self, name: str) -> Any:
-        """An option that applies to only some pictures."""
+        """Returns an option that applies to only some pictures, and notes that it was used."""
         self._unused.discard(name)
         return getattr(self._options, name)
 
@@ -87,7 +87,10 @@ class Canvas:
         return axes
 
     def panels(self, count: int, shape: float = 0.72, margin: float = 0.0, **sharing: Any) -> list[Any]:
-        """`shape` is a panel's height over its width, and `margin` the inches that a colour bar will take."""
+        """Returns so many axes.
+
+        `shape` is a panel's height over its width, and `margin` the inches for a colour bar.
+        """
         if not self.owns_figure:
             self.axes = self._users_axes(count)
             return self.axes
@@ -106,7 +109,7 @@ class Canvas:
         return self.axes
 
     def grid(self, rows: Sequence[Sequence[float]], heights: Sequence[float]) -> list[list[Any]]:
-        """Rows of panels with these relative widths. A width of 0 is a gap of 1."""
+        """Returns rows of axes with these relative widths. A width of 0 is a gap of 1."""
         counts = [sum(map(bool, row)) for row in rows]
         if self.owns_figure:
             self.open(_PAGE, sum(heights) + 0.4)
@@ -122,11 +125,11 @@ class Canvas:
         return [self.axes[end - count : end] for count, end in zip(counts, np.cumsum(counts))]
 
     def letters(self, along: int) -> int:
-        """That fit across a panel, or up it."""
+        """Returns how many letters fit across a panel, along axis 0, or up it, along axis 1."""
         return int(_LETTERS_PER_INCH * self._panel_size[along])
 
     def _label(self, along: int, axes: list[Any], name: object, attrs: Any) -> None:
-        """A label that is too long for each of these panels goes once, along them all."""
+        """Labels one axis of these panels. A label that is too long for each goes once, along them all."""
         words = label(name, attrs, self.letters(along))
         if self.owns_figure and len(axes) > 1 and len(self.axes) % self._columns == 0 and words.count("\n") > 1:
             words, middle = label(name, attrs, self.letters(along) * len(axes)), axes[(len(axes) - 1) // 2]
@@ -140,11 +143,11 @@ class Canvas:
         self._label(0, self.axes[-self._columns :] if self.owns_figure else self.axes, name, attrs)
 
     def label_up(self, name: object, attrs: Any) -> None:
-        """Of panels that share the axis."""
+        """Labels the vertical axis of panels that share it."""
         self._label(1, self.axes[:: self._columns], name, attrs)
 
     def scale_values(self, ax: Any) -> None:
-        """Where values run up a panel, their limits and scale are those of that axis."""
+        """Applies the options `log` and `clim` to a panel whose values run up its vertical axis."""
         if self.take("log"):
             if not ax.dataLim.y1 > 0:
                 raise InputError("a logarithmic scale needs values above 0, and this picture has none")
@@ -179,7 +182,10 @@ class Canvas:
             self.figure.set_figheight(self.figure.get_figheight() + box[1])
 
     def finish(self, title: str, note: str = "") -> Figure:
-        """A `note` belongs to the picture, and stays under a title of the user's."""
+        """Returns the figure, with its title.
+
+        A `note` belongs to the picture, and stays under a title of the user's.
+        """
         title = title if self._options.title is None else self._options.title
         letters = int(11.5 * self.figure.get_figwidth()) if self.owns_figure else self.letters(0)
         text = "\n".join(literal(line, letters, 6) for line in (*title.splitlines(), note) if line)

@@ -58,7 +58,7 @@ def _rgb(colour: str) -> Array:
 
 @functools.cache
 def as_seen(colour: str) -> Array:
-    """L*, a* and b*, for each kind of colour vision."""
+    """Returns the colour's CIE L*, a* and b*, with a row for each kind of colour vision."""
     rgb = _rgb(colour)
     linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     xyz = (_VISIONS @ linear).clip(0, 1) @ _TO_XYZ.T
@@ -81,7 +81,10 @@ def shaded(colour: str, share: float) -> str:
 
 
 def of_regime(code: int, n_states: int) -> str:
-    """Bit i of the code is set if state i persists. Regimes are ranked by how many are gone, and then by which."""
+    """Returns a regime's colour.
+
+    Bit i of the code is set if state i persists. Regimes are ranked by how many states are gone, and then by which.
+    """
     gone = [n_states - 1 - bit for bit in reversed(range(n_states)) if not code >> bit & 1]
     if len(gone) in (0, n_states):
         return COLLAPSE if gone else COEXISTENCE
@@ -94,5 +97,5 @@ def of_count(count: int) -> str:
 
 
 def of_word(word: str, position: int) -> str:
-    """Of a category's meaning, which has that position among the others."""
+    """Returns the colour of a category's meaning, which has this position among the others."""
     return _WORDS.get(word) or _PARTIAL[position % len(_PARTIAL)]

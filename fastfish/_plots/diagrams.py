@@ -56,7 +56,7 @@ _ATTRACTORS: dict[str, dict[str, Any]] = {
 
 @dataclass
 class Diagram:
-    """A point is a row: the states, then the parameter."""
+    """A bifurcation diagram. Each point is a row of the states and then the parameter."""
 
     spec: Spec
     parameter: str
@@ -67,7 +67,7 @@ class Diagram:
 
 
 def _limit_view(ax: Any, diagram: Diagram, row: int) -> None:
-    """A branch that runs off to infinity must not flatten the others."""
+    """Limits a panel's view, so that a branch that runs off to infinity does not flatten the others."""
     grid = np.linspace(*diagram.ends, 40)[1:-1]
     met = [z[np.flatnonzero(np.diff(np.searchsorted(grid, z[:, -1]))), row] for z, _ in diagram.curves]
     met += [z[:, row] for z in diagram.attractors.values()]

@@ -22,12 +22,12 @@ _RUN: dict[str, Any] = {"color": "#333333", "linewidth": 0.5, "alpha": 0.7}
 
 
 def _by_point(array: xr.DataArray) -> Any:
-    """By time, quantile or replicate, and point."""
+    """Returns the values by time, quantile or replicate, and point."""
     return array.values.reshape(*array.shape[:2], -1)
 
 
 def fans(canvas: Canvas, arrays: Sequence[xr.DataArray], runs: Sequence[xr.DataArray] = ()) -> None:
-    """A panel for each array of quantiles, with a band for each pair; and the `runs`, if there is one point."""
+    """Draws a panel for each array of quantiles, with a band for each pair; and the `runs`, if there is one point."""
     first = arrays[0]
     time, shares, others = first[first.dims[0]], first[first.dims[1]].values, first.dims[2:]
     count = _by_point(first).shape[2]

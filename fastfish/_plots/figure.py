@@ -27,7 +27,7 @@ _SCREEN_DPI = 120
 
 
 def our_settings() -> contextlib.AbstractContextManager[None]:
-    """For making and saving a figure of our own. The user's fonts, grids and ticks still apply."""
+    """Returns a context for making and saving a figure of our own. The user's fonts, grids and ticks still apply."""
     return matplotlib.rc_context({key: value for key, value in matplotlib.rcParamsDefault.items() if _KEPT.match(key)})
 
 
@@ -39,7 +39,7 @@ class PrintFigure(Figure):
             save_figure(self, fname, **{"dpi": self.print_dpi, **options})
 
     def _repr_png_(self) -> bytes:
-        """For notebooks, which know how to show a figure only once pyplot has made one."""
+        """Returns a PNG for notebooks, which otherwise show a figure only once pyplot has made one."""
         picture = io.BytesIO()
         self.savefig(picture, format="png", dpi=_SCREEN_DPI)
         return picture.getvalue()
@@ -63,7 +63,7 @@ def laid_out(figure: Figure) -> Iterator[None]:
 
 
 def pixels(figure: Figure, dpi: float) -> Array:
-    """By row, column, and red, green, blue and opacity."""
+    """Returns the figure by row, column, and red, green, blue and opacity."""
     usual, canvas = figure.dpi, FigureCanvasAgg(figure)
     figure.set_dpi(dpi)
     try:

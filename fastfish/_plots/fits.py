@@ -113,7 +113,7 @@ def _first(names: Sequence[str], most: int) -> Sequence[str]:
 
 
 def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
-    """A series gives its data and curve alone, and a quantity its profile and any posterior."""
+    """Draws the whole fit; or for one series its data and curve; or for one quantity its profile and any posterior."""
     kinds = [(_draw_profile, "rise in nll"), (_draw_posterior, "density")][: 1 + fit.has_draws]
     if variable in fit.series:
         _draw_series(canvas, fit, variable, *canvas.panels(1, 0.66))

@@ -18,7 +18,7 @@ class _Wrapper(textwrap.TextWrapper):
 
 
 def literal(text: object, width: int = 60, lines: int = 3) -> str:
-    """Wrapped, but not within `name = value`; and kept from being read as mathematics."""
+    """Returns the text wrapped, but not within `name = value`, and kept from being read as mathematics."""
     printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
     printable = re.sub(
         r"(?<!\S)\w+ = \S+", lambda pair: pair[0].replace(" ", "\0") if len(pair[0]) < width else pair[0], printable
@@ -35,12 +35,12 @@ def _named(name: object, attrs: Any) -> str:
 
 
 def in_words(name: object, attrs: Any) -> str:
-    """Its name, unless the description has that; its description; and its units."""
+    """Returns a variable's name, unless its description has that; its description; and its units."""
     return _named(name, attrs) + ("" if (units := attrs.get("units", "1")) in ("", "1") else f" ({units})")
 
 
 def label(name: object, attrs: Any, width: int = 40) -> str:
-    """The description is cut short before the name or the units are."""
+    """Returns the same, wrapped for an axis. The description is cut short before the name or the units are."""
     if not (whole := literal(in_words(name, attrs), width)).endswith("..."):
         return whole
     about, units = str(attrs.get("long_name", name)), str(attrs.get("units", "1"))
@@ -51,7 +51,7 @@ def label(name: object, attrs: Any, width: int = 40) -> str:
 
 
 def about(spec: Spec, name: str) -> dict[str, str]:
-    """The attributes that a result would give a quantity."""
+    """Returns the attributes that a result would give a quantity."""
     quantity = spec.quantity(name)
     return {"long_name": quantity.description or name, "units": quantity.units}
 

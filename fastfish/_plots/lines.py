@@ -47,7 +47,10 @@ def point_name(array: xr.DataArray, dims: Sequence[Any], position: int) -> str:
 
 
 def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArray], chosen: Any) -> list[Any]:
-    """One line over a parameter gets bands. Otherwise a cross marks where a line breaks off."""
+    """Marks failed runs and returns the legend's handles.
+
+    A single line over a parameter gets bands; otherwise a cross marks where a line breaks off.
+    """
     first, handles = arrays[0], list[Any]()
     across = np.asarray(canvas.axes[0].lines[0].get_xdata())
     for mask, name, colour in failures(data, first.dims):
@@ -90,7 +93,7 @@ def _turns(values: Array) -> int:
 
 
 def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequence[xr.DataArray]) -> None:
-    """A panel for each array. The first axis of an array runs across; any others give a line each."""
+    """Draws a panel for each array. The first axis of an array runs across, and any others give a line each."""
     others, count = arrays[0].dims[1:], arrays[0].size // across.size
     chosen = np.arange(count)[spread(count, MOST_LINES)]
     axes, colours = (

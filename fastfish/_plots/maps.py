@@ -51,7 +51,9 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
 
 
 def _signals(view: Slice, regime: Array | None) -> list[list[Signal]]:
-    """For each panel. Eigenvalues vanish at every bifurcation, and a species as it leaves."""
+    """Returns, for each panel, what vanishes on its boundaries: eigenvalues at a bifurcation, and a species as it
+    leaves.
+    """
     data, spec = view.data, spec_in(view.data)
     names = ["leading_eigenvalue", unclashing_name(spec, "critical_eigenvalue")] if spec else []
     names += [f"{name}_eq" for name in spec.dynamic[:_MOST_SIGNALS] if not spec.is_signed(name)] if spec else []
@@ -92,7 +94,10 @@ def region_map(canvas: Canvas, view: Slice, regions: Regions) -> None:
 
 
 def _gaps(data: xr.Dataset, array: xr.DataArray) -> Regions:
-    """Why values are missing; and where one at equilibrium is not what the run ends at. Region 0 is all the rest."""
+    """Returns regions that tell why values are missing, and where one at equilibrium is not what the run ends at.
+
+    Region 0 is all the rest.
+    """
     missing, spec = np.isnan(array.values), spec_in(data)
     regions = Regions(np.zeros(array.shape, int), [""], [""]).with_region(missing, "no value", colours.NOTHING)
     for mask, name, colour in failures(data, array.dims):
@@ -113,7 +118,7 @@ def _gap_legend(canvas: Canvas, gaps: Regions) -> None:
 
 
 def _label_contour(ax: Any, vertices: Array, others: Array, words: str) -> None:
-    """Where it is farthest from the edges, other lines and other labels. matplotlib's own may be cut off."""
+    """Labels a contour as far as possible from the edges, other lines and labels. matplotlib's own may be cut off."""
     places, others = (
         (ax.transScale + ax.transLimits).transform(outline[:: len(outline) // 500 + 1])
         for outline in (vertices, others)
@@ -129,7 +134,7 @@ def _label_contour(ax: Any, vertices: Array, others: Array, words: str) -> None:
 
 
 def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
-    """A risk has its usual line. A centred scale has one at zero, which tells its two sides apart in grey."""
+    """Draws the contours. A risk has its usual line, and a centred scale one at zero, which parts its sides in grey."""
     array, given = scale.array, canvas.take("levels")
     levels = given or ((USUAL_RISK,) if is_risk(array) else ())
     halo = [withStroke(linewidth=1.9, foreground="white")]

@@ -45,7 +45,7 @@ class Plane:
         ax.set(xlim=(self.x.min(), self.x.max()), ylim=(self.y.min(), self.y.max()))
 
     def at(self, steps: Array) -> Array:
-        """From rows of places in steps of the grid, to the axes' own values."""
+        """Returns the axes' own values, by place and axis, for places that are given in steps of the grid."""
         columns = (np.interp(column, np.arange(len(scaled)), scaled) for column, scaled in zip(steps.T, self.scaled))
         return np.column_stack([np.exp(column) if is_log else column for column, is_log in zip(columns, self.in_logs)])
 
@@ -65,7 +65,9 @@ class Plane:
 
 
 def patterns(fill_colours: Sequence[str]) -> list[str]:
-    """None for the first of some colours that look alike, and another for each of the rest."""
+    """Returns a hatch pattern for each colour: none for the first of some that look alike, and a new one for each
+    other.
+    """
     chosen: list[str] = []
     for colour in fill_colours:
         taken = {
@@ -78,7 +80,7 @@ def patterns(fill_colours: Sequence[str]) -> list[str]:
 
 
 def _styled(patch: Patch, ink: str) -> Patch:
-    """In older versions of matplotlib, a pattern has no colour of its own, but that of the outline."""
+    """Returns the patch with a faint pattern, if matplotlib is new enough to give a pattern a colour of its own."""
     if hasattr(patch, "set_hatchcolor"):
         patch.set_hatchcolor(to_rgba(ink, 0.6))
         patch.set_hatch_linewidth(0.45)
@@ -94,7 +96,7 @@ def is_speckle(index: Array) -> bool:
 
 
 def fill_cells(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[str]) -> None:
-    """Without outlines. Regions with no colour are left clear."""
+    """Fills each cell with its region's colour, without outlines. Regions with no colour are left clear."""
     shades = ListedColormap([colour or "none" for colour in fill_colours])
     ax.pcolormesh(*plane.cell_edges(), index.T, cmap=shades, vmin=-0.5, vmax=len(fill_colours) - 0.5, rasterized=True)
 
@@ -120,7 +122,7 @@ def hatch(ax: Any, plane: Plane, outlines: Outlines, mask: Array, name: str, und
 
 
 def number_regions(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[str]) -> None:
-    """Each where it is widest, if there is room."""
+    """Writes each region's number where the region is widest, if there is room."""
     shares = (np.arange(_RASTER) + 0.5) / _RASTER
     nearest = [
         np.abs(scaled.min() + shares[:, None] * np.ptp(scaled) - scaled).argmin(axis=1) for scaled in plane.scaled

@@ -44,7 +44,7 @@ class Basins:
 
 @dataclass
 class Portrait:
-    """A point is a row: the state across, then the one up."""
+    """A phase portrait. Each point is a row of the state across and the state up."""
 
     spec: Spec
     names: tuple[str, str]
@@ -58,7 +58,7 @@ class Portrait:
     free_run: Array | None = None  # of the whole model
 
     def shares(self, points: Array) -> Array:
-        """Of the picture's width and height."""
+        """Returns the places of points as shares of the picture's width and height."""
         with np.errstate(all="ignore"):
             scaled = np.where(self.frame.in_logs, np.log(points), points)
         low, high = np.array(self.frame.scaled).T
@@ -89,7 +89,7 @@ def _draw_run(ax: Any, portrait: Portrait, run: Array) -> None:
 
 
 def _draw_basins(ax: Any, basins: Basins) -> list[Any]:
-    """Pale, since much is drawn on them."""
+    """Draws the basins pale, since much is drawn on them, and returns their handles for the legend."""
     plane, outlines, handles = basins.plane, basins.outlines, list[Any]()
     for k, (name, colour) in enumerate(basins.legend):
         handles.append(patches.swatch(name, pale := shaded(colour, 0.66)))

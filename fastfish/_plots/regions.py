@@ -53,7 +53,7 @@ class Regions:
 
 
 def is_category(dataset: xr.Dataset, name: str) -> bool:
-    """A name that the result lacks is "basin", which is worked out from the equilibria."""
+    """Returns whether a variable is drawn as regions. A name that the result lacks is "basin", which is worked out."""
     return name not in dataset or "flag_meanings" in dataset[name].attrs or dataset[name].dtype.kind == "i"
 
 
@@ -62,7 +62,7 @@ def is_word(category: xr.DataArray, word: str) -> Array:
 
 
 def _regime_codes(data: xr.Dataset) -> tuple[list[int], Array]:
-    """The distinct regimes, with all their bits in one integer, the commonest first; and each point's."""
+    """Returns the distinct regimes as integers, the commonest first; and for each point, the position of its own."""
     parts = [name for k in range(1, 9) if (name := f"regime_{k}" if k > 1 else "regime") in data]
     words = np.array([np.nan_to_num(data[name].values, nan=-1).astype(np.int64).ravel() for name in parts])
     keys = words[0] if len(words) == 1 else words.T
@@ -76,7 +76,10 @@ def _regime_codes(data: xr.Dataset) -> tuple[list[int], Array]:
 
 
 def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
-    """In the order of how much is lost. If they are too many, the rarest are one region."""
+    """Returns the regions of the regimes, in the order of how much is lost.
+
+    If they are too many, the rarest are one.
+    """
     codes, index = _regime_codes(data)
     listed = sorted(codes[: _MOST_REGIMES - (len(codes) > _MOST_REGIMES)], key=lambda c: (c < 0, -c.bit_count(), c))
     places = np.array([listed.index(code) if code in listed else len(listed) for code in codes])
@@ -87,7 +90,7 @@ def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
 
 
 def _clusters(x: Array) -> tuple[Array, Array]:
-    """The distinct columns of x, in order, and which of them each column is; -1 for none."""
+    """Returns the distinct columns of x, in order; and which of them each column is, or -1 for none."""
     index, centres = np.full(x.shape[1], -1), list[Array]()
     left = np.isfinite(x).all(axis=0)
     floor = 1e-9 * np.abs(x[:, left]).max(axis=1, initial=0, keepdims=True)
@@ -104,7 +107,10 @@ def _clusters(x: Array) -> tuple[Array, Array]:
 
 
 def basin_legend(spec: Spec, centres: Array, with_values: bool) -> list[tuple[str, str]]:
-    """A name and a colour for each equilibrium. Of those with one regime, all but the highest get another shade."""
+    """Returns a name and a colour for each equilibrium.
+
+    Of those with one regime, all but the highest get another shade.
+    """
     signed = np.array([spec.is_signed(name) for name in spec.dynamic])
     codes, legend = [sum(1 << k for k in np.flatnonzero((row != 0) | signed).tolist()) for row in centres], []
     for k, code in enumerate(codes):
@@ -120,7 +126,9 @@ def basin_legend(spec: Spec, centres: Array, with_values: bool) -> list[tuple[st
 
 
 def _basins(data: xr.Dataset, spec: Spec) -> Regions:
-    """Equilibria are told apart among the starts that share their other parameters."""
+    """Returns the regions of starts that lead to the same equilibrium, among those that share their other
+    parameters.
+    """
     if not has_equilibria(data, spec):
         raise InputError("a basin map needs every state's _eq variable, which the result did not keep")
     arrays = [data[f"{name}_eq"] for name in spec.dynamic]
@@ -147,7 +155,9 @@ def has_equilibria(dataset: xr.Dataset, spec: Spec) -> bool:
 
 
 def not_reached(data: xr.Dataset, spec: Spec) -> tuple[Array, Array, Array] | None:
-    """Where the run stays away from a stable equilibrium, where from an unstable one, and where that is undecided."""
+    """Returns three masks: where a run stays away from a stable equilibrium, from an unstable one, and where that is
+    undecided.
+    """
     if "stability" not in data:
         return None
     stable, unstable, none = (is_word(data["stability"], word) for word in ("stable", "unstable", "none"))
@@ -172,7 +182,7 @@ def _with_doubts(regions: Regions, data: xr.Dataset, spec: Spec) -> Regions:
 
 
 def failures(data: xr.Dataset, dims: Sequence[object]) -> list[tuple[Array, str, str]]:
-    """A mask along these dimensions, a name and a colour: for depleted runs, and for the others that failed."""
+    """Returns a mask along these dimensions, a name and a colour: for depleted runs, and then for other failures."""
     if "status" not in data or "flag_meanings" not in data["status"].attrs or not {*data["status"].dims} <= {*dims}:
         return []
     status = data["status"].variable.set_dims({dim: data.sizes[dim] for dim in dims}).transpose(*dims)  # type: ignore[index]

@@ -44,7 +44,10 @@ def level_words(array: xr.DataArray, level: float) -> str:
 
 
 def drawable(values: Array) -> Array:
-    """The eigenvalue on a threshold can be infinite, which matplotlib would draw as missing."""
+    """Returns the values with huge numbers for infinite ones, which matplotlib would draw as missing.
+
+    The eigenvalue on a threshold can be infinite.
+    """
     return np.nan_to_num(values, nan=np.nan, posinf=1e100, neginf=-1e100)
 
 

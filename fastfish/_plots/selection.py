@@ -28,7 +28,7 @@ def spec_in(dataset: xr.Dataset) -> Spec | None:
 
 
 def extra_dimension(dataset: xr.Dataset, name: str) -> str | None:
-    """What "quantile" or "replicate" is called in a result, if it has that dimension."""
+    """Returns what "quantile" or "replicate" is called in a result, or None if it has no such dimension."""
     spec = spec_in(dataset)
     return saved_name if (saved_name := unclashing_name(spec, name) if spec else name) in dataset.dims else None
 
@@ -38,7 +38,7 @@ def is_risk(array: xr.DataArray) -> bool:
 
 
 def spread(size: int, most: int) -> Any:
-    """Evenly spaced indices that include both ends."""
+    """Returns at most so many evenly spaced indices, which include both ends."""
     return slice(None) if size <= most else np.linspace(0, size - 1, most).round().astype(int)
 
 
@@ -102,7 +102,7 @@ def is_derivative(array: xr.DataArray) -> bool:
 
 
 def elasticity(data: xr.Dataset, variable: str) -> xr.DataArray:
-    """The relative change of a variable for a relative change of a parameter."""
+    """Returns the relative change of a variable for a relative change of a parameter."""
     derivative, spec = data[variable], spec_in(data)
     if not is_derivative(derivative) or spec is None:
         raise InputError(f"an elasticity needs a derivative such as d_x_d_r, from --sensitivity; {variable} is not one")

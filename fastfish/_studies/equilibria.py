@@ -26,7 +26,7 @@ _MOST_STEPS, _SCOUTING_RTOL = 200_000, 1e-5
 
 
 def scouting(spec: Spec) -> Request:
-    """For runs that serve only to find an equilibrium."""
+    """Returns a request for runs that serve only to find an equilibrium."""
     return Request.of(spec, Options(rtol=_SCOUTING_RTOL, max_steps=_MOST_STEPS))
 
 

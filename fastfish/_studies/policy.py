@@ -105,7 +105,7 @@ class _Candidates:
             raise InputError("the result has a single point, so there is nothing to choose from")
 
     def blocks(self) -> Iterator[tuple[tuple[slice, ...], list[Array], Mask]]:
-        """Each region, with the variables there and whether each point qualifies."""
+        """Yields each region of the grid, with the variables there and whether each point qualifies."""
         chunks = Chunks.of_at_most(_BLOCK, self.shape)
         for region in map(chunks.region, range(len(chunks))):
             values = [self.read(variable, region) for variable in self.variables]
@@ -225,7 +225,7 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
 
 
 def _front(scores: Array) -> Array:
-    """The columns that no other beats in both rows, by falling first row."""
+    """Returns the columns that no other beats in both rows, in the falling order of the first row."""
     order = np.lexsort(-scores[::-1])
     second = scores[1, order]
     return order[second > np.maximum.accumulate(np.append(-np.inf, second))[:-1]]

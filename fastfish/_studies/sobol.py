@@ -53,7 +53,7 @@ def _sample_size(n: int, n_parameters: int) -> int:
 
 
 def _near_one(values: Array) -> Array:
-    """Scaled by a power of two, so that their squares neither overflow nor vanish."""
+    """Returns the values scaled by a power of two, so that their squares neither overflow nor vanish."""
     return np.ldexp(values, -np.frexp(np.abs(values).max())[1])
 
 

@@ -64,7 +64,7 @@ def steady(model: SymbolicModel) -> SteadyEquations:
 
 
 def parameter_slopes(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
-    """The derivative of each dynamic rate with respect to each parameter, parameter by parameter."""
+    """Returns the derivative of each dynamic rate with respect to each parameter, parameter by parameter."""
     directions = [model.direction(name, dependents) for name in wrt]
     entries = [_rate_along(model, name, direction) for direction in directions for name in model.dynamic]
     return _of_dynamic(model, dict(enumerate(entries)))
@@ -87,7 +87,9 @@ def outputs(
     wrt: Sequence[str],
     dependents: Sequence[str],
 ) -> Formulas:
-    """The outputs, then their derivatives for each parameter; of the states, then their tangents."""
+    """Returns the outputs and then their derivatives by each parameter, as formulas of the states and their
+    tangents.
+    """
     x, tangents = [model.states[name] for name in states], model.tangents(states, len(wrt))
     values = [model.named[name] for name in names]
     directions = [{**dict(zip(x, block)), **model.direction(name, dependents)} for name, block in zip(wrt, tangents)]
@@ -132,7 +134,7 @@ def output_speeds(model: SymbolicModel, names: Sequence[str]) -> Formulas:
 
 
 def periods(model: SymbolicModel) -> Formulas:
-    """Besides those of the repeating terms, ("since", k) are the times before which nothing repeats yet."""
+    """Returns the periods of the repeating terms; and as ("since", k), the times before which nothing repeats yet."""
     spec, events, found = model.spec, model.spec.dynamic_events, _repeating_terms(model)
     since = [
         constant(math.inf if series.after is None else series.end - spec.t_start)

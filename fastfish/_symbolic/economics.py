@@ -30,7 +30,7 @@ def _expose(model: SymbolicModel, controls: set[Expr], dependents: Sequence[str]
 
 
 def _removal(rate: Expr, effort: Expr) -> Expr:
-    """What each unit of effort takes from a rate."""
+    """Returns what each unit of effort takes from a rate."""
     try:
         return -split(rate, effort)[1]
     except Inseparable:
@@ -38,7 +38,7 @@ def _removal(rate: Expr, effort: Expr) -> Expr:
 
 
 def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[Any, Expr]:
-    """For each fleet: "catch" and "profit"; and for each unit of effort, what is "removed" and what is "claimed".
+    """Returns each fleet's "catch" and "profit"; and for each unit of effort, what is "removed" and what is "claimed".
 
     The claim is catchability times stock, of all fleets with that stock and effort that state no catch.
     """
@@ -84,7 +84,7 @@ def optimality(
     fleets: Sequence[int],
     dependents: Sequence[str],
 ) -> Formulas:
-    """The conditions for a steady state at which these fleets' "catch" or "profit" is greatest.
+    """Returns the conditions for a steady state at which these fleets' "catch" or "profit" is greatest.
 
     Keys: ("gain",), ("equation", i), ("gross", i) and ("slope", i, j). The discount rate follows the parameters.
     Unknowns: stocks, shadow prices of stocks, then efforts, shadow prices of efforts and taxes.
@@ -135,7 +135,8 @@ def _logistic(rate: Expr, x: Expr) -> list[Expr]:
 
 
 def logistic_growth(model: SymbolicModel, stock: str, effort: str | None, dependents: Sequence[str]) -> Formulas:
-    """Of a stock alone, without this effort: its intrinsic growth rate, its capacity, and its rate after all losses.
+    """Returns a stock's intrinsic growth rate, its capacity, and its rate after all losses, alone and without this
+    effort.
 
     NaN where growth is not logistic.
     """

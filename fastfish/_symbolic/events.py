@@ -61,7 +61,7 @@ def since_start(model: SymbolicModel, time: Any) -> Expr:
 
 
 def _logarithm(product: Expr) -> Expr:
-    """That of an exponential factor is taken without it, since it may underflow."""
+    """Returns the logarithm of a product. An exponential factor gives its argument, since it may itself underflow."""
     factors = sympy.Mul.make_args(product)
     rest = sympy.Mul(*(factor for factor in factors if factor.func is not Exp))
     return sum((factor.args[0] for factor in factors if factor.func is Exp), ZERO) + Log(rest)
@@ -91,7 +91,9 @@ class _Writer:
         return found
 
     def new_coordinate(self, row: int, value: Expr) -> tuple[Expr, Expr]:
-        """After the state is set to the value; and what has the sign of that value."""
+        """Returns a state's coordinate after it is set to the value; and an expression that is negative if it then runs
+        out.
+        """
         flow, name = self.flow, self.flow.names[row]
         stays, gone = name in self.model.spec.states and self.model.spec.states[name].stays, constant(ABSENT)
         if flow.kinds[row] != Kind.LOG:
@@ -119,7 +121,9 @@ class _Writer:
         return found
 
     def set_times(self, name: str, event: written.Event) -> tuple[Expr, list[Expr]]:
-        """The first time after t; and at one of those times, its derivatives."""
+        """Returns an event's first time after t; and at one of its times, the derivative of that time in each
+        direction.
+        """
         directions, never = self.flow.directions, constant(math.inf)
         if event.every:
             every, first = self.model.expression(event.every), since_start(self.model, event.first)
@@ -152,7 +156,7 @@ class _Writer:
         return ways, self.levels(tests, clock), delays
 
     def add(self, number: int, sets: dict[str, Expr], event: written.Event | None, name: str) -> None:
-        """Without an `event`, it is the clock of the limit with this name."""
+        """Adds an event; or without one, the clock of the limit with this name."""
         flow, model = self.flow, self.model
         lower, clock = functools.partial(flow.lower, "events"), None if event else model.states[next(iter(sets))]
         when, draws = event.when if event else model.spec.limits[name], event.draws if event else []
@@ -184,7 +188,7 @@ class _Writer:
 
 
 def events_of(flow: FlowBuilder) -> Jumps:
-    """Those that set a state of the flow."""
+    """Returns the events and the clocks of limits that set a state of the flow."""
     writer, spec = _Writer(flow), flow.model.spec
     for number, (name, event) in enumerate(spec.events.items()):
         if sets := {state: flow.model.expression(value) for state, value in event.sets if state in flow.names}:

@@ -58,7 +58,7 @@ def _at_zero(expr: Expr, x: Expr) -> Expr:
 
 
 def _relative_change(z: Expr, exact: Expr, series: list[float]) -> Expr:
-    """A function divided by z, from its series where the difference would cancel."""
+    """Returns exact/z, from the series of that near z = 0, where `exact` would lose its digits."""
     near = functools.reduce(lambda rest, c: rest * z + constant(c), series[::-1], ZERO)
     return IfLess(Size(z), constant(0.01), near, exact / z)
 
@@ -105,7 +105,10 @@ def _split_power(base: Expr, exponent: Expr, x: Expr) -> tuple[Expr, Expr]:
 
 
 def split(expr: Expr, x: Expr) -> tuple[Expr, Expr]:
-    """(a, b) with expr = a + x*b, where a has no x."""
+    """Returns (a, b) such that expr = a + x*b, where a has no x.
+
+    It raises `Inseparable` if b would not be finite at 0.
+    """
     if not expr.has_free(x):
         return expr, ZERO
     if expr == x:
@@ -143,7 +146,7 @@ def split(expr: Expr, x: Expr) -> tuple[Expr, Expr]:
 
 
 def per_head(rate: Expr, x: Expr) -> Expr | None:
-    """rate/x, if the rate is zero at x = 0 and the quotient stays finite there."""
+    """Returns rate/x if the rate is zero at x = 0 and the quotient stays finite there; and otherwise None."""
     start = _at_zero(rate, x)
     if not is_zero(start) and (sympy.count_ops(start) > 30 or not is_zero(sympy.expand_mul(start))):
         return None

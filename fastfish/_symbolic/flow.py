@@ -47,7 +47,7 @@ _LARGEST_LOG_SOURCE = 600
 
 
 def can_be_singular(expr: Expr, states: Sequence[Expr]) -> bool:
-    """Whether the expression, or its slope, may not be finite when states are zero."""
+    """Returns whether the expression, or its derivative, may not be finite when states are zero."""
     emptied = substituter(dict.fromkeys(states, ZERO))
     return any(
         part.args[0].has_free(*states) and (part.func is Log or is_zero(emptied(part.args[0])))
@@ -73,7 +73,7 @@ def _through_logarithms(part: Expr) -> Expr:
 
 
 def _logarithm_of_states(term: Expr) -> tuple[Expr, Expr]:
-    """(a, b) such that the term is exp(a)*b, where b has no logged state as a factor."""
+    """Returns (a, b) such that the term is exp(a)*b, where b has no logged state as a factor."""
     factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(term)]
     logarithm = sum((exponent * base.args[0] for base, exponent in factors if base.func is Grown), ZERO)
     return logarithm, sympy.Mul(*(base**exponent for base, exponent in factors if base.func is not Grown))
@@ -115,7 +115,10 @@ class FlowBuilder:
         in_logs: bool,
         layer: float,
     ) -> None:
-        """`layer` is 0 for switches as they are written."""
+        """Chooses the coordinates.
+
+        `layer` is the width over which thresholds are blended, or 0 to leave them as written.
+        """
         self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
         self.layer, self.thresholds = layer, Thresholds(model, [model.rates[name] for name in names])
@@ -146,7 +149,10 @@ class FlowBuilder:
         return IfLess(self.model.parameters[f"{name}_initial"], 0, -1, 1) if self.model.spec.is_signed(name) else 1
 
     def sourced_per_head(self, rate: Expr, x: Expr) -> Expr:
-        """rate/x for a state that others feed. Ratios of states come from the difference of their logarithms."""
+        """Returns rate/x for a state that others feed.
+
+        Ratios of states come from the difference of their logarithms.
+        """
         result = ZERO
         for term in sympy.Add.make_args(rate):
             try:
@@ -184,7 +190,10 @@ class FlowBuilder:
         return rewriter(lambda part: _as_ratios(_through_logarithms(values.get(part, part))))
 
     def crossings(self) -> dict[Any, Expr]:
-        """A stiff step aims at the middle of a threshold's layer."""
+        """Returns the level and the size of each threshold.
+
+        The level is zero in the middle of any layer, where stiff steps aim.
+        """
         found = {}
         for k, (level, size) in enumerate(zip(self.thresholds.levels, self.thresholds.sizes)):
             found["level", k], found["size", k] = level - size * (self.layer / 2), size

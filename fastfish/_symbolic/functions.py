@@ -47,7 +47,7 @@ class Plain(sympy.Function):
 
 
 class Choice(sympy.Function):
-    """Arguments: the two sides of a comparison, the result if it holds, and the result if not."""
+    """A comparison. Its arguments are the two sides, the result if it holds, and the result if not."""
 
     test: Callable[[float, float], bool]
     comparison: Op
@@ -65,14 +65,14 @@ class Choice(sympy.Function):
 
 
 class Extreme(Plain):
-    """Chooses between the derivatives of its arguments, since zero times the other's may be no number."""
+    """A min or max. Its derivative chooses between those of its arguments, since zero times the other may be NaN."""
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return IfLess(*self.fdiff(1).args[:2], *(argument.diff(symbol) for argument in self.args))
 
 
 class Shared(sympy.Function):
-    """Its argument, computed once and never multiplied out."""
+    """Stands for its argument, which is computed once and never multiplied out."""
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
@@ -168,7 +168,7 @@ def substituter(values: dict[Expr, Expr]) -> Callable[[Expr], Expr]:
 
 
 def parts(exprs: list[Expr], kind: Any) -> list[Expr]:
-    """The distinct parts of a kind, in an order that is the same in every process."""
+    """Returns the distinct parts of a kind, in an order that is the same in every process."""
     found: list[Expr] = []
     visit = rewriter(lambda expr: (isinstance(expr, kind) and found.append(expr)) or expr)  # type: ignore[func-returns-value]
     for expr in exprs:
@@ -177,12 +177,12 @@ def parts(exprs: list[Expr], kind: Any) -> list[Expr]:
 
 
 def slope(expr: Expr, symbol: Expr) -> Expr:
-    """The derivative. Terms without the symbol are dropped first, which matters in a large model."""
+    """Returns the derivative. Terms without the symbol are dropped first, which matters in a large model."""
     return sympy.Add(*(term.diff(symbol) for term in sympy.Add.make_args(expr) if term.has_free(symbol)))
 
 
 def gross(expr: Expr) -> Expr:
-    """The sum of the sizes of the terms."""
+    """Returns the sum of the sizes of the terms, which tells how small a value of the expression is mere rounding."""
     if expr.is_Add or expr.is_Mul:
         return expr.func(*map(gross, expr.args))
     if isinstance(expr, Choice):

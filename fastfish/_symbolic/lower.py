@@ -191,11 +191,14 @@ class _Gathering(_Literal):
 
     @staticmethod
     def worth_multiplying_out(terms: Terms) -> bool:
-        """A plain difference such as x - y is not: it is cheap, and exactly zero when they are equal."""
+        """Returns whether to expand a sum.
+
+        A plain x - y is kept, since it is cheap, and exactly zero when they are equal.
+        """
         return len(terms) <= _LONGEST_MULTIPLIED_OUT and any(abs(c) != 1 for factors, c in terms.items() if factors)
 
     def monic(self, expr: Expr) -> tuple[Expr, Expr]:
-        """x/A - 1 as (x - A)/A, which is exactly zero at the threshold."""
+        """Returns a sum and a factor, such as x - A and 1/A for x/A - 1. That sum is exactly zero at the threshold."""
         terms = self.terms(expr)
         if len(terms) == 2 and () in terms:
             factors, scale = next(item for item in terms.items() if item[0])

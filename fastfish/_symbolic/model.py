@@ -86,18 +86,24 @@ class SymbolicModel:
             self.states[name], self.rates[name] = sympy.Symbol(f"clock{k}"), ZERO
 
     def _is_on_time(self, *exprs: Expr) -> bool:
-        """As `Timing.is_on_time`, for use while the formulas are still being built."""
+        """Returns what `Timing.is_on_time` would, while the formulas that it needs are still being built."""
         symbols = set().union(*(expr.free_symbols for expr in exprs))
         return TIME in symbols and symbols <= {TIME, *self.parameters.values(), *self._resting}
 
     def _floor(self, x: Expr) -> Expr:
-        """Written as a choice, each step in the states is a threshold that a run can slide along."""
+        """Returns floor(x).
+
+        On the states it is written as a choice, so each step is a threshold that a run can slide along.
+        """
         if not x.has_free(*self.states.values()) or self._is_on_time(x):
             return Floor(x)
         return Nearest(x) - IfLess(x, Nearest(x), 1, 0)
 
     def _if_equal(self, a: Expr, b: Expr, yes: Expr, no: Expr) -> Expr:
-        """On time, it is written as two comparisons, which the schedule decides as it does any other."""
+        """Returns the choice by a == b.
+
+        On time it is written as two comparisons, which the schedule decides like any other.
+        """
         return IfAtMost(a, b, IfAtMost(b, a, yes, no), no) if self._is_on_time(a, b) else IfEqual(a, b, yes, no)
 
     @functools.cached_property
@@ -113,7 +119,7 @@ class SymbolicModel:
 
     @functools.cached_property
     def timing_without_states(self) -> Timing:
-        """For random runs, which share their steps whatever their states are."""
+        """The timing of random runs, which share their steps whatever their states are."""
         return Timing(list(self.parameters.values()), self._formulas, self.spec.t_start)
 
     @functools.cached_property
@@ -135,13 +141,13 @@ class SymbolicModel:
 
     @functools.cached_property
     def per_head(self) -> dict[str, Expr]:
-        """rate/state, for each state whose rate vanishes with it."""
+        """The rate divided by the state, for each state whose rate vanishes with it."""
         found = {name: per_head(self.rates[name], self.states[name]) for name in self.dynamic}
         return {name: quotient for name, quotient in found.items() if quotient is not None}
 
     @functools.cached_property
     def resets(self) -> dict[str, list[Expr]]:
-        """For each state, all that events set it to."""
+        """All the values that events set each state to."""
         found: dict[str, list[Expr]] = {name: [] for name in self.states}
         for name, formula in (pair for event in self.spec.events.values() for pair in event.sets):
             found[name].append(self.expression(formula))
@@ -158,7 +164,7 @@ class SymbolicModel:
         return magnitudes
 
     def direction(self, name: str | None, dependents: Collection[str]) -> dict[Expr, Expr]:
-        """The derivative of each parameter with respect to the named one, by the chain rule."""
+        """Returns the derivative of each parameter with respect to the named one, by the chain rule."""
         if name is None:
             return {}
         direction = {self.parameters[name]: ONE}
@@ -172,6 +178,6 @@ class SymbolicModel:
 
 
 def along(expr: Expr, direction: dict[Expr, Expr]) -> Expr:
-    """The derivative in the direction in which each symbol moves as given."""
+    """Returns the derivative in the direction in which each symbol moves as given."""
     present = expr.free_symbols
     return sum((slope(expr, symbol) * move for symbol, move in direction.items() if symbol in present), ZERO)

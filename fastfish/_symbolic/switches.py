@@ -29,7 +29,7 @@ from .timing import KINKS, SAWS, TIME, WAVES, Timing, deciding_arguments
 
 
 def _period(saw: Expr) -> Expr:
-    """How far the argument of a `mod` or a `floor` moves between two jumps."""
+    """Returns how far the argument of a `mod` or a `floor` moves between two jumps."""
     return saw.args[1] if saw.func is Remainder else sympy.S.One
 
 
@@ -39,7 +39,9 @@ def is_smooth(rates: list[Expr], changing: Collection[Expr]) -> bool:
 
 
 def periods(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
-    """The period of each sin and cos ("wave") and each mod and floor ("saw") whose argument is linear in time."""
+    """Returns the period of each sin and cos ("wave") and each mod and floor ("saw") whose argument is linear
+    in time.
+    """
     found = {}
     for k, part in enumerate(parts(rates, (*WAVES, *SAWS))):
         speed = slope(part.args[0], TIME)

@@ -76,7 +76,11 @@ def _derived(method: Callable[Concatenate[System, P], T]) -> Callable[Concatenat
 
 
 class System:
-    """`wrt` are the parameters to differentiate by, and `dependents` the parameters that follow others."""
+    """All that is derived from one model.
+
+    In its methods, `wrt` are the parameters to differentiate by, and `dependents` the parameters that are formulas of
+    others and move with them.
+    """
 
     def __init__(self, spec: Spec, key: str, slides: bool = False) -> None:
         self.spec, self._key, self._slides = spec, key, slides
@@ -94,13 +98,16 @@ class System:
 
     @_kept
     def sliding(self) -> System:
-        """The same model with a share and a mode for each threshold; see `Thresholds`."""
+        """Returns the same model with a share and a mode for each threshold; see `Thresholds`."""
         return System(self.spec, self._key, slides=True)
 
     def equations(
         self, states: Names, wrt: tuple[str | None, ...] = (), dependents: Names = (), layer: float = LAYER
     ) -> ModelEquations:
-        """With a block of tangents for each of `wrt`; None stands for a free perturbation."""
+        """Returns the equations of these states, with a block of tangents for each of `wrt`.
+
+        None is a free perturbation.
+        """
         return self._equations(tuple(states), wrt, dependents if any(wrt) else (), layer)
 
     @_kept
@@ -261,7 +268,7 @@ _systems: dict[str, System] = {}
 
 @functools.lru_cache(maxsize=64)
 def system_of(spec: Spec) -> System:
-    """Models that differ only in their numbers and descriptions share a system."""
+    """Returns the model's system. Models that differ only in their numbers and descriptions share one."""
     parameters = [(name, q.formula if any(q.formula.names()) else None) for name, q in spec.parameters.items()]
     sections = (spec.definitions, spec.states, spec.outputs)
     formulas = [[(name, q.formula, q.signed, q.stays, q.noise) for name, q in section.items()] for section in sections]

@@ -13,7 +13,7 @@ from .._model.spec import Series, Spec
 
 @dataclass(frozen=True)
 class Pieces:
-    """A series is value + slope*(t - start) up to the end of each piece."""
+    """A series as tables. Up to the `end` of each piece, it is value + slope*(t - start)."""
 
     value: Table
     end: Table
@@ -41,7 +41,9 @@ def _pieces(series: Series, origin: float) -> Pieces:
 
 @functools.lru_cache(maxsize=64)
 def tables_of(spec: Spec) -> tuple[dict[str, Pieces], dict[str, Table]]:
-    """Those of the series; and for each event with numbers among its times, the next of those."""
+    """Returns the tables of each series; and for each event with numbers among its times, a table of the next
+    of those.
+    """
     next_times = {}
     for name, event in spec.events.items():
         if len(times := np.unique([time.value for time in event.at if time.op == "number"]) - spec.t_start):

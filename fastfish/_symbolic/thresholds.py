@@ -37,7 +37,7 @@ _MOST_JOINT_THRESHOLDS = 4
 
 
 def identity(level: Expr, changing: Collection[Expr]) -> tuple[Hashable, bool]:
-    """A key that is the same for x - L, L - x and x/K - L/K; and which of the two directions this level has."""
+    """Returns a key that is the same for x - L, L - x and x/K - L/K; and which of the two directions this level has."""
     by_form = (-level, True) if level.could_extract_minus_sign() else (level, False)
     if any(part.has_free(*changing) and part.func not in (Exp, Grown) for part in parts([level], sympy.Function)):
         return by_form
@@ -61,7 +61,7 @@ def identity(level: Expr, changing: Collection[Expr]) -> tuple[Hashable, bool]:
 
 
 class Thresholds:
-    """Those of some rates. A formula has its value from below where the level is exactly zero."""
+    """The thresholds of some rates. A formula has its value from below where a threshold's level is exactly zero."""
 
     def __init__(self, model: SymbolicModel, rates: Sequence[Expr]) -> None:
         self._model, self._states = model, list(model.states.values())
@@ -97,7 +97,7 @@ class Thresholds:
         return k, (flipped == first_flipped) != (kind is IfAtMost)
 
     def _find(self, part: Expr) -> tuple[int, bool] | None:
-        """The threshold that a choice tests, and whether the test holds above it."""
+        """Returns the number of the threshold that a choice tests, and whether the test holds above it; or None."""
         if not isinstance(part, Choice):
             return None
         if (test := (part.func, *part.args[:2])) not in self._tests:
@@ -150,7 +150,9 @@ class Thresholds:
 
 
 class SlidingModel(SymbolicModel):
-    """Has a further state, "share k", and a further parameter, the mode, for each threshold."""
+    """A model with two more names for each threshold: a state "share k", the weight of its upper side, and a parameter
+    "mode k", which is 1 where the sides are blended.
+    """
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)

@@ -48,7 +48,10 @@ def level_of(switch: Expr) -> Expr:
 
 
 class Timing:
-    """`unmoving` are the parameters, and the states that only events change. `formulas` are all of the model's."""
+    """Tells what in a model's `formulas` moves with time.
+
+    `unmoving` are the parameters, and the states that only events change.
+    """
 
     def __init__(self, unmoving: Collection[Expr], formulas: Sequence[Expr], t_start: float) -> None:
         self._unmoving, self._formulas, self._t_start = {*unmoving, *SPECIAL}, formulas, t_start

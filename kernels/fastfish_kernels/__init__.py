@@ -4,6 +4,22 @@ It has four doors: this module, `compiler`, `integrate` and `longrun`. They may 
 """
 
 from .arrays import Array, Column, Mask, PointArrays, joined, stack, take, typical_sizes
+from .dense import restricted, solve_each
 from .errors import InputError
+from .root_finding import Linearisation, newton
 
-__all__ = ["Array", "Column", "InputError", "Mask", "PointArrays", "joined", "stack", "take", "typical_sizes"]
+__all__ = [
+    "Array",
+    "Column",
+    "InputError",
+    "Linearisation",
+    "Mask",
+    "PointArrays",
+    "joined",
+    "newton",
+    "restricted",
+    "solve_each",
+    "stack",
+    "take",
+    "typical_sizes",
+]

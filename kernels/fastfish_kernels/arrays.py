@@ -20,7 +20,7 @@ def take(columns: Sequence[Column], points: Array | slice) -> list[Column]:
 
 
 class PointArrays:
-    """For dataclasses whose fields are such arrays, or other such classes."""
+    """A base for dataclasses whose fields are arrays with the points along the last axis, or other such classes."""
 
     def take(self, points: Array, axis: int = -1) -> Self:
         return type(self)(**{name: field.take(points, axis) for name, field in vars(self).items()})
@@ -34,7 +34,7 @@ class PointArrays:
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """Arrays, or `PointArrays` of one kind, with the points of all."""
+    """Returns arrays, or `PointArrays` of one kind, as one with the points of all."""
     if isinstance(parts[0], PointArrays):
         return type(parts[0])(*map(joined, zip(*(vars(part).values() for part in parts))))
     return np.concatenate(parts, axis=-1)
@@ -48,6 +48,6 @@ def stack(columns: Sequence[Column], count: int) -> Array:
 
 
 def typical_sizes(*states: Array) -> Array:
-    """The largest of each, or 1 where that says nothing."""
+    """Returns the largest size of each entry among these arrays, or 1 where that is zero or not finite."""
     scale = np.fmax.reduce(np.abs(states))
     return np.where((scale > 1e-150) & np.isfinite(scale), scale, 1.0)

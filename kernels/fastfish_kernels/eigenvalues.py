@@ -29,7 +29,10 @@ def blocks(size: int, places: Sequence[tuple[int, int]]) -> list[list[int]]:
 
 
 def eigenvalues(size: int, places: Sequence[tuple[int, int]], values: Array) -> tuple[Array, Array]:
-    """Real and imaginary parts. Row i is an eigenvalue of the block that holds unknown i."""
+    """Returns the real and the imaginary parts, each by row and point.
+
+    Row i is an eigenvalue of the block that holds unknown i. `values` has a row for each of the `places`.
+    """
     values = np.ascontiguousarray(values, dtype=float)
     count = values.shape[1]
     parts = np.zeros((size, 2, count))

@@ -25,11 +25,11 @@ class Analysis(ABC):
     in_simulate = False
 
     def is_asked_for(self, options: Options) -> bool:
-        """If not, it still runs when `keep` names one of its variables."""
+        """Returns whether the options ask for it. If not, it still runs when `keep` names one of its variables."""
         return False
 
     def applies(self, options: Options) -> bool:
-        """If not, it has no variables to offer."""
+        """Returns whether it can go with these options. If not, it has no variables to offer."""
         return True
 
     def check(self, spec: Spec, options: Options) -> None:  # noqa: B027
@@ -40,7 +40,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def compute(self, batch: Batch) -> dict[str, Array]:
-        """Each variable, with the points along its last axis."""
+        """Returns each of its variables by name, with the points along the last axis."""
 
     def count(self, spec: Spec, results: Results) -> Tally:
         return Tally()

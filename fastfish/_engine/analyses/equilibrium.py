@@ -21,7 +21,7 @@ _NO_REGIME = np.iinfo(np.int32).min
 
 
 def _regime_groups(spec: Spec) -> dict[str, slice]:
-    """The states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
+    """Returns the dynamic states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
     starts = range(0, max(len(spec.dynamic), 1), _REGIME_BITS)
     return {f"regime_{k + 1}" if k else "regime": slice(i, i + _REGIME_BITS) for k, i in enumerate(starts)}
 

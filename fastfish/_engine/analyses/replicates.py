@@ -44,7 +44,7 @@ class _OfReplicates(Analysis):
 
 
 def _timed(batch: Batch, rows: Array) -> Array:
-    """From a row for each saved time and the end, to those that were asked for."""
+    """Returns the rows of the times that were asked for, given a row for each saved time and one for the end."""
     return rows[-1] if batch.options.times is None else rows[: len(batch.options.times)]
 
 

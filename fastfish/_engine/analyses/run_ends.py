@@ -53,7 +53,7 @@ class RunEnds:
 
 
 def tally_of_ends(spec: Spec, results: Results) -> Tally:
-    """A point has failed if any of its runs has."""
+    """Returns the counts behind the summary. A point has failed if any of its runs has."""
     status = results[_STATUS]
     tally = Tally({"runs": status.size, MISSED: int(results[_MISSED_ACCURACY].sum())})
     tally[f"status {Status.OK:d}"] = int((status == Status.OK).all(axis=1).sum())

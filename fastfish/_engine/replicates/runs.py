@@ -16,7 +16,10 @@ from ..request import Request
 
 
 class Replicates:
-    """The values of a snapshot are the states, the outputs, and 1 for each limit that holds."""
+    """The replicates of some points.
+
+    A snapshot's values are the states, the outputs, and 1 for each limit that holds.
+    """
 
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         assert request.sampling
@@ -33,7 +36,7 @@ class Replicates:
         return Outputs(self.spec, names, tuple(self.spec.states)) if names else None
 
     def snapshots(self, joined: bool = False) -> Iterator[Snapshot]:
-        """With `joined`, random runs take two steps in one."""
+        """Yields the runs at each saved time. With `joined`, random runs take two steps in one."""
         return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
@@ -56,7 +59,10 @@ class Replicates:
                 yield runs.read()
 
     def _without_noise(self) -> Iterator[Snapshot]:
-        """Each replicate is a point of its own, with step control and the promise of accuracy."""
+        """Yields the same for drawn parameters alone.
+
+        Each replicate is run as a point, with step control and the check of its accuracy.
+        """
         spec, shape, limits = self.spec, self.shape, self._outputs(())
         given = {name: np.broadcast_to(c, shape).flatten() if np.ndim(c) else c for name, c in self.given.items()}
         settings = self.request.settings

@@ -8,7 +8,8 @@ from fastfish_kernels import Array, Mask
 
 
 def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Array, Array, Array]:
-    """The mean, the standard deviation, and the quantiles, which come first. Those are exact, and as NumPy's.
+    """Returns the mean and the standard deviation by point, and the quantiles by share and point, as NumPy defines
+    them.
 
     If a run that did not fail has no number, none of them has.
     """

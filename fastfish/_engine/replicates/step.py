@@ -57,7 +57,10 @@ class _Sample:
         return min(longest_step(schedule, point, span) for point in points) if schedule.time_scales.keys else math.inf
 
     def measures(self, step: float, joined: bool) -> tuple[Array, Array]:
-        """By time, quantity, point and replicate: the values; and whether each limit, or a failure, has come."""
+        """Returns the values, and whether each limit or a failure has come.
+
+        Both are by time, quantity, point and replicate.
+        """
         request = dataclasses.replace(self.request, sampling=dataclasses.replace(self.sampling, step=step))
         runs, n = Replicates(self.spec, request, self.given, self.count), len(self.spec.states) + len(self.spec.outputs)
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
@@ -69,7 +72,7 @@ class _Sample:
         return values, flags
 
     def excess(self, fine: Array, coarse: Array, floor: Array | float) -> float:
-        """The largest difference of two means, in sampling errors of the sweep."""
+        """Returns the largest difference of two means, in sampling errors of the sweep."""
         both = np.isfinite(fine) & np.isfinite(coarse)
         count = both.sum(axis=-1)
 
@@ -82,7 +85,9 @@ class _Sample:
         return float(np.fmax.reduce(proven / (deviation / math.sqrt(self.replicates) + floor), axis=None, initial=0.0))
 
     def bias(self, step: float) -> tuple[float, float]:
-        """What halving this step changes, in sampling errors; and the largest share of runs that blow up at a point."""
+        """Returns what halving this step changes, in sampling errors; and the largest share of runs that blow up at a
+        point.
+        """
         self.blown_up = 0.0
         (fine, fine_flags), (coarse, coarse_flags) = (self.measures(step / 2, joined) for joined in (False, True))
         with np.errstate(all="ignore"):
@@ -97,7 +102,7 @@ class _Sample:
 
 
 def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, float]:
-    """A power of two, and what halving it is expected to change."""
+    """Returns a step that is a power of two, and what halving it is expected to change, in sampling errors."""
     step, earlier = (
         2.0 ** math.floor(math.log2(min(span / _FIRST_STEPS, max(sample.longest_step(), span / most_steps)))),
         0.0,

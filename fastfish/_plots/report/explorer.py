@@ -40,7 +40,10 @@ def _pack(values: Array) -> str:
 
 
 def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
-    """A name that the result lacks is "basin", which has the dimensions of the variable it is `like`."""
+    """Returns what the page needs of one variable.
+
+    A name that the result lacks is "basin", with the dimensions of `like`.
+    """
     array = data[name if name in data else like]
     about = in_words(name, array.attrs) if name in data else "basin: equilibrium that each start leads to"
     entry: dict[str, Any] = {"name": name, "dims": array.dims, "about": about}
@@ -53,7 +56,7 @@ def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
 
 
 def _axes(dataset: xr.Dataset) -> list[str]:
-    """The swept ones first, since the first two are the map's."""
+    """Returns the dimensions, with the swept ones first, since the first two are the map's."""
     last = ("time", extra_dimension(dataset, "quantile"), extra_dimension(dataset, "replicate"))
     return sorted(map(str, dataset.dims), key=lambda dim: last.index(dim) if dim in last else -1)
 
@@ -78,7 +81,7 @@ def _axis(name: str, array: xr.DataArray) -> dict[str, Any]:
 
 
 def _gaps(data: xr.Dataset) -> dict[str, Any] | None:
-    """Why a value is missing."""
+    """Returns what the page needs to say why values are missing, or None if no run failed."""
     dims = data["status"].dims if "status" in data else ()
     if not dims or not (kinds := [kind for kind in failures(data, dims) if kind[0].any()]):
         return None
@@ -115,7 +118,7 @@ def _content(dataset: xr.Dataset, data: xr.Dataset) -> dict[str, Any]:
 
 
 def explorer(dataset: xr.Dataset, room: int) -> str:
-    """In at most so many bytes."""
+    """Returns the HTML of the interactive map, in at most `room` bytes."""
     from plotly.offline import get_plotlyjs
 
     here = Path(__file__).parent

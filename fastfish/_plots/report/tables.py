@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> str:
-    """The first cell of a row is its heading."""
+    """Returns an HTML table. The first cell of a row is its heading."""
 
     def cell(tag: str, value: Any, scope: str = "") -> str:
         text = f"{value:.6g}" if isinstance(value, float) and heads else str(value)

@@ -36,7 +36,9 @@ def _own_starts(span: Span, values: Array) -> Array:
 
 
 def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> tuple[Array, Array]:
-    """A start beside each equilibrium that runs turn away from, at these values; and its angular frequency."""
+    """Returns a start beside each equilibrium that runs turn away from, by start and coordinate; and its angular
+    frequency.
+    """
     found, frequencies = [np.empty((0, len(span.spec.dynamic) + 1))], [np.empty(0)]
     for branch in branches:
         path = branch.family.without_shares(branch.path)
@@ -58,7 +60,9 @@ def _runs(span: Span, z: Array) -> Starts:
 
 
 def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
-    """The behaviour of each run, its lowest and highest points, and where it ended."""
+    """Returns the behaviour of each run; its lowest and highest points, by side, run and coordinate; and where it
+    ended.
+    """
     behaviour, extremes, z = np.full(len(z), Behaviour.UNDECIDED), np.tile(z, (2, 1, 1)), z.copy()
     left = np.arange(len(z))
     for periods in _PERIODS:
@@ -74,7 +78,7 @@ def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
 
 
 def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
-    """The extremes of the cycles and the chaos that runs reach. Unstable cycles are not found."""
+    """Returns the extremes of the cycles and of the chaos that runs reach, as points. Unstable cycles are not found."""
     values = _values(span, _VALUES)
     z, frequencies = _beside_unstable(span, branches, values)
     if not len(z):
@@ -95,7 +99,7 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
 
 
 def orbits(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
-    """The late turns of a map, from the model's start and from beside each unstable fixed point."""
+    """Returns the late turns of a map as points, from the model's start and from beside each unstable fixed point."""
     spec, values = span.spec, _values(span, _MAP_VALUES)
     given, event = resolve(spec, {**span.fixed, span.name: values}), spec.dynamic_events[0]
     every, first = (np.unique(time.evaluate(given)) for time in event.times)

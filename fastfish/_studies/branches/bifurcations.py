@@ -89,7 +89,10 @@ def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str,
 
 
 def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
-    """Where a branch on a threshold meets another, they vanish together if they lie to one side of that value."""
+    """Yields the folds and kinks at which a branch on a threshold meets another.
+
+    It is a fold if both lie to one side of that value of the parameter, since they then vanish together.
+    """
     ends = [
         (branch.family, branch.points[end], inwards * branch.points[end].tangent[-1])
         for branch in branches

@@ -14,7 +14,7 @@ _MOST_STEPS = 20_000
 
 
 def _is_gentle(here: Point, there: Point, direction: Array, units: Array, step: float) -> bool:
-    """Steps shorten as a real part nears zero, so that two crossings cannot hide in one step."""
+    """Returns whether a step is short enough. It must shrink as a real part nears zero, lest it hide two crossings."""
     turn = (there.tangent / units) @ (direction / units) / np.linalg.norm(there.tangent / units)
     before, after = here.eigenvalues.real, there.eigenvalues.real
     if np.linalg.norm((there.z - here.z) / units) > 1.5 * step or len(before) != len(after):
@@ -24,7 +24,9 @@ def _is_gentle(here: Point, there: Point, direction: Array, units: Array, step: 
 
 
 def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] | None:
-    """If a share has passed 0 or 1, the point at which it did."""
+    """Returns None unless a threshold's share has passed 0 or 1 in this step; and then the point at which it did, if
+    found.
+    """
     shares = slice(family.n_states, family.n)
     for k in family.n_states + np.flatnonzero(family.on[: len(family.modes)] & (np.abs(there.z[shares] - 0.5) > 0.5)):
         guess = here.z + (there.z - here.z) * ((there.z[k] > 1) - here.z[k]) / (there.z[k] - here.z[k])
@@ -34,7 +36,7 @@ def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] 
 
 
 def _walk(family: Family, start: Point) -> tuple[list[Point], bool]:
-    """The points in one direction, and whether they closed a loop."""
+    """Returns the points of a branch in one direction, and whether they closed a loop."""
     points, step, free, span = [start], _LONGEST_STEP / 8, family.free(start.z), family.span
     while step > _SHORTEST_STEP and len(points) < _MOST_STEPS:
         here = points[-1]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array
-from fastfish_kernels.longrun import Totals, find_totals, restricted, spectrum_within
+from fastfish_kernels import Array, Linearisation, newton, restricted, solve_each
+from fastfish_kernels.longrun import Totals, find_totals, spectrum_within
 
 from ..._model.parameters import dependents, resolve, starts
 from ..._model.spec import Spec
@@ -45,7 +45,11 @@ class Point:
 
 
 class Family:
-    """`on` marks the thresholds that hold the equilibria. `weights` are those of the totals, if they never change."""
+    """The equations of some branches.
+
+    `on` marks the thresholds that their equilibria lie on. `weights` are those of the conserved totals, if they never
+    change.
+    """
 
     def __init__(self, span: Span, on: Array, n_totals: int, weights: Array | None) -> None:
         spec, self.span, self.on, self.n_totals, self.weights = span.spec, span, on, n_totals, weights
@@ -66,7 +70,7 @@ class Family:
         return resolve(self.span.spec, {**self.shared, self.span.name: value})
 
     def _rates(self, z: Array) -> tuple[Array, Array, float]:
-        """The rates; their slopes along the states and the parameter; and the size of the terms in those."""
+        """Returns the rates; their derivatives by the states and the parameter; and the size of the terms in those."""
         p = [*self._parameters(float(z[-1])).values(), *self.modes]
         terms, slopes = self.terms.at(0.0, z[:-1], p), np.zeros((self.n, self.n + 1))
         slopes[self.places], slopes[:, -1] = terms[self.slope_rows], self.parameter_slopes.at(0.0, z[:-1], p)
@@ -108,7 +112,7 @@ class Family:
         return Point(z, tangent, np.sort_complex(eigenvalues), zero, repels)
 
     def units(self, z: Array) -> Array:
-        """What counts as a long way in each coordinate, seen from z."""
+        """Returns what counts as a long way in each coordinate, seen from z."""
         width, states = self.span.high - self.span.low, np.abs(z[: self.n_states])
         along = np.clip(8 * abs(z[-1]), 1e-2 * width, width)
         return np.array([*(8 * np.maximum(states, 0.03 * self.span.typical)), *[4.0] * len(self.modes), along])
@@ -119,29 +123,37 @@ class Family:
     def without_shares(self, z: Array) -> Array:
         return np.delete(z, np.s_[self.n_states : self.n], axis=-1)
 
+    def _equations(self, z: Array, free: Array) -> tuple[Array, Array, Array, float]:
+        """Returns the residuals and the Jacobian in the free coordinates, and the slopes and sizes of `_rates`.
+
+        The residuals are NaN where z is not feasible.
+        """
+        is_per_head, (f, slopes, gross) = free[:-1] & ~self.signed, self._rates(z)
+        # Per head, a branch passes the boundary without meeting the branch that lies in it.
+        rows = slopes - np.eye(self.n, self.n + 1) * np.where(is_per_head, f / z[:-1], 0.0)[:, None]
+        if (z[:-1][is_per_head] <= 0).any() or (self.n_totals and not self._hold_totals(z, f, rows)):
+            f[:] = np.nan
+        return f[free[:-1]], rows[free[:-1]][:, free], slopes, gross
+
     def correct(self, guess: Array, across: Array, free: Array) -> Point | None:
-        """The equilibrium on the plane through `guess` that is normal to `across`. Only `free` coordinates move."""
-        z, units, per_head = guess.copy(), self.units(guess)[free], free[:-1] & ~self.signed
-        rhs = np.zeros((free.sum(), 2))
-        rhs[-1, 1] = 1.0
-        for _ in range(_MOST_ITERATIONS):
-            if (z[:-1][per_head] <= 0).any():
-                return None
-            f, slopes, gross = self._rates(z)
-            # Per head, a branch passes the boundary without meeting the branch that lies in it.
-            rows = slopes - np.eye(self.n, self.n + 1) * np.where(per_head, f / z[:-1], 0.0)[:, None]
-            if self.n_totals and not self._hold_totals(z, f, rows):
-                return None
-            rows = rows[free[:-1]][:, free] * units
-            sizes = np.abs(rows).max(axis=1)
-            rhs[:-1, 0] = -f[free[:-1]] / sizes
-            try:
-                step, tangent = np.linalg.solve(np.vstack([rows / sizes[:, None], across[free] / units]), rhs).T
-                z[free] += step * units
-                if np.abs(step).max() < 1e-11:
-                    direction = np.zeros(self.n + 1)
-                    direction[free] = tangent / np.linalg.norm(tangent) * units
-                    return self._point(z, direction, slopes, gross)
-            except np.linalg.LinAlgError:
-                break
-        return None
+        """Returns the equilibrium on the plane through `guess` that is normal to `across`, if Newton's method finds it.
+
+        Only the `free` coordinates move.
+        """
+        z, units = guess.copy(), self.units(guess)[free]
+        matrix, slopes, gross = np.empty(0), np.empty(0), 0.0
+
+        def linearise(x: Array, _: Array) -> Linearisation:
+            nonlocal matrix, slopes, gross
+            z[free] = x[:, 0]
+            residual, jacobian, slopes, gross = self._equations(z, free)
+            matrix = np.vstack([jacobian * units, across[free] / units])[..., None]
+            return Linearisation(np.append(residual, 0.0)[:, None], matrix, units[:, None])
+
+        root, has_converged = newton(linearise, guess[free, None], 1e-11, _MOST_ITERATIONS)
+        if not has_converged[0]:
+            return None
+        z[free], direction = root[:, 0], np.zeros(self.n + 1)
+        tangent = solve_each(matrix, np.eye(len(units))[:, -1:, None])[:, 0, 0]
+        direction[free] = tangent / np.linalg.norm(tangent) * units
+        return self._point(z, direction, slopes, gross)

@@ -49,7 +49,7 @@ def stocks_of(spec: Spec) -> list[str]:
 
 
 def blocks(grid: Grid, size: int) -> list[tuple[dict[str, Column], int]]:
-    """The given parameters and the number of points, for each block of the flattened grid."""
+    """Returns the given parameters and the number of points, for each block of the flattened grid."""
     columns = grid.columns()
     return [
         (
@@ -76,7 +76,7 @@ def labelled(
 
 @dataclass
 class Takings:
-    """By fleet and point. The last two are for each unit of effort."""
+    """What the fleets take, by fleet and point. `removed` and `claimed` are for each unit of effort."""
 
     catch: Array
     profit: Array
@@ -99,7 +99,7 @@ class Fishery:
         return dict(zip([*self.given, *self.efforts], [*take(list(self.given.values()), points), *efforts]))
 
     def steady(self, efforts: Array, points: Array) -> Equilibria:
-        """The equilibria that runs reach, or circle, under these efforts."""
+        """Returns the equilibria that runs reach, or circle, under these efforts, which are by effort and point."""
         batch = Batch(self.spec, scouting(self.spec), self._given(efforts, points), len(points))
         return batch.long_run().found
 
@@ -111,7 +111,7 @@ class Fishery:
         return Takings(*rows.reshape(len(self.spec.fleets), 4, -1).swapaxes(0, 1))
 
     def _effort_units(self) -> Array:
-        """For each effort, about what would fish its stock out."""
+        """Returns, by effort and point, about how much would fish its stock out."""
         spec, everywhere, idle = self.spec, np.arange(self.count), np.zeros((len(self.efforts), self.count))
         values = resolve(spec, self._given(idle, everywhere))
         terms, fleets = system_of(spec).steady().terms, list(spec.fleets.values())
@@ -131,7 +131,10 @@ class Fishery:
         return np.where(np.isfinite(units) & (units > 0), units, 1.0)
 
     def doubts(self, x: Array, efforts: Array) -> set[str]:
-        """Where catchability*effort*stock is not what the rates remove: at these states, or at the stocks' scale."""
+        """Returns a warning for each fleet whose catchability*effort*stock is not what the rates remove.
+
+        That is tried at these states, and at the stocks' usual sizes.
+        """
         both = np.tile(np.arange(self.count), 2)
         takings = self.takings(np.hstack([x, self.scale]), np.hstack([efforts, self.units / 2]), both)
         found = set()

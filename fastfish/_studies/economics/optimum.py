@@ -1,13 +1,14 @@
 """The best of all steady states: a scan of the efforts gives starts, and Pontryagin's conditions make them exact."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array, PointArrays, stack
+from fastfish_kernels import Array, Mask, PointArrays, stack
 
+from ..evolution import differential_evolution
 from .fishery import Fishery
-from .pattern_search import maximise
 from .pontryagin import VESTIGE, Conditions, Policy, Trials
 
 # Efforts are tried up to this many times what would fish a stock out.
@@ -17,7 +18,7 @@ _LADDER = np.append(0.0, np.geomspace(1 / _LARGEST_EFFORT, _LARGEST_EFFORT, 91))
 # Starts are the best scanned state for each set of living stocks, and then some that lie far from those.
 _MOST_REGIMES, _MOST_OTHERS = 8, 3
 
-# The relative error of what the pattern search finds.
+# The relative error of what the search without derivatives finds.
 _SEARCH_ERROR = 1e-6
 
 
@@ -45,7 +46,7 @@ def right_digits(values: Array, error: Array) -> Array:
 
 
 def _worth(gains: Array) -> Array:
-    """A size for the gains of a scan, which the losses at absurd efforts do not set."""
+    """Returns, by point, a typical size of the gains of a scan, which the losses at absurd efforts do not set."""
     return np.abs(np.nan_to_num(gains.max(axis=0), neginf=0)) + 1e-200
 
 
@@ -69,7 +70,7 @@ class Scan:
         return np.where(np.isfinite(gains) & np.isfinite(self.stocks).all(axis=0), gains, -np.inf)
 
     def starts(self, gains: Array) -> tuple[Array, Array]:
-        """Trials, with their points."""
+        """Returns the numbers of the trials from which to start Newton's method, and the point of each."""
         x, points = self.stocks, np.arange(gains.shape[1])
         new_regime, far, chosen = np.isfinite(gains), np.isfinite(gains), np.zeros(gains.shape, bool)
         chosen[0] = new_regime[0]
@@ -86,7 +87,9 @@ class Scan:
 
 
 def _trials(conditions: Conditions, scan: Scan, gains: Array) -> Trials:
-    """Each start as it is; and with each of its absent stocks, or all that are fished, at the brink of extinction."""
+    """Returns each start as it is; and again with each absent stock, or all that are fished, at the brink of
+    extinction.
+    """
     trial, points = scan.starts(gains)
     x, scale = scan.stocks[:, trial, points], scan.fishery.scale[:, points]
     lost = conditions.unsigned & (x == 0) & (scan.fishery.unfished[:, points] != 0)
@@ -104,7 +107,7 @@ class _Contest:
     """Keeps the best candidate of each point."""
 
     def __init__(self, conditions: Conditions, fishery: Fishery, worth: Array) -> None:
-        """`worth` is a typical gain."""
+        """Starts with no candidates. `worth` is a typical gain at each point."""
         self.conditions, self.worth, count = conditions, worth, fishery.count
         self.z = np.full((2 * conditions.n + 3 * conditions.k, count), np.nan)
         self.gain, self.error, self.has_rival = np.full(count, np.nan), np.zeros(count), np.zeros(count, bool)
@@ -164,8 +167,29 @@ def _by_conditions(conditions: Conditions, scan: Scan, gains: Array, sustained: 
     return best
 
 
+def _best_efforts(gain: Callable[[Array, Array], Array], start: Array, units: Array, low: Array, high: Array) -> Array:
+    """Returns the efforts with the greatest gain near each start. The arrays are by effort and point."""
+    random, sizes = np.random.default_rng(0), np.maximum(start, 0.02 * units).T
+    offsets = random.uniform(-0.25, 0.25, (16 * (1 + len(start)), len(start)))
+    offsets[0] = 0.0
+
+    def score(efforts: Array, points: Array) -> Array:
+        return gain(efforts.T.copy(), points)
+
+    def is_done(members: Array, scores: Array, points: Array) -> Mask:
+        is_level = scores.min(axis=1) >= scores.max(axis=1) - 1e-14 * np.abs(scores.max(axis=1))
+        return is_level | (np.ptp(members, axis=1) < 0.01 * _SEARCH_ERROR * sizes[points]).all(axis=1)
+
+    members = start.T[:, None] + offsets * sizes[:, None]
+    best = differential_evolution(score, members, (low.T, high.T), is_done, random)[:, 0].T
+    at_start, at_best = (gain(efforts.copy(), np.arange(len(sizes))) for efforts in (start, best))
+    return np.where(at_best <= at_start + 1e-14 * np.abs(at_start), start, best)
+
+
 def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) -> Optimum:
-    """For a maximum on a kink, a threshold or a cliff, where no derivative is zero."""
+    """Returns the optimum of these points by a search without derivatives, which finds one on a kink, a threshold or a
+    cliff.
+    """
     fishery = scan.fishery
 
     def gain(efforts: Array, at: Array) -> Array:
@@ -181,7 +205,7 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
         np.inf,
     )
     start, high = scan.efforts[:, cost.argmin(axis=0), points], scan.high[:, points]
-    efforts = maximise(gain, start, fishery.units[:, points], scan.low, high)
+    efforts = _best_efforts(gain, start, fishery.units[:, points], scan.low, high)
     found, count = fishery.steady(efforts, points), len(points)
     stocks = found.x
     z = np.zeros((2 * conditions.n + 3 * conditions.k, count))
@@ -197,7 +221,10 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
 
 
 def optimum(conditions: Conditions, scan: Scan, sustained: bool = False) -> Optimum:
-    """With `sustained`, it must be a state that constant efforts can keep the stocks at, or circling round."""
+    """Returns the best steady state of each point.
+
+    With `sustained`, constant efforts must be able to keep the stocks at it, or circling round it.
+    """
     fishery, gains = scan.fishery, scan.gains(conditions.aim, conditions.fleets)
     with np.errstate(all="ignore"):
         best = _by_conditions(conditions, scan, gains, sustained)

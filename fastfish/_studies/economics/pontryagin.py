@@ -3,12 +3,11 @@
 import enum
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Mask, take
-from fastfish_kernels.longrun import solve_each
+from fastfish_kernels import Array, Column, Linearisation, Mask, newton, solve_each, take
 
 from ..._model.parameters import dependents, resolve
 from ..._model.spec import Spec
@@ -57,7 +56,7 @@ class Control:
 
 @dataclass
 class Trials:
-    """Candidates, along the last axis."""
+    """Candidates for an optimum. The last axis of each array is by candidate."""
 
     z: Array  # stocks, their shadow prices, efforts, their shadow prices, taxes
     points: Array
@@ -77,7 +76,7 @@ class Evaluated:
 
 
 class Conditions:
-    """For the greatest present value of the `aim`, "catch" or "profit", of the fleets with these numbers."""
+    """Pontryagin's conditions for the greatest present value of some fleets' `aim`, which is "catch" or "profit"."""
 
     def __init__(
         self,
@@ -112,7 +111,9 @@ class Conditions:
         return Evaluated(gain, *parts.values())
 
     def start(self, stocks: Array, efforts: Array, points: Array) -> Array:
-        """With the shadow prices that the stocks would have if the efforts stayed as they are."""
+        """Returns unknowns by row and point, with the shadow prices that the stocks would have if the efforts stayed
+        the same.
+        """
         z = np.zeros((2 * self.n + 3 * self.k, len(points)))
         z[: self.n], z[self.efforts] = stocks, efforts
         at = self.evaluate(z, points)
@@ -135,7 +136,7 @@ class Conditions:
         return pins
 
     def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
-        """The equations in force, and the unknowns that they fix."""
+        """Returns the equations that are in force under these policies, and a mask of the unknowns that they fix."""
         (n, z), at = (self.n, trials.z), self.evaluate(trials.z, trials.points)
         diagonal, fixed, rows = np.arange(n), np.zeros(z.shape, bool), np.eye(len(z))[:, :, None]
         absent = self.unsigned & (z[:n] == 0) & ~(np.abs(at.equations[:n]) > 0)
@@ -161,7 +162,7 @@ class Conditions:
         return np.where(sizes > 0, sizes, 1.0)
 
     def solve(self, start: Trials, policies: Sequence[Policy]) -> Trials:
-        """Those trials for which Newton's method converges."""
+        """Returns the solutions of those trials for which Newton's method converges."""
         n, closed = self.n, np.array([policy == Policy.CLOSED for policy in policies])
         # A fleet whose stocks are all gone can only be closed, and closed fleets hold no stock down.
         present = (start.z[:n] != 0) | ~self.unsigned
@@ -169,27 +170,25 @@ class Conditions:
         trials = start.take(np.flatnonzero(possible))
         for _, unknown, value in self._pins(policies):
             trials.z[unknown] = value
-        solved, active = np.zeros(len(trials.points), bool), np.arange(len(trials.points))
-        for _ in range(_MOST_ITERATIONS):
-            if not len(active):
-                break
-            now = trials.take(active)
-            (at, fixed), sizes, x = self._linearised(now, policies), self._sizes(now), now.z[:n]
-            step = np.where(fixed, 0.0, solve_each(at.slopes * sizes, -at.equations[:, None])[:, 0] * sizes)
-            z = now.z + step
-            z[:n] = np.where(self.unsigned, np.maximum(z[:n], 0.1 * x), z[:n])
-            emptied = self.unsigned & (step[:n] < -0.9 * x) & (z[:n] < 1e-6 * now.scale)
-            z[:n][emptied] = 0.0
-            trials.z[:, active] = z
-            only_rounding = (np.abs(at.equations) <= 4 * _ROUNDING * at.gross).all(axis=0) & (
-                np.abs(step) <= 1e-4 * sizes
-            )
-            solved[active] = done = ((np.abs(step) <= 1e-9 * sizes) | only_rounding).all(axis=0)
-            active = active[~done & (np.abs(z) < 1e100).all(axis=0)]
-        return trials.take(np.flatnonzero(solved))
+
+        def linearise(z: Array, chosen: Array) -> Linearisation:
+            now = replace(trials.take(chosen), z=z)
+            (at, is_fixed), sizes = self._linearised(now, policies), self._sizes(now)
+            is_rounding = (np.abs(at.equations) <= 4 * _ROUNDING * at.gross).all(axis=0)
+            return Linearisation(at.equations, at.slopes * sizes, sizes, is_fixed, is_rounding)
+
+        def move(z: Array, chosen: Array, step: Array) -> Array:
+            new, stocks = z + step, z[:n]
+            new[:n] = np.where(self.unsigned, np.maximum(new[:n], 0.1 * stocks), new[:n])
+            is_emptied = self.unsigned & (step[:n] < -0.9 * stocks) & (new[:n] < 1e-6 * trials.scale[:, chosen])
+            new[:n][is_emptied] = 0.0
+            return new
+
+        trials.z, is_solved = newton(linearise, trials.z, 1e-9, _MOST_ITERATIONS, move)
+        return trials.take(np.flatnonzero(is_solved))
 
     def error(self, trials: Trials, policies: Sequence[Policy]) -> Array:
-        """What rounding in the rates can do to the stocks and efforts, relative to their size."""
+        """Returns, by trial, the relative error that rounding in the rates can cause in the stocks and efforts."""
         (at, fixed), sizes = self._linearised(trials, policies), self._sizes(trials)
         effects = np.abs(solve_each(at.slopes * sizes, np.eye(len(sizes))[:, :, None] * at.gross * _ROUNDING / 2))
         counted = ~fixed & (np.arange(len(sizes)) < self.n)[:, None] & ~trials.held.any(axis=0)
@@ -197,7 +196,9 @@ class Conditions:
         return np.where(counted, np.sqrt((effects**2).sum(axis=1)), 0.0).max(axis=0)
 
     def growth(self, at: Evaluated, among: Array) -> Array:
-        """The rightmost eigenvalue of some stocks' rates at constant effort."""
+        """Returns, by trial, the rightmost eigenvalue of the rates of the stocks in the mask `among`, at constant
+        effort.
+        """
         n = self.n
         matrices = np.where(among[:, None] & among, np.nan_to_num(at.slopes[:n, :n], posinf=1e30, neginf=-1e30), 0.0)
         values = np.linalg.eigvals(np.moveaxis(matrices, 2, 0))
@@ -205,7 +206,10 @@ class Conditions:
         return values[np.arange(len(values)), values.real.argmax(axis=1)] - np.minimum(noise, 1e-6) - 1e-12
 
     def admits(self, trials: Trials, policies: Sequence[Policy], at: Evaluated) -> Mask:
-        """Whether the inequalities hold too. A closed fleet gets the least tax that closes it."""
+        """Returns, by trial, whether the inequalities hold too.
+
+        It gives a closed fleet the least tax that closes it.
+        """
         z, f, noise = trials.z, at.equations, 1e-14 * at.gross
         valid = np.isfinite(z).all(axis=0) & ~(trials.held & (f[self.prices] > noise[self.prices])).any(axis=0)
         for effort, weight, tax, control, policy in zip(
@@ -224,14 +228,19 @@ class Conditions:
         return valid
 
     def break_even(self, z: Array, points: Array, margin: int, tax: int) -> Array:
-        trial = z.copy()
-        for _ in range(4):
-            at = self.evaluate(trial, points)
-            trial[tax] -= at.equations[margin] / at.slopes[margin, tax]
-        return np.where(np.isfinite(trial[tax]), trial[tax], -np.inf)
+        """Returns, by point, the tax in row `tax` at which equation `margin` is zero, or minus infinity if none."""
+
+        def linearise(taxes: Array, chosen: Array) -> Linearisation:
+            trial = z[:, chosen]
+            trial[tax] = taxes[0]
+            at = self.evaluate(trial, points[chosen])
+            return Linearisation(at.equations[None, margin], at.slopes[None, None, margin, tax], np.ones(taxes.shape))
+
+        (taxes,), _ = newton(linearise, z[[tax]], tolerance=0.0, most_iterations=4)
+        return np.where(np.isfinite(taxes), taxes, -np.inf)
 
     def stock_value(self, a: Array, b: Array, points: Array) -> Array:
-        """What is earned by fishing the stocks down from those of `a` to those of `b`.
+        """Returns, by point, what is earned by fishing the stocks down from those of `a` to those of `b`.
 
         It is the integral of the shadow prices, which is exact for one stock if profit is linear in effort.
         """

@@ -32,7 +32,7 @@ Figures = dict[tuple[str, ...], Array]
 
 
 class _Yields:
-    """Of one block of points."""
+    """All yields of one block of points."""
 
     def __init__(self, spec: Spec, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.given, self.count = spec, given, count
@@ -57,7 +57,7 @@ class _Yields:
             self.figures[*head, "single_stock", key], self.unmet[*head, key] = value, unmet
 
     def add_whole_model(self, head: tuple[str, ...], names: Sequence[str], fishery: Fishery) -> None:
-        """The most that these fleets together can take, while any others go on as the model says."""
+        """Adds the most that these fleets together can take, while any others go on as the model says."""
         spec, fleets = self.spec, [self.spec.fleets[name] for name in names]
         controls, numbers = (
             [Control.of(spec, effort) for effort in fishery.efforts],

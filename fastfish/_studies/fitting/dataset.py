@@ -17,7 +17,7 @@ from ..._files.netcdf import with_encoding
 from ..._model.priors import is_within_cutoff
 from ..._model.spec import Spec
 from ..._model.words import name_in_fit
-from .objective import Objective
+from .likelihood import Likelihood, ObservedModel
 from .posterior import Posterior
 from .profiles import Profile
 
@@ -36,12 +36,12 @@ def _texts(words: Any) -> Array:
     return np.array(list(words), dtype=object)
 
 
-def _of_quantities(objective: Objective, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
+def _of_quantities(model: ObservedModel, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
     def padded(rows: list[Array]) -> Array:
         return np.array([np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows])
 
     ends = np.array(list(result["interval"].values()), float).T
-    ranges = np.pad(objective.ranges.ends, [(0, 0), (0, len(objective.derived))], constant_values=np.nan)
+    ranges = np.pad(model.ranges.ends, [(0, 0), (0, len(model.derived))], constant_values=np.nan)
     found: Variables = {
         "estimate": (["name"], list(result["estimate"].values()), "maximum-likelihood estimate"),
         "interval_low": (["name"], ends[0], "lower end of the 95 % profile interval; missing if the data set none"),
@@ -65,9 +65,9 @@ def _of_quantities(objective: Objective, result: Mapping[str, Any], profiles: Ma
     return found
 
 
-def _of_observations(objective: Objective, best: Array) -> Variables:
-    spec, data = objective.spec, objective.data
-    at_times, columns = objective.expected(best, data.times), []
+def _of_observations(likelihood: Likelihood, best: Array) -> Variables:
+    spec, data = likelihood.model.spec, likelihood.model.data
+    at_times, columns = likelihood.model.expected(best, data.times, likelihood.settings), []
     for k, observed in enumerate(spec.observations.values()):
         rows, values = data.rows_of((np.array(observed.times) - spec.t_start).clip(0)), np.array(observed.values)
         expected, *arguments = at_times[k][:, rows, 0]
@@ -83,9 +83,11 @@ def _of_observations(objective: Objective, best: Array) -> Variables:
     }
 
 
-def _curves(objective: Objective, best: Array, others: Array, are_draws: bool, times: Array) -> Variables:
-    by_series = objective.expected(np.concatenate([best, others[:: math.ceil(len(others) / _RUNS)]]), times)
-    errors = [observed.error for observed in objective.spec.observations.values()]
+def _curves(likelihood: Likelihood, best: Array, others: Array, are_draws: bool, times: Array) -> Variables:
+    by_series = likelihood.model.expected(
+        np.concatenate([best, others[:: math.ceil(len(others) / _RUNS)]]), times, likelihood.settings
+    )
+    errors = [observed.error for observed in likelihood.model.spec.observations.values()]
     runs = np.array([arguments[0] for arguments in by_series])  # by series, time and point
     expected = runs[..., 0]
     known = np.where(np.isnan(runs), expected[..., None], runs)
@@ -100,7 +102,7 @@ def _curves(objective: Objective, best: Array, others: Array, are_draws: bool, t
 
 
 def as_dataset(
-    objective: Objective,
+    likelihood: Likelihood,
     result: Mapping[str, Any],
     best: Array,
     profiles: Mapping[str, Profile],
@@ -109,15 +111,19 @@ def as_dataset(
 ) -> xr.Dataset:
     import xarray as xr
 
-    spec, ranges, times = objective.spec, objective.ranges, np.linspace(0, objective.data.span, _TIMES)
-    if len(objective.data.times) < _TIMES:
-        times = np.union1d(times, objective.data.times)
+    spec, ranges, times = (
+        likelihood.model.spec,
+        likelihood.model.ranges,
+        np.linspace(0, likelihood.model.data.span, _TIMES),
+    )
+    if len(likelihood.model.data.times) < _TIMES:
+        times = np.union1d(times, likelihood.model.data.times)
     if posterior:
         others = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
     else:
-        others = np.concatenate([profile.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
-    data_vars = _of_quantities(objective, result, profiles) | _of_observations(objective, best)
-    data_vars |= _curves(objective, best, others, bool(posterior), times)
+        others = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
+    data_vars = _of_quantities(likelihood.model, result, profiles) | _of_observations(likelihood, best)
+    data_vars |= _curves(likelihood, best, others, bool(posterior), times)
     data_vars |= {
         "name": (["name"], _texts(profiles), "estimated parameter or derived quantity"),
         "series": (["series"], _texts(spec.observations), "series of observations"),
@@ -135,20 +141,23 @@ def as_dataset(
         name_in_fit(spec, name): (
             [name_in_fit(spec, dim) for dim in dims],
             values,
-            described(about, spec.time_unit * name.endswith("time")),
+            described(about, spec.time_unit if name.endswith("time") else ""),
         )
         for name, (dims, values, about) in data_vars.items()
     }
     for name, draws in zip(profiles, posterior.draws if posterior else ()):
         variables[name] = [name_in_fit(spec, "draw")], draws[0], describe(spec, name)
     settings = {"nll": result["nll"], "aic": result["aic"], "seed": str(seed), "estimated": " ".join(ranges.names)}
-    settings |= {"rtol": objective.settings.rtol, "warnings": "\n".join(result["warnings"])}
-    grid = Grid((), dict(objective.fixed), ranged=ranges.names)
+    settings |= {"rtol": likelihood.settings.rtol, "warnings": "\n".join(result["warnings"])}
+    grid = Grid((), dict(likelihood.model.fixed), ranged=ranges.names)
     return with_encoding(xr.Dataset(variables, attrs=attributes(spec, grid, "fit", settings)))
 
 
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:
-    """A group's dimension `draw` must be as long as that of the file, so each set of draws is one chain."""
+    """Returns the draws by chain and draw.
+
+    A group's `draw` must be as long as the file's, so each set of draws is one chain.
+    """
     return {
         (f"{name}_" if name in ("chain", "draw") else name): (draws, describe(spec, name))
         for name, draws in zip(names, posterior.draws)

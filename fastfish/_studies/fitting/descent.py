@@ -10,7 +10,7 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from .objective import Points
+from .density import Density, Points
 
 # Given points and the numbers of their starts: a measure of each, and its gradient.
 Measure = Callable[[Points, Array], tuple[Array, Array]]
@@ -47,7 +47,10 @@ def _costs(points: Points, starts: Array, penalty: QuadraticPenalty | None) -> t
 
 
 def _steps(u: Array, gradient: Array, curvature: Array, damping: Array, widths: Array) -> Array:
-    """A coordinate on an end of its range is pinned there if it would leave."""
+    """Returns the damped steps by start and coordinate.
+
+    A coordinate on an end of its range stays there if it would leave.
+    """
     low, high, unit = u <= 0, u >= widths, np.eye(len(widths))
     free = ~(low & (gradient > 0) | high & (gradient < 0))
     # Damping in proportion to the gradient limits the step in the same way, however far the fit is off.
@@ -76,15 +79,18 @@ def _gain(step: Array, gradient: Array, curvature: Array) -> Array:
 
 
 def descend(
-    evaluate: Callable[[Array], Points],
+    density: Density,
     start: Points,
-    widths: Array,
     rounds: int,
     tolerance: float,
     penalty: QuadraticPenalty | None = None,
     first_damping: float = 0.1,
 ) -> Points:
-    """Each start goes on until a step would gain less than the tolerance. A run that fails only shortens the step."""
+    """Returns where each start ends, once a step would gain less than the tolerance.
+
+    A run that fails only shortens the step.
+    """
+    widths = density.ranges.widths
     here, damping = start[np.arange(len(start))], np.full(len(start), first_damping)
     with np.errstate(all="ignore"):
         cost, gradient, curvature = _costs(here, np.arange(len(here)), penalty)
@@ -98,7 +104,7 @@ def descend(
             if not len(active := active[goes_on]):
                 break
             rows, tried, step = (array[np.tile(goes_on, len(factors))] for array in (rows, tried, step))
-            trial = evaluate(moved(here.u[rows], step, widths))
+            trial = density(moved(here.u[rows], step, widths), derivatives=True)
             new = _costs(trial, rows, penalty)
             best = new[0].reshape(len(factors), -1).argmin(axis=0) * len(active) + np.arange(len(active))
             gained = cost[active] - new[0][best]
@@ -114,9 +120,3 @@ def descend(
             here[chosen] = trial[best]
             cost[chosen], gradient[chosen], curvature[chosen] = (array[best] for array in new)
     return here
-
-
-def spread_of(information: Array) -> Array:
-    """A covariance of the coordinates, in which what the data leave open has a size of 1."""
-    sizes, axes = np.linalg.eigh(information)
-    return (axes / (sizes.clip(0) + 1)) @ axes.T

@@ -7,12 +7,11 @@ import numpy as np
 
 from ..._model.priors import CUTOFF
 from ..._model.words import listing
-from .objective import Objective
+from .density import Density, quantities
 from .optima import Optima, is_on_a_slope
 from .posterior import GOOD_ESS, GOOD_RHAT
 from .profiles import Profile, Reason
-from .search import NEGLIGIBLE
-from .walk import quantities
+from .stages import NEGLIGIBLE
 
 # Another optimum is nearly as good if its AIC is within twice this.
 _NEARLY_AS_GOOD = 3.0
@@ -40,9 +39,8 @@ def _acting_together(profiles: Mapping[str, Profile], names: tuple[str, ...], op
     sizes = np.sqrt(np.diag(information)[rows])
     values, axes = np.linalg.eigh(information[np.ix_(rows, rows)] / sizes / sizes[:, None])
     is_open = np.array([any(end.is_open for end in profiles[names[row]].ends) for row in rows], bool)
-    flat = axes[
-        :, (values < _FLAT) | (values < _NEARLY_FLAT) & (((axes**2 > _PART) & is_open[:, None]).sum(axis=0) > 1)
-    ]
+    has_open_parts = ((axes**2 > _PART) & is_open[:, None]).sum(axis=0) > 1
+    flat = axes[:, (values < _FLAT) | ((values < _NEARLY_FLAT) & has_open_parts)]
     # The projection onto those directions is the same however they were chosen.
     linked = (np.abs(flat @ flat.T) > _PART) & (np.diag(flat @ flat.T) > _PART / 10)
     linked = np.linalg.matrix_power(linked | linked.T, max(len(rows), 1))
@@ -51,8 +49,8 @@ def _acting_together(profiles: Mapping[str, Profile], names: tuple[str, ...], op
     return list(map(list, groups))
 
 
-def doubts(objective: Objective, optima: Optima, profiles: Mapping[str, Profile]) -> dict[str, Any]:
-    ranges, points = objective.ranges, optima.points
+def doubts(density: Density, optima: Optima, profiles: Mapping[str, Profile]) -> dict[str, Any]:
+    ranges, points = density.ranges, optima.points
     others = points[1:][points.nll[1:] < points.nll[0] + _NEARLY_AS_GOOD]
     without_effect = _without_effect(profiles, ranges.names, optima)
     return {
@@ -61,12 +59,12 @@ def doubts(objective: Objective, optima: Optima, profiles: Mapping[str, Profile]
             for k, end in np.argwhere(ranges.on_ends(points.u[0]).T).tolist()
             if ranges.names[k] not in without_effect
         },
-        "on_edge": is_on_a_slope(objective, points[:1]),
+        "on_edge": is_on_a_slope(density, points[:1]),
         "without_effect": without_effect,
         "act_together": _acting_together(profiles, ranges.names, optima),
         "other_optima": [
             {"estimate": dict(zip(profiles, values)), "nll": nll}
-            for values, nll in zip(quantities(objective, others).tolist(), others.nll.tolist())
+            for values, nll in zip(quantities(ranges, others).tolist(), others.nll.tolist())
         ],
     }
 

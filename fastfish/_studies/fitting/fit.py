@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from ..._files.destination import PathLike, check_destination
 from ..._model.formula import Formula
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import behind, constant_values
-from ..._model.priors import CutPrior, is_within_cutoff
+from ..._model.priors import CutPrior
 from ..._model.series_use import check_series
 from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
@@ -25,22 +24,19 @@ from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..values import plain, ranges_and_numbers
 from .dataset import as_dataset, for_arviz
+from .density import quantities
 from .doubts import doubts, in_words
-from .objective import Objective, Points
-from .optima import Optima, polish
-from .posterior import Posterior, sample_posterior
-from .profiles import Profile, profiles
+from .likelihood import Likelihood, ObservedModel
+from .optima import Optima
+from .posterior import Posterior
+from .profiles import Profile
 from .ranges import Ranges
-from .search import MOST_ROUNDS, search
-from .walk import BetterFit, quantities
+from .stages import Stages
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_ESTIMATED = 40
-
-# Each optimum that a profile meets starts the profiles again, up to this many times.
-_MOST_RESTARTS = 12
 
 
 class Fit(dict[str, Any]):
@@ -82,7 +78,7 @@ def _derived(spec: Spec, names: Sequence[str], estimated: Sequence[str], given: 
     return tuple(name for name in names if name not in estimated)
 
 
-def _objective(spec: Spec, values: Mapping[str, Any], options: Options) -> Objective:
+def _observed_model(spec: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel:
     ends, fixed = ranges_and_numbers(spec, values)
     if not 0 < len(ends) <= MOST_ESTIMATED:
         raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
@@ -92,27 +88,14 @@ def _objective(spec: Spec, values: Mapping[str, Any], options: Options) -> Objec
     readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in seen.formulas.values()]
     readers += [(Formula("name", value=name), np.array([last])) for name in derived]
     check_series(spec, last, constant_values(spec, fixed, ends), readers)
-    return Objective(spec, Ranges(spec, ends), fixed, derived, options.max_steps)
+    return ObservedModel(spec, Ranges(spec, ends), fixed, derived)
 
 
-def _priors(objective: Objective) -> list[CutPrior]:
-    spec, ranges = objective.spec, objective.ranges
-    for name in (name for name in spec.priors if name in objective.dependents):
+def _priors(model: ObservedModel) -> list[CutPrior]:
+    spec, ranges = model.spec, model.ranges
+    for name in (name for name in spec.priors if name in model.dependents):
         warn(f"the prior of {name} is not used, since {name} follows from other parameters and has no range")
     return [CutPrior(spec, name, *ends) for name, ends in zip(ranges.names, ranges.ends.T.tolist())]
-
-
-def _profiled(objective: Objective, optima: Optima, random: np.random.Generator, progress: Progress) -> list[Profile]:
-    for turn in range(_MOST_RESTARTS):
-        try:
-            found = profiles(objective, optima, random, functools.partial(progress.update, what="ends of intervals"))
-        except BetterFit as better:
-            optima.take_in(objective, polish(objective, better.u, random))
-            continue
-        ends = np.concatenate([profile.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found])
-        if turn >= _MOST_RESTARTS // 3 or not optima.look_under(objective, ends, random):
-            return found
-    raise InputError("the likelihood is too rough to fit: each search finds a better optimum. Narrow the ranges.")
 
 
 def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
@@ -125,41 +108,38 @@ def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
     }
 
 
-def _result(objective: Objective, optima: Optima, found: Mapping[str, Profile], posterior: Posterior | None) -> Fit:
-    best: Points = optima.points[:1]
+def _result(likelihood: Likelihood, optima: Optima, found: Mapping[str, Profile], posterior: Posterior | None) -> Fit:
+    best = optima.points[:1]
     result = Fit(
-        estimate=dict(zip(found, map(plain, quantities(objective, best)[0]))),
+        estimate=dict(zip(found, map(plain, quantities(likelihood.ranges, best)[0]))),
         interval={
             name: [None if end.is_open else plain(end.value) for end in profile.ends] for name, profile in found.items()
         },
         nll=float(best.nll[0]),
-        aic=2 * float(best.nll[0]) + 2 * len(objective.ranges),
-        n_observations=sum(len(observed.times) for observed in objective.spec.observations.values()),
+        aic=2 * float(best.nll[0]) + 2 * len(likelihood.ranges),
+        n_observations=sum(len(observed.times) for observed in likelihood.model.spec.observations.values()),
         **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found)}} if posterior else {}),
-        **doubts(objective, optima, found),
+        **doubts(likelihood, optima, found),
     )
     result["warnings"] = list(in_words(result, optima, found))
     return result
 
 
 def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progress: Progress) -> Fit:
-    objective = _objective(spec := spec_of(model), values, options)
+    observed = _observed_model(spec := spec_of(model), values, options)
     path = None if options.out is None else check_destination(options.out, options.overwrite, (".nc",))
     check_picture(options.plot, options)
-    priors, workers = _priors(objective) if options.posterior else [], options.workers or usable_cores()
-    random, names = np.random.default_rng(options.seed), [*objective.ranges.names, *objective.derived]
+    priors, workers = _priors(observed) if options.posterior else [], options.workers or usable_cores()
+    names = [*observed.ranges.names, *observed.derived]
     with ThreadPoolExecutor(workers, "fastfish") as pool:
-        objective.threads = pool, workers
-        tell = functools.partial(progress.update, total=MOST_ROUNDS, what="rounds of the search, at most")
-        optima, posterior = search(objective, random, tell), None
-        found = dict(zip(names, _profiled(objective, optima, random, progress)))
-        if options.posterior:
-            tell = functools.partial(progress.update, what="draws")
-            posterior = sample_posterior(objective, priors, optima, options.posterior, random, tell)
-    result = _result(objective, optima, found, posterior)
+        stages = Stages(observed, options.max_steps, options.seed, pool, workers, progress)
+        optima = stages.optima()
+        found = dict(zip(names, stages.profiles(optima)))
+        posterior = stages.posterior(optima, priors, options.posterior) if options.posterior else None
+    result = _result(stages.likelihood, optima, found, posterior)
     for message in result["warnings"]:
         warn(message)
-    result.dataset = as_dataset(objective, result, optima.points.u[:1], found, posterior, options.seed)
+    result.dataset = as_dataset(stages.likelihood, result, optima.points.u[:1], found, posterior, options.seed)
     if path:
         netcdf.save(result.dataset, path, for_arviz(spec, names, posterior) if posterior else None)
     if options.plot is not None:

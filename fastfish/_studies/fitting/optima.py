@@ -1,132 +1,165 @@
-"""Optima of the likelihood: polishing one, and telling them apart."""
+"""Optima of a density: refining one, and telling them apart."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Linearisation, Mask, newton
 
-from .descent import QuadraticPenalty, descend, moved, spread_of
-from .evolution import differential_evolution, points_around
-from .objective import ROUGH, Objective, Points
+from ..evolution import differential_evolution
+from .density import Density, Points, covariance_of, points_around
+from .descent import QuadraticPenalty, descend, moved
 
-# Optima within this of the best count for the posterior.
+# An optimum whose nll is within this of the best may count for the posterior.
 IN_REACH = 15.0
 
-# Optima are tied if their nll differs by less than the second, and one if no coordinate does by the third.
-MOST_OPTIMA, _TIED, _APART = 8, 1e-5, 1e-2
+MOST_OPTIMA = 8
+
+# Two optima are tied if their nll differs by less than the first. They are one if no coordinate does by the second.
+_TIED, _APART = 1e-5, 1e-2
+
+# The step of the differences that give the Hessian, in standard errors.
+_DIFFERENCE = 1e-3
+
+# A direction is flat if its curvature is below this share of the largest.
+_FLAT = 1e-7
+
+_MEMBERS = 64
 
 
 @dataclass
 class Optima:
     points: Points  # the best first
-    others: Array  # starts and ends of descents, all of which could be run
-    confirmed: int  # the starts that found the best
+    others: Array  # the coordinates of starts and ends of descents, all of which have a finite nll
+    confirmed: int  # the number of starts that found the best
     error: float = 0.0  # of its nll
 
-    def take_in(self, objective: Objective, better: Points) -> None:
-        """One that the search missed. If it is on the same hill, the starts that found that still count."""
-        if not _are_joined(objective, better, self.points[:1])[0]:
+    def add_better(self, density: Density, better: Points) -> None:
+        """Adds a point that beats the best. If it lies in the same valley, the starts that found that still count."""
+        if not _share_a_valley(density, better, self.points[:1])[0]:
             self.confirmed = 1
-        self.points = distinct(objective, Points.joined([better, self.points]))
+        self.points = distinct(density, Points.joined([better, self.points]))
 
-    def look_under(self, objective: Objective, u: Array, random: np.random.Generator) -> bool:
-        """Whether some of these good fits belong to an optimum that was not known, which is then added."""
-        evaluate, known = rough(objective), len(self.points)
-        tops = descend(evaluate, evaluate(u), objective.ranges.widths, 100, 1e-6).best(len(u))
+    def add_any_below(self, density: Density, u: Array, refine: Callable[[Array], Points]) -> bool:
+        """Descends from these good fits. Returns whether that led to a new optimum, which is then refined and added."""
+        known, ends = len(self.points), descend(density, density(u, True), 100, 1e-6).best(len(u))
         for k in range(known):
-            if len(tops := tops[np.abs(tops.u - self.points.u[k]).max(axis=1) > _APART]):
-                tops = tops[~_are_joined(objective, self.points[[k]], tops)]
-        if len(tops):
-            self.points = distinct(objective, Points.joined([self.points, polish(objective, tops.u[:1], random)]))
+            if len(ends := ends[np.abs(ends.u - self.points.u[k]).max(axis=1) > _APART]):
+                ends = ends[~_share_a_valley(density, self.points[[k]], ends)]
+        if len(ends):
+            self.points = distinct(density, Points.joined([self.points, refine(ends.u[:1])]))
         return len(self.points) > known
 
 
-def rough(objective: Objective, n_times: int | None = None) -> Callable[[Array], Points]:
-    return functools.partial(objective, derivatives=True, n_times=n_times, rtol=ROUGH)
+class _StationaryPoint:
+    """The equations of a zero gradient, for Newton's method. `best` is the last iterate that was an improvement.
+
+    Near an optimum, differences in nll are lost in the solver's error, but the gradient is still sharp.
+    """
+
+    def __init__(self, density: Density, start: Points) -> None:
+        self._density, self.best = density, start
+        self._inverse_hessian = np.empty(0)
+
+    def linearise(self, u: Array, _: Array) -> Linearisation:
+        ranges, information = self._density.ranges, np.diag(self.best.information[0])
+        is_free = ~ranges.on_ends(u[:, 0]).any(axis=0) & (information > 0)
+        sizes = np.where(is_free, 1 / np.sqrt(information.clip(0) + 1), 0.0)
+        offsets = np.diag(sizes * _DIFFERENCE)
+        around = self._density(np.concatenate([u.T + offsets, u.T - offsets]).clip(0, ranges.widths), True)
+        above, below = np.split(around.gradient * sizes, 2)
+        hessian = (above - below) / (2 * _DIFFERENCE)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        is_curved = (np.abs(curvatures) > _FLAT * np.abs(curvatures).max()) & np.isfinite(around.nll).all()
+        curved = axes[:, is_curved]
+        self._inverse_hessian = (curved / curvatures[is_curved]) @ curved.T * np.outer(sizes, sizes)
+        # Along a flat direction the equation is replaced by one that gives no step.
+        residual = curved @ (curved.T @ (self.best.gradient[0] * sizes))
+        matrix = (axes * np.where(is_curved, curvatures, 1.0)) @ axes.T
+        return Linearisation(
+            residual[:, None], matrix[..., None], np.where(is_free, sizes, 1)[:, None], ~is_free[:, None]
+        )
+
+    def move(self, u: Array, _: Array, step: Array) -> Array:
+        trial = self._density(moved(u.T, np.nan_to_num(step.T), self._density.ranges.widths), True)
+        before, after = (abs(g @ self._inverse_hessian @ g) for g in (self.best.gradient[0], trial.gradient[0]))
+        if trial.nll[0] < self.best.nll[0] + 1e-6 and after < before:
+            self.best = trial
+        return self.best.u.T
 
 
-def _newton(objective: Objective, point: Points) -> Points:
-    """Near the top, differences in nll drown in the solver's error, but its gradient is still sharp."""
-    widths = objective.ranges.widths
-    for _ in range(4):
-        free = np.flatnonzero(~objective.ranges.on_ends(point.u[0]).any(axis=0) & (np.diag(point.information[0]) > 0))
-        if not len(free):
-            break
-        sizes = np.sqrt(np.diag(point.information[0])[free] + 1)
-        nudges = np.eye(len(widths))[free] * (1e-3 / sizes[:, None])
-        around = objective(np.concatenate([point.u + nudges, point.u - nudges]).clip(0, widths), True)
-        above, below = np.split(around.gradient[:, free] / sizes, 2)
-        hessian = (above - below) / 2e-3
-        inverse = np.linalg.pinv((hessian + hessian.T) / 2, 1e-7, hermitian=True)
-        step = np.zeros_like(point.u)
-        step[0, free] = -inverse @ (point.gradient[0, free] / sizes) / sizes
-        trial = objective(moved(point.u, step, widths), True)
-        before, after = (abs(g @ inverse @ g) for g in (end.gradient[0, free] / sizes for end in (point, trial)))
-        if not (trial.nll[0] < point.nll[0] + 1e-6 and after < before and np.isfinite(around.nll).all()):
-            break
-        point = trial
-    return point
+def is_on_a_slope(density: Density, point: Points) -> bool:
+    """Returns whether the gradient at one point is clearly not zero, apart from what the ranges hold back."""
+    slope = np.where(density.ranges.on_ends(point.u[0]).any(axis=0), 0.0, point.gradient[0])
+    return bool(slope @ covariance_of(point.information[0]) @ slope > 1e-4)
 
 
-def is_on_a_slope(objective: Objective, point: Points) -> bool:
-    slope = point.gradient[0] * ~objective.ranges.on_ends(point.u[0]).any(axis=0)
-    return bool(slope @ spread_of(point.information[0]) @ slope > 1e-4)
+def evolved_near(
+    score: Callable[[Array, Array], Array],
+    starts: Points,
+    widths: Array,
+    tolerances: Array,
+    random: np.random.Generator,
+) -> Array:
+    """Returns the coordinates with the highest score near each start, to within its tolerance and without gradients."""
+    members = np.array([points_around(random, starts[[k]], _MEMBERS, widths) for k in range(len(starts))])
+    members[:, 0] = starts.u
+
+    def is_done(_: Array, scores: Array, problems: Array) -> Mask:
+        return scores.min(axis=1) >= scores.max(axis=1) - tolerances[problems]
+
+    return differential_evolution(score, members, (0.0, widths), is_done, random)[:, 0]
 
 
-def _is_on_a_wall(objective: Objective, point: Points, random: np.random.Generator) -> bool:
-    """The descent has stopped on a slope, or there are better fits nearby that no slope leads to."""
-    near = objective(points_around(random, point, 256, objective.ranges.widths))
-    return is_on_a_slope(objective, point) or bool(near.nll.min() < point.nll[0] - 1e-5)
-
-
-def polish(objective: Objective, u: Array, random: np.random.Generator) -> Points:
-    """One point, to the top of its own hill."""
-    evaluate, widths = functools.partial(objective, derivatives=True), objective.ranges.widths
+def refine(density: Density, u: Array, random: np.random.Generator) -> Points:
+    """Returns the optimum that one point leads to, with derivatives. Its nll is infinite if that of the point is."""
+    widths = density.ranges.widths
     for _ in range(12):
-        point = evaluate(u)
-        while objective.allow(point.steps[0]) and not np.isfinite(point.nll[0]):
-            point = evaluate(u)
-        if not np.isfinite(point.nll[0]):
+        if not np.isfinite((point := density(u, True)).nll[0]):
+            return point
+        point = descend(density, point, 150, 1e-10)
+        # A jump in nll stops a descent on a slope, or hides better fits nearby from it.
+        has_better_neighbour = density(points_around(random, point, 256, widths)).nll.min() < point.nll[0] - 1e-5
+        if not (has_better_neighbour or is_on_a_slope(density, point)):
             break
-        point = descend(evaluate, point, widths, 150, 1e-10)
-        if objective.allow(point.steps[0], 4):  # which may have held it back
-            u = point.u
-            continue
-        if not _is_on_a_wall(objective, point, random):
+        u = evolved_near(lambda u, _: -density(u).nll, point, widths, np.array([1e-7]), random)
+        if not density(u).nll[0] < point.nll[0] - 1e-5:
             break
-        u = differential_evolution(lambda u, _: -objective(u).nll, point, widths, np.array(1e-7), random)
-        if not objective(u).nll[0] < point.nll[0] - 1e-5:
-            break
-    return _newton(objective, point) if np.isfinite(point.nll[0]) else point
+    equations = _StationaryPoint(density, point)
+    newton(equations.linearise, point.u.T, 1e-12, 4, equations.move, may_stop_on_bound=True)
+    return equations.best
 
 
-def _are_joined(objective: Objective, optimum: Points, others: Points) -> Array:
-    """Whether a valley leads to each of the others, with no pass on the way. A curved one leaves the straight line."""
-    shares, evaluate = np.linspace(0, 1, 11)[1:-1, None, None], rough(objective)
-    ways = np.tile(others.u - optimum.u, (len(shares), 1))
+def _share_a_valley(density: Density, optimum: Points, others: Points) -> Array:
+    """Returns whether each of the others can be reached from the optimum with no rise in nll on the way.
+
+    A valley may be curved, so points on the straight line between them descend at right angles to it.
+    """
+    shares = np.linspace(0, 1, 11)[1:-1, None, None]
+    lines = np.tile(others.u - optimum.u, (len(shares), 1))
     u = np.concatenate(optimum.u + shares * (others.u - optimum.u))
 
-    def along(points: Points, starts: Array) -> tuple[Array, Array]:
-        return np.einsum("ni,ni->n", points.u, ways[starts]), ways[starts]
+    def along_line(points: Points, starts: Array) -> tuple[Array, Array]:
+        return np.einsum("ni,ni->n", points.u, lines[starts]), lines[starts]
 
-    penalty = QuadraticPenalty(along, np.einsum("ni,ni->n", u, ways), 1e4 / ((ways**2).sum(axis=1) ** 2 + 1e-12))
-    relaxed = descend(evaluate, evaluate(u), objective.ranges.widths, 40, 1e-5, penalty, 1e-3).nll
+    weights = 1e4 / ((lines**2).sum(axis=1) ** 2 + 1e-12)
+    penalty = QuadraticPenalty(along_line, np.einsum("ni,ni->n", u, lines), weights)
+    floor = descend(density, density(u, True), 40, 1e-5, penalty, 1e-3).nll
     # Where the line itself fails, the valley may still pass beside it.
-    highest = np.where(np.isfinite(relaxed), relaxed, -np.inf).reshape(len(shares), -1).max(axis=0)
+    highest = np.where(np.isfinite(floor), floor, -np.inf).reshape(len(shares), -1).max(axis=0)
     return np.isfinite(highest) & (highest < np.maximum(others.nll, optimum.nll) + 0.02)
 
 
-def distinct(objective: Objective, ends: Points) -> Points:
+def distinct(density: Density, ends: Points) -> Points:
+    """Returns the best of these points in each valley, with the best of all first."""
     left, found = ends.best(len(ends)), list[Points]()
     left = left[left.nll < left.nll[0] + IN_REACH]
     while len(left) and len(found) < MOST_OPTIMA:
         found.append(left[:1])
         if len(left := left[np.abs(left.u - left.u[0]).max(axis=1) > _APART]):
-            left = left[~_are_joined(objective, found[-1], left)]
+            left = left[~_share_a_valley(density, found[-1], left)]
     optima = Points.joined(found)
     # A cycle that is sampled at even times fits just as well if it is faster by whole turns. The slowest comes first.
-    steps = np.where(optima.nll < optima.nll[0] + _TIED, optima.steps, np.inf)
-    return optima[np.argsort(steps > 1.3 * steps.min(), kind="stable")]
+    costs = np.where(optima.nll < optima.nll[0] + _TIED, optima.cost, np.inf)
+    return optima[np.argsort(costs > 1.3 * costs.min(), kind="stable")]

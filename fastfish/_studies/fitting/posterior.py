@@ -13,12 +13,10 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._errors import InputError
-from ..._model.priors import CutPrior
 from .box_cox import BoxCox
-from .descent import spread_of
+from .density import covariance_of
 from .metropolis import LogDensity, Particles, Proposal, cycle
 from .mixture import Mixture
-from .objective import Objective
 from .optima import Optima
 from .posterior_density import PosteriorDensity
 from .ranges import Ranges
@@ -51,7 +49,7 @@ _TAIL_COMPONENTS, _BULK_COMPONENTS = 14, 7
 
 @dataclass
 class Posterior:
-    """Of the estimated parameters, then the derived quantities."""
+    """Draws and diagnostics of the estimated parameters, and then of the derived quantities."""
 
     draws: Array  # by quantity, set and draw. The first set is the result; each joins its chains end to end.
     rhat: Array
@@ -61,8 +59,8 @@ class Posterior:
 
 def _population(density: PosteriorDensity, optima: Optima, count: int, random: np.random.Generator) -> Particles:
     """Returns particles that follow the posterior."""
-    modes = density.modes(random)
-    around_modes = Mixture(np.ones(len(modes)), modes.u, 1.5 * np.array(list(map(spread_of, modes.information))))
+    modes = density.modes(optima, random)
+    around_modes = Mixture(np.ones(len(modes)), modes.u, 1.5 * np.array(list(map(covariance_of, modes.information))))
 
     def log_reference(u: Array) -> Array:
         return np.logaddexp(
@@ -71,10 +69,10 @@ def _population(density: PosteriorDensity, optima: Optima, count: int, random: n
 
     few = int(_FROM_PRIORS * count)
     u = np.concatenate([density.sample_prior(random, few), around_modes.sample(random, count - few)])
-    first = Particles.at(density.warming_up, u)
+    first = Particles.at(density.log_density, u)
     if not len(first := first[np.isfinite(first.log_density)]):
         raise InputError("the priors allow no run that could have given the observations")
-    return tempered(density.warming_up, log_reference, first, count, BoxCox.identity(optima.points.u), random)
+    return tempered(density.log_density, log_reference, first, count, BoxCox.identity(optima.points.u), random)
 
 
 class _WarmUp:
@@ -113,28 +111,28 @@ def _with_diagnostics(ranges: Ranges, draws: Sequence[Particles], count: int) ->
 
 
 def sample_posterior(
-    objective: Objective,
-    priors: Sequence[CutPrior],
+    density: PosteriorDensity,
     optima: Optima,
     count: int,
     random: np.random.Generator,
     tell: Callable[[int, int], None],
 ) -> Posterior:
     """Returns `count` draws, and as many again from other chains. It calls `tell` with the draws so far and in all."""
-    density = PosteriorDensity(objective, priors, optima)
     n_chains = min(max(count // _LENGTH, 4), _MOST_CHAINS)
     length = max(math.ceil(count / n_chains), _LENGTH)
     tell(0, count)
-    warm_up = _WarmUp(density.warming_up, _population(density, optima, max(2048, 256 * len(priors)), random), random)
+    warm_up = _WarmUp(
+        density.log_density, _population(density, optima, max(2048, 256 * len(density.ranges)), random), random
+    )
     for thinning in _THINNINGS:
         proposal, independent_steps = warm_up.improved_proposal()
         chains, draws = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]], list[Particles]()
         while len(draws) < length:
             for _cycle in range(thinning):
-                chains, _ = cycle(density, chains, proposal, independent_steps, random)
+                chains, _ = cycle(density.log_density, chains, proposal, independent_steps, random)
             draws.append(chains)
             tell(count * len(draws) // length, count)
-        posterior = _with_diagnostics(objective.ranges, draws, count)
+        posterior = _with_diagnostics(density.ranges, draws, count)
         if not (posterior.rhat > _AIMED_RHAT).any() and not (posterior.ess < 0.6 * count).any():
             break
         # Chains that stick are in tails that the warm-up has missed.

@@ -9,11 +9,12 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._model.priors import CUTOFF
-from .objective import Objective, Points
+from .density import Density, Points, quantities
 from .optima import Optima
-from .walk import Walk, quantities
+from .tracing import Traces
 
-_MOST_CHALLENGES = 8
+# The most times that traces go on from good fits that were found beyond their ends.
+_MOST_RESTARTS = 8
 
 # An end belongs to another parameter's range if widening that by a unit would lower its nll by this much; it
 # is swayed by the range above the second figure.
@@ -46,67 +47,68 @@ class End:
 
 @dataclass
 class Profile:
-    """Of an estimated parameter or a derived quantity."""
+    """The profile of an estimated parameter or a derived quantity, with its points in the order of their values."""
 
     ends: tuple[End, End]
     values: Array
     rises: Array  # of nll above its least
-    u: Array
+    points: Points
 
 
-def _end(walk: Walk, walker: int, optimum: Points) -> End:
-    ranges, point, quantity = walk.objective.ranges, walk.here[[walker]], walk.quantity[walker]
-    value, (measure, slope) = (
-        float(quantities(walk.objective, point)[0, quantity]),
-        walk.measure(point, np.array([walker])),
-    )
-    on_ends, names = ranges.on_ends(point.u[0]), np.array(ranges.names)
-    if measure[0] >= walk.farthest[walker] - 1e-9:
+def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) -> End:
+    """Returns an end that has reached the cutoff, which it may owe to the ranges of other parameters."""
+    ranges, chosen = traces.ranges, np.array([trace])
+    on_ends, names = ranges.on_ends(traces.here.u[trace]), np.array(ranges.names)
+    # How much widening each range would lower nll here, beyond what it would at the optimum.
+    at_optimum = np.where(ranges.on_ends(optimum.u[0]).any(axis=0), optimum.gradient[0], 0.0)
+    widening = np.where(on_ends & ~ranges.is_declared, ranges.widening, 0.0).max(axis=0)
+    gain = np.abs(traces.unbalanced_gradient(trace) - at_optimum) * widening
+
+    distance = traces.position(chosen)[0] - traces.position(chosen, optimum)[0]
+    size = 1.0 if traces.quantity[trace] < len(ranges) or traces.in_logs[trace] else abs(value)
+    moves_far = gain > abs(traces.profile_slope[trace]) * min(_OF_THE_WAY * distance, _OF_ITSELF * size)
+    sets_it, is_at_zero = (gain > _SET_BY_RANGE) & moves_far, (on_ends & ranges.is_natural).any(axis=0)
+    if (sets_it & ~is_at_zero).any():
+        return End(value, Reason.RANGE, names[sets_it & ~is_at_zero].tolist())
+    if sets_it.any():
+        return End(value, Reason.SIGN, names[sets_it].tolist())
+    return End(value, Reason.DATA, names[(gain > _SWAYED) & ~is_at_zero].tolist())
+
+
+def _end(traces: Traces, trace: int, optimum: Points) -> End:
+    ranges, point, quantity = traces.ranges, traces.here[[trace]], traces.quantity[trace]
+    value = float(quantities(ranges, point)[0, quantity])
+    if traces.position(np.array([trace]))[0] >= traces.last_position[trace] - 1e-9:
         return End(value, Reason.RANGE, [ranges.names[quantity]])
-    is_short = walk.has_evolved[walker] or walk.is_abrupt(walker)
-    if walk.is_unfinished[walker] or is_short and 4 * point.steps[0] > walk.objective.settings.max_steps:
+    is_abrupt = traces.has_evolved[trace] or traces.ends_abruptly(trace)
+    if traces.is_unfinished[trace] or (is_abrupt and point.is_near_limit[0]):
         return End(value, Reason.UNKNOWN, [])
-    is_read, is_at_zero = slope[0] != 0, (on_ends & ranges.is_natural).any(axis=0)
-    if is_short:
-        setting = on_ends.any(axis=0) & is_read
-        return End(value, Reason.RANGE if setting.any() else Reason.CLIFF, names[setting].tolist())
-    # What a range holds back here, beyond what it does at the optimum.
-    was_held = optimum.gradient[0] * ranges.on_ends(optimum.u[0]).any(axis=0)
-    held = np.abs(walk.held_back(walker) - was_held) * ((on_ends & ~ranges.is_declared) * ranges.widening).max(axis=0)
-    way = measure[0] - walk.measure(optimum, np.array([walker]))[0][0]
-    unit = 1.0 if quantity < len(ranges) or walk.in_logs[walker] else abs(value)
-    moves_far = held > abs(walk.pull[walker]) * min(_OF_THE_WAY * way, _OF_ITSELF * unit)
-    setting = (held > _SET_BY_RANGE) & moves_far
-    if (setting & ~is_at_zero).any():
-        return End(value, Reason.RANGE, names[setting & ~is_at_zero].tolist())
-    if setting.any():
-        return End(value, Reason.SIGN, names[setting].tolist())
-    return End(value, Reason.DATA, names[(held > _SWAYED) & ~is_at_zero].tolist())
+    if not is_abrupt:
+        return _end_at_cutoff(traces, trace, optimum, value)
+    sets_it = ranges.on_ends(point.u[0]).any(axis=0) & (traces.position_gradient(trace) != 0)
+    return End(value, Reason.RANGE if sets_it.any() else Reason.CLIFF, np.array(ranges.names)[sets_it].tolist())
 
 
 def profiles(
-    objective: Objective, optima: Optima, random: np.random.Generator, tell: Callable[[int, int], None]
+    density: Density, optima: Optima, random: np.random.Generator, tell: Callable[[int, int], None]
 ) -> list[Profile]:
-    """Raises `BetterFit` if it meets one."""
-    walk = Walk(objective, optima)
-    walkers = walk.all
-    for _ in range(_MOST_CHALLENGES):
-        walk.go(walkers, tell)
-        walk.evolve_abrupt_ends(random)
-        if not len(walkers := walk.challenge(optima.others, random)):
+    """Returns the profile of each parameter and then of each derived quantity. Raises `BetterFit` if it meets one."""
+    traces = Traces(density, optima)
+    going = traces.all
+    for _ in range(_MOST_RESTARTS):
+        traces.follow(going, tell)
+        traces.evolve_abrupt_ends(random)
+        if not len(going := traces.restart_beyond_ends(optima.others, random)):
             break
-    walk.is_unfinished[walkers] = True
-    ends = walk.outermost()
+    traces.is_unfinished[going] = True
+    ends = traces.outermost()
     # One more step lets a picture show the crossing.
-    walk.trail.append((ends, walk.pulled(walk.here[ends], ends, 0.7 * walk.scale[ends])[0]))
-    owners, points = (
-        np.concatenate([walkers_of_step for walkers_of_step, _ in walk.trail]),
-        Points.joined([points_of_step for _, points_of_step in walk.trail]),
-    )
-    values, found = quantities(objective, points), []
+    history = [*traces.history, (ends, traces.step_from(traces.here[ends], ends, 0.7 * traces.usual_step[ends])[0])]
+    owners, points = np.concatenate([some for some, _ in history]), Points.joined([reached for _, reached in history])
+    values, found = quantities(density.ranges, points), []
     for quantity, (low, high) in enumerate(ends.reshape(-1, 2).tolist()):
-        rows = np.flatnonzero(walk.quantity[owners] == quantity)
+        rows = np.flatnonzero(traces.quantity[owners] == quantity)
         rows = rows[np.unique(values[rows, quantity], return_index=True)[1]]
-        pair = _end(walk, low, optima.points[:1]), _end(walk, high, optima.points[:1])
-        found.append(Profile(pair, values[rows, quantity], points.nll[rows] - walk.least, points.u[rows]))
+        pair = _end(traces, low, optima.points[:1]), _end(traces, high, optima.points[:1])
+        found.append(Profile(pair, values[rows, quantity], points.nll[rows] - traces.least_nll, points[rows]))
     return found

@@ -18,7 +18,11 @@ _LINEAR_WIDTH, _LEAST_WIDTH = 8.0, 4.0
 
 
 class Ranges:
-    """A point is a row of coordinates. Most are logarithms, in which ridges such as r*K = constant are straight."""
+    """The box in which a fit searches.
+
+    A point is a row of coordinates, each from 0 to its width. Most are logarithms, in which ridges such as r*K =
+    constant are straight.
+    """
 
     def __init__(self, spec: Spec, ends: Mapping[str, tuple[float, float]]) -> None:
         self.names, self.ends = tuple(ends), np.array(list(ends.values())).T
@@ -54,14 +58,14 @@ class Ranges:
         return ((plain - self._base) / self._unit).clip(0, self.widths)
 
     def slopes(self, values: Array) -> Array:
-        """Of the values, along their coordinates."""
+        """Returns the derivative of each value by its coordinate."""
         return self._unit * np.where(self._in_logs, values + self._offset, 1.0)
 
     def contain(self, u: Array) -> Mask:
         return ((u >= 0) & (u <= self.widths)).all(axis=-1)
 
     def on_ends(self, u: Array) -> Array:
-        """For one point: by end, then parameter."""
+        """Returns, for one point, whether it lies on each end of each range, by end and parameter."""
         return np.array([u <= 1e-9, u >= self.widths - 1e-9])
 
     def scattered(self, random: np.random.Generator, count: int) -> Array:

@@ -72,7 +72,10 @@ def read_asked(spec: Spec, names: tuple[str, str], values: Mapping[str, Any] | N
 def held_states(
     spec: Spec, names: tuple[str, str], asked: Asked, values: Mapping[str, float]
 ) -> tuple[dict[str, float], str]:
-    """Where the other states are held: as given, or else at the run's equilibrium, or else at their starts."""
+    """Returns the value at which each other state is held, and that in words.
+
+    It is the one given, or else that at the run's equilibrium, or else its start.
+    """
     others, steady = [name for name in spec.states if name not in names], dict[str, float]()
     if any(name in spec.dynamic and name not in asked.held for name in others):
         given = {**values, **{f"{name}_initial": value for name, value in asked.held.items()}}

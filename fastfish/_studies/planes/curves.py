@@ -28,7 +28,7 @@ _OTHER_FATES = {
 
 
 def grid_in(frame: Plane, count: int, inset: float = _INSET) -> tuple[Plane, Array]:
-    """And its points, column by column."""
+    """Returns a grid of count by count points within the frame; and those points as rows."""
     x, y = frame.at(np.linspace(inset, 1 - inset, count).repeat(2).reshape(-1, 2)).T
     return Plane(x, y, frame.in_logs), np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
 
@@ -41,7 +41,10 @@ def _bisected(is_like_first: Callable[[Array], Array], first: Array, second: Arr
 
 
 def nullcline(rate: Callable[[Array], Array], frame: Plane) -> Array:
-    """With a row of NaN between its pieces. A change of sign through a pole is none of it; one at a threshold is."""
+    """Returns the points at which a rate is zero, with a row of NaN between the pieces.
+
+    A change of sign at a threshold counts, and one through a pole does not.
+    """
     from contourpy import LineType, contour_generator
 
     plane, points = grid_in(frame, _NULLCLINE_GRID)
@@ -84,7 +87,7 @@ def _legend(held: Section, equilibria: Array, fates: list[int]) -> list[tuple[st
 
 
 def basins(held: Section, frame: Plane, equilibria: Array) -> Basins | None:
-    """None if all starts have one fate."""
+    """Returns the basins of the equilibria, or None if all starts have one fate."""
     plane, points = grid_in(frame, _BASIN_GRID)
 
     def fates_at(starts: Array) -> Array:

@@ -39,7 +39,9 @@ _NEAR = 1.9
 
 
 def _view(needed: Array, run: Array, is_signed: bool, in_logs: bool) -> tuple[float, float]:
-    """Round the equilibria and where the run ends up; and round as much of the run as is near those."""
+    """Returns limits for an axis, round the equilibria and the end of the run, and as much of the run as is
+    near those.
+    """
     needed, run = (values[np.abs(values) < 1e50] for values in (needed, run))
     if in_logs:
         values = np.append(needed, run)
@@ -54,7 +56,7 @@ def _view(needed: Array, run: Array, is_signed: bool, in_logs: bool) -> tuple[fl
 
 
 def _times(section: Section, end: float) -> Array:
-    """Close together at first, where runs are fast."""
+    """Returns the times at which to draw a run. They are close together at first, where runs are fast."""
     spec, span = section.spec, end - section.spec.t_start
     if spec.is_map and spec.dynamic_events and (every := spec.dynamic_events[0].every):
         period = float(every.evaluate(resolve(spec, section.given)))

@@ -24,12 +24,12 @@ ELSEWHERE, DEPLETED, FAILED, UNDECIDED = -1, -2, -3, -4
 
 
 class Section:
-    """A point is a row: the state across, then the one up."""
+    """A model with all but two states held constant. Each point is a row of the state across and the state up."""
 
     def __init__(
         self, whole: Spec, names: tuple[str, str], values: Mapping[str, float], held: Mapping[str, float]
     ) -> None:
-        """`values` are those of all parameters."""
+        """Takes the `values` of all parameters, and those at which the other states are `held`."""
         self.spec = spec = replace(whole.with_constant(held), limits={}, observations={}, fleets={})
         self.names, self.given, self.span = names, {**values, **held}, whole.t_end - whole.t_start
         self.whole, self.order = whole, [names.index(name) for name in spec.states]
@@ -47,19 +47,24 @@ class Section:
             self._with_rates = replace(self.flow, outputs={**self.flow.outputs, **rates})
 
     def rates(self, points: Array, t: float, nudge: float = 0.0) -> Array:
-        """Of a map, the change in one turn. A `nudge` moves each parameter by a share of its own."""
+        """Returns the rates by point and state; for a map, the change in one turn.
+
+        A `nudge` moves each parameter by about that share.
+        """
         spec, values = self._with_rates, resolve(self._with_rates, self.given).values()
         formulas = system_of(spec).outputs(tuple(f"rate {name}" for name in self.names), self.names)
         p = [value * (1 + nudge * np.cos(k)) for k, value in enumerate(values)]
         return formulas.evaluate(t - spec.t_start, points.T, p).T
 
     def still(self, points: Array, t: float) -> list[str]:
-        """The states whose rates are mere rounding at all these points, as when all that they read is held."""
+        """Returns the states whose rates are mere rounding at all these points, as when all that they read is held."""
         sizes, nudged = (np.fmax.reduce(np.abs(self.rates(points, t, nudge))) for nudge in (0.0, 1e-6))
         return [name for name, size, other in zip(self.names, sizes, nudged) if size <= 1e-4 * other]
 
     def free_run(self, start: Array, times: Array) -> Array | None:
-        """Of the whole model from this start, if the held states act on the two."""
+        """Returns a run of the whole model from this start, by time and state; or None if no held state acts on the
+        two.
+        """
         whole, values = self.whole, {name: self.given[name] for name in self.whole.parameters}
         read = set().union(*(whole.reads(whole.states[name].formula) for name in self.names))
         if not any(name in read for name in whole.states if name not in self.names):
@@ -94,7 +99,9 @@ class Section:
         return found
 
     def fates(self, starts: Array, equilibria: Array, scale: Array) -> Array:
-        """For each start, the number of the equilibrium that it reaches; if it circles one, that plus their count."""
+        """Returns, for each start, the number of the equilibrium that it reaches; if it circles one, that plus their
+        count.
+        """
         long_run = self._from(starts).long_run(self.span)
         futures, status = long_run.futures, long_run.status
         gaps = (np.abs(long_run.found.x[self.order].T[:, None] - equilibria) / scale).max(axis=2, initial=0)

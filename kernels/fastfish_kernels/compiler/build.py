@@ -55,7 +55,7 @@ def _compile(routine: Routine) -> bytes:
 
 
 def start(routines: list[Routine]) -> None:
-    """In one new process. Should that fail, they are compiled here when they are needed."""
+    """Starts to compile routines in one new process. Should that fail, they are compiled here when they are needed."""
     if not routines or not sys.executable or getattr(sys, "frozen", False):
         return
     # Each module is optimised once, as a whole, so Numba need not optimise its parts.

@@ -73,5 +73,5 @@ def fetch(key: str, build: Callable[[], bytes]) -> bytes:
 
 
 def remembered(key: object, build: Callable[[], T]) -> T:
-    """What `build` returns, which the repr of `key` must determine."""
+    """Returns what `build` returns, from the disk if it is there. The repr of `key` must determine it."""
     return pickle.loads(fetch("data" + digest(key), lambda: pickle.dumps(build())))

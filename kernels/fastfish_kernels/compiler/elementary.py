@@ -49,7 +49,7 @@ def maximum(a: Value, b: Value) -> Value:
 
 @functools.cache
 def _exp_series(degree: int) -> list[float]:
-    """(exp(r) - 1)/r on |r| <= ln(2)/2: its Taylor series, shortened with Chebyshev polynomials."""
+    """Returns a polynomial for (exp(r) - 1)/r on |r| <= ln(2)/2: its Taylor series, after Chebyshev economisation."""
     radius = Fraction(347, 1000)
     series = [radius**k / math.factorial(k + 1) for k in range(degree + 3)]
     chebyshev = [[1], [0, 1]]
@@ -62,7 +62,7 @@ def _exp_series(degree: int) -> list[float]:
 
 
 def _reduced(x: Value) -> tuple[Value, Value, Value]:
-    """k (biased, in the low bits), r and q, such that exp(x) = 2**k * (1 + r*q)."""
+    """Returns k, r and q such that exp(x) = 2**k * (1 + r*q). k has the exponent's bias, and lies in the low bits."""
     biased = x * (1 / math.log(2)) + (_ROUNDER + 1023)
     k = biased - (_ROUNDER + 1023)
     r = x - k * _LN2_HEAD - k * _LN2_TAIL
@@ -70,7 +70,7 @@ def _reduced(x: Value) -> tuple[Value, Value, Value]:
 
 
 def quick_exp(x: Value, degree: int) -> Value:
-    """For steppers: a chosen precision, and results that need not be subnormal."""
+    """Returns exp(x) to the precision of this degree, and without subnormal results. That is enough for a stepper."""
     z = x * (1 / math.log(2))
     if host().width < 8:
         z = lesser(1024.0, greater(-1023.0, z))
@@ -140,7 +140,7 @@ def cos(x: Value) -> Value:
 
 
 def mod(a: Value, b: Value) -> Value:
-    """The remainder with the sign of `b`."""
+    """Returns the remainder with the sign of `b`."""
     quotient = floor(a / b)
     # The rounded quotient can be one too large; the product is then too large too, and is put right below.
     fast = where(equal(quotient, 0.0), a, fma(-quotient, b, a))
@@ -157,7 +157,7 @@ def rough_reciprocal(x: Value) -> Value:
 
 
 def rough_log2(x: Value) -> Value:
-    """NaN counts as larger than any number."""
+    """Returns log2(x) to within 0.09. NaN counts as larger than any number."""
     return _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, x, 12), lift(1.0)) * 4096.0 - 5119.0
 
 

@@ -251,7 +251,7 @@ class _Function:
 
 
 def emit(listing: Listing, prefix: str, routines: Mapping[Op, str]) -> str:
-    """The IR of `<prefix>_setup` and, if values are carried, `<prefix>_loop`, which returns its rounds.
+    """Returns the IR of `<prefix>_setup` and, if values are carried, of `<prefix>_loop`, which returns its rounds.
 
     `routines` gives the symbols of the operations that are calls.
     """

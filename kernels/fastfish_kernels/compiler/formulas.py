@@ -95,7 +95,7 @@ class Formulas:
     def all_values(
         self, t: Operand, y: Sequence[Value], p: Sequence[Value], exp_degree: int | None, moment: Moment | None = None
     ) -> list[Value]:
-        """One for each node."""
+        """Returns the value of every node, and not only of the results."""
         if (len(y), len(p)) != (self.n_states, self.n_parameters):
             raise TypeError(
                 f"formulas of {self.n_states} states and {self.n_parameters} parameters got {len(y)} and {len(p)}"
@@ -124,7 +124,7 @@ class Formulas:
         return [constant for op, _, constant in self.nodes if op == Op.LOOKUP]
 
     def reads(self, results: Iterable[int]) -> list[int]:
-        """The states that the results at these positions depend on. Time is -1."""
+        """Returns the states that the results at these positions depend on. Time is -1."""
         used = needed(self.nodes, [self.results[k] for k in results])
         return [index - 1 for index in used if index <= self.n_states]
 
@@ -138,7 +138,7 @@ class Formulas:
         return {k for k in places if 0 <= k < self.n_parameters}
 
     def tiled(self, p: Sequence[Column], times: int) -> list[Column]:
-        """The parameters of all points, so many times over. Those that are not read are left out."""
+        """Returns the parameters of all points, so many times over, with 0 for those that the formulas do not read."""
         return [
             0.0
             if k not in self.read_parameters
@@ -172,5 +172,5 @@ class Formulas:
         return self._program({"t": t, "y": y, "p": p}, y.shape[1])["values"]
 
     def at(self, t: float, y: Array, p: Sequence[Column]) -> Array:
-        """At one point."""
+        """Returns the results at one point."""
         return self._program.at({"t": t, "y": y, "p": p})["values"]

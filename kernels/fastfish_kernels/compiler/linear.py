@@ -18,7 +18,7 @@ _LARGEST_UNROLLED = 8
 
 
 def triangular_blocks(size: int, places: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """Groups of mutually dependent unknowns. Each group depends only on itself and on earlier ones."""
+    """Returns the groups of mutually dependent unknowns. Each group depends only on itself and on earlier ones."""
     return _blocks(size, tuple(sorted((int(i), int(j)) for i, j in places if i != j)))
 
 
@@ -39,7 +39,7 @@ def _blocks(size: int, links: tuple[tuple[int, int], ...]) -> list[list[int]]:
 
 
 def matching(size: int, places: Iterable[tuple[int, int]]) -> list[int] | None:
-    """An unknown of its own for each equation, if there are enough."""
+    """Returns an unknown of its own for each equation, among those that it reads; or None if there are too few."""
     owners: dict[int, int] = {}
     reads: list[list[int]] = [[] for _ in range(size)]
     for i, j in places:
@@ -107,7 +107,10 @@ def _looped(rows: list[list[Value]]) -> Solver:
 
 
 def factorize(size: int, matrix: Matrix) -> Solver:
-    """A singular matrix gives infinities or NaN in its own lane."""
+    """Returns a function that solves the system for a right-hand side.
+
+    A singular matrix gives inf or NaN in its lane.
+    """
     zero = lift(0.0)
     blocks = triangular_blocks(size, matrix)
     solvers = [

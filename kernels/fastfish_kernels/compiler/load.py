@@ -46,7 +46,7 @@ def _prefix(content: object) -> str:
 
 
 def load_program(name: str, listing: Listing) -> list[int]:
-    """The addresses of its set-up and, if it has one, its loop."""
+    """Returns the addresses of a program's set-up and, if it has one, its loop."""
     prefix, calls_lu = _prefix(listing), any(op == Op.FACTOR for op, _, _ in listing.nodes)
     source = functools.partial(
         emit, listing, prefix, {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if calls_lu}
@@ -91,7 +91,7 @@ def address(array: Array) -> int:
 
 @functools.cache
 def routine(source: str, name: str) -> Callable[..., None]:
-    """A function of `routines/`, called with integers and contiguous arrays. It releases the GIL."""
+    """Returns a function of `routines/`, to be called with integers and contiguous arrays. It releases the GIL."""
     with cache.BUILD_LOCK:
         entry = _engine().get_function_address(_routine_symbol(source, name))
 

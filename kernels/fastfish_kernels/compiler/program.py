@@ -85,7 +85,9 @@ class _Program:
         return memory[skip : skip + size].reshape(self._rows, self.lanes)
 
     def _bind(self, given: Arguments, count: int) -> tuple[Array, Array, list[Array]]:
-        """A block with the shared inputs, the table of the others, and the arrays that it points to."""
+        """Returns a block with the inputs that all points share, a table of the others, and the arrays that it points
+        to.
+        """
         columns, block = self._inputs.flatten(self.name, given), self._block()
         shared = [0.0 if isinstance(column, np.ndarray) else column for column in columns]
         block[self._input_row : self._input_row + len(columns)] = np.array(shared)[:, None]
@@ -135,7 +137,7 @@ class Map(_Program):
         return self._results.split(out)
 
     def at(self, given: Arguments) -> dict[str, Array]:
-        """The results at one point, with little overhead."""
+        """Returns the results at one point, with little overhead."""
         numbers, block = self._inputs.flatten(self.name, given), self._block()
         block[self._input_row : self._input_row + len(numbers), 0] = numbers
         self._call(load.address(block), 0)
@@ -144,7 +146,7 @@ class Map(_Program):
 
 @dataclass
 class Targets:
-    """A point of a loop goes through the `times` that it has not `reached`, and records its first results at each."""
+    """The times at which a loop records its first results. Each point goes through those that it has not `reached`."""
 
     times: Array
     reached: Array
@@ -159,7 +161,9 @@ class Outcome:
 
 
 class Loop(_Program):
-    """`halt` and `results` are formulas of the carried variables, read after each step. A point runs while `halt` is 0.
+    """A compiled loop, which runs for a point while `halt` is 0.
+
+    `halt` and `results` are formulas of the carried variables, and are read after each step.
 
     Whatever depends on the inputs alone is computed once for each point.
     """

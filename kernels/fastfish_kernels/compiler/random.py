@@ -19,7 +19,7 @@ def _add(a: Value, b: Value) -> Value:
 
 
 def threefry(key: Words, counter: Words) -> Words:
-    """Each word is the 64 bits of a double."""
+    """Returns two random words for a key and a counter. Each word is the 64 bits of a double."""
     keys = [*key, Value(Op.BITS_XOR, Value(Op.BITS_XOR, *key), from_bits(_PARITY))]
     a, b = _add(counter[0], keys[0]), _add(counter[1], keys[1])
     for k in range(_ROUNDS):
@@ -34,17 +34,17 @@ def threefry(key: Words, counter: Words) -> Words:
 
 
 def _word(whole: Value) -> Value:
-    """A whole number below 2**52, as an integer."""
+    """Returns a whole number below 2**52 as the bits of an integer."""
     return Value(Op.BITS_SUB, whole + 2.0**52, lift(2.0**52))
 
 
 def _uniform(word: Value) -> Value:
-    """Strictly between 0 and 1."""
+    """Returns a uniform number strictly between 0 and 1."""
     return (Value(Op.BITS_OR, Value(Op.BITS_LSHR, word, from_bits(12)), lift(1.0)) - 1.0) + 2.0**-53
 
 
 def draw(kind: str, seed: Value, replicate: Value, stream: Value, index: Value) -> Value:
-    """One number that is "uniform", "exponential" or "normal"; the last by Box and Muller's method."""
+    """Returns one number of the kind "uniform", "exponential" or "normal"; the last by Box and Muller's method."""
     first, second = map(_uniform, threefry((_word(seed), _word(replicate)), (_word(index), _word(stream))))
     if kind == "uniform":
         return first

@@ -55,7 +55,7 @@ def number_nodes(inputs: Sequence[Value], roots: Sequence[Value]) -> tuple[list[
 
 
 def needed(nodes: Sequence[Node], roots: Sequence[int], known: Sequence[int] = ()) -> list[int]:
-    """The nodes that must be computed to have `roots`, in order."""
+    """Returns the nodes that must be computed to have `roots`, in order."""
     seen, pending = set(known), list(roots)
     while pending:
         index = pending.pop()
@@ -66,20 +66,22 @@ def needed(nodes: Sequence[Node], roots: Sequence[int], known: Sequence[int] = (
 
 
 def scratch_rows(node: Node) -> int:
-    """A factorisation keeps its matrix and pivots in the block, and a solution its right-hand side."""
+    """Returns the rows that a node needs in the block: a factorisation for its matrix and pivots, a solution for its
+    values.
+    """
     op, operands, constant = node
     return constant[0] * (constant[0] + 1) if op == Op.FACTOR else len(operands) - 1 if op == Op.SOLVE else 0
 
 
 def schedule_map(inputs: Sequence[Value], results: Sequence[Operand], vectors: int = 1) -> Listing:
-    """The results take the first rows."""
+    """Returns the listing of straight-line code. Its results take the first rows."""
     nodes, roots = number_nodes(inputs, [lift(result) for result in results])
     loads = tuple((len(roots) + k, k) for k in range(len(inputs)))
     return Listing(tuple(nodes), vectors, loads, tuple(enumerate(roots)), len(roots) + len(inputs))
 
 
 def _invariants(nodes: Sequence[Node], varying: set[int], roots: Sequence[int]) -> list[int]:
-    """The nodes that the loop reads and that depend on nothing that varies."""
+    """Returns the nodes that the loop reads and that depend on nothing that varies."""
     for index, (op, operands, _) in enumerate(nodes):
         if op in (Op.FACTOR, Op.SOLVE) or varying.intersection(operands):
             varying.add(index)

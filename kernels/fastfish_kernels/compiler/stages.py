@@ -24,7 +24,7 @@ def show(stage: str, name: str, text: str) -> None:
 
 
 def program_text(listing: Listing) -> str:
-    """The operations for each point and for each step, with their counts."""
+    """Returns the operations for each point and for each step, with their counts."""
     held = [index for _, index in listing.invariants]
     parts = {
         "for each point": needed(listing.nodes, [index for _, index in listing.setup]),

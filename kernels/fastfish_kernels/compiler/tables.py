@@ -21,7 +21,7 @@ def _registered(values: Array) -> str:
 
 
 class Table(NamedTuple):
-    """It must have been made with `of` in this process before a program that reads it is loaded."""
+    """A step function of time. It must be made with `of` in this process before a program that reads it is loaded."""
 
     starts: str
     values: str
@@ -29,7 +29,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, starts: Array, values: Array) -> "Table":
-        """Each value holds from its start until the next. The first has no start."""
+        """Returns a table in which each value holds from its start until the next. The first value has no start."""
         return cls(_registered(np.append(-np.inf, starts)), _registered(values), len(values))
 
     def at(self, t: Array) -> Array:

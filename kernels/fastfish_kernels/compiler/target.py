@@ -32,7 +32,7 @@ class Target:
 
 @functools.cache
 def host() -> Target:
-    """This CPU, less the instruction sets that are wider than FASTFISH_VECTOR_WIDTH."""
+    """Returns this CPU, less the instruction sets that are wider than FASTFISH_VECTOR_WIDTH."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features()

@@ -115,7 +115,7 @@ def _arithmetic(op: Op, a: Value, b: Value) -> Value:
 
 
 def unknown() -> Value:
-    """A value that is supplied at run time."""
+    """Returns a value that is supplied at run time."""
     return Value(Op.INPUT)
 
 
@@ -152,17 +152,17 @@ def unequal(a: Operand, b: Operand) -> Value:
 
 
 def lesser(a: Operand, b: Operand) -> Value:
-    """The minimum in one instruction. If either is NaN, it gives `b`."""
+    """Returns the minimum, in one instruction. If either is NaN, it gives `b`."""
     return Value(Op.LESSER, a, b)
 
 
 def greater(a: Operand, b: Operand) -> Value:
-    """The maximum in one instruction. If either is NaN, it gives `b`."""
+    """Returns the maximum, in one instruction. If either is NaN, it gives `b`."""
     return Value(Op.GREATER, a, b)
 
 
 def fma(a: Operand, b: Operand, c: Operand) -> Value:
-    """a*b + c, certain to be rounded only once."""
+    """Returns a*b + c, certain to be rounded only once."""
     return Value(Op.FMA, a, b, c)
 
 

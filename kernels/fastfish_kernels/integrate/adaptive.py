@@ -82,7 +82,10 @@ class _Pass:
     def __init__(
         self, equations: Equations, in_logs: bool, method: Method, degree: int, row_counts: dict[str, int]
     ) -> None:
-        """`row_counts` tells how many numbers of each kind a run carries, which change only when it advances."""
+        """Declares the inputs.
+
+        `row_counts` tells how many numbers of each kind a run carries from one accepted step to the next.
+        """
         self.method, self.flow = method, equations.flow(in_logs, method.is_implicit)
         self.inputs = inputs = Inputs()
         self.first = {name: inputs.rows(name, count) for name, count in row_counts.items()}

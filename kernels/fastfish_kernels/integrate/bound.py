@@ -21,12 +21,14 @@ _EXP_DEGREE = 3
 
 
 def can_be_bounded(flow: Flow) -> bool:
-    """A Jacobian knows nothing of jumps."""
+    """Returns whether the bound holds for this flow. It rests on the Jacobian, which knows nothing of jumps."""
     return flow.smooth and not flow.events and len(flow.kinds) <= _MOST_ROWS
 
 
 def carried_bound(jacobian: Formulas, step: Step, bound: list[Value], weights: list[Value]) -> list[Value]:
-    """One row for each state. The last row is the largest that they have been, times the `weights`."""
+    """Returns the bound after this step: a row for each state, and then the largest that their weighted sum
+    has been.
+    """
     *errors, worst = bound
     middle = [(a + b) * 0.5 for a, b in zip(step.y, step.new)]
     slopes = dict(zip(jacobian.keys, jacobian(step.t + step.h * 0.5, middle, step.p, _EXP_DEGREE)))

@@ -18,7 +18,7 @@ _LEAST_CUT = 1e-3
 
 
 class StepController:
-    """`h` is the length that it proposes for the present step."""
+    """The controller of one loop, as it is traced. `h` is the length that it proposes for the present step."""
 
     def __init__(self, first_h: Value, error_order: int) -> None:
         self._first_h, self._error_order = first_h, error_order

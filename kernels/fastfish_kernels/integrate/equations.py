@@ -58,7 +58,7 @@ class Event:
 
     @property
     def reads_time(self) -> bool:
-        """Its condition can turn true at an instant of the schedule."""
+        """Whether its condition can turn true at an instant of the schedule."""
         return bool(self.condition and self.condition.switches_on_time)
 
 
@@ -89,7 +89,7 @@ class Flow:
 
     @property
     def is_discrete(self) -> bool:
-        """Only events move it."""
+        """Whether only events move the states."""
         return bool(self.events) and all(self.rates.nodes[k] == (Op.CONST, (), 0) for k in self.rates.results)
 
     @functools.cached_property
@@ -103,7 +103,7 @@ class Flow:
 
     @functools.cached_property
     def is_forced(self) -> bool:
-        """Time acts on more than accumulators."""
+        """Whether time acts on more than accumulators."""
         events = [event for event in self.events if not event.is_clock]
         of_events = [formulas for event in events for formulas in (event.due, event.condition, event.reset) if formulas]
         return -1 in self.rates.reads(self.drivers) or any(-1 in f.reads(range(len(f.keys))) for f in of_events)
@@ -134,12 +134,16 @@ class Diffusion:
 
     @property
     def watches_time(self) -> bool:
-        """A condition or a limit can turn true just after an instant."""
+        """Whether a condition or a limit can turn true just after an instant."""
         return any(watched.switches_on_time for watched in (*self.limits, *self.conditions))
 
 
 class Equations(Protocol):
-    """`in_logs` asks for all non-negative states in logarithms; `stiff` for switches with a thin layer."""
+    """A model as the steppers see it.
+
+    `in_logs` asks for all non-negative states in logarithms, and `stiff` for thresholds that are blended across a thin
+    layer.
+    """
 
     n_parameters: int
     layer: float
@@ -147,7 +151,7 @@ class Equations(Protocol):
     def __hash__(self) -> int: ...
 
     def __repr__(self) -> str:
-        """It must differ between equations that do, since compiled programs are stored under it."""
+        """Returns text that differs between equations that do, since compiled programs are stored under it."""
         ...
 
     def with_layer(self, layer: float) -> "Equations": ...
@@ -155,5 +159,5 @@ class Equations(Protocol):
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow: ...
 
     def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
-        """Keys are (row, column). The column after the last state is time."""
+        """Returns the Jacobian of the flow, with (row, column) as keys. The column after the last row's is time."""
         ...

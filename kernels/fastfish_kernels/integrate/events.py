@@ -33,7 +33,7 @@ Draws = Callable[[Event, int], Value]
 
 
 def medians(event: Event, k: int) -> Value:
-    """The draws of a model without its noise."""
+    """Returns the median of a draw, which stands for it in a run without noise."""
     return lift(0.5 if event.draws[k] == "uniform" else 0.0)
 
 
@@ -248,7 +248,9 @@ def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -
 
 
 def tallied(flow: Flow, tally: list[Value], firing: Firing, t: Value, piles_up: bool = True) -> list[Value]:
-    """The tally after a step. Marks the run if an event has fired too often, or its firings pile up.
+    """Returns the tally after a step.
+
+    It sets the firing's status if an event has fired too often, or its firings pile up.
 
     Random firings may bunch by chance, so there `piles_up` is false.
     """

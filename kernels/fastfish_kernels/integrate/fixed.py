@@ -137,7 +137,10 @@ def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> N
 
 
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
-    """As `advance`, from time zero. Where `dt` does not divide the time to a target, the steps shrink to fit."""
+    """Advances the runs from time zero, and returns their values by row, target and point.
+
+    Where `dt` does not divide the time to a target, the steps shrink to fit.
+    """
     assert settings.dt is not None
     loop = (_splitting_loop if _splits_steps(runs.equations) else _plain_loop)(runs.equations, settings.solver)
     series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)

@@ -15,7 +15,9 @@ class TangentPlace(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The states come first: the model's own, and then a clock for each limit, which notes when that first held.
+    """The order of a run's rows.
+
+    The states come first: the model's own, and then a clock for each limit, which notes when that first held.
 
     Each direction adds a block of as many tangents, which are the derivatives of the states.
     """

@@ -24,7 +24,9 @@ from .trial import Outputs, Problem, flattened, started
 
 @dataclass(frozen=True)
 class Expectations:
-    """`outputs` give the arguments of each series' error, and then a block of their derivatives for each parameter.
+    """What the model expects of the data.
+
+    `outputs` give the arguments of each series' error, and then a block of their derivatives for each parameter.
 
     `moves` tells, by parameter, whether it acts on the states. The equations have tangents only for those that do.
     """
@@ -130,7 +132,10 @@ def _summed_afterwards(runs: Runs, expectations: Expectations, data: Data, times
 
 
 def _floor_tangents(runs: Runs, scales: Array) -> None:
-    """A tangent that starts as mere rounding would be followed in tiny steps. It matters only beside state/scale."""
+    """Holds each tangent's error to the size of state/scale.
+
+    One that starts as mere rounding would otherwise be followed in tiny steps.
+    """
     flow = runs.equations.flow()
     states, tangents = flow.layout.states, flow.layout.tangents
     sizes = np.where(flow.is_of_kind(Kind.LOG)[states], 1.0, runs.peak[states])
@@ -145,7 +150,10 @@ def likelihoods(
     settings: Settings,
     n_times: int | None = None,
 ) -> Likelihoods:
-    """Of the observations at the first `n_times`, or at all. `scales` are the sizes of the parameters that move."""
+    """Returns each run's likelihood of the observations at the first `n_times`, or at all.
+
+    `scales` are the sizes of the parameters that move the states, by parameter and point.
+    """
     settings, k = dataclasses.replace(settings, span=data.span), len(expectations.moves)
     runs = started(problem, settings)
     _floor_tangents(runs, scales)

@@ -18,7 +18,9 @@ COLUMNS_IN_A_GROUP = 3
 
 @dataclass(frozen=True)
 class ObservedSeries:
-    """`terms` takes the columns of a group, then the arguments of the error, of which the expected value is first.
+    """One series of observations.
+
+    `terms` takes the columns of a group, then the arguments of the error, of which the expected value is first.
 
     Its results are "nll", and for each argument k a ("unit", k), a ("score", k) and an ("information", k). The score is
     the derivative of nll by the argument times its unit, and the information is Fisher's, on the same scale.

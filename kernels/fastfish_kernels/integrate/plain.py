@@ -13,7 +13,7 @@ _STEP = 6e-6
 
 
 class PlainEquations:
-    """`rates(t, y, p)` does arithmetic on values. States may take any sign, and are integrated as they are."""
+    """Equations from a function `rates(t, y, p)`. States may take any sign, and are integrated as they are."""
 
     layer = LAYER
 

@@ -29,7 +29,7 @@ class Course:
 
 
 class Progress:
-    """The last axis of each array is by point."""
+    """How far the runs of one call of `advance` have come. The last axis of each array is by point."""
 
     def __init__(self, runs: Runs, targets: Array, settings: Settings, course: Course) -> None:
         count, flow = len(runs.t), runs.equations.flow()

@@ -15,7 +15,7 @@ from .step import Step
 
 @dataclass(frozen=True)
 class _Box:
-    """The least and the greatest of each value, then of each logarithm that is integrated."""
+    """A monitor of the least and the greatest of each value, and then of each logarithm that is integrated."""
 
     size: int
 

@@ -9,7 +9,10 @@ from .runs import Runs
 
 
 class Recording:
-    """The loops write into `targets` as the runs pass them. Without `keeps_values`, they only count them."""
+    """The values of runs at their `targets`, which the loops write.
+
+    Without `keeps_values`, they only count the targets.
+    """
 
     def __init__(self, runs: Runs, times: Array, keeps_values: bool) -> None:
         count = len(runs.t)

@@ -32,7 +32,7 @@ def _spectrum(runs: Runs, points: Array, in_logs: bool) -> tuple[Array, Array]:
 
 
 def fastest_decay(runs: Runs, points: Array, in_logs: bool, turning: bool = False) -> Array:
-    """The greatest rate at which a disturbance dies away; with `turning`, its frequency counts too."""
+    """Returns, by run, the greatest rate at which a disturbance dies away. With `turning`, its frequency counts too."""
     if not len(points):
         return np.zeros(0)
     real, imag = _spectrum(runs, points, in_logs)
@@ -44,7 +44,7 @@ def fastest_growth(runs: Runs, points: Array, in_logs: bool) -> Array:
 
 
 def _refill_or_leave_logarithms(runs: Runs, points: Array, added: Array, races: Array, hop: Array) -> None:
-    """A logarithm cannot follow a state that is refilled from next to nothing, or one that runs out.
+    """Helps runs in which a logarithm races, because its state is refilled from next to nothing or runs out.
 
     The first gets one Euler step in plain terms. For the second, the run goes back to its plain form.
     """

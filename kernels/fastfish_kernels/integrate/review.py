@@ -35,7 +35,10 @@ class Reviewer:
         self._last_y = self._runs.y.copy() if self._looks_for_dying else self._runs.y
 
     def review(self, points: Array, in_logs: bool, stiff: bool, gained: Array, steps: Array, firings: Array) -> None:
-        """Since their last halt, the runs have `gained` so much time in so many steps and firings of each event."""
+        """Decides how these runs go on.
+
+        Since their last halt, they have `gained` so much time in so many steps and firings of each event.
+        """
         self._end_endless_events(points, firings, gained)
         is_within_limit = self._progress.steps[points] < self._progress.settings.max_steps
         going_on, mean_step = points[is_within_limit], (gained / steps)[is_within_limit]

@@ -57,7 +57,7 @@ class Settings:
 
     @property
     def rtol_of_rk4(self) -> float:
-        """For runs past the end. Its estimate leaves more margin than that of DOP853."""
+        """The same tolerance for RK4, which follows runs past their end. Its estimate has more margin than DOP853's."""
         return self.rtol * 10 if self.accuracy else self.rtol
 
 
@@ -100,7 +100,7 @@ class Runs:
         )
 
     def copy(self, points: Array, equations: Equations | None = None, rows: Sequence[int] = ()) -> Runs:
-        """Some of the runs; optionally only some `rows` of them, which follow other `equations`."""
+        """Returns a copy of some runs. With other `equations`, it has only these `rows`."""
         y, peak, initial = (
             (array[list(rows)] if equations else array).take(points, axis=1)
             for array in (self.y, self.peak, self.initial)
@@ -124,7 +124,7 @@ class Runs:
                 )
 
     def values(self) -> Array:
-        """The states and tangents in the model's own coordinates."""
+        """Returns the states and tangents in the model's own coordinates, by row and point."""
         values = self.equations.flow().values.evaluate(0.0, self.y, self.p)
         if self.in_logs.any():
             in_logs = np.flatnonzero(self.in_logs)
@@ -144,7 +144,7 @@ class Runs:
         return logged
 
     def logarithms(self) -> Array:
-        """Of the states' sizes, also where those have underflowed."""
+        """Returns the logarithms of the states' sizes, also where those sizes have underflowed."""
         with np.errstate(divide="ignore"):
             return np.maximum(np.where(self._logged(), self.y, np.log(np.abs(self.y))), ABSENT)
 

@@ -38,5 +38,5 @@ class Monitor(Protocol):
     def __hash__(self) -> int: ...
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        """The memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
+        """Returns the memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
         ...

@@ -46,12 +46,15 @@ def with_time_jumps(flow: Flow, start: Value, end: Value, y: list[Value], p: lis
 
 
 def crossing_reach(rtol: float) -> float:
-    """How far one explicit step may carry a run across a threshold, as a share of the threshold's size."""
+    """Returns how far one explicit step may carry a run across a threshold, as a share of the threshold's size."""
     return min(10 * rtol, 1e-4)
 
 
 def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) -> Value:
-    """The share of this step that may be taken. One that leapt a threshold could pass a narrow window unseen."""
+    """Returns the share of this step that may be taken.
+
+    One that leapt a threshold could pass a narrow window unseen.
+    """
     before = step.flow.crossings.keyed(step.t, step.y, step.p, None, step.stretch)
     after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p, None, step.stretch)
     share = lift(1.0)
@@ -63,7 +66,10 @@ def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) 
 
 
 def _overstays(step: Step, layer: float, reach: Value) -> Value:
-    """A stiff step from within a layer cannot leave it, and its estimate is as blind. The rates at its end tell."""
+    """Returns whether a stiff step from within a layer went on sliding too long.
+
+    Its own error estimate cannot tell, but the rates at its end can.
+    """
     end = step.t + step.h
     rates = step.flow.rates(end, step.new, step.p, step.exp_degree, step.stretch)
     before, after, beyond = (
@@ -84,7 +90,7 @@ def _overstays(step: Step, layer: float, reach: Value) -> Value:
 
 
 def allowed_share(step: Step, span: Value, reach: Value, layer: float) -> Value:
-    """Of a step that has been tried. `layer` is 0 for an explicit one."""
+    """Returns the share of a tried step that the thresholds allow. `layer` is 0 for an explicit step."""
     if not layer:
         return _short_of_thresholds(step, reach, span * _JUMPING_STEP)
     share = _short_of_thresholds(step, layer / 2, span * (_JUMPING_STEP * layer / LAYER))

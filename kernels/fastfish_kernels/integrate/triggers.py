@@ -43,7 +43,10 @@ def _trigger(equations: Equations, in_logs: bool, at_start: bool) -> Map:
 
 
 def trigger(runs: Runs, points: Array, earlier: Runs | None = None) -> None:
-    """`earlier` are these runs before they were moved. Without it, they are at their start."""
+    """Fires what is due for these runs.
+
+    `earlier` are the same runs before they were moved; without it, they are at their start.
+    """
     if not runs.equations.flow().events:
         return
     for in_logs in np.unique(runs.in_logs[points]).tolist():

@@ -1,7 +1,6 @@
 """What runs do in the long term: their equilibria, whether they reach them, and their cycles and chaos."""
 
 from .attractors.classify import Behaviour
-from .equilibria.dense import restricted, solve_each
 from .equilibria.equations import HELD, SteadyEquations, Thresholds
 from .equilibria.found import Equilibria, Roots
 from .equilibria.sliding import share_derivatives, sliding_shares
@@ -25,9 +24,7 @@ __all__ = [
     "Thresholds",
     "Totals",
     "find_totals",
-    "restricted",
     "share_derivatives",
     "sliding_shares",
-    "solve_each",
     "spectrum_within",
 ]

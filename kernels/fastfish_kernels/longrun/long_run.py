@@ -44,10 +44,10 @@ class Perturbation:
 
 
 class LongRun:
-    """`points` are those that were followed: they ran well, and any forcing repeats."""
+    """The long term of some runs. `points` are those that were followed: they ran well, and any forcing repeats."""
 
     def __init__(self, dynamics: Dynamics, runs: Runs, rows: Sequence[int], initial: Array, settings: Settings) -> None:
-        """`rows` are those of the runs that are not accumulators, and `initial` their starts."""
+        """Follows the runs. `rows` are those of their dynamic states, and `initial` the starts of those."""
         self.dynamics, self.p, self.initial, self.settings = dynamics, runs.p, initial, settings
         self.count, self.status, self.ran_well = len(runs.t), runs.status, runs.status == Status.OK
         self.futures = Futures.unknown(*dynamics.steady.shape, self.count)
@@ -77,7 +77,7 @@ class LongRun:
         return self.futures.equilibria
 
     def time_after(self, periods: int) -> Column:
-        """At which the state repeats, so many periods on."""
+        """Returns the time at which the state repeats, so many periods on."""
         if not isinstance(seasons := self.proposer, Seasons):
             return 0.0
         times = np.zeros(self.count)
@@ -85,7 +85,10 @@ class LongRun:
         return times
 
     def derivatives(self, change: Perturbation) -> Array:
-        """Of the equilibria, by parameter, state and point. Without seasons, the shares follow the states."""
+        """Returns the derivatives of the equilibria, by parameter, state and point.
+
+        Without seasons, the shares follow the states.
+        """
         found, starts = self.found.take(self.points), change.starts[..., self.points]
         if isinstance(self.proposer, Seasons):
             slopes = change.sliding_slopes or change.slopes
@@ -99,7 +102,9 @@ class LongRun:
         return derivatives
 
     def search(self, points: Array, effort: int = 1) -> tuple[Roots, Array, Totals]:
-        """All equilibria of these points, within their totals; where that was cut short; and the totals."""
+        """Returns all equilibria of these points, within their totals; by point, whether that was cut short; and the
+        totals.
+        """
         steady, scale = self.dynamics.steady, typical_sizes(self.initial, self.found.x)
         totals, cut_short = Totals.none(*scale.shape), np.zeros(self.count, bool)
         if len(rest := np.setdiff1d(points, self.points)):
@@ -111,7 +116,7 @@ class LongRun:
         return roots, cut_short, totals
 
     def attractors(self, outputs: Formulas, smooth_outputs: Sequence[bool]) -> Attractors:
-        """What the runs do over their second half, with the ranges of these outputs too."""
+        """Returns what the runs do over their second half, with the ranges of these outputs too."""
         plain, with_tangent, periods = self.dynamics.plain, self.dynamics.with_tangent, self.dynamics.periods
         observer = Observer(tuple(kind == Kind.LOG for kind in plain.flow().kinds), outputs, tuple(smooth_outputs))
         initial = np.where(self.ran_well, self.initial, np.nan)

@@ -161,7 +161,10 @@ def _reduce(a: Doubles, ld: int, n: int, real: Doubles, imag: Doubles) -> None:
 def eigenvalues(
     size: int, count: int, entries: Integers, n_entries: int, values: Doubles, a: Doubles, out: Doubles
 ) -> None:
-    """`entries` pairs a row of `values` with a place in the matrix. `a` has room for size + 2 rows.
+    """Finds the eigenvalues of `count` matrices.
+
+    `entries` pairs a row of `values` with a place in the matrix. `a` is scratch, with room for size + 2 rows. `out`
+    gets, for each eigenvalue, a row of real parts and a row of imaginary parts.
 
     `out` gets, for each eigenvalue, a row of real parts and a row of imaginary parts.
     """

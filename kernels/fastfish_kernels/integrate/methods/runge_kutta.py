@@ -26,7 +26,7 @@ def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[l
 
 
 class RungeKutta(Method):
-    """A fair `stiffness_threshold` is a fifth of the length of the method's real interval of stability."""
+    """An explicit method. A fair `stiffness_threshold` is a fifth of the length of its real interval of stability."""
 
     def __init__(self, name: str, tableau: Tableau, stiffness_threshold: float) -> None:
         self.name, self.tableau, self.stiffness_threshold = name, tableau, stiffness_threshold

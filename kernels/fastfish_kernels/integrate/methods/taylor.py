@@ -25,7 +25,10 @@ _APPROACH, _LEAST_WAY = 0.8, 6.0
 
 
 def _product(a: Series, b: Series, k: int, first: int = 0, last: int = 0) -> Value:
-    """The k-th coefficient, without the `first` terms of a and the `last`. The newest factors are needed last."""
+    """Returns the k-th coefficient of a*b, without the `first` terms of a and the `last`.
+
+    The newest factors are used last.
+    """
     terms = sorted(range(first, k + 1 - last), key=lambda j: max(j, k - j))
     if a is b and first == last:
         return total(a[j] * a[k - j] for j in terms if 2 * j < k) * 2.0 + total(
@@ -35,7 +38,7 @@ def _product(a: Series, b: Series, k: int, first: int = 0, last: int = 0) -> Val
 
 
 class Expansion:
-    """Of the solution through (t, y), over a step of h."""
+    """The Taylor series of the solution through (t, y), over a step of h."""
 
     def __init__(
         self, rates: Formulas, t: Value, y: Sequence[Value], p: Sequence[Value], h: Value, order: int, exp_degree: int
@@ -53,7 +56,7 @@ class Expansion:
                     self.series[index].append(self._coefficient(index, k))
 
     def _chained(self, a: Series, slope: Series, k: int) -> Value:
-        """Of a function of a, given the series of its slope."""
+        """Returns the next coefficient of a function of a, by the chain rule, given the series of its derivative."""
         return _product([term * j for j, term in enumerate(a)], slope, k, first=1) * (1 / k)
 
     def _coefficient(self, index: int, k: int) -> Value:
@@ -110,9 +113,9 @@ class Expansion:
         return [elementary.polynomial(share, [term * k for k, term in enumerate(state)][1:]) for state in self.y]
 
     def approaches(self) -> list[Value]:
-        """The series of an exp that has underflowed, or of a tanh that is flat, cannot see what lies ahead.
+        """Returns, for each exp and tanh, how many times too long the step is to stop short of its steep part.
 
-        For each, how many times too long the step is to stop short of that.
+        The series of an exp that has underflowed, or of a tanh that is flat, cannot see what lies ahead.
         """
         found = []
         for op, positions, _ in self.nodes:

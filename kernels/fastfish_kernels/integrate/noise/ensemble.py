@@ -32,7 +32,7 @@ _SOUND = 1e99
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A parameter or a start is a number, or an array that broadcasts to (points, replicates)."""
+    """What random runs are made from. A parameter or a start is a number, or broadcasts to (points, replicates)."""
 
     equations: Equations
     diffusion: Diffusion
@@ -47,7 +47,7 @@ class Ensemble:
 
 @dataclass
 class Snapshot:
-    """Of some `points` at one of the times. Its arrays end in those points and their replicates."""
+    """The runs of some `points` at one of the times. The last two axes of its arrays are by point and replicate."""
 
     points: Array
     time: int
@@ -223,7 +223,7 @@ def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
 def _timetable(
     equations: Equations, diffusion: Diffusion, values: bytes, times: tuple[float, ...], step: float
 ) -> Timetable:
-    """`values` is a key of `_points_by_timing`."""
+    """Returns the steps for one group of points. `values` is a key of `_points_by_timing`."""
     read = timing_parameters(equations, diffusion)
     by_replicate = np.frombuffer(values, np.uint64).reshape(-1, len(read)) if read else np.empty((1, 0), np.uint64)
     timings, which = np.unique(by_replicate, axis=0, return_inverse=True)

@@ -39,7 +39,7 @@ def longest_step(schedule: Schedule, p: Sequence[Column], span: float) -> float:
 
 @dataclass(frozen=True)
 class Instants:
-    """Those of several timings, each a set of values of the parameters. They are sorted by timing, then by time."""
+    """The instants of several timings, each a set of values of the parameters. They are sorted by timing, then time."""
 
     timing: Array
     time: Array

@@ -138,7 +138,10 @@ class _Step:
         return [greater(0.0, value) if kind == Kind.POSITIVE else value for kind, value in zip(self.flow.kinds, y)]
 
     def touches(self, levels: Value, variance: Value) -> Value:
-        """Whether the Brownian bridge reaches a level. `levels` is the product of its distances at both ends."""
+        """Returns whether the Brownian bridge reaches a level.
+
+        `levels` is the product of its distances at both ends.
+        """
         return levels < variance * self.straying
 
     def moved(self) -> _Move:
@@ -181,7 +184,7 @@ class _Step:
         return move
 
     def reaches(self, limit: Formulas, new: list[Value]) -> Value:
-        """Whether a limit holds at the end of the step, or has on the way."""
+        """Returns whether a limit holds at the end of the step, or has on the way."""
         terms = self.at(limit, "end", [*new, *self.y, self.times["start"]])
         ways = [terms["holds"] > 0.0]
         for j in (key[1] for key in limit.keys if key[0] == "levels"):

@@ -21,7 +21,7 @@ class Timetable:
 
 
 def _by_lane_group(rows: Sequence[Array], steps: int, count: int, lanes: int) -> Array:
-    """From arrays by step and replicate, to one by group of lanes, step, array and lane."""
+    """Returns one array by group of lanes, step, row and lane, from rows that are each by step and replicate."""
     table = np.empty((count // lanes, steps, len(rows), lanes))
     for k, row in enumerate(rows):
         table[:, :, k] = row.reshape(steps, -1, lanes).swapaxes(0, 1)

@@ -106,7 +106,7 @@ def classify(
     steady: Equilibria,
     settles: Mask,
 ) -> Attractors:
-    """`periods` is None if the dynamics do not depend on time."""
+    """Returns the behaviour and the ranges of each run. `periods` is None if the dynamics do not depend on time."""
     (n, count), span, rows = initial.shape, settings.span, observer.rows
     tangents = with_tangent.flow().layout.tangents
     method = settings.method if settings.solver.is_implicit else RK4.name
@@ -167,7 +167,7 @@ def _verdict(
     span: float,
     ok: Array,
 ) -> Attractors:
-    """`third` and `fourth` are the observer's memory after those quarters of the run."""
+    """Returns the behaviour of each run, given the observer's memory after the `third` and the `fourth` quarter."""
     first, last, growth = fourth["first"], fourth["last"], fourth["growth"]
     period = last - fourth["before_last"]
     # On the way to a cycle the drift in each turn dies away. On a slow spiral it stays.

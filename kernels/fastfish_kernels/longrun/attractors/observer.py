@@ -46,7 +46,10 @@ def _renew_tangent(step: Step, counted: list[Value], weights: list[Value]) -> Va
 
 @dataclass(frozen=True)
 class Approach:
-    """On the way to the attractor, only lets the tangent turn. Its memory is the peaks, `counted` and the weights."""
+    """A monitor for the way to the attractor, which lets the tangent turn.
+
+    Its memory is the peaks, `counted` and the weights.
+    """
 
     size: int
 
@@ -59,7 +62,10 @@ class Approach:
 
 @dataclass(frozen=True)
 class Observer:
-    """The section passes through `reference`, across `normal`; under periodic `forcing` it is a stroboscope."""
+    """A monitor of returns to a Poincaré section, which passes through `reference` across `normal`.
+
+    Under periodic `forcing`, the section is a phase of that.
+    """
 
     logged: tuple[bool, ...]  # the states that are compared by their logarithms
     outputs: Formulas
@@ -83,7 +89,7 @@ class Observer:
         n, old = len(self.logged), {name: memory[row] for name, row in self.rows.items()}
 
         def look(share: Value, y: list[Value]) -> tuple[list[Value], list[Value]]:
-            """The states and outputs, and the offsets from the reference point."""
+            """Returns the states and outputs, and the offsets from the reference point."""
             x = step.flow.values(0.0, y, step.p, step.exp_degree)[step.flow.layout.states]
             offsets = [(y[i] if self.logged[i] else x[i]) - old["reference"][i] for i in range(n)]
             return [*x, *self.outputs(step.t + step.h * share, x, step.p, step.exp_degree, step.stretch)], offsets
@@ -133,7 +139,7 @@ class Observer:
 
 
 class _Parabola:
-    """Through the values at the start, the middle and the end of a step."""
+    """The parabola through the values at the start, the middle and the end of a step."""
 
     def __init__(self, start: Value, middle: Value, end: Value) -> None:
         self.start, self.middle, self.end = start, middle, end

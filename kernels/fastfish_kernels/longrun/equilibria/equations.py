@@ -51,11 +51,11 @@ class SteadyEquations:
         return len(self.signed), self.thresholds.count if self.thresholds else 0
 
     def totals_in(self, inputs: Sequence[T]) -> list[tuple[Sequence[T], T]]:
-        """The weights and the value of each total."""
+        """Returns the weights and the value of each conserved total, from among the inputs."""
         n = len(self.signed)
         return [(inputs[k : k + n], inputs[k + n]) for k in range(self.n_parameters, self.n_inputs, n + 1)]
 
     @property
     def n_inputs(self) -> int:
-        """The parameters and what describes the totals."""
+        """The number of parameters, and of the weights and values of the totals."""
         return self.n_parameters + self.n_totals * (len(self.signed) + 1)

@@ -19,7 +19,11 @@ _TRIALS = 24
 
 @dataclass(frozen=True)
 class Face:
-    """With its anchors held, the equations on a tame face are linear. Each anchor then poses a scalar problem."""
+    """A set of states that are `present` while the others stay at zero.
+
+    Its anchors are states in which the equations are nonlinear. It is tame if holding them makes the rest linear, so
+    that each anchor poses a scalar problem.
+    """
 
     present: tuple[bool, ...]
     anchors: tuple[int, ...] = ()
@@ -50,7 +54,9 @@ class _Probe:
             present = present | moving
 
     def equations(self, x: Array, states: Array) -> tuple[Array, Array]:
-        """Per head where a state is a factor of its rate; and their slopes, with NaN for mere rounding."""
+        """Returns the equations, per head where a state is a factor of its rate; and their slopes, with NaN for mere
+        rounding.
+        """
         terms, factored = self.terms(x), self.steady.factored
         heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
         g = np.array([terms["rate", i] for i in states]) / heads
@@ -61,7 +67,7 @@ class _Probe:
         return g, slopes / heads[:, None]
 
     def describe(self, present: tuple[bool, ...]) -> Face | None:
-        """None if a state on the face can only grow or only shrink."""
+        """Returns the face, or None if a state on it can only grow or only shrink."""
         states, x = np.flatnonzero(present), self.x * np.array(present)[:, None]
         if not self.steady.rational or not len(states):
             return Face(present, tuple(states.tolist()), tame=False)
@@ -76,7 +82,7 @@ class _Probe:
             return self.equations(x * np.where(np.isin(np.arange(self.n), chosen), factor, 1)[:, None], states)[1]
 
         def bends(rows: list[int], columns: list[int]) -> Array:
-            """Which slopes within a block change with its own unknowns."""
+            """Returns which slopes within a block change with each of its unknowns, by unknown, row and column."""
             changed = [differ(moved(states[[k]], 2)).any(axis=2) for k in columns]
             return np.array(changed)[:, rows][:, :, columns]
 
@@ -112,7 +118,10 @@ class _Probe:
 
 @functools.lru_cache(maxsize=256)
 def faces(steady: SteadyEquations, special: tuple[float | None, ...]) -> list[Face]:
-    """Smallest first. `special` gives the parameters that are 0 or 1, which can switch a term off."""
+    """Returns the faces, the smallest first.
+
+    `special` gives the parameters that are 0 or 1, which can switch a term off.
+    """
     probe = _Probe(steady, special)
     with np.errstate(all="ignore"):
         found = [probe.closure(np.array(steady.signed))]

@@ -55,7 +55,7 @@ _DROWNED = 1e9
 
 
 def _vectors(n: int) -> int:
-    """Larger matrices leave no registers for a second vector."""
+    """Returns how many vectors to solve at once. Larger matrices leave no registers for a second."""
     return 2 if n <= 8 else 1
 
 
@@ -80,7 +80,11 @@ def _iterate(
     held: list[Value] | None = None,
     thinning: Value | None = None,
 ) -> _Iteration:
-    """On a face, zeros and `held` states stay put, and `thinning` solves even states with a source per head."""
+    """Returns one damped Newton step, with what it shows.
+
+    On a face, zeros and `held` states stay put. Where the mask `thinning` holds, even states with a source are solved
+    per head.
+    """
     n, zero = len(x), lift(0.0)
     terms = steady.terms.keyed(0.0, x, p[: steady.n_parameters])
     f, gross_slope = ([terms[name, i] for i in range(n)] for name in ("rate", "gross slope"))
@@ -141,7 +145,7 @@ def _signed_update(x: Value, step: Value, scale: Value) -> Value:
 
 
 def _polished(it: _Iteration, x: list[Value], new: list[Value], solved_before: Value) -> tuple[list[Value], Value]:
-    """The next iterate, and whether it is final. A root that is ill-conditioned gets a second look."""
+    """Returns the next iterate, and whether it is final. A root that is ill-conditioned gets a second look."""
     new = [where(it.solved & ~(it.root_error < _POLISH), a, b) for a, b in zip(x, new)]
     return new, it.solved & ((it.root_error < _FINAL) | (solved_before > 0.0))
 

@@ -55,7 +55,7 @@ _RESOLUTION = 1e-9
 
 @functools.lru_cache(maxsize=256)
 def _scattered(count: int, dimension: int) -> Array:
-    """Points spread evenly over the unit cube."""
+    """Returns points spread evenly over the unit cube, by point and axis."""
 
     def halton() -> Array:
         from scipy.stats import qmc
@@ -67,7 +67,9 @@ def _scattered(count: int, dimension: int) -> Array:
 
 @functools.lru_cache(maxsize=4096)
 def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Array, int]:
-    """Starts as multiples of each state's scale; their inputs to `newton.on_face`; and how many are on ladders."""
+    """Returns starts as multiples of each state's scale; their options for `newton.on_face`; and how many of them, the
+    first, vary just one anchor.
+    """
     signed, n = np.array(steady.signed), len(face.present)
     near, far = _PATIENCE
     starts, options = [np.where(signed, 0.0, 1.0)], [(-1, 1, far)]
@@ -96,7 +98,10 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
 
 
 def _largest_number(steady: SteadyEquations, p: Sequence[Column], count: int) -> Array:
-    """The largest size among the model's numbers and their reciprocals, of which a capacity is usually one."""
+    """Returns, by point, the largest of the model's numbers and their reciprocals.
+
+    A capacity is usually among those.
+    """
     sizes = np.abs([*steady.terms.numbers, *(column for column in p if not isinstance(column, np.ndarray))])
     sizes = sizes[(sizes > 1e-15) & (sizes < 1e15)]
     largest = np.full(count, np.maximum(sizes, 1 / sizes).max(initial=1.0))
@@ -178,7 +183,7 @@ class _Collection:
             self.search_around(newest[~spent], first, face, effort > 1 or not face.tame)
 
     def worth_pairing(self, unpaired: int, first: int) -> Array:
-        """The new roots, but for those on a continuum, where every start gives another."""
+        """Returns the numbers of the new roots, but for those on a continuum, where every start gives another."""
         owners, newest = np.concatenate(self.owners), np.arange(unpaired, len(self))
         many = newest[np.bincount(owners[first:], minlength=len(self.latest))[owners[newest]] > 4]
         if not len(many):
@@ -189,7 +194,10 @@ class _Collection:
         return np.setdiff1d(newest, many[eigen.singular])
 
     def search_around(self, a: Array, first: int, face: Face, widely: bool) -> None:
-        """A root that hides from distant starts often lies in line with others, or shares their coordinates."""
+        """Tries starts near the roots `a`.
+
+        One that hides from distant starts often lies in line with others, or shares their coordinates.
+        """
         owners, signed = np.concatenate(self.owners), np.array(self.steady.signed)[:, None]
         b, shares = self.earlier[a], _ALONG[0] + _ALONG[1] * widely
         swaps = [np.arange(self.n)[:, None] == i for i in face.anchors[:8] if len(face.anchors) > 1]
@@ -239,7 +247,7 @@ def _singular_to_keep(
 
 
 def _able_to_hold(steady: SteadyEquations, face: Face, p: Sequence[Column], points: Array) -> Array:
-    """The points whose totals the states on a face can make up."""
+    """Returns the points whose conserved totals the states on a face can make up."""
     for weights, value in steady.totals_in(take(p, points)):
         members = sum(np.abs(weight) for weight, present in zip(weights, face.present) if present)
         points = np.where((members > 0) | (value == 0), points, -1)
@@ -249,7 +257,7 @@ def _able_to_hold(steady: SteadyEquations, face: Face, p: Sequence[Column], poin
 def _search(
     steady: SteadyEquations, scale: Array, p: Sequence[Column], effort: int, known: Array
 ) -> tuple[Array, Array, Spectrum, Array]:
-    """The owners, the roots, their spectra; and the points that used up their budget."""
+    """Returns the point of each root, the roots and their spectra; and by point, whether it used up its budget."""
     found = _Collection(steady, scale, p)
     for special, points in _by_special_values(p[: steady.n_parameters], scale.shape[1]):
         for face in faces(steady, special):
@@ -279,7 +287,7 @@ def all_equilibria(
     effort: int = 1,
     known: Equilibria | None = None,
 ) -> tuple[Roots, Array]:
-    """Within the totals, on the thresholds too; and the points at which the search was cut short.
+    """Returns all equilibria within the totals and on the thresholds; and by point, whether the search was cut short.
 
     `scale` is a typical size of each state. `known` may hold one equilibrium for each point.
     """

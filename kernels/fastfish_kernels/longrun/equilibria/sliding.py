@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, Column, take
+from ...dense import solve_each
 from ...integrate.runs import Settings
-from .dense import solve_each
 from .equations import Thresholds
 
 # Rounds of Gauss-Seidel. One is exact for a single threshold, or for several that do not act on each other.
@@ -20,7 +20,7 @@ class Motion:
     """The thresholds' formulas at some states."""
 
     def __init__(self, thresholds: Thresholds, t: Column, x: Array, shares: Array, p: Sequence[Column]) -> None:
-        """A share of NaN leaves that threshold as it is written."""
+        """Evaluates them. A share of NaN leaves that threshold as it is written."""
         modes, k = np.isfinite(shares), thresholds.count
         rows = thresholds.motion.evaluate(t, np.vstack([x, np.nan_to_num(shares)]), [*p, *modes.astype(float)])
         rows = rows.reshape(k, 3 + k, -1)
@@ -29,7 +29,10 @@ class Motion:
 
 
 def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Column], settings: Settings) -> Array:
-    """By threshold and point; NaN where the run does not slide along it."""
+    """Returns the weight of each threshold's upper side, by threshold and point.
+
+    It is NaN where the run does not slide.
+    """
     result = np.full((thresholds.count, x.shape[1]), np.nan)
     with np.errstate(all="ignore"):
         motion = Motion(thresholds, t, x, np.full(result.shape, 0.5), p)
@@ -59,7 +62,7 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
 def share_derivatives(
     thresholds: Thresholds, t: Column, x: Array, shares: Array, p: Sequence[Column], speed_slopes: Array
 ) -> Array:
-    """How the shares must move to cancel the slopes of the speeds, by parameter, threshold and point."""
+    """Returns how the shares must move to cancel the slopes of the speeds, by parameter, threshold and point."""
     sliding = np.isfinite(shares)
     pulls = np.where(
         sliding[:, None] & sliding, Motion(thresholds, t, x, shares, p).pulls, np.eye(len(shares))[..., None]

@@ -10,8 +10,8 @@ from ...arrays import Array, Column, PointArrays, stack
 from ...codes import Code
 from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
+from ...dense import free_eigenvalues, product, restricted
 from ...eigenvalues import Places, blocks, eigenvalues
-from .dense import free_eigenvalues, product, restricted
 from .equations import HELD, SteadyEquations
 from .newton import NEUTRAL
 from .totals import Totals, constrained
@@ -43,7 +43,10 @@ class Spectrum(PointArrays):
 
 @functools.lru_cache(maxsize=128)
 def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
-    """The Jacobian of the states that are `counted`, and its gross diagonal."""
+    """Returns the places of the Jacobian's entries, and a program for those and for the gross values of its diagonal.
+
+    States that are not `counted` get a strongly stable row.
+    """
     n, inputs = len(steady.signed), Inputs()
     x, counted, p = inputs.rows("x", n), inputs.rows("counted", n), inputs.rows("p", steady.n_parameters)
     terms = steady.terms.keyed(0.0, x, p)
@@ -83,7 +86,7 @@ def _judge(n: int, places: Places) -> Map:
 
 
 def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
-    """From the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
+    """Returns the verdict on the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
     counted, points = np.where(free, real, -np.inf), np.arange(free.shape[1])
     winner, frozen = counted.argmax(axis=0), ~free.any(axis=0)
     leading, frequency = (np.where(frozen, 0.0, part[winner, points]) for part in (counted, np.abs(imag)))
@@ -94,7 +97,7 @@ def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
 
 
 def dense_jacobian(steady: SteadyEquations, x: Array, p: Sequence[Column]) -> tuple[Array, Array]:
-    """With the gross values of its diagonal."""
+    """Returns the Jacobian by row, column and point; and the gross values of its diagonal."""
     n, count = x.shape
     places, program = _linearisation(steady)
     rows, jacobian = (
@@ -108,7 +111,7 @@ def dense_jacobian(steady: SteadyEquations, x: Array, p: Sequence[Column]) -> tu
 def _constrained_spectrum(
     steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column, counted: Array
 ) -> Spectrum:
-    """Of the disturbances that keep the totals, and the run on its thresholds."""
+    """Returns the spectrum of the disturbances that keep the totals, and that keep the run on its thresholds."""
     (n, count), (jacobian, gross) = counted.shape, dense_jacobian(steady, x, p)
     constraints = [stack(weights[:n], count) for weights, _ in steady.totals_in(p)]
     modes = stack(p[steady.n_parameters - steady.n_shares : steady.n_parameters], count) > 0
@@ -140,7 +143,10 @@ def _constrained_spectrum(
 def spectrum(
     steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column = 0.0, counted: Array | None = None
 ) -> Spectrum:
-    """`root_error` is the relative error of x. States that are not `counted` cannot make a point unstable."""
+    """Returns the eigenvalues at x, and their verdict.
+
+    `root_error` is the relative error of x. States that are not `counted` cannot make a point unstable.
+    """
     n, count = x.shape
     if steady.n_totals or steady.n_shares:
         with np.errstate(all="ignore"):
@@ -156,6 +162,6 @@ def spectrum(
 
 
 def spectrum_within(steady: SteadyEquations, root: Array, p: Sequence[Column], totals: Totals, on: Array) -> Spectrum:
-    """For roots that all have the same number of totals, and lie `on` the same thresholds."""
+    """Returns the spectrum of roots that all have the same number of totals, and lie `on` the same thresholds."""
     ((_, restricted_equations, inputs),) = constrained(steady, p, totals, on)
     return spectrum(restricted_equations, root, inputs)

@@ -24,7 +24,7 @@ _BLOCK = 2_000_000
 
 @dataclass
 class Totals:
-    """A point uses the first `number` rows. The rest are zero."""
+    """The conserved totals of some points. Each point uses its first `number` rows, and the rest are zero."""
 
     number: Array
     weights: Array  # total, state, point
@@ -36,7 +36,7 @@ class Totals:
 
     @classmethod
     def chosen(cls, weights: Array, conserved: Array, x: Array) -> "Totals":
-        """The rows of `weights` that are `conserved`, with their values at x."""
+        """Returns the totals of the rows of `weights` that are `conserved`, with their values at x."""
         number = conserved.sum(axis=0)
         order = np.argsort(~conserved, axis=0, kind="stable")[: number.max(initial=0)]
         weights = np.take_along_axis(np.where(conserved[:, None], weights, 0.0), order[:, None], axis=0)
@@ -58,12 +58,12 @@ class Totals:
         return np.arange(len(self.values))[:, None] < self.number
 
     def kept_by(self, x: Array, size: Array, tolerance: float) -> Array:
-        """For each total, whether x has it, to within a share of the `size` of its states."""
+        """Returns, by total and point, whether x has it, to within a share of the `size` of its states."""
         excess = np.abs(weighted_sums(self.weights, x) - self.values)
         return self.used & ~(excess > tolerance * weighted_sums(np.abs(self.weights), size))
 
     def restoring_factors(self, x: Array) -> Array:
-        """What to multiply the states by to undo the drift of a run in logarithms."""
+        """Returns what to multiply the states by, to undo the drift of the totals in a run in logarithms."""
         factors = np.ones(x.shape)
         for _ in range(3):
             for weights, value in zip(self.weights, self.values):
@@ -103,17 +103,17 @@ class Samples:
         self.t = start + length * (np.arange(self.size) * 0.6180339887 % 1).repeat(self.count)
 
     def evaluate(self, formulas: Formulas) -> Array:
-        """By result, sample and point."""
+        """Returns the formulas' values by result, sample and point."""
         return formulas.evaluate(self.t, self.x, self.p).reshape(-1, self.size, self.count)
 
     def rates(self) -> tuple[Array, Array]:
-        """The rates, and the sizes of their terms."""
+        """Returns the rates, and the sizes of their terms, each by state, sample and point."""
         rates, terms = np.split(self.evaluate(_rates_and_terms(self.steady)), 2)
         return rates, terms
 
 
 def dependencies(rows: Array, terms: Array) -> tuple[Array, Array]:
-    """For each row, weights with a 1 for itself that cancel it against earlier rows, and whether they do."""
+    """Returns, for each row, weights with a 1 for itself that cancel it against earlier rows; and whether they do."""
     n, _, count = rows.shape
     usable = np.isfinite(rows).all(axis=0) & np.isfinite(terms).all(axis=0)
     rows, terms = np.where(usable, rows, 0.0), np.where(usable, terms, 0.0)
@@ -142,7 +142,10 @@ def dependencies(rows: Array, terms: Array) -> tuple[Array, Array]:
 def find_totals(
     steady: SteadyEquations, x: Array, scale: Array, p: Sequence[Column], times: tuple[Column, Column] = (0.0, 0.0)
 ) -> Totals:
-    """With their values at x. For rates that depend on time, `times` are the start and the length of a period."""
+    """Returns the conserved totals, with their values at x.
+
+    For rates that depend on time, `times` are the start and the length of a period.
+    """
     n, count = x.shape
     found, block = Totals.none(n, count), max(1, _BLOCK // (n * (2 * n + 8)))
     with np.errstate(all="ignore"):
@@ -162,7 +165,7 @@ def _with_totals(steady: SteadyEquations, number: int) -> SteadyEquations:
 def constrained(
     steady: SteadyEquations, p: Sequence[Column], totals: Totals, modes: Array | None = None
 ) -> Iterator[tuple[Array, SteadyEquations, list[Column]]]:
-    """Groups of points, each with the equations and inputs that hold it to its totals and thresholds."""
+    """Yields groups of points, each with the equations and the inputs that hold it to its totals and thresholds."""
     slides = np.zeros(len(totals.number), bool) if modes is None else modes.any(axis=0)
     codes = 2 * totals.number + slides
     for code in np.flatnonzero(np.bincount(codes)).tolist():

@@ -43,12 +43,15 @@ def _tester(steady: SteadyEquations) -> Loop:
 
 
 def _primes(count: int) -> list[int]:
-    """Multiples of their roots spread evenly."""
+    """Returns the first primes. Multiples of their square roots spread evenly, modulo 1."""
     return [k for k in range(2, 8 * count + 8) if all(k % d for d in range(2, math.isqrt(k) + 1))][:count]
 
 
 def has_single_root(steady: SteadyEquations, face: Face, scale: Array, p: Sequence[Column]) -> Mask:
-    """For a face whose nonlinear equations are those of one or two anchors."""
+    """Returns, by point, whether a face can have just one root.
+
+    Its nonlinear equations must be those of one or two anchors.
+    """
     given = {"scale": scale * np.array(face.present)[:, None], "p": p}
     anchors = {"first": float(face.anchors[0]), "second": float(face.anchors[-1])}
     return _tester(steady)({**given, **anchors}, scale.shape[1]).halt == _HOLDS

@@ -18,7 +18,10 @@ _SHARES_OF_THE_TOP = 0.5, 0.02
 
 
 def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: Array, scale: Array) -> Array:
-    """Infinite unless x has just the species that survive."""
+    """Returns, by point, how badly x fits the run's range.
+
+    It is infinite unless x has just the species that survive.
+    """
     margin = 1e-3 * np.abs(x) + 1e-9 * scale * signed
     outside = survivors & ((x + margin < covered.low) | (x - margin > covered.high))
     offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + margin + 1e-300), 0.0)
@@ -31,7 +34,7 @@ def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: 
 
 
 def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
-    """Of those with the run's surviving species, one inside its range; or else the nearest."""
+    """Returns an equilibrium with the run's surviving species: one inside its range, or else the nearest."""
     steady, seasonal = proposer.steady, isinstance(proposer, Seasons)
     result, least = Equilibria.none(*steady.shape, len(points)), np.full(len(points), np.inf)
     signed = np.array(steady.signed)[:, None]

@@ -40,7 +40,10 @@ _UNRESOLVED = 1e-9
 
 
 class Fate:
-    """Masks by state and point, or by point. `ranges` has the latest last, and at least two."""
+    """Tests on the `ranges` of at least two stretches, the latest last.
+
+    Its masks are by state and point, or by point.
+    """
 
     def __init__(self, ranges: Sequence[Range], scale: Array, signed: Array) -> None:
         self.ranges, self.scale, self.signed = ranges, scale, signed
@@ -76,18 +79,18 @@ class Fate:
         return troughs & near(later.low, later.high, [later.low - earlier.low, later.high - earlier.high], later.size)
 
     def repeats(self) -> Mask:
-        """The survivors have covered the same ranges three times."""
+        """Returns whether the survivors have covered the same ranges three times."""
         if len(self.ranges) < 3:
             return np.zeros(self.scale.shape[1], bool)
         same = self._repeats(self.ranges[-3], self.before) & self._repeats(self.before, self.last)
         return (self.dying | same).all(axis=0)
 
     def alike(self, share: float) -> Array:
-        """The states whose range has moved by no more than a share of its width, or of its size."""
+        """Returns, by state, whether its range has moved by no more than a share of its width, or of its size."""
         return (np.abs(self._outwards[-1]) <= share * (self.last.width + 1e-2 * self.last.size)).all(axis=0)
 
     def wanders(self) -> Mask:
-        """The survivors cover much the same ranges, and any drift of those is dying away."""
+        """Returns whether the survivors cover much the same ranges, and any drift of those is dying away."""
         last, moves = self.last, self._outwards
         alike = (np.abs(moves[-1]) < _WANDERING * last.width + _SLOW_SHIFT * last.size + 1e-300).all(axis=0)
         alike &= np.abs(last.log_high - self.before.log_high) < 1
@@ -99,17 +102,17 @@ class Fate:
 
     @functools.cached_property
     def _outwards(self) -> Array:
-        """How far the low end and the high end moved out in each stretch."""
+        """How far the low end and the high end moved outwards, by stretch, end, state and point."""
         return np.array([[a.low - b.low, b.high - a.high] for a, b in zip(self.ranges, self.ranges[1:])])
 
     def closes_in(self) -> Mask:
-        """The ranges keep shrinking, at a pace that does not die away."""
+        """Returns whether the ranges keep shrinking, at a pace that does not die away."""
         before, last = self._outwards[-2:].sum(axis=1)
         keeps_on = last < np.minimum(0.5 * before, -_REPEATING / 2 * self.last.width)
         return (~self.dying & (before < 0) & keeps_on).any(axis=0)
 
     def swings(self) -> Mask:
-        """A survivor has covered the same ground twice, which one that only creeps does not."""
+        """Returns whether a survivor has covered the same ground twice, which one that only drifts does not."""
         shared = np.minimum(self.last.high, self.before.high) - np.maximum(self.last.low, self.before.low)
         return (~self.dying & (shared > 0.5 * self.last.width + 1e-4 * self.last.size)).any(axis=0)
 
@@ -119,7 +122,7 @@ class Fate:
         return (self.dying | still).all(axis=0)
 
     def flees(self) -> Mask:
-        """A state has reached a new height in each stretch, at a pace that does not die away."""
+        """Returns whether a state has reached a new height in each stretch, at a pace that does not die away."""
         first, before, last = (stretch.size for stretch in self.ranges[-3:])
         climbs = (last > _CLIMB * before) & (last - before > before - first) & (before > first)
         return (climbs & (last >= self.scale) & (first > 1e-20 * last)).any(axis=0)

@@ -12,7 +12,9 @@ _PHASES = np.arange(1, 7) * 0.6180339887 % 1
 
 
 def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Array, Array]:
-    """Half the longest period of a single term, since a squared wave repeats twice as often; and those of the saws."""
+    """Returns half the longest period of any term, since a squared wave repeats twice as often; and those of mod and
+    floor.
+    """
     by_term = periods.evaluate(0.0, np.empty((0, count)), p)
     by_term[[kind == "since" for kind, _ in periods.keys]] = 0.0
     saws = by_term[[kind == "saw" for kind, _ in periods.keys]]
@@ -20,7 +22,7 @@ def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Ar
 
 
 def _last_change(periods: Formulas, p: Sequence[Column], count: int) -> Array:
-    """The time after which no series moves, no single event is to come, and all periodic ones have begun."""
+    """Returns the time after which no series moves, no single event is to come, and all periodic ones have begun."""
     rows = [kind == "since" for kind, _ in periods.keys]
     return periods.evaluate(0.0, np.empty((0, count)), p)[rows].max(axis=0, initial=0.0)
 
@@ -47,13 +49,18 @@ def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], t
 
 
 def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
-    """Over the second half of the run: 0 if time has no effect, NaN if it has one that does not repeat."""
+    """Returns the period over the second half of the run: 0 if time has no effect, NaN if it has one that does not
+    repeat.
+    """
     period = _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
     return np.where(_last_change(periods, p, y.shape[1]) <= end / 2, period, np.nan)
 
 
 def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
-    """With which the rates repeat for ever after the `end`, or NaN. Forcing that has no effect keeps its own."""
+    """Returns the period with which the rates repeat for ever after the `end`, or NaN.
+
+    Forcing without effect keeps its own.
+    """
     if not periods.keys:
         return np.full(y.shape[1], np.nan)
     with np.errstate(all="ignore"):

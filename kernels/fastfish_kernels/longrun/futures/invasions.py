@@ -22,13 +22,13 @@ _SLOWING = 1.1
 
 
 def awaits_invader(fate: Fate, logs: Array) -> Mask:
-    """A species has been rare throughout the latest stretch, and has risen far."""
+    """Returns, by point, whether a species has been rare throughout the latest stretch, and has risen far."""
     has_risen = (logs > fate.last.log_low + _FAR) & (logs > fate.last.log_high - _FAR)
     return ((fate.depth < np.log(RARE)) & has_risen).any(axis=0)
 
 
 def next_invasion(fate: Fate) -> tuple[Array, Array]:
-    """The species that will be the next to invade, or -1; and how far every logarithm will have moved by then.
+    """Returns the species that will be the next to invade, or -1; and how far every logarithm will have moved by then.
 
     While the common species repeat themselves, each rare one grows or falls at a steady rate.
     """
@@ -46,7 +46,10 @@ def next_invasion(fate: Fate) -> tuple[Array, Array]:
 
 @dataclass
 class Turns(PointArrays):
-    """One invasion is marked, and the run is watched for its return. Marks grow further apart, as in Brent's method."""
+    """Watches for an invasion that comes round again.
+
+    One is marked, and marks grow further apart, as in Brent's cycle detection.
+    """
 
     invasions: Array
     marked: Array  # the invader

@@ -45,7 +45,7 @@ class Proposal(PointArrays):
 
     @classmethod
     def of(cls, found: Equilibria, living: Spectrum, signed: tuple[bool, ...], *places: Array) -> "Proposal":
-        """`places` are the start, Newton's first iterate, and the scale."""
+        """Returns the proposal for these equilibria. `places` are the start, Newton's first iterate, and the scale."""
         start, first, scale = places
         way = _distance(signed)({"start": start, "root": found.x, "first": first, "scale": scale}, start.shape[1])
         gap, linear = way["gap"], way["linear"] > 0
@@ -66,7 +66,10 @@ def _distance(signed: tuple[bool, ...]) -> Map:
 
 
 class Proposer:
-    """For rates that do not depend on time. Its methods take the numbers of some points, and arrays for those."""
+    """Proposes equilibria of rates that do not depend on time.
+
+    Its methods take the numbers of some points, and arrays for those points.
+    """
 
     def __init__(self, steady: SteadyEquations, p: Sequence[Column], initial: Array, settings: Settings) -> None:
         self.steady, self.p, self.initial, self.settings = steady, p, initial, settings

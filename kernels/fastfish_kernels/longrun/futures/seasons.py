@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, Column, take
+from ...arrays import Array, Column, Mask, take
+from ...dense import free_eigenvalues, product, restricted
 from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
 from ...integrate.progress import Course
 from ...integrate.runs import Runs, Settings, Status
-from ..equilibria.dense import free_eigenvalues, product, restricted, solve_each
+from ...root_finding import Linearisation, newton
 from ..equilibria.equations import SteadyEquations
 from ..equilibria.found import Equilibria
 from ..equilibria.sliding import sliding_shares
@@ -41,15 +42,18 @@ _NOTHING_LEFT = -600
 # The tolerance over one period: this share of the run's own, within these bounds. Multipliers near 1 need it.
 _PRECISION, _TIGHTEST, _LOOSEST = 1e-3, 1e-12, 1e-8
 
-# Newton's relative step: when it has converged; and when, after some iterations, only the solver's noise is left.
-_CONVERGED, _NOISY, _SOME_ITERATIONS = 1e-7, 1e-4, 5
+# Newton's relative step: when it has converged; and the iterations after which the solver's noise may end it.
+_CONVERGED, _SOME_ITERATIONS = 1e-7, 5
 
 # A state is gone if a step leaves this share of it; or the second, once it is below the third share of its scale.
 _EMPTIED, _HALVED, _SMALL = 1e-3, 0.7, 1e-4
 
 
 class Seasons(Proposer):
-    """`equations` carry one tangent. A period runs from `origin`, which is the first whole one after the run's end."""
+    """Proposes states that repeat each period.
+
+    `equations` carry one tangent. A period runs from `origin`, which is the first whole one after the run's end.
+    """
 
     def __init__(
         self,
@@ -75,7 +79,7 @@ class Seasons(Proposer):
         return np.ceil(t / self.period[points] * (1 - 1e-13)) * self.period[points]
 
     def sizes(self, x: Array, scale: Array) -> Array:
-        """The unit in which each state is disturbed."""
+        """Returns the unit in which each state is disturbed, by state and point."""
         absent = np.where(self.logged, _TRACE, 1.0) * scale
         return np.where(self.keeps_sign, np.where(x == 0, absent, np.abs(x)), np.abs(x) + 1e-3 * scale)
 
@@ -88,7 +92,10 @@ class Seasons(Proposer):
         piece: tuple[float, float] = (0, 1),
         resolved: bool = True,
     ) -> Array:
-        """Through a piece of the period. If `resolved`, tangents need no more than a share of `units` as precision."""
+        """Returns the rows after a piece of the period, or NaN where a run fails.
+
+        If `resolved`, tangents need no more than a share of `units` as precision.
+        """
         runs = Runs.start(equations, take(self.p, points), start, self.precise)
         runs.t, until = (self.origin[points] + share * self.period[points] for share in piece)
         runs.h, runs.stiff = (until - runs.t) / 64, self.stiff[points]
@@ -100,7 +107,9 @@ class Seasons(Proposer):
         return np.where(runs.status == Status.OK, runs.values(), np.nan)
 
     def step(self, points: Array, x: Array, scale: Array, piece: tuple[float, float] = (0, 1)) -> tuple[Array, Array]:
-        """The states after a piece of the period, and their slopes against those before it."""
+        """Returns the states after a piece of the period, and their Jacobian by those before it, by row, column and
+        point.
+        """
         n, sizes = len(x), self.sizes(x, scale)
         traces = self.logged & (x == 0)
         tangents = (np.eye(n)[:, :, None] * sizes[:, None]).reshape(n, -1)
@@ -134,52 +143,63 @@ class Seasons(Proposer):
     def rates(self, points: Array, x: Array) -> Array:
         return self.terms(points, x, "rate", self.origin[points])
 
-    def correction(
-        self,
-        totals: Totals,
-        x: Array,
-        sizes: Array,
-        slopes: Array,
-        rhs: Array,
-        excess: Array,
-        damping: float = _DAMPING,
-    ) -> Array:
-        """Solves (1 - slopes)*move = rhs, for moves that take `excess` off the totals."""
+    def linear_system(
+        self, totals: Totals, x: Array, sizes: Array, slopes: Array, rhs: Array, excess: Array, damping: float
+    ) -> tuple[Array, Array, Mask]:
+        """Returns the system (1 - slopes)*move = rhs in units of the sizes, for moves that remove the totals' `excess`.
+
+        That is its matrix, its right-hand sides, and by state and point whether an absent state has to stay so.
+        """
         identity = np.eye(len(x))[:, :, None]
         matrix, rhs = identity * (1 + damping) - slopes * sizes / sizes[:, None], rhs / sizes[:, None]
         for weights, excess_of_total in zip(totals.weights * sizes, excess):
             members = np.where(x != 0, weights, 0.0)
             push = members / (sum(members * members) + 1e-300)
             matrix, rhs = matrix + push[:, None] * weights, rhs - push[:, None] * excess_of_total
-        fed = (np.abs(rhs) > 1e-60).any(axis=1) | ((np.abs(matrix) > 1e-60) & (x != 0)).any(axis=1)
-        resting = ((x == 0) & (self.logged | ~fed))[:, None]
-        return np.where(resting, 0.0, solve_each(np.where(resting, identity, matrix), rhs)) * sizes[:, None]
+        is_fed = (np.abs(rhs) > 1e-60).any(axis=1) | ((np.abs(matrix) > 1e-60) & (x != 0)).any(axis=1)
+        stays_absent = (x == 0) & (self.logged | ~is_fed)
+        return np.where(stays_absent[:, None], identity, matrix), rhs, stays_absent
+
+    def _linearised(self, points: Array, x: Array, scale: Array, slopes: Array, change: Array) -> Linearisation:
+        """Returns Newton's equations for a state that repeats, given its `change` over a period."""
+        totals, sizes = self.totals.take(points), self.sizes(x, scale)
+        excess = weighted_sums(totals.weights, x) - totals.values
+        matrix, rhs, is_fixed = self.linear_system(totals, x, sizes, slopes, change[:, None], excess[:, None], _DAMPING)
+        return Linearisation(-rhs[:, 0], matrix, sizes, is_fixed)
+
+    def _moved(self, old: Array, step: Array, scale: Array) -> Array:
+        """Returns the states after Newton's step, with zero for those that it all but empties."""
+        new = old + np.clip(step, -10 * (np.abs(old) + scale), 10 * (np.abs(old) + scale))
+        remaining = np.where(old == 0, np.where(new > 1e-30 * scale, 1.0, 0.0), new / old)
+        # At a double root the steps only halve the state.
+        is_fading = (remaining < _EMPTIED) | (remaining < _HALVED) & (np.abs(old) < _SMALL * scale)
+        return np.where(np.where(self.keeps_sign, is_fading, np.abs(new) < 1e-12 * scale), 0.0, new)
+
+    def _repeating_states(self, points: Array, start: Array, scale: Array) -> tuple[Array, Mask, Array, Array]:
+        """Returns the states that Newton's method ends at, where it converged, its first iterate and last slopes."""
+        first, slopes = start.copy(), np.full((len(start), *start.shape), np.nan)
+        iterations = 0
+
+        def linearise(x: Array, at: Array) -> Linearisation:
+            nonlocal iterations
+            after, slopes[..., at] = self.step(points[at], x, scale[:, at])
+            linear = self._linearised(points[at], x, scale[:, at], slopes[..., at], after - x)
+            if iterations > _SOME_ITERATIONS:
+                linear.is_noise = (np.abs(after - x) / linear.sizes).max(axis=0) < self.precise.rtol
+            iterations += 1
+            return linear
+
+        def move(x: Array, at: Array, step: Array) -> Array:
+            new = self._moved(x, step, scale[:, at])
+            if iterations == 1:
+                first[:] = new
+            return new
+
+        return *newton(linearise, start, _CONVERGED, _MOST_ITERATIONS, move, may_stop_on_bound=True), first, slopes
 
     def propose(self, points: Array, start: Array, scale: Array, living: Array) -> Proposal:
         start = np.where(living & (np.abs(start) > 1e-150), start, 0.0)
-        x, first, slopes = start.copy(), start.copy(), np.full((len(start), *start.shape), np.nan)
-        converged, active = np.zeros(len(points), bool), np.arange(len(points))
-        for iteration in range(_MOST_ITERATIONS):
-            old, size, totals = x[:, active], scale[:, active], self.totals.take(points[active])
-            after, slopes[..., active] = self.step(points[active], old, size)
-            sizes, excess = self.sizes(old, size), weighted_sums(totals.weights, old) - totals.values
-            rhs, excess = (after - old)[:, None], excess[:, None]
-            move = self.correction(totals, old, sizes, slopes[..., active], rhs, excess)[:, 0]
-            new = old + np.clip(move, -10 * (np.abs(old) + size), 10 * (np.abs(old) + size))
-            # At a double root the steps only halve the state.
-            remaining = np.where(old == 0, np.where(new > 1e-30 * size, 1.0, 0.0), new / old)
-            fading = (remaining < _EMPTIED) | (remaining < _HALVED) & (np.abs(old) < _SMALL * size)
-            new = np.where(np.where(self.keeps_sign, fading, np.abs(new) < 1e-12 * size), 0.0, new)
-            x[:, active] = new
-            if not iteration:
-                first = x.copy()
-            change, residual = ((np.abs(b - old) / sizes).max(axis=0) for b in (new, after))
-            done = (change < _CONVERGED) | (change < _NOISY) & (residual < self.precise.rtol) & (
-                iteration > _SOME_ITERATIONS
-            )
-            converged[active[done]] = True
-            if not len(active := active[~done & np.isfinite(change)]):
-                break
+        x, converged, first, slopes = self._repeating_states(points, start, scale)
         proposal = Proposal.none(self.steady, len(points))
         if len(at := np.flatnonzero(converged)):
             solved, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
@@ -200,22 +220,28 @@ class Seasons(Proposer):
 
         A map that changes a state by orders of magnitude, as Ricker's does, is nearly linear in those.
         """
-        x, totals = start, self.totals.take(points)
-        for _ in range(_ITERATIONS_IN_LOGARITHMS):
-            after, slopes = self.step(points, x, scale)
+        underflows = np.zeros(start.shape, bool)
+
+        def linearise(x: Array, at: Array) -> Linearisation:
+            after, slopes = self.step(points[at], x, scale[:, at])
+            underflows[:, at] = self.keeps_sign & (after == 0)
             has_logarithm = self.keeps_sign & (x * after > 0)
             slopes = slopes * np.where(has_logarithm, x / after, 1.0)[:, None]
             change = np.where(has_logarithm, x * np.log(after / x), after - x)
-            excess = weighted_sums(totals.weights, x) - totals.values
-            move = self.correction(totals, x, self.sizes(x, scale), slopes, change[:, None], excess[:, None])[:, 0]
-            factor = np.exp(np.clip(move / x, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
-            moved = np.where(self.keeps_sign & (x != 0), x * factor, x + move)
+            return self._linearised(points[at], x, scale[:, at], slopes, change)
+
+        def move(x: Array, at: Array, step: Array) -> Array:
+            factor = np.exp(np.clip(step / x, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
+            moved = np.where(self.keeps_sign & (x != 0), x * factor, x + step)
             # A start from which a period ends in underflow was too high.
-            x = np.where(np.isfinite(moved) & ((after != 0) | ~self.keeps_sign), moved, x / 4)
-        return x
+            return np.where(np.isfinite(moved) & ~underflows[:, at], moved, x / 4)
+
+        return newton(linearise, start, 0.0, _ITERATIONS_IN_LOGARITHMS, move)[0]
 
     def off_kinks(self, x: Array, start: Array, scale: Array) -> Array:
-        """At zero, a rate such as min(quota, 2*x) has no slope. It has one a little way back along the run."""
+        """Returns x with its zeros moved a little way back along the run, where a rate such as min(quota, 2*x) has a
+        slope.
+        """
         gone = (x == 0) & self.keeps_sign & ~self.logged & (not self.equations.flow().smooth)
         shares = np.where(gone, start / scale, 0.0)
         shares = np.where(shares > 0, shares / shares.max(axis=0), 1.0)
@@ -227,7 +253,7 @@ class Seasons(Proposer):
         return result
 
     def _within(self, points: Array, slopes: Array, before: Array, after: Array, counted: Array) -> Array:
-        """The slopes in units of the sizes before and after, on the disturbances that keep the totals."""
+        """Returns the slopes in units of the sizes before and after, on the disturbances that keep the totals."""
         matrix = np.where(counted[:, None] & counted, slopes * before / after[:, None], 0.0)
         return product(
             self._projection(points, after, counted), product(matrix, self._projection(points, before, counted))
@@ -244,7 +270,9 @@ class Seasons(Proposer):
         return projection
 
     def _over_pieces(self, points: Array, x: Array, scale: Array, counted: Array, pieces: int) -> tuple[Array, ...]:
-        """The slopes over a period, as a matrix of size 1 and a logarithm; and the greatest change in one piece."""
+        """Returns the Jacobian over a period, as a matrix of size 1 and the logarithm of its factor; and the greatest
+        change in one piece.
+        """
         whole = self._projection(points, first := self.sizes(x, scale), counted)
         log_size, worst = np.zeros((2, len(points)))
         for k in range(pieces):
@@ -257,7 +285,9 @@ class Seasons(Proposer):
         return whole, log_size, worst
 
     def floquet(self, points: Array, x: Array, scale: Array, slopes: Array, counted: Array) -> Spectrum:
-        """The exponents per unit of time, from the `slopes` over a whole period if they are precise enough."""
+        """Returns the Floquet exponents per unit of time, from the `slopes` over a whole period if those are precise
+        enough.
+        """
         n, sizes, period = len(x), self.sizes(x, scale), self.period[points]
         constraints = np.vstack([self.totals.weights[..., points] * sizes, np.eye(n)[:, :, None] * ~counted])
         whole, log_size = self._within(points, slopes, sizes, sizes, counted), np.zeros(len(points))

@@ -10,8 +10,8 @@ from ...compiler.formulas import Formulas
 from ...compiler.linear import factorize
 from ...compiler.program import Map
 from ...compiler.trace import Inputs, all_of, equal, where
+from ...dense import solve_each
 from ...integrate.equations import Equations
-from ..equilibria.dense import solve_each
 from ..equilibria.equations import SteadyEquations
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import dense_jacobian
@@ -38,7 +38,7 @@ def _program(steady: SteadyEquations, parameter_slopes: Formulas) -> Map:
 def _excess_derivatives(
     proposer: Proposer, points: Array, x: Array, parameter_slopes: Formulas, seeds: Array, times: tuple[Column, Column]
 ) -> Array:
-    """By total, parameter and point: how a total at x pulls away from the one at the start.
+    """Returns, by total, parameter and point, how a total at x moves away from the one at the start.
 
     Its weights may move with the parameter. NaN if the total would no longer be conserved.
     """
@@ -64,7 +64,7 @@ def _excess_derivatives(
 def _held_derivatives(
     steady: SteadyEquations, parameter_slopes: Formulas, root: Array, p: Sequence[Column], totals: Totals, excess: Array
 ) -> Array:
-    """By state, parameter and point, where totals or thresholds hold the root."""
+    """Returns the derivatives by state, parameter and point, for roots that totals or thresholds hold."""
     (size, count), (jacobian, gross) = root.shape, dense_jacobian(steady, root, p)
     forces = parameter_slopes.evaluate(0.0, root, p[: steady.n_parameters]).reshape(-1, size, count).swapaxes(0, 1)
     absent = (forces == 0) & (np.where(np.eye(size)[..., None], 0.0, jacobian) == 0).all(axis=1, keepdims=True)
@@ -79,7 +79,8 @@ def _held_derivatives(
 def equilibrium_derivatives(
     proposer: Proposer, found: Equilibria, parameter_slopes: Formulas, sliding_slopes: Formulas | None, seeds: Array
 ) -> Array:
-    """Of the states and then the shares, by parameter. NaN where the Jacobian is singular.
+    """Returns the derivatives of the states and then the shares, by parameter, row and point; NaN at a singular
+    Jacobian.
 
     The slopes are the derivatives of the rates, and the `seeds` those of the starts, parameter by parameter.
     """
@@ -111,7 +112,7 @@ def seasonal_derivatives(
     seeds: Array,
     stretching: Array,
 ) -> Array:
-    """The same for a state that repeats. `equations` carry a tangent for each parameter; the shares are left out.
+    """Returns the same for a state that repeats, without the shares. `equations` carry a tangent for each parameter.
 
     `stretching` is the relative change of the period, by parameter and point. Both ends of a period move with it.
     """
@@ -130,7 +131,8 @@ def seasonal_derivatives(
             excess = _excess_derivatives(
                 seasons, at, x, parameter_slopes, seeds, (seasons.origin[at], seasons.period[at])
             )
-            derivatives[..., at] = seasons.correction(
-                seasons.totals.take(at), x, sizes, slopes, drift, excess, 0.0
-            ).swapaxes(0, 1)
+            totals = seasons.totals.take(at)
+            matrix, rhs, stays_absent = seasons.linear_system(totals, x, sizes, slopes, drift, excess, damping=0.0)
+            by_state = np.where(stays_absent[:, None], 0.0, solve_each(matrix, rhs)) * sizes[:, None]
+            derivatives[..., at] = by_state.swapaxes(0, 1)
     return np.where(np.isnan(stretching)[:, None], np.nan, derivatives)

@@ -79,7 +79,7 @@ class Futures(PointArrays):
 
 
 def of_failures(status: Array) -> Array:
-    """A run that empties a stock or explodes comes to rest nowhere. Of other failures nothing is known."""
+    """Returns whether failed runs settle. One that empties a stock or explodes does not; of others nothing is known."""
     return np.where((status == Status.DEPLETED) | (status == Status.DIVERGED), Settles.NO, Settles.UNDECIDED)
 
 
@@ -94,7 +94,7 @@ def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
 
 
 class _Verdicts:
-    """Of the runs that are still followed after many steps."""
+    """Tests on the runs that are still followed after many steps. Each gives a mask by run."""
 
     def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
         self.runs, self.proposal, self.seasonal = runs, proposal, runs.seasonal
@@ -113,7 +113,7 @@ class _Verdicts:
         return np.where(self.fate.dying, 0.0, self.runs.y)
 
     def agrees(self, within: float) -> Mask:
-        """The proposal is where the run is."""
+        """Returns whether the proposal is where the run is."""
         zeros = self.runs.signed | ((self.proposal.found.x == 0) == self.fate.dying)
         return (self.proposal.gap < within) & zeros.all(axis=0)
 
@@ -121,7 +121,9 @@ class _Verdicts:
         return (self.proposal.attraction == Stability.UNSTABLE) & (self.proposal.turning > 0) & self.agrees(_AGREEING)
 
     def rests(self) -> Mask:
-        """For runs that Newton's method cannot vouch for: on a saddle, or where there is no Jacobian."""
+        """Returns whether a run rests where Newton's method cannot vouch for it: on a saddle, or where there is no
+        Jacobian.
+        """
         fate, proposal, t = self.fate, self.proposal, self.runs.runs.t
         if self.seasonal:
             still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(_AGREEING)
@@ -188,7 +190,7 @@ class _Settling:
         self.result.record(self.runs.points[at], proposal.found.take(at), settles)
 
     def recall(self, proposal: Proposal) -> None:
-        """Newton's method fails from some places on a cycle. What it found from others still stands."""
+        """Fills in a failed proposal from earlier ones, since Newton's method fails from some places on a cycle."""
         self.latest = self.latest or Proposal.none(self.proposer.steady, len(self.result.settles))
         points, failed = self.runs.points, np.isinf(proposal.gap) | np.isnan(proposal.gap)
         proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
@@ -276,6 +278,6 @@ class _Settling:
 
 
 def settle(proposer: Proposer, ends: Runs) -> Futures:
-    """`ends` are runs of the dynamic states alone, and are used up."""
+    """Returns where each run goes. `ends` are runs of the dynamic states alone, and are used up."""
     with np.errstate(all="ignore"):
         return _Settling(proposer, ends).run()

@@ -27,7 +27,10 @@ _CREEPING = 160
 
 
 class Followed:
-    """Every array has the points along its last axis. `points` are their numbers for the proposer."""
+    """The runs that are still followed.
+
+    The last axis of each array is by run; `points` are their numbers for the proposer.
+    """
 
     def __init__(self, runs: Runs, proposer: Proposer) -> None:
         self.runs, self.proposer, self.points = runs, proposer, np.arange(len(runs.t))
@@ -55,7 +58,7 @@ class Followed:
             setattr(self, name, getattr(self, name).take(index, axis=-1))
 
     def living(self) -> Array:
-        """States that are not exactly zero, though they may have underflowed."""
+        """Returns, by state and run, whether it is not exactly zero, though it may have underflowed."""
         living = self.signed | (self.y != 0)
         for in_logs, _, points in self.runs.groups(~living.all(axis=0), by_method=False):
             log = np.array(self.runs.equations.flow(in_logs).kinds)[:, None] == Kind.LOG
@@ -88,7 +91,7 @@ class Followed:
         self.steps[chosen] = _AFTER_A_MOVE / 2
 
     def follow(self, settings: Settings, leeway: Array) -> None:
-        """Each stretch has twice the steps of the last."""
+        """Takes the runs through one more stretch, which has twice the steps of the last."""
         # Under forcing a proposal costs more, so the early stretches grow faster.
         runs, growth = self.runs, np.where(self.seasonal & (self.steps < _WATCHED), 4, 2)
         self.steps = np.maximum(self.steps, _FIRST / (1 if self.seasonal else 2)) * growth

@@ -1,11 +1,12 @@
 """Small dense matrices, one for each point, for the few points that the compiled sparse programs do not serve."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Array
-from ...eigenvalues import eigenvalues
+from .arrays import Array
+from .eigenvalues import eigenvalues
 
 
 def product(a: Array, b: Array) -> Array:
@@ -14,21 +15,22 @@ def product(a: Array, b: Array) -> Array:
 
 
 def solve_each(matrix: Array, rhs: Array) -> Array:
-    """`rhs` has a column for each system. NaN where the matrix is singular."""
+    """Returns the solutions, by unknown, right-hand side and point. They are NaN where a matrix is singular."""
     with np.errstate(all="ignore"):
         sizes = np.abs(matrix).max(axis=1, keepdims=True)
-        matrices = np.moveaxis(matrix / sizes, 2, 0)
-        usable = np.isfinite(matrices).all(axis=(1, 2))
-        usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
+        matrices, sides = (matrix / sizes).transpose(2, 0, 1), (rhs / sizes).transpose(2, 0, 1)
+        is_usable = np.isfinite(matrices).all(axis=(1, 2))
+        if is_usable.all():
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return np.ascontiguousarray(np.linalg.solve(matrices, sides).transpose(1, 2, 0))
+        is_usable[is_usable] = np.linalg.slogdet(matrices[is_usable])[0] != 0
         result = np.full(rhs.shape, np.nan)
-        result[..., usable] = np.moveaxis(
-            np.linalg.solve(matrices[usable], np.moveaxis(rhs / sizes, 2, 0)[usable]), 0, 2
-        )
+        result[..., is_usable] = np.linalg.solve(matrices[is_usable], sides[is_usable]).transpose(1, 2, 0)
     return result
 
 
 def restricted(matrix: Array, constraints: Array, sizes: Array) -> tuple[Array, Array]:
-    """The matrix on the directions that keep each constraint at zero, which it must map to themselves.
+    """Returns the matrix on the directions that keep each constraint at zero, which it must map to themselves.
 
     Each constraint eliminates one state. Also returns the states that are left.
     """
@@ -45,7 +47,7 @@ def restricted(matrix: Array, constraints: Array, sizes: Array) -> tuple[Array, 
 
 
 def alike(flags: Array) -> Iterator[tuple[Array, Array]]:
-    """Each distinct column, with the points that have it."""
+    """Yields each distinct column of the flags, with the points that have it."""
     packed = np.ascontiguousarray(np.packbits(flags, axis=0).T)
     _, firsts, groups = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     for group, first in enumerate(firsts):
@@ -53,7 +55,10 @@ def alike(flags: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def free_eigenvalues(matrix: Array, free: Array) -> tuple[Array, Array]:
-    """Of the rows and columns that are `free`. The others are NaN."""
+    """Returns the real and imaginary parts of the eigenvalues of the `free` rows and columns, by row and point.
+
+    The other rows are NaN.
+    """
     real, imag = np.full(free.shape, np.nan), np.full(free.shape, np.nan)
     if not free.size:
         return real, imag

@@ -1,0 +1,75 @@
+"""All that the search, the profiles and the sampler know of a model: a function of a batch of points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from .ranges import Ranges
+
+
+@dataclass
+class Points:
+    """What a density gives. Each array has a row for each point."""
+
+    u: Array  # the coordinates; see `Ranges`
+    nll: Array  # the negative logarithm of the density. It is infinite where that is zero, or could not be computed.
+    status: Array  # why it could not
+    cost: Array  # of computing it, in steps
+    is_near_limit: Array  # of the cost, so that points close by may be missing for that reason alone
+    derived: Array  # by derived quantity
+    # Without derivatives, these three have no length along the coordinates.
+    gradient: Array  # of nll, by coordinate
+    information: Array  # Fisher's, by two coordinates
+    derived_slopes: Array  # by derived quantity and coordinate
+
+    def __len__(self) -> int:
+        return len(self.nll)
+
+    def __getitem__(self, rows: Array | Sequence[int] | slice) -> Self:
+        return type(self)(*(field[rows] for field in vars(self).values()))
+
+    def __setitem__(self, rows: Array | Sequence[int], source: Self) -> None:
+        for field, new in zip(vars(self).values(), vars(source).values()):
+            field[rows] = new
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
+    def best(self, count: int = 1) -> Self:
+        """Returns up to so many points whose nll is finite, with the least first."""
+        order = np.argsort(self.nll, kind="stable")[:count]
+        return self[order[np.isfinite(self.nll[order])]]
+
+
+class Density(Protocol):
+    """A function of a batch of points. It gives the same for a point at any time, whatever else is in the batch."""
+
+    @property
+    def ranges(self) -> Ranges: ...
+
+    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+        """Returns the points with these coordinates, which are by point and parameter."""
+        ...
+
+
+def quantities(ranges: Ranges, points: Points) -> Array:
+    """Returns the values of the estimated parameters and then of the derived quantities, by point and quantity."""
+    return np.hstack([ranges.values(points.u), points.derived])
+
+
+def covariance_of(information: Array) -> Array:
+    """Returns the inverse of one point's information, with a variance of at most 1 in what the data leave open."""
+    sizes, axes = np.linalg.eigh(information)
+    return (axes / (sizes.clip(0) + 1)) @ axes.T
+
+
+def points_around(random: np.random.Generator, point: Points, count: int, widths: Array) -> Array:
+    """Returns coordinates around one point, at all distances up to a few standard errors."""
+    sizes, axes = np.linalg.eigh(point.information[0])
+    moves = random.standard_normal((count, len(widths))) / np.sqrt(sizes.clip(0) + 1) @ axes.T
+    return (point.u + moves * 10 ** random.uniform(-2.5, 0.3, (count, 1))).clip(0, widths)
