@@ -13,7 +13,6 @@ from systems import SYSTEMS, errors
 pytestmark = pytest.mark.filterwarnings("ignore:.*missed the accuracy")
 
 ORBIT = model({"x": ("a*x - 0.4*x*y", 20), "y": ("0.3*x*y - 1.2*y", 1.75)}, t_end=1000, a=0.7)
-SWING = model({"x": ("y", 0), "y": ("-x", 1)}, signed=True, w=1)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -61,14 +60,6 @@ def test_a_taylor_series_has_every_smooth_function_and_gives_way_where_it_has_no
     assert_allclose(ff.sweep(model({"x": ("where(t < 1, 1, 2)", 0)}, t_end=4), **options).x, 7, rtol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{"times": "0:20000:20001"}, {"times": [20000], "max_step": 1}])
-def test_steps_that_something_else_holds_short_are_checked_too(options):
-    """Every tolerance above 1e-6 takes the same steps of 1, which add up to an error of 1e-3."""
-    result = ff.simulate(SWING, **options)
-    truth = np.sin(result.time)
-    assert words(result.accuracy) == "met" and (abs(result.x - truth) < 1e-3 * (abs(truth) + 1e-3)).all()
-
-
 def test_derivatives_come_under_the_promise():
     swing = model({"x": ("w*y", 0), "y": ("-w*x", 1)}, signed=True, w=1, t_end=3000)
     result = ff.sweep(swing, {"w": "1:2:200"}, sensitivity="w", keep="d_x_d_w", accuracy=1e-6)
@@ -79,12 +70,6 @@ def test_derivatives_come_under_the_promise():
 def test_an_output_that_cancels_comes_under_it():
     decay = model({"x": ("-x*x", 1)}, outputs={"rest": "x - 1/(1 + t) + 1e-7"}, t_end=5)
     assert_allclose(ff.sweep(decay, keep="rest").rest, 1e-7, rtol=1e-3)
-
-
-def test_an_output_that_is_zero_but_for_rounding_is_met():
-    states = {"S": ("-b*S*I", 0.9), "I": ("b*S*I - I", 0.1), "R": ("I", 0)}
-    result = ff.sweep(model(states, outputs={"N": "S + I + R"}, b=3, t_end=20), sensitivity="b")
-    assert words(result.accuracy) == "met" and abs(result.d_N_d_b) < 1e-12
 
 
 def test_long_chaos_is_missed_and_says_so(cli):

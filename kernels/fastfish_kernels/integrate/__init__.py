@@ -1,5 +1,6 @@
 """Time stepping, and what is measured along the way."""
 
+from .accuracy.check import Accuracy, Solution
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .layout import Layout
@@ -9,10 +10,10 @@ from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
 from .noise.instants import longest_step
 from .observations import Data, ObservedSeries
 from .plain import PlainEquations
+from .problem import Problem
 from .runs import Runs, Settings, Status
 from .schedule import Schedule, slack
-from .solve import Accuracy, Solution, first_tolerance, solve
-from .trial import Problem
+from .solve import first_tolerance, solve
 
 __all__ = [
     "ABSENT",

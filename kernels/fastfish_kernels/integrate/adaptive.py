@@ -112,18 +112,20 @@ class _Pass:
         ahead = self.stops.ahead
         return self.flow.rates(ahead.inside(time), y, self.p, self.start.exp_degree, ahead.stretch)
 
-    def _trial_length(self) -> Value:
+    def _trial_length(self, monitor: Monitor | None) -> Value:
         t, y, limit = self.start.t, self.start.y, self.limit
         length = lesser(self.controller.h, lesser(limit, self.interval * self.inputs.one("stride")))
+        if monitor and (wanted := monitor.longest_step(t, self.now["memory"])).number != math.inf:
+            length = lesser(wanted, length)
         if self.layer:
             length = up_to_layers(self.flow, t, y, self.p, self._rates(t, y), length, self.layer)
         if self.start.exp_degree > _ROUNDING_DEGREE:
             length = where(length < limit, greater((t + length) - t, length * 0.5), length)
         return self.stops.trial_length(length)
 
-    def tried(self) -> tuple[Step, Attempt, Value]:
+    def tried(self, monitor: Monitor | None) -> tuple[Step, Attempt, Value]:
         """Returns the step, the method's account of it, and the time at its end."""
-        flow, start, length = self.flow, self.start, self._trial_length()
+        flow, start, length = self.flow, self.start, self._trial_length(monitor)
         peak_of_row = dict(zip(rows_with_peaks(flow), self.now["peaks"]))
         peaks = [peak_of_row.get(row, lift(0.0)) for row in range(len(flow.kinds))]
         attempt = self.method.attempt(start, length, Tolerance(self.rtol, floors(flow, peaks)))
@@ -203,7 +205,7 @@ def stepper(
     inputs, now, (t,), h = this.inputs, this.now, this.now["t"], this.controller.h
     steps, resting, status = unknowns(3)
 
-    step, attempt, end = this.tried()
+    step, attempt, end = this.tried(monitor)
     norm = ErrorNorm(step, attempt, this.span, this.rtol)
     squared_error = where(_out_of_bounds(flow.kinds, step.y, attempt.y), 1e30, norm.squared)
     squared_error = this.stops.if_it_moves(squared_error, lift(0.0))

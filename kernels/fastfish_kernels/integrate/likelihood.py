@@ -16,10 +16,10 @@ from .advance import advance
 from .equations import Kind
 from .layout import Layout
 from .observations import COLUMNS_IN_A_GROUP, SAME_OBSERVATION_TIME, Data, Group
+from .problem import Outputs, Problem, flattened
 from .progress import Course
 from .runs import Runs, Settings, Status
-from .step import Step
-from .trial import Outputs, Problem, flattened, started
+from .step import Monitor, Step
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _with_all_tangents(values: Any, moves: Sequence[bool], zero: Any) -> list[An
 
 
 @dataclass(frozen=True)
-class _RunningSums:
+class _RunningSums(Monitor):
     """A monitor whose memory is its place on the tape, then the sums. A step adds the terms of its start time."""
 
     outputs: Formulas
@@ -155,7 +155,7 @@ def likelihoods(
     `scales` are the sizes of the parameters that move the states, by parameter and point.
     """
     settings, k = dataclasses.replace(settings, span=data.span), len(expectations.moves)
-    runs = started(problem, settings)
+    runs = problem.start(settings)
     _floor_tangents(runs, scales)
     summed = _summed_afterwards if expectations.needs_runs else _summed_in_lanes
     with np.errstate(all="ignore"):

@@ -10,14 +10,18 @@ from .advance import advance
 from .equations import ABSENT, Kind
 from .progress import Course
 from .runs import Runs, Settings
-from .step import Step
+from .step import Monitor, Step
 
 
 @dataclass(frozen=True)
-class _Box:
+class _Box(Monitor):
     """A monitor of the least and the greatest of each value, and then of each logarithm that is integrated."""
 
-    size: int
+    n_rows: int
+
+    @property
+    def size(self) -> int:
+        return 4 * self.n_rows
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         n = len(step.y)
@@ -58,7 +62,7 @@ def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | N
     """Advances the runs, and returns what their steps met."""
     n, began = len(runs.y), runs.t.copy()
     box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
-    advance(runs, np.array([np.inf]), settings, Course(_Box(4 * n), box, until, steps))
+    advance(runs, np.array([np.inf]), settings, Course(_Box(n), box, until, steps))
     low, high, log_low, log_high = box.reshape(4, n, -1)
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):

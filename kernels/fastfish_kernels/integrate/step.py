@@ -1,11 +1,12 @@
 """A step as it is being traced, and what may look at it."""
 
+import abc
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from ..compiler.formulas import Moment
-from ..compiler.trace import Value
+from ..compiler.trace import Value, lift
 from .equations import Flow
 from .schedule import StepMoments
 
@@ -29,14 +30,20 @@ class Step:
     is_held: Value  # short, by something else than its error
 
 
-class Monitor(Protocol):
-    """Reduces a run as it goes, into `size` rows of memory."""
+class Monitor(abc.ABC):
+    """Reduces a run as it goes, into `size` rows of memory.
+
+    It must be hashable, and its repr must tell all it holds.
+    """
 
     @property
+    @abc.abstractmethod
     def size(self) -> int: ...
 
-    def __hash__(self) -> int: ...
-
+    @abc.abstractmethod
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         """Returns the memory after a step. It may rescale tangents in `step.new` and `step.peak`."""
-        ...
+
+    def longest_step(self, t: Value, memory: list[Value]) -> Value:
+        """Returns the longest step that it allows from this time."""
+        return lift(math.inf)

@@ -16,8 +16,8 @@ from ...compiler.target import host
 from ..equations import Diffusion, Equations
 from ..events import counted
 from ..failures import classify, too_large
+from ..problem import Outputs
 from ..runs import Status
-from ..trial import Outputs
 from .grid import Grid
 from .instants import list_instants, timing_parameters
 from .scheme import StepLayout, noise_loop

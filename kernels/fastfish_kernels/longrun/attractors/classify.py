@@ -131,7 +131,7 @@ def classify(
         runs.y[tangents] = runs.peak[tangents] = units * np.cos(np.arange(n))[:, None]
         memory[rows["tangent_weight"]], memory[rows["counted"]] = 1 / units, initial != 0
         sizes = np.vstack([np.zeros((n, count)), initial != 0, 1 / units])
-        advance(runs, np.array([span / 2]), quick, Course(Approach(3 * n), sizes, leeway=leeway))
+        advance(runs, np.array([span / 2]), quick, Course(Approach(n), sizes, leeway=leeway))
         preview = _Preview(runs.copy(np.arange(count), plain, range(n)), sizes[:n], settings)
 
         forcing = (

@@ -9,7 +9,7 @@ from ...compiler.elementary import floor, log, sqrt
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Value, dot, equal, greater, largest, lesser, lift, where
 from ...integrate.equations import Kind
-from ...integrate.step import Step
+from ...integrate.step import Monitor, Step
 
 # A return counts if it comes this near to the reference point, as a share of each state's amplitude.
 NEAR = 1e-3
@@ -45,23 +45,27 @@ def _renew_tangent(step: Step, counted: list[Value], weights: list[Value]) -> Va
 
 
 @dataclass(frozen=True)
-class Approach:
+class Approach(Monitor):
     """A monitor for the way to the attractor, which lets the tangent turn.
 
     Its memory is the peaks, `counted` and the weights.
     """
 
-    size: int
+    n_states: int
+
+    @property
+    def size(self) -> int:
+        return 3 * self.n_states
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        n = self.size // 3
+        n = self.n_states
         _renew_tangent(step, memory[n : 2 * n], memory[2 * n :])
         values = step.flow.values(0.0, step.y, step.p, step.exp_degree)
         return [*(greater(abs(value), peak) for value, peak in zip(values, memory[:n])), *memory[n:]]
 
 
 @dataclass(frozen=True)
-class Observer:
+class Observer(Monitor):
     """A monitor of returns to a Poincaré section, which passes through `reference` across `normal`.
 
     Under periodic `forcing`, the section is a phase of that.

@@ -1,0 +1,61 @@
+"""Turns the bound that a run has carried into the error of what is saved, as the promise measures it."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...compiler.elementary import copysign
+from ...compiler.formulas import Formulas
+from ...compiler.program import Map, traced_once
+from ...compiler.trace import Inputs, Value, greater, largest, total, where
+from ..bound import LINEAR
+from ..equations import Equations, Kind
+from ..problem import Problem, flattened
+from ..runs import Settings, Status
+from .differences import PEAK_SHARE, peaks_of
+from .trial import Trial
+
+# The error norm of a step gives an error as little as a quarter of its weight.
+_WEIGHED = 4.0
+
+
+def _spread(formulas: Formulas, t: Value, y: list[Value], errors: list[Value], p: list[Value]) -> list[Value]:
+    """Returns how far errors of these sizes can move each result."""
+    centre, read = formulas(t, y, p), [j for j in formulas.reads(range(len(formulas.keys))) if j >= 0]
+    moved = {j: formulas(t, [*y[:j], y[j] + errors[j], *y[j + 1 :]], p) for j in read}
+    return [total(abs(moved[j][k] - c) for j in formulas.reads([k]) if j >= 0) for k, c in enumerate(centre)]
+
+
+@traced_once
+def _error_program(equations: Equations, outputs: Formulas, at_end: bool) -> Map:
+    """Returns a program for the worst relative error. At the end each state has a bound; earlier, only the worst."""
+    flow, inputs = equations.flow(), Inputs()
+    n, t, p = len(flow.kinds), inputs.one("t"), inputs.rows("p", equations.n_parameters)
+    values, peaks = (inputs.rows(name, n + len(outputs.keys)) for name in ("values", "peaks"))
+    sizes = [abs(value) + greater(abs(value), peak) * PEAK_SHARE for value, peak in zip(values, peaks)]
+    if at_end:
+        y, bound = inputs.rows("y", n), inputs.rows("bound", n)
+        moved = [a + (e if kind == Kind.LOG else copysign(e, a)) for kind, a, e in zip(flow.kinds, y, bound)]
+        errors = [abs(a - b) for a, b in zip(flow.values(t, moved, p), flow.values(t, y, p))]
+    else:
+        worst = inputs.one("worst")
+        errors = [size * worst * _WEIGHED for size in sizes[:n]]
+    errors += _spread(outputs, t, values[:n], errors, p)
+    shares = [error / (size + 1e-300) for error, size in zip(errors, sizes)]
+    return Map("bound of the error", inputs, {"error": largest(where(s <= s, s, np.inf) for s in shares)})
+
+
+def bounded_error(problem: Problem, trial: Trial, settings: Settings) -> Array:
+    """Returns the worst relative error of each point. It is infinite where the bound did not hold."""
+    count, times = len(trial.runs.t), problem.saved_times(settings)
+    bound = trial.notes.get("bound", np.full((1, count), np.inf))
+    holds = (bound[-1] < LINEAR) & (trial.runs.status == Status.OK)
+    if not holds.any():
+        return np.full(count, np.inf)
+    t, values, p = flattened(times, trial.values, problem.p)
+    if at_end := times[0] == settings.span:
+        of_trial = {"peaks": peaks_of(trial), "y": trial.runs.y, "bound": bound[:-1]}
+    else:
+        of_trial = {"peaks": np.tile(peaks_of(trial), len(times)), "worst": np.tile(bound[-1], len(times))}
+    program = _error_program(problem.equations, problem.output_formulas, bool(at_end))
+    error = program({"t": t, "p": p, "values": values, **of_trial}, values.shape[1])["error"]
+    return np.where(holds, error.reshape(-1, count).max(axis=0), np.inf)

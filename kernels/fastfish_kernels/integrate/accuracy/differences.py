@@ -1,0 +1,88 @@
+"""How much two runs of the same points differ, as the promise measures it."""
+
+import numpy as np
+
+from ...arrays import Array
+from ..equations import Kind
+from ..problem import Problem
+from ..runs import Settings
+from .trial import Trial
+
+# A saved value is held to its own size plus this share of its peak.
+PEAK_SHARE = 1e-3
+
+# At checkpoints, runs need only show that they go the same way. They are held to this share of their peaks.
+_CHECKPOINT_SHARE = 0.03
+
+# An output that never exceeds this share of its terms is zero but for rounding.
+_ROUNDING = 1e-12
+
+
+def peaks_of(trial: Trial) -> Array:
+    """Returns the largest size that each state and output is known to have had, by row and point."""
+    peaks = np.fmax.reduce(np.abs(trial.values), axis=1)
+    at_checkpoints = np.fmax.reduce(np.abs(trial.at_checkpoints), axis=1)
+    for sizes in (np.abs(trial.runs.initial), at_checkpoints, trial.notes["peaks"]):
+        np.fmax(peaks[: len(sizes)], sizes, out=peaks[: len(sizes)])
+    # The stepper keeps the peaks of tangents too, but in other coordinates.
+    for i, kind in enumerate(trial.runs.equations.flow().kinds):
+        if kind == Kind.SIGNED:
+            np.fmax(peaks[i], trial.runs.peak[i], out=peaks[i])
+    return np.where(peaks < np.inf, peaks, 0.0)
+
+
+def _worst_difference(a: Array, b: Array, floor: Array) -> Array:
+    """Returns the worst relative difference of each point. What is missing or infinite in one must be so in both."""
+    shares = np.abs(a - b)
+    shares /= np.abs(a) + (floor[:, None] + 1e-300)
+    worst = shares.max(axis=(0, 1), initial=0.0)
+    if len(odd := np.flatnonzero(np.isnan(worst))):
+        a, b, shares = a[..., odd], b[..., odd], shares[..., odd]
+        alike = (a == b) | np.isnan(a) & np.isnan(b)
+        worst[odd] = np.where(alike, 0.0, np.nan_to_num(shares, nan=np.inf)).max(axis=(0, 1))
+    return worst
+
+
+def in_saved_values(fine: Trial, other: Trial, peaks: Array, floor: Array | float = 0.0) -> Array:
+    """Returns, by point, the worst difference in what is saved. That includes how and when a run has ended."""
+    difference = _worst_difference(fine.values, other.values, peaks * PEAK_SHARE + floor)
+    difference = np.fmax(difference, np.abs(fine.runs.t - other.runs.t) / fine.runs.t)
+    difference[fine.runs.status != other.runs.status] = np.inf
+    return difference
+
+
+def at_checkpoints(fine: Trial, other: Trial, peaks: Array) -> Array:
+    """Returns, by point, the worst difference of the states at the checkpoints that both runs have."""
+    shared, floor = min(fine.n_checkpoints, other.n_checkpoints), peaks[: len(fine.at_checkpoints)] * _CHECKPOINT_SHARE
+    return _worst_difference(fine.at_checkpoints[:, :shared], other.at_checkpoints[:, :shared], floor)
+
+
+def at_busiest_time(fine: Trial, other: Trial, peaks: Array) -> Array:
+    """Returns, by point, the worst difference of the states at the time of the first run's last large move."""
+    ours, theirs = (trial.notes["at_busiest"][:, None] for trial in (fine, other))
+    return _worst_difference(ours, theirs, peaks[fine.runs.equations.flow().drivers[: len(ours)]] * _CHECKPOINT_SHARE)
+
+
+def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
+    """Returns, by point, the difference if each signed state were as wrong as the worst of them, beside its peak.
+
+    A state that swings through zero has the error of its whole swing there, even if two runs happen to agree on it.
+    """
+    flow = fine.runs.equations.flow()
+    if len(signed := [i for i in flow.drivers if flow.kinds[i] == Kind.SIGNED]) < 2:
+        return np.zeros(len(fine.runs.t))
+    values, peaks = fine.values[signed], peaks[signed, None] + 1e-300
+    of_swing = np.fmax.reduce(np.abs(values - other.values[signed]) / peaks)
+    return np.fmax.reduce(of_swing / (np.abs(values) / peaks + PEAK_SHARE), axis=(0, 1), initial=0.0)
+
+
+def rounding_floor(problem: Problem, peaks: Array, settings: Settings) -> Array:
+    """Returns, by row and point, the size of the terms of each output that is nothing but their rounding; else 0."""
+    n = len(problem.initial)
+    floor, outputs = np.zeros(peaks.shape), problem.output_formulas
+    if outputs.keys:
+        centre, terms = outputs.evaluate(settings.span, peaks[:n], problem.p), floor[n:]
+        for j in (j for j in outputs.reads(range(len(outputs.keys))) if j >= 0):
+            moved = peaks[:n] * (1 + 1e-6 * (np.arange(n) == j))[:, None]
+            terms += 1e6 * np.abs(outputs.evaluate(settings.span, moved, problem.p) - centre)
+    return np.where(peaks < _ROUNDING * floor, floor, 0.0)

@@ -1,0 +1,75 @@
+"""What a run notes, step by step, for the estimate of its error."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ...compiler.elementary import rough_reciprocal
+from ...compiler.formulas import Formulas
+from ...compiler.trace import Value, flag, greater, largest, lesser, lift, where
+from ..equations import Kind
+from ..step import Monitor, Step
+
+_NOTES = ("held", "summed_errors", "busiest_time", "activity")
+
+# A step counts as starting at the busiest time if it does to within this share.
+_SAME = 1e-12
+
+
+@dataclass(frozen=True)
+class Watch(Monitor):
+    """A monitor whose memory holds:
+
+    - `held`: the number of steps that a saved time, a season or `max_step` held short.
+    - `summed_errors`: of the steps, relative to the states.
+    - `busiest_time`: when the `activity` was greatest, which is the time multiplied by the relative speed of the
+      states. In a run that comes to rest, that is its last large move.
+    - `at_busiest`: the states that drive others, at that time.
+    - `peaks`, if there are `outputs`: the largest size of each value and output.
+
+    A run that is given a busiest time, with an infinite activity, stops there and notes its own states.
+    """
+
+    n_rows: int
+    n_compared: int  # of the drivers: all, or none
+    outputs: Formulas | None
+
+    @property
+    def size(self) -> int:
+        return len(_NOTES) + self.n_compared + (self.n_rows + len(self.outputs.keys) if self.outputs else 0)
+
+    def by_name(self, memory: Any) -> dict[str, Any]:
+        """Returns the rows of a memory, which may be an array or a list of lane values."""
+        first, last = len(_NOTES), len(_NOTES) + self.n_compared
+        return {**dict(zip(_NOTES, memory)), "at_busiest": memory[first:last], "peaks": memory[last:]}
+
+    def longest_step(self, t: Value, memory: list[Value]) -> Value:
+        busiest = self.by_name(memory)["busiest_time"]
+        return where(t < busiest * (1 - _SAME), busiest - t, math.inf) if self.n_compared else lift(math.inf)
+
+    def update(self, step: Step, memory: list[Value]) -> list[Value]:
+        notes, values = self.by_name(memory), step.flow.values(0.0, step.y, step.p, step.exp_degree)
+        peaks, busiest, most, at_busiest = (notes[key] for key in ("peaks", "busiest_time", "activity", "at_busiest"))
+        if self.outputs:
+            sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
+            peaks = [where(size < math.inf, greater(size, peak), peak) for size, peak in zip(sizes, peaks)]
+        if self.n_compared:
+            move = largest(_move(step, i, values[i]) for i in step.flow.drivers)
+            activity = move * step.t * rough_reciprocal(step.h)
+            busiest, most = where(activity > most, step.t, busiest), greater(activity, most)
+            is_noted = step.t * (1 - _SAME) <= busiest
+            at_busiest = [where(is_noted, values[i], old) for i, old in zip(step.flow.drivers, at_busiest)]
+        counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error
+        return [*counts, busiest, most, *at_busiest, *peaks]
+
+
+def _move(step: Step, i: int, value: Value) -> Value:
+    """Returns the relative move of state i in a step.
+
+    A species that dies away counts as coming to rest, while one that rises is on its way however rare it is.
+    """
+    change, kind = step.new[i] - step.y[i], step.flow.kinds[i]
+    per_start = rough_reciprocal(abs(step.start[i]) + 1e-300)
+    if kind == Kind.LOG:
+        return greater(change, -change * lesser(abs(value) * per_start, 1.0))
+    return abs(change) * lesser(per_start, rough_reciprocal(abs(step.new[i]) + step.peak[i] + 1e-300))
