@@ -5,4 +5,8 @@ from typing import Any
 
 
 def on_page_markdown(markdown: str, **context: Any) -> str:
-    return re.sub(r"^(```\w+) (\S+)$", lambda m: m[1] + f' title="{m[2]}"' * (m[2] != "untried"), markdown, flags=re.M)
+    def titled(fence: re.Match[str]) -> str:
+        opening, name = fence.groups()
+        return opening if name == "untried" else f'{opening} title="{name}"'
+
+    return re.sub(r"^(```\w+) (\S+)$", titled, markdown, flags=re.M)

@@ -21,9 +21,9 @@ def table(heading: str, rows: Iterable[Iterable[str]]) -> str:
 def functions() -> str:
     rows = []
     for function in FUNCTIONS:
-        arguments = (
-            "x" if function.arity == 1 else ", ".join("abcdef"[: function.arity]) + ", ..." * function.takes_more
-        )
+        arguments = "x" if function.arity == 1 else ", ".join("abcdef"[: function.arity])
+        if function.takes_more:
+            arguments += ", ..."
         rows.append(
             (", ".join(f"`{name}({arguments})`" for name in (function.name, *function.spellings)), function.help)
         )

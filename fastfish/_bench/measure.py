@@ -77,7 +77,8 @@ def _model_speed(name: str) -> dict[str, float]:
     points = random_points(RANGES[name], count)
     whole = functools.partial(sweep, name, points=points, workers=1, chunk_size=count)
     times = in_turns({"alone": functools.partial(integrate, spec, points), "whole": whole}, 3)
-    alone, runs = float(np.median(times["alone"])), integrate(spec, points)
+    alone = float(np.median(times["alone"]))
+    runs = integrate(spec, points)
     return {
         "points_per_second": count / alone,
         "steps_per_second": runs.busy_steps / alone,
@@ -115,7 +116,9 @@ def _compile_seconds() -> float:
 def _against_scalar() -> dict[str, float]:
     from .scalar import victoria_rk4
 
-    spec, points, steps = spec_of("victoria"), random_points(RANGES["victoria"], 1024), 2000
+    spec = spec_of("victoria")
+    points = random_points(RANGES["victoria"], 1024)
+    steps = 2000
     scalar = victoria_rk4(logs=True)
     works = {
         "ours": lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps),

@@ -17,11 +17,15 @@ State = Any  # a tuple of the seven states
 
 @numba.njit(fastmath=True, error_model="numpy", inline="always")
 def victoria_rates(t: float, s: State, migration: float, effort: float, tax: float, logs: bool) -> State:
-    x, y, x_reserve, y_reserve = s[0], s[1], s[2], s[3]
+    x = s[0]
+    y = s[1]
+    x_reserve = s[2]
+    y_reserve = s[3]
     fleet1, fleet2 = (math.exp(s[4]), math.exp(s[5])) if logs else (s[4], s[5])
     e1, e2 = effort * (0.8 / 1e-5) + fleet1, effort * (0.65 / 2.4e-5) + fleet2
     eaten = x * y / (60000 + x)
-    margin1, margin2 = 0.1 * (750 * (1 - tax) * 5e-6 * x - 500), 0.12 * (700 * (1 - tax) * 1.2e-5 * y - 500)
+    margin1 = 0.1 * (750 * (1 - tax) * 5e-6 * x - 500)
+    margin2 = 0.12 * (700 * (1 - tax) * 1.2e-5 * y - 500)
     return (
         0.8 * x * (1 - x / 600000) - 5e-6 * e1 * x - 5e-6 * eaten - 0.4 * x + migration * x_reserve,
         0.65 * y * (1 - y / 500000) - 1.2e-5 * e2 * y + 3e-6 * eaten - 0.4 * y + migration * y_reserve,

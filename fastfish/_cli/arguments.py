@@ -94,10 +94,12 @@ def flag_of(option: str) -> str:
 
 def arguments_of(name: str) -> dict[str, Any]:
     """Returns the keywords for argparse of each of a command's arguments, by its flag."""
-    command, function = COMMANDS[name], getattr(ff, name)
+    command = COMMANDS[name]
+    function = getattr(ff, name)
     found = dict(command.extra_arguments)
     for key in (key for key in options_of(function) if key not in ("lazy", "ax")):
-        option, is_needed = OPTIONS[key], inspect.signature(function).parameters[key].default is inspect.Parameter.empty
+        option = OPTIONS[key]
+        is_needed = inspect.signature(function).parameters[key].default is inspect.Parameter.empty
         details = {"dest": key, "help": option.help.replace("%", "%%"), "required": is_needed, **option.kind.argparse}
         if key == "out":
             details.update(metavar=command.out, required=command.needs_out)
@@ -134,7 +136,8 @@ def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
     """Returns the options that were given, by their Python names."""
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
-    text, options = COMMANDS[command].help, arguments_of(command)
+    text = COMMANDS[command].help
+    options = arguments_of(command)
     parser = _Parser(prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
     aliases = {"-o": ["--out", "--output"], "--plot": [] if "-o" in options else ["-o"]}
     for name, details in options.items():

@@ -41,11 +41,13 @@ def models(name: str | None = None) -> None:
 
 def sweep(model: str, values: list[str], **given: Any) -> None:
     # This goes beneath ff.sweep, for the progress and the tally, and to spare the import of xarray.
-    start, options = time.perf_counter(), Options.given(given)
+    start = time.perf_counter()
+    options = Options.given(given)
     plan = plan_sweep(model, pairs(values), options)
     with Display() as display:
         tally = execute.to_file(plan, options, display)
-    points = f"{tally['points']:,} point{'s' * (tally['points'] > 1)} in {time.perf_counter() - start:.1f} s"
+    noun = "points" if tally["points"] > 1 else "point"
+    points = f"{tally['points']:,} {noun} in {time.perf_counter() - start:.1f} s"
     print(
         f"{plan.spec.name}: {points}, {failures(tally):,} failed, written to {options.out}",
         *plan.summary(tally),
@@ -100,7 +102,8 @@ def fit(model: str, values: list[str], json: bool, **given: Any) -> None:
 
 def best(result: str, variable: str, json: bool, **options: Any) -> None:
     found = text.without_quantiles(ff.best(result, variable, **options))
-    rows, names = text.records(found), list(map(str, found.data_vars))
+    rows = text.records(found)
+    names = list(map(str, found.data_vars))
     columns = [*map(str, found.dims), *names[: names.index(variable) + 1]]
     _show(rows if found.dims else rows[0], lambda _: text.record_table(rows, columns), json)
 

@@ -48,7 +48,7 @@ def equilibria(found: list[dict[str, Any]]) -> str:
             ("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))),
             ("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))),
         ]
-        heading = f"{k}. {entry['stability']}" + ", on a threshold" * entry["on_threshold"]
+        heading = f"{k}. {entry['stability']}" + (", on a threshold" if entry["on_threshold"] else "")
         lines += ["", heading, table(rows if pairs else rows[:-3], "   ")]
     return "\n".join(lines)
 

@@ -19,8 +19,9 @@ from .request import Request
 
 T = TypeVar("T")
 
-# An output repeats with the seasons if it is the same, to this share, one and many periods later.
-_REPEATS, _LATER_PERIODS = 1e-7, (1, 1009)
+# An output repeats with the seasons if it is the same, to this share, at each of the later periods.
+_REPEATS = 1e-7
+_LATER_PERIODS = (1, 1009)
 
 # The start of a limit's clock: negative, and too small to count as its peak.
 _NOT_YET = -1e-300
@@ -52,7 +53,10 @@ def _once(method: Callable[["Batch"], T]) -> Callable[["Batch"], T]:
 class Batch:
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.options, self.settings = spec, request.options, request.settings
-        self.request, self.given, self.count, self.system = request, given, count, system_of(spec)
+        self.request = request
+        self.given = given
+        self.count = count
+        self.system = system_of(spec)
         self.values = resolve(spec, given)
         self.p = list(self.values.values())
         self.wrt = request.options.sensitivity
@@ -92,9 +96,12 @@ class Batch:
 
     @_once
     def ends(self) -> Ends:
-        spec, times, states = self.spec, self.request.times, (*self.spec.states, *self.spec.clocks)
+        spec = self.spec
+        times = self.request.times
+        states = (*self.spec.states, *self.spec.clocks)
         equations = self.system.equations(states, self.wrt, self.dependents)
-        layout, (initial, is_defined) = equations.flow().layout, self._initial(equations.flow())
+        layout = equations.flow().layout
+        (initial, is_defined) = self._initial(equations.flow())
         outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
         solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
         of_rows, of_outputs = np.split(solution.values, [layout.size])
@@ -108,7 +115,8 @@ class Batch:
     def long_run(self) -> LongRun:
         """Returns what the runs do in the long term. The model must have a state that is not an accumulator."""
         spec = self.spec
-        rows, initial = list(map(list(spec.states).index, spec.dynamic)), starts(self.values, spec.dynamic, self.count)
+        rows = list(map(list(spec.states).index, spec.dynamic))
+        initial = starts(self.values, spec.dynamic, self.count)
         return LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
 
     @_once
@@ -124,7 +132,9 @@ class Batch:
         return np.where(is_shared, by_period[:, 0], np.nan)
 
     def _steady_derivatives(self) -> Array:
-        spec, system, options = self.spec, self.system, (self.wrt, self.dependents)
+        spec = self.spec
+        system = self.system
+        options = (self.wrt, self.dependents)
         change = Perturbation(
             system.equations(spec.dynamic, *options),
             system.parameter_slopes(*options),
@@ -136,7 +146,8 @@ class Batch:
 
     def _repeating_outputs(self, outputs: Outputs, x: Array, periods: int) -> Array:
         """Returns the outputs, then their derivatives, so many periods after the repeating state `x`."""
-        t, n = self.long_run().time_after(periods), len(outputs.names)
+        t = self.long_run().time_after(periods)
+        n = len(outputs.names)
         values = outputs.at(t, x, self.p, self.long_run().found.shares)
         if n and self.wrt and self.stretching().any():  # that time moves with the period
             speeds = self.system.output_speeds(outputs.names).evaluate(t, x[: len(self.spec.dynamic)], self.p)
@@ -151,8 +162,10 @@ class Batch:
         spec, blocks = self.spec, 1 + len(self.wrt)
         if not spec.dynamic:
             return [{}] * blocks
-        long_run, names = self.long_run(), spec.steady_outputs if spec.autonomous else spec.bounded_outputs
-        found, formulas = long_run.found, Outputs(spec, names, spec.dynamic, self.wrt, self.dependents)
+        long_run = self.long_run()
+        names = spec.steady_outputs if spec.autonomous else spec.bounded_outputs
+        found = long_run.found
+        formulas = Outputs(spec, names, spec.dynamic, self.wrt, self.dependents)
         x, of_shares = found.x, None
         if self.wrt:
             of_states, of_shares = np.split(self._steady_derivatives(), [len(x)], axis=1)

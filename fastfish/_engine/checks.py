@@ -12,8 +12,14 @@ from .machine import free_memory
 from .plan import Plan
 from .request import Request
 
-# The points at which a fixed step is checked, the tolerance of the check, and the difference that is worth a warning.
-_SAMPLE, _REFERENCE_RTOL, _AGREEMENT = 160, 1e-7, 1e-3
+# A fixed step is checked at this many points.
+_SAMPLE = 160
+
+# The runs that check it have this tolerance.
+_REFERENCE_RTOL = 1e-7
+
+# A larger relative difference is worth a warning.
+_AGREEMENT = 1e-3
 _ADVICE = "Use fewer points, or keep fewer variables (--keep)"
 
 
@@ -59,7 +65,8 @@ def check_fixed_step(plan: Plan) -> None:
     got, want = (
         Batch(plan.spec, r, given, count).ends() for r in (fixed, dataclasses.replace(fixed, settings=reference))
     )
-    wrong, worst = got.runs.status != want.runs.status, 0.0
+    wrong = got.runs.status != want.runs.status
+    worst = 0.0
     positive = [row for row, name in enumerate(plan.spec.states) if not plan.spec.is_signed(name)]
     for block, row in np.ndindex(want.values.shape[:2]):
         start, end = np.abs(want.values[block, row])
@@ -67,7 +74,8 @@ def check_fixed_step(plan: Plan) -> None:
         share = 1e-6 if not block and row in positive else 1e-2
         size = end + 1e-3 * start + share * np.fmax.reduce(end)
         error = np.abs(got.values[block, row, 1] - want.values[block, row, 1]) / (size + 1e-300)
-        wrong, worst = wrong | (error > _AGREEMENT), np.fmax.reduce(error, initial=worst)
+        wrong = wrong | (error > _AGREEMENT)
+        worst = np.fmax.reduce(error, initial=worst)
     if wrong.any():
         by = f", by up to {100 * worst:.3g} %" if worst > _AGREEMENT else ""
         warn(

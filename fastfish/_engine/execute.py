@@ -74,7 +74,8 @@ def again(plan: Plan, options: Options) -> xr.Dataset:
 
 def first_runs(plan: Plan, options: Options, count: int) -> xr.Dataset:
     """Returns the first few of the runs behind a plan's statistics."""
-    sampling, analysis = plan.request.sampling, EachReplicate()
+    sampling = plan.request.sampling
+    analysis = EachReplicate()
     assert sampling
     count = min(count, sampling.replicates)
     few = replace(sampling, replicates=count, draws={name: column[:count] for name, column in sampling.draws.items()})
@@ -87,14 +88,16 @@ def lazily(plan: Plan) -> xr.Dataset:
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    chunks, source = plan.chunks, f"fastfish-{plan.fingerprint()}"
+    chunks = plan.chunks
+    source = f"fastfish-{plan.fingerprint()}"
     if len(chunks) > 1_000_000:
         raise InputError(f"{plan.grid.size:,} points make too many chunks for a lazy result; stream it with out=")
     check_fixed_step(plan)
     tasks = {(source, index): (checked(Task.of(plan, index).arrays),) for index in range(len(chunks))}
     arrays = {}
     for variable in plan.variables:
-        name, leading = f"{variable.name}-{source}", plan.leading(variable)
+        name = f"{variable.name}-{source}"
+        leading = plan.leading(variable)
         # These getters unpickle without fastfish, as the tasks do.
         pick, first = operator.itemgetter(variable.name), operator.itemgetter(0)
         places = ((name, *[0] * len(leading), *at) for at in np.ndindex(chunks.counts))
@@ -134,8 +137,11 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
     """Goes on from whatever an interrupted run of the same plan has left."""
     out, overwrite = options.out, options.overwrite
     assert out is not None
-    progress, tally, done = progress or Progress(), Tally(), set[int]()
-    path, fingerprint = check_output(options), plan.fingerprint()
+    progress = progress or Progress()
+    tally = Tally()
+    done = set[int]()
+    path = check_output(options)
+    fingerprint = plan.fingerprint()
     earlier = journal.path_of(path, fingerprint)
     # A crash just after the rename leaves both the output and this mark. Writing it again is harmless.
     mark = earlier.with_suffix(".written")

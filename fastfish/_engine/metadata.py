@@ -35,14 +35,15 @@ def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str,
 
 def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     drawn = [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]
-    shared, varied = grid.shared_values(spec, drawn), {*grid.swept, *drawn}
+    shared = grid.shared_values(spec, drawn)
+    varied = {*grid.swept, *drawn}
     values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in varied}
     return {
         "Conventions": "CF-1.8",
         "title": spec.description or spec.name or command,
         "source": f"fastfish {__version__}",
         "history": f"fastfish {command}",
-        "format_version": np.int32(max(spec.format_version, 2 * ("replicates" in settings))),
+        "format_version": np.int32(max(spec.format_version, 2 if "replicates" in settings else 1)),
         "model_name": spec.name,
         "model": spec.text,
         **({"t_start": spec.t_start} if spec.t_start else {}),

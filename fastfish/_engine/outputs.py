@@ -27,7 +27,10 @@ class Outputs:
         wrt: tuple[str, ...] = (),
         dependents: tuple[str, ...] = (),
     ) -> None:
-        self.system, self.names, self.states, self.options = system_of(spec), names, states, (wrt, dependents)
+        self.system = system_of(spec)
+        self.names = names
+        self.states = states
+        self.options = (wrt, dependents)
         self.dynamic = [states.index(name) for name in spec.dynamic]
 
     @property
@@ -50,7 +53,9 @@ class Outputs:
         values = self.formulas.evaluate(t, y, p)
         if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
             return values
-        (t, *p), shares, thresholds = take([t, *p], at), shares[:, at], self.system.thresholds()
+        (t, *p) = take([t, *p], at)
+        shares = shares[:, at]
+        thresholds = self.system.thresholds()
         assert thresholds
         blocks = y[:, at].reshape(-1, len(self.states), len(at))
         blocks = np.concatenate([blocks, np.zeros((len(blocks), *shares.shape))], axis=1)

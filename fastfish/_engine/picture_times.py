@@ -15,8 +15,11 @@ from .request import end_of
 # A picture of more points than this has no line for each.
 _MOST_POINTS = 12
 
-# The most firings that are drawn, and the further times that are spread between them; without replicates and with.
-_FIRINGS, _SCATTERED = (4000, 600), (3000, 300)
+# These are the most firings that are drawn, without replicates and with them.
+_FIRINGS = (4000, 600)
+
+# So many further times are spread between the firings, without replicates and with them.
+_SCATTERED = (3000, 300)
 
 # A value is drawn this share of the run before each firing, which makes the jump upright.
 _JUST_BEFORE = 1e-7
@@ -32,7 +35,9 @@ def _scattered(count: int) -> Array:
 def picture_times(plan: Plan) -> Array | None:
     """Returns the plan's times with more between them and at its events; or None if its own will do."""
     spec, options = plan.spec, plan.request.options
-    has_replicates, start, end = bool(plan.request.sampling), spec.t_start, end_of(spec, options)
+    has_replicates = bool(plan.request.sampling)
+    start = spec.t_start
+    end = end_of(spec, options)
     if plan.grid.size > _MOST_POINTS or options.times is None or (has_replicates and spec.autonomous):
         return None
     firings = [np.empty(0)]
@@ -54,7 +59,8 @@ def warn_of_missed_events(plan: Plan) -> None:
     """Warns if the plan's even times are too far apart to show what its periodic events do."""
     spec, times = plan.spec, plan.request.options.times
     assert times is not None
-    spacing, values = times[1] - times[0], resolve(spec, plan.grid.sample(_MOST_POINTS)[0])
+    spacing = times[1] - times[0]
+    values = resolve(spec, plan.grid.sample(_MOST_POINTS)[0])
     for name, period in event_periods(spec, values).items():
         # A map has one value for each period. Other models also change between their events.
         if np.min(period) * (1 + 1e-9) < (spacing if spec.is_map else 2 * spacing):

@@ -31,11 +31,21 @@ from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
 from .variables import Variable, described
 
-# Enough chunks to share out and to resume from, each long enough to pay and small enough for memory.
-_CHUNKS, _LEAST_POINTS, _MOST_POINTS, _MOST_VALUES_IN_A_CHUNK = 24, 256, 40_000, 4_000_000
+# This many chunks are enough to share out and to resume from.
+_CHUNKS = 24
 
-# Below this many points, the Python around the kernels counts. Chunks are smaller only so that there are a few.
-_PAYING_POINTS, _FEW_CHUNKS = 4096, 8
+# A smaller chunk costs more to set up than to compute.
+_LEAST_POINTS = 256
+
+# These keep a chunk small enough for memory.
+_MOST_POINTS = 40_000
+_MOST_VALUES_IN_A_CHUNK = 4_000_000
+
+# Below this many points, the Python around the kernels takes a good part of the time.
+_PAYING_POINTS = 4096
+
+# Chunks are smaller than that only so that there are this many.
+_FEW_CHUNKS = 8
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,8 @@ class Plan:
 
     def dims(self, variable: Variable) -> tuple[str, ...]:
         extra = (unclashing_name(self.spec, variable.extra),) if variable.extra else ()
-        return ("time",) * variable.timed + extra + tuple(axis.name for axis in self.grid.axes)
+        time = ("time",) if variable.timed else ()
+        return time + extra + tuple(axis.name for axis in self.grid.axes)
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
         """Returns the part of a variable's shape that comes before the grid's."""
@@ -160,10 +171,12 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     check_sheet(options)
     draws = None if options.draws is None else read_draws(spec, options.draws, options.sheet)
     sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
-    request, (analyses, variables) = Request.of(spec, options, sampling), _chosen(spec, options, command)
+    request = Request.of(spec, options, sampling)
+    (analyses, variables) = _chosen(spec, options, command)
     if sampling and sampling.is_single:
         variables = [dataclasses.replace(variable, extra="") for variable in variables]
-    names, has_table = [variable.name for variable in variables], options.points is not None
+    names = [variable.name for variable in variables]
+    has_table = options.points is not None
     if options.times is not None:
         names.append("time")
     grid = make_grid(spec, values, table_axis(spec, options.points, names, options.sheet) if has_table else None)

@@ -26,7 +26,8 @@ from .grid import Axis
 
 def _without_total(table: Table, assigned: list[int]) -> Table:
     """Leaves out a last row that is called a total, unless its numbers could be a point of their own."""
-    last, place = table.last_row(), f"{table.source}, line {table.lines[-1]}"
+    last = table.last_row()
+    place = f"{table.source}, line {table.lines[-1]}"
     if len(table.lines) < 2 or not (names := list(filter(names_a_total, last))):
         return table
     filled = [k for k in assigned if last[k].strip() and not names_a_total(last[k])]

@@ -44,7 +44,8 @@ def end_of(spec: Spec, options: Options) -> float:
 
 
 def _check_step(spec: Spec, options: Options) -> None:
-    span, dt = end_of(spec, options) - spec.t_start, options.dt
+    span = end_of(spec, options) - spec.t_start
+    dt = options.dt
     if dt and (options.rtol or options.max_step):
         raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
     name, step = ("dt", dt) if dt else ("max_step", options.max_step or math.inf)
@@ -53,7 +54,9 @@ def _check_step(spec: Spec, options: Options) -> None:
 
 
 def _settings(spec: Spec, options: Options) -> Settings:
-    span, dt, max_step = end_of(spec, options) - spec.t_start, options.dt, options.max_step or math.inf
+    span = end_of(spec, options) - spec.t_start
+    dt = options.dt
+    max_step = options.max_step or math.inf
     _check_step(spec, options)
     if dt and (spec.events or spec.limits or any(state.stays for state in spec.states.values())):
         raise InputError(

@@ -47,7 +47,8 @@ def _refuse_what_does_not_fit(spec: Spec, options: Options) -> None:
 
 
 def _warn_of_uneven_use(draws: Draws, replicates: int) -> None:
-    rows, advice = draws.count, f"Use a multiple of {draws.count:,} for --replicates, or leave it out."
+    rows = draws.count
+    advice = f"Use a multiple of {draws.count:,} for --replicates, or leave it out."
     if replicates < rows:
         warn(
             f"{replicates:,} replicates take only the first of the {rows:,} draws, so {rows - replicates:,} rows are "
@@ -65,7 +66,12 @@ def sampling_of(spec: Spec, table: Draws | None, options: Options, command: str)
     """Returns the sampling, or None for runs without replicates; and the options with its replicates and quantiles."""
     draws = table.columns if table else {}
     wants_many = command == "sweep" or options.each_replicate or bool(options.quantiles)
-    usual = table.count if table else (REPLICATES if wants_many else 1) * spec.is_random
+    if table:
+        usual = table.count
+    elif spec.is_random:
+        usual = REPLICATES if wants_many else 1
+    else:
+        usual = 0
     if not (count := usual if options.replicates is None else options.replicates):
         if draws or options.each_replicate or options.quantiles:
             raise InputError("draws, quantiles and each_replicate need replicates, from noise, draws or --replicates N")
@@ -77,7 +83,8 @@ def sampling_of(spec: Spec, table: Draws | None, options: Options, command: str)
     if table:
         _warn_of_uneven_use(table, count)
     is_single = options.replicates is None and not draws and not wants_many
-    quantiles, each = options.quantiles or QUANTILES, options.each_replicate or is_single
+    quantiles = options.quantiles or QUANTILES
+    each = options.each_replicate or is_single
     rows = {name: np.resize(column, count) for name, column in draws.items()}
     options = dataclasses.replace(options, replicates=count, quantiles=quantiles, each_replicate=each)
     return Sampling(count, options.seed, rows, quantiles, is_single, table.count if table else 0), options

@@ -13,14 +13,18 @@ from .._model.spec import Spec
 from .._symbolic.system import system_of
 
 # These runs are drawn, not saved, so they are made once, at a tight tolerance.
-_RTOL, _MOST_STEPS = 1e-7, 400_000
+_RTOL = 1e-7
+_MOST_STEPS = 400_000
 
 
 class Starts:
     """Runs from chosen starts. `initial` has a row for each of the `states`, which must include all dynamic ones."""
 
     def __init__(self, spec: Spec, given: Mapping[str, Column], states: Sequence[str], initial: Array) -> None:
-        self.spec, self.system, self.states, self.initial = spec, system_of(spec), tuple(states), initial
+        self.spec = spec
+        self.system = system_of(spec)
+        self.states = tuple(states)
+        self.initial = initial
         self.values = resolve(spec, given)
         formulas = [state.formula for state in spec.states.values()] + [
             f for e in spec.events.values() for f in e.formulas
@@ -31,7 +35,8 @@ class Starts:
 
     def _problem(self, span: float, times: Array | None = None) -> tuple[Problem, Settings]:
         valid = can_run(self.spec, self.values, span)
-        equations, p = self.system.equations(self.states), list(self.values.values())
+        equations = self.system.equations(self.states)
+        p = list(self.values.values())
         problem = Problem(equations, p, self.initial, times, valid=np.broadcast_to(valid, self.initial.shape[1]))
         return problem, Settings(span, _RTOL, "dop853", max_steps=_MOST_STEPS)
 
@@ -39,7 +44,9 @@ class Starts:
         """Returns the runs by state, time since the start, and run."""
         return solve(*self._problem(float(times[-1]), times)).values
 
-    def long_run(self, span: float) -> LongRun:
+    def follow(self, span: float) -> tuple[Array, LongRun]:
+        """Returns the states at the end of the span, by state and run; and what the runs do in the long term."""
         problem, settings = self._problem(span)
-        rows, runs = list(map(self.states.index, self.spec.dynamic)), solve(problem, settings).runs
-        return LongRun(self.system.dynamics(), runs, rows, self.initial[rows], settings)
+        solution = solve(problem, settings)
+        rows = list(map(self.states.index, self.spec.dynamic))
+        return solution.values[:, 0], LongRun(self.system.dynamics(), solution.runs, rows, self.initial[rows], settings)

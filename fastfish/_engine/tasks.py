@@ -32,7 +32,8 @@ class Task:
 
     def arrays(self) -> tuple[dict[str, Array], Tally]:
         batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
-        results, tally = dict[str, Array](), Tally(points=batch.count)
+        results = dict[str, Array]()
+        tally = Tally(points=batch.count)
         for analysis in self.analyses:
             computed = analysis.compute(batch)
             tally.update(analysis.count(batch.spec, computed))

@@ -16,7 +16,8 @@ _SAMPLE = 512
 
 
 def check_series_of_sweep(spec: Spec, grid: Grid, request: Request) -> None:
-    options, end = request.options, end_of(spec, request.options)
+    options = request.options
+    end = end_of(spec, request.options)
     drawn = request.sampling.draws if request.sampling else {}
     shared = grid.shared_values(spec, drawn)
     saved = None if options.attractor else np.array([end]) if options.times is None else options.times
@@ -24,7 +25,8 @@ def check_series_of_sweep(spec: Spec, grid: Grid, request: Request) -> None:
 
 
 def check_events(spec: Spec, grid: Grid, request: Request) -> None:
-    draws, span = request.sampling.draws if request.sampling else {}, request.settings.span
+    draws = request.sampling.draws if request.sampling else {}
+    span = request.settings.span
     if not spec.events:
         return
     given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in grid.sample(_SAMPLE)[0].items()}

@@ -32,7 +32,8 @@ def cell_text(value: Any) -> str:
 def as_csv(rows: Iterable[Sequence[str]]) -> str:
     """Returns one line for each row, all with the same number of cells but for those that are blank."""
     rows, text = list(rows), io.StringIO()
-    width, writer = max(map(len, rows), default=0), csv.writer(text, lineterminator="\n")
+    width = max(map(len, rows), default=0)
+    writer = csv.writer(text, lineterminator="\n")
     writer.writerows([*row, *[""] * (width - len(row))] if any(row) else [] for row in rows)
     return text.getvalue()
 

@@ -28,7 +28,8 @@ class ColumnSource:
 
 
 def _column(table: Table, name: str) -> int:
-    place, headers = f"{table.source}, line {table.header_line}", list(enumerate(table.headers))
+    place = f"{table.source}, line {table.header_line}"
+    headers = list(enumerate(table.headers))
     found = [k for k, header in headers if header == name] or [
         k for k, header in headers if folded(header) == folded(name)
     ]
@@ -57,7 +58,8 @@ def _read(source: ColumnSource, most_rows: int) -> tuple[Table, int, int, Array]
 
     Rows with neither a time nor a value are left out.
     """
-    path, names = source.table.place, (folded(source.time), folded(source.column))
+    path = source.table.place
+    names = (folded(source.time), folded(source.column))
     if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
         raise InputError(f"{path} is too large for a series; the limit is {most_rows:,} rows")
     table = read_table(source.table, lambda header: folded(header) in names)
@@ -86,7 +88,8 @@ def _times_and_values(table: Table, time: int, column: int, rows: Array, time_un
     """Returns the times of all rows of the table, and the values of some."""
     some = table.rows(np.flatnonzero(rows).tolist())
     if _has_dates(table, time):
-        times, (values,) = _times(table, time, time_unit), some.numbers([column])
+        times = _times(table, time, time_unit)
+        (values,) = some.numbers([column])
     else:
         values = some.numbers([time, column])[1]  # both columns must use the same decimal mark
         times = table.numbers([time, column])[0] if rows.all() else _times(table, time, time_unit)
@@ -101,7 +104,8 @@ def read_observed(source: ColumnSource, most_rows: int) -> tuple[Array, Array, l
     table, time, column, filled = _read(source, most_rows)
     # A date without a value still helps to tell days from months.
     kept = filled | np.array([is_date(cell) for cell in table.cells(time)])
-    table, filled = table.rows(np.flatnonzero(kept).tolist()), filled[kept]
+    table = table.rows(np.flatnonzero(kept).tolist())
+    filled = filled[kept]
     times, values = _times_and_values(table, time, column, filled, source.time_unit)
     return times[filled], values, np.array(table.lines)[filled].tolist()
 

@@ -56,7 +56,8 @@ class _Date:
 
     @property
     def by_days(self) -> float:
-        year, days_before = self.start_of_day.year, self.start_of_day.timetuple().tm_yday - 1
+        year = self.start_of_day.year
+        days_before = self.start_of_day.timetuple().tm_yday - 1
         return year + (days_before + self.share_of_day) / (366 if calendar.isleap(year) else 365)
 
     @property
@@ -112,7 +113,8 @@ def decimal_years(cells: Sequence[str], time_unit: str, problem: Problem) -> Arr
         raise problem(0, f"dates become decimal years, but the model's time_unit is {quoted(time_unit)}. {advice}")
     if all(set(row) == {"year", "month"} and int(row["month"]) == (int(row["year"]) + 1) % 100 for row in rows):
         raise problem(0, f"{quoted(cells[0])} may be a month, or a season over two years. Give the time as a number.")
-    is_day_first, dates = _is_day_first(cells, rows, problem), []
+    is_day_first = _is_day_first(cells, rows, problem)
+    dates = []
     for k, fields in enumerate(rows):
         try:
             dates.append(_date(fields, is_day_first))

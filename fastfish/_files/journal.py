@@ -64,10 +64,8 @@ def progress(output: Path) -> str | None:
     """Returns, in words, how far the latest unfinished sweep to this output got."""
     with contextlib.suppress(OSError, ValueError):
         latest = max(folder_of(output).glob("*.journal"), key=lambda path: path.stat().st_mtime)
-        done, total = (
-            sum(tally_in(record)["points"] for _, record in _sound_records(latest)),
-            _about(latest).get("points"),
-        )
+        done = sum(tally_in(record)["points"] for _, record in _sound_records(latest))
+        total = _about(latest).get("points")
         return f"{done:,} of {total:,} points ({done / total:.0%})" if total else f"{done:,} points"
     return None
 
@@ -75,7 +73,9 @@ def progress(output: Path) -> str | None:
 class Journal:
     def __init__(self, output: Path, fingerprint: str, code: str, points: int) -> None:
         self._about = {"code": code, "points": points}
-        self.output, self.folder, self.path = output, folder_of(output), path_of(output, fingerprint)
+        self.output = output
+        self.folder = folder_of(output)
+        self.path = path_of(output, fingerprint)
 
     def __enter__(self) -> "Journal":
         try:

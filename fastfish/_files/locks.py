@@ -13,8 +13,11 @@ from filelock import FileLock, Timeout
 
 from .._errors import InputError
 
-# In seconds: how often a sweep renews its marker, and the age at which a marker counts as left by a dead one.
-_RENEWAL, _STALE = 10.0, 120.0
+# A sweep renews its marker after this many seconds.
+_RENEWAL = 10.0
+
+# A marker that is this many seconds old was left by a dead sweep.
+_STALE = 120.0
 
 
 def has_locks(path: Path) -> bool:

@@ -34,7 +34,7 @@ Coordinate = tuple[str, Array, dict[str, Any]]
 # The same for a variable of any shape that is written in one piece.
 Whole = tuple[tuple[str, ...], Array, Mapping[str, Any]]
 
-# By name: values by chain and draw, and attributes.
+# Each name has its values, by chain and draw, and its attributes.
 Chains = Mapping[str, tuple[Array, Mapping[str, Any]]]
 
 
@@ -49,7 +49,7 @@ def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
 
 
 def _attribute(value: Any) -> Any:
-    """Characters, which every reader knows, for ASCII. Other text is a string, which is marked as UTF-8."""
+    """Returns ASCII text as characters, which every reader knows. Other text stays a string, marked as UTF-8."""
     if not isinstance(value, str):
         return value
     return value.encode() if value.isascii() else value.encode(errors="replace").decode()

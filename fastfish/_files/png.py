@@ -14,7 +14,8 @@ _RGBA, _LESS_THE_ROW_ABOVE, _INCHES_PER_METRE = 6, 2, 1 / 0.0254
 
 def write_png(path: Path, pixels: Array, dpi: float, creator: str) -> None:
     height, width, _ = pixels.shape
-    flat, rows = pixels.reshape(height, -1), np.full((height, 1 + 4 * width), _LESS_THE_ROW_ABOVE, np.uint8)
+    flat = pixels.reshape(height, -1)
+    rows = np.full((height, 1 + 4 * width), _LESS_THE_ROW_ABOVE, np.uint8)
     rows[0, 1:] = flat[0]
     np.subtract(flat[1:], flat[:-1], out=rows[1:, 1:])
     chunks = (

@@ -55,7 +55,8 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
         raise _missing(source, path)
     try:
         file = xr.backends.CachingFileManager(_open_same, str(path), _identity(str(path)), mode="r")
-        store, chunks = xr.backends.NetCDF4DataStore(file, mode="r"), dict[Any, Any]() if lazy else None
+        store = xr.backends.NetCDF4DataStore(file, mode="r")
+        chunks = dict[Any, Any]() if lazy else None
         dataset = xr.open_dataset(store, chunks=chunks, decode_times=False, decode_timedelta=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {source} as NetCDF: {getattr(error, 'strerror', error)}") from None

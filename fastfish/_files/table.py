@@ -166,7 +166,8 @@ def _find_header(head: list[str], is_known: Callable[[str], bool], delimiters: s
                 best, seen = max(best, (known, k, -rank)), True
             elif best[0] < 0 and not seen and delimiter in line:
                 best = (0, k, -rank)
-        if seen and best[1] < k and re.search(r"[0-9]", line) and not re.search(r"[^\W\deE]", line):
+        holds_numbers_alone = re.search(r"[0-9]", line) and not re.search(r"[^\W\deE]", line)
+        if seen and best[1] < k and holds_numbers_alone:
             break
     if best[0] < 0:
         return next((k for k, line in enumerate(head) if line.strip()), 0), ","
@@ -235,7 +236,10 @@ def _fill(table: Table, rows: Iterator[tuple[int, list[str]]]) -> None:
         if not "".join(row).strip():
             gap = gap or (line if width == 1 and row == [""] else 0)  # pandas writes a missing value as ""
             continue
-        if row[0].startswith("#") and not "".join(row[1:]).strip() and (width > 1 or row[0][1:2] in "# "):
+        stands_alone = not "".join(row[1:]).strip()
+        # In a single column, #N/A is a value and no comment.
+        is_comment = row[0].startswith("#") and (width > 1 or row[0][1:2] in "# ")
+        if is_comment and stands_alone:
             continue
         if not table.lines and len(row) == width + 1 and _has_row_names(table, row):
             table.headers.insert(0, "")

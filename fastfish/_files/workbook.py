@@ -11,8 +11,11 @@ from typing import Any
 from .._errors import InputError, quoted, unknown
 from .cells import as_csv, cell_text
 
-# Unpacked; and in one sheet.
-_MOST_BYTES, _MOST_CELLS = 400_000_000, 10_000_000
+# This limits the size of a workbook once it is unpacked.
+_MOST_BYTES = 400_000_000
+
+# This limits the cells of one sheet.
+_MOST_CELLS = 10_000_000
 
 
 def is_workbook(path: str | os.PathLike[str]) -> bool:

@@ -90,14 +90,17 @@ def column_source(
     """Returns the table and columns that an entry names, a short name for that table, and the rest of the entry."""
     if "times" in table or "values" in table:
         raise InputError(f"{place} has both a file and values of its own")
-    time, column = text_of(place, table, "time", "time"), text_of(place, table, "column", name)
+    time = text_of(place, table, "time", "time")
+    column = text_of(place, table, "column", name)
     sheet = table.get("sheet")
     sheet = None if sheet is None else str(sheet) if type(sheet) is int else text_of(place, table, "sheet")
     if is_frame(table["file"]):
-        source, short_name = Source(table["file"], index_name=time), "DataFrame"
+        source = Source(table["file"], index_name=time)
+        short_name = "DataFrame"
     else:
         path = folder / Path(text_of(place, table, "file")).expanduser()
-        source, short_name = Source(path, sheet), path.name if sheet is None else f"{path.name}, sheet {sheet}"
+        source = Source(path, sheet)
+        short_name = path.name if sheet is None else f"{path.name}, sheet {sheet}"
     rest = {key: value for key, value in table.items() if key not in ("file", "sheet", "time", "column")}
     return ColumnSource(source, time, column, time_unit), short_name, rest
 

@@ -11,8 +11,11 @@ from .spec import Event, Quantity
 
 MOST_EVENTS, MOST_LIMITS, MOST_SOURCES = 64, 32, 64
 
-# In the list of one event. A formula is worked out at every step, and a number is looked up.
-MOST_TIMES, MOST_FORMULAS_OF_TIMES = 100_000, 200
+# One event may list this many times.
+MOST_TIMES = 100_000
+
+# Few of them may be formulas, since those are worked out at every step.
+MOST_FORMULAS_OF_TIMES = 200
 
 _KINDS = ("every", "at", "when")
 
@@ -81,7 +84,8 @@ def read_noise(state: str, entry: Mapping[str, Any], defined: Collection[str]) -
 
     A plain formula has a source that no other state can name.
     """
-    place, noise = f"the noise of {quoted(state)}", entry.get("noise", {})
+    place = f"the noise of {quoted(state)}"
+    noise = entry.get("noise", {})
     sources = table_of(place, noise) if isinstance(noise, Mapping) else {f"\0{state}": noise}
     _at_most(MOST_SOURCES, len(sources), f"sources in {place}")
     return tuple(

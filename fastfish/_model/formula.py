@@ -105,7 +105,8 @@ def _opposite(condition: Condition) -> Condition:
 
 class _Parser:
     def __init__(self, text: str, tag: str) -> None:
-        self.text, self.tokens = text, list(_TOKEN.finditer(text))
+        self.text = text
+        self.tokens = list(_TOKEN.finditer(text))
         self.position = self.depth = self.comparisons = 0
         self.tag = tag
 
@@ -175,7 +176,8 @@ class _Parser:
         return self.call(token) if self.accept("(") else Formula("name", value=token)
 
     def unknown_function(self, name: str) -> InputError:
-        shown, advice = name[:40], f"To multiply, write {name[:40]}*(...)."
+        shown = name[:40]
+        advice = f"To multiply, write {name[:40]}*(...)."
         if self.peek() == "t" and self.peek(1) in ("-", "+"):
             return InputError(
                 f"{shown}(t {self.peek(1)} ...) reads a value at another time, but there are no delays: "

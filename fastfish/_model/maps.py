@@ -26,7 +26,8 @@ def as_flow(spec: Spec) -> Spec:
         raise InputError("the fixed points of a map are followed only if its events share one `every` and `first`")
     if any("t" in spec.reads(formula) for formula in sets):
         raise InputError(f"the events of {spec.name} depend on t, so it has no fixed points")
-    definitions, names = dict(spec.definitions), dict[str, str]()
+    definitions = dict(spec.definitions)
+    names = dict[str, str]()
     for k, event in enumerate(events):
         # Each event reads the states that the last one left, also through definitions and outputs.
         helpers = {**spec.definitions, **spec.outputs}

@@ -37,7 +37,7 @@ class ObservationError:
 
     name: str
     arguments: tuple[str, ...]  # the keys that a model file must give besides `expect`. All are positive.
-    # From what is `Seen`, in lanes: nll, then an `Effect` for the expected value and for each argument.
+    # Takes what is `Seen`, in lanes. Returns nll, then an `Effect` for the expected value and for each argument.
     likelihood: Callable[..., tuple[Any, ...]]
     residual: Callable[..., Array]  # from an observed value: the standard normal deviate with the same quantile
     value_at: Callable[..., Array]  # the reverse, from a deviate

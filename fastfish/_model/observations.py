@@ -127,7 +127,7 @@ def _arguments(text: str) -> list[str]:
     """Returns the text, split at the commas that no inner bracket holds."""
     arguments, depth = [""], 0
     for character in text:
-        depth += (character == "(") - (character == ")")
+        depth += {"(": 1, ")": -1}.get(character, 0)
         if character == "," and not depth:
             arguments.append("")
         else:
@@ -140,7 +140,8 @@ def _prior(text: str) -> Prior:
         raise InputError(f'{quoted(text)} is no distribution, such as "lognormal(log(0.3), 0.5)"')
     if call[1] not in _FAMILIES:
         raise InputError(f"{unknown('distribution', call[1], _FAMILIES, 0.8)} Without a prior, the range is uniform.")
-    wanted, arguments = _FAMILIES[call[1]], _arguments(call[2])
+    wanted = _FAMILIES[call[1]]
+    arguments = _arguments(call[2])
     if len(arguments) != len(wanted):
         raise InputError(f"write {call[1]}({', '.join(wanted)}), not {quoted(text)}")
     numbers = []

@@ -35,7 +35,9 @@ def _distribution(spec: Spec, name: str, low: float, high: float) -> Any:
 
 class CutPrior:
     def __init__(self, spec: Spec, name: str, low: float, high: float) -> None:
-        self._prior, self._ends, whole = spec.priors.get(name), (low, high), _distribution(spec, name, low, high)
+        self._prior = spec.priors.get(name)
+        self._ends = (low, high)
+        whole = _distribution(spec, name, low, high)
         # Far out on the right, only the shares above keep their digits.
         from_above = whole.cdf(low) > 0.5
         self._shares = (whole.sf if from_above else whole.cdf)(self._ends)

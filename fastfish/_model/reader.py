@@ -39,7 +39,8 @@ _TYPED_ELSEWHERE = str.maketrans({"“": '"', "”": '"', "„": '"', "\xa0": " 
 
 
 def _quantity(section: str, name: str, entry: Any, rateless: Collection[str]) -> Quantity:
-    place, keys = f"{section[:-1]} {quoted(name)}", _KEYS[section]
+    place = f"{section[:-1]} {quoted(name)}"
+    keys = _KEYS[section]
     check_name(place, name)
     if section == "states" and not isinstance(entry, Mapping):
         raise InputError(f'{place} must be a table, such as {{ rate = "r*{name}", initial = 1 }}')
@@ -54,7 +55,8 @@ def _quantity(section: str, name: str, entry: Any, rateless: Collection[str]) ->
         finite(f"{place}: {bound}", table[bound]) if table.get(bound, none) != none else none
         for bound, none in (("min", -math.inf), ("max", math.inf))
     )
-    units, description = text_of(place, table, "units"), text_of(place, table, "description")
+    units = text_of(place, table, "units")
+    description = text_of(place, table, "description")
     at_zero = word_of(place, table, "at_zero", ("stay", "stop") if "noise" in table else ("stop", "stay"))
     if signed and "at_zero" in table:
         raise InputError(f"{place}: a signed state passes through zero, so it cannot have at_zero")
@@ -64,7 +66,8 @@ def _quantity(section: str, name: str, entry: Any, rateless: Collection[str]) ->
 
 def _add_starts(sections: dict[str, dict[str, Quantity]], states: Mapping[str, Any]) -> None:
     for name, state in sections["states"].items():
-        start, formula = f"{name}_initial", formula_of(f"state {name!r}", states[name], "initial")
+        start = f"{name}_initial"
+        formula = formula_of(f"state {name!r}", states[name], "initial")
         if start in sections["parameters"] and formula == Formula("name", value=start):
             continue
         if any(start in section for section in sections.values()):
@@ -80,7 +83,8 @@ def _with_own_catch(formula: Formula) -> Formula:
 
 
 def _fleet(name: str, entry: Any, sections: dict[str, dict[str, Quantity]], defined: Collection[str]) -> Fleet:
-    place, parameters = f"fleet {quoted(name)}", sections["parameters"]
+    place = f"fleet {quoted(name)}"
+    parameters = sections["parameters"]
     table = table_of(place, entry, _FLEET_KEYS)
     for key in _FLEET_KEYS[:2]:
         if key not in table:
@@ -140,7 +144,8 @@ def _load_toml(text: str) -> dict[str, Any]:
 
 def with_tables(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Returns a model's definition with the rows of any tables that it names, and with its dates as numbers."""
-    filled, time_unit = dict(document), str(document.get("time_unit", ""))
+    filled = dict(document)
+    time_unit = str(document.get("time_unit", ""))
     for section, fill in (("series", with_values), ("observations", with_observations)):
         if isinstance(entries := document.get(section), dict):
             filled[section] = {

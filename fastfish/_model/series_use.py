@@ -41,7 +41,8 @@ def _continuous_readers(spec: Spec) -> Iterator[Reader]:
 
 
 def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
-    series, slack = spec.series[name], _ROUNDING * max(abs(spec.t_start), abs(end))
+    series = spec.series[name]
+    slack = _ROUNDING * max(abs(spec.t_start), abs(end))
     first, last = (spec.t_start, end) if times is None else (times.min(), times.max())
     if first < series.times[0] - slack and series.before is None:
         use = f"the run starts at {first:g}" if first == spec.t_start else f"it is read at {first:g}"
@@ -63,12 +64,15 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
     A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value.
     """
-    series, slack = spec.series[name], _ROUNDING * max(abs(spec.t_start), abs(end))
+    series = spec.series[name]
+    slack = _ROUNDING * max(abs(spec.t_start), abs(end))
     if not series.gaps:
         return
-    gap_times, rows = np.array([gap.time for gap in series.gaps]), np.array(series.times)
+    gap_times = np.array([gap.time for gap in series.gaps])
+    rows = np.array(series.times)
     following = np.searchsorted(rows, gap_times)
-    begins, ends = gap_times - slack if series.holds else rows[following - 1] + slack, rows[following] - slack
+    begins = gap_times - slack if series.holds else rows[following - 1] + slack
+    ends = rows[following] - slack
     if times is None:
         is_read = (begins + 2 * slack < end) & (ends > spec.t_start)
     else:
@@ -89,7 +93,8 @@ def check_gaps_in_the_run(spec: Spec) -> None:
 
 def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
     """Returns whether a row begins with the run, and the first firings come just as the following rows begin."""
-    rows, slack = np.array(series.times), _ROUNDING * max(abs(start), abs(series.end))
+    rows = np.array(series.times)
+    slack = _ROUNDING * max(abs(start), abs(series.end))
     later = np.append(rows, series.end)[np.append(rows, series.end) > start + slack]
     count = min(len(later), len(firings), 2)
     has_first_row = bool((np.abs(rows - start) <= slack).any())
@@ -97,7 +102,8 @@ def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
 
 
 def _warn_of_late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> None:
-    start, earliest = spec.t_start, min(firings, key=lambda event: firings[event][0])
+    start = spec.t_start
+    earliest = min(firings, key=lambda event: firings[event][0])
     if _is_a_row_late(spec.series[name], start, firings[earliest]):
         warn(
             f"event {earliest!r} first fires at {firings[earliest][0]:g}, and each firing reads the row of {name} that "

@@ -54,7 +54,8 @@ class Series:
     @property
     def end(self) -> float:
         """The last time that has a value. A row that holds does so for one more spacing."""
-        last, before_last = self.times[-1], max([self.times[-2], *(gap.time for gap in self.gaps[-1:])])
+        last = self.times[-1]
+        before_last = max([self.times[-2], *(gap.time for gap in self.gaps[-1:])])
         return 2 * last - before_last if self.holds else last
 
 

@@ -25,8 +25,11 @@ MOST_REPLICATES, MOST_QUANTILES, MOST_DRAWS = 2_000_000, 1001, 1_000_000
 
 DPI, _MOST_LEVELS = 300, 100
 
-# The default accuracy, and its range. Rounding allows no less.
-ACCURACY, _ACCURACIES = 1e-3, (1e-13, 0.1)
+# This is the default.
+ACCURACY = 1e-3
+
+# Rounding allows no accuracy below this range.
+_ACCURACIES = (1e-13, 0.1)
 
 # Below the first, rounding is larger than the tolerance; above the second, error estimates mean nothing.
 _TOLERANCES = 1e-14, 0.1

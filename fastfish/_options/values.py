@@ -26,7 +26,9 @@ def read_number(name: str, text: str) -> float:
 def evenly_spaced(low: float, high: float, count: int) -> Array:
     """Returns the doubles nearest to the exact decimal values, which are those that a person would type."""
     a, b = Fraction(repr(float(low))), Fraction(repr(float(high)))
-    unit, gaps = math.lcm(a.denominator, b.denominator), max(count - 1, 1)
+    unit = math.lcm(a.denominator, b.denominator)
+    gaps = max(count - 1, 1)
+    # Whole numbers below 2**53 are exact in doubles, so one division then rounds correctly.
     if max(abs(a), abs(b), Fraction(1)) * unit * gaps < 2**53:
         k = np.arange(count, dtype=float)
         return (int(a * unit) * (gaps - k) + int(b * unit) * k) / (unit * gaps) + 0.0
@@ -36,6 +38,7 @@ def evenly_spaced(low: float, high: float, count: int) -> Array:
 
 
 def _spaced_by_ratio(low: float, high: float, count: int) -> Array:
+    """Returns values with equal ratios. Those that are short decimals but for rounding are made exactly so."""
     values = np.geomspace(low, high, count)
     if count <= 100_000:
         short = np.array([float(f"{value:.10g}") for value in values[1:-1]])

@@ -42,7 +42,8 @@ def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
     seasonal = bool(spec and not spec.autonomous and "regime" in dataset and (dataset["regime"] >= 0).any())
     starts = [str(dim) for dim in dataset.dims if str(dim).endswith("_initial") and dim not in at]
     has_regimes = bool(spec and spec.autonomous and spec.dynamic) or seasonal
-    if spec and has_regimes and starts and has_equilibria(dataset, spec) and _has_few_basins(dataset, starts):
+    can_have_basins = spec and has_regimes and starts and has_equilibria(dataset, spec)
+    if can_have_basins and _has_few_basins(dataset, starts):
         return "basin"
     candidates = [] if seasonal else ["behaviour", "n_stable"]
     if seasonal or has_regimes:
@@ -82,7 +83,8 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
     if regions:
         return maps.region_map(canvas, view, regions) if len(view.dims) > 1 else lines.bands(canvas, across, regions)
     few = arrays[0].size // across.size <= lines.MOST_LINES
-    if len(view.dims) == 1 or (across.name == "time" and (few or len(arrays) > 1 or "point" in view.dims)):
+    is_family = across.name == "time" and (few or len(arrays) > 1 or "point" in view.dims)
+    if len(view.dims) == 1 or is_family:
         return lines.lines(canvas, data, across, arrays)
     return maps.heat_map(canvas, view, arrays[0])
 
@@ -162,13 +164,12 @@ def _failed_runs(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
 
 
 def _fan_names(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> list[str]:
-    """Quantiles over time. A sweep's own picture is its map of risk."""
-    quantile, has_risk = extra_dimension(dataset, "quantile"), any(map(is_risk, dataset.data_vars.values()))
-    if (
-        quantile in at
-        or "time" in at
-        or (not variable and has_risk and dataset.attrs.get("history") == "fastfish sweep" and len(dataset.dims) > 2)
-    ):
+    """Returns the variables to draw as fans of quantiles over time. A sweep gets its map of risk instead."""
+    quantile = extra_dimension(dataset, "quantile")
+    has_risk = any(map(is_risk, dataset.data_vars.values()))
+    is_sweep = dataset.attrs.get("history") == "fastfish sweep" and len(dataset.dims) > 2
+    is_map_of_risk = is_sweep and has_risk and not variable
+    if quantile in at or "time" in at or is_map_of_risk:
         return []
     names = [str(name) for name, array in dataset.data_vars.items() if {"time", quantile} <= set(array.dims)]
     return [name for name in names if variable in (None, name, name.removeprefix("quantile_"))][:_MOST_SERIES]
@@ -191,7 +192,8 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
     """Returns what it drew, in words."""
     if not dataset.data_vars:
         raise InputError("the result has no variables")
-    spec, command = spec_in(dataset), dataset.attrs.get("history")
+    spec = spec_in(dataset)
+    command = dataset.attrs.get("history")
     if command == "fastfish sobol":
         _sobol(canvas, dataset, variable)
         about = "Sobol indices"

@@ -32,7 +32,9 @@ def _zeros(values: Array, places: Array) -> Array:
     They are taken as a parabola, as one on its side, as a line, and as the square root that they are at a fold.
     """
     (a, b, c), (p, q, r) = values, places
-    slope, is_leading, is_steady = (p - q) / (a - b), (a / b > 0) & (a / b < 1), (b / c > 0) & (b / c < 1)
+    slope = (p - q) / (a - b)
+    is_leading = (a / b > 0) & (a / b < 1)
+    is_steady = (b / c > 0) & (b / c < 1)
     straight = np.where(is_leading, p - a * slope, np.nan)
     curved = straight + a * b * (slope - (q - r) / (b - c)) / (a - c)
     near, far = (a**3 - b**3) / (a**2 - b**2), (b**3 - c**3) / (b**2 - c**2)
@@ -63,7 +65,8 @@ def crossings(index: Array, places: Array, signals: Sequence[Signal]) -> Array:
 
     with np.errstate(all="ignore"):
         for rows in (i - np.arange(4)[:, None], i + 1 + np.arange(4)[:, None]):
-            is_there, rows = (rows >= 0) & (rows < len(index)), rows.clip(0, len(index) - 1)
+            is_there = (rows >= 0) & (rows < len(index))
+            rows = rows.clip(0, len(index) - 1)
             is_there = np.logical_and.accumulate(is_there & (index[rows, j] == index[rows[0], j]))
             along = (places[rows] - places[i]) / (places[i + 1] - places[i])
             for signal in signals:
@@ -102,7 +105,9 @@ class Outlines:
 
         Between just two crossings, of which one has a known place, it lies on the straight line.
         """
-        index, zero, one = self._index, np.zeros(len(i)), np.ones(len(i))
+        index = self._index
+        zero = np.zeros(len(i))
+        one = np.ones(len(i))
         shares = np.array([self._across[i, j], self._across[i, j + 1], self._up[i, j], self._up[i + 1, j]])
         corners = index[i, j], index[i + 1, j], index[i, j + 1], index[i + 1, j + 1]
         crossed = np.array([corners[a] != corners[b] for a, b in ((0, 1), (2, 3), (0, 2), (1, 3))])
@@ -114,7 +119,9 @@ class Outlines:
 
     def _places(self, vertices: Array) -> Array:
         """Returns the places of vertices of the fine grid, by vertex and axis, in steps of the original grid."""
-        (i, j), (is_across, is_up), places = vertices.T // 2, vertices.T % 2 == 1, (vertices // 2).astype(float)
+        (i, j) = vertices.T // 2
+        (is_across, is_up) = vertices.T % 2 == 1
+        places = (vertices // 2).astype(float)
         for axis, (shares, chosen) in enumerate(((self._across, is_across & ~is_up), (self._up, is_up & ~is_across))):
             places[chosen, axis] += np.nan_to_num(shares[i[chosen], j[chosen]], nan=0.5)
         inner = is_across & is_up
@@ -124,12 +131,14 @@ class Outlines:
     def loops(self, mask: Array) -> list[Array]:
         """Returns the closed lines round a union of regions. They run anticlockwise, and clockwise round holes."""
         cells = np.pad(mask.repeat(2, 0).repeat(2, 1)[1:-1, 1:-1], 1).astype(np.int8)
-        height, onwards = cells.shape[1], dict[int, list[int]]()
+        height = cells.shape[1]
+        onwards = dict[int, list[int]]()
         sides = np.diff(cells, axis=1)[1:-1], -np.diff(cells, axis=0)[:, 1:-1]
         for turn, stride in zip(sides, (height, 1)):
             i, j = np.nonzero(turn)
             first, forwards = i * height + j, turn[i, j] > 0
-            for start, end in zip((first + stride * ~forwards).tolist(), (first + stride * forwards).tolist()):
+            tails, heads = np.where(forwards, [first, first + stride], [first + stride, first]).tolist()
+            for start, end in zip(tails, heads):
                 onwards.setdefault(start, []).append(end)
         order, starts = list[int](), list[int]()
         for vertex in onwards:

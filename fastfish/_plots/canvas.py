@@ -21,13 +21,17 @@ if TYPE_CHECKING:
 
 LOOKS = ("dpi", "size", "title", "clim", "log", "cmap", "levels", "ax")
 
-# In inches: the widths of a picture with one panel and with more, which fit a journal's page.
-_ONE_PANEL, _PAGE = 5.0, 7.2
+# A picture with one panel is this many inches wide.
+_ONE_PANEL = 5.0
 
-# In points.
-TEXT, SMALL = 9.0, 8.0
+# One with more panels fills the width of a journal's page.
+_PAGE = 7.2
 
-# Of text at that size, with room for wide letters.
+# Sizes of text are in points.
+TEXT = 9.0
+SMALL = 8.0
+
+# This holds for text of the usual size, and leaves room for wide letters.
 _LETTERS_PER_INCH = 13.3
 
 _MOST_PIXELS = 200_000_000
@@ -49,7 +53,8 @@ class Canvas:
     figure: Figure
 
     def __init__(self, options: Options) -> None:
-        self._options, self._unused = options, {"clim", "log", "cmap", "levels"}
+        self._options = options
+        self._unused = {"clim", "log", "cmap", "levels"}
         self.axes: list[Any] = []
         self.owns_figure = options.ax is None
         self._panel_size, self._columns = (3.0, 3.0), 1
@@ -81,7 +86,8 @@ class Canvas:
             raise InputError(f"ax must be matplotlib Axes, or a list of them, not {quoted(self._options.ax)}")
         if len(axes) != count:
             advice = "Give that many, or pick one variable or slice."
-            raise InputError(f"this picture has {count} panel{'s' * (count > 1)}, but ax has {len(axes)}. {advice}")
+            noun = "panels" if count > 1 else "panel"
+            raise InputError(f"this picture has {count} {noun}, but ax has {len(axes)}. {advice}")
         self.figure = axes[0].figure.figure
         self._panel_size = tuple(0.85 * axes[0].bbox.size / self.figure.dpi)
         return axes
@@ -95,7 +101,8 @@ class Canvas:
             self.axes = self._users_axes(count)
             return self.axes
         self._columns = columns = 2 if count == 4 else min(count, 3)
-        rows, width = -(-count // columns), _ONE_PANEL if count == 1 else _PAGE
+        rows = -(-count // columns)
+        width = _ONE_PANEL if count == 1 else _PAGE
         self.open(width, rows * shape * (width - 0.5) / columns + 0.7)
         axes = list(self.figure.subplots(rows, columns, squeeze=False, **sharing).flat)
         for k in range(count, len(axes)):
@@ -131,8 +138,11 @@ class Canvas:
     def _label(self, along: int, axes: list[Any], name: object, attrs: Any) -> None:
         """Labels one axis of these panels. A label that is too long for each goes once, along them all."""
         words = label(name, attrs, self.letters(along))
-        if self.owns_figure and len(axes) > 1 and len(self.axes) % self._columns == 0 and words.count("\n") > 1:
-            words, middle = label(name, attrs, self.letters(along) * len(axes)), axes[(len(axes) - 1) // 2]
+        is_too_long = words.count("\n") > 1
+        can_share = self.owns_figure and len(axes) > 1 and len(self.axes) % self._columns == 0
+        if is_too_long and can_share:
+            words = label(name, attrs, self.letters(along) * len(axes))
+            middle = axes[(len(axes) - 1) // 2]
             place = 0.5 if len(axes) % 2 else 1.06
             middle.set_ylabel(words, y=1 - place) if along else middle.set_xlabel(words, x=place)
             return
@@ -163,7 +173,8 @@ class Canvas:
         style: Any = {"frameon": False, "fontsize": SMALL, "title": title, "title_fontsize": SMALL, "handles": handles}
         width = self.figure.get_figwidth() if self.owns_figure else 3.0
         longest = max(len(handle.get_label()) for handle in handles)
-        letters = int((width / (1 + (len(handles) > 4 and width > 6)) - 0.6) * 16.5)
+        label_width = width / 2 if len(handles) > 4 and width > 6 else width
+        letters = int((label_width - 0.6) * 16.5)
         style["labels"] = [literal(handle.get_label(), letters) for handle in handles]
         if not self.owns_figure:
             self.axes[-1].legend(loc="center left", bbox_to_anchor=(1.02, 0.5), **style)

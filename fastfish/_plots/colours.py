@@ -11,11 +11,13 @@ from fastfish_kernels import Array
 FAILED, CYCLES, COEXISTENCE, NOT_REACHED = "#F5F5F5", "#EECC66", "#66AADD", "#CC6622"
 UNDECIDED, DEPLETED, COLLAPSE = "#6A6A6A", "#772277", "#1A1A22"
 
-# A run that is as it should be, whoever persists in it; chaos; and where there is nothing to show.
-SETTLED, CHAOS, NOTHING = "#77BBAA", "#DD7799", "#C4C4C4"
+# This marks a run that settles, whichever species persist in it.
+SETTLED = "#77BBAA"
+CHAOS = "#DD7799"
+NOTHING = "#C4C4C4"
 
-# For the regimes in which some species are gone. After the first few, each is as far from those before it, and from
-# the colours above, as a muted colour can be for the eye that sees the least difference.
+# These mark the regimes in which some species are gone. After the first few, each is as far from those before it, and
+# from the colours above, as a muted colour can be for the eye that sees the least difference.
 _PARTIAL = """
     #338866 #BBDDAA #B04A66 #DDDDFF #77AA66 #666688 #4A5A94 #666633 #DDEE99 #77BBCC #8888AA #88EECC #BBBB66 #226644
     #999944 #FF9988 #668855 #555588 #DD8888 #7777AA #AADDDD #778844 #88CCAA #99AAFF #BB6688 #EEBBFF #CC6677 #CCEEAA
@@ -48,7 +50,7 @@ _VISIONS = np.array(
 )
 _TO_XYZ = np.array([[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0177, 0.1095, 0.8728]])
 
-# In CIELAB. Regions whose colours are nearer than this get a pattern.
+# Regions whose colours are nearer than this, in CIELAB, get a pattern.
 CONFUSABLE = 13.0
 
 
@@ -75,8 +77,9 @@ def ink_on(colour: str) -> str:
 
 
 def shaded(colour: str, share: float) -> str:
-    """Towards white; or if the share is negative, towards black."""
-    rgb = _rgb(colour) + abs(share) * ((share > 0) - _rgb(colour))
+    """Returns the colour moved this share of the way to white; or to black, if the share is negative."""
+    target = 1.0 if share > 0 else 0.0
+    rgb = _rgb(colour) + abs(share) * (target - _rgb(colour))
     return "#" + bytes((255 * rgb).round().astype(int).tolist()).hex().upper()
 
 

@@ -73,7 +73,8 @@ def _limit_view(ax: Any, diagram: Diagram, row: int) -> None:
     met += [z[:, row] for z in diagram.attractors.values()]
     if len(usual := np.concatenate([[], *met, [z[row] for _, z in diagram.events]])) and (span := np.ptp(usual)):
         bottom, top = ax.get_ylim()
-        low, high = max(bottom, usual.min() - 0.3 * span), min(top, usual.max() + 0.3 * span)
+        low = max(bottom, usual.min() - 0.3 * span)
+        high = min(top, usual.max() + 0.3 * span)
         ax.set_ylim(low if diagram.spec.is_signed(diagram.spec.dynamic[row]) else max(low, -0.04 * high), high)
 
 
@@ -104,7 +105,8 @@ def draw_bifurcations(canvas: Canvas, diagram: Diagram, states: Sequence[str]) -
             Line2D([], [], label=_KINDS.get(kind, kind), marker=marker, color=colour, mec="black", mew=0.6, ls="")
         )
     canvas.legend(handles)
-    canvas.finish(f"{spec.name}: {'attractors and ' * bool(diagram.attractors)}equilibria along {diagram.parameter}")
+    shown = "attractors and equilibria" if diagram.attractors else "equilibria"
+    canvas.finish(f"{spec.name}: {shown} along {diagram.parameter}")
 
 
 def sobol_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> None:
@@ -115,7 +117,8 @@ def sobol_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> Non
             (-0.2, "first", "first order", "#BBDDF5"),
             (0.2, "total", "total", LINES[0]),
         ):
-            values, interval = dataset[f"{name}_{index}"].values, dataset[f"{name}_{index}_conf"].values
+            values = dataset[f"{name}_{index}"].values
+            interval = dataset[f"{name}_{index}_conf"].values
             ax.barh(
                 rows + offset,
                 values,

@@ -29,14 +29,15 @@ def _by_point(array: xr.DataArray) -> Any:
 def fans(canvas: Canvas, arrays: Sequence[xr.DataArray], runs: Sequence[xr.DataArray] = ()) -> None:
     """Draws a panel for each array of quantiles, with a band for each pair; and the `runs`, if there is one point."""
     first = arrays[0]
-    time, shares, others = first[first.dims[0]], first[first.dims[1]].values, first.dims[2:]
+    time = first[first.dims[0]]
+    shares = first[first.dims[1]].values
+    others = first.dims[2:]
     count = _by_point(first).shape[2]
-    chosen, pairs = np.arange(count)[spread(count, _MOST_FANS)], range(len(shares) // 2)
+    chosen = np.arange(count)[spread(count, _MOST_FANS)]
+    pairs = range(len(shares) // 2)
     runs, shade = runs if count == 1 else (), 0.3 if count == 1 else 0.18
-    axes, colours = (
-        canvas.panels(len(arrays), 0.66 if len(arrays) in (1, 2, 4) else 0.85, sharex=True),
-        line_colours(canvas, len(chosen)),
-    )
+    axes = canvas.panels(len(arrays), 0.66 if len(arrays) in (1, 2, 4) else 0.85, sharex=True)
+    colours = line_colours(canvas, len(chosen))
     for k, (ax, array) in enumerate(zip(axes, arrays)):
         for point, colour, dashes in zip(chosen, colours, DASHES):
             values = _by_point(array)[..., point]

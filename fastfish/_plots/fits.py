@@ -36,8 +36,11 @@ class SavedFit:
 
 
 def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals: Any = None) -> None:
-    k, observed, spec = fit.series.index(name), fit.spec.observations[name], fit.spec
-    rows, times = fit["observation_series"] == k, fit["time"]
+    k = fit.series.index(name)
+    observed = fit.spec.observations[name]
+    spec = fit.spec
+    rows = fit["observation_series"] == k
+    times = fit["time"]
     band = fit.dataset[name_in_fit(spec, "curve_low")].attrs["long_name"]
     for key, words, colour in (("scatter", "95 % of observations", "#E4EEF5"), ("curve", band, "#A5CBE3")):
         ax.fill_between(times, fit[f"{key}_low"][k], fit[f"{key}_high"][k], color=colour, linewidth=0, label=words)
@@ -93,7 +96,8 @@ def _draw_profile(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
 
 
 def _draw_posterior(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
-    k, draws = fit.names.index(name), fit.dataset[name].values
+    k = fit.names.index(name)
+    draws = fit.dataset[name].values
     low, high = np.quantile(draws := draws[np.isfinite(draws)], [0.001, 0.998])
     edges = np.linspace(low, high if high > low else low + 1, min(int(len(draws) ** 0.5), 40) + 1)
     heights = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
@@ -114,7 +118,9 @@ def _first(names: Sequence[str], most: int) -> Sequence[str]:
 
 def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
     """Draws the whole fit; or for one series its data and curve; or for one quantity its profile and any posterior."""
-    kinds = [(_draw_profile, "rise in nll"), (_draw_posterior, "density")][: 1 + fit.has_draws]
+    kinds = [(_draw_profile, "rise in nll")]
+    if fit.has_draws:
+        kinds.append((_draw_posterior, "density"))
     if variable in fit.series:
         _draw_series(canvas, fit, variable, *canvas.panels(1, 0.66))
     elif variable in fit.names:
@@ -124,7 +130,8 @@ def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
     elif variable:
         raise unknown("series or quantity", variable, [*fit.series, *fit.names])
     else:
-        series, names = _first(fit.series, _MOST_SERIES), _first(fit.names, _MOST_QUANTITIES)
+        series = _first(fit.series, _MOST_SERIES)
+        names = _first(fit.names, _MOST_QUANTITIES)
         columns = max(-(-len(names) // -(-len(names) // 5)), 3)
         groups = [names[k : k + columns] for k in range(0, len(names), columns)]
         rows = [[1] * len(group) + [0] * (columns - len(group)) for group in groups] * len(kinds)

@@ -30,7 +30,8 @@ def literal(text: object, width: int = 60, lines: int = 3) -> str:
 
 
 def _named(name: object, attrs: Any) -> str:
-    about, spellings = str(attrs.get("long_name", name)), (str(name), str(name).replace("_", " "))
+    about = str(attrs.get("long_name", name))
+    spellings = (str(name), str(name).replace("_", " "))
     return about if re.search(rf"\b({'|'.join(map(re.escape, spellings))})\b", about) else f"{name}: {about}"
 
 
@@ -57,7 +58,9 @@ def about(spec: Spec, name: str) -> dict[str, str]:
 
 
 def is_logarithmic(values: Array) -> bool:
-    if len(values) < 3 or values.dtype.kind != "f" or values.min() <= 0 or values.max() < 20 * values.min():
+    if len(values) < 3 or values.dtype.kind != "f":
+        return False
+    if values.min() <= 0 or values.max() < 20 * values.min():
         return False
     steps = np.abs(np.diff(np.log(values)))
     return bool(steps.max() < 1.5 * steps.min())

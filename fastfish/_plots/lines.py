@@ -56,6 +56,7 @@ def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArr
     for mask, name, colour in failures(data, first.dims):
         for ax, array in zip(canvas.axes, arrays):
             values = array.values.reshape(len(across), -1)[:, chosen]
+            # These runs failed in this way, and have no value.
             lost = mask.reshape(len(across), -1)[:, chosen] & np.isnan(values)
             if lost.any() and len(chosen) == 1 and first.dims[0] not in ("time", "point"):
                 edges = np.interp(np.arange(len(across) + 1) - 0.5, np.arange(len(across)), across)
@@ -94,12 +95,11 @@ def _turns(values: Array) -> int:
 
 def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequence[xr.DataArray]) -> None:
     """Draws a panel for each array. The first axis of an array runs across, and any others give a line each."""
-    others, count = arrays[0].dims[1:], arrays[0].size // across.size
+    others = arrays[0].dims[1:]
+    count = arrays[0].size // across.size
     chosen = np.arange(count)[spread(count, MOST_LINES)]
-    axes, colours = (
-        canvas.panels(len(arrays), 0.66 if len(arrays) in (1, 2, 4) else 0.85, sharex=True),
-        line_colours(canvas, len(chosen)),
-    )
+    axes = canvas.panels(len(arrays), 0.66 if len(arrays) in (1, 2, 4) else 0.85, sharex=True)
+    colours = line_colours(canvas, len(chosen))
     is_ordered = (np.diff(across.values) > 0).all() or (np.diff(across.values) < 0).all()
     marker = "." if across.size < 25 or not is_ordered else ""
     for ax, array in zip(axes, arrays):
@@ -126,6 +126,7 @@ def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequen
 
 
 def bands(canvas: Canvas, across: xr.DataArray, regions: Regions) -> None:
+    """Draws a row for each category, with a mark at each value of the axis that falls in it."""
     (ax,) = canvas.panels(1, 0.1 + len(regions.names) * (0.05 + 0.03 * min(max(map(len, regions.names)) // 28, 3)))
     unstable = np.zeros(across.size, bool) if regions.unstable is None else regions.unstable
     for size, colours in ((44, "#222222"), (30, np.array(regions.colours)[regions.index])):

@@ -33,13 +33,15 @@ def _sheets(values: Array) -> Array:
 
 def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
     across, up, *others = (view.data[dim] for dim in view.dims)
-    plane, count = Plane(across.values, up.values), others[0].size if others else 1
+    plane = Plane(across.values, up.values)
+    count = others[0].size if others else 1
     for k, ax in enumerate(
         canvas.panels(count, (0.8 if count == 1 else 0.95) - 0.08 * margin, margin, sharex=True, sharey=True)
     ):
         plane.frame(ax)
         if others:
-            name, value = literal(others[0].name, canvas.letters(0) - 2, 2), f"= {others[0].values[k]:.4g}"
+            name = literal(others[0].name, canvas.letters(0) - 2, 2)
+            value = f"= {others[0].values[k]:.4g}"
             fits = len(name.splitlines()[-1]) + len(value) < canvas.letters(0) - 2
             ax.set_title(name + (" " if fits else "\n") + value, pad=4, y=1.0)
     # The last number under one panel must not meet the first under the next.
@@ -71,20 +73,25 @@ def _signals(view: Slice, regime: Array | None) -> list[list[Signal]]:
 
 def region_legend(canvas: Canvas, regions: Regions, numbered: bool, patterns: list[str], hatched: bool = False) -> None:
     entries = enumerate(zip(regions.names, regions.colours, patterns), 1)
-    handles = [patches.swatch(f"{k}: " * numbered + name, *style) for k, (name, *style) in entries]
-    canvas.legend(handles + [patches.swatch("unstable", "#FFFFFF", patches.UNSTABLE[:3])] * hatched)
+    handles = [patches.swatch(f"{k}: {name}" if numbered else name, *style) for k, (name, *style) in entries]
+    if hatched:
+        handles.append(patches.swatch("unstable", "#FFFFFF", patches.UNSTABLE[:3]))
+    canvas.legend(handles)
 
 
 def region_map(canvas: Canvas, view: Slice, regions: Regions) -> None:
-    plane, patterns = _layout(canvas, view), patches.patterns(regions.colours)
+    plane = _layout(canvas, view)
+    patterns = patches.patterns(regions.colours)
     unstable = np.zeros(regions.index.shape, bool) if regions.unstable is None else regions.unstable
     numbered = not regions.names[0].startswith("n_")  # a count is its own number
     sheets = zip(canvas.axes, _sheets(regions.index), _sheets(unstable), _signals(view, regions.regime))
     for ax, index, is_unstable, signals in sheets:
-        if patches.is_speckle(2 * index + is_unstable):
+        # The stable and the unstable part of a region are outlined apart.
+        parts = np.where(is_unstable, 2 * index + 1, 2 * index)
+        if patches.is_speckle(parts):
             patches.fill_cells(ax, plane, index, regions.colours)
             continue
-        outlines = plane.outlines(2 * index + is_unstable, signals)
+        outlines = plane.outlines(parts, signals)
         for k, style in enumerate(zip(regions.names, regions.colours, patterns)):
             patches.fill(ax, plane, outlines, index == k, *style[:2], style[2] * 2)
             patches.hatch(ax, plane, outlines, is_unstable & (index == k), "unstable", style[1], patches.UNSTABLE)
@@ -98,7 +105,8 @@ def _gaps(data: xr.Dataset, array: xr.DataArray) -> Regions:
 
     Region 0 is all the rest.
     """
-    missing, spec = np.isnan(array.values), spec_in(data)
+    missing = np.isnan(array.values)
+    spec = spec_in(data)
     regions = Regions(np.zeros(array.shape, int), [""], [""]).with_region(missing, "no value", colours.NOTHING)
     for mask, name, colour in failures(data, array.dims):
         regions = regions.with_region(mask & missing, name, colour)
@@ -164,7 +172,9 @@ def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
 
 
 def heat_map(canvas: Canvas, view: Slice, array: xr.DataArray) -> None:
-    scale, gaps, plane = Scale.of(canvas, array), _gaps(view.data, array), _layout(canvas, view, 1.2)
+    scale = Scale.of(canvas, array)
+    gaps = _gaps(view.data, array)
+    plane = _layout(canvas, view, 1.2)
     for ax, values in zip(canvas.axes, _sheets(scale.values)):
         mesh = ax.pcolormesh(*plane.cell_edges(), values.T, cmap=scale.cmap, norm=scale.norm, rasterized=True)
     for ax, index in zip(canvas.axes, _sheets(gaps.index)) if gaps.index.any() else ():
@@ -184,12 +194,18 @@ def scatter(
 ) -> None:
     (ax,) = canvas.panels(1, 0.8)
     size = np.clip(6000 / across.size, 2, 36)
-    dots = {"s": size, "linewidths": 0.3 * (size > 8), "edgecolors": "#222222", "rasterized": bool(across.size > 2000)}
+    dots = {
+        "s": size,
+        "linewidths": 0.3 if size > 8 else 0.0,
+        "edgecolors": "#222222",
+        "rasterized": bool(across.size > 2000),
+    }
     if isinstance(shown, Regions):
         ax.scatter(across.values, up.values, c=np.array(shown.colours)[shown.index], **dots)
         region_legend(canvas, shown, False, [""] * len(shown.names))
     else:
-        scale, gaps = Scale.of(canvas, shown), _gaps(data, shown)
+        scale = Scale.of(canvas, shown)
+        gaps = _gaps(data, shown)
         scale.add_bar(
             canvas, ax.scatter(across.values, up.values, c=scale.values, cmap=scale.cmap, norm=scale.norm, **dots)
         )

@@ -21,21 +21,26 @@ _OUTLINE: dict[str, Any] = {"edgecolor": "#222222", "linewidth": 0.5, "joinstyle
 
 UNSTABLE = "////"
 
-# For regions whose colours are too near to tell apart.
+# Patterns tell apart regions whose colours are too near.
 _PATTERNS = ("", "..", "\\\\\\", "--", "||", "xx", "++", "oo")
 
 # Beyond this a map is speckle, whose outlines would hide it.
 _MOST_CROSSINGS = 40_000
 
-# A region's number goes on a raster of this size, at least this many cells inside it.
-_RASTER, _ROOM = 60, 1
+# The place for a region's number is chosen on a raster with this many cells along each side.
+_RASTER = 60
+
+# The number lies at least this many cells inside its region.
+_ROOM = 1
 
 
 class Plane:
     """The two axes of a grid."""
 
     def __init__(self, x: Array, y: Array, in_logs: tuple[bool, bool] | None = None) -> None:
-        self.x, self.y, self.in_logs = x, y, in_logs or (is_logarithmic(x), is_logarithmic(y))
+        self.x = x
+        self.y = y
+        self.in_logs = in_logs or (is_logarithmic(x), is_logarithmic(y))
         self.scaled = [
             np.log(values) if is_log else values.astype(float) for values, is_log in zip((x, y), self.in_logs)
         ]
@@ -127,16 +132,19 @@ def number_regions(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[s
     nearest = [
         np.abs(scaled.min() + shares[:, None] * np.ptp(scaled) - scaled).argmin(axis=1) for scaled in plane.scaled
     ]
-    raster, depth = index[np.ix_(*nearest)], np.zeros((_RASTER, _RASTER), int)
+    raster = index[np.ix_(*nearest)]
+    depth = np.zeros((_RASTER, _RASTER), int)
     inside = np.pad(raster + 1, 1)
     while inside.any():
         for rows in (inside, inside.T):
             rows[1:-1] *= (rows[:-2] == rows[1:-1]) & (rows[2:] == rows[1:-1])
         depth += inside[1:-1, 1:-1] > 0
     for k in np.unique(raster[depth >= _ROOM]).tolist():
-        places, depths = shares[np.argwhere(raster == k)].clip(0.04, 0.96), depth[raster == k]
+        places = shares[np.argwhere(raster == k)].clip(0.04, 0.96)
+        depths = depth[raster == k]
         for text in ax.texts:
-            depths = depths * (np.abs(places - text.get_position()) > (0.11, 0.075)).any(axis=1)
+            is_clear = (np.abs(places - text.get_position()) > (0.11, 0.075)).any(axis=1)
+            depths = np.where(is_clear, depths, 0)
         if not len(deepest := np.flatnonzero(depths >= max(depths.max(), _ROOM))):
             continue
         x, y = places[deepest[len(deepest) // 2]]

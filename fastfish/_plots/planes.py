@@ -18,8 +18,11 @@ from .colours import LINES, shaded
 from .labels import about
 from .patches import Plane
 
-# The length of an arrow, as a share of the picture; and how far along a run its own is.
-_ARROW, _ARROW_AFTER = 0.032, 0.16
+# The length of an arrow is this share of the picture.
+_ARROW = 0.032
+
+# A run has its arrow this far along it.
+_ARROW_AFTER = 0.16
 
 _EQUILIBRIA: dict[str, dict[str, Any]] = {
     "stable": {"marker": "o", "mfc": "black"},
@@ -90,7 +93,9 @@ def _draw_run(ax: Any, portrait: Portrait, run: Array) -> None:
 
 def _draw_basins(ax: Any, basins: Basins) -> list[Any]:
     """Draws the basins pale, since much is drawn on them, and returns their handles for the legend."""
-    plane, outlines, handles = basins.plane, basins.outlines, list[Any]()
+    plane = basins.plane
+    outlines = basins.outlines
+    handles = list[Any]()
     for k, (name, colour) in enumerate(basins.legend):
         handles.append(patches.swatch(name, pale := shaded(colour, 0.66)))
         patches.fill(ax, plane, outlines, basins.index == k, name, pale)
@@ -126,7 +131,8 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
         if points := [point for point, kind_of_point in in_view if kind_of_point == kind]:
             ax.plot(*np.transpose(points), linestyle="", ms=6.5, mec="black", mew=0.9, label=kind, zorder=5, **style)
     # A margin shows what lies on the axes.
-    (x, y), margin = portrait.frame.scaled, np.array([-0.025, 0.025])
+    (x, y) = portrait.frame.scaled
+    margin = np.array([-0.025, 0.025])
     for axis, ends, is_log in zip("xy", (x, y), portrait.frame.in_logs):
         wider = ends + margin * np.ptp(ends)
         ax.set(**{f"{axis}lim": np.exp(wider) if is_log else wider})

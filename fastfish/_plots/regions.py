@@ -81,7 +81,8 @@ def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
     If they are too many, the rarest are one.
     """
     codes, index = _regime_codes(data)
-    listed = sorted(codes[: _MOST_REGIMES - (len(codes) > _MOST_REGIMES)], key=lambda c: (c < 0, -c.bit_count(), c))
+    named = codes if len(codes) <= _MOST_REGIMES else codes[: _MOST_REGIMES - 1]
+    listed = sorted(named, key=lambda c: (c < 0, -c.bit_count(), c))
     places = np.array([listed.index(code) if code in listed else len(listed) for code in codes])
     names = [*(regime_words(spec, code) for code in listed), "other regimes"]
     regime_colours = [colours.NOTHING if code < 0 else colours.of_regime(code, len(spec.dynamic)) for code in listed]
@@ -91,7 +92,8 @@ def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
 
 def _clusters(x: Array) -> tuple[Array, Array]:
     """Returns the distinct columns of x, in order; and which of them each column is, or -1 for none."""
-    index, centres = np.full(x.shape[1], -1), list[Array]()
+    index = np.full(x.shape[1], -1)
+    centres = list[Array]()
     left = np.isfinite(x).all(axis=0)
     floor = 1e-9 * np.abs(x[:, left]).max(axis=1, initial=0, keepdims=True)
     while left.any():
@@ -112,7 +114,8 @@ def basin_legend(spec: Spec, centres: Array, with_values: bool) -> list[tuple[st
     Of those with one regime, all but the highest get another shade.
     """
     signed = np.array([spec.is_signed(name) for name in spec.dynamic])
-    codes, legend = [sum(1 << k for k in np.flatnonzero((row != 0) | signed).tolist()) for row in centres], []
+    codes = [sum(1 << k for k in np.flatnonzero((row != 0) | signed).tolist()) for row in centres]
+    legend = []
     for k, code in enumerate(codes):
         peers = [j for j, other in enumerate(codes) if other == code]
         leader = spec.dynamic[int((np.ptp(centres[peers], axis=0) > 1e-5 * np.abs(centres[k])).argmax())]
@@ -195,7 +198,8 @@ def failures(data: xr.Dataset, dims: Sequence[object]) -> list[tuple[Array, str,
 
 def _flags(array: xr.DataArray) -> Regions:
     values, index = np.unique(np.nan_to_num(array.values, nan=-1).astype(int), return_inverse=True)
-    index, values = index.reshape(array.shape), values.tolist()
+    index = index.reshape(array.shape)
+    values = values.tolist()
     if "flag_values" not in array.attrs:
         return Regions(index, [f"{array.name} = {value}" for value in values], list(map(colours.of_count, values)))
     words = dict(zip(np.ravel(array.attrs["flag_values"]).tolist(), array.attrs["flag_meanings"].split()))

@@ -63,7 +63,9 @@ class Scale:
         from matplotlib import colormaps
         from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
-        values, (low, high), limits = drawable(array.values), colour_range(array), canvas.take("clim")
+        values = drawable(array.values)
+        (low, high) = colour_range(array)
+        limits = canvas.take("clim")
         name = canvas.take("cmap") or ("YlOrRd" if is_risk(array) else "RdBu_r" if is_centred(array) else "viridis")
         norm = Normalize(*limits or (low, high))
         if canvas.take("log") and (limits or (low,))[0] < 0:
@@ -78,7 +80,8 @@ class Scale:
         return cls(array, values, colours.with_extremes(bad=NOTHING), norm)
 
     def add_bar(self, canvas: Canvas, drawn: Any) -> Any:
-        below, above = (self.values < self.norm.vmin).any(), (self.values > self.norm.vmax).any()
+        below = (self.values < self.norm.vmin).any()
+        above = (self.values > self.norm.vmax).any()
         extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
         rows = len({ax.get_subplotspec().rowspan.start for ax in canvas.axes}) if canvas.owns_figure else 1
         words = label(self.array.name, self.array.attrs, canvas.letters(1) * rows)

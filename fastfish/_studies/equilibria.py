@@ -18,11 +18,12 @@ from .._model.spec import Spec
 from .._options.table import Options
 from .values import fixed_values, plain
 
-# The number of scattered starts, against the 1 of a sweep.
+# One point can afford this many times the scattered starts that a point of a sweep gets.
 _EFFORT = 32
 
-# A run that needs more is of no help in finding an equilibrium.
-_MOST_STEPS, _SCOUTING_RTOL = 200_000, 1e-5
+# A run that needs more steps is of no help in finding an equilibrium.
+_MOST_STEPS = 200_000
+_SCOUTING_RTOL = 1e-5
 
 
 def scouting(spec: Spec) -> Request:
@@ -31,6 +32,7 @@ def scouting(spec: Spec) -> Request:
 
 
 def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Totals, Batch]:
+    """Returns all equilibria of `count` points, their conserved totals, and the runs that helped to find them."""
     batch = Batch(spec, scouting(spec), given, count)
     roots, cut_short, totals = batch.long_run().search(np.flatnonzero(batch.valid), effort)
     if cut_short.any():

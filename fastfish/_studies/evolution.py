@@ -32,8 +32,10 @@ def differential_evolution(
     """
     count, size, n_unknowns = members.shape
     low, high = (np.broadcast_to(bound, (count, n_unknowns))[:, None] for bound in bounds)
-    trials, problems = members.clip(low, high), np.arange(count)
-    members, scores = trials[:, :1].repeat(size, axis=1), np.full((count, size), -np.inf)
+    trials = members.clip(low, high)
+    problems = np.arange(count)
+    members = trials[:, :1].repeat(size, axis=1)
+    scores = np.full((count, size), -np.inf)
     for generation in range(most_generations):
         new = score(trials.reshape(-1, n_unknowns), problems.repeat(size)).reshape(-1, size)
         is_better = new >= scores[problems]
@@ -42,7 +44,8 @@ def differential_evolution(
         is_led = generation >= _FREE_GENERATIONS
         if is_led and not len(problems := problems[~is_done(members[problems], scores[problems], problems)]):
             break
-        present, (attraction, spread) = members[problems], random.uniform(0.2, 1, (2, size, 1))
+        present = members[problems]
+        (attraction, spread) = random.uniform(0.2, 1, (2, size, 1))
         trials = present + spread * (present[:, random.permutation(size)] - present[:, random.permutation(size)])
         if is_led:
             leaders = _ranked(present, scores[problems])[:, random.integers(size // _MEMBERS_PER_LEADER, size=size)]

@@ -70,7 +70,8 @@ def _settles(dataset: xr.Dataset) -> str | None:
 
 
 def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
-    settles, steady = _settles(picked), [name for name in names if name.endswith("_eq")]
+    settles = _settles(picked)
+    steady = [name for name in names if name.endswith("_eq")]
     if settles and steady and (is_word(picked[settles], "no") | is_word(picked[settles], "undecided")).any():
         warn(
             f"a chosen run does not settle, or may not, so {steady[0]} is not what it yields. "
@@ -190,7 +191,8 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
     at = np.zeros((len(inner), *top.shape), int)
     for region, (values,), qualifies in candidates.blocks():
         scores = np.where(qualifies, -values if options.minimize else values, -np.inf).transpose(outer + inner)
-        flat, part = scores.reshape(*scores.shape[: len(outer)], -1), tuple(region[k] for k in outer)
+        flat = scores.reshape(*scores.shape[: len(outer)], -1)
+        part = tuple(region[k] for k in outer)
         better = flat.max(axis=-1) > top[part]
         for row, k, index in zip(
             range(len(at)), inner, np.unravel_index(flat.argmax(axis=-1), scores.shape[len(outer) :])
@@ -198,10 +200,8 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
             place: Any = (row, *part)
             at[place] = np.where(better, index + region[k].start, at[place])
         top[part] = np.maximum(top[part], flat.max(axis=-1))
-    found, rest = (
-        xr.DataArray(top > -np.inf, dims=[candidates.dims[k] for k in outer]),
-        [candidates.dims[k] for k in outer],
-    )
+    found = xr.DataArray(top > -np.inf, dims=[candidates.dims[k] for k in outer])
+    rest = [candidates.dims[k] for k in outer]
     if not found.any():
         raise candidates.none_qualifies()
     picked = _picked(dataset, {name: xr.DataArray(index, dims=rest) for name, index in zip(chosen, at)})
@@ -233,7 +233,8 @@ def _front(scores: Array) -> Array:
 
 def _clear_gains(rising: Array, accuracy: float) -> list[int]:
     """Returns the first position, and each whose value beats the last one kept by more than the accuracy."""
-    margins, kept = accuracy * (np.abs(rising) + np.abs(rising).max() / 1000), [0]
+    margins = accuracy * (np.abs(rising) + np.abs(rising).max() / 1000)
+    kept = [0]
     for k in range(1, len(rising)):
         if rising[k] - rising[kept[-1]] > margins[k]:
             kept.append(k)

@@ -116,7 +116,9 @@ def sobol(
     [0.2, 0.8]
     """
     options = Options.given(locals())
-    spec, names, seed = spec_of(model), options.of, options.seed
+    spec = spec_of(model)
+    names = options.of
+    seed = options.seed
     ranges, fixed = ranges_and_numbers(spec, values)
     if not ranges or not names:
         raise InputError("sobol needs parameters with ranges, NAME=LO:HI, and variables to explain, --of VAR")

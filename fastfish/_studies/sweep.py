@@ -187,7 +187,8 @@ def simulate(
     >>> ff.simulate(decay, times=[0, 1, 2]).x.values.round(3).tolist()
     [1.0, 0.368, 0.135]
     """
-    options, spec = Options.given(locals()), spec_of(model)
+    options = Options.given(locals())
+    spec = spec_of(model)
     if options.times is None:
         options = dataclasses.replace(options, times=_usual_times(spec, options))
     is_drawn = isinstance(out, str | os.PathLike) and Path(out).suffix.lower() in PICTURES

@@ -28,7 +28,8 @@ def _of_dynamic(model: SymbolicModel, results: dict[Any, Expr]) -> Formulas:
 
 
 def _rate_along(model: SymbolicModel, name: str, direction: dict[Expr, Expr]) -> Expr:
-    x, quotient = model.states[name], model.per_head.get(name)
+    x = model.states[name]
+    quotient = model.per_head.get(name)
     if quotient is None:
         return along(model.rates[name], direction)
     return quotient * direction.get(x, ZERO) + zero_at_zero(
@@ -39,7 +40,8 @@ def _rate_along(model: SymbolicModel, name: str, direction: dict[Expr, Expr]) ->
 def steady(model: SymbolicModel) -> SteadyEquations:
     states, terms = _dynamic(model), dict[Any, Expr]()
     for i, (name, x) in enumerate(zip(model.dynamic, states)):
-        rate, quotient = model.rates[name], model.per_head.get(name)
+        rate = model.rates[name]
+        quotient = model.per_head.get(name)
         terms["gross", i] = gross(rate)
         if quotient is not None:
             rate = zero_at_zero(x, x * quotient, quotient, states)
@@ -90,7 +92,8 @@ def outputs(
     """Returns the outputs and then their derivatives by each parameter, as formulas of the states and their
     tangents.
     """
-    x, tangents = [model.states[name] for name in states], model.tangents(states, len(wrt))
+    x = [model.states[name] for name in states]
+    tangents = model.tangents(states, len(wrt))
     values = [model.named[name] for name in names]
     directions = [{**dict(zip(x, block)), **model.direction(name, dependents)} for name, block in zip(wrt, tangents)]
     results = [*values, *(along(value, direction) for direction in directions for value in values)]
@@ -123,7 +126,8 @@ def _repeating_terms(model: SymbolicModel) -> dict[Any, Expr]:
 
 def stretching(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
     """Returns the relative derivative of each period, parameter by parameter."""
-    directions, periods = [model.direction(name, dependents) for name in wrt], _repeating_terms(model).values()
+    directions = [model.direction(name, dependents) for name in wrt]
+    periods = _repeating_terms(model).values()
     entries = [along(period, direction) * reciprocal(period) for direction in directions for period in periods]
     return lower(dict(enumerate(entries)), [TIME], model)
 
@@ -135,7 +139,9 @@ def output_speeds(model: SymbolicModel, names: Sequence[str]) -> Formulas:
 
 def periods(model: SymbolicModel) -> Formulas:
     """Returns the periods of the repeating terms; and as ("since", k), the times before which nothing repeats yet."""
-    spec, events, found = model.spec, model.spec.dynamic_events, _repeating_terms(model)
+    spec = model.spec
+    events = model.spec.dynamic_events
+    found = _repeating_terms(model)
     since = [
         constant(math.inf if series.after is None else series.end - spec.t_start)
         for name, series in spec.series.items()

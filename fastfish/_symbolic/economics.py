@@ -49,7 +49,8 @@ def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[A
         peers = [f for f in fleets.values() if (f.stock, f.effort) == (fleet.stock, fleet.effort) and not f.catch]
         claimed = sum((expose(model.expression(f.catchability)) * stock for f in peers if f.catchability), ZERO)
         if fleet.catch:
-            catch, claimed = expose(model.expression(fleet.catch)), removed
+            catch = expose(model.expression(fleet.catch))
+            claimed = removed
         elif fleet.catchability:
             per_effort = expose(model.expression(fleet.catchability)) * stock
             cut = removed if len(peers) == 1 else removed * per_effort / claimed
@@ -90,12 +91,17 @@ def optimality(
     Unknowns: stocks, shadow prices of stocks, then efforts, shadow prices of efforts and taxes.
     Equations: rates and costates of stocks, then costates of efforts and marginal gains after tax.
     """
-    x, efforts = [model.states[name] for name in stocks], [model.named[effort] for effort, _ in controls]
+    x = [model.states[name] for name in stocks]
+    efforts = [model.named[effort] for effort, _ in controls]
     taxes = [model.named[tax] if tax else sympy.Symbol(f"tau{k}") for k, (_, tax) in enumerate(controls)]
-    prices, weights = sympy.symbols(f"lambda:{len(x)}"), sympy.symbols(f"nu:{len(controls)}")
-    expose, discount = _expose(model, {*efforts, *taxes}, dependents), sympy.Symbol("discount")
-    terms, rates = _fleet_terms(model, expose), [expose(model.rates[name]) for name in stocks]
-    gain, margins = sum((terms[aim, k] for k in fleets), ZERO), []
+    prices = sympy.symbols(f"lambda:{len(x)}")
+    weights = sympy.symbols(f"nu:{len(controls)}")
+    expose = _expose(model, {*efforts, *taxes}, dependents)
+    discount = sympy.Symbol("discount")
+    terms = _fleet_terms(model, expose)
+    rates = [expose(model.rates[name]) for name in stocks]
+    gain = sum((terms[aim, k] for k in fleets), ZERO)
+    margins = []
     hamiltonian = gain + sum(price * rate for price, rate in zip(prices, rates))
     for (name, tax), effort, weight, levy in zip(controls, efforts, weights, taxes):
         if not any(rate.has_free(effort) for rate in rates):
@@ -127,7 +133,8 @@ def _logistic(rate: Expr, x: Expr) -> list[Expr]:
     quotients = [per_head(term, x) for term in sympy.Add.make_args(rate)]
     if None in quotients or (crowding := -slope(sympy.Add(*quotients), x)) == 0 or crowding.has_free(x):
         return [constant(math.nan)] * 3
-    terms, when_rare = [t for q in quotients for t in sympy.Add.make_args(q)], substituter({x: ZERO})
+    terms = [t for q in quotients for t in sympy.Add.make_args(q)]
+    when_rare = substituter({x: ZERO})
     growth = when_rare(sympy.Add(*(term for term in terms if term.has_free(x))))
     if growth == 0:  # written as x*(r - a*x), not as r*x*(1 - x/K)
         growth = sympy.Add(*(term for term in terms if not term.has_free(x) and term.as_coeff_Mul()[0] > 0))

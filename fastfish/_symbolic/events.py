@@ -69,7 +69,9 @@ def _logarithm(product: Expr) -> Expr:
 
 class _Writer:
     def __init__(self, flow: FlowBuilder) -> None:
-        self.flow, self.model, self.jumps = flow, flow.model, Jumps([], [], [])
+        self.flow = flow
+        self.model = flow.model
+        self.jumps = Jumps([], [], [])
         self.slopes = sympy.symbols(f"slope:{len(flow.u)}")
         self.delays = sympy.symbols(f"delay:{len(flow.tangents)}") if flow.tangents else ()
         self.moves = [
@@ -78,7 +80,9 @@ class _Writer:
 
     def levels(self, tests: list[Any], clock: Expr | None) -> dict[Any, Expr]:
         """Returns the `levels` of an event whose condition has these comparisons."""
-        flow, found, sizes = self.flow, dict[Any, Expr](), {**self.model.magnitudes, TIME: TIME}
+        flow = self.flow
+        found = dict[Any, Expr]()
+        sizes = {**self.model.magnitudes, TIME: TIME}
         moving = [b - a for _, a, b in tests]
         for j, plain in enumerate(moving):
             size = sum(Size(slope(plain, x)) * size for x, size in sizes.items() if plain.has_free(x))
@@ -95,7 +99,8 @@ class _Writer:
         out.
         """
         flow, name = self.flow, self.flow.names[row]
-        stays, gone = name in self.model.spec.states and self.model.spec.states[name].stays, constant(ABSENT)
+        stays = name in self.model.spec.states and self.model.spec.states[name].stays
+        gone = constant(ABSENT)
         if flow.kinds[row] != Kind.LOG:
             value = flow.in_coordinates(value)
             return Most(value, 0) if stays else value, ZERO if stays or flow.kinds[row] == Kind.SIGNED else value
@@ -124,9 +129,11 @@ class _Writer:
         """Returns an event's first time after t; and at one of its times, the derivative of that time in each
         direction.
         """
-        directions, never = self.flow.directions, constant(math.inf)
+        directions = self.flow.directions
+        never = constant(math.inf)
         if event.every:
-            every, first = self.model.expression(event.every), since_start(self.model, event.first)
+            every = self.model.expression(event.every)
+            first = since_start(self.model, event.first)
             turns = (TIME - first) / every
             delays = [along(first, direction) + Nearest(turns) * along(every, direction) for direction in directions]
             return first + every * Most(Floor(turns) + 1, 0), delays
@@ -158,16 +165,22 @@ class _Writer:
     def add(self, number: int, sets: dict[str, Expr], event: written.Event | None, name: str) -> None:
         """Adds an event; or without one, the clock of the limit with this name."""
         flow, model = self.flow, self.model
-        lower, clock = functools.partial(flow.lower, "events"), None if event else model.states[next(iter(sets))]
-        when, draws = event.when if event else model.spec.limits[name], event.draws if event else []
-        due, condition, levels, delays = None, None, dict[Any, Expr](), list[Expr]()
+        lower = functools.partial(flow.lower, "events")
+        clock = None if event else model.states[next(iter(sets))]
+        when = event.when if event else model.spec.limits[name]
+        draws = event.draws if event else []
+        due = None
+        condition = None
+        levels = dict[Any, Expr]()
+        delays = list[Expr]()
         if when:
             ways, levels, delays = self.condition(model.expression(when), clock)
             condition = lower(ways)
         elif event:
             time, delays = self.set_times(name, event)
             due = lower([time], in_stretch=True)
-        symbols, reset = [model.named[draw] for draw in draws], self.reset(sets)
+        symbols = [model.named[draw] for draw in draws]
+        reset = self.reset(sets)
         if event:
             calm = substituter(dict.fromkeys(symbols, constant(0.5)))
             self.jumps.terms += [calm(reset[row]) for row in reset if row in range(len(flow.u))]

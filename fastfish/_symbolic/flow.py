@@ -57,6 +57,7 @@ def can_be_singular(expr: Expr, states: Sequence[Expr]) -> bool:
 
 
 def zero_at_zero(x: Expr, expr: Expr, quotient: Expr, states: Sequence[Expr]) -> Expr:
+    """Returns `expr`, which is x times the `quotient`, made exactly zero at x = 0 even if the quotient is infinite."""
     return IfEqual(x, 0, 0, expr) if can_be_singular(quotient, states) else expr
 
 
@@ -106,6 +107,13 @@ class Jumps:
 
 
 class FlowBuilder:
+    """Writes a model's equations for the kernels.
+
+    `x` has the symbols of the states, and `u` those of their coordinates: a state itself, or its logarithm. `values`
+    gives each state in terms of `u`, where `Grown(u)` is exp(u). `tangents` has a block of derivatives of `u` for each
+    name in `wrt`, and `directions` how the parameters move with that name.
+    """
+
     def __init__(
         self,
         model: SymbolicModel,
@@ -121,7 +129,8 @@ class FlowBuilder:
         """
         self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
-        self.layer, self.thresholds = layer, Thresholds(model, [model.rates[name] for name in names])
+        self.layer = layer
+        self.thresholds = Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
         self.u = [logarithm_of(x) if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
@@ -132,7 +141,8 @@ class FlowBuilder:
         self.changing = [TIME, *self.u, *(s for block in self.tangents for s in block)]
 
     def kind(self, name: str) -> Kind:
-        signed, quotient = self.model.spec.is_signed(name), self.model.per_head.get(name)
+        signed = self.model.spec.is_signed(name)
+        quotient = self.model.per_head.get(name)
         # A state that depends on nothing else moves one way only, so it cannot fall and then recover.
         others = [TIME, *(x for other, x in self.model.states.items() if other != name)]
         x, resets = self.model.states[name], self.model.resets[name]
@@ -167,15 +177,14 @@ class FlowBuilder:
                 except Inseparable:
                     continue
                 if is_zero(rest) or not share.has_free(other):
-                    source, result = (
-                        rest,
-                        result + share * Exp(Least(self.logs[other] - self.logs[x], _LARGEST_LOG_SOURCE)),
-                    )
+                    source = rest
+                    result = result + share * Exp(Least(self.logs[other] - self.logs[x], _LARGEST_LOG_SOURCE))
             result += source * Exp(Least(-self.logs[x], _LARGEST_LOG_SOURCE))
         # A source that meets an absent state cannot move its logarithm. NaN hands the run back to plain form.
         return IfLess(Shared(result), constant(1e200), Shared(result), constant(math.nan))
 
     def rate(self, name: str, x: Expr, u: Expr) -> Expr:
+        """Returns the rate of change of the coordinate `u`, in terms of the states."""
         rate = self.model.per_head.get(name, self.model.rates[name])
         rate = self.thresholds.layered(rate, self.layer) if self.layer else rate
         if name not in self.model.per_head:
@@ -231,6 +240,7 @@ class FlowBuilder:
         return schedule_of(self.model, written, self.rates, self.changing, timing)
 
     def conversions(self) -> tuple[list[Expr], list[Expr]]:
+        """Returns the states and tangents in terms of their coordinates, and the coordinates in terms of them."""
         logged = [kind == Kind.LOG for kind in self.kinds]
         values, coordinates = list(self.values), []
         for name, x, log in zip(self.names, self.x, logged):
@@ -242,7 +252,8 @@ class FlowBuilder:
         return values, coordinates
 
     def flow(self, events: Jumps) -> Flow:
-        rates, (values, coordinates) = self.rates[self.layout.states], self.conversions()
+        rates = self.rates[self.layout.states]
+        (values, coordinates) = self.conversions()
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]

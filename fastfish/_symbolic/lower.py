@@ -212,7 +212,9 @@ class _Gathering(_Literal):
             # The constant goes first, so that each other term is one fused multiply-add.
             ordered = sorted(terms.items(), key=lambda term: len(term[0]))
             return _sum(_product([self.literal(c), *map(self, factors)]) for factors, c in ordered)
-        common, inside, outside = best[0], {}, {}
+        common = best[0]
+        inside = {}
+        outside = {}
         for factors, coefficient in terms.items():
             if common in factors:
                 k = factors.index(common)

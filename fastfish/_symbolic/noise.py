@@ -31,7 +31,8 @@ def _spreads(flow: FlowBuilder, level: Expr) -> dict[int, Expr]:
 
 def _watched(flow: FlowBuilder, condition: Expr, is_event: bool) -> Formulas:
     """Returns the formulas of a limit or of an event's condition, as `Diffusion` describes them."""
-    earlier, tests = sympy.symbols(f"earlier:{len(flow.u) + 1}"), comparisons(condition)
+    earlier = sympy.symbols(f"earlier:{len(flow.u) + 1}")
+    tests = comparisons(condition)
     at_start = substituter(dict(zip([*flow.u, TIME], earlier)))
     found: dict[Any, Expr] = {"holds": flow.in_coordinates(condition)}
     for j, test in enumerate(tests):
@@ -39,7 +40,8 @@ def _watched(flow: FlowBuilder, condition: Expr, is_event: bool) -> Formulas:
         spreads = list(map(flow.in_coordinates, _spreads(flow, level).values()))
         moves = level.has_free(*flow.x) and (level.has_free(TIME) or flow.model.timing.reads_moving_states(level))
         # Without noise of its own, a level still tells when an event came, or that a narrow window was passed.
-        if spreads or (moves and (is_event or len(tests) > 1 or test[0] is IfEqual)):
+        may_be_narrow = len(tests) > 1 or test[0] is IfEqual
+        if spreads or (moves and (is_event or may_be_narrow)):
             level = flow.in_coordinates(level)
             found["levels", j] = level * at_start(level)
             found["variance", j] = sum(spread * at_start(spread) for spread in spreads)
@@ -63,9 +65,12 @@ def _is_exchanged(model: SymbolicModel, name: str) -> bool:
 
 def diffusion(flow: FlowBuilder) -> Diffusion:
     model, spec = flow.model, flow.model.spec
-    noise, at_zero, scaled = dict[Any, Expr](), dict[Any, Expr](), []
+    noise = dict[Any, Expr]()
+    at_zero = dict[Any, Expr]()
+    scaled = []
     for i, (name, x, kind) in enumerate(zip(flow.names, flow.x, flow.kinds)):
-        factors, emptied = model.noise[name], substituter({x: ZERO})
+        factors = model.noise[name]
+        emptied = substituter({x: ZERO})
         quotients = {source: per_head(factor, x) for source, factor in factors.items()}
         scaled.append(None not in quotients.values())
         noise.update(

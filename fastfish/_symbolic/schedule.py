@@ -47,7 +47,8 @@ _BENDING = 2.0
 def _cautious_wait(level: Expr, terms: Expr) -> Expr:
     """Returns the time in which a curved level could reach zero, from a parabola that bends towards it."""
     speed = slope(level, TIME)
-    distance, bend = Most(Size(level), terms * _ROUNDING), Size(slope(speed, TIME))
+    distance = Most(Size(level), terms * _ROUNDING)
+    bend = Size(slope(speed, TIME))
     closing = IfLess(0, level, -speed, IfLess(level, 0, speed, Size(speed)))
     return 2 * distance / (closing + Sqrt(closing**2 + 2 * _BENDING * bend * distance))
 
@@ -85,7 +86,8 @@ def schedule_of(
     switches = [switch for switch in timing.switches([*written, *derived]) if switch.func is not IfEqual]
     distinct: dict[tuple[bool, Expr], Expr] = {}
     for switch in switches:
-        level, is_saw = level_of(switch), switch.func in SAWS
+        level = level_of(switch)
+        is_saw = switch.func in SAWS
         distinct.setdefault((is_saw, -level if level.could_extract_minus_sign() and not is_saw else level), switch)
     found = [_waits(switch) for switch in distinct.values()]
     straight = [wait for of_switch, side in found if side is None for wait in of_switch]
@@ -112,7 +114,8 @@ def _moving_jumps(timing: Timing, exprs: Sequence[Expr]) -> list[Expr]:
 def _delay(switch: Expr, direction: dict[Expr, Expr]) -> Expr:
     """Returns how much later a switch comes, for a unit move in this direction."""
     level = level_of(switch)
-    shift, speed = along(level, direction), slope(level, TIME)
+    shift = along(level, direction)
+    speed = slope(level, TIME)
     return IfEqual(speed, 0, 0, -shift * reciprocal(speed)) if shift != 0 else ZERO
 
 

@@ -139,7 +139,8 @@ class System:
 
     @_kept
     def dynamics(self) -> Dynamics:
-        plain, with_tangent = self.equations(self.spec.dynamic), self.equations(self.spec.dynamic, (None,))
+        plain = self.equations(self.spec.dynamic)
+        with_tangent = self.equations(self.spec.dynamic, (None,))
         return Dynamics(plain, with_tangent, self.steady(), None if self.spec.autonomous else self.periods())
 
     @_kept
@@ -244,8 +245,10 @@ class ModelEquations:
     def __init__(
         self, system: System, states: Names, wrt: tuple[str | None, ...], dependents: Names, layer: float
     ) -> None:
-        self.n_parameters, self.layer = len(system.spec.parameters), layer
-        self._system, self._options = system, (states, wrt, dependents)
+        self.n_parameters = len(system.spec.parameters)
+        self.layer = layer
+        self._system = system
+        self._options = (states, wrt, dependents)
 
     def __repr__(self) -> str:
         return repr((self._system, self._options, self.layer))

@@ -24,7 +24,8 @@ class Pieces:
 
 
 def _pieces(series: Series, origin: float) -> Pieces:
-    times, values = np.array(series.times) - origin, np.array(series.values)
+    times = np.array(series.times) - origin
+    values = np.array(series.values)
     corners = np.append(times, series.end - origin) if series.holds else times
     before = values[0] if series.before is None else series.before
     after = values[-1] if series.after is None else series.after

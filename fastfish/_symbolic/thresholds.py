@@ -64,7 +64,8 @@ class Thresholds:
     """The thresholds of some rates. A formula has its value from below where a threshold's level is exactly zero."""
 
     def __init__(self, model: SymbolicModel, rates: Sequence[Expr]) -> None:
-        self._model, self._states = model, list(model.states.values())
+        self._model = model
+        self._states = list(model.states.values())
         self.levels: list[Expr] = []
         self._known: dict[Hashable, tuple[int, bool]] = {}
         self._tests: dict[tuple[Expr, ...], tuple[int, bool] | None] = {}
@@ -83,7 +84,9 @@ class Thresholds:
 
     def _identify(self, kind: Any, a: Expr, b: Expr) -> tuple[int, bool] | None:
         level = a - b if kind is IfAtMost else b - a
-        if kind is IfEqual or not level.has_free(*self._states) or self._inside(a) or self._inside(b):
+        if kind is IfEqual or not level.has_free(*self._states):
+            return None
+        if self._inside(a) or self._inside(b):
             return None
         if self._model.timing.is_on_time(a, b):  # the schedule has its instants
             return None

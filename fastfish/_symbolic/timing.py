@@ -54,7 +54,9 @@ class Timing:
     """
 
     def __init__(self, unmoving: Collection[Expr], formulas: Sequence[Expr], t_start: float) -> None:
-        self._unmoving, self._formulas, self._t_start = {*unmoving, *SPECIAL}, formulas, t_start
+        self._unmoving = {*unmoving, *SPECIAL}
+        self._formulas = formulas
+        self._t_start = t_start
         self._known: dict[Expr, tuple[bool, bool]] = {}
 
     def _reads(self, expr: Expr) -> tuple[bool, bool]:

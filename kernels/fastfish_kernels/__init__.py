@@ -1,15 +1,17 @@
 """The numerical engine of fastfish: arrays in, arrays out.
 
-It has four doors: this module, `compiler`, `integrate` and `longrun`. They may change in any release.
+fastfish imports only from this module, `compiler`, `integrate` and `longrun`. They may change in any release.
 """
 
 from .arrays import Array, Column, Mask, PointArrays, joined, stack, take, typical_sizes
+from .codes import Code
 from .dense import restricted, solve_each
 from .errors import InputError
 from .root_finding import Linearisation, newton
 
 __all__ = [
     "Array",
+    "Code",
     "Column",
     "InputError",
     "Linearisation",

@@ -18,7 +18,8 @@ def solve_each(matrix: Array, rhs: Array) -> Array:
     """Returns the solutions, by unknown, right-hand side and point. They are NaN where a matrix is singular."""
     with np.errstate(all="ignore"):
         sizes = np.abs(matrix).max(axis=1, keepdims=True)
-        matrices, sides = (matrix / sizes).transpose(2, 0, 1), (rhs / sizes).transpose(2, 0, 1)
+        matrices = (matrix / sizes).transpose(2, 0, 1)
+        sides = (rhs / sizes).transpose(2, 0, 1)
         is_usable = np.isfinite(matrices).all(axis=(1, 2))
         if is_usable.all():
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -62,7 +63,8 @@ def free_eigenvalues(matrix: Array, free: Array) -> tuple[Array, Array]:
     real, imag = np.full(free.shape, np.nan), np.full(free.shape, np.nan)
     if not free.size:
         return real, imag
-    pattern = free[:, None] & (free & (matrix != 0) | np.eye(len(free), dtype=bool)[..., None])
+    on_diagonal = np.eye(len(free), dtype=bool)[..., None]
+    pattern = free[:, None] & (free & (matrix != 0) | on_diagonal)
     for filled, points in alike(pattern.reshape(-1, free.shape[1])):
         states = np.flatnonzero(free[:, points[0]])
         rows, columns = np.nonzero(filled.reshape(len(free), -1)[np.ix_(states, states)])

@@ -44,7 +44,9 @@ def newton(
     and their steps, and returns the next unknowns, so that it can keep them within bounds. With `may_stop_on_bound`,
     only what it leaves of a step counts.
     """
-    x, has_converged, systems = start.copy(), np.zeros(start.shape[1], bool), np.arange(start.shape[1])
+    x = start.copy()
+    has_converged = np.zeros(start.shape[1], bool)
+    systems = np.arange(start.shape[1])
     for _ in range(most_iterations):
         if not len(systems):
             break

@@ -3,7 +3,7 @@
 from . import all_equilibria, attractor, end_state, equilibrium, replicates, sensitivity
 from .base import Analysis
 
-# In the order in which they run, and in which their variables are stored.
+# Analyses run in this order, and their variables are stored in it.
 ANALYSES: tuple[Analysis, ...] = (
     end_state.EndState(),
     replicates.Statistics(),

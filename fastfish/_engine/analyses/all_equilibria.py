@@ -16,7 +16,7 @@ from ..variables import Variable, category, described, rate_units
 from .base import Analysis, Results, Tally, out_of, share
 from .equilibrium import Equilibrium
 
-# From the least to the most stable.
+# These are ordered from the least to the most stable.
 _COEXISTENCE = ("none", "unstable", "marginal", "stable")
 
 

@@ -27,7 +27,8 @@ def _regime_groups(spec: Spec) -> dict[str, slice]:
 
 
 def at_equilibrium(batch: Batch, block: int) -> dict[str, Array]:
-    values, missing = batch.steady_values()[block], np.full(batch.count, np.nan)
+    values = batch.steady_values()[block]
+    missing = np.full(batch.count, np.nan)
     return {f"{name}_eq": values.get(name, missing) for name in (*batch.spec.dynamic, *batch.spec.outputs)}
 
 
@@ -56,7 +57,8 @@ class Equilibrium(Analysis):
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         futures = batch.long_run().futures if batch.spec.dynamic else Futures.unknown(0, 0, batch.count)
-        found, results = futures.equilibria, at_equilibrium(batch, 0)
+        found = futures.equilibria
+        results = at_equilibrium(batch, 0)
         for name, values in (("leading_eigenvalue", found.leading), ("leading_frequency", found.frequency)):
             results[name] = np.where(found.stability == Stability.NONE, np.nan, values)
         results.update({"stability": found.stability, unclashing_name(batch.spec, "settles"): futures.settles})
@@ -66,7 +68,9 @@ class Equilibrium(Analysis):
         return results
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        stability, settles, regime = results["stability"], results[unclashing_name(spec, "settles")], results["regime"]
+        stability = results["stability"]
+        settles = results[unclashing_name(spec, "settles")]
+        regime = results["regime"]
         tally = counted("stability", stability) + counted("settles", settles)
         tally["not reached"] = int(((settles == Settles.NO) & (stability == Stability.STABLE)).sum())
         tally["unsettled"] = int(((settles == Settles.UNDECIDED) & (regime >= 0)).sum())

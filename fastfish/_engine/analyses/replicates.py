@@ -61,7 +61,9 @@ class Statistics(_OfReplicates):
                 Variable(f"{name}_share", described(f"share of runs in {name}", "1"), timed=timed),
             ]
         found += [
-            Variable(f"{kind}_{name}", describe(spec, name, words), timed=timed, extra=kind * (kind == "quantile"))
+            Variable(
+                f"{kind}_{name}", describe(spec, name, words), timed=timed, extra=kind if kind == "quantile" else ""
+            )
             for name in (*spec.states, *spec.outputs)
             for kind, words in _STATISTICS.items()
         ]
@@ -69,8 +71,11 @@ class Statistics(_OfReplicates):
         return [dataclasses.replace(variable, name=unclashing_name(spec, variable.name)) for variable in found]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
-        spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
-        names, shape, shares = (*spec.states, *spec.outputs), (len(runs.times), batch.count), runs.sampling.quantiles
+        spec = batch.spec
+        runs = Replicates(batch.spec, batch.request, batch.given, batch.count)
+        names = (*spec.states, *spec.outputs)
+        shape = (len(runs.times), batch.count)
+        shares = runs.sampling.quantiles
         rows = {f"{kind}_{name}": np.empty(shape) for name in names for kind in ("mean", "sd")}
         rows.update({f"quantile_{name}": np.empty((len(runs.times), len(shares), batch.count)) for name in names})
         rows.update({f"{name}_share": np.empty(shape) for name in spec.limits})
@@ -82,10 +87,8 @@ class Statistics(_OfReplicates):
             for name, holds in zip(spec.limits, shot.values[len(names) :]):
                 rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=1)
             ends.note(shot)
-        results, failed = (
-            {name: _timed(batch, values_by_time) for name, values_by_time in rows.items()},
-            ends.status != Status.OK,
-        )
+        results = {name: _timed(batch, values_by_time) for name, values_by_time in rows.items()}
+        failed = ends.status != Status.OK
         for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):
             results[f"{name}_risk"] = crossed.mean(axis=1)
             results[f"{name}_risk_error"] = risk_error(crossed, runs.sampling.n_draws)
@@ -118,8 +121,10 @@ class EachReplicate(_OfReplicates):
         return [dataclasses.replace(variable, extra="replicate") for variable in of_one_run]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
-        spec, runs = batch.spec, Replicates(batch.spec, batch.request, batch.given, batch.count)
-        names, ends = (*spec.states, *spec.outputs), RunEnds(runs)
+        spec = batch.spec
+        runs = Replicates(batch.spec, batch.request, batch.given, batch.count)
+        names = (*spec.states, *spec.outputs)
+        ends = RunEnds(runs)
         values = np.empty((len(names), len(runs.times), *runs.shape))
         for shot in runs.snapshots():
             values[:, shot.time, shot.points] = np.where(shot.status == Status.OK, shot.values[: len(names)], np.nan)

@@ -13,9 +13,14 @@ from ..replicates.runs import Replicates
 from .base import Results, Tally, names_in, out_of
 from .end_state import MISSED, RAN_OUT
 
-# In a tally, each of these and a state's name: the runs in which it was held at zero against its noise; the sum of
-# what that added to it; and the runs in which it was held though the model does not ask for that.
-_HELD, _ADDED, _HELD_UNASKED = "held: ", "added: ", "held unasked: "
+# This and a state's name count, in a tally, the runs in which it was held at zero against its noise.
+_HELD = "held: "
+
+# This and a state's name hold the sum of what that added to the state.
+_ADDED = "added: "
+
+# This and a state's name count the runs in which it was held though the model does not ask for that.
+_HELD_UNASKED = "held unasked: "
 
 _STATUS, _MISSED_ACCURACY = "status of runs", "missed accuracy"
 
@@ -36,7 +41,8 @@ class RunEnds:
             return
         spec = self._runs.spec
         self.status[snapshot.points], self.reached[:, snapshot.points] = snapshot.status, snapshot.reached
-        names, ran_well = list(spec.states), snapshot.status == Status.OK
+        names = list(spec.states)
+        ran_well = snapshot.status == Status.OK
         for row, is_empty in snapshot.ran_out.items():
             self._count(RAN_OUT + names[row], snapshot, is_empty)
         for row, was_held in snapshot.was_held.items():
@@ -95,7 +101,8 @@ def failure_warnings(options: Options, tally: Tally) -> list[str]:
 def holding_warnings(tally: Tally) -> list[str]:
     if not (names := names_in(tally, _HELD)):
         return []
-    runs, verb = tally["runs"], "is" if len(names) == 1 else "are"
+    runs = tally["runs"]
+    verb = "is" if len(names) == 1 else "are"
     most = max(tally[_HELD + name] for name in names)
     sentences = [
         f"{listing(names)} {verb} held at zero in {most:,.0f} of {runs:,} runs, though noise would go below it."

@@ -27,7 +27,8 @@ def _without_derivative(batch: Batch) -> Array:
 
 
 def _derivative(spec: Spec, variable: Variable, parameter: str) -> Variable:
-    units, per = variable.attrs.get("units"), spec.parameters[parameter].units
+    units = variable.attrs.get("units")
+    per = spec.parameters[parameter].units
     units = "" if not (units and per) else units if per == "1" else f"({units})/({per})"
     attrs = described(f"derivative of {variable.attrs['long_name']} with respect to {parameter}", units)
     attrs.update(derivative_of=variable.name, with_respect_to=parameter)

@@ -40,7 +40,9 @@ class Replicates:
         return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
-        spec, system, values = self.spec, system_of(self.spec), resolve(self.spec, self.given)
+        spec = self.spec
+        system = system_of(self.spec)
+        values = resolve(self.spec, self.given)
         runnable = np.broadcast_to(can_run(spec, values, self.times[-1]), self.shape)
         ensemble = Ensemble(
             equations=system.equations(tuple(spec.states)),
@@ -63,16 +65,20 @@ class Replicates:
 
         Each replicate is run as a point, with step control and the check of its accuracy.
         """
-        spec, shape, limits = self.spec, self.shape, self._outputs(())
+        spec = self.spec
+        shape = self.shape
+        limits = self._outputs(())
         given = {name: np.broadcast_to(c, shape).flatten() if np.ndim(c) else c for name, c in self.given.items()}
         settings = self.request.settings
         batch = Batch(spec, Request(self.request.options, settings, self.times), given, shape[0] * shape[1])
         ends, points = batch.ends(), np.arange(shape[0])
         self.missed = (ends.accuracy == Accuracy.MISSED).reshape(shape).any(axis=1)
         reached: Array = np.nan_to_num(ends.reached[0] - spec.t_start, nan=np.inf).reshape(-1, *shape)
-        ran_out, n = ends.runs.ran_out()[ends.runs.equations.flow().layout.model_states], len(spec.states)
+        ran_out = ends.runs.ran_out()[ends.runs.equations.flow().layout.model_states]
+        n = len(spec.states)
         for k, t in enumerate(self.times.tolist()):
-            values, has_ended = ends.values[0][:, k], np.isnan(ends.values[0][0, k])
+            values = ends.values[0][:, k]
+            has_ended = np.isnan(ends.values[0][0, k])
             status = np.where(has_ended, ends.runs.status, np.int8(Status.OK)).reshape(shape)
             is_empty = ran_out & has_ended
             values[:n][is_empty] = 0.0
@@ -90,7 +96,8 @@ class Replicates:
         Those are the failed runs. But a state that ran out counts as zero from then on, which gives a value to
         the outputs that read no other state.
         """
-        spec, failed = self.spec, snapshot.status != Status.OK
+        spec = self.spec
+        failed = snapshot.status != Status.OK
         is_empty = {name: snapshot.ran_out[row] for row, name in enumerate(spec.states) if row in snapshot.ran_out}
         found = [failed & ~is_empty[name] if name in is_empty else failed for name in spec.states]
         for output, values in zip(spec.outputs.values(), snapshot.values[len(spec.states) :]):

@@ -13,7 +13,8 @@ def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Ar
 
     If a run that did not fail has no number, none of them has.
     """
-    count, has_failures = failed.shape[-1] - failed.sum(axis=-1), failed.any()
+    count = failed.shape[-1] - failed.sum(axis=-1)
+    has_failures = failed.any()
     with np.errstate(all="ignore"):
         values = np.ascontiguousarray(np.where(failed, 0.0, values) if has_failures else values)
         mean = values.sum(axis=-1) / count
@@ -33,7 +34,8 @@ def risk_error(crossed: Mask, n_draws: int) -> Array:
     Replicate i has draw i modulo `n_draws`. Runs of one draw are not independent, so the draws are the sample, and the
     scatter of their own risks holds both their uncertainty and that of the noise, as in any cluster sample.
     """
-    count, risk = crossed.shape[-1], crossed.mean(axis=-1)
+    count = crossed.shape[-1]
+    risk = crossed.mean(axis=-1)
     variance = risk * (1 - risk) / count
     if 0 < n_draws < count:
         padded = np.pad(crossed, [*[(0, 0)] * risk.ndim, (0, -count % n_draws)])

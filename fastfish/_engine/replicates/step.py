@@ -21,13 +21,28 @@ from ..request import Request
 from ..sampling import REPLICATES
 from .runs import Replicates
 
-# The sample: its points; its replicates, as a multiple of the sweep's, at least and at most; and its most runs.
-_POINTS, _MULTIPLE, _LEAST_REPLICATES, _MOST_REPLICATES, _MOST_RUNS = 20, 2, 2000, 20_000, 100_000
+# The sample has at most this many points, and fewer if it would pass `_MOST_RUNS`.
+_POINTS = 20
+_MOST_RUNS = 100_000
 
-# Steps in a run: at first; the most that are tried, and the same if runs fail; and the most that are chosen.
-_FIRST_STEPS, _STEPS_TRIED, _STEPS_TO_FAIL, _MOST_STEPS = 64, 512, 2048, 2**16
+# The sample has this many times the replicates of the sweep, within the bounds below.
+_MULTIPLE = 2
+_LEAST_REPLICATES = 2000
+_MOST_REPLICATES = 20_000
 
-# In sampling errors, a change on halving the step that is small enough.
+# The first run that is tried has this many steps.
+_FIRST_STEPS = 64
+
+# Runs with more steps are not tried. Their bias is extrapolated.
+_STEPS_TRIED = 512
+
+# While some runs blow up, up to this many steps are tried.
+_STEPS_TO_FAIL = 2048
+
+# No run is given more steps than this.
+_MOST_STEPS = 2**16
+
+# A step is short enough if halving it changes no statistic by this many sampling errors.
 _SMALL = 0.8
 
 # A difference counts as far as it passes this many of its own standard errors.
@@ -35,6 +50,8 @@ _SIGNIFICANT = 3.0
 
 
 class _Sample:
+    """Some points of a sweep, with more replicates than it has, so that a bias shows above the noise."""
+
     def __init__(self, spec: Spec, grid: Grid, request: Request) -> None:
         assert request.sampling
         self.spec, sampling, times = spec, request.sampling, request.times
@@ -52,17 +69,19 @@ class _Sample:
     def longest_step(self) -> float:
         first_draws = {name: float(column[0]) for name, column in self.sampling.draws.items()}
         p = list(resolve(self.spec, {**self.given, **first_draws}).values())
-        schedule, span = system_of(self.spec).diffusion().schedule, self.request.settings.span
+        schedule = system_of(self.spec).diffusion().schedule
+        span = self.request.settings.span
         points = ([float(np.ravel(c)[0]) for c in take(p, slice(k, k + 1))] for k in range(self.count))
         return min(longest_step(schedule, point, span) for point in points) if schedule.time_scales.keys else math.inf
 
     def measures(self, step: float, joined: bool) -> tuple[Array, Array]:
         """Returns the values, and whether each limit or a failure has come.
 
-        Both are by time, quantity, point and replicate.
+        Both are by time, quantity, point and replicate. If `joined`, each two steps are taken as one, on the same path.
         """
         request = dataclasses.replace(self.request, sampling=dataclasses.replace(self.sampling, step=step))
-        runs, n = Replicates(self.spec, request, self.given, self.count), len(self.spec.states) + len(self.spec.outputs)
+        runs = Replicates(self.spec, request, self.given, self.count)
+        n = len(self.spec.states) + len(self.spec.outputs)
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
         for shot in runs.snapshots(joined):
             failed = shot.status != Status.OK
@@ -103,10 +122,9 @@ class _Sample:
 
 def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, float]:
     """Returns a step that is a power of two, and what halving it is expected to change, in sampling errors."""
-    step, earlier = (
-        2.0 ** math.floor(math.log2(min(span / _FIRST_STEPS, max(sample.longest_step(), span / most_steps)))),
-        0.0,
-    )
+    longest = min(span / _FIRST_STEPS, max(sample.longest_step(), span / most_steps))
+    step = 2.0 ** math.floor(math.log2(longest))
+    earlier = 0.0  # the bias of the step before
     while True:
         bias, blown_up = sample.bias(step)
         # A step that is too long for a fast state makes every run blow up.
@@ -123,17 +141,19 @@ def _refined(sample: _Sample, span: float, most_steps: int) -> tuple[float, floa
 
 
 def chosen_step(spec: Spec, grid: Grid, request: Request) -> float:
-    """Warns if its bias is above the sampling error."""
+    """Returns the step of the sweep's random runs, and warns if its bias is above the sampling error."""
     options, span = request.options, request.settings.span
     if system_of(spec).equations(tuple(spec.states)).flow().is_discrete and not spec.sources:
         return span
     sample = _Sample(spec, grid, request)
     if step := options.dt:
-        bias, remedy = sample.bias(step)[0], "Use a smaller --dt, or leave it out."
+        bias = sample.bias(step)[0]
+        remedy = "Use a smaller --dt, or leave it out."
         bias = math.inf if step > 4 * sample.longest_step() else bias
     else:
         step, bias = _refined(sample, span, min(_MOST_STEPS, options.max_steps))
-        step, remedy = min(step, options.max_step or math.inf), "Set a smaller step with --dt."
+        step = min(step, options.max_step or math.inf)
+        remedy = "Set a smaller step with --dt."
     # At order 1, the bias is twice what halving changes.
     if 2 * bias > 1:
         size = f"about {2 * bias:.2g} times their" if math.isfinite(bias) else "more than their"

@@ -52,7 +52,7 @@ def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
         return {**entry, "data": _pack(regions.index), "names": regions.names, "colours": regions.colours}
     array = array.compute()
     entry |= {"data": _pack(array.values), "centred": is_centred(array), "range": colour_range(array)}
-    return {**entry, "risk": USUAL_RISK * is_risk(array)}
+    return {**entry, "risk": USUAL_RISK if is_risk(array) else 0.0}
 
 
 def _axes(dataset: xr.Dataset) -> list[str]:
@@ -86,12 +86,14 @@ def _gaps(data: xr.Dataset) -> dict[str, Any] | None:
     if not dims or not (kinds := [kind for kind in failures(data, dims) if kind[0].any()]):
         return None
     index = sum(mask * k for k, (mask, _, _) in enumerate(kinds, 1))
-    names, shades = (["no value", *(kind[1] for kind in kinds)], [colours.NOTHING, *(kind[2] for kind in kinds)])
+    names = ["no value", *(kind[1] for kind in kinds)]
+    shades = [colours.NOTHING, *(kind[2] for kind in kinds)]
     return {"dims": dims, "data": _pack(np.asarray(index)), "names": names, "colours": shades}
 
 
 def _content(dataset: xr.Dataset, data: xr.Dataset) -> dict[str, Any]:
-    spec, first = spec_in(dataset), default_variable(dataset, {})
+    spec = spec_in(dataset)
+    first = default_variable(dataset, {})
     names = [str(name) for name, array in data.data_vars.items() if array.ndim and array.dtype.kind in "fi"]
     columns = [
         str(name) for name, c in data.coords.items() if spec and c.dims == ("point",) and name in spec.parameters
@@ -125,7 +127,8 @@ def explorer(dataset: xr.Dataset, room: int) -> str:
     scripts = (
         f"<script>{get_plotlyjs()}</script>\n<script>{(here / 'explorer.js').read_text(encoding='utf-8')}</script>"
     )
-    room, points = room - len(scripts.encode()) - 2000, float(_MOST_POINTS)
+    room = room - len(scripts.encode()) - 2000
+    points = float(_MOST_POINTS)
     for _ in range(8):
         data = _thinned(dataset, points)
         content = json.dumps(_content(dataset, data)).replace("<", "\\u003c")

@@ -50,7 +50,9 @@ def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = Fa
 
 
 def _page(dataset: xr.Dataset) -> str:
-    attrs, command, spec = dataset.attrs, dataset.attrs.get("history"), spec_in(dataset)
+    attrs = dataset.attrs
+    command = dataset.attrs.get("history")
+    spec = spec_in(dataset)
     if not dataset.dims or command == "fastfish sobol":
         raise InputError("a report needs a result with at least one swept axis. For Sobol indices, use plot.")
     parameters = {key.removeprefix("parameter_"): value for key, value in attrs.items() if key.startswith("parameter_")}

@@ -23,7 +23,8 @@ def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> str:
 
     def cell(tag: str, value: Any, scope: str = "") -> str:
         text = f"{value:.6g}" if isinstance(value, float) and heads else str(value)
-        return f"<{tag}{f' scope={scope}' * bool(scope)}>{html.escape(text)}</{tag}>"
+        opening = f"{tag} scope={scope}" if scope else tag
+        return f"<{opening}>{html.escape(text)}</{tag}>"
 
     lines = ["".join(cell("th", head, "col") for head in heads)] if heads else []
     lines += [cell("th", first, "row") + "".join(cell("td", value) for value in rest) for first, *rest in rows]

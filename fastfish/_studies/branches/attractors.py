@@ -13,8 +13,11 @@ from ..._model.parameters import resolve, starts
 from .continuation import Branch
 from .family import Span
 
-# Values of the parameter, for cycles and for a map.
-_VALUES, _MAP_VALUES = 120, 700
+# Cycles are looked for at this many values of the parameter.
+_VALUES = 120
+
+# The orbits of a map are drawn at this many.
+_MAP_VALUES = 700
 
 # A run starts this share of the way from an equilibrium to the model's start, and so keeps any conserved totals.
 _NUDGE = 0.02
@@ -22,8 +25,9 @@ _NUDGE = 0.02
 # The periods for which a run is followed; and again for longer, where that did not tell.
 _PERIODS = 150, 1200, 10_000
 
-# Turns of a map: left out, and drawn.
-_TRANSIENT, _DRAWN = 2000, 160
+# So many turns of a map are left out before any is drawn.
+_TRANSIENT = 2000
+_DRAWN = 160
 
 
 def _values(span: Span, count: int) -> Array:
@@ -45,7 +49,8 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
         for a, b, point in zip(path, path[1:], branch.points[1:]):
             turning = np.abs(point.eigenvalues.imag[point.growing | span.spec.is_map])
             inside = values[(values > min(a[-1], b[-1])) & (values <= max(a[-1], b[-1]))]
-            if point.growing.any() and (turning.any() or span.spec.is_map or point.growing.sum() > 1):
+            may_lead_to_cycle = turning.any() or span.spec.is_map or point.growing.sum() > 1
+            if point.growing.any() and may_lead_to_cycle:
                 found.append(a + (b - a) * ((inside - a[-1]) / (b[-1] - a[-1]))[:, None])
                 frequencies.append(
                     np.full(len(inside), turning.max() or np.abs(point.eigenvalues[point.growing]).min())
@@ -63,16 +68,18 @@ def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
     """Returns the behaviour of each run; its lowest and highest points, by side, run and coordinate; and where it
     ended.
     """
-    behaviour, extremes, z = np.full(len(z), Behaviour.UNDECIDED), np.tile(z, (2, 1, 1)), z.copy()
+    behaviour = np.full(len(z), Behaviour.UNDECIDED)
+    extremes = np.tile(z, (2, 1, 1))
+    z = z.copy()
     left = np.arange(len(z))
     for periods in _PERIODS:
         if not len(left):
             break
         runs = _runs(span, z[left])
-        long_run = runs.long_run(periods * period)
+        ends, long_run = runs.follow(periods * period)
         found = long_run.attractors(runs.system.outputs((), span.spec.dynamic), [])
         behaviour[left], extremes[:, left, :-1] = found.behaviour, [found.low.T, found.high.T]
-        z[left, :-1] = runs.series(np.array([periods * period]))[:, 0].T
+        z[left, :-1] = ends.T
         left = left[(found.behaviour == Behaviour.UNDECIDED) & long_run.ran_well]
     return behaviour, extremes, z
 
@@ -91,7 +98,8 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     if is_moving.any() and (is_bare := gaps.min(axis=1) > 0.1 * (values[1] - values[0])).any():
         nearest = ends[is_moving][gaps[is_bare].argmin(axis=1)]
         more = _follow(span, np.column_stack([nearest[:, :-1], values[is_bare]]), period)
-        behaviour, extremes = np.append(behaviour, more[0]), np.concatenate([extremes, more[1]], axis=1)
+        behaviour = np.append(behaviour, more[0])
+        extremes = np.concatenate([extremes, more[1]], axis=1)
     found = {
         kind.name.lower(): np.concatenate(extremes[:, behaviour == kind]) for kind in (Behaviour.CYCLE, Behaviour.CHAOS)
     }
@@ -101,7 +109,8 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
 def orbits(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     """Returns the late turns of a map as points, from the model's start and from beside each unstable fixed point."""
     spec, values = span.spec, _values(span, _MAP_VALUES)
-    given, event = resolve(spec, {**span.fixed, span.name: values}), spec.dynamic_events[0]
+    given = resolve(spec, {**span.fixed, span.name: values})
+    event = spec.dynamic_events[0]
     every, first = (np.unique(time.evaluate(given)) for time in event.times)
     if len(every) > 1 or len(first) > 1:
         warn(f"{span.name} changes the times of the map's events, so its attractors are not drawn")

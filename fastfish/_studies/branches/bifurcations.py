@@ -41,11 +41,13 @@ def _seed_values(low: float, high: float) -> Array:
 
 
 def _branches(spec: Spec, fixed: dict[str, float], name: str, low: float, high: float) -> list[Branch]:
-    is_map, spec = spec.is_map, as_flow(spec) if spec.is_map else spec
+    is_map = spec.is_map
+    spec = as_flow(spec) if spec.is_map else spec
     values = _seed_values(low, high)
     roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
     typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
-    span, branches = Span(spec, fixed, name, low, high, typical, is_map), list[Branch]()
+    span = Span(spec, fixed, name, low, high, typical, is_map)
+    branches = list[Branch]()
     weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
 
     @functools.cache
@@ -76,7 +78,8 @@ def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str,
     for k in np.flatnonzero(first.growing != last.growing):
         a, b = _narrowed(family, first, last, int(k))
         before, after = a.eigenvalues[k], b.eigenvalues[k]
-        change, whole_change = abs(after.real - before.real), abs((last.eigenvalues - first.eigenvalues)[k].real)
+        change = abs(after.real - before.real)
+        whole_change = abs((last.eigenvalues - first.eigenvalues)[k].real)
         guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
         if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
             yield "kink", guess
@@ -99,7 +102,8 @@ def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
         for end, inwards in ((0, 1), (-1, -1))
     ]
     for (family, point, side), (other_family, other, other_side) in itertools.permutations(ends, 2):
-        z, reach = family.without_shares(point.z), 1e-5 * family.without_shares(family.units(point.z))
+        z = family.without_shares(point.z)
+        reach = 1e-5 * family.without_shares(family.units(point.z))
         if family.on.sum() > other_family.on.sum() and (np.abs(z - other_family.without_shares(other.z)) < reach).all():
             if side * other_side > 0:
                 yield "fold", z
@@ -165,7 +169,8 @@ def bifurcations(
     >>> [(e["kind"], round(e["value"], 4)) for e in ff.bifurcations("prawn", {"E": (1, 5)})]
     [('fold', 3.5179)]
     """
-    options, spec = Options.given(locals()), spec_of(model)
+    options = Options.given(locals())
+    spec = spec_of(model)
     require_autonomous(as_flow(spec) if spec.is_map and spec.dynamic_events else spec)
     ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
     if len(ranged) != 1:

@@ -8,8 +8,12 @@ from fastfish_kernels import Array
 
 from .family import Family, Point
 
-# Steps, in units in which the range of the parameter is about 1. An eigenvalue is met with the short one.
-_LONGEST_STEP, _CROSSING_STEP, _SHORTEST_STEP = 1e-2, 1e-5, 1e-8
+# Steps are in units in which the range of the parameter is about 1.
+_LONGEST_STEP = 1e-2
+_SHORTEST_STEP = 1e-8
+
+# An eigenvalue crosses the imaginary axis in a step of this length.
+_CROSSING_STEP = 1e-5
 _MOST_STEPS = 20_000
 
 
@@ -29,7 +33,8 @@ def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] 
     """
     shares = slice(family.n_states, family.n)
     for k in family.n_states + np.flatnonzero(family.on[: len(family.modes)] & (np.abs(there.z[shares] - 0.5) > 0.5)):
-        guess = here.z + (there.z - here.z) * ((there.z[k] > 1) - here.z[k]) / (there.z[k] - here.z[k])
+        passed_end = 1.0 if there.z[k] > 1 else 0.0
+        guess = here.z + (there.z - here.z) * (passed_end - here.z[k]) / (there.z[k] - here.z[k])
         edge = family.correct(guess, np.eye(len(guess))[k] * (there.z - here.z), family.free(guess))
         return [edge] if edge else []
     return None
@@ -37,7 +42,10 @@ def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] 
 
 def _walk(family: Family, start: Point) -> tuple[list[Point], bool]:
     """Returns the points of a branch in one direction, and whether they closed a loop."""
-    points, step, free, span = [start], _LONGEST_STEP / 8, family.free(start.z), family.span
+    points = [start]
+    step = _LONGEST_STEP / 8
+    free = family.free(start.z)
+    span = family.span
     while step > _SHORTEST_STEP and len(points) < _MOST_STEPS:
         here = points[-1]
         units = family.units(here.z)

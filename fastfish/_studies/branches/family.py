@@ -52,10 +52,16 @@ class Family:
     """
 
     def __init__(self, span: Span, on: Array, n_totals: int, weights: Array | None) -> None:
-        spec, self.span, self.on, self.n_totals, self.weights = span.spec, span, on, n_totals, weights
-        self.plain, self.n_states = system_of(spec).steady(), len(spec.dynamic)
+        spec = span.spec
+        self.span = span
+        self.on = on
+        self.n_totals = n_totals
+        self.weights = weights
+        self.plain = system_of(spec).steady()
+        self.n_states = len(spec.dynamic)
         system = system_of(spec).sliding() if on.any() else system_of(spec)
-        self.terms, self.signed = system.steady().terms, np.array(system.steady().signed)
+        self.terms = system.steady().terms
+        self.signed = np.array(system.steady().signed)
         self.parameter_slopes = system.parameter_slopes((span.name,), dependents(spec, [*span.fixed, span.name]))
         varied = resolve(spec, {**span.fixed, span.name: np.array([span.low])})
         self.shared = {other: value for other, value in varied.items() if isinstance(value, float)}
@@ -72,7 +78,8 @@ class Family:
     def _rates(self, z: Array) -> tuple[Array, Array, float]:
         """Returns the rates; their derivatives by the states and the parameter; and the size of the terms in those."""
         p = [*self._parameters(float(z[-1])).values(), *self.modes]
-        terms, slopes = self.terms.at(0.0, z[:-1], p), np.zeros((self.n, self.n + 1))
+        terms = self.terms.at(0.0, z[:-1], p)
+        slopes = np.zeros((self.n, self.n + 1))
         slopes[self.places], slopes[:, -1] = terms[self.slope_rows], self.parameter_slopes.at(0.0, z[:-1], p)
         return terms[self.rate_rows], slopes, terms[self.gross_rows].max()
 
@@ -86,11 +93,13 @@ class Family:
 
     def _hold_totals(self, z: Array, f: Array, rows: Array) -> bool:
         """Puts each total in place of the equation of its largest state. False where they are no longer conserved."""
-        x, nudge = z[: self.n_states], 1e-7 * self.units(z)[-1]
+        x = z[: self.n_states]
+        nudge = 1e-7 * self.units(z)[-1]
         totals = self._totals(z[-1] + np.array([0, nudge]))
         if (totals.number != self.n_totals).any():
             return False
-        excess, weights = x @ totals.weights - totals.values, totals.weights[..., :1]
+        excess = x @ totals.weights - totals.values
+        weights = totals.weights[..., :1]
         replaced = np.flatnonzero(~restricted(np.zeros((len(x), len(x), 1)), weights, np.abs(x)[:, None])[1][:, 0])
         # On a face that has none of a total's states, it needs no equation.
         held = np.flatnonzero((weights[..., 0] * x).any(axis=1))[: len(replaced)]
@@ -103,7 +112,8 @@ class Family:
         if self.n_totals or self.on.any():
             p = list(self._parameters(float(z[-1])).values())
             eigen = spectrum_within(self.plain, z[:-1, None], p, self._totals(z[-1:]), self.on[:, None])
-            eigenvalues, repels = (eigen.real + 1j * eigen.imag)[~np.isnan(eigen.real)], eigen.leading[0] == np.inf
+            eigenvalues = (eigen.real + 1j * eigen.imag)[~np.isnan(eigen.real)]
+            repels = eigen.leading[0] == np.inf
         else:
             eigenvalues = np.linalg.eigvals(np.nan_to_num(slopes[:, :-1], posinf=1e30))
         if self.span.is_map:
@@ -113,7 +123,8 @@ class Family:
 
     def units(self, z: Array) -> Array:
         """Returns what counts as a long way in each coordinate, seen from z."""
-        width, states = self.span.high - self.span.low, np.abs(z[: self.n_states])
+        width = self.span.high - self.span.low
+        states = np.abs(z[: self.n_states])
         along = np.clip(8 * abs(z[-1]), 1e-2 * width, width)
         return np.array([*(8 * np.maximum(states, 0.03 * self.span.typical)), *[4.0] * len(self.modes), along])
 
@@ -128,7 +139,8 @@ class Family:
 
         The residuals are NaN where z is not feasible.
         """
-        is_per_head, (f, slopes, gross) = free[:-1] & ~self.signed, self._rates(z)
+        is_per_head = free[:-1] & ~self.signed
+        (f, slopes, gross) = self._rates(z)
         # Per head, a branch passes the boundary without meeting the branch that lies in it.
         rows = slopes - np.eye(self.n, self.n + 1) * np.where(is_per_head, f / z[:-1], 0.0)[:, None]
         if (z[:-1][is_per_head] <= 0).any() or (self.n_totals and not self._hold_totals(z, f, rows)):
@@ -141,7 +153,9 @@ class Family:
         Only the `free` coordinates move.
         """
         z, units = guess.copy(), self.units(guess)[free]
-        matrix, slopes, gross = np.empty(0), np.empty(0), 0.0
+        matrix = np.empty(0)
+        slopes = np.empty(0)
+        gross = 0.0
 
         def linearise(x: Array, _: Array) -> Linearisation:
             nonlocal matrix, slopes, gross

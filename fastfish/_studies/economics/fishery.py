@@ -89,7 +89,8 @@ class Fishery:
         self.spec = spec.with_constant([name for name in efforts if name in spec.states])
         self.efforts, self.given, self.count = efforts, given, count
         self.dependents = dependents(self.spec, [*given, *efforts])
-        idle, everywhere = np.zeros((len(efforts), count)), np.arange(count)
+        idle = np.zeros((len(efforts), count))
+        everywhere = np.arange(count)
         self.unfished = self.steady(idle, everywhere).x
         self.initial = starts(resolve(self.spec, given), self.spec.dynamic, count)
         self.scale = typical_sizes(np.where(np.abs(self.unfished) > 0, self.unfished, self.initial))
@@ -104,17 +105,23 @@ class Fishery:
         return batch.long_run().found
 
     def takings(self, x: Array, efforts: Array, points: Array, shares: Array | None = None) -> Takings:
-        system, p = system_of(self.spec), list(resolve(self.spec, self._given(efforts, points)).values())
+        system = system_of(self.spec)
+        p = list(resolve(self.spec, self._given(efforts, points)).values())
         if shares is not None and np.isfinite(shares).any():
-            system, x, p = system.sliding(), np.vstack([x, np.nan_to_num(shares)]), [*p, *np.isfinite(shares) * 1.0]
+            system = system.sliding()
+            x = np.vstack([x, np.nan_to_num(shares)])
+            p = [*p, *np.isfinite(shares).astype(float)]
         rows = system.fleet_values(self.dependents).evaluate(0.0, x, p)
         return Takings(*rows.reshape(len(self.spec.fleets), 4, -1).swapaxes(0, 1))
 
     def _effort_units(self) -> Array:
         """Returns, by effort and point, about how much would fish its stock out."""
-        spec, everywhere, idle = self.spec, np.arange(self.count), np.zeros((len(self.efforts), self.count))
+        spec = self.spec
+        everywhere = np.arange(self.count)
+        idle = np.zeros((len(self.efforts), self.count))
         values = resolve(spec, self._given(idle, everywhere))
-        terms, fleets = system_of(spec).steady().terms, list(spec.fleets.values())
+        terms = system_of(spec).steady().terms
+        fleets = list(spec.fleets.values())
         gross = dict(zip(terms.keys, terms.evaluate(0.0, self.scale, list(values.values()))))
         # Without any effort, a catch that grows with its square has no slope.
         removed = [self.takings(self.scale, idle + trial, everywhere).removed for trial in (0, 1)]

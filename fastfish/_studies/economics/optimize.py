@@ -71,7 +71,8 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
     for name in bounds or {}:
         if name not in names.values():
             raise unknown("tax", name, names.values())
-    controls, taxes = dict[str, Control](), dict[str, _Tax]()
+    controls = dict[str, Control]()
+    taxes = dict[str, _Tax]()
     for name, fleet in spec.fleets.items():
         if not fleet.has_profit:
             raise InputError(f"fleet {name!r} needs a price and a cost, or a profit, to be optimised")
@@ -116,7 +117,9 @@ def _tax_rows(taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
 
 
 def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
-    stocks, efforts, variables = stocks_of(spec), [control.effort for control in controls], {}
+    stocks = stocks_of(spec)
+    efforts = [control.effort for control in controls]
+    variables = {}
     for tax, row in _tax_rows(taxes, best).items():
         unnamed = described(f"optimal tax for {efforts[taxes[tax].control]}")
         variables[tax] = row, describe(spec, tax, "optimal {}") if tax in spec.parameters else unnamed
@@ -130,7 +133,8 @@ def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best
 
 
 def _as_dict(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
-    stocks, efforts = stocks_of(spec), [control.effort for control in controls]
+    stocks = stocks_of(spec)
+    efforts = [control.effort for control in controls]
     state = dict(zip([*stocks, *efforts], map(plain, [*best.stocks[:, 0], *best.efforts[:, 0]])))
     return {
         "state": {name: state[name] for name in [*spec.dynamic, *efforts]},

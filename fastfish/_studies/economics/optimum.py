@@ -15,8 +15,11 @@ from .pontryagin import VESTIGE, Conditions, Policy, Trials
 _LARGEST_EFFORT = 1e3
 _LADDER = np.append(0.0, np.geomspace(1 / _LARGEST_EFFORT, _LARGEST_EFFORT, 91))
 
-# Starts are the best scanned state for each set of living stocks, and then some that lie far from those.
-_MOST_REGIMES, _MOST_OTHERS = 8, 3
+# The best scanned state of each set of living stocks is a start, for up to this many sets.
+_MOST_REGIMES = 8
+
+# Up to this many more starts lie far from those.
+_MOST_OTHERS = 3
 
 # The relative error of what the search without derivatives finds.
 _SEARCH_ERROR = 1e-6
@@ -24,14 +27,16 @@ _SEARCH_ERROR = 1e-6
 
 @dataclass
 class Optimum(PointArrays):
+    """The best steady state of each point. Arrays are by stock and point, by control and point, or by point."""
+
     stocks: Array
     shadow_prices: Array
     efforts: Array
     taxes: Array
     policies: Array
-    gain: Array
+    gain: Array  # the value of what is maximised
     extinct: Array  # the stocks that would persist without fishing, and are gone
-    has_rival: Array
+    has_rival: Array  # another steady state meets the conditions too
     endless: Array  # the gain grows with effort, without a maximum
     unstable: Array  # under constant efforts
     error: Array  # relative, of the stocks, efforts and gain
@@ -58,9 +63,11 @@ class Scan:
         levels = np.append(np.zeros(8), _LADDER[16:62])
         shares = _LADDER[None] if k == 1 else np.random.default_rng(0).choice(levels, (k, 96 * k))
         shares = np.hstack([np.zeros((k, 1)), shares[:, 1:]])
-        self.low, self.high = bounds[:, :1], np.minimum(bounds[:, 1:], _LARGEST_EFFORT * fishery.units)
+        self.low = bounds[:, :1]
+        self.high = np.minimum(bounds[:, 1:], _LARGEST_EFFORT * fishery.units)
         self.efforts = np.clip(shares[:, :, None] * fishery.units[:, None], self.low[:, None], self.high[:, None])
-        flat, points = self.efforts.reshape(k, -1), np.tile(np.arange(count), shares.shape[1])
+        flat = self.efforts.reshape(k, -1)
+        points = np.tile(np.arange(count), shares.shape[1])
         found = fishery.steady(flat, points)
         self.stocks = found.x.reshape(-1, *self.efforts.shape[1:])
         self.takings = fishery.takings(found.x, flat, points, found.shares)
@@ -72,7 +79,9 @@ class Scan:
     def starts(self, gains: Array) -> tuple[Array, Array]:
         """Returns the numbers of the trials from which to start Newton's method, and the point of each."""
         x, points = self.stocks, np.arange(gains.shape[1])
-        new_regime, far, chosen = np.isfinite(gains), np.isfinite(gains), np.zeros(gains.shape, bool)
+        new_regime = np.isfinite(gains)
+        far = np.isfinite(gains)
+        chosen = np.zeros(gains.shape, bool)
         chosen[0] = new_regime[0]
         # Among equal gains, as where all is dead, the least effort is the best start.
         scores = gains - 1e-9 * _worth(gains) * self.efforts.sum(axis=0) / self.high.sum(axis=0)
@@ -110,12 +119,16 @@ class _Contest:
         """Starts with no candidates. `worth` is a typical gain at each point."""
         self.conditions, self.worth, count = conditions, worth, fishery.count
         self.z = np.full((2 * conditions.n + 3 * conditions.k, count), np.nan)
-        self.gain, self.error, self.has_rival = np.full(count, np.nan), np.zeros(count), np.zeros(count, bool)
+        self.gain = np.full(count, np.nan)
+        self.error = np.zeros(count)
+        self.has_rival = np.zeros(count, bool)
         self.policies = np.full((conditions.k, count), Policy.NONE, np.int8)
-        self.discount, self.scale = stack([conditions.discount], count)[0], fishery.scale
+        self.discount = stack([conditions.discount], count)[0]
+        self.scale = fishery.scale
 
     def enter(self, trials: Trials, gains: Array, policies: tuple[Policy, ...]) -> None:
-        n, errors = self.conditions.n, self.conditions.error(trials, policies)
+        n = self.conditions.n
+        errors = self.conditions.error(trials, policies)
         left = np.arange(len(gains))
         while len(left):
             points, first = np.unique(trials.points[left], return_index=True)
@@ -136,7 +149,9 @@ class _Contest:
     def result(self) -> Optimum:
         conditions, z = self.conditions, self.z
         gone = conditions.unsigned & (z[: conditions.n] < 1e4 * VESTIGE * self.scale)
-        stocks, prices, taxes = np.where(gone, 0.0, z[: conditions.n]), z[conditions.prices], z[conditions.taxes]
+        stocks = np.where(gone, 0.0, z[: conditions.n])
+        prices = z[conditions.prices]
+        taxes = z[conditions.taxes]
         # If effort has a cost, catching the last fish costs more than any sum.
         priceless = gone & (np.abs(prices * z[: conditions.n]) > 1e-7 * self.worth)
         prices[priceless] = taxes[conditions.fishes @ priceless] = np.nan
@@ -147,7 +162,8 @@ class _Contest:
 
 
 def _by_conditions(conditions: Conditions, scan: Scan, gains: Array, sustained: bool) -> Optimum:
-    contest, n = _Contest(conditions, scan.fishery, _worth(gains)), conditions.n
+    contest = _Contest(conditions, scan.fishery, _worth(gains))
+    n = conditions.n
     start = _trials(conditions, scan, gains)
     # A stock that starts at zero, and that nothing feeds, never appears.
     can_invade = (scan.stocks != 0).any(axis=1) | (scan.fishery.initial != 0)
@@ -162,14 +178,16 @@ def _by_conditions(conditions: Conditions, scan: Scan, gains: Array, sustained: 
             valid &= (leading.real <= 0) | (leading.imag != 0)
         if valid.any():
             contest.enter(trials.take(np.flatnonzero(valid)), at.gain[valid], policies)
-    best, everywhere = contest.result(), np.arange(scan.fishery.count)
+    best = contest.result()
+    everywhere = np.arange(scan.fishery.count)
     best.unstable = conditions.growth(conditions.evaluate(contest.z, everywhere), best.stocks > 0).real > 0
     return best
 
 
 def _best_efforts(gain: Callable[[Array, Array], Array], start: Array, units: Array, low: Array, high: Array) -> Array:
     """Returns the efforts with the greatest gain near each start. The arrays are by effort and point."""
-    random, sizes = np.random.default_rng(0), np.maximum(start, 0.02 * units).T
+    random = np.random.default_rng(0)
+    sizes = np.maximum(start, 0.02 * units).T
     offsets = random.uniform(-0.25, 0.25, (16 * (1 + len(start)), len(start)))
     offsets[0] = 0.0
 
@@ -206,7 +224,8 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
     )
     start, high = scan.efforts[:, cost.argmin(axis=0), points], scan.high[:, points]
     efforts = _best_efforts(gain, start, fishery.units[:, points], scan.low, high)
-    found, count = fishery.steady(efforts, points), len(points)
+    found = fishery.steady(efforts, points)
+    count = len(points)
     stocks = found.x
     z = np.zeros((2 * conditions.n + 3 * conditions.k, count))
     z[: conditions.n], z[conditions.efforts] = stocks, efforts
@@ -214,7 +233,8 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
     policies = np.where(efforts > 0, Policy.OPEN, Policy.CLOSED).astype(np.int8)
     endless = (efforts > 0.999 * _LARGEST_EFFORT * fishery.units[:, points]).any(axis=0)
     gone = conditions.unsigned & (stocks < _SEARCH_ERROR * fishery.scale[:, points])
-    stocks, best = np.where(gone, 0.0, stocks), gain(efforts, np.arange(count))
+    stocks = np.where(gone, 0.0, stocks)
+    best = gain(efforts, np.arange(count))
     flags = {"extinct": gone, "has_rival": np.zeros(count, bool), "endless": endless, "unstable": found.leading > 0}
     error = np.full(count, _SEARCH_ERROR)
     return Optimum(stocks, stocks * np.nan, efforts, np.array(taxes), policies, best, error=error, **flags)
@@ -225,12 +245,14 @@ def optimum(conditions: Conditions, scan: Scan, sustained: bool = False) -> Opti
 
     With `sustained`, constant efforts must be able to keep the stocks at it, or circling round it.
     """
-    fishery, gains = scan.fishery, scan.gains(conditions.aim, conditions.fleets)
+    fishery = scan.fishery
+    gains = scan.gains(conditions.aim, conditions.fleets)
     with np.errstate(all="ignore"):
         best = _by_conditions(conditions, scan, gains, sustained)
         # Without a discount and bounds on taxes, no scanned state may do better.
         free = all(np.isinf(control.tax_bounds).all() for control in conditions.controls)
-        top, margin = gains.max(axis=0), 1e-9 + 10 * best.error
+        top = gains.max(axis=0)
+        margin = 1e-9 + 10 * best.error
         beaten = ~(best.gain >= top - margin * _worth(gains))
         if len(points := np.flatnonzero(beaten & np.isfinite(top) & (conditions.discount == 0) & free)):
             best.put(points, _by_search(conditions, scan, gains, points))

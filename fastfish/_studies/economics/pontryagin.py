@@ -1,13 +1,12 @@
 """Pontryagin's conditions for a steady state, and Newton's method on them, with each effort free or at a bound."""
 
-import enum
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Linearisation, Mask, newton, solve_each, take
+from fastfish_kernels import Array, Code, Column, Linearisation, Mask, newton, solve_each, take
 
 from ..._model.parameters import dependents, resolve
 from ..._model.spec import Spec
@@ -20,7 +19,7 @@ _MOST_ITERATIONS = 40
 _ROUNDING = np.finfo(float).eps
 
 
-class Policy(enum.IntEnum):
+class Policy(Code):
     OPEN = 0
     CLOSED = 1
     LOWEST_TAX = 2
@@ -69,10 +68,12 @@ class Trials:
 
 @dataclass
 class Evaluated:
-    gain: Array
+    """The conditions for an optimum at some trial states. The last axis of each array is by trial."""
+
+    gain: Array  # the value of what is maximised
     equations: Array  # the last one for each control is left for its policy to fill
-    gross: Array
-    slopes: Array
+    gross: Array  # the sum of the sizes of each equation's terms
+    slopes: Array  # by equation and unknown
 
 
 class Conditions:
@@ -91,7 +92,10 @@ class Conditions:
         stocks = tuple(name for name in spec.dynamic if name not in efforts)
         pairs = tuple((control.effort, control.tax) for control in controls)
         self.formulas = system_of(spec).optimality(stocks, pairs, aim, tuple(fleets), dependents(spec, given))
-        self.controls, self.aim, self.fleets, self.discount = controls, aim, list(fleets), discount
+        self.controls = controls
+        self.aim = aim
+        self.fleets = list(fleets)
+        self.discount = discount
         self.p = [*resolve(spec, given).values(), discount]
         self.unsigned = np.array([not spec.is_signed(name) for name in stocks])[:, None]
         fished = {(fleet.effort, fleet.stock) for fleet in spec.fleets.values()}
@@ -137,8 +141,11 @@ class Conditions:
 
     def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
         """Returns the equations that are in force under these policies, and a mask of the unknowns that they fix."""
-        (n, z), at = (self.n, trials.z), self.evaluate(trials.z, trials.points)
-        diagonal, fixed, rows = np.arange(n), np.zeros(z.shape, bool), np.eye(len(z))[:, :, None]
+        (n, z) = (self.n, trials.z)
+        at = self.evaluate(trials.z, trials.points)
+        diagonal = np.arange(n)
+        fixed = np.zeros(z.shape, bool)
+        rows = np.eye(len(z))[:, :, None]
         absent = self.unsigned & (z[:n] == 0) & ~(np.abs(at.equations[:n]) > 0)
         # Per head, a stock's equation has no root at zero.
         at.slopes[diagonal, diagonal] -= np.where(self.unsigned & (z[:n] > 0), at.equations[:n] / z[:n], 0.0)
@@ -163,7 +170,8 @@ class Conditions:
 
     def solve(self, start: Trials, policies: Sequence[Policy]) -> Trials:
         """Returns the solutions of those trials for which Newton's method converges."""
-        n, closed = self.n, np.array([policy == Policy.CLOSED for policy in policies])
+        n = self.n
+        closed = np.array([policy == Policy.CLOSED for policy in policies])
         # A fleet whose stocks are all gone can only be closed, and closed fleets hold no stock down.
         present = (start.z[:n] != 0) | ~self.unsigned
         possible = (self.fishes[~closed] @ present).all(axis=0) & (start.held.sum(axis=0) <= (~closed).sum())
@@ -173,7 +181,8 @@ class Conditions:
 
         def linearise(z: Array, chosen: Array) -> Linearisation:
             now = replace(trials.take(chosen), z=z)
-            (at, is_fixed), sizes = self._linearised(now, policies), self._sizes(now)
+            (at, is_fixed) = self._linearised(now, policies)
+            sizes = self._sizes(now)
             is_rounding = (np.abs(at.equations) <= 4 * _ROUNDING * at.gross).all(axis=0)
             return Linearisation(at.equations, at.slopes * sizes, sizes, is_fixed, is_rounding)
 
@@ -189,7 +198,8 @@ class Conditions:
 
     def error(self, trials: Trials, policies: Sequence[Policy]) -> Array:
         """Returns, by trial, the relative error that rounding in the rates can cause in the stocks and efforts."""
-        (at, fixed), sizes = self._linearised(trials, policies), self._sizes(trials)
+        (at, fixed) = self._linearised(trials, policies)
+        sizes = self._sizes(trials)
         effects = np.abs(solve_each(at.slopes * sizes, np.eye(len(sizes))[:, :, None] * at.gross * _ROUNDING / 2))
         counted = ~fixed & (np.arange(len(sizes)) < self.n)[:, None] & ~trials.held.any(axis=0)
         counted[self.efforts] = ~fixed[self.efforts] & ~trials.held.any(axis=0)
@@ -210,16 +220,20 @@ class Conditions:
 
         It gives a closed fleet the least tax that closes it.
         """
-        z, f, noise = trials.z, at.equations, 1e-14 * at.gross
+        z = trials.z
+        f = at.equations
+        noise = 1e-14 * at.gross
         valid = np.isfinite(z).all(axis=0) & ~(trials.held & (f[self.prices] > noise[self.prices])).any(axis=0)
         for effort, weight, tax, control, policy in zip(
             self.efforts, self.weights, self.taxes, self.controls, policies
         ):
             (low, high), (least, most) = control.tax_bounds, control.effort_bounds
             if policy in (Policy.CLOSED, Policy.LOWEST_EFFORT, Policy.HIGHEST_EFFORT):
-                closing, gains = self.break_even(z, trials.points, weight, tax), f[effort]
+                closing = self.break_even(z, trials.points, weight, tax)
+                gains = f[effort]
                 wanted = gains >= -noise[effort] if policy == Policy.HIGHEST_EFFORT else gains <= noise[effort]
-                valid &= (closing <= low) & (low > -np.inf) | wanted & (closing <= high)
+                is_closed_at_any_tax = (closing <= low) & (low > -np.inf)
+                valid &= is_closed_at_any_tax | wanted & (closing <= high)
                 z[tax] = np.where(np.isfinite(enough := np.maximum(closing, low)), enough, min(0.0, high))
             else:
                 allowed = {Policy.LOWEST_TAX: z[weight] >= 0, Policy.HIGHEST_TAX: z[weight] <= 0}
@@ -245,7 +259,8 @@ class Conditions:
         It is the integral of the shadow prices, which is exact for one stock if profit is linear in effort.
         """
         nodes, weights = np.polynomial.legendre.leggauss(16)
-        floor, value = np.minimum(np.minimum(a, b)[self.prices], 0), np.zeros(len(points))
+        floor = np.minimum(np.minimum(a, b)[self.prices], 0)
+        value = np.zeros(len(points))
         for share, weight in zip((nodes + 1) / 2, weights / 2):
             z = b + share * (a - b)
             for effort in self.efforts:

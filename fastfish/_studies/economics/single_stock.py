@@ -41,7 +41,9 @@ def of_unfished_stock(spec: Spec, stock: str, given: Mapping[str, Column], count
 
 def of_fleet(spec: Spec, name: str, fishery: Fishery) -> Points:
     """Returns the textbook reference points of one fleet, whose effort the `fishery` must hold constant."""
-    fleet, row, points = spec.fleets[name], list(spec.fleets).index(name), np.arange(fishery.count)
+    fleet = spec.fleets[name]
+    row = list(spec.fleets).index(name)
+    points = np.arange(fishery.count)
     growth, k, net = _growth(spec, fleet.stock, fleet.effort, fishery.given, fishery.count)
     alone = (np.array(fishery.spec.dynamic) == fleet.stock)[:, None] * k
     # Three stocks and efforts tell whether the catch and the profit have the textbook's form.

@@ -36,7 +36,9 @@ class _Yields:
 
     def __init__(self, spec: Spec, given: Mapping[str, Column], count: int) -> None:
         self.spec, self.given, self.count = spec, given, count
-        self.figures, self.unmet, self.doubts = Figures(), Figures(), set[str]()
+        self.figures = Figures()
+        self.unmet = Figures()
+        self.doubts = set[str]()
         self.extinctions = set[tuple[str, str]]()  # a stock, and the maximum that costs it
         with np.errstate(all="ignore"):
             for name, fleet in spec.fleets.items():
@@ -58,15 +60,18 @@ class _Yields:
 
     def add_whole_model(self, head: tuple[str, ...], names: Sequence[str], fishery: Fishery) -> None:
         """Adds the most that these fleets together can take, while any others go on as the model says."""
-        spec, fleets = self.spec, [self.spec.fleets[name] for name in names]
-        controls, numbers = (
-            [Control.of(spec, effort) for effort in fishery.efforts],
-            list(map(list(spec.fleets).index, names)),
-        )
+        spec = self.spec
+        fleets = [self.spec.fleets[name] for name in names]
+        controls = [Control.of(spec, effort) for effort in fishery.efforts]
+        numbers = list(map(list(spec.fleets).index, names))
         scan = Scan(fishery, np.array([control.effort_bounds for control in controls]))
-        for label, aim in (("msy", "catch"), ("mey", "profit"))[: 1 + all(fleet.has_profit for fleet in fleets)]:
+        aims = {"msy": "catch"}
+        if all(fleet.has_profit for fleet in fleets):
+            aims["mey"] = "profit"
+        for label, aim in aims.items():
             conditions = Conditions(fishery.spec, controls, aim, numbers, self.given)
-            best, subject = optimum(conditions, scan, sustained=True), f"the {label.upper()} of {', '.join(names)}"
+            best = optimum(conditions, scan, sustained=True)
+            subject = f"the {label.upper()} of {', '.join(names)}"
             values = dict(zip([*fishery.spec.dynamic, *fishery.efforts], [*best.stocks, *best.efforts]))
             self.figures[*head, "whole_model", label] = best.gain
             for name, fleet in zip(names, fleets):
@@ -86,7 +91,8 @@ class _Yields:
 def _warn_of_extinctions(extinctions: set[tuple[str, str]], somewhere: bool) -> None:
     for stock, losses in itertools.groupby(sorted(extinctions), key=lambda loss: loss[0]):
         causes = "; ".join(cause for _, cause in losses)
-        warn(f"{'at some points, ' * somewhere}the extinction of {stock} comes with: {causes}")
+        scope = "at some points, " if somewhere else ""
+        warn(f"{scope}the extinction of {stock} comes with: {causes}")
 
 
 def _nested(figures: Figures) -> dict[str, Any]:

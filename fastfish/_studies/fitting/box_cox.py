@@ -7,12 +7,14 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-# Times the standard deviation of a coordinate. The logarithm is 0, but one formula serves if it is only nearly so.
+# These powers are tried, over the standard deviation of a coordinate. Near 0 the same formula leaves it unchanged.
 _POWERS = np.array([-1.0, -0.7, -0.5, -0.35, -0.2, -0.1, 1e-6, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0])
 
 
 @dataclass
 class BoxCox:
+    """The transformation, with one centre and one power for each coordinate."""
+
     centre: Array
     powers: Array
 
@@ -34,13 +36,12 @@ class BoxCox:
     @classmethod
     def fitted(cls, u: Array) -> Self:
         """Returns the powers with which the points are likeliest under a normal distribution, found one at a time."""
-        transform, units = cls.identity(u), 1 / np.maximum(u.std(axis=0), 1e-6)
+        transform = cls.identity(u)
+        units = 1 / np.maximum(u.std(axis=0), 1e-6)
         v = transform(u)
         for column in list(range(len(units))) * 3:
-            others, tried = (
-                np.delete(v - v.mean(axis=0), column, 1),
-                cls(transform.centre[column], _POWERS * units[column])(u[:, [column]]),
-            )
+            others = np.delete(v - v.mean(axis=0), column, 1)
+            tried = cls(transform.centre[column], _POWERS * units[column])(u[:, [column]])
             overlap = others.T @ tried
             explained = (
                 (overlap * (np.linalg.pinv(others.T @ others, hermitian=True) @ overlap)).sum(axis=0)

@@ -24,8 +24,11 @@ from .profiles import Profile
 if TYPE_CHECKING:
     import xarray as xr
 
-# The times of a curve, and the most draws behind its band.
-_TIMES, _RUNS = 301, 1000
+# A fitted curve is saved at this many times.
+_TIMES = 301
+
+# Its band comes from at most this many draws.
+_RUNS = 1000
 
 _NORMAL_95 = 1.959963984540054
 
@@ -67,9 +70,11 @@ def _of_quantities(model: ObservedModel, result: Mapping[str, Any], profiles: Ma
 
 def _of_observations(likelihood: Likelihood, best: Array) -> Variables:
     spec, data = likelihood.model.spec, likelihood.model.data
-    at_times, columns = likelihood.model.expected(best, data.times, likelihood.settings), []
+    at_times = likelihood.model.expected(best, data.times, likelihood.settings)
+    columns = []
     for k, observed in enumerate(spec.observations.values()):
-        rows, values = data.rows_of((np.array(observed.times) - spec.t_start).clip(0)), np.array(observed.values)
+        rows = data.rows_of((np.array(observed.times) - spec.t_start).clip(0))
+        values = np.array(observed.values)
         expected, *arguments = at_times[k][:, rows, 0]
         residuals = observed.error.residual(values, expected, *arguments)
         columns.append([np.full(len(rows), k), observed.times, values, expected, residuals])
@@ -111,11 +116,9 @@ def as_dataset(
 ) -> xr.Dataset:
     import xarray as xr
 
-    spec, ranges, times = (
-        likelihood.model.spec,
-        likelihood.model.ranges,
-        np.linspace(0, likelihood.model.data.span, _TIMES),
-    )
+    spec = likelihood.model.spec
+    ranges = likelihood.model.ranges
+    times = np.linspace(0, likelihood.model.data.span, _TIMES)
     if len(likelihood.model.data.times) < _TIMES:
         times = np.union1d(times, likelihood.model.data.times)
     if posterior:

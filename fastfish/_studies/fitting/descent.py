@@ -18,11 +18,13 @@ Measure = Callable[[Points, Array], tuple[Array, Array]]
 # The longest step along a coordinate.
 _LONGEST_STEP = 1.5
 
-# A start has met a wall if its cost jumps so many times, in steps as short as this.
-_MOST_JUMPS, _SHORT_STEP = 4, 1e-4
+# A descent has met a jump in the cost if that shows this many times, in steps as short as `_SHORT_STEP`.
+_MOST_JUMPS = 4
+_SHORT_STEP = 1e-4
 
-# With so few starts, lanes are to spare, and each tries three dampings at once.
-_FEW, _DAMPINGS = 48, np.array([1.0, 1 / 16, 16.0])
+# With so few starts, lanes are to spare, and each tries several dampings at once.
+_FEW = 48
+_DAMPINGS = np.array([1.0, 1 / 16, 16.0])
 
 
 @dataclass
@@ -38,7 +40,8 @@ def _costs(points: Points, starts: Array, penalty: QuadraticPenalty | None) -> t
     """Returns the cost by point, its gradient by point and coordinate, and its curvature."""
     if penalty is None:
         return points.nll, points.gradient.copy(), points.information.copy()
-    (measure, slope), weight = penalty.measure(points, starts), penalty.weight[starts]
+    (measure, slope) = penalty.measure(points, starts)
+    weight = penalty.weight[starts]
     deviation = measure - penalty.value[starts]
     cost = points.nll + weight * deviation**2 / 2
     gradient = points.gradient + (weight * deviation)[:, None] * slope
@@ -51,7 +54,9 @@ def _steps(u: Array, gradient: Array, curvature: Array, damping: Array, widths: 
 
     A coordinate on an end of its range stays there if it would leave.
     """
-    low, high, unit = u <= 0, u >= widths, np.eye(len(widths))
+    low = u <= 0
+    high = u >= widths
+    unit = np.eye(len(widths))
     free = ~(low & (gradient > 0) | high & (gradient < 0))
     # Damping in proportion to the gradient limits the step in the same way, however far the fit is off.
     shift = damping * np.linalg.norm(gradient * free, axis=1)
@@ -71,7 +76,7 @@ def moved(u: Array, step: Array, widths: Array) -> Array:
     with np.errstate(all="ignore"):
         room = np.where(step > 0, (widths - u) / step, np.where(step < 0, -u / step, np.inf))
         share = np.minimum(room.min(axis=1, keepdims=True), 1)
-    return np.where(room <= share, (step > 0) * widths, u + step * share).clip(0, widths)
+    return np.where(room <= share, np.where(step > 0, widths, 0.0), u + step * share).clip(0, widths)
 
 
 def _gain(step: Array, gradient: Array, curvature: Array) -> Array:
@@ -91,13 +96,15 @@ def descend(
     A run that fails only shortens the step.
     """
     widths = density.ranges.widths
-    here, damping = start[np.arange(len(start))], np.full(len(start), first_damping)
+    here = start[np.arange(len(start))]
+    damping = np.full(len(start), first_damping)
     with np.errstate(all="ignore"):
         cost, gradient, curvature = _costs(here, np.arange(len(here)), penalty)
         cost, active, jumps = cost.copy(), np.flatnonzero(np.isfinite(cost)), np.zeros(len(cost))
         for _ in range(rounds):
             factors = _DAMPINGS[: 1 if len(active) > _FEW else None]
-            rows, tried = np.tile(active, len(factors)), np.outer(factors, damping[active]).ravel()
+            rows = np.tile(active, len(factors))
+            tried = np.outer(factors, damping[active]).ravel()
             step = np.nan_to_num(_steps(here.u[rows], gradient[rows], curvature[rows], tried, widths))
             goes_on = _gain(step, gradient[rows], curvature[rows]).reshape(len(factors), -1).max(axis=0) > tolerance
             goes_on &= jumps[active] < _MOST_JUMPS

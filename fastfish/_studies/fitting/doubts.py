@@ -16,8 +16,9 @@ from .stages import NEGLIGIBLE
 # Another optimum is nearly as good if its AIC is within twice this.
 _NEARLY_AS_GOOD = 3.0
 
-# Eigenvalues of the information's correlations: below the first a direction is flat, and below the second nearly so.
-_FLAT, _NEARLY_FLAT = 1e-9, 1e-3
+# A direction is flat if its eigenvalue, in the correlation matrix of the information, is below this.
+_FLAT = 1e-9
+_NEARLY_FLAT = 1e-3
 
 # A parameter takes part in a direction if it has more than this share of it.
 _PART = 0.01
@@ -119,10 +120,8 @@ def in_words(result: Mapping[str, Any], optima: Optima, profiles: Mapping[str, P
     for name, side in result["on_bound"].items():
         yield f"the estimate of {name} is on the {side} bound of its range, {result['estimate'][name]:g}"
     for other in result["other_optima"]:
-        values, rise = (
-            ", ".join(f"{k} = {v:.4g}" for k, v in other["estimate"].items()),
-            max(other["nll"] - result["nll"], 0),
-        )
+        values = ", ".join(f"{k} = {v:.4g}" for k, v in other["estimate"].items())
+        rise = max(other["nll"] - result["nll"], 0)
         spans = ". The intervals span both." if rise < CUTOFF else ""
         yield f"a second optimum is nearly as good, with an nll only {rise:.2f} higher: {values}{spans}"
     explained = {*result["without_effect"], *(name for group in result["act_together"] for name in group)}

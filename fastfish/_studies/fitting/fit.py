@@ -129,7 +129,8 @@ def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progr
     observed = _observed_model(spec := spec_of(model), values, options)
     path = None if options.out is None else check_destination(options.out, options.overwrite, (".nc",))
     check_picture(options.plot, options)
-    priors, workers = _priors(observed) if options.posterior else [], options.workers or usable_cores()
+    priors = _priors(observed) if options.posterior else []
+    workers = options.workers or usable_cores()
     names = [*observed.ranges.names, *observed.derived]
     with ThreadPoolExecutor(workers, "fastfish") as pool:
         stages = Stages(observed, options.max_steps, options.seed, pool, workers, progress)

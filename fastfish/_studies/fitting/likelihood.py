@@ -33,7 +33,9 @@ def _named(names: Sequence[str]) -> list[Formula]:
 
 
 def _for_kernels(observed: Observed, t_start: float) -> ObservedSeries:
-    times, values, scale = np.array(observed.times), np.array(observed.values), observed.error.pooling_scale
+    times = np.array(observed.times)
+    values = np.array(observed.values)
+    scale = observed.error.pooling_scale
     return ObservedSeries(
         (times - t_start).clip(0), scale(values) if scale else values, observed.error.terms, bool(scale)
     )
@@ -43,7 +45,11 @@ class ObservedModel:
     """A model with its data, and the parameters to estimate. The `derived` names are read at the last time."""
 
     def __init__(self, spec: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
-        self.spec, self.ranges, self.fixed, self.derived, self.system = spec, ranges, fixed, derived, system_of(spec)
+        self.spec = spec
+        self.ranges = ranges
+        self.fixed = fixed
+        self.derived = derived
+        self.system = system_of(spec)
         given = [*ranges.names, *fixed]
         self.data = Data([_for_kernels(observed, spec.t_start) for observed in spec.observations.values()])
         self.dependents = dependents(spec, given)
@@ -61,9 +67,11 @@ class ObservedModel:
         return Outputs(self.spec, tuple(names), self.states, wrt, self.dependents if wrt else ())
 
     def _start(self, x: Array, moving: tuple[str, ...] = ()) -> Problem:
-        spec, given = self.spec, dict[str, Column](zip(self.ranges.names, np.ascontiguousarray(x.T)))
+        spec = self.spec
+        given = dict[str, Column](zip(self.ranges.names, np.ascontiguousarray(x.T)))
         values = resolve(spec, {**self.fixed, **given})
-        p, initial = list(values.values()), starts(values, self.states, len(x))
+        p = list(values.values())
+        initial = starts(values, self.states, len(x))
         if moving:
             tangents = self.system.start_tangents(moving, self.dependents).evaluate(0.0, initial[:0], p)
             by_parameter = tangents.reshape(len(moving), -1, len(x))[:, [name in self.states for name in spec.states]]
@@ -72,14 +80,17 @@ class ObservedModel:
         return Problem(self.system.equations(self.states, moving, self.dependents), p, initial, valid=valid)
 
     def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Points:
-        x, wrt = self.ranges.values(u), self.ranges.names if derivatives else ()
-        problem, moves = self._start(x, self.moving if derivatives else ()), tuple(name in self.moving for name in wrt)
+        x = self.ranges.values(u)
+        wrt = self.ranges.names if derivatives else ()
+        problem = self._start(x, self.moving if derivatives else ())
+        moves = tuple(name in self.moving for name in wrt)
         expectations = Expectations(self._outputs(list(self.spec.observed), wrt), moves, self._needs_runs)
         scale = self.ranges.slopes(x)[:, : len(wrt)]
         found = likelihoods(problem, scale.T[np.array(moves, bool)], expectations, self.data, settings, n_times)
         derived = np.empty((1 + len(wrt), len(self.derived), len(u)))
         if self.derived:
-            outputs, last = self._outputs(self.derived, wrt), float(self.data.times[-1])
+            outputs = self._outputs(self.derived, wrt)
+            last = float(self.data.times[-1])
             derived[:] = outputs.along_runs(last, found.ends, problem.p, settings).reshape(derived.shape)
         with np.errstate(all="ignore"):
             slopes = [found.gradient.T * scale, found.information.T * scale[:, None] * scale[..., None]]

@@ -15,7 +15,7 @@ from fastfish_kernels import Array
 from .box_cox import BoxCox
 from .mixture import Mixture
 
-# From coordinates by point, to the log density by point and any derived quantities by point and quantity.
+# Takes coordinates by point. Returns the log density by point, and any derived quantities by point and quantity.
 LogDensity = Callable[[Array], tuple[Array, Array]]
 
 
@@ -23,9 +23,9 @@ LogDensity = Callable[[Array], tuple[Array, Array]]
 class Particles:
     """The present states of some chains. The first axis of each array is by chain."""
 
-    u: Array
+    u: Array  # the coordinates
     log_density: Array
-    derived: Array
+    derived: Array  # the derived quantities there
 
     @classmethod
     def at(cls, density: LogDensity, u: Array) -> Self:
@@ -71,7 +71,9 @@ def cycle(
 
     Their target is density**inverse_temperature, times reference**(1 - inverse_temperature) if there is one.
     """
-    count, transform, mixture = len(particles), proposal.transform, proposal.mixture
+    count = len(particles)
+    transform = proposal.transform
+    mixture = proposal.mixture
     present = transform(particles.u)
     walked = present + mixture.offsets(random, count)[1] * 10 ** random.uniform(-0.8, 0.3, (count, 1))
     transformed = np.concatenate([present, walked, mixture.sample(random, independent_steps * count)])
@@ -85,6 +87,7 @@ def cycle(
     rows = np.arange(count)
     for step, minus_log_uniform in enumerate(random.exponential(size=(1 + independent_steps, count)), 1):
         # The random walk is symmetric, so its proposal's density cancels.
-        compared, offered = log_target if step == 1 else log_weight, step * count + np.arange(count)
+        compared = log_target if step == 1 else log_weight
+        offered = step * count + np.arange(count)
         rows = np.where(compared[offered] + minus_log_uniform > compared[rows], offered, rows)
     return candidates[rows], float((rows == offered).mean())

@@ -20,7 +20,9 @@ def log_sum(logarithms: Array) -> Array:
 class Mixture:
     def __init__(self, weights: Array, means: Array, covariances: Array) -> None:
         self.covariances = covariances
-        self.weights, self.means, (count, k) = weights / weights.sum(), means, means.shape
+        self.weights = weights / weights.sum()
+        self.means = means
+        (count, k) = means.shape
         sizes, axes = np.linalg.eigh(covariances)
         sizes = np.sqrt(np.maximum(sizes, 1e-18 * sizes[:, -1:] + 1e-30))
         self.factors, whitening = axes * sizes[:, None], axes / sizes[:, None]
@@ -57,7 +59,9 @@ class Mixture:
 
     @classmethod
     def _of_shares(cls, u: Array, shares: Array) -> Self:
-        shares, centre, (n, k) = shares[shares.sum(axis=1) > 1], u.mean(axis=0), u.shape
+        shares = shares[shares.sum(axis=1) > 1]
+        centre = u.mean(axis=0)
+        (n, k) = u.shape
         masses, offsets = shares.sum(axis=1), u - centre
         moved = shares @ offsets / masses[:, None]
         scatters = (shares @ (offsets[:, None] * offsets[..., None]).reshape(n, -1)).reshape(-1, k, k)

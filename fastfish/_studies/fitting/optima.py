@@ -16,8 +16,11 @@ IN_REACH = 15.0
 
 MOST_OPTIMA = 8
 
-# Two optima are tied if their nll differs by less than the first. They are one if no coordinate does by the second.
-_TIED, _APART = 1e-5, 1e-2
+# Two optima are tied if their nll differs by less than this.
+_TIED = 1e-5
+
+# They are the same optimum if no coordinate differs by this much.
+_APART = 1e-2
 
 # The step of the differences that give the Hessian, in standard errors.
 _DIFFERENCE = 1e-3
@@ -43,7 +46,8 @@ class Optima:
 
     def add_any_below(self, density: Density, u: Array, refine: Callable[[Array], Points]) -> bool:
         """Descends from these good fits. Returns whether that led to a new optimum, which is then refined and added."""
-        known, ends = len(self.points), descend(density, density(u, True), 100, 1e-6).best(len(u))
+        known = len(self.points)
+        ends = descend(density, density(u, True), 100, 1e-6).best(len(u))
         for k in range(known):
             if len(ends := ends[np.abs(ends.u - self.points.u[k]).max(axis=1) > _APART]):
                 ends = ends[~_share_a_valley(density, self.points[[k]], ends)]
@@ -63,7 +67,8 @@ class _StationaryPoint:
         self._inverse_hessian = np.empty(0)
 
     def linearise(self, u: Array, _: Array) -> Linearisation:
-        ranges, information = self._density.ranges, np.diag(self.best.information[0])
+        ranges = self._density.ranges
+        information = np.diag(self.best.information[0])
         is_free = ~ranges.on_ends(u[:, 0]).any(axis=0) & (information > 0)
         sizes = np.where(is_free, 1 / np.sqrt(information.clip(0) + 1), 0.0)
         offsets = np.diag(sizes * _DIFFERENCE)

@@ -27,11 +27,13 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 
 _AIMED_RHAT = 1.007
 
-# The least draws of a chain, for R-hat; and the most chains of each set.
-_LENGTH, _MOST_CHAINS = 80, 256
+# R-hat needs at least this many draws in each chain.
+_LENGTH = 80
+_MOST_CHAINS = 256
 
 # A cycle has enough independent steps that only this share of the chains stays put.
-_UNMOVED, _MOST_INDEPENDENT_STEPS = 0.03, 9
+_UNMOVED = 0.03
+_MOST_INDEPENDENT_STEPS = 9
 
 # Cycles for each draw. The next is tried while the chains are poor.
 _THINNINGS = 1, 3, 10, 40
@@ -39,12 +41,16 @@ _THINNINGS = 1, 3, 10, 40
 # The share of the first population that comes from the priors. The rest lies around the modes.
 _FROM_PRIORS = 0.25
 
-# A chain sticks in any tail that the proposal lacks. So a second population follows the posterior at this inverse
-# temperature, for so many rounds, and the mixture that fits it gets this share of the proposal.
-_TAIL_INVERSE_TEMPERATURE, _TAIL_ROUNDS, _TAIL_SHARE = 0.5, 4, 0.4
+# A chain sticks in any tail that the proposal lacks. So a second population samples a flattened posterior.
+_TAIL_INVERSE_TEMPERATURE = 0.5
+_TAIL_ROUNDS = 4
 
-# Of the mixtures for the tails and for the bulk.
-_TAIL_COMPONENTS, _BULK_COMPONENTS = 14, 7
+# The mixture that fits that population gets this share of the proposal.
+_TAIL_SHARE = 0.4
+
+# The mixtures have this many t distributions.
+_TAIL_COMPONENTS = 14
+_BULK_COMPONENTS = 7
 
 
 @dataclass
@@ -52,7 +58,7 @@ class Posterior:
     """Draws and diagnostics of the estimated parameters, and then of the derived quantities."""
 
     draws: Array  # by quantity, set and draw. The first set is the result; each joins its chains end to end.
-    rhat: Array
+    rhat: Array  # by quantity, as are the effective sample sizes
     ess: Array
     ess_tail: Array
 
@@ -101,7 +107,8 @@ def _with_diagnostics(ranges: Ranges, draws: Sequence[Particles], count: int) ->
     """Returns two sets of `count` draws. R-hat is of all the chains, and the effective sizes are of the first set."""
     from arviz_stats.base import array_stats
 
-    u, derived = np.stack([draw.u for draw in draws], axis=1), np.stack([draw.derived for draw in draws], axis=1)
+    u = np.stack([draw.u for draw in draws], axis=1)
+    derived = np.stack([draw.derived for draw in draws], axis=1)
     values = np.moveaxis(np.concatenate([ranges.values(u), derived], axis=2), 2, 0)  # by quantity, chain and draw
     chains_in_a_set = len(u) // 2
     sets = values[..., : math.ceil(count / chains_in_a_set)].reshape(len(values), 2, chains_in_a_set, -1)
@@ -126,7 +133,8 @@ def sample_posterior(
     )
     for thinning in _THINNINGS:
         proposal, independent_steps = warm_up.improved_proposal()
-        chains, draws = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]], list[Particles]()
+        chains = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]]
+        draws = list[Particles]()
         while len(draws) < length:
             for _cycle in range(thinning):
                 chains, _ = cycle(density.log_density, chains, proposal, independent_steps, random)

@@ -36,7 +36,8 @@ class PosteriorDensity:
 
     def log_density(self, u: Array) -> tuple[Array, Array]:
         """Returns the log density by point and the derived quantities by point and quantity, anywhere."""
-        log_density, derived = self.log_prior(u), np.zeros((len(u), self._n_derived))
+        log_density = self.log_prior(u)
+        derived = np.zeros((len(u), self._n_derived))
         if len(possible := np.flatnonzero(np.isfinite(log_density))):
             points = self._likelihood(u[possible])
             log_density[possible] -= points.nll
@@ -50,7 +51,8 @@ class PosteriorDensity:
         points.nll -= at_point
         for k, step in enumerate(_DIFFERENCE * np.eye(len(self._priors)) if derivatives else ()):
             above, below = self.log_prior(inside + step), self.log_prior(inside - step)
-            slope, curvature = (above - below) / (2 * _DIFFERENCE), (2 * at_point - above - below) / _DIFFERENCE**2
+            slope = (above - below) / (2 * _DIFFERENCE)
+            curvature = (2 * at_point - above - below) / _DIFFERENCE**2
             points.gradient[:, k] -= np.nan_to_num(slope, posinf=0.0, neginf=0.0)
             points.information[:, k, k] += np.nan_to_num(curvature, posinf=0.0).clip(0)
         return points
@@ -65,7 +67,8 @@ class PosteriorDensity:
         left, found = ends.best(len(starts)), list[Points]()
         while len(left) and len(found) < _MOST_MODES:
             found.append(left[:1])
-            gaps, precision = left.u - left.u[0], left.information[0] + np.eye(len(self._priors))
+            gaps = left.u - left.u[0]
+            precision = left.information[0] + np.eye(len(self._priors))
             is_apart = np.einsum("ni,ij,nj->n", gaps, precision, gaps) > 4
             left = left[is_apart & (left.nll < found[0].nll[0] + IN_REACH)]
         return Points.joined(found) if found else optima.points

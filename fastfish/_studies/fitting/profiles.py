@@ -16,12 +16,17 @@ from .tracing import Traces
 # The most times that traces go on from good fits that were found beyond their ends.
 _MOST_RESTARTS = 8
 
-# An end belongs to another parameter's range if widening that by a unit would lower its nll by this much; it
-# is swayed by the range above the second figure.
-_SET_BY_RANGE, _SWAYED = 2.2 * CUTOFF, 0.1
+# Another parameter's range sets an end if widening it by a unit would lower nll there by this much.
+_SET_BY_RANGE = 2.2 * CUTOFF
 
-# The end must also move by this share of its distance from the estimate, or by the second share of its own size.
-_OF_THE_WAY, _OF_ITSELF = 0.5, 0.3
+# A range that would lower it by this much still sways the end.
+_SWAYED = 0.1
+
+# To be set by a range, the end must also move by this share of its distance from the estimate.
+_OF_THE_WAY = 0.5
+
+# A move by this share of its own size is enough too.
+_OF_ITSELF = 0.3
 
 
 class Reason(enum.Enum):
@@ -58,7 +63,8 @@ class Profile:
 def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) -> End:
     """Returns an end that has reached the cutoff, which it may owe to the ranges of other parameters."""
     ranges, chosen = traces.ranges, np.array([trace])
-    on_ends, names = ranges.on_ends(traces.here.u[trace]), np.array(ranges.names)
+    on_ends = ranges.on_ends(traces.here.u[trace])
+    names = np.array(ranges.names)
     # How much widening each range would lower nll here, beyond what it would at the optimum.
     at_optimum = np.where(ranges.on_ends(optimum.u[0]).any(axis=0), optimum.gradient[0], 0.0)
     widening = np.where(on_ends & ~ranges.is_declared, ranges.widening, 0.0).max(axis=0)
@@ -67,7 +73,8 @@ def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) ->
     distance = traces.position(chosen)[0] - traces.position(chosen, optimum)[0]
     size = 1.0 if traces.quantity[trace] < len(ranges) or traces.in_logs[trace] else abs(value)
     moves_far = gain > abs(traces.profile_slope[trace]) * min(_OF_THE_WAY * distance, _OF_ITSELF * size)
-    sets_it, is_at_zero = (gain > _SET_BY_RANGE) & moves_far, (on_ends & ranges.is_natural).any(axis=0)
+    sets_it = (gain > _SET_BY_RANGE) & moves_far
+    is_at_zero = (on_ends & ranges.is_natural).any(axis=0)
     if (sets_it & ~is_at_zero).any():
         return End(value, Reason.RANGE, names[sets_it & ~is_at_zero].tolist())
     if sets_it.any():
@@ -76,7 +83,9 @@ def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) ->
 
 
 def _end(traces: Traces, trace: int, optimum: Points) -> End:
-    ranges, point, quantity = traces.ranges, traces.here[[trace]], traces.quantity[trace]
+    ranges = traces.ranges
+    point = traces.here[[trace]]
+    quantity = traces.quantity[trace]
     value = float(quantities(ranges, point)[0, quantity])
     if traces.position(np.array([trace]))[0] >= traces.last_position[trace] - 1e-9:
         return End(value, Reason.RANGE, [ranges.names[quantity]])
@@ -104,8 +113,10 @@ def profiles(
     ends = traces.outermost()
     # One more step lets a picture show the crossing.
     history = [*traces.history, (ends, traces.step_from(traces.here[ends], ends, 0.7 * traces.usual_step[ends])[0])]
-    owners, points = np.concatenate([some for some, _ in history]), Points.joined([reached for _, reached in history])
-    values, found = quantities(density.ranges, points), []
+    owners = np.concatenate([some for some, _ in history])
+    points = Points.joined([reached for _, reached in history])
+    values = quantities(density.ranges, points)
+    found = []
     for quantity, (low, high) in enumerate(ends.reshape(-1, 2).tolist()):
         rows = np.flatnonzero(traces.quantity[owners] == quantity)
         rows = rows[np.unique(values[rows, quantity], return_index=True)[1]]

@@ -13,8 +13,11 @@ from ..._model.spec import Spec
 # A range from zero is logarithmic down to this share of its top.
 _LINEAR_BELOW = 1e-4
 
-# In coordinates: the width of a range with negative numbers, and the least of any.
-_LINEAR_WIDTH, _LEAST_WIDTH = 8.0, 4.0
+# A range with negative numbers has this width in the coordinates of the search.
+_LINEAR_WIDTH = 8.0
+
+# No range is narrower than this in those coordinates.
+_LEAST_WIDTH = 4.0
 
 
 class Ranges:
@@ -25,9 +28,11 @@ class Ranges:
     """
 
     def __init__(self, spec: Spec, ends: Mapping[str, tuple[float, float]]) -> None:
-        self.names, self.ends = tuple(ends), np.array(list(ends.values())).T
+        self.names = tuple(ends)
+        self.ends = np.array(list(ends.values())).T
         low, high = self.ends
-        self._in_logs, self._offset = low >= 0, np.where(low == 0, _LINEAR_BELOW * high, 0.0)
+        self._in_logs = low >= 0
+        self._offset = np.where(low == 0, _LINEAR_BELOW * high, 0.0)
         with np.errstate(all="ignore"):
             self._base = np.where(self._in_logs, np.log(low + self._offset), low)
             extent = np.where(self._in_logs, np.log(high + self._offset), high) - self._base

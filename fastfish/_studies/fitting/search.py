@@ -11,14 +11,21 @@ from .density import Density, Points
 from .descent import descend
 from .optima import Optima, distinct
 
-# In each round: the random points that are tried, and those of them from which a descent starts.
-_SCREENED, _STARTS = 4096, 256
+# Each round tries this many random points.
+_SCREENED = 4096
 
-# The search ends when so many starts have found the best optimum, or after so many rounds.
-_CONFIRMING, MOST_ROUNDS = 8, 6
+# A descent starts from this many of them.
+_STARTS = 256
 
-# Generations of differential evolution in each round, and its members for each parameter.
-_GENERATIONS, _MEMBERS = 60, 16
+# The search ends when this many starts have found the best optimum.
+_CONFIRMING = 8
+MOST_ROUNDS = 6
+
+# Differential evolution runs for this many generations in each round.
+_GENERATIONS = 60
+
+# Its population has this many members for each parameter.
+_MEMBERS = 16
 
 # Two starts agree if they end with an nll within this of each other.
 _AS_GOOD = 1e-3
@@ -59,7 +66,8 @@ def _descended(density: Density, easier: Sequence[Density], ranked: Points, rand
     guided_u = u[::2]
     for stage in easier:
         guided_u = descend(stage, stage(guided_u, True), 12, 1e-2).u
-    points, guided = density(np.concatenate([u, _evolved(density, ranked, random)]), True), density(guided_u, True)
+    points = density(np.concatenate([u, _evolved(density, ranked, random)]), True)
+    guided = density(guided_u, True)
     # Where the easier densities lead to a point that fails, its start is kept.
     points[2 * np.flatnonzero(np.isfinite(guided.nll))] = guided[np.isfinite(guided.nll)]
     for rounds, kept in ((25, _STARTS // 2), (25, _STARTS // 4), (150, _STARTS // 4)):

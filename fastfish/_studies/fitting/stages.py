@@ -26,11 +26,20 @@ from .profiles import Profile, profiles
 from .search import MOST_ROUNDS, NothingFits, search
 from .tracing import BetterFit
 
-# The tolerances for searching and for the result, which one compiled program serves; and those to fall back on.
-_ROUGH, _FINE, _FINER = 1e-6, 2e-9, (1e-11, 1e-13)
+# The search has this tolerance.
+_ROUGH = 1e-6
 
-# Changes in nll: one that is of no consequence for the estimates, and one that no one could see in the draws.
-NEGLIGIBLE, _UNSEEN = 1e-3, 2e-3
+# The result has this one, which the same compiled program serves.
+_FINE = 2e-9
+
+# These are used in turn if that is not enough.
+_FINER = (1e-11, 1e-13)
+
+# A change in nll of this size is of no consequence for the estimates.
+NEGLIGIBLE = 1e-3
+
+# One of this size could not be seen in the draws.
+_UNSEEN = 2e-3
 
 # The limit on steps, as a multiple of those of good fits.
 _SPARE_STEPS = 12

@@ -46,7 +46,8 @@ def tempered(
     """Returns `count` draws from the density, given particles that were drawn from the reference."""
     inverse_temperature = 0.0
     for stage in range(_MOST_STAGES):
-        log_ratios, left = particles.log_density - log_reference(particles.u), 1 - inverse_temperature
+        log_ratios = particles.log_density - log_reference(particles.u)
+        left = 1 - inverse_temperature
         rise = left if stage == _MOST_STAGES - 1 else _largest_rise(log_ratios, left)
         particles = particles[_systematic_resample(rise * log_ratios, count, random)]
         inverse_temperature = 1.0 if rise == left else inverse_temperature + rise

@@ -15,14 +15,20 @@ from .density import Density, Points, covariance_of, points_around
 from .descent import QuadraticPenalty, descend
 from .optima import Optima, evolved_near
 
-# An end is found when its rise is this near to the cutoff, or when steps are this small a share of the usual ones.
-_ON_CUTOFF, _LEAST_STEP = 2e-6, 1e-6
+# An end is found when the rise in nll is this near to the cutoff.
+_ON_CUTOFF = 2e-6
+
+# It is also found when steps have shrunk to this share of the usual ones.
+_LEAST_STEP = 1e-6
 
 # The most that a step may add to the root of twice the rise, which is 1.96 at the cutoff.
 _STRIDE = 0.33
 
-# A trace is given up after so many steps, or after so many that gained less than half of what was asked.
-_MOST_STEPS, _MOST_STALLS = 150, 8
+# A trace is given up after this many steps.
+_MOST_STEPS = 150
+
+# It is also given up after this many that gained less than half of what was asked.
+_MOST_STALLS = 8
 
 # The further starts from which a good fit is sought beyond each end.
 _RESTARTS = 12
@@ -47,11 +53,16 @@ class Traces:
     """
 
     def __init__(self, density: Density, optima: Optima) -> None:
-        self.density, self.ranges, self.least_nll = density, density.ranges, float(optima.points.nll[0])
+        self.density = density
+        self.ranges = density.ranges
+        self.least_nll = float(optima.points.nll[0])
         starts = optima.points[optima.points.nll < self.least_nll + CUTOFF]
-        n_parameters, n_derived = len(self.ranges), starts.derived.shape[1]
+        n_parameters = len(self.ranges)
+        n_derived = starts.derived.shape[1]
         origins, self.quantity, sides = np.indices((len(starts), n_parameters + n_derived, 2)).reshape(3, -1)
-        self.all, self._n_origins, self._sign = np.arange(len(origins)), len(starts), 2.0 * sides - 1
+        self.all = np.arange(len(origins))
+        self._n_origins = len(starts)
+        self._sign = 2.0 * sides - 1
         self.here = starts[origins]
         self.history = [(self.all, starts[origins])]  # some traces, and the points that they have reached
 
@@ -63,7 +74,8 @@ class Traces:
         self.last_position = ends_of_ranges[2 * self.quantity + sides]
 
         self.usual_step = self._first_steps(np.array(list(map(covariance_of, starts.information)))[origins])
-        self._step, self._stalls = self.usual_step.copy(), np.zeros(len(origins), int)
+        self._step = self.usual_step.copy()
+        self._stalls = np.zeros(len(origins), int)
         self.profile_slope = np.zeros(len(origins))  # the derivative of nll by the position
         self.is_unfinished, self.has_evolved = np.zeros((2, len(origins)), bool)
 
@@ -75,8 +87,11 @@ class Traces:
 
     def position_and_gradient(self, points: Points, traces: Array) -> tuple[Array, Array]:
         """Returns the position that each point would have on its trace; and the gradient, by point and coordinate."""
-        rows, quantity, k = np.arange(len(points)), self.quantity[traces], len(self.ranges)
-        value, in_logs = np.hstack([points.u, points.derived])[rows, quantity], self.in_logs[traces]
+        rows = np.arange(len(points))
+        quantity = self.quantity[traces]
+        k = len(self.ranges)
+        value = np.hstack([points.u, points.derived])[rows, quantity]
+        in_logs = self.in_logs[traces]
         gradient = np.zeros_like(points.u)
         if points.gradient.shape[1]:
             gradient = np.hstack([np.broadcast_to(np.eye(k), (len(rows), k, k)), points.derived_slopes])[rows, quantity]
@@ -110,9 +125,11 @@ class Traces:
         return is_at_cutoff | is_at_end_of_range | ~can_step
 
     def _take_step(self, traces: Array) -> None:
-        step, before = self._step[traces], _root_of(self.rises(self.here[traces]))
+        step = self._step[traces]
+        before = _root_of(self.rises(self.here[traces]))
         points, gained, slope = self.step_from(self.here[traces], traces, step)
-        rise, has_moved = self.rises(points), gained > 0.1 * step
+        rise = self.rises(points)
+        has_moved = gained > 0.1 * step
         after, goal = _root_of(rise), _root_of(np.array(CUTOFF))
         is_taken = (rise < CUTOFF + _ON_CUTOFF) & (gained > 0)
         with np.errstate(all="ignore"):
@@ -156,7 +173,8 @@ class Traces:
 
     def ends_abruptly(self, trace: int) -> bool:
         """Returns whether the trace has stopped short of the cutoff, or where the other parameters could do better."""
-        point, gradient = self.here[[trace]], self.position_gradient(trace)
+        point = self.here[[trace]]
+        gradient = self.position_gradient(trace)
         is_free = ~self.ranges.on_ends(point.u[0]).any(axis=0)
         curvature = point.information[0] + np.outer(gradient, gradient) * 1e2 / self.usual_step[trace] ** 2
         unbalanced = self.unbalanced_gradient(trace)[is_free]
@@ -184,7 +202,8 @@ class Traces:
 
     def _other_good_fits(self, ends: Array, others: Array, random: np.random.Generator) -> Points:
         """Returns points within the cutoff: from new starts, from around the ends, and from all traces so far."""
-        traces, known = np.repeat(ends, _RESTARTS), np.concatenate([points.u for _, points in self.history])
+        traces = np.repeat(ends, _RESTARTS)
+        known = np.concatenate([points.u for _, points in self.history])
         from_others, from_known = (random.choice(u, len(traces)) for u in (others, known))
         starts = np.where(np.arange(len(traces))[:, None] % 3 == 0, from_known, from_others)
         found = self.step_from(self.density(starts, True), traces, 0.3 * self.usual_step[traces], 30)[0]
@@ -199,12 +218,14 @@ class Traces:
         """Moves each end to any good fit that is found beyond it, as in another valley. Returns the moved traces."""
         if not len(ends := self._inner_ends()):
             return ends
-        fits, restarted = self._other_good_fits(ends, others, random), []
+        fits = self._other_good_fits(ends, others, random)
+        restarted = []
         for end in ends:
             beyond = self.position(np.full(len(fits), end), fits) - self.position(np.array([end]))
             if np.nanmax(beyond, initial=0) > (0.3 if self.has_evolved[end] else 1e-2) * self.usual_step[end]:
                 self.here[[end]] = self.density(fits.u[[np.nanargmax(beyond)]], True)
-                self._step[end], self.profile_slope[end] = self.usual_step[end], 0.0
+                self._step[end] = self.usual_step[end]
+                self.profile_slope[end] = 0.0
                 self._stalls[end] = _MOST_STALLS - 2 if self.has_evolved[end] else 0
                 self.is_unfinished[end] = self.has_evolved[end] = False
                 self.history.append((np.array([end]), self.here[[end]]))

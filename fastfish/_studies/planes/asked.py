@@ -76,7 +76,8 @@ def held_states(
 
     It is the one given, or else that at the run's equilibrium, or else its start.
     """
-    others, steady = [name for name in spec.states if name not in names], dict[str, float]()
+    others = [name for name in spec.states if name not in names]
+    steady = dict[str, float]()
     if any(name in spec.dynamic and name not in asked.held for name in others):
         given = {**values, **{f"{name}_initial": value for name, value in asked.held.items()}}
         found = Batch(spec, scouting(spec), given, 1).steady_values()[0]

@@ -52,13 +52,15 @@ def nullcline(rate: Callable[[Array], Array], frame: Plane) -> Array:
     lines = contour_generator(z=values, line_type=LineType.Separate, corner_mask=False).lines(0.0)
     pieces = []
     for steps in map(np.asarray, lines):
-        first, second = np.floor(steps + 1e-9), np.ceil(steps - 1e-9)
+        first = np.floor(steps + 1e-9)
+        second = np.ceil(steps - 1e-9)
         before, after = rate(plane.at(first)), rate(plane.at(second))
         line = plane.at(_bisected(lambda u, sign=before > 0: (rate(plane.at(u)) > 0) == sign, first, second, 36))  # type: ignore[misc]
         line[~(np.abs(rate(line)) <= 10 * np.maximum(np.abs(before), np.abs(after)))] = np.nan
         pieces += [line, np.full((1, 2), np.nan)]
     for axis, ends in enumerate((frame.x, frame.y)):
-        along_zero = points[:: _NULLCLINE_GRID + 1] * (np.arange(2) != axis)
+        along_zero = points[:: _NULLCLINE_GRID + 1].copy()
+        along_zero[:, axis] = 0.0
         if ends[0] == 0 and not rate(along_zero).any() and values.any():
             pieces += [along_zero[[0, -1]], np.full((1, 2), np.nan)]
     return np.concatenate([np.empty((0, 2)), *pieces])
@@ -99,7 +101,8 @@ def basins(held: Section, frame: Plane, equilibria: Array) -> Basins | None:
         return None
     shares = []
     for axis, step in enumerate(np.eye(2)):
-        first, along_edge = np.argwhere(crossed := np.diff(fates, axis=axis) != 0), np.full(crossed.shape, np.nan)
+        first = np.argwhere(crossed := np.diff(fates, axis=axis) != 0)
+        along_edge = np.full(crossed.shape, np.nan)
         if len(first):
             found = _bisected(lambda u, like=fates[*first.T]: fates_at(plane.at(u)) == like, first, first + step, 9)  # type: ignore[misc]
             along_edge[crossed] = (found - first)[:, axis]

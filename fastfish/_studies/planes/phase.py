@@ -47,17 +47,20 @@ def _view(needed: Array, run: Array, is_signed: bool, in_logs: bool) -> tuple[fl
         values = np.append(needed, run)
         values = values[values > 1e-9 * values.max(initial=0)]
         return (values.min() / 10, values.max() * 3) if len(values) else (0.01, 100)
-    reach, whole = np.abs(needed).max(initial=0), np.abs(run).max(initial=0)
+    reach = np.abs(needed).max(initial=0)
+    whole = np.abs(run).max(initial=0)
     values = np.append(needed, run if reach <= 1e-3 * whole else run.clip(-_NEAR * reach, _NEAR * reach))
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     low = low if is_signed else 0.0
     margin = 0.2 * (high - low or abs(high) or 5)
-    return low - margin * (is_signed and (low != 0 or high == 0)), high + margin
+    starts_at_zero = not is_signed or (low == 0 and high != 0)
+    return low if starts_at_zero else low - margin, high + margin
 
 
 def _times(section: Section, end: float) -> Array:
     """Returns the times at which to draw a run. They are close together at first, where runs are fast."""
-    spec, span = section.spec, end - section.spec.t_start
+    spec = section.spec
+    span = end - section.spec.t_start
     if spec.is_map and spec.dynamic_events and (every := spec.dynamic_events[0].every):
         period = float(every.evaluate(resolve(spec, section.given)))
         return np.arange(min(max(span // period, 1), _TIMES) + 1) * period
@@ -70,7 +73,7 @@ def _notes(section: Section, time: float, still: list[str]) -> list[str]:
         notes.append(f"flow and nullclines at t = {time:g}")
     elif not spec.is_map and spec.dynamic_events:
         notes.append("flow and nullclines between events")
-    return [*notes, *(f"{name} has no rate here" for name in still), "without noise" * section.whole.is_random]
+    return [*notes, *(f"{name} has no rate here" for name in still), "without noise" if section.whole.is_random else ""]
 
 
 def _portrait(spec: Spec, names: tuple[str, str], asked: Asked, in_logs: bool) -> Portrait:
@@ -82,23 +85,25 @@ def _portrait(spec: Spec, names: tuple[str, str], asked: Asked, in_logs: bool) -
     held, of_held = held_states(spec, names, asked, parameters)
     section = Section(spec, names, parameters, held)
     starts_by_state = (asked.starts.get(name, [parameters[f"{name}_initial"]]) for name in names)
-    starts, times = np.array(list(itertools.product(*starts_by_state))), _times(section, spec.t_end)
-    runs, equilibria = section.runs(starts, times), section.equilibria()
+    starts = np.array(list(itertools.product(*starts_by_state)))
+    times = _times(section, spec.t_end)
+    runs = section.runs(starts, times)
+    equilibria = section.equilibria()
     free_run = None if asked.held else section.free_run(starts[0], times)
 
-    at_rest, followed = (
-        np.reshape([point for point, _ in equilibria], (-1, 2)),
-        [run for run in (*runs, free_run) if run is not None],
-    )
-    late = times >= times[-1] / 2 * (len(at_rest) > 0 and len(runs) == 1)
-    needed, whole = np.concatenate([at_rest, *(run[late] for run in followed)]), np.concatenate(followed)
+    at_rest = np.reshape([point for point, _ in equilibria], (-1, 2))
+    followed = [run for run in (*runs, free_run) if run is not None]
+    may_skip_transient = len(at_rest) > 0 and len(runs) == 1
+    late = times >= (times[-1] / 2 if may_skip_transient else 0.0)
+    needed = np.concatenate([at_rest, *(run[late] for run in followed)])
+    whole = np.concatenate(followed)
     x, y = (
         np.array(asked.views.get(name) or _view(needed[:, k], whole[:, k], spec.is_signed(name), in_logs), float)
         for k, name in enumerate(names)
     )
     frame = Plane(x, y, (in_logs, in_logs))
     if not asked.starts and section.has_equilibria:
-        runs += section.runs(frame.at(np.array(_AROUND[:: 1 + 2 * section.spec.is_map])), times)
+        runs += section.runs(frame.at(np.array(_AROUND[::3] if section.spec.is_map else _AROUND)), times)
 
     points = grid_in(frame, _ARROWS, 0.5 / _ARROWS)[1]
     still = section.still(points, asked.time) if section.flow else []
@@ -109,7 +114,8 @@ def _portrait(spec: Spec, names: tuple[str, str], asked: Asked, in_logs: bool) -
         rates = {name: functools.partial(section.rate, k, asked.time) for k, name in enumerate(names)}
         portrait.nullclines = [points[:0] if name in still else nullcline(rate, frame) for name, rate in rates.items()]
     if section.has_equilibria and not still:
-        portrait.equilibria, portrait.basins = equilibria, basins(section, frame, at_rest)
+        portrait.equilibria = equilibria
+        portrait.basins = basins(section, frame, at_rest)
     return portrait
 
 
@@ -161,8 +167,11 @@ def phase(
     prawn: phase plane
     held at equilibrium: x2 = 174
     """
-    options, spec, names = Options.given(locals()), spec_of(model), (str(x), str(y))
-    asked, spec = read_asked(spec, names, values), dataclasses.replace(spec, t_end=end_of(spec, options))
+    options = Options.given(locals())
+    spec = spec_of(model)
+    names = (str(x), str(y))
+    asked = read_asked(spec, names, values)
+    spec = dataclasses.replace(spec, t_end=end_of(spec, options))
     check_series(spec, max(spec.t_end, asked.time), {}, [])
     if out is not None:
         check_picture(out, options)

@@ -19,7 +19,7 @@ from ..equilibria import find_roots
 
 _EFFORT = 16
 
-# Where a run ends, besides the numbers of the equilibria: each of those again, circled; and these.
+# The fate of a run is the number of its equilibrium, or that plus their count if it circles it, or one of these.
 ELSEWHERE, DEPLETED, FAILED, UNDECIDED = -1, -2, -3, -4
 
 
@@ -31,8 +31,11 @@ class Section:
     ) -> None:
         """Takes the `values` of all parameters, and those at which the other states are `held`."""
         self.spec = spec = replace(whole.with_constant(held), limits={}, observations={}, fleets={})
-        self.names, self.given, self.span = names, {**values, **held}, whole.t_end - whole.t_start
-        self.whole, self.order = whole, [names.index(name) for name in spec.states]
+        self.names = names
+        self.given = {**values, **held}
+        self.span = whole.t_end - whole.t_start
+        self.whole = whole
+        self.order = [names.index(name) for name in spec.states]
         self.flow: Spec | None = spec
         if spec.is_map:
             try:
@@ -51,7 +54,8 @@ class Section:
 
         A `nudge` moves each parameter by about that share.
         """
-        spec, values = self._with_rates, resolve(self._with_rates, self.given).values()
+        spec = self._with_rates
+        values = resolve(self._with_rates, self.given).values()
         formulas = system_of(spec).outputs(tuple(f"rate {name}" for name in self.names), self.names)
         p = [value * (1 + nudge * np.cos(k)) for k, value in enumerate(values)]
         return formulas.evaluate(t - spec.t_start, points.T, p).T
@@ -65,7 +69,8 @@ class Section:
         """Returns a run of the whole model from this start, by time and state; or None if no held state acts on the
         two.
         """
-        whole, values = self.whole, {name: self.given[name] for name in self.whole.parameters}
+        whole = self.whole
+        values = {name: self.given[name] for name in self.whole.parameters}
         read = set().union(*(whole.reads(whole.states[name].formula) for name in self.names))
         if not any(name in read for name in whole.states if name not in self.names):
             return None
@@ -85,12 +90,11 @@ class Section:
     def equilibria(self) -> list[tuple[Array, str]]:
         if not (self.flow and self.has_equilibria):
             return []
-        roots, found = find_roots(self.flow, self.given, 1, _EFFORT)[0], []
+        roots = find_roots(self.flow, self.given, 1, _EFFORT)[0]
+        found = []
         for k, point in enumerate(roots.x[self.order].T):
-            eigenvalues, stability = (
-                roots.spectrum.real[:, k] + 1j * roots.spectrum.imag[:, k],
-                Stability(roots.spectrum.stability[k]),
-            )
+            eigenvalues = roots.spectrum.real[:, k] + 1j * roots.spectrum.imag[:, k]
+            stability = Stability(roots.spectrum.stability[k])
             growth = np.abs(eigenvalues + 1) - 1 if self.spec.is_map else eigenvalues.real
             kind = "stability unknown" if stability == Stability.NONE else stability.name.lower()
             if self.spec.is_map and stability != Stability.NONE:
@@ -102,13 +106,12 @@ class Section:
         """Returns, for each start, the number of the equilibrium that it reaches; if it circles one, that plus their
         count.
         """
-        long_run = self._from(starts).long_run(self.span)
+        _, long_run = self._from(starts).follow(self.span)
         futures, status = long_run.futures, long_run.status
         gaps = (np.abs(long_run.found.x[self.order].T[:, None] - equilibria) / scale).max(axis=2, initial=0)
         gaps = np.column_stack([np.nan_to_num(gaps, nan=np.inf), np.full(len(starts), 1e-4)])
         nearest = gaps.argmin(axis=1)
-        fates = np.where(
-            nearest == len(equilibria), ELSEWHERE, nearest + len(equilibria) * (futures.settles == Settles.NO)
-        )
+        fates = np.where(futures.settles == Settles.NO, nearest + len(equilibria), nearest)
+        fates[nearest == len(equilibria)] = ELSEWHERE
         fates[futures.settles == Settles.UNDECIDED] = UNDECIDED
         return np.select([status == Status.DEPLETED, status != Status.OK], [DEPLETED, FAILED], fates)

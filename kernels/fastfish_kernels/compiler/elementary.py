@@ -146,7 +146,8 @@ def mod(a: Value, b: Value) -> Value:
     fast = where(equal(quotient, 0.0), a, fma(-quotient, b, a))
     rare = (abs(quotient) > 1e15) | (abs(b) > 1e300)
     rest = Value(Op.LIBM, rare, fast, a, b, constant="fmod")
-    return where(((rest < 0.0) & (b > 0.0)) | ((rest > 0.0) & (b < 0.0)), rest + b, rest)
+    has_wrong_sign = ((rest < 0.0) & (b > 0.0)) | ((rest > 0.0) & (b < 0.0))
+    return where(has_wrong_sign, rest + b, rest)
 
 
 # Step control needs a few percent of accuracy, and reads it off the bits of a double.

@@ -48,7 +48,8 @@ class _Function:
     def load(self, row: int, part: int) -> str:
         # Where registers are short, a row is read again at each use and not copied to the stack.
         crowded = len(self.listing.carried) + len(self.listing.invariants) > _CROWDED
-        return self.put(f"load {'volatile ' * crowded}{self.real}, ptr {self.address(row, part)}")
+        load = "load volatile" if crowded else "load"
+        return self.put(f"{load} {self.real}, ptr {self.address(row, part)}")
 
     def store(self, row: int, index: int) -> None:
         for part in self.parts:

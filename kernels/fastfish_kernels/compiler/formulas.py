@@ -70,7 +70,9 @@ class Formulas:
         name: str = "formulas",
     ) -> Formulas:
         """Records what a function of (t, y, p) does to its arguments."""
-        t, y, p = unknown(), unknowns(n_states), unknowns(n_parameters)
+        t = unknown()
+        y = unknowns(n_states)
+        p = unknowns(n_parameters)
         results = function(t, y, p)
         return cls(
             name, n_states, n_parameters, *number_nodes([t, *y, *p], list(map(lift, results.values()))), list(results)

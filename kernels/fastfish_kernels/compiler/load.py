@@ -47,7 +47,8 @@ def _prefix(content: object) -> str:
 
 def load_program(name: str, listing: Listing) -> list[int]:
     """Returns the addresses of a program's set-up and, if it has one, its loop."""
-    prefix, calls_lu = _prefix(listing), any(op == Op.FACTOR for op, _, _ in listing.nodes)
+    prefix = _prefix(listing)
+    calls_lu = any(op == Op.FACTOR for op, _, _ in listing.nodes)
     source = functools.partial(
         emit, listing, prefix, {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if calls_lu}
     )

@@ -20,7 +20,7 @@ from .trace import Inputs, Operand, Value, unknown
 # A one-element array. Another thread sets it to 1 to stop the loops of this context.
 cancel_flag: contextvars.ContextVar[Array] = contextvars.ContextVar("cancel_flag")
 
-# For each name, one column or some rows of them.
+# Each name has one column, or some rows of them.
 Arguments = Mapping[str, Column | Sequence[Column]]
 Results = Mapping[str, Operand | Sequence[Operand]]
 
@@ -61,10 +61,12 @@ class _Layout:
 
 class _Program:
     def __init__(self, name: str, inputs: _Layout, results: _Layout, listing: Listing) -> None:
-        self.name, self.lanes = name, listing.vectors * host().width
+        self.name = name
+        self.lanes = listing.vectors * host().width
         self._inputs, self._results = inputs, results
         inputs.values = results.values = []  # lets go of the trace
-        self._input_row, self._rows = listing.loads[0][0], listing.scratch_row + sum(map(scratch_rows, listing.nodes))
+        self._input_row = listing.loads[0][0]
+        self._rows = listing.scratch_row + sum(map(scratch_rows, listing.nodes))
         self._listing = listing
         self._link()
 
@@ -88,7 +90,8 @@ class _Program:
         """Returns a block with the inputs that all points share, a table of the others, and the arrays that it points
         to.
         """
-        columns, block = self._inputs.flatten(self.name, given), self._block()
+        columns = self._inputs.flatten(self.name, given)
+        block = self._block()
         shared = [0.0 if isinstance(column, np.ndarray) else column for column in columns]
         block[self._input_row : self._input_row + len(columns)] = np.array(shared)[:, None]
         arrays, sources = [], []
@@ -138,7 +141,8 @@ class Map(_Program):
 
     def at(self, given: Arguments) -> dict[str, Array]:
         """Returns the results at one point, with little overhead."""
-        numbers, block = self._inputs.flatten(self.name, given), self._block()
+        numbers = self._inputs.flatten(self.name, given)
+        block = self._block()
         block[self._input_row : self._input_row + len(numbers), 0] = numbers
         self._call(load.address(block), 0)
         return self._results.split(block[: self._n_results, 0].copy())
@@ -182,7 +186,8 @@ class Loop(_Program):
         listing = schedule_loop(
             takes.values, carried, halt, gives.values, unknown() if target is None else target, vectors
         )
-        self._live_rows, self._result_rows = listing.live_rows, np.array(listing.result_rows, np.int64)
+        self._live_rows = listing.live_rows
+        self._result_rows = np.array(listing.result_rows, np.int64)
         super().__init__(name, takes, gives, listing)
 
     def __call__(
@@ -198,7 +203,8 @@ class Loop(_Program):
         staging, sources, arrays = self._bind(given, count)
         points = np.arange(count) if points is None else np.ascontiguousarray(points, np.int64)
         targets = targets or Targets(np.zeros(1), np.zeros(count, np.int64), np.empty((0, 1, count)))
-        rows, sinks = self._results.split(self._result_rows), []
+        rows = self._results.split(self._result_rows)
+        sinks = []
         for name in updated:
             columns: Any = given[name] if rows[name].ndim else [given[name]]
             for column, row in zip(columns, np.atleast_1d(rows.pop(name))):
@@ -207,7 +213,8 @@ class Loop(_Program):
                 sinks += [load.address(column), row]
         out_rows = np.hstack([*rows.values(), HALT_ROW]).astype(np.int64)
         out = np.empty((len(out_rows), len(points)))
-        cancel, rounds = cancel_flag.get(np.zeros(1, np.int64)), np.zeros(1, np.int64)
+        cancel = cancel_flag.get(np.zeros(1, np.int64))
+        rounds = np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(
             *(*self._addresses, stride, staging, self._block(), self.lanes, self._live_rows),
             *(sources, len(arrays), np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),

@@ -1,6 +1,7 @@
 """Random numbers in lanes, by Threefry-2x64-20 (Salmon, Moraes, Dror and Shaw, 2011).
 
-It is a pure function of a key and a counter, so any number can be had without those before it.
+It is a pure function of a key and a counter, so any number can be had without those before it. Lanes hold doubles,
+so the integer operations here act on their 64 bits.
 """
 
 import math

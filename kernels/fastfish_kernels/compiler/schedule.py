@@ -96,9 +96,12 @@ def schedule_loop(
 ) -> Listing:
     variables, firsts, nexts = zip(*carried)
     nodes, roots = number_nodes([*inputs, *variables, target], [*map(lift, firsts), *nexts, halt, *results])
-    n, target_node = len(carried), len(inputs) + len(carried)
+    n = len(carried)
+    target_node = len(inputs) + len(carried)
     variable_nodes = range(len(inputs), target_node)
-    first_nodes, next_nodes, (halt_node, *result_nodes) = roots[:n], roots[n : 2 * n], roots[2 * n :]
+    first_nodes = roots[:n]
+    next_nodes = roots[n : 2 * n]
+    (halt_node, *result_nodes) = roots[2 * n :]
     invariants = _invariants(nodes, {*variable_nodes, target_node}, roots[n:])
 
     first_row = ACTIVE_ROW + 1
@@ -106,7 +109,8 @@ def schedule_loop(
     live_rows = first_row + len(rows)
     computed = [index for index in dict.fromkeys(result_nodes) if index not in rows]
     rows.update((index, row) for row, index in enumerate(computed, live_rows))
-    held, input_row = [(rows[index], index) for index in invariants], first_row + len(rows)
+    held = [(rows[index], index) for index in invariants]
+    input_row = first_row + len(rows)
     return Listing(
         nodes=tuple(nodes),
         vectors=vectors,

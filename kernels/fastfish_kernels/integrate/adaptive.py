@@ -86,12 +86,14 @@ class _Pass:
 
         `row_counts` tells how many numbers of each kind a run carries from one accepted step to the next.
         """
-        self.method, self.flow = method, equations.flow(in_logs, method.is_implicit)
+        self.method = method
+        self.flow = equations.flow(in_logs, method.is_implicit)
         self.inputs = inputs = Inputs()
         self.first = {name: inputs.rows(name, count) for name, count in row_counts.items()}
         self.now = {name: unknowns(count) for name, count in row_counts.items()}
         self.controller = StepController(inputs.one("h"), method.error_order)
-        self.p, self.initial = inputs.rows("p", equations.n_parameters), inputs.rows("start", len(self.flow.kinds))
+        self.p = inputs.rows("p", equations.n_parameters)
+        self.initial = inputs.rows("start", len(self.flow.kinds))
         self.span, self.rtol, self.reach = map(inputs.one, ("span", "rtol", "reach"))
         self.shared_target, self.last_interval = unknown(), unknown()
         self.target = lesser(self.shared_target, inputs.one("until"))
@@ -125,7 +127,9 @@ class _Pass:
 
     def tried(self, monitor: Monitor | None) -> tuple[Step, Attempt, Value]:
         """Returns the step, the method's account of it, and the time at its end."""
-        flow, start, length = self.flow, self.start, self._trial_length(monitor)
+        flow = self.flow
+        start = self.start
+        length = self._trial_length(monitor)
         peak_of_row = dict(zip(rows_with_peaks(flow), self.now["peaks"]))
         peaks = [peak_of_row.get(row, lift(0.0)) for row in range(len(flow.kinds))]
         attempt = self.method.attempt(start, length, Tolerance(self.rtol, floors(flow, peaks)))
@@ -202,15 +206,20 @@ def stepper(
         "t": 1,
     }
     this = _Pass(equations, in_logs, method, degree, row_counts)
-    inputs, now, (t,), h = this.inputs, this.now, this.now["t"], this.controller.h
+    inputs = this.inputs
+    now = this.now
+    (t,) = this.now["t"]
+    h = this.controller.h
     steps, resting, status = unknowns(3)
 
     step, attempt, end = this.tried(monitor)
     norm = ErrorNorm(step, attempt, this.span, this.rtol)
     squared_error = where(_out_of_bounds(flow.kinds, step.y, attempt.y), 1e30, norm.squared)
     squared_error = this.stops.if_it_moves(squared_error, lift(0.0))
-    step.errors, step.error = norm.by_state, rough_sqrt(squared_error) * this.rtol
-    accepted, allowed = squared_error <= 1.0, this.share_before_crossings(step, attempt)
+    step.errors = norm.by_state
+    step.error = rough_sqrt(squared_error) * this.rtol
+    accepted = squared_error <= 1.0
+    allowed = this.share_before_crossings(step, attempt)
     if allowed.number is None:
         accepted &= allowed >= 1.0
     advances = accepted & (t < this.target)
@@ -252,6 +261,7 @@ def stepper(
     halt = where(t >= this.target, Halt.ARRIVED, halt)
     results: Results = {**now, "h": h, "steps": steps}
     if flow.events:
-        halt, results = where(status > 0.0, Halt.FAILED, halt), {**results, "status": status}
+        halt = where(status > 0.0, Halt.FAILED, halt)
+        results = {**results, "status": status}
     name = f"{method.name} with step control"
     return Loop(name, inputs, carried, halt, results, this.shared_target, vectors_for(len(flow.kinds)))

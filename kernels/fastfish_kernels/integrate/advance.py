@@ -28,8 +28,11 @@ _TAYLOR_WINS = 5e-10
 # The step with which another method takes over from the Taylor series, as a share of the span.
 _RESTART = 1e-9
 
-# Rescues in a row that gain no time, after which a run is given up; and the share of its time that counts as a gain.
-_FUTILE_RESCUES, _LEAST_GAIN = 20, 1e-8
+# A run is given up after this many rescues in a row that gain no time.
+_FUTILE_RESCUES = 20
+
+# A rescue gains time if it takes the run this share further.
+_LEAST_GAIN = 1e-8
 
 
 def _explicit_method(runs: Runs, settings: Settings) -> Method:
@@ -71,7 +74,8 @@ class _Dispatcher:
 
     def _step_until_halt(self, points: Array, in_logs: bool, method: Method, bounded: bool) -> Outcome:
         progress, runs, settings = self.progress, self.runs, self.settings
-        flow, recording = runs.equations.flow(in_logs, method.is_implicit), progress.recording
+        flow = runs.equations.flow(in_logs, method.is_implicit)
+        recording = progress.recording
         degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
         loop = stepper(runs.equations, in_logs, method, degree, progress.course.monitor, bounded)
         updated: dict[str, Any] = {
@@ -108,8 +112,11 @@ class _Dispatcher:
         return outcome
 
     def _run_group(self, points: Array, in_logs: bool, stiff: bool, bounded: bool = False) -> None:
-        progress, runs, method = self.progress, self.runs, self._method(in_logs, stiff, bounded)
-        began, firings_before = runs.t[points], progress.firings(points)
+        progress = self.progress
+        runs = self.runs
+        method = self._method(in_logs, stiff, bounded)
+        began = runs.t[points]
+        firings_before = progress.firings(points)
         outcome = self._step_until_halt(points, in_logs, method, bounded)
         if not progress.pending[points].any():
             return
@@ -119,7 +126,8 @@ class _Dispatcher:
         if (stuck := outcome.halt == Halt.STUCK).any():
             self._rescue(points[stuck], in_logs, method, gained[stuck] > _LEAST_GAIN * began[stuck])
         if progress.is_reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
-            steps, firings = outcome.results["steps"][slow], progress.firings(points[slow]) - firings_before[:, slow]
+            steps = outcome.results["steps"][slow]
+            firings = progress.firings(points[slow]) - firings_before[:, slow]
             self.reviewer.review(points[slow], in_logs, stiff, gained[slow], steps, firings)
         progress.give_up(points[progress.pending[points] & (progress.steps[points] >= progress.step_limit[points])])
         progress.pending &= runs.status == Status.OK

@@ -6,11 +6,17 @@ from .crossing import Crossing
 from .equations import Event, Flow
 from .step import Step
 
-# A condition is passed by this share of what a threshold may be, and by no less than the second share of its size.
-_REACH, _LEAST_REACH = 0.01, 1e-14
+# A step may pass a condition by this share of what it may pass a threshold by.
+_REACH = 0.01
 
-# The share of its way to a level that a step is cut to, if it would leap it; and if it may hide a crossing.
-_APPROACH, _HALF = 0.97, 0.5
+# It may always pass it by this share of its size.
+_LEAST_REACH = 1e-14
+
+# A step that would leap a level is cut to this share of its way there.
+_APPROACH = 0.97
+
+# A step that may hide a crossing is halved.
+_HALF = 0.5
 
 # A time, and the states then.
 Place = tuple[Value, list[Value]]
@@ -21,7 +27,9 @@ def located_share(step: Step, slopes: tuple[list[Value], list[Value]], span: Val
 
     `slopes` are the rates at its start and its end.
     """
-    share, reach, states = lift(1.0), greater(reach * _REACH, _LEAST_REACH), step.flow.layout.states
+    share = lift(1.0)
+    reach = greater(reach * _REACH, _LEAST_REACH)
+    states = step.flow.layout.states
     # A level that itself jumps can only be passed by a step that is short in time.
     is_long = step.h > span * reach * 0.01 + step.flow.schedule.slack(step.t, step.p) * 4.0
     for event in step.flow.events:
@@ -33,7 +41,8 @@ def located_share(step: Step, slopes: tuple[list[Value], list[Value]], span: Val
             crossing = Crossing(before["level", j], after["level", j])
             tolerance = greater(before["size", j], after["size", j] * 1e-3) * reach
             may_hide = _may_hide_crossing(crossing, before["speed", j], after["speed", j], step.h, tolerance)
-            if_crossed, if_not = crossing.allowed_share(tolerance, _APPROACH), where(may_hide, _HALF, 1.0)
+            if_crossed = crossing.allowed_share(tolerance, _APPROACH)
+            if_not = where(may_hide, _HALF, 1.0)
             share = lesser(where(is_long, where(crossing.happens(), if_crossed, if_not), 1.0), share)
     return share
 

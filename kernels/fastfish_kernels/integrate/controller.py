@@ -7,8 +7,12 @@ from ..compiler.trace import Value, greater, lesser, unknowns, where
 # The gains are near Gustafsson's 0.7 and 0.4, which keep a step at the edge of stability from chattering.
 _GAIN, _LAST_GAIN = 0.7, 0.35
 
-# In powers of two: the safety factor is 0.87, and a step shrinks at most fivefold and grows at most fourfold.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.2, -2.3, 2.0
+# These are powers of two. The safety factor is 0.87.
+_SAFETY = 0.2
+
+# A step shrinks at most fivefold, and grows at most fourfold.
+_MOST_SHRINKING = -2.3
+_MOST_GROWTH = 2.0
 
 # An error far below the tolerance says little of the next step, so its excess is remembered as no less than this.
 _LEAST_EXCESS = -2.0
@@ -32,7 +36,7 @@ class StepController:
         The error is in tolerances. `allowed` is the share of the step that lies before any crossing. `share_taken` is
         given by a method that has shortened the step itself.
         """
-        # By how many powers of two the step was too long.
+        # The step was too long by this many powers of two.
         excess = rough_log2(squared_error) * (0.5 / self._error_order)
         change = where(accepted, self._last_excess * _LAST_GAIN - excess * _GAIN, -excess) - _SAFETY
         proposal = length * rough_exp2(lesser(greater(change, _MOST_SHRINKING), _MOST_GROWTH))

@@ -45,7 +45,7 @@ class Event:
     due: Formulas | None  # its first time after t
     # "holds" is 1 or 0. For each comparison j by ==, ("if equal", j) is the same as the two sides change places.
     condition: Formulas | None
-    # Of each comparison j of moving states: ("level", j), ("size", j), ("speed", j), and ("shift", j, block).
+    # Each comparison j of moving states has the keys ("level", j), ("size", j), ("speed", j) and ("shift", j, block).
     levels: Formulas
     delays: Formulas  # of the instant at which it fires, for each block of tangents
     reset: Formulas  # the new value of some rows; and ("sign", row), which is negative if the state runs out

@@ -21,8 +21,11 @@ _COARSE_SHARE = 0.01
 # A signed state is held to its present size, down to this share of its peak; below it lies rounding noise.
 _PEAK_SHARE = {Kind.SIGNED: 1e-6, Kind.TANGENT: 1e-3}
 
-# A step is straight if it bends by less than this many tolerances, and by no more than the second share.
-_BEND_IN_TOLERANCES, _LARGEST_BEND = 3.0, 3e-4
+# A step is straight if it bends by less than this many tolerances.
+_BEND_IN_TOLERANCES = 3.0
+
+# It must also bend by less than this share, however loose the tolerance.
+_LARGEST_BEND = 3e-4
 
 
 def rows_with_peaks(flow: Flow) -> list[int]:
@@ -59,7 +62,8 @@ class ErrorNorm:
     def __init__(self, step: Step, attempt: Attempt, span: Value, rtol: Value) -> None:
         self._step, self._attempt, self._rtol = step, attempt, rtol
         self.weights = _weights(step, attempt, span, rtol)
-        squared, unit = self._squared_norm(attempt.error), attempt.unit
+        squared = self._squared_norm(attempt.error)
+        unit = attempt.unit
         if attempt.coarse_error and step.flow.smooth:
             tempering = squared / (squared + self._squared_norm(attempt.coarse_error) * _COARSE_SHARE + 1e-300)
             squared, unit = squared * tempering, unit * rough_sqrt(tempering)

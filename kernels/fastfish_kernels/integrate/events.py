@@ -22,10 +22,17 @@ _ON_LEVEL = 1e-4
 # The most rounds in which events of one time may set each other off.
 _MOST_ROUNDS = 6
 
-# Firings pile up if so many gaps in a row each shrink by the second factor, down to the third share of the longest.
-_STREAK, _SHRINKING, _PILED_UP = 3.0, 0.98, 1e-3
+# Firings pile up if this many gaps in a row shrink.
+_STREAK = 3.0
 
-# For each event with a condition: its firings, the time of the last, the last gap, the longest, and the streak.
+# A gap shrinks if it is below this share of the one before.
+_SHRINKING = 0.98
+
+# The last gap must also be below this share of the longest.
+_PILED_UP = 1e-3
+
+# Each event with a condition counts its firings, and keeps the time of the last, the last gap, the longest gap, and
+# how many gaps in a row have shrunk.
 TALLY_ROWS = 5
 
 # Given an event and the number of one of its draws, that number.
@@ -108,7 +115,8 @@ def _crossing_delays(
 ) -> list[Value]:
     """Returns how much later the nearest level of a condition is crossed, along each tangent."""
     terms = event.levels.keyed(t, states_and_rates, p, None, moment)
-    nearest, delays = lift(_ON_LEVEL), [lift(0.0)] * len(event.delays.keys)
+    nearest = lift(_ON_LEVEL)
+    delays = [lift(0.0)] * len(event.delays.keys)
     for j in event.level_numbers:
         distance = abs(terms["level", j]) / terms["size", j]
         is_nearer = (distance < nearest) & (abs(terms["speed", j]) > 0.0)
@@ -121,9 +129,16 @@ class _Resets:
     """Applies the events at the end of one step to the states, one after another."""
 
     def __init__(self, flow: Flow, arrival: Arrival, p: list[Value], draws: Draws) -> None:
-        self.flow, self.arrival, self.p, self.draws = flow, arrival, p, draws
-        self.y, self.held, self.touched = list(arrival.y), dict(arrival.held), dict(arrival.touched)
-        self.status, self.fired, self.ran_out = lift(0.0), dict[int, Value](), dict[int, Value]()
+        self.flow = flow
+        self.arrival = arrival
+        self.p = p
+        self.draws = draws
+        self.y = list(arrival.y)
+        self.held = dict(arrival.held)
+        self.touched = dict(arrival.touched)
+        self.status = lift(0.0)
+        self.fired = dict[int, Value]()
+        self.ran_out = dict[int, Value]()
         self.has_tangents = flow.layout.n_directions > 0 and arrival.slope is not None
         # The first event that fires moves the tangents to its own time, which all later ones share.
         self.delays = [lift(0.0)] * flow.layout.n_directions
@@ -164,7 +179,8 @@ class _Resets:
         if event.due:
             fires, time = arrival.due[event.number]
         else:
-            holds_now, time = self.holds(event, moment), arrival.t
+            holds_now = self.holds(event, moment)
+            time = arrival.t
             fires = self._if_new(event, holds_now, holds_now)
         delays = event.delays(time, list(arrival.y), self.p) if self.has_tangents else self.delays
         self._reset(event, fires, time, delays, moment)
@@ -178,14 +194,17 @@ class _Resets:
         return is_met & ~was_held
 
     def _reset(self, event: Event, fires: Value, time: Value, delays: list[Value], moment: Moment) -> None:
-        layout, slope, moved = self.flow.layout, self.arrival.slope, list(self.y)
+        layout = self.flow.layout
+        slope = self.arrival.slope
+        moved = list(self.y)
         if self.has_tangents and slope:
             delays = [where(self.has_begun, shared, delay) for shared, delay in zip(self.delays, delays)]
             for row, direction, state in layout.tangent_places():
                 moved[row] = where(self.has_begun, moved[row], _shifted(moved[row], slope[state] * delays[direction]))
         given = [*moved, *delays, *(self.draws(event, k) for k in range(len(event.draws)))]
         reset = event.reset.keyed(time, given, self.p, None, moment)
-        can_fail, fault = fires & ~(self.status > 0.0), lift(0.0)
+        can_fail = fires & ~(self.status > 0.0)
+        fault = lift(0.0)
         for row in (row for row in range(layout.n_states) if row in reset):
             fault = status_in_lane(self.flow.kinds[row], reset[row], fault)
         for row in (row for row in range(layout.n_states) if ("sign", row) in reset):
@@ -222,7 +241,8 @@ def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -
     What the states met on the way comes first. Then come the events of the instant, in the model's order, and any that
     those set off. Limits are read before and after them all.
     """
-    resets, conditional = _Resets(flow, arrival, p, draws), counted(flow)
+    resets = _Resets(flow, arrival, p, draws)
+    conditional = counted(flow)
     clocks = [event for event in flow.events if event.is_clock]
     events = [event for event in flow.events if not event.is_clock]
     for clock in clocks:

@@ -69,7 +69,8 @@ def _splitting_loop(equations: Equations, method: Method) -> Loop:
     first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
     start, h, count = map(inputs.one, ("start", "h", "steps"))
     y, (t, taken, good, lowest, longest) = unknowns(n), unknowns(5)
-    ahead, step_end = StepAhead(flow.schedule, t, y, p), start + (taken + 1.0) * h
+    ahead = StepAhead(flow.schedule, t, y, p)
+    step_end = start + (taken + 1.0) * h
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
         return flow.rates(ahead.inside(time), point, p, _EXP_DEGREE, ahead.stretch)
@@ -133,7 +134,8 @@ def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> N
         _explain(runs, loop, points[failed], start, h, count)
     runs.y[:, points] = np.where(failed, runs.y[:, points], outcome.results["y"])
     runs.steps[points] += count
-    runs.busy_steps, runs.lane_steps = runs.busy_steps + count * len(points), runs.lane_steps + outcome.lane_steps
+    runs.busy_steps = runs.busy_steps + count * len(points)
+    runs.lane_steps = runs.lane_steps + outcome.lane_steps
 
 
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:

@@ -65,14 +65,16 @@ def _chain_rule(terms: Mapping[Any, Any], derivatives: Sequence[Sequence[Any]]) 
 
 def _arguments(group: Group, outputs: Any, n_parameters: int) -> tuple[list[Any], list[list[Any]]]:
     """Returns the arguments of a group's error; and their derivatives, by argument and parameter."""
-    layout, rows = Layout(len(outputs) // (1 + n_parameters), n_parameters), group.argument_rows
+    layout = Layout(len(outputs) // (1 + n_parameters), n_parameters)
+    rows = group.argument_rows
     derivatives = [[outputs[layout.tangent_row(k, row)] for k in range(n_parameters)] for row in rows]
     return [outputs[row] for row in rows], derivatives
 
 
 def _with_all_tangents(values: Any, moves: Sequence[bool], zero: Any) -> list[Any]:
     """Returns the rows of the states and of a block of tangents for every parameter, with zeros for those left out."""
-    n, rows = len(values) // (1 + sum(moves)), iter(values)
+    n = len(values) // (1 + sum(moves))
+    rows = iter(values)
     return [next(rows) if is_there else zero for is_there in (True, *moves) for _ in range(n)]
 
 
@@ -89,7 +91,8 @@ class _RunningSums(Monitor):
         return 2 + len(self.moves) + len(_pairs(len(self.moves)))
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        (place, *sums), width = memory, 1 + COLUMNS_IN_A_GROUP * len(self.groups)
+        (place, *sums) = memory
+        width = 1 + COLUMNS_IN_A_GROUP * len(self.groups)
         time, *columns = Tape.row_at(place, width)
         values = _with_all_tangents(step.flow.values(0.0, step.y, step.p), self.moves, lift(0.0))
         outputs = self.outputs(step.t, values, step.p)
@@ -154,13 +157,15 @@ def likelihoods(
 
     `scales` are the sizes of the parameters that move the states, by parameter and point.
     """
-    settings, k = dataclasses.replace(settings, span=data.span), len(expectations.moves)
+    settings = dataclasses.replace(settings, span=data.span)
+    k = len(expectations.moves)
     runs = problem.start(settings)
     _floor_tangents(runs, scales)
     summed = _summed_afterwards if expectations.needs_runs else _summed_in_lanes
     with np.errstate(all="ignore"):
         sums = summed(runs, expectations, data, data.times[:n_times], settings)
-    information, (rows, columns) = np.empty((k, k, len(runs.t))), np.triu_indices(k)
+    information = np.empty((k, k, len(runs.t)))
+    (rows, columns) = np.triu_indices(k)
     information[rows, columns] = information[columns, rows] = sums[1 + k :]
     nll = np.where((runs.status == Status.OK) & np.isfinite(sums[0]), sums[0], np.inf)
     ends = np.array(_with_all_tangents(runs.values(), expectations.moves, np.zeros(len(nll))))

@@ -64,7 +64,8 @@ class Data:
 
     def _split(self, series: ObservedSeries) -> Iterator[tuple[Array, Array]]:
         """Yields the rows and the values of each group. Unless they are pooled, a group has one value at a time."""
-        rows, values = self.rows_of(series.times), series.values
+        rows = self.rows_of(series.times)
+        values = series.values
         while len(rows):
             taken = np.arange(len(rows)) if series.is_pooled else np.unique(rows, return_index=True)[1]
             yield rows[taken], values[taken]

@@ -29,7 +29,8 @@ class PlainEquations:
                 found.update({(i, j): (a - b) / (step * 2.0) for i, (a, b) in enumerate(zip(above, below))})
             return found
 
-        self.n_parameters, sizes = n_parameters, (n_states, n_parameters)
+        self.n_parameters = n_parameters
+        sizes = (n_states, n_parameters)
         traced = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(rates(t, y, p))))
         same = Formulas.traced(*sizes, lambda t, y, p: dict(enumerate(y)))
         none = same.only([])

@@ -34,6 +34,8 @@ class _Box(Monitor):
 
 @dataclass
 class Range(PointArrays):
+    """The least and the greatest value of each state over a stretch of time, by state and point."""
+
     low: Array
     high: Array
     log_low: Array  # of the size, which cannot underflow. For a state that changes sign it is `log_high`.
@@ -67,7 +69,8 @@ def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | N
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):
         met = np.copysign(np.exp(np.where(log_low <= log_high, [log_low, log_high], np.nan)), last)
-        low, high = np.fmin(np.minimum(low, last), met.min(axis=0)), np.fmax(np.maximum(high, last), met.max(axis=0))
+        low = np.fmin(np.minimum(low, last), met.min(axis=0))
+        high = np.fmax(np.maximum(high, last), met.max(axis=0))
         least, most = (np.log(np.where(x > 0, x, np.nan)) for x in (np.maximum(low, -high), np.maximum(-low, high)))
     log_high = np.maximum(np.fmax(np.maximum(log_high, logs), most), ABSENT)
     log_low = np.where((low < 0) & (high > 0), log_high, np.fmin(np.minimum(log_low, logs), least))

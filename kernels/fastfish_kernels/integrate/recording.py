@@ -39,7 +39,8 @@ class Recording:
         has_logarithms = self._is_in_logs.any() or Kind.LOG in equations.flow().kinds
         if not n_states or not has_logarithms:
             return recorded
-        flat, to_values = recorded.reshape(n_states, n_targets * count), equations.flow().values
+        flat = recorded.reshape(n_states, n_targets * count)
+        to_values = equations.flow().values
         values = to_values.evaluate(0.0, flat, to_values.tiled(p, n_targets))
         if len(in_logs := np.flatnonzero(self._is_in_logs)):
             values[:, in_logs] = equations.flow(True).values.evaluate(0.0, flat[:, in_logs], take(p, in_logs % count))

@@ -9,11 +9,17 @@ from .equations import ABSENT, RAN_OUT, Kind
 from .failures import classify, racing, running_out, too_large
 from .runs import Runs, Settings
 
-# Multiples of the shortest step: the time over which a stuck run's rates are judged, and a hop over a jump.
-_INSTANT, _HOP = 1e4, 16
+# The rates of a stuck run are judged over this many of the shortest steps.
+_INSTANT = 1e4
 
-# Relative changes in that time: of a state that races away, and of one that is about to be empty.
-_RACING, _EMPTYING = 1e-4, 1e-2
+# A hop over a jump in the rates takes this many.
+_HOP = 16
+
+# A state races away if it changes by this share in that time.
+_RACING = 1e-4
+
+# It is about to be empty if it falls by this share.
+_EMPTYING = 1e-2
 
 # Decay times shortest step, above which stiffness explains why a run is stuck.
 _STIFF = 1e-2
@@ -23,7 +29,8 @@ _ON_THRESHOLD = 1e-9
 
 
 def _spectrum(runs: Runs, points: Array, in_logs: bool) -> tuple[Array, Array]:
-    jacobian, n = runs.equations.flow_jacobian(in_logs, True), len(runs.y)
+    jacobian = runs.equations.flow_jacobian(in_logs, True)
+    n = len(runs.y)
     if not len(points) or not jacobian.keys:
         return np.zeros((n, len(points))), np.zeros((n, len(points)))
     rows = [row for row, (_, column) in enumerate(jacobian.keys) if column < n]
@@ -48,7 +55,9 @@ def _refill_or_leave_logarithms(runs: Runs, points: Array, added: Array, races: 
 
     The first gets one Euler step in plain terms. For the second, the run goes back to its plain form.
     """
-    t, y, p = runs.t[points], runs.y[:, points], take(runs.p, points)
+    t = runs.t[points]
+    y = runs.y[:, points]
+    p = take(runs.p, points)
     log_flow = runs.equations.flow(True)
     plain = np.where(added, log_flow.values.evaluate(t, y, p), y)
     f = runs.equations.flow().rates.evaluate(t, plain, p)
@@ -79,11 +88,17 @@ class _Rescue:
     """Tries one explanation after another on runs that share a flow. Masks are by run, or by row and run."""
 
     def __init__(self, runs: Runs, points: Array, in_logs: bool, stiff: bool, settings: Settings) -> None:
-        self.runs, self.points, self.in_logs, self.stiff = runs, points, in_logs, stiff
+        self.runs = runs
+        self.points = points
+        self.in_logs = in_logs
+        self.stiff = stiff
         self.flow = flow = runs.equations.flow(in_logs, stiff)
-        self.t, self.y, self.p = runs.t[points], runs.y[:, points], take(runs.p, points)
+        self.t = runs.t[points]
+        self.y = runs.y[:, points]
+        self.p = take(runs.p, points)
         self.rates = flow.rates.evaluate(self.t, self.y, self.p)
-        self.is_positive, self.is_log = flow.is_of_kind(Kind.POSITIVE), flow.is_of_kind(Kind.LOG)
+        self.is_positive = flow.is_of_kind(Kind.POSITIVE)
+        self.is_log = flow.is_of_kind(Kind.LOG)
         self.shortest_step = SHORTEST[0] * self.t + SHORTEST[1] * settings.span
         self.instant = _INSTANT * self.shortest_step
         self.is_unexplained = np.ones(len(points), bool)

@@ -29,7 +29,8 @@ def _is_stable(progress: Progress, points: Array, in_logs: bool, since: Array) -
 
 def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
     """Returns, by point, whether a state that drives others has moved. One that is all but gone may fall further."""
-    flow, has_moved = earlier.equations.flow(in_logs), np.zeros(y.shape[1], bool)
+    flow = earlier.equations.flow(in_logs)
+    has_moved = np.zeros(y.shape[1], bool)
     for i in flow.drivers:
         old = earlier.y[i]
         if flow.kinds[i] == Kind.LOG:
@@ -50,8 +51,10 @@ def finish_resting(progress: Progress, points: Array, in_logs: bool, step_implic
     points = points[_is_stable(progress, points, in_logs, runs.t[points])]
     if not len(points):
         return
-    earlier, reached = runs.copy(points), targets.reached[points]
-    memory, tally = progress.memory.take(points, 1), progress.tally.take(points, 1)
+    earlier = runs.copy(points)
+    reached = targets.reached[points]
+    memory = progress.memory.take(points, 1)
+    tally = progress.tally.take(points, 1)
     runs.stiff[points] = True
     progress.budget[points] = np.minimum(progress.budget[points], _RESTING_STEPS + len(targets.times) - reached)
     step_implicitly(points)

@@ -13,15 +13,20 @@ from .progress import FIRST_REVIEW, Progress
 from .rescue import fastest_decay
 from .runs import Status
 
-# Steps in a trial of the implicit method. With fewer than the second number to go, a trial cannot pay.
-_TRIAL, _WORTH_A_TRIAL = 120, 1000
+# The implicit method is tried for this many steps.
+_TRIAL = 120
+
+# With fewer steps to go, trying it cannot pay.
+_WORTH_A_TRIAL = 1000
 
 # A state that falls by this factor between two reviews is dying, and has a straight logarithm.
 _DYING = 1e-4
 
-# A run is given up early if, at its pace, it would pass its limit of steps this many times over. Its first steps do
-# not tell that pace, since a stiff run may still be finding its method.
-_HOPELESS, _TELLING_STEPS = 100, 10_000
+# A run is given up early if, at its pace, it would pass its limit of steps this many times over.
+_HOPELESS = 100
+
+# Fewer steps do not tell that pace, since a stiff run may still be finding its method.
+_TELLING_STEPS = 10_000
 
 # Firings between two reviews that are enough to tell their pace.
 _MANY_FIRINGS = 20
@@ -65,7 +70,8 @@ class Reviewer:
     def _renew_budgets(self, points: Array, steps_left: Array) -> None:
         """Lets each run take as many steps again as it has taken, unless it is hopeless."""
         progress = self._progress
-        steps, limit = progress.steps[points], progress.settings.max_steps
+        steps = progress.steps[points]
+        limit = progress.settings.max_steps
         progress.budget[points] = np.minimum(np.maximum(steps, FIRST_REVIEW), limit - steps)
         is_pace_known = steps > max(limit / 20, _TELLING_STEPS)
         progress.give_up(points[is_pace_known & (steps_left > _HOPELESS * limit)])
@@ -74,7 +80,9 @@ class Reviewer:
     def _try_implicit(self, points: Array, in_logs: bool, mean_step: Array, steps_left: Array) -> None:
         """Gives some steps of the implicit method to runs that may be stiff. They keep it for as long as it pays."""
         is_long = steps_left > _WORTH_A_TRIAL * self._implicit_cost
-        points, mean_step, steps_left = points[is_long], mean_step[is_long], steps_left[is_long]
+        points = points[is_long]
+        mean_step = mean_step[is_long]
+        steps_left = steps_left[is_long]
         looks_stiff = fastest_decay(self._runs, points, in_logs) * mean_step > self._explicit.stiffness_threshold
         nears_limit = steps_left > self._progress.settings.max_steps / 2
         may_slide_on_threshold = bool(self._runs.equations.flow(in_logs).crossings.keys)

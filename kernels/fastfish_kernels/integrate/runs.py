@@ -69,11 +69,11 @@ class Runs:
     peak: Array  # the largest size so far of signed states and tangents
     t: Array
     since: Array  # the early edge of the present moment: what switches before it lies behind the run
-    h: Array
-    status: Array
-    in_logs: Array
-    stiff: Array
-    steps: Array
+    h: Array  # the length of the next step
+    status: Array  # a `Status`
+    in_logs: Array  # whether all non-negative states are integrated as logarithms
+    stiff: Array  # whether the implicit method has taken over
+    steps: Array  # how many have been taken
     initial: Array  # in the model's own coordinates
     busy_steps: int = 0  # of all points, with those of their checks
     lane_steps: int = 0  # the same, with idle lanes
@@ -114,14 +114,16 @@ class Runs:
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:
         """Splits the chosen points by the program that serves them: all in logarithms or not, stiff or not."""
-        code = np.where(chosen, self.in_logs * 2 + (self.stiff & by_method), 4)
-        for group, count in enumerate(np.bincount(code)[:4]):
-            if count:
-                yield (
-                    group > 1,
-                    group % 2 == 1,
-                    slice(None) if count == len(code) else np.flatnonzero(code == group),
-                )
+        is_stiff = self.stiff & by_method
+        # The groups are fixed first, since the caller changes the runs as it goes.
+        members = {
+            (in_logs, stiff): chosen & (self.in_logs == in_logs) & (is_stiff == stiff)
+            for in_logs in (False, True)
+            for stiff in (False, True)
+        }
+        for (in_logs, stiff), is_member in members.items():
+            if is_member.any():
+                yield in_logs, stiff, slice(None) if is_member.all() else np.flatnonzero(is_member)
 
     def values(self) -> Array:
         """Returns the states and tangents in the model's own coordinates, by row and point."""

@@ -85,7 +85,10 @@ class StepAhead:
     """What the schedule says of a step from time `t` and states `y`."""
 
     def __init__(self, schedule: Schedule, t: Value, y: list[Value], p: list[Value]) -> None:
-        self._schedule, self._t, self._y, self._p = schedule, t, y, p
+        self._schedule = schedule
+        self._t = t
+        self._y = y
+        self._p = p
         self.slack = schedule.slack(t, p)
         self.stretch = schedule.stretch_after(t, p)
         self.next_straight_switch = self._first_switch("straight", lift(math.inf))
@@ -123,7 +126,8 @@ class StepAhead:
 
     def changes_side(self, time: Value) -> Value:
         """Returns whether any curved switch is on another side at this later time."""
-        sides, moment = self._schedule.curved_sides, Moment.within_stretch(time)
+        sides = self._schedule.curved_sides
+        moment = Moment.within_stretch(time)
         now = sides(self.stretch.late, self._y, self._p, None, self.stretch)
         later = sides(time, self._y, self._p, None, moment)
         return any_of((a < b) | (b < a) for a, b in zip(now, later))

@@ -20,11 +20,11 @@ class Step:
     p: list[Value]
     start: list[Value]  # the values with which the whole run began
     exp_degree: int
-    t: Value
-    h: Value
-    y: list[Value]
-    new: list[Value]
-    peak: list[Value]
+    t: Value  # the time at which the step begins
+    h: Value  # its length
+    y: list[Value]  # the states at its start, in the flow's coordinates
+    new: list[Value]  # and at its end
+    peak: list[Value]  # the largest size so far of signed states and tangents
     errors: list[Value]  # the estimated size of each state's error in this step
     error: Value  # of them all, relative to the states
     is_held: Value  # short, by something else than its error

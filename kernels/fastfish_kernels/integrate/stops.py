@@ -18,13 +18,20 @@ class Stops:
     """
 
     def __init__(self, flow: Flow, t: Value, y: list[Value], p: list[Value], since: Value, target: Value) -> None:
-        self._flow, self._t, self._y, self._p, self._since, self._target = flow, t, y, p, since, target
+        self._flow = flow
+        self._t = t
+        self._y = y
+        self._p = p
+        self._since = since
+        self._target = target
         self.ahead = ahead = StepAhead(flow.schedule, t, y, p)
         self._room = greater(target - t, 1e-200)
         self._event_times = next_times(flow, ahead.stretch, y, p)
         self._has_instants = bool(flow.schedule.waits.keys or self._event_times)
         self._can_leave = any(event.reads_time for event in flow.events)
-        self._leaves, self._moves, longest = any_of([]), all_of([]), self._room
+        self._leaves = any_of([])
+        self._moves = all_of([])
+        longest = self._room
         if self._has_instants:
             instant = ahead.next_switch
             for time in self._event_times.values():
@@ -53,7 +60,9 @@ class Stops:
 
     def arrival(self, end: Value, y: list[Value]) -> Arrival:
         """Returns all that the events need to know of a step that ends at this time, with these states."""
-        flow, p, start = self._flow, self._p, (self._t, self._y)
+        flow = self._flow
+        p = self._p
+        start = (self._t, self._y)
         moments = self.moments(end)
         due = {number: (time <= moments.end.late, time) for number, time in self._event_times.items()}
         touched = touched_between(flow, start, (end, y), p, self.ahead.stretch)

@@ -106,7 +106,8 @@ def up_to_layers(
     ahead = flow.crossings.keyed(t + h, [a + h * b for a, b in zip(y, slope)], p, None, stretch)
     share = lift(1.0)
     for k in range(len(before) // 2):
-        level, width = before["level", k], before["size", k] * layer
+        level = before["level", k]
+        width = before["size", k] * layer
         gap = abs(level) - width * 0.5
         closing = where(level > 0.0, level - ahead["level", k], ahead["level", k] - level)
         allowed = gap * _APPROACH + width * _ENTRY

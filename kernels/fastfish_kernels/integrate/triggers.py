@@ -13,7 +13,8 @@ from .schedule import StepAhead, StepMoments
 
 
 def _at_start(flow: Flow, t: Value, y: list[Value], p: list[Value]) -> Arrival:
-    instant, never = flow.schedule.instant(t, p), any_of([])
+    instant = flow.schedule.instant(t, p)
+    never = any_of([])
     times = next_times(flow, flow.schedule.stretch_before(t, p), y, p)
     due = {number: (time <= instant.late, time) for number, time in times.items()}
     held = {event.number: never for event in counted(flow)}
@@ -51,7 +52,8 @@ def trigger(runs: Runs, points: Array, earlier: Runs | None = None) -> None:
         return
     for in_logs in np.unique(runs.in_logs[points]).tolist():
         chosen = runs.in_logs[points] == in_logs
-        at, (t, y) = points[chosen], (runs.t[points[chosen]], runs.y[:, points[chosen]])
+        at = points[chosen]
+        (t, y) = (runs.t[points[chosen]], runs.y[:, points[chosen]])
         if earlier:
             earlier.set_in_logs(np.flatnonzero(chosen & (earlier.in_logs != in_logs)), in_logs)
         before = {"earlier_t": earlier.t[chosen] if earlier else t, "earlier_y": earlier.y[:, chosen] if earlier else y}

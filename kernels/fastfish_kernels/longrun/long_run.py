@@ -48,13 +48,19 @@ class LongRun:
 
     def __init__(self, dynamics: Dynamics, runs: Runs, rows: Sequence[int], initial: Array, settings: Settings) -> None:
         """Follows the runs. `rows` are those of their dynamic states, and `initial` the starts of those."""
-        self.dynamics, self.p, self.initial, self.settings = dynamics, runs.p, initial, settings
-        self.count, self.status, self.ran_well = len(runs.t), runs.status, runs.status == Status.OK
+        self.dynamics = dynamics
+        self.p = runs.p
+        self.initial = initial
+        self.settings = settings
+        self.count = len(runs.t)
+        self.status = runs.status
+        self.ran_well = runs.status == Status.OK
         self.futures = Futures.unknown(*dynamics.steady.shape, self.count)
         self.futures.settles[:] = of_failures(runs.status)
         period = self._period()
         self.points = points = np.flatnonzero(self.ran_well & np.isfinite(period))
-        ends, start = runs.copy(points, dynamics.plain, rows), initial.take(points, axis=1)
+        ends = runs.copy(points, dynamics.plain, rows)
+        start = initial.take(points, axis=1)
         if dynamics.periods is None:
             self.proposer = Proposer(dynamics.steady, ends.p, start, settings)
         else:
@@ -89,7 +95,8 @@ class LongRun:
 
         Without seasons, the shares follow the states.
         """
-        found, starts = self.found.take(self.points), change.starts[..., self.points]
+        found = self.found.take(self.points)
+        starts = change.starts[..., self.points]
         if isinstance(self.proposer, Seasons):
             slopes = change.sliding_slopes or change.slopes
             known = seasonal_derivatives(
@@ -105,8 +112,10 @@ class LongRun:
         """Returns all equilibria of these points, within their totals; by point, whether that was cut short; and the
         totals.
         """
-        steady, scale = self.dynamics.steady, typical_sizes(self.initial, self.found.x)
-        totals, cut_short = Totals.none(*scale.shape), np.zeros(self.count, bool)
+        steady = self.dynamics.steady
+        scale = typical_sizes(self.initial, self.found.x)
+        totals = Totals.none(*scale.shape)
+        cut_short = np.zeros(self.count, bool)
         if len(rest := np.setdiff1d(points, self.points)):
             totals.put(rest, find_totals(steady, self.initial[:, rest], scale[:, rest], take(self.p, rest)))
         totals.put(self.points, self.proposer.totals)
@@ -117,7 +126,9 @@ class LongRun:
 
     def attractors(self, outputs: Formulas, smooth_outputs: Sequence[bool]) -> Attractors:
         """Returns what the runs do over their second half, with the ranges of these outputs too."""
-        plain, with_tangent, periods = self.dynamics.plain, self.dynamics.with_tangent, self.dynamics.periods
+        plain = self.dynamics.plain
+        with_tangent = self.dynamics.with_tangent
+        periods = self.dynamics.periods
         observer = Observer(tuple(kind == Kind.LOG for kind in plain.flow().kinds), outputs, tuple(smooth_outputs))
         initial = np.where(self.ran_well, self.initial, np.nan)
         settles = self.futures.settles == Settles.YES

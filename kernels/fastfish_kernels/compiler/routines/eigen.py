@@ -109,7 +109,8 @@ def _francis_step(a: Doubles, ld: int, n: int, first: float, second: float, coup
         norm = math.copysign(math.sqrt(x * x + y * y + z * z), x)
         v, w, tau = y / (x + norm), z / (x + norm), (x + norm) / norm
         if k > 0:
-            a[k * ld + k - 1], a[(k + 1) * ld + k - 1] = -norm * unit, 0.0
+            a[k * ld + k - 1] = -norm * unit
+            a[(k + 1) * ld + k - 1] = 0.0
             if three:
                 a[(k + 2) * ld + k - 1] = 0.0
         for j in range(k, n):
@@ -148,7 +149,9 @@ def _reduce(a: Doubles, ld: int, n: int, real: Doubles, imag: Doubles) -> None:
             _pair(a[foot - ld - 1], a[foot - ld], a[foot - 1], a[foot], shifted(real, top), shifted(imag, top))
         else:
             sweeps += 1
-            first, second, coupling = a[foot], a[foot - ld - 1], a[foot - 1] * a[foot - ld]
+            first = a[foot]
+            second = a[foot - ld - 1]
+            coupling = a[foot - 1] * a[foot - ld]
             if sweeps % 10 == 0:  # an unrelated shift breaks a symmetric stalemate
                 size = abs(a[foot - 1]) + abs(a[foot - ld - 2])
                 first = second = a[foot] + 0.75 * size

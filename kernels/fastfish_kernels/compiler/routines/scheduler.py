@@ -13,7 +13,8 @@ def _gather(
     setup: int, block: Doubles, lanes: int, sources: Integers, n_sources: int, points: Integers, left: int
 ) -> None:
     for k in range(n_sources):
-        source, row = doubles_at(sources[2 * k]), shifted(block, sources[2 * k + 1] * lanes)
+        source = doubles_at(sources[2 * k])
+        row = shifted(block, sources[2 * k + 1] * lanes)
         for lane in range(lanes):
             row[lane] = source[points[lane if lane < left else 0]]
     call_program(setup, block, 0)

@@ -20,7 +20,8 @@ _WEIGHED = 4.0
 
 def _spread(formulas: Formulas, t: Value, y: list[Value], errors: list[Value], p: list[Value]) -> list[Value]:
     """Returns how far errors of these sizes can move each result."""
-    centre, read = formulas(t, y, p), [j for j in formulas.reads(range(len(formulas.keys))) if j >= 0]
+    centre = formulas(t, y, p)
+    read = [j for j in formulas.reads(range(len(formulas.keys))) if j >= 0]
     moved = {j: formulas(t, [*y[:j], y[j] + errors[j], *y[j + 1 :]], p) for j in read}
     return [total(abs(moved[j][k] - c) for j in formulas.reads([k]) if j >= 0) for k, c in enumerate(centre)]
 
@@ -29,7 +30,9 @@ def _spread(formulas: Formulas, t: Value, y: list[Value], errors: list[Value], p
 def _error_program(equations: Equations, outputs: Formulas, at_end: bool) -> Map:
     """Returns a program for the worst relative error. At the end each state has a bound; earlier, only the worst."""
     flow, inputs = equations.flow(), Inputs()
-    n, t, p = len(flow.kinds), inputs.one("t"), inputs.rows("p", equations.n_parameters)
+    n = len(flow.kinds)
+    t = inputs.one("t")
+    p = inputs.rows("p", equations.n_parameters)
     values, peaks = (inputs.rows(name, n + len(outputs.keys)) for name in ("values", "peaks"))
     sizes = [abs(value) + greater(abs(value), peak) * PEAK_SHARE for value, peak in zip(values, peaks)]
     if at_end:
@@ -46,7 +49,8 @@ def _error_program(equations: Equations, outputs: Formulas, at_end: bool) -> Map
 
 def bounded_error(problem: Problem, trial: Trial, settings: Settings) -> Array:
     """Returns the worst relative error of each point. It is infinite where the bound did not hold."""
-    count, times = len(trial.runs.t), problem.saved_times(settings)
+    count = len(trial.runs.t)
+    times = problem.saved_times(settings)
     bound = trial.notes.get("bound", np.full((1, count), np.inf))
     holds = (bound[-1] < LINEAR) & (trial.runs.status == Status.OK)
     if not holds.any():

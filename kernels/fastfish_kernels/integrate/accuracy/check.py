@@ -23,8 +23,11 @@ from .bounded_error import bounded_error
 from .rules import CHECKPOINTS, FEW_CHECKPOINTS, GAP, PARTED, Comparison
 from .trial import Trial, has_busiest_time, run_trial
 
-# Error estimates mean little above the first tolerance. At the second, rounding is the larger error.
-_LOOSEST, TIGHTEST = 1e-3, 2e-15
+# Error estimates mean little above this tolerance.
+_LOOSEST = 1e-3
+
+# At this tolerance, rounding is the larger error.
+TIGHTEST = 2e-15
 
 # Below this tolerance, rounding may already be the larger error.
 _ROUNDED = 1e-11
@@ -37,19 +40,30 @@ _LAYERS = (2e-6, LAYER), (2e-9, 1e-8), (2e-12, 5e-10), (1e-14, 5e-11), (TIGHTEST
 _BOUND_MARGIN = 10.0
 
 # A looser run is no check if saved times, seasons or `max_step` hold more than this share of the steps short, since it
-# takes the same ones. So each tighter run halves those steps; a little less, which leaves no sliver over.
-_HELD_SHORT, _STRIDE = 0.2, 0.51
+# takes the same ones.
+_HELD_SHORT = 0.2
+
+# So each tighter run cuts those steps to this share. A little over a half leaves no sliver at their end.
+_STRIDE = 0.51
 
 # A run nearly passed its check if it is expected to be within this share of the promise.
 _NEARLY = 0.02
 
-# A map has no steps to vary. So a looser run starts off by the first share, to show what a thousand times the rounding
-# would do, and each repeat by a multiple of the second.
-_NUDGE, _LAST_DIGIT = 3e-13, 4e-16
+# A map has no steps to vary. So a looser run starts off by this share, to show what a thousand times the rounding would
+# do.
+_NUDGE = 3e-13
 
-# At the tightest tolerance: the share of the promise within which runs must agree; and how many must, if they all go
-# the same way, and if they do not, as when chaos gives way to one of two equilibria.
-_SCATTER, _REPEATS, _REPEATS_BY_OTHER_WAYS = 0.5, 4, 12
+# Each repeat of a map starts off by a multiple of this share.
+_LAST_DIGIT = 4e-16
+
+# At the tightest tolerance, runs must agree to this share of the promise.
+_SCATTER = 0.5
+
+# This many repeats must agree, if they all go the same way.
+_REPEATS = 4
+
+# This many must if they do not, as when chaos gives way to one of two equilibria.
+_REPEATS_BY_OTHER_WAYS = 12
 
 
 class Accuracy(Code):
@@ -81,18 +95,19 @@ class _Check:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         assert settings.accuracy
-        self.problem, self.settings, self.promise, self.flow = (
-            problem,
-            settings,
-            settings.accuracy,
-            problem.equations.flow(),
-        )
-        self.rtol, self.stride, self.work = settings.rtol, 1.0, np.zeros(2, int)
+        self.problem = problem
+        self.settings = settings
+        self.promise = settings.accuracy
+        self.flow = problem.equations.flow()
+        self.rtol = settings.rtol
+        self.stride = 1.0
+        self.work = np.zeros(2, int)
         self.is_close_from_start = bool(self.flow.drivers) and not has_busiest_time(self.flow)
         self.latest = self.run(problem, self.rtol, self.is_close_from_start, bounded=can_be_bounded(self.flow))
         count = len(self.latest.runs.t)
         self.solution = Solution(self.latest.runs, self.latest.values, np.full(count, Accuracy.MISSED, np.int8))
-        self.points, self.is_borne_out = np.arange(count), np.zeros(count, bool)
+        self.points = np.arange(count)
+        self.is_borne_out = np.zeros(count, bool)
 
     def run(self, problem: Problem, rtol: float, closely: bool, stride: float = 1.0, **options: Any) -> Trial:
         """Returns a trial with all the checkpoints if `closely`. The options are those of `run_trial`."""
@@ -126,7 +141,8 @@ class _Check:
         return Comparison(fine, coarse, self.promise, least_gain, self.is_borne_out[some], is_rounded)
 
     def compare_with_looser(self) -> None:
-        fine, loosest = self.latest, min(self.rtol * GAP, _LOOSEST)
+        fine = self.latest
+        loosest = min(self.rtol * GAP, _LOOSEST)
         takes_own_steps = fine.notes["held"] <= _HELD_SHORT * fine.runs.steps + fine.n_checkpoints + 1
         is_met = np.zeros(len(self.points), bool)
         if len(some := np.flatnonzero(takes_own_steps | self.flow.is_discrete)):

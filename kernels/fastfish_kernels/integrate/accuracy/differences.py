@@ -53,7 +53,8 @@ def in_saved_values(fine: Trial, other: Trial, peaks: Array, floor: Array | floa
 
 def at_checkpoints(fine: Trial, other: Trial, peaks: Array) -> Array:
     """Returns, by point, the worst difference of the states at the checkpoints that both runs have."""
-    shared, floor = min(fine.n_checkpoints, other.n_checkpoints), peaks[: len(fine.at_checkpoints)] * _CHECKPOINT_SHARE
+    shared = min(fine.n_checkpoints, other.n_checkpoints)
+    floor = peaks[: len(fine.at_checkpoints)] * _CHECKPOINT_SHARE
     return _worst_difference(fine.at_checkpoints[:, :shared], other.at_checkpoints[:, :shared], floor)
 
 
@@ -71,7 +72,8 @@ def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
     flow = fine.runs.equations.flow()
     if len(signed := [i for i in flow.drivers if flow.kinds[i] == Kind.SIGNED]) < 2:
         return np.zeros(len(fine.runs.t))
-    values, peaks = fine.values[signed], peaks[signed, None] + 1e-300
+    values = fine.values[signed]
+    peaks = peaks[signed, None] + 1e-300
     of_swing = np.fmax.reduce(np.abs(values - other.values[signed]) / peaks)
     return np.fmax.reduce(of_swing / (np.abs(values) / peaks + PEAK_SHARE), axis=(0, 1), initial=0.0)
 
@@ -79,10 +81,13 @@ def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
 def rounding_floor(problem: Problem, peaks: Array, settings: Settings) -> Array:
     """Returns, by row and point, the size of the terms of each output that is nothing but their rounding; else 0."""
     n = len(problem.initial)
-    floor, outputs = np.zeros(peaks.shape), problem.output_formulas
+    floor = np.zeros(peaks.shape)
+    outputs = problem.output_formulas
     if outputs.keys:
-        centre, terms = outputs.evaluate(settings.span, peaks[:n], problem.p), floor[n:]
+        centre = outputs.evaluate(settings.span, peaks[:n], problem.p)
+        terms = floor[n:]
         for j in (j for j in outputs.reads(range(len(outputs.keys))) if j >= 0):
-            moved = peaks[:n] * (1 + 1e-6 * (np.arange(n) == j))[:, None]
+            moved = peaks[:n].copy()
+            moved[j] *= 1 + 1e-6
             terms += 1e6 * np.abs(outputs.evaluate(settings.span, moved, problem.p) - centre)
     return np.where(peaks < _ROUNDING * floor, floor, 0.0)

@@ -13,8 +13,11 @@ from .trial import Trial
 # the steps of DOP853 grow by only its eighth root.
 GAP = 1e3
 
-# A run has a few checkpoints at least, and all of them if it is looked at closely. They are shares of the span.
-CHECKPOINTS, FEW_CHECKPOINTS = 0.787 ** np.array([1, 3, 2, *range(4, 27)]), 2
+# Runs are also compared at these shares of the span, where nothing is saved.
+CHECKPOINTS = 0.787 ** np.array([1, 3, 2, *range(4, 27)])
+
+# A run that is not looked at closely has only this many of them.
+FEW_CHECKPOINTS = 2
 
 # Runs that differ by this share have parted, and say nothing of how large their error would have grown.
 PARTED = 0.1
@@ -42,7 +45,10 @@ class Comparison:
     def __init__(
         self, fine: Trial, coarse: Trial, promise: float, least_gain: float, is_borne_out: Mask, is_rounded: bool
     ) -> None:
-        self.fine, self.coarse, self.promise, self.is_rounded = fine, coarse, promise, is_rounded
+        self.fine = fine
+        self.coarse = coarse
+        self.promise = promise
+        self.is_rounded = is_rounded
         peaks = differences.peaks_of(fine)
         self.in_saved_values = differences.in_saved_values(fine, coarse, peaks)
         self.of_whole_swing = differences.of_whole_swing(fine, coarse, peaks)

@@ -59,12 +59,17 @@ def run_trial(
 
     If `bounded`, each carries a bound of its error. Without a `busiest_time`, each finds its own; see `Watch`.
     """
-    runs, times, flow = problem.start(settings), problem.saved_times(settings), problem.equations.flow()
-    (n, count), course, notes = runs.y.shape, Course(record=True, may_rest=True), dict[str, Array]()
+    runs = problem.start(settings)
+    times = problem.saved_times(settings)
+    flow = problem.equations.flow()
+    (n, count) = runs.y.shape
+    course = Course(record=True, may_rest=True)
+    notes = dict[str, Array]()
     if settings.accuracy:
         outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
         watch = Watch(n, len(flow.drivers) if has_busiest_time(flow) else 0, outputs)
-        course.monitor, course.memory = watch, np.zeros((watch.size, count))
+        course.monitor = watch
+        course.memory = np.zeros((watch.size, count))
         notes = watch.by_name(course.memory)
     if busiest_time is not None:
         notes["busiest_time"][:], notes["activity"][:] = busiest_time, np.inf

@@ -40,7 +40,8 @@ class Watch(Monitor):
 
     def by_name(self, memory: Any) -> dict[str, Any]:
         """Returns the rows of a memory, which may be an array or a list of lane values."""
-        first, last = len(_NOTES), len(_NOTES) + self.n_compared
+        first = len(_NOTES)
+        last = len(_NOTES) + self.n_compared
         return {**dict(zip(_NOTES, memory)), "at_busiest": memory[first:last], "peaks": memory[last:]}
 
     def longest_step(self, t: Value, memory: list[Value]) -> Value:
@@ -48,7 +49,8 @@ class Watch(Monitor):
         return where(t < busiest * (1 - _SAME), busiest - t, math.inf) if self.n_compared else lift(math.inf)
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        notes, values = self.by_name(memory), step.flow.values(0.0, step.y, step.p, step.exp_degree)
+        notes = self.by_name(memory)
+        values = step.flow.values(0.0, step.y, step.p, step.exp_degree)
         peaks, busiest, most, at_busiest = (notes[key] for key in ("peaks", "busiest_time", "activity", "at_busiest"))
         if self.outputs:
             sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
@@ -56,7 +58,8 @@ class Watch(Monitor):
         if self.n_compared:
             move = largest(_move(step, i, values[i]) for i in step.flow.drivers)
             activity = move * step.t * rough_reciprocal(step.h)
-            busiest, most = where(activity > most, step.t, busiest), greater(activity, most)
+            busiest = where(activity > most, step.t, busiest)
+            most = greater(activity, most)
             is_noted = step.t * (1 - _SAME) <= busiest
             at_busiest = [where(is_noted, values[i], old) for i, old in zip(step.flow.drivers, at_busiest)]
         counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error
@@ -68,7 +71,8 @@ def _move(step: Step, i: int, value: Value) -> Value:
 
     A species that dies away counts as coming to rest, while one that rises is on its way however rare it is.
     """
-    change, kind = step.new[i] - step.y[i], step.flow.kinds[i]
+    change = step.new[i] - step.y[i]
+    kind = step.flow.kinds[i]
     per_start = rough_reciprocal(abs(step.start[i]) + 1e-300)
     if kind == Kind.LOG:
         return greater(change, -change * lesser(abs(value) * per_start, 1.0))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ...compiler.trace import Value
 from ..equations import Equations, Flow
 
-# From a time and the states to their rates of change.
+# Takes a time and the states, and returns their rates of change.
 Rates = Callable[[Value, list[Value]], list[Value]]
 
 

@@ -50,7 +50,11 @@ class Rosenbrock(Method):
     is_implicit = True
 
     def attempt(self, start: StepStart, h: Value, tolerance: Tolerance | None = None) -> Attempt:
-        t, y, n, zero, per_h = start.t, start.y, len(start.y), lift(0.0), 1.0 / h
+        t = start.t
+        y = start.y
+        n = len(start.y)
+        zero = lift(0.0)
+        per_h = 1.0 / h
         # Column n of the Jacobian has the derivatives by time.
         jacobian = start.equations.flow_jacobian(start.in_logs, True).keyed(t, y, start.p)
         matrix = {(i, j): -entry for (i, j), entry in jacobian.items() if j < n}

@@ -29,7 +29,9 @@ class RungeKutta(Method):
     """An explicit method. A fair `stiffness_threshold` is a fifth of the length of its real interval of stability."""
 
     def __init__(self, name: str, tableau: Tableau, stiffness_threshold: float) -> None:
-        self.name, self.tableau, self.stiffness_threshold = name, tableau, stiffness_threshold
+        self.name = name
+        self.tableau = tableau
+        self.stiffness_threshold = stiffness_threshold
         self.error_order = tableau.error_order
 
     def attempt(self, start: StepStart, h: Value, tolerance: Tolerance | None = None) -> Attempt:
@@ -48,7 +50,8 @@ class RungeKutta(Method):
 
     def _coarse_error(self, stages: list[list[Value]], divisor: float) -> list[Value]:
         """Returns the second estimate. Most of its weights are those of the step itself, whose sum is at hand."""
-        weights, lead = self.tableau.b, _first_nonzero(self.tableau.b)
+        weights = self.tableau.b
+        lead = _first_nonzero(self.tableau.b)
         shared = [total * (lead / divisor) for total in _weighted_sums(weights, stages, lead)]
         others = [0 if abs(e - b) < 1e-15 else e - b for e, b in zip(self.tableau.coarse_error, weights)]
         return [a + b for a, b in zip(shared, _weighted_sums(others, stages, divisor))]

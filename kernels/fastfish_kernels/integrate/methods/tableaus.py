@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...compiler.trace import Value, dot
 
-# From the states at the start, the step's length, the stages and a share of the step, to the states there.
+# Takes the states at the start, the step's length, the stages and a share of the step. Returns the states there.
 DenseOutput = Callable[[list[Value], Value, list[list[Value]], Value], list[Value]]
 
 

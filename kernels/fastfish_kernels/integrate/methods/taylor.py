@@ -20,8 +20,11 @@ ORDER = 14
 # Each operation becomes about a hundred, so longer formulas would take too long to compile.
 _MOST_OPERATIONS = 400
 
-# The share of its way to zero that the argument of an exp or a tanh may cover in a step, and the least way allowed.
-_APPROACH, _LEAST_WAY = 0.8, 6.0
+# In one step, the argument of an exp or a tanh may cover this share of its way to zero.
+_APPROACH = 0.8
+
+# It may always move this far.
+_LEAST_WAY = 6.0
 
 
 def _product(a: Series, b: Series, k: int, first: int = 0, last: int = 0) -> Value:
@@ -61,7 +64,8 @@ class Expansion:
 
     def _coefficient(self, index: int, k: int) -> Value:
         op, positions, _ = self.nodes[index]
-        result, operands = self.series[index], [self.series[position] for position in positions]
+        result = self.series[index]
+        operands = [self.series[position] for position in positions]
         if op in MASK_OPS or op in (Op.FLOOR, Op.RINT) or all(t.number == 0 for s in operands for t in s[1 : k + 1]):
             return lift(0.0)
         a, b = operands[0], operands[-1]
@@ -92,7 +96,7 @@ class Expansion:
                 return self._chained(a, slope, k)
             case Op.TANH:
                 slope = self.companions.setdefault(index, [])
-                slope.append((k == 1) - _product(result, result, k - 1))
+                slope.append((1 if k == 1 else 0) - _product(result, result, k - 1))
                 return self._chained(a, slope, k)
             case Op.POW:
                 logarithm = self.companions.setdefault(index, [elementary.log(abs(a[0]))])
@@ -142,7 +146,11 @@ class Taylor(Method):
         A series can be blind to what lies ahead, so its error is judged by the rates at its end.
         """
         assert tolerance is not None
-        flow, t, y, p, degree = start.flow, start.t, start.y, start.p, start.exp_degree
+        flow = start.flow
+        t = start.t
+        y = start.y
+        p = start.p
+        degree = start.exp_degree
         series = Expansion(flow.rates, t, y, p, h, ORDER, degree)
         share = _share_within(series, flow, tolerance)
         new = series.at(share)

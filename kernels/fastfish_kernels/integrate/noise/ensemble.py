@@ -23,8 +23,9 @@ from .instants import list_instants, timing_parameters
 from .scheme import StepLayout, noise_loop
 from .tables import Timetable, step_tables
 
-# A table of random numbers has about this many steps, which stay in the cache for all points; and values.
-_STEPS_IN_A_TABLE, _VALUES_IN_A_TABLE = 1024, 1_100_000
+# A table of random numbers is kept to about this size, so that it stays in the cache for all points.
+_STEPS_IN_A_TABLE = 1024
+_VALUES_IN_A_TABLE = 1_100_000
 
 # Runs whose values are all below this need no closer look for failures.
 _SOUND = 1e99
@@ -55,7 +56,7 @@ class Snapshot:
     status: Array
     reached: Array  # by limit: the first time at which it held, or infinity
     ran_out: dict[int, Mask]  # by state, if it has ended any run as depleted. Its value is then zero.
-    # By state that noise would take below zero: whether it was held there, and how much that has added to it.
+    # For each state that noise would take below zero, these say whether it was held there, and what that added to it.
     was_held: dict[int, Mask] = field(default_factory=dict)
     added: dict[int, Array] = field(default_factory=dict)
 
@@ -79,12 +80,16 @@ class RandomRuns:
     """
 
     def __init__(self, ensemble: Ensemble, points: Array, times: Array, timetable: Timetable) -> None:
-        self.points, self._ensemble, self._times, self._timetable = points, ensemble, times, timetable
+        self.points = points
+        self._ensemble = ensemble
+        self._times = times
+        self._timetable = timetable
         self._flow = flow = ensemble.equations.flow()
         self._layout = StepLayout(flow, ensemble.diffusion, len(timetable.timing_of_replicate) == 1)
         # A step is one long chain of operations, so small models need many vectors in flight.
         vectors = 3 if flow.layout.size <= 2 else 2 if flow.layout.size <= 6 else 1
-        lanes, self._n_replicates = vectors * host().width, ensemble.runnable.shape[1]
+        lanes = vectors * host().width
+        self._n_replicates = ensemble.runnable.shape[1]
         self._loop = noise_loop(ensemble.equations, ensemble.diffusion, self._layout.shares_timing, lanes, vectors)
         self._shape = -(-self._n_replicates // lanes), len(points), lanes
 
@@ -105,7 +110,8 @@ class RandomRuns:
 
     def advance_to(self, t: float) -> None:
         """Takes the runs to one of the times that they were made for, and through the events of that time."""
-        time, grid = int(np.searchsorted(self._times, t)), self._timetable.grid
+        time = int(np.searchsorted(self._times, t))
+        grid = self._timetable.grid
         if t not in self._times[time : time + 1] or time < self._time:
             raise ValueError(f"{t} is not among the times that these runs have ahead of them")
         last_row = grid.saved_rows[time]
@@ -177,17 +183,21 @@ class RandomRuns:
 
     def _by_point(self, rows: Array) -> Array:
         """Returns the array with its last axis, which is in the order of memory, split into point and replicate."""
-        (groups, points, lanes), leading = self._shape, rows.shape[:-1]
+        (groups, points, lanes) = self._shape
+        leading = rows.shape[:-1]
         by_point = rows.reshape(*leading, *self._shape).swapaxes(-3, -2).reshape(*leading, points, groups * lanes)
         return by_point[..., : self._n_replicates]
 
     def _take_steps(self, block: range, steps: range) -> None:
         """Takes these of the steps in a block of the grid's rows."""
-        ensemble, layout, (groups, points, lanes) = self._ensemble, self._layout, self._shape
+        ensemble = self._ensemble
+        layout = self._layout
+        (groups, points, lanes) = self._shape
         per_table = max(_VALUES_IN_A_TABLE // (len(block) * lanes * max(layout.n_for_each_lane, 1)), 1)
         for first in range(0, groups, per_table):
             last = min(first + per_table, groups)
-            replicates, runs = range(first * lanes, last * lanes), slice(first * points * lanes, last * points * lanes)
+            replicates = range(first * lanes, last * lanes)
+            runs = slice(first * points * lanes, last * points * lanes)
             tables = step_tables(layout, self._timetable, block, ensemble.joined, ensemble.seed, replicates, lanes)
             timing, random = (_addresses(table, steps.start) for table in tables)
             *p, replicate = take([*self._p, self._replicate], runs)
@@ -208,7 +218,8 @@ def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
     The values are by replicate and parameter, with one row if no draw matters. They are NaN for a run that is invalid.
     """
     columns = [np.atleast_2d(ensemble.p[k]) for k in timing_parameters(ensemble.equations, ensemble.diffusion)]
-    count, found = len(ensemble.runnable), dict[bytes, list[int]]()
+    count = len(ensemble.runnable)
+    found = dict[bytes, list[int]]()
     if not columns:
         return {b"": list(range(count))}
     is_drawn = any(column.shape[1] > 1 for column in columns)

@@ -54,12 +54,15 @@ class Steps:
     def times(self) -> dict[str, Array]:
         """Returns the `TIMES` of the steps that are taken."""
         edges = self.edges[np.append(True, self.is_taken)]
-        start, stop, margin = edges[:-1], edges[1:], slack(edges, self.clock_size)
+        start = edges[:-1]
+        stop = edges[1:]
+        margin = slack(edges, self.clock_size)
         late, early, length = edges + margin, edges - margin, stop - start
         early[1:] = np.where(self.leaves_instant[self.is_taken], late[1:], early[1:])
         early[1:] = np.where(length > 0, np.maximum(early[1:], late[:-1]), early[1:])
         early = np.maximum.accumulate(early)
-        inset, is_first = np.minimum(_INSET * margin[1:], length / 4), np.zeros(length.shape)
+        inset = np.minimum(_INSET * margin[1:], length / 4)
+        is_first = np.zeros(length.shape)
         is_first[0] = self.starts_run
         return {
             "length": length,
@@ -102,12 +105,14 @@ class Grid:
     """
 
     def __init__(self, instants: Instants, saved: Array, step: float, watches_time: bool) -> None:
-        self._clock_size, widest = instants.clock_size, instants.clock_size.max(keepdims=True)
+        self._clock_size = instants.clock_size
+        widest = instants.clock_size.max(keepdims=True)
         shared, cells, is_knot = _shared_times(saved, step, widest)
 
         # Each stop of a timing is at a shared time, or in the gap before one.
         copies = 2 if watches_time else 1
-        timing, time = instants.timing.repeat(copies), instants.time.repeat(copies)
+        timing = instants.timing.repeat(copies)
+        time = instants.time.repeat(copies)
         leaves = np.arange(len(time)) % copies == 1
         margin = slack(time, self._clock_size[timing])
         gap = np.minimum(np.searchsorted(shared, time - margin), len(shared) - 1)
@@ -125,8 +130,11 @@ class Grid:
         rows[inner] = shared_rows[gap[inner]] - inner_steps[gap[inner]] + rank
         order = np.flatnonzero(rows >= 0)
         order = order[np.argsort(rows[order], kind="stable")]
-        self._stop_rows, self._stop_timing, self._stop_time = rows[order], timing[order], time[order]
-        self._stop_leaves, self._stop_firing = leaves[order], instants.firing[:, order // copies] * ~leaves[order]
+        self._stop_rows = rows[order]
+        self._stop_timing = timing[order]
+        self._stop_time = time[order]
+        self._stop_leaves = leaves[order]
+        self._stop_firing = np.where(leaves[order], 0, instants.firing[:, order // copies])
 
         self.cell = cells.repeat(inner_steps + 1)
         self._shared_time = np.full(len(self.cell), -np.inf)
@@ -148,7 +156,8 @@ class Grid:
         places = self._stop_rows[stops] - rows.start, np.searchsorted(distinct, self._stop_timing[stops])
         shape = len(rows), len(distinct)
         ends = np.broadcast_to(self._shared_time[rows.start : rows.stop, None], shape).copy()
-        leaves, firing = np.zeros(shape, bool), np.zeros((len(self._stop_firing), *shape), np.int32)
+        leaves = np.zeros(shape, bool)
+        firing = np.zeros((len(self._stop_firing), *shape), np.int32)
         ends[places], leaves[places] = self._stop_time[stops], self._stop_leaves[stops]
         firing[:, *places] = self._stop_firing[:, stops]
         start = np.full(len(distinct), self._shared_time[max(rows.start - 1, 0)])

@@ -14,11 +14,17 @@ from ..equations import Diffusion, Equations
 from ..events import MOST_FIRINGS, next_times
 from ..schedule import Schedule, StepAhead, slack
 
-# The times at which a wave or a pulse is looked for, and the share of its scale that a step may take.
-_PROBES, _SHARE_OF_SCALE = 4096, 0.5
+# A wave or a pulse is looked for at this many times.
+_PROBES = 4096
 
-# The most instants of one run, and of all the runs of a point whose draws give each its own.
-_MOST_INSTANTS, _MOST_INSTANTS_IN_ALL = 2 * MOST_FIRINGS, 20_000_000
+# A step may take this share of its time scale.
+_SHARE_OF_SCALE = 0.5
+
+# One run may have this many instants.
+_MOST_INSTANTS = 2 * MOST_FIRINGS
+
+# Where draws give each run its own, those of a point may have this many together.
+_MOST_INSTANTS_IN_ALL = 20_000_000
 
 
 def timing_parameters(equations: Equations, diffusion: Diffusion) -> list[int]:
@@ -32,7 +38,8 @@ def timing_parameters(equations: Equations, diffusion: Diffusion) -> list[int]:
 
 def longest_step(schedule: Schedule, p: Sequence[Column], span: float) -> float:
     """Returns the longest step that resolves each wave and pulse in time, at one point."""
-    formulas, times = schedule.time_scales, np.linspace(0, span, _PROBES)
+    formulas = schedule.time_scales
+    times = np.linspace(0, span, _PROBES)
     scales = formulas.evaluate(times, np.ones((formulas.n_states, _PROBES)), p)
     return _SHARE_OF_SCALE * float(np.fmin.reduce(scales, axis=None, initial=np.inf))
 
@@ -41,10 +48,10 @@ def longest_step(schedule: Schedule, p: Sequence[Column], span: float) -> float:
 class Instants:
     """The instants of several timings, each a set of values of the parameters. They are sorted by timing, then time."""
 
-    timing: Array
-    time: Array
+    timing: Array  # by instant: the number of the timing that it belongs to
+    time: Array  # by instant
     firing: Array  # by event with set times, and instant: the number of its firing then, or 0
-    clock_size: Array  # by timing
+    clock_size: Array  # by timing: the size of the numbers that times are computed from, which sets their rounding
 
 
 @traced_once
@@ -53,16 +60,20 @@ def _searcher(equations: Equations, diffusion: Diffusion) -> Loop:
 
     It closes in on a curved switch in several rounds. Once it is past the `span`, it halts in every round.
     """
-    flow, schedule, inputs = equations.flow(), diffusion.schedule, Inputs()
+    flow = equations.flow()
+    schedule = diffusion.schedule
+    inputs = Inputs()
     first_t, span = inputs.one("t"), inputs.one("span")
-    y, p = [lift(1.0)] * len(flow.kinds), inputs.rows("p", equations.n_parameters)
+    y = [lift(1.0)] * len(flow.kinds)
+    p = inputs.rows("p", equations.n_parameters)
     t, longest, halt = unknowns(3)
     ahead = StepAhead(schedule, t, y, p)
     event_times = list(next_times(flow, ahead.stretch, y, p).values())
     end = lesser(ahead.next_switch, t + longest)
     for time in event_times:
         end = lesser(time, end)
-    late, overshoots = schedule.stretch_after(end, p).late, ahead.overshoots(end)
+    late = schedule.stretch_after(end, p).late
+    overshoots = ahead.overshoots(end)
     is_due = [time <= late for time in event_times]
     is_instant = any_of([*is_due, ahead.next_straight_switch <= late, ahead.changes_side(late), end > span])
     due = unknowns(len(is_due))
@@ -78,12 +89,16 @@ def _searcher(equations: Equations, diffusion: Diffusion) -> Loop:
 def list_instants(equations: Equations, diffusion: Diffusion, p: Sequence[Column], count: int, span: float) -> Instants:
     """Returns the instants of `count` timings, from time 0, which always is one, to the span."""
     flow, zero = equations.flow(), np.zeros(count)
-    loop, timed = _searcher(equations, diffusion), [event.due for event in flow.events if event.due]
+    loop = _searcher(equations, diffusion)
+    timed = [event.due for event in flow.events if event.due]
     clock_size = diffusion.schedule.clock_size.evaluate(0.0, np.empty((0, count)), p)[0]
-    last, margin, y = span + slack(zero + span, clock_size), slack(zero, clock_size), np.ones((flow.layout.size, count))
+    last = span + slack(zero + span, clock_size)
+    margin = slack(zero, clock_size)
+    y = np.ones((flow.layout.size, count))
     due_at_start = [next_time.evaluate(-2 * margin, y, p)[0] <= margin for next_time in timed]
-    # By result, instant and timing.
-    t, batches = zero, [np.array([zero, *due_at_start])[:, None]]
+    # Each batch is an array by result of the loop, instant and timing.
+    t = zero
+    batches = [np.array([zero, *due_at_start])[:, None]]
     while (t <= last).any():
         listed = sum(batch.shape[1] for batch in batches)
         if listed > _MOST_INSTANTS or listed * count > _MOST_INSTANTS_IN_ALL:

@@ -14,8 +14,15 @@ from ...compiler.trace import Inputs
 from ..equations import Event
 from .grid import Steps
 
-# Streams of numbers. Sources of noise are the first; the parts of a split step each have all of them anew.
-_CROSSINGS, _EVENTS, _PER_EVENT, _PER_PART = 2**20, 2**21, 2**16, 2**28
+# Each use of random numbers has its own stream. Sources of noise have the first, and crossings start here.
+_CROSSINGS = 2**20
+
+# The draws of events start here, with `_PER_EVENT` streams for each.
+_EVENTS = 2**21
+_PER_EVENT = 2**16
+
+# Each part of a split step has all the streams anew, this far on.
+_PER_PART = 2**28
 
 
 def stream_of(event: Event, k: int) -> float:
@@ -54,8 +61,11 @@ def _increments(seed: int, replicates: range, source: int, steps: Steps) -> Arra
     whole = drawn("normal", seed, replicates, source, cells) * np.sqrt(widths)
     if len(cells) == len(which):
         return whole
-    increments, rows = whole[which], np.flatnonzero(np.bincount(which)[which] > 1)
-    lengths, widths, is_first = lengths[rows], widths[which[rows]], rows == first[which[rows]]
+    increments = whole[which]
+    rows = np.flatnonzero(np.bincount(which)[which] > 1)
+    lengths = lengths[rows]
+    widths = widths[which[rows]]
+    is_first = rows == first[which[rows]]
     stream = source + (steps.parts[rows] + 1) * _PER_PART
     free = drawn("normal", seed, replicates, stream, steps.cell[rows]) * np.sqrt(lengths)
     sums = np.add.reduceat(free, np.flatnonzero(is_first))[np.cumsum(is_first) - 1]

@@ -31,7 +31,7 @@ _EXP_DEGREE = 7
 # The time of a crossing is known if the noise in a step is below this share of the move across the level.
 _SHARP = 0.01
 
-# Of a double.
+# This is the size of a double.
 _BYTES = 8.0
 
 
@@ -92,7 +92,8 @@ class StepLayout:
 
     @property
     def n_random(self) -> int:
-        return self.diffusion.n_sources + self.has_crossings + sum(len(event.draws) for event in self.timed)
+        for_crossings = 1 if self.has_crossings else 0
+        return self.diffusion.n_sources + for_crossings + sum(len(event.draws) for event in self.timed)
 
     @property
     def n_for_each_lane(self) -> int:
@@ -112,7 +113,11 @@ class _Move:
 
 class _Step:
     def __init__(self, layout: StepLayout, y: list[Value], p: list[Value], timing: Value, random: Value) -> None:
-        self.layout, self.flow, self.diffusion, self.y, self.p = layout, layout.flow, layout.diffusion, y, p
+        self.layout = layout
+        self.flow = layout.flow
+        self.diffusion = layout.diffusion
+        self.y = y
+        self.p = p
         read = Op.BROADCAST if layout.shares_timing else Op.STREAM
         numbers = (Value(read, timing, constant=k) for k in range(layout.n_timing))
         self.times = times = {name: next(numbers) for name in TIMES}
@@ -145,17 +150,18 @@ class _Step:
         return levels < variance * self.straying
 
     def moved(self) -> _Move:
-        y, half, diffusion = self.y, self.times["half"], self.diffusion
+        y = self.y
+        half = self.times["half"]
+        diffusion = self.diffusion
         first = list(self.at(self.flow.rates, "start", y).values())
         middle = [value + half * rate for value, rate in zip(y, first)]
-        noise, at_zero = (
-            self.at(diffusion.noise, "middle", self.feasible(middle)),
-            self.at(diffusion.at_zero, "middle", y),
-        )
+        noise = self.at(diffusion.noise, "middle", self.feasible(middle))
+        at_zero = self.at(diffusion.at_zero, "middle", y)
         centre, variances = [], []
         for i, kind in enumerate(self.flow.kinds):
             factors = [noise.get((i, source), lift(0.0)) for source in range(diffusion.n_sources)]
-            kick, variance = dot(factors, self.increments), total(factor * factor for factor in factors)
+            kick = dot(factors, self.increments)
+            variance = total(factor * factor for factor in factors)
             if kind == Kind.LOG:
                 kick -= variance * half
             elif diffusion.scaled[i]:
@@ -194,7 +200,8 @@ class _Step:
 
     def _overshoot(self, condition: Formulas, new: list[Value]) -> Value:
         """Returns the time since a level of the condition was crossed; or 0 where noise leaves that time open."""
-        terms, length = self.at(condition, "end", [*new, *self.y, self.times["start"]]), self.times["length"]
+        terms = self.at(condition, "end", [*new, *self.y, self.times["start"]])
+        length = self.times["length"]
         overshoot = lift(0.0)
         for j in (key[1] for key in condition.keys if key[0] == "before"):
             crossing = Crossing(terms["before", j], terms["after", j])
@@ -215,7 +222,8 @@ class _Step:
         is_later = ~(self.times["is_first"] > 0.0)
         held = held_before(self.flow, self.times["start"], self.y, self.p, self.moments)
         held = {number: was_held & is_later for number, was_held in held.items()}
-        arrival, overshoot = Arrival(self.times["stop"], move.y, self.moments, self.due, held, {}), lift(0.0)
+        arrival = Arrival(self.times["stop"], move.y, self.moments, self.due, held, {})
+        overshoot = lift(0.0)
         for event, condition in zip(counted(self.flow), self.diffusion.conditions):
             if _is_met_by_states(condition):
                 arrival.touched[event.number] = self.reaches(condition, move.y)
@@ -223,7 +231,8 @@ class _Step:
                 fires = arrival.touched[event.number] & ~held[event.number]
                 overshoot = where(fires, greater(self._overshoot(condition, move.y), overshoot), overshoot)
         if overshoot.number is None:
-            arrival.y, arrival.overshoot = self._drifted(move.y, -overshoot, move.slope), overshoot
+            arrival.y = self._drifted(move.y, -overshoot, move.slope)
+            arrival.overshoot = overshoot
             arrival.catch_up = lambda y: self._drifted(y, overshoot, list(self.at(self.flow.rates, "end", y).values()))
         return arrival
 
@@ -245,8 +254,12 @@ def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> 
 
 def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str, list[Value]]:
     """Returns all that a run carries, after one step and its events."""
-    flow, diffusion, stop = step.flow, step.diffusion, step.times["stop"]
-    move, (status,), tally = step.moved(), now["status"], now["tally"]
+    flow = step.flow
+    diffusion = step.diffusion
+    stop = step.times["stop"]
+    move = step.moved()
+    (status,) = now["status"]
+    tally = now["tally"]
     was_running, new = ~(status > 0.0), move.y
     ran_out = {row: was_running & is_empty for row, is_empty in move.ran_out.items()}
     if ran_out:
@@ -262,7 +275,8 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
     reached = first_times(on_the_way, step.times["middle"], now["reached"])
     if flow.events:
         firing = fire(flow, arrival, step.p, draws)
-        new, tally = firing.y, tallied(flow, tally, firing, stop, piles_up=False)
+        new = firing.y
+        tally = tallied(flow, tally, firing, stop, piles_up=False)
         for row, is_empty in firing.ran_out.items():
             ran_out[row] = ran_out.get(row, any_of([])) | is_empty & ~(status > 0.0)
         status = where(status > 0.0, status, firing.status)
@@ -283,10 +297,12 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
 @traced_once
 def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
     """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
-    layout, inputs = StepLayout(equations.flow(), diffusion, shares_timing), Inputs()
+    layout = StepLayout(equations.flow(), diffusion, shares_timing)
+    inputs = Inputs()
     first = {name: inputs.rows(name, size) for name, size in layout.carried_rows.items()}
     now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
-    p, (timing, random) = inputs.rows("p", equations.n_parameters), unknowns(2)
+    p = inputs.rows("p", equations.n_parameters)
+    (timing, random) = unknowns(2)
     step = _Step(layout, now["y"], p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [

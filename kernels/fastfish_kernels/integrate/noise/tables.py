@@ -41,7 +41,8 @@ def step_tables(
     if not layout.shares_timing:  # spare lanes repeat the last replicate
         timings = timings.take(np.arange(replicates.start, replicates.stop), mode="clip")
     steps = timetable.grid.steps(rows, timings, joined)
-    times, count = steps.times(), int(steps.is_taken.sum())
+    times = steps.times()
+    count = int(steps.is_taken.sum())
     timing = [*(times[name] for name in TIMES), *(steps.firing[:, steps.is_taken] > 0)]
     timing += [table.at(times[edge]) for edge in ("start_late", "stop_late") for table in layout.tables]
     random = random_numbers(steps, seed, replicates, layout.diffusion.n_sources, layout.has_crossings, layout.timed)

@@ -25,23 +25,39 @@ _NOISE = NEAR / 10
 # The loosest tolerance, which keeps integration error below that noise.
 _RTOL = 1e-6
 
-# A run that settles, and damps errors by this logarithm on its way, has no returns to tell apart and may be looser.
-_DAMPED, _LEEWAY = 3.0, 30.0
+# A run that settles has no returns to tell apart, if it damps errors by this logarithm on its way.
+_DAMPED = 3.0
 
-# A run is still if no state sways by this share of its size. One that sways less than the second is held to that.
-_STILL, _LEAST_SWAY = 1e-5, 0.03
+# Its tolerance may then be this many times looser.
+_LEEWAY = 30.0
 
-# A state is dying if it is below this share of its scale and shrinks by the second factor; it invades by the third.
-_RARE, _SHRINKING, _GROWING = 1e-4, 0.9, 1.5
+# A run is still if no state sways by this share of its size.
+_STILL = 1e-5
+
+# A state that sways by less than this share is measured as if it swayed by that.
+_LEAST_SWAY = 0.03
+
+# A state is dying if it is below this share of its scale, and shrinks by `_SHRINKING`.
+_RARE = 1e-4
+_SHRINKING = 0.9
+
+# A state that grows by this factor is invading.
+_GROWING = 1.5
 
 # A return must come within this share of the period.
 _PUNCTUAL = 0.1
 
-# Chaos stretches a disturbance by these logarithms, in each quarter and in all; shear on a cycle or a torus does not.
-_QUARTER_GROWTH, _WHOLE_GROWTH = 3, 12
+# Chaos stretches a disturbance by this logarithm in each quarter; shear on a cycle or a torus does not.
+_QUARTER_GROWTH = 3
 
-# Chaos is not fading, and a run is not growing without bound, if its quarters differ by less than these factors.
-_FADING, _UNBOUNDED = 5, 10
+# It stretches it by this logarithm in all.
+_WHOLE_GROWTH = 12
+
+# Chaos is fading if the third quarter stretches this many times more than the fourth.
+_FADING = 5
+
+# A run grows without bound if its fourth quarter reaches this many times further than the third.
+_UNBOUNDED = 10
 
 
 class Behaviour(Code):
@@ -53,9 +69,11 @@ class Behaviour(Code):
 
 @dataclass
 class Attractors:
-    behaviour: Array
-    period: Array
-    lyapunov: Array
+    """What each run does over its second half. The last axis of each array is by point."""
+
+    behaviour: Array  # a `Behaviour`
+    period: Array  # NaN unless it is a cycle
+    lyapunov: Array  # the largest Lyapunov exponent
     low: Array  # of the states, then the outputs
     high: Array
     mean: Array
@@ -68,8 +86,11 @@ class _Preview:
         span = settings.span
         self.logged = runs.equations.flow().is_of_kind(Kind.LOG)
         middle = runs.logarithms()
-        third, fourth = range_until(runs, 0.75 * span, settings), range_until(runs, span, settings)
-        early, late, self.end = third.size, fourth.size, runs.values()
+        third = range_until(runs, 0.75 * span, settings)
+        fourth = range_until(runs, span, settings)
+        early = third.size
+        late = fourth.size
+        self.end = runs.values()
         self.scale = np.maximum(np.maximum(sizes, np.maximum(early, late)), 1e-150)
         logs = runs.logarithms()
         self.trend = (logs - middle) / (span / 2)
@@ -77,7 +98,8 @@ class _Preview:
         self.invading = ((late > _GROWING * early) | (late == 0)) & (self.trend > 0)
         self.sway = np.where(self.dying, 0.0, fourth.width / np.maximum(late, 1e-150)).max(axis=0)
 
-        low, high = np.minimum(third.low, fourth.low), np.maximum(third.high, fourth.high)
+        low = np.minimum(third.low, fourth.low)
+        high = np.maximum(third.high, fourth.high)
         amplitude = np.where(self.logged, np.fmin(np.abs(np.log(high / low)), 10.0), high - low)
         # A state that hardly moves is held to the swing of the others, or it would only add noise.
         floor = np.where(self.logged, 1.0, late) * np.minimum(_LEAST_SWAY * self.sway, _LEAST_SWAY) + 1e-150
@@ -116,7 +138,8 @@ def classify(
     # For the same error, DOP853 needs a tighter tolerance and far fewer steps.
     is_smooth = not settings.solver.is_implicit and plain.flow().smooth
     quick = replace(settings, rtol=max(settings.rtol / 30, 1e-14), method=DOP853.name) if is_smooth else settings
-    memory, logged = np.zeros((observer.size, count)), np.array(observer.logged)[:, None]
+    memory = np.zeros((observer.size, count))
+    logged = np.array(observer.logged)[:, None]
 
     def observe(until: float) -> Array:
         memory[rows["low"]], memory[rows["high"]] = np.inf, -np.inf
@@ -171,7 +194,8 @@ def _verdict(
     first, last, growth = fourth["first"], fourth["last"], fourth["growth"]
     period = last - fourth["before_last"]
     # On the way to a cycle the drift in each turn dies away. On a slow spiral it stays.
-    early_drift, late_drift = fourth["first_gap"] / (span - first), fourth["last_gap"] / (span - last)
+    early_drift = fourth["first_gap"] / (span - first)
+    late_drift = fourth["last_gap"] / (span - last)
     closes = (late_drift < 0.5 * early_drift) | (fourth["first_gap"] < _NOISE)
     recurs = (fourth["returns"] >= 2) & (np.abs(span - last - period) < _PUNCTUAL * period) & ~np.isnan(forcing)
     unseen_decay = (steady.stability == Stability.STABLE) & (-steady.leading * (span - first) < 10 * _NOISE)
@@ -179,13 +203,11 @@ def _verdict(
     stretches = (np.minimum(*growths) > _QUARTER_GROWTH) & (growth > _WHOLE_GROWTH)
     wanders = stretches & (growths[0] < _FADING * growths[1]) & (preview.sway > NEAR)
     bounded = ~(np.maximum(-fourth["low"], fourth["high"]) > _UNBOUNDED * np.maximum(-third["low"], third["high"]))
+    may_be_transient = unseen_decay & (forcing == 0) | preview.invading.any(axis=0)
+    is_cycle = recurs & closes & ~may_be_transient
+    is_chaos = wanders & bounded[: len(preview.end)].all(axis=0)
     behaviour = np.select(
-        [
-            ~ok,
-            _at_rest(preview, steady, forcing != 0, span),
-            recurs & closes & ~(unseen_decay & (forcing == 0)) & ~preview.invading.any(axis=0),
-            wanders & bounded[: len(preview.end)].all(axis=0),
-        ],
+        [~ok, _at_rest(preview, steady, forcing != 0, span), is_cycle, is_chaos],
         [Behaviour.UNDECIDED, Behaviour.EQUILIBRIUM, Behaviour.CYCLE, Behaviour.CHAOS],
         Behaviour.UNDECIDED,
     ).astype(np.int8)

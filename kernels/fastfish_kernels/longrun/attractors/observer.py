@@ -36,7 +36,8 @@ def _length(vector: list[Value], weights: list[Value]) -> Value:
 
 def _renew_tangent(step: Step, counted: list[Value], weights: list[Value]) -> Value:
     """Scales it to length 1, and returns the length that it had."""
-    tangents, grown = step.flow.layout.tangents, _counted(step, step.new, counted)
+    tangents = step.flow.layout.tangents
+    grown = _counted(step, step.new, counted)
     stretch = _length(grown, weights)
     step.new[tangents] = [v * (1.0 / stretch) for v in grown]
     # Renewed at each step, the peaks hold every component to the length of the whole tangent.
@@ -90,7 +91,8 @@ class Observer(Monitor):
         return self.rows[_PER_STATE[-1]].stop
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        n, old = len(self.logged), {name: memory[row] for name, row in self.rows.items()}
+        n = len(self.logged)
+        old = {name: memory[row] for name, row in self.rows.items()}
 
         def look(share: Value, y: list[Value]) -> tuple[list[Value], list[Value]]:
             """Returns the states and outputs, and the offsets from the reference point."""
@@ -109,7 +111,9 @@ class Observer(Monitor):
         # A flash at the time of an event belongs to the first step from there.
         since, until = step.moments.start.early, step.moments.end.early
         flash = old["end"] + old["forcing"] * floor((until - old["end"]) / old["forcing"])
-        crossed = (forced & (flash >= since)) | (~forced & (section.start < 0.0) & (section.end >= 0.0))
+        passes_phase = forced & (flash >= since)
+        passes_section = ~forced & (section.start < 0.0) & (section.end >= 0.0)
+        crossed = passes_phase | passes_section
         share = where(crossed, where(forced, (flash - step.t) / step.h, section.root()), 0.5)
         crossing = step.after(share)
         time = step.t + step.h * share

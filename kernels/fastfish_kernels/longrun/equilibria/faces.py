@@ -57,7 +57,8 @@ class _Probe:
         """Returns the equations, per head where a state is a factor of its rate; and their slopes, with NaN for mere
         rounding.
         """
-        terms, factored = self.terms(x), self.steady.factored
+        terms = self.terms(x)
+        factored = self.steady.factored
         heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
         g = np.array([terms["rate", i] for i in states]) / heads
         slopes = np.array([[terms.get(("slope", i, j), np.zeros(_TRIALS)) for j in states] for i in states])
@@ -68,7 +69,8 @@ class _Probe:
 
     def describe(self, present: tuple[bool, ...]) -> Face | None:
         """Returns the face, or None if a state on it can only grow or only shrink."""
-        states, x = np.flatnonzero(present), self.x * np.array(present)[:, None]
+        states = np.flatnonzero(present)
+        x = self.x * np.array(present)[:, None]
         if not self.steady.rational or not len(states):
             return Face(present, tuple(states.tolist()), tame=False)
         g, slopes = self.equations(x, states)
@@ -88,9 +90,13 @@ class _Probe:
 
         if not differ(self.equations(np.roll(x, 1, axis=1), states)[1]).any():
             return Face(present)
-        anchors, quadratic, tame, closed = [], [], True, True
+        anchors = []
+        quadratic = []
+        tame = True
+        closed = True
         places = [(i, j) for i, j in np.argwhere((np.abs(slopes) > 0).any(axis=2)).tolist()]
-        blocks, crossed = triangular_blocks(len(states), places), False
+        blocks = triangular_blocks(len(states), places)
+        crossed = False
         # A fleet's equation fixes its stock, whose equation then gives the fleet. Such pairs need no anchor.
         if partner := matching(len(states), places):
             finer = triangular_blocks(len(states), [(i, partner.index(j)) for i, j in places])

@@ -10,12 +10,14 @@ from .stability import Spectrum, Stability
 
 @dataclass
 class Equilibria(PointArrays):
-    x: Array  # NaN where there is none
-    shares: Array  # for each threshold; NaN unless the equilibrium lies on it
-    leading: Array
-    frequency: Array
-    stability: Array
-    singular: Array
+    """One equilibrium for each point. The last axis of each array is by point."""
+
+    x: Array  # the states; NaN where there is no equilibrium
+    shares: Array  # the weight of each threshold's upper side in Filippov's blend; NaN unless it lies on the threshold
+    leading: Array  # the largest real part of an eigenvalue
+    frequency: Array  # the size of that eigenvalue's imaginary part
+    stability: Array  # a `Stability`
+    singular: Array  # whether an eigenvalue is zero to within its error
 
     @classmethod
     def none(cls, n: int, n_thresholds: int, count: int) -> "Equilibria":
@@ -30,6 +32,8 @@ class Equilibria(PointArrays):
 
 @dataclass
 class Roots(PointArrays):
+    """Any number of equilibria for each point. The last axis is by root; `x` and `shares` are as in `Equilibria`."""
+
     owner: Array  # the point that each root belongs to
     x: Array
     shares: Array

@@ -35,14 +35,35 @@ NEUTRAL = 1e-11
 # A residual below this share of its terms is rounding: a few hundred units in the last place.
 _BALANCED = 1e-13
 
-# Relative steps: near a root; short enough to be taken at one; final; and the most that is reported as its error.
-_NEAR, _POLISH, _FINAL, _LARGEST_ERROR = 0.1, 1e-3, 1e-10, 1e-6
+# A relative step below this shows that a root is near.
+_NEAR = 0.1
 
-# Shares of a state's scale: at which it is rare, or comes back in; at which a neutral one is gone; at which any is.
-_RARE, _NEUTRAL_GONE, _VANISHED = 1e-3, 1e-9, 1e-14
+# Once the equations are solved, only a relative step below this is still taken.
+_POLISH = 1e-3
 
-# The first damping, as a share of the rates' slopes. It fades, to let a double root converge.
-_RUN_DAMPING, _FACE_DAMPING, _LEAST_DAMPING = 1e-8, 1e-10, 1e-17
+# A relative step below this is the last.
+_FINAL = 1e-10
+
+# The last step is reported as the root's error, up to this size.
+_LARGEST_ERROR = 1e-6
+
+# A state is rare below this share of its scale. One that invades comes back in at it.
+_RARE = 1e-3
+
+# A state that neither grows nor falls when rare is gone below this share.
+_NEUTRAL_GONE = 1e-9
+
+# Any state is gone below this share.
+_VANISHED = 1e-14
+
+# From the end of a run, the first damping is this share of the rates' slopes.
+_RUN_DAMPING = 1e-8
+
+# From a start on a face, it is this share.
+_FACE_DAMPING = 1e-10
+
+# The damping fades to this, to let a double root converge.
+_LEAST_DAMPING = 1e-17
 
 # A total is pulled to its value this much faster than any state moves.
 _PULL = 1e3
@@ -61,14 +82,14 @@ def _vectors(n: int) -> int:
 
 @dataclass
 class _Iteration:
-    steps: list[Value]
-    sizes: list[Value]
-    solved: Value
+    steps: list[Value]  # Newton's step in each state
+    sizes: list[Value]  # against which each step is measured
+    solved: Value  # whether the rates are zero but for rounding
     speed: Value  # the largest gross rate per head
     root_error: Value  # the relative size of the step, which at the end bounds the error
     growth: list[Value]  # of each state by itself, less what counts as zero
-    neutral: list[Value]
-    resting: list[Value]
+    neutral: list[Value]  # whether that growth is zero
+    resting: list[Value]  # whether a state is zero and stays so
 
 
 def _iterate(
@@ -117,7 +138,8 @@ def _iterate(
     balanced = [(abs(f[i]) <= rounding[i] * _BALANCED) & (abs(f[i]) < 1e300) for i in range(n)]
     # A total makes the matrix singular. A fast pull towards its value, shared by size, takes the empty place.
     for members, value in steady.totals_in(p):
-        excess, moving = dot(members, x) - value, [where(rests, 0.0, w) for rests, w in zip(resting, members)]
+        excess = dot(members, x) - value
+        moving = [where(rests, 0.0, w) for rests, w in zip(resting, members)]
         spread = total(w * w * size for w, size in zip(moving, sizes))
         gain = where(spread > 0.0, (speed * _PULL + 1e-50) / spread, 0.0)
         for i in range(n - steady.n_shares):
@@ -164,7 +186,9 @@ def from_run(steady: SteadyEquations) -> Loop:
     n, inputs = len(steady.signed), Inputs()
     start, scale, living = (inputs.rows(name, n) for name in ("start", "scale", "living"))
     p = inputs.rows("p", steady.n_inputs)
-    x, first, (count, damping, root_error, verdict, solved) = unknowns(n), unknowns(n), unknowns(5)
+    x = unknowns(n)
+    first = unknowns(n)
+    (count, damping, root_error, verdict, solved) = unknowns(5)
     it = _iterate(steady, x, scale, p, damping)
     settled = it.solved | (it.root_error < _NEAR)
     new, upset = [], []
@@ -175,9 +199,11 @@ def from_run(steady: SteadyEquations) -> Loop:
         moved = lesser(x[i] * 1e4 + scale[i] * 100.0, x[i] + step)
         # At a double root the steps only halve the state, however small the residual.
         fading = (step < x[i] * -0.1) & (it.solved | (x[i] < scale[i] * _VANISHED))
-        fading |= it.solved & it.neutral[i] & (x[i] > 0.0) & (x[i] < scale[i] * _NEUTRAL_GONE)
+        is_trace = (x[i] > 0.0) & (x[i] < scale[i] * _NEUTRAL_GONE)
+        fading |= it.solved & it.neutral[i] & is_trace
         rare = (count < 1.0) & (x[i] < scale[i] * _RARE) & (it.root_error > _NEAR)
-        invades = ((it.resting[i] & settled) | rare) & (living[i] > 0.0) & (it.growth[i] > 0.0)
+        is_left_out = (it.resting[i] & settled) | rare
+        invades = is_left_out & (living[i] > 0.0) & (it.growth[i] > 0.0)
         kept = where(fading | (moved < x[i] * 1e-3), 0.0, moved)
         new.append(where(invades, scale[i] * _RARE, kept))
         upset.append(fading | invades)
@@ -204,7 +230,9 @@ def on_face(steady: SteadyEquations) -> Loop:
     head, which leads to other roots. `patience` is the most iterations.
     """
     n, inputs = len(steady.signed), Inputs()
-    start, scale, p = inputs.rows("start", n), inputs.rows("scale", n), inputs.rows("p", steady.n_inputs)
+    start = inputs.rows("start", n)
+    scale = inputs.rows("scale", n)
+    p = inputs.rows("p", steady.n_inputs)
     anchor, thinning, patience = map(inputs.one, ("anchor", "thinning", "patience"))
     x, (count, damping, root_error, verdict, solved, cut) = unknowns(n), unknowns(6)
     holding = (anchor >= 0.0) & (count < 2.0)

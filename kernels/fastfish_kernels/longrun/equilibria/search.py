@@ -22,8 +22,12 @@ from .uniqueness import has_single_root
 _RUNS_PER_CALL = 16384
 _MOST_PAIRED = 12
 
-# The budget of a point: rounds of starts between known roots, isolated roots on a face, and sets of thresholds.
-_MOST_ROUNDS, _MOST_ROOTS, _MOST_THRESHOLD_SETS = 6, 96, 64
+# A point may have this many rounds of starts between its known roots.
+_MOST_ROUNDS = 6
+
+# It may have this many isolated roots on each face.
+_MOST_ROOTS = 96
+_MOST_THRESHOLD_SETS = 64
 
 # Stands for a start above every root: well beyond both the state's scale and the model's own numbers.
 _HIGH = np.inf
@@ -46,8 +50,9 @@ _PATIENCE = 16.0, 70.0
 # What each start tells `newton.on_face` besides.
 _OPTIONS = ("anchor", "thinning", "patience")
 
-# Scattered starts for each anchor, and the most anchors that count.
-_SCATTERED, _MOST_ANCHORS = 24, 6
+# There are this many scattered starts for each anchor, up to `_MOST_ANCHORS` of them.
+_SCATTERED = 24
+_MOST_ANCHORS = 6
 
 # Roots that differ by less than this share of the scale are one. It also bounds a share of a threshold.
 _RESOLUTION = 1e-9
@@ -70,7 +75,8 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
     """Returns starts as multiples of each state's scale; their options for `newton.on_face`; and how many of them, the
     first, vary just one anchor.
     """
-    signed, n = np.array(steady.signed), len(face.present)
+    signed = np.array(steady.signed)
+    n = len(face.present)
     near, far = _PATIENCE
     starts, options = [np.where(signed, 0.0, 1.0)], [(-1, 1, far)]
     for i in face.anchors:
@@ -88,7 +94,8 @@ def _starts(steady: SteadyEquations, face: Face, effort: int) -> tuple[Array, Ar
     for i, factor in itertools.product(face.anchors if len(face.anchors) in (2, 3) else (), _LADDER):
         starts.append(np.where(np.arange(n) == i, factor, 1e-3))  # as when one patch alone is stocked
         options.append((i, 0, near))
-    spread = _scattered((effort - face.tame) * _SCATTERED * min(len(face.anchors), _MOST_ANCHORS), n)
+    rounds = effort - 1 if face.tame else effort
+    spread = _scattered(rounds * _SCATTERED * min(len(face.anchors), _MOST_ANCHORS), n)
     # Most starts lie near the scale; every fourth ranges far wider.
     decades = np.where(np.arange(len(spread))[:, None] % 4 == 3, 6.0, 2.0)
     sizes = np.where(signed, 2 * spread % 1, spread)
@@ -117,7 +124,8 @@ class _Collection:
         self.high = np.maximum(30 * scale, 3 * _largest_number(steady, p, count))
         self.floors = np.ascontiguousarray(_RESOLUTION * scale.T)
         self.kept, self.earlier = np.empty((0, self.n)), np.empty(0, np.int64)
-        self.latest, self.n_kept = np.full(count, -1, np.int64), np.zeros(1, np.int64)
+        self.latest = np.full(count, -1, np.int64)
+        self.n_kept = np.zeros(1, np.int64)
         self.owners: list[Array] = []
         self.root_errors: list[Array] = []
         self.cut_short = np.zeros(count, bool)
@@ -146,7 +154,8 @@ class _Collection:
         scale, high = self.scale[:, None, points], self.high[:, None, points]
         per_call = max(1, _RUNS_PER_CALL // len(points))
         for k in range(0, len(starts), per_call):
-            some, some_options = starts[k : k + per_call].T[:, :, None], options[k : k + per_call]
+            some = starts[k : k + per_call].T[:, :, None]
+            some_options = options[k : k + per_call]
             scaled = (
                 np.where(np.isinf(some), np.sign(some) * high, some * scale) if np.isinf(some).any() else some * scale
             )
@@ -156,7 +165,9 @@ class _Collection:
             self.try_starts(np.tile(points, len(some_options)), scaled.reshape(self.n, -1), columns)
 
     def search_face(self, points: Array, face: Face, effort: int) -> None:
-        steady, first, (starts, options, n_ladders) = self.steady, len(self), _starts(self.steady, face, effort)
+        steady = self.steady
+        first = len(self)
+        (starts, options, n_ladders) = _starts(self.steady, face, effort)
         chosen = np.ones(len(self.latest), bool)
         is_simple = face.closed and len(face.anchors) in (1, 2) and not (steady.n_totals or any(steady.signed))
         if is_simple and effort == 1 and n_ladders < len(starts):
@@ -172,7 +183,8 @@ class _Collection:
             return
         isolated = np.zeros(len(self.latest), np.int64)
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
-            newest, unpaired = self.worth_pairing(unpaired, first), len(self)
+            newest = self.worth_pairing(unpaired, first)
+            unpaired = len(self)
             newest = newest[chosen[np.concatenate(self.owners)[newest]]]
             owners = np.concatenate(self.owners)[newest]
             isolated += np.bincount(owners, minlength=len(isolated))
@@ -184,7 +196,8 @@ class _Collection:
 
     def worth_pairing(self, unpaired: int, first: int) -> Array:
         """Returns the numbers of the new roots, but for those on a continuum, where every start gives another."""
-        owners, newest = np.concatenate(self.owners), np.arange(unpaired, len(self))
+        owners = np.concatenate(self.owners)
+        newest = np.arange(unpaired, len(self))
         many = newest[np.bincount(owners[first:], minlength=len(self.latest))[owners[newest]] > 4]
         if not len(many):
             return newest
@@ -198,8 +211,10 @@ class _Collection:
 
         One that hides from distant starts often lies in line with others, or shares their coordinates.
         """
-        owners, signed = np.concatenate(self.owners), np.array(self.steady.signed)[:, None]
-        b, shares = self.earlier[a], _ALONG[0] + _ALONG[1] * widely
+        owners = np.concatenate(self.owners)
+        signed = np.array(self.steady.signed)[:, None]
+        b = self.earlier[a]
+        shares = _ALONG[0] + _ALONG[1] if widely else _ALONG[0]
         swaps = [np.arange(self.n)[:, None] == i for i in face.anchors[:8] if len(face.anchors) > 1]
         if widely and len(a):
             self.try_starts(np.tile(owners[a], len(_MULTIPLES)), np.hstack([k * self.kept[a].T for k in _MULTIPLES]))
@@ -215,9 +230,9 @@ class _Collection:
             x, y = self.kept[a].T, self.kept[b].T
             least = np.where(signed, -np.inf, 0.1 * np.minimum(x, y))
             starts = [np.maximum(x + share * (y - x), least) for share in shares]
-            starts += [
-                np.where(swap, *pair) for swap in swaps[: len(swaps) - (len(swaps) == 2)] for pair in ((x, y), (y, x))
-            ]
+            # With two anchors, swapping the second gives the same starts as swapping the first.
+            distinct = swaps[:1] if len(swaps) == 2 else swaps
+            starts += [np.where(swap, *pair) for swap in distinct for pair in ((x, y), (y, x))]
             self.try_starts(np.tile(owners[a], len(starts)), np.hstack(starts))
             b = self.earlier[b]
 
@@ -225,7 +240,7 @@ class _Collection:
 def _by_special_values(p: Sequence[Column], count: int) -> Iterator[tuple[tuple[float | None, ...], Array]]:
     groups = np.zeros(count, np.int64)
     for column in p:
-        if isinstance(column, np.ndarray) and (code := (column == 0) + 2 * (column == 1)).any():
+        if isinstance(column, np.ndarray) and (code := np.select([column == 0, column == 1], [1, 2])).any():
             groups = np.unique(groups * 3 + code, return_inverse=True)[1]
     for group in range(groups.max(initial=-1) + 1):
         points = np.flatnonzero(groups == group)
@@ -237,7 +252,9 @@ def _singular_to_keep(
     steady: SteadyEquations, owner: Array, x: Array, singular: Array, scale: Array, p: Sequence[Column]
 ) -> Array:
     # A root that only passed because large terms drown its residual looks singular.
-    terms, at, p = steady.terms, owner[singular], p[: steady.n_parameters]
+    terms = steady.terms
+    at = owner[singular]
+    p = p[: steady.n_parameters]
     rates, gross = ([terms.keys.index((name, i)) for i in range(len(x))] for name in ("rate", "gross"))
     residual = np.abs(terms.evaluate(0.0, x[:, singular], take(p, at))[rates])
     singular = singular[~(residual > 1e-9 * terms.evaluate(0.0, scale[:, at], take(p, at))[gross]).any(axis=0)]
@@ -267,11 +284,9 @@ def _search(
                 found.search_face(able, face, effort)
     points = np.flatnonzero(np.isfinite(known).all(axis=0))
     found.try_starts(points, known[:, points])
-    owner, x, root_error = (
-        np.concatenate(found.owners),
-        found.kept[: len(found)].T.copy(),
-        np.concatenate(found.root_errors),
-    )
+    owner = np.concatenate(found.owners)
+    x = found.kept[: len(found)].T.copy()
+    root_error = np.concatenate(found.root_errors)
     eigen = spectrum(steady, x, take(p, owner), root_error)
     keep = ~eigen.singular
     if not keep.all():
@@ -295,7 +310,8 @@ def all_equilibria(
     known = known or Equilibria.none(n, k, count)
     subsets = itertools.chain.from_iterable(itertools.combinations(range(k), size) for size in range(min(k, n) + 1))
     tried = list(itertools.islice(subsets, _MOST_THRESHOLD_SETS + 1))
-    parts, cut_short = [], np.full(count, len(tried) > _MOST_THRESHOLD_SETS)
+    parts = []
+    cut_short = np.full(count, len(tried) > _MOST_THRESHOLD_SETS)
     with np.errstate(all="ignore"):
         for subset in tried[:_MOST_THRESHOLD_SETS]:
             on = np.isin(np.arange(k), subset)[:, None]

@@ -12,8 +12,11 @@ from .equations import Thresholds
 # Rounds of Gauss-Seidel. One is exact for a single threshold, or for several that do not act on each other.
 _ROUNDS = 50
 
-# A step may cross a threshold by 10 tolerances, and a run can lie a little further off than that.
-_CHATTER, _MOST_CHATTER = 12, 1e-2
+# A run counts as on a threshold within this many tolerances. A step may cross one by 10.
+_CHATTER = 12
+
+# It must also be within this share, however loose the tolerance.
+_MOST_CHATTER = 1e-2
 
 
 class Motion:
@@ -24,7 +27,10 @@ class Motion:
         modes, k = np.isfinite(shares), thresholds.count
         rows = thresholds.motion.evaluate(t, np.vstack([x, np.nan_to_num(shares)]), [*p, *modes.astype(float)])
         rows = rows.reshape(k, 3 + k, -1)
-        self.level, self.size, self.speed, self.pulls = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
+        self.level = rows[:, 0]
+        self.size = rows[:, 1]
+        self.speed = rows[:, 2]
+        self.pulls = rows[:, 3:]
         self.pull = self.pulls[np.arange(k), np.arange(k)]
 
 
@@ -49,7 +55,9 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
         for _ in range(_ROUNDS):
             if not len(points):
                 break
-            (time, *parameters), shares, before = take([t, *p], points), result[:, points], result[:, points]
+            (time, *parameters) = take([t, *p], points)
+            shares = result[:, points]
+            before = result[:, points]
             for k in range(thresholds.count):
                 motion = Motion(thresholds, time, x[:, points], shares, parameters)
                 step = np.where(motion.pull[k] < 0, motion.speed[k] / motion.pull[k], 0.0)

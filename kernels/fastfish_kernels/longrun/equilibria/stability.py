@@ -32,11 +32,13 @@ class Stability(Code):
 
 @dataclass
 class Spectrum(PointArrays):
+    """The eigenvalues of some equilibria. The last axis of each array is by equilibrium."""
+
     real: Array  # NaN for each direction that a total or a threshold rules out
     imag: Array
-    leading: Array
-    frequency: Array
-    stability: Array
+    leading: Array  # the largest real part
+    frequency: Array  # the size of that eigenvalue's imaginary part
+    stability: Array  # a `Stability`
     singular: Array  # an eigenvalue is zero to within its error
     degenerate: Array  # one is near zero
 
@@ -48,7 +50,9 @@ def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
     States that are not `counted` get a strongly stable row.
     """
     n, inputs = len(steady.signed), Inputs()
-    x, counted, p = inputs.rows("x", n), inputs.rows("counted", n), inputs.rows("p", steady.n_parameters)
+    x = inputs.rows("x", n)
+    counted = inputs.rows("counted", n)
+    p = inputs.rows("p", steady.n_parameters)
     terms = steady.terms.keyed(0.0, x, p)
     gross = [lesser(terms["gross slope", i], 1e300) for i in range(n)]
     slope = {(i, i): terms.get(("slope", i, i), 0.0) for i in range(n)}
@@ -87,8 +91,10 @@ def _judge(n: int, places: Places) -> Map:
 
 def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
     """Returns the verdict on the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
-    counted, points = np.where(free, real, -np.inf), np.arange(free.shape[1])
-    winner, frozen = counted.argmax(axis=0), ~free.any(axis=0)
+    counted = np.where(free, real, -np.inf)
+    points = np.arange(free.shape[1])
+    winner = counted.argmax(axis=0)
+    frozen = ~free.any(axis=0)
     leading, frequency = (np.where(frozen, 0.0, part[winner, points]) for part in (counted, np.abs(imag)))
     verdicts = [Stability.NONE, Stability.UNSTABLE, Stability.STABLE]
     stability = np.select([np.isnan(leading), leading > error, leading < -error], verdicts, Stability.MARGINAL)
@@ -100,10 +106,8 @@ def dense_jacobian(steady: SteadyEquations, x: Array, p: Sequence[Column]) -> tu
     """Returns the Jacobian by row, column and point; and the gross values of its diagonal."""
     n, count = x.shape
     places, program = _linearisation(steady)
-    rows, jacobian = (
-        program({"x": x, "counted": [1.0] * n, "p": p[: steady.n_parameters]}, count),
-        np.zeros((n, n, count)),
-    )
+    rows = program({"x": x, "counted": [1.0] * n, "p": p[: steady.n_parameters]}, count)
+    jacobian = np.zeros((n, n, count))
     jacobian[tuple(np.transpose(places))] = rows["entries"]
     return jacobian, rows["gross"]
 
@@ -112,19 +116,22 @@ def _constrained_spectrum(
     steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column, counted: Array
 ) -> Spectrum:
     """Returns the spectrum of the disturbances that keep the totals, and that keep the run on its thresholds."""
-    (n, count), (jacobian, gross) = counted.shape, dense_jacobian(steady, x, p)
+    (n, count) = counted.shape
+    (jacobian, gross) = dense_jacobian(steady, x, p)
     constraints = [stack(weights[:n], count) for weights, _ in steady.totals_in(p)]
     modes = stack(p[steady.n_parameters - steady.n_shares : steady.n_parameters], count) > 0
     repels, undefined = np.zeros((2, count), bool)
     for row, on in enumerate(modes, n):
         # The share follows a disturbance at once, so as to keep the level at zero.
-        normal, jump = np.where(on, jacobian[row, :n], 0.0), jacobian[:n, row, None]
+        normal = np.where(on, jacobian[row, :n], 0.0)
+        jump = jacobian[:n, row, None]
         speeds = product(normal[None], jacobian[:n])[0]
         repels |= on & (speeds[row] > 0)
         undefined |= on & ~(np.abs(speeds[row]) > 1e-10 * sum(np.abs(normal * jump[:, 0])))
         jacobian[:n] -= np.where(on, jump * speeds / speeds[row], 0.0)
         constraints.append(normal)
-    constraints += list(np.eye(n)[:, :, None] * ~counted) * (not counted.all())
+    if not counted.all():
+        constraints += list(np.where(counted, 0.0, np.eye(n)[:, :, None]))
     sizes = np.abs(x[:n]) + 1e-3 * np.abs(x[:n]).max(axis=0) + 1e-150
     matrix, free = restricted(jacobian[:n, :n], np.array(constraints), sizes)
     real, imag = free_eigenvalues(matrix, free)
@@ -156,7 +163,9 @@ def spectrum(
     rows = program({"x": x, "counted": [1.0] * n if counted is None else counted, "p": p}, count)
     real, imag = eigenvalues(n, places, rows["entries"])
     found = _judge(n, places)({"real": real, "imag": imag, "gross": rows["gross"], "root_error": root_error}, count)
-    stability, singular, degenerate = found["stability"].astype(np.int8), found["singular"] > 0, found["degenerate"] > 0
+    stability = found["stability"].astype(np.int8)
+    singular = found["singular"] > 0
+    degenerate = found["degenerate"] > 0
     real[real < -HELD / 10], found["leading"][found["leading"] < -HELD / 10] = np.nan, -np.inf
     return Spectrum(real, imag, found["leading"], found["frequency"], stability, singular, degenerate)
 

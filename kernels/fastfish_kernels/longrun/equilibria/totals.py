@@ -92,8 +92,10 @@ class Samples:
         self, steady: SteadyEquations, scale: Array, p: Sequence[Column], times: tuple[Column, Column]
     ) -> None:
         n, self.count = scale.shape
-        self.steady, self.size = steady.sliding or steady, 2 * n + 8
-        random, wide = np.random.default_rng(0), np.arange(self.size) % 2
+        self.steady = steady.sliding or steady
+        self.size = 2 * n + 8
+        random = np.random.default_rng(0)
+        wide = np.arange(self.size) % 2
         spread = 10 ** (np.where(wide, 3.0, 0.7) * random.uniform(-1, 1, (n, self.size)))
         spread *= np.where(np.array(steady.signed)[:, None], random.choice([-1, 1], spread.shape), 1)
         shares = random.uniform(0, 1, (self.steady.n_shares, self.size))
@@ -125,7 +127,8 @@ def dependencies(rows: Array, terms: Array) -> tuple[Array, Array]:
     sample_size = (terms / units).max(axis=0) + 1e-300
     rows, terms = rows / sample_size / units, terms / sample_size / units
     noise = np.sqrt(sum(np.moveaxis(terms * terms, 1, 0)))
-    weights, dependent = np.eye(n)[:, :, None] * np.ones(count), np.zeros((n, count), bool)
+    weights = np.eye(n)[:, :, None] * np.ones(count)
+    dependent = np.zeros((n, count), bool)
     lengths = np.full((n, count), np.inf)
     for i in range(n):
         for j in [*range(i)] * 2:  # Gram-Schmidt needs a second pass
@@ -147,7 +150,8 @@ def find_totals(
     For rates that depend on time, `times` are the start and the length of a period.
     """
     n, count = x.shape
-    found, block = Totals.none(n, count), max(1, _BLOCK // (n * (2 * n + 8)))
+    found = Totals.none(n, count)
+    block = max(1, _BLOCK // (n * (2 * n + 8)))
     with np.errstate(all="ignore"):
         for first in range(0, count, block):
             points = np.arange(first, min(first + block, count))
@@ -167,13 +171,16 @@ def constrained(
 ) -> Iterator[tuple[Array, SteadyEquations, list[Column]]]:
     """Yields groups of points, each with the equations and the inputs that hold it to its totals and thresholds."""
     slides = np.zeros(len(totals.number), bool) if modes is None else modes.any(axis=0)
-    codes = 2 * totals.number + slides
+    codes = np.where(slides, 2 * totals.number + 1, 2 * totals.number)
     for code in np.flatnonzero(np.bincount(codes)).tolist():
-        points, number = np.flatnonzero(codes == code), code // 2
-        equations, inputs = steady, list(p) if len(points) == len(codes) else take(p, points)
+        points = np.flatnonzero(codes == code)
+        number = code // 2
+        equations = steady
+        inputs = list(p) if len(points) == len(codes) else take(p, points)
         if code % 2:
             assert steady.sliding and modes is not None
-            equations, inputs = steady.sliding, [*inputs, *modes[:, points].astype(float)]
+            equations = steady.sliding
+            inputs = [*inputs, *modes[:, points].astype(float)]
         for weights, value in zip(totals.weights[:number], totals.values):
             inputs += [*weights[:, points], *[0.0] * equations.n_shares, value[points]]
         yield points, _with_totals(equations, number), inputs

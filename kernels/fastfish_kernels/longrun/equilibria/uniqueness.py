@@ -18,15 +18,21 @@ from .faces import Face
 
 _HOLDS, _FAILS = 1, 2
 
-# The states that are tried, and their range in powers of two of the scale.
-_TRIALS, _LOWEST, _HIGHEST = 256, -14, 5
+# The condition is tried at this many states.
+_TRIALS = 256
+
+# They range between these powers of two of the scale.
+_LOWEST = -14
+_HIGHEST = 5
 
 
 @traced_once
 def _tester(steady: SteadyEquations) -> Loop:
     n, inputs = len(steady.signed), Inputs()
     scale, p = inputs.rows("scale", n), inputs.rows("p", steady.n_parameters)
-    first, second, (count, verdict) = inputs.one("first"), inputs.one("second"), unknowns(2)
+    first = inputs.one("first")
+    second = inputs.one("second")
+    (count, verdict) = unknowns(2)
     turns = [count * math.sqrt(prime) for prime in _primes(n)]
     x = [size * rough_exp2((turn - floor(turn)) * (_HIGHEST - _LOWEST) + _LOWEST) for size, turn in zip(scale, turns)]
     terms = steady.terms.keyed(0.0, x, p)
@@ -37,7 +43,8 @@ def _tester(steady: SteadyEquations) -> Loop:
         return total(where(equal(row, i) & equal(column, j), value, 0.0) for (i, j), value in slopes.items())
 
     a, d = slope(first, first), slope(second, second)
-    holds = (a < 0.0) & (d < 0.0) & (equal(first, second) | (a * d > slope(first, second) * slope(second, first)))
+    has_positive_determinant = equal(first, second) | (a * d > slope(first, second) * slope(second, first))
+    holds = (a < 0.0) & (d < 0.0) & has_positive_determinant
     carried = [(count, 0.0, count + 1.0), (verdict, 0.0, where(holds, where(count < _TRIALS, 0, _HOLDS), _FAILS))]
     return Loop("test for a single equilibrium", inputs, carried, verdict, {}, vectors=1)
 

@@ -10,8 +10,11 @@ from ..equilibria.search import all_equilibria
 from .proposals import Proposer
 from .seasons import Seasons
 
-# Added to the misfit: for each state that lies outside the run's range, and if nothing turns about the equilibrium.
-_OUTSIDE, _NOT_TURNING = 1e6, 1e3
+# This is added to the misfit for each state that lies outside the run's range.
+_OUTSIDE = 1e6
+
+# This is added if runs do not turn about the equilibrium.
+_NOT_TURNING = 1e3
 
 # Where the usual starts fail under seasons, further ones lie at these shares of the highest values of the run.
 _SHARES_OF_THE_TOP = 0.5, 0.02
@@ -22,7 +25,7 @@ def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: 
 
     It is infinite unless x has just the species that survive.
     """
-    margin = 1e-3 * np.abs(x) + 1e-9 * scale * signed
+    margin = 1e-3 * np.abs(x) + np.where(signed, 1e-9 * scale, 0.0)
     outside = survivors & ((x + margin < covered.low) | (x - margin > covered.high))
     offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + margin + 1e-300), 0.0)
     misfit = (
@@ -35,8 +38,10 @@ def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: 
 
 def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
     """Returns an equilibrium with the run's surviving species: one inside its range, or else the nearest."""
-    steady, seasonal = proposer.steady, isinstance(proposer, Seasons)
-    result, least = Equilibria.none(*steady.shape, len(points)), np.full(len(points), np.inf)
+    steady = proposer.steady
+    seasonal = isinstance(proposer, Seasons)
+    result = Equilibria.none(*steady.shape, len(points))
+    least = np.full(len(points), np.inf)
     signed = np.array(steady.signed)[:, None]
 
     def consider(at: Array, found: Equilibria, turning: Mask) -> None:
@@ -49,14 +54,18 @@ def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivo
 
     middle = (covered.low + covered.high) / 2
     in_logarithms = np.where(signed, middle / 2, np.exp((covered.log_low + covered.log_high) / 2))
-    for start in (middle, y, *[in_logarithms, (y + in_logarithms) / 2] * seasonal):
+    starts = [middle, y]
+    if seasonal:
+        starts += [in_logarithms, (y + in_logarithms) / 2]
+    for start in starts:
         if len(at := np.flatnonzero(least >= _NOT_TURNING)):
             alive = (survivors | signed)[:, at]
             proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
     for share in _SHARES_OF_THE_TOP:
         if isinstance(proposer, Seasons) and len(at := np.flatnonzero(least >= _NOT_TURNING)):
-            alive, start = (survivors | signed)[:, at], np.where(signed, middle, share * covered.high)[:, at]
+            alive = (survivors | signed)[:, at]
+            start = np.where(signed, middle, share * covered.high)[:, at]
             start = proposer.nearer_in_logarithms(points[at], np.where(alive, start, 0.0), scale[:, at])
             consider(at, proposer.propose(points[at], start, scale[:, at], alive).found, True)
     if not seasonal and len(at := np.flatnonzero(least >= _NOT_TURNING)):

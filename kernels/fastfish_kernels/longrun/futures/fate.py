@@ -13,8 +13,11 @@ from .proposals import STILL
 # A species below this share of its scale has no effect on the others.
 RARE = 1e-6
 
-# Shares of a range's width by which its ends may move: on a cycle, and on a chaotic attractor.
-_REPEATING, _WANDERING = 2e-3, 0.3
+# On a cycle, the ends of a range move by less than this share of its width.
+_REPEATING = 2e-3
+
+# On a chaotic attractor, they move by less than this share.
+_WANDERING = 0.3
 
 # A slow state swings little. Its range may shift by this share of its size, if the shift is dying away.
 _SLOW_SHIFT = 0.1
@@ -22,9 +25,12 @@ _SLOW_SHIFT = 0.1
 # Ends that keep moving one way by this share of the width are on their way somewhere.
 _DRIFT = 0.02
 
-# Falls of a trough in one stretch, in logarithms: of a rare species that is dying; and, in two stretches, of a common
-# one that may be. Peaks lag behind troughs, and need fall only a quarter as far.
-_DYING_FALL, _FADING_FALLS = 0.1, (0.2, 0.5)
+# A rare species is dying if the logarithm of its trough falls this far in a stretch. Peaks lag behind troughs, and need
+# fall only a quarter as far.
+_DYING_FALL = 0.1
+
+# A common species may be dying if it falls this far in each of two stretches.
+_FADING_FALLS = (0.2, 0.5)
 
 # A decline must keep this share of its rate when the species has become rare.
 _LASTING_DECLINE = 0.3
@@ -42,29 +48,29 @@ _UNRESOLVED = 1e-9
 class Fate:
     """Tests on the `ranges` of at least two stretches, the latest last.
 
-    Its masks are by state and point, or by point.
+    `scale` is the usual size of each state. `depth` is the logarithm of its latest peak over that, `gone` says that it
+    is zero, and `dying` that it is zero or on its way there. These are by state and point.
     """
 
     def __init__(self, ranges: Sequence[Range], scale: Array, signed: Array) -> None:
         self.ranges, self.scale, self.signed = ranges, scale, signed
         self.last, self.before = ranges[-1], ranges[-2]
         self.depth = self.last.log_high - np.log(scale)
-        self.gone = (self.last.log_high < ABSENT / 2) | signed & (self.last.size < _UNRESOLVED * scale) & (
-            self.last.low < 0
-        )
-        self.dying = self.gone | (self.depth < np.log(RARE)) & self._falls(self.before, self.last, _DYING_FALL)
+        is_absent = self.last.log_high < ABSENT / 2
+        is_unresolved = signed & (self.last.size < _UNRESOLVED * scale) & (self.last.low < 0)
+        self.gone = is_absent | is_unresolved
+        is_rare = self.depth < np.log(RARE)
+        self.dying = self.gone | is_rare & self._falls(self.before, self.last, _DYING_FALL)
 
     @staticmethod
     def _falls(earlier: Range, later: Range, by: float) -> Array:
         return (later.log_low < earlier.log_low - by) & (later.log_high < earlier.log_high - by / 4)
 
     def fading(self) -> Array:
-        """Species that are not yet rare, but whose decline would still go on if they were."""
+        """Returns, by state and point, whether a species is in a decline that would go on if it were rare."""
         first, before, last = self.ranges[-3:]
-        early, late = (
-            (before.log_low - first.log_low) / before.duration,
-            (last.log_low - before.log_low) / last.duration,
-        )
+        early = (before.log_low - first.log_low) / before.duration
+        late = (last.log_low - before.log_low) / last.duration
         # The rate per head is taken as linear in the species' own size, which has shrunk by this factor.
         shrunk = np.exp((last.log_low - first.log_low) / 2)
         when_rare = late + (late - early) * shrunk / (1 - shrunk)

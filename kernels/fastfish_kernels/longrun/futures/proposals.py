@@ -20,11 +20,17 @@ from ..equilibria.totals import Totals, constrained, find_totals
 # The share of the way to the root by which Newton's first step may miss it, if the rates are to count as linear.
 _NONLINEARITY = 0.2
 
-# How far a run in logarithms lets a total drift: in multiples of its tolerance, and at most.
-_DRIFT, _MOST_DRIFT = 3e3, 0.1
+# A run in logarithms lets a total drift by up to this many tolerances.
+_DRIFT = 3e3
 
-# A state that moves by less than this share stands still. Its rate is then below the second share of its terms.
-STILL, _UNBALANCED = 1e-7, 1e-5
+# No drift of more than this share is put down to that.
+_MOST_DRIFT = 0.1
+
+# A state that moves by less than this share stands still.
+STILL = 1e-7
+
+# Its rate is then below this share of its terms.
+_UNBALANCED = 1e-5
 
 
 @dataclass
@@ -39,8 +45,10 @@ class Proposal(PointArrays):
 
     @classmethod
     def none(cls, steady: SteadyEquations, count: int) -> "Proposal":
-        attraction, (decay, turning, gap) = np.full(count, Stability.NONE, np.int8), np.full((3, count), np.nan)
-        linear, degenerate = np.zeros(count, bool), np.ones(count, bool)
+        attraction = np.full(count, Stability.NONE, np.int8)
+        (decay, turning, gap) = np.full((3, count), np.nan)
+        linear = np.zeros(count, bool)
+        degenerate = np.ones(count, bool)
         return cls(Equilibria.none(*steady.shape, count), attraction, decay, turning, gap, linear, degenerate)
 
     @classmethod
@@ -72,7 +80,10 @@ class Proposer:
     """
 
     def __init__(self, steady: SteadyEquations, p: Sequence[Column], initial: Array, settings: Settings) -> None:
-        self.steady, self.p, self.initial, self.settings = steady, p, initial, settings
+        self.steady = steady
+        self.p = p
+        self.initial = initial
+        self.settings = settings
         self.totals = Totals.none(*initial.shape)
 
     def discover_totals(self, points: Array, y: Array, scale: Array) -> Mask:
@@ -132,7 +143,8 @@ class Proposer:
 
     def at_rest(self, points: Array, x: Array) -> Equilibria:
         """Takes the states at which runs have come to rest as they are."""
-        result, shares = Equilibria.none(*self.steady.shape, len(points)), self.slides(points, x)
+        result = Equilibria.none(*self.steady.shape, len(points))
+        shares = self.slides(points, x)
         groups = constrained(self.steady, take(self.p, points), self.totals.take(points), np.isfinite(shares))
         for at, steady, inputs in groups:
             root = np.vstack([x, np.nan_to_num(shares[: steady.n_shares])])[:, at]

@@ -30,23 +30,36 @@ MOST_STEPS_IN_A_PERIOD = 50_000
 
 _ITERATIONS_IN_LOGARITHMS, _LONGEST_LOG_STEP = 16, 2.0
 
-# The error of a multiplier. Newton's method is damped by less, so that it stays put along a continuum.
-_MULTIPLIER_ERROR, _DAMPING = 1e-6, 1e-7
+# A Floquet multiplier is known to this error.
+_MULTIPLIER_ERROR = 1e-6
 
-# A disturbance that shrinks or grows by more than this is measured again, over shorter pieces of the period.
-_LARGEST_CHANGE, _PIECES = 1e3, (8, 64, 512)
+# Newton's method is damped by less than that, so that it stays put along a continuum.
+_DAMPING = 1e-7
+
+# A disturbance that shrinks or grows by more than this is measured again, over pieces of the period.
+_LARGEST_CHANGE = 1e3
+_PIECES = (8, 64, 512)
 
 # The logarithm of a multiplier that is zero.
 _NOTHING_LEFT = -600
 
-# The tolerance over one period: this share of the run's own, within these bounds. Multipliers near 1 need it.
-_PRECISION, _TIGHTEST, _LOOSEST = 1e-3, 1e-12, 1e-8
+# The tolerance over one period is this share of the run's own, within the bounds below. Multipliers near 1 need it.
+_PRECISION = 1e-3
+_TIGHTEST = 1e-12
+_LOOSEST = 1e-8
 
-# Newton's relative step: when it has converged; and the iterations after which the solver's noise may end it.
-_CONVERGED, _SOME_ITERATIONS = 1e-7, 5
+# Newton's method has converged when its relative step is below this.
+_CONVERGED = 1e-7
 
-# A state is gone if a step leaves this share of it; or the second, once it is below the third share of its scale.
-_EMPTIED, _HALVED, _SMALL = 1e-3, 0.7, 1e-4
+# After this many iterations, the solver's own noise may end it sooner.
+_SOME_ITERATIONS = 5
+
+# A state is gone if a step of Newton's method leaves only this share of it.
+_EMPTIED = 1e-3
+
+# It is also gone if a step leaves this share, once it is below the share `_SMALL` of its scale.
+_HALVED = 0.7
+_SMALL = 1e-4
 
 
 class Seasons(Proposer):
@@ -98,7 +111,8 @@ class Seasons(Proposer):
         """
         runs = Runs.start(equations, take(self.p, points), start, self.precise)
         runs.t, until = (self.origin[points] + share * self.period[points] for share in piece)
-        runs.h, runs.stiff = (until - runs.t) / 64, self.stiff[points]
+        runs.h = (until - runs.t) / 64
+        runs.stiff = self.stiff[points]
         layout = equations.flow().layout
         runs.peak[layout.states] = np.maximum(runs.peak[layout.states], units)
         if resolved:
@@ -119,7 +133,8 @@ class Seasons(Proposer):
         return np.where(traces | (x == 0) & (np.abs(after) < 1e-60 * scale), 0.0 * after, after), end[1] / sizes
 
     def discover_totals(self, points: Array, y: Array, scale: Array) -> Array:
-        times, start = (self.origin[points], self.period[points]), self.initial[:, points]
+        times = (self.origin[points], self.period[points])
+        start = self.initial[:, points]
         found = find_totals(self.steady, scale, scale, take(self.p, points), times)
         if len(some := np.flatnonzero(found.number)):
             # The probe can miss a short season. A period cannot.
@@ -151,18 +166,21 @@ class Seasons(Proposer):
         That is its matrix, its right-hand sides, and by state and point whether an absent state has to stay so.
         """
         identity = np.eye(len(x))[:, :, None]
-        matrix, rhs = identity * (1 + damping) - slopes * sizes / sizes[:, None], rhs / sizes[:, None]
+        matrix = identity * (1 + damping) - slopes * sizes / sizes[:, None]
+        rhs = rhs / sizes[:, None]
         for weights, excess_of_total in zip(totals.weights * sizes, excess):
             members = np.where(x != 0, weights, 0.0)
             push = members / (sum(members * members) + 1e-300)
-            matrix, rhs = matrix + push[:, None] * weights, rhs - push[:, None] * excess_of_total
+            matrix = matrix + push[:, None] * weights
+            rhs = rhs - push[:, None] * excess_of_total
         is_fed = (np.abs(rhs) > 1e-60).any(axis=1) | ((np.abs(matrix) > 1e-60) & (x != 0)).any(axis=1)
         stays_absent = (x == 0) & (self.logged | ~is_fed)
         return np.where(stays_absent[:, None], identity, matrix), rhs, stays_absent
 
     def _linearised(self, points: Array, x: Array, scale: Array, slopes: Array, change: Array) -> Linearisation:
         """Returns Newton's equations for a state that repeats, given its `change` over a period."""
-        totals, sizes = self.totals.take(points), self.sizes(x, scale)
+        totals = self.totals.take(points)
+        sizes = self.sizes(x, scale)
         excess = weighted_sums(totals.weights, x) - totals.values
         matrix, rhs, is_fixed = self.linear_system(totals, x, sizes, slopes, change[:, None], excess[:, None], _DAMPING)
         return Linearisation(-rhs[:, 0], matrix, sizes, is_fixed)
@@ -177,7 +195,8 @@ class Seasons(Proposer):
 
     def _repeating_states(self, points: Array, start: Array, scale: Array) -> tuple[Array, Mask, Array, Array]:
         """Returns the states that Newton's method ends at, where it converged, its first iterate and last slopes."""
-        first, slopes = start.copy(), np.full((len(start), *start.shape), np.nan)
+        first = start.copy()
+        slopes = np.full((len(start), *start.shape), np.nan)
         iterations = 0
 
         def linearise(x: Array, at: Array) -> Linearisation:
@@ -202,7 +221,10 @@ class Seasons(Proposer):
         x, converged, first, slopes = self._repeating_states(points, start, scale)
         proposal = Proposal.none(self.steady, len(points))
         if len(at := np.flatnonzero(converged)):
-            solved, x, scale, living = points[at], x[:, at], scale[:, at], living[:, at]
+            solved = points[at]
+            x = x[:, at]
+            scale = scale[:, at]
+            living = living[:, at]
             beside = self.off_kinks(x, start[:, at], scale)
             if len(moved := np.flatnonzero((beside != x).any(axis=0))):
                 slopes[..., at[moved]] = self.step(solved[moved], beside[:, moved], scale[:, moved])[1]
@@ -281,16 +303,23 @@ class Seasons(Proposer):
             after = first if k == pieces - 1 else self.sizes(x, scale)
             whole = product(self._within(points, slopes, before, after, counted), whole)
             size = np.abs(whole).max(axis=(0, 1)) + 1e-300
-            whole, log_size, worst = whole / size, log_size + np.log(size), np.maximum(worst, np.abs(np.log(size)))
+            whole = whole / size
+            log_size = log_size + np.log(size)
+            worst = np.maximum(worst, np.abs(np.log(size)))
         return whole, log_size, worst
 
     def floquet(self, points: Array, x: Array, scale: Array, slopes: Array, counted: Array) -> Spectrum:
         """Returns the Floquet exponents per unit of time, from the `slopes` over a whole period if those are precise
         enough.
         """
-        n, sizes, period = len(x), self.sizes(x, scale), self.period[points]
-        constraints = np.vstack([self.totals.weights[..., points] * sizes, np.eye(n)[:, :, None] * ~counted])
-        whole, log_size = self._within(points, slopes, sizes, sizes, counted), np.zeros(len(points))
+        n = len(x)
+        sizes = self.sizes(x, scale)
+        period = self.period[points]
+        constraints = np.vstack(
+            [self.totals.weights[..., points] * sizes, np.where(counted, 0.0, np.eye(n)[:, :, None])]
+        )
+        whole = self._within(points, slopes, sizes, sizes, counted)
+        log_size = np.zeros(len(points))
 
         def exponents() -> tuple[Array, Array, Array]:
             matrix, free = restricted(whole, constraints, np.ones(sizes.shape))
@@ -301,7 +330,8 @@ class Seasons(Proposer):
         can_wipe = self.steady.thresholds or self.steady.has_events or not self.equations.flow().smooth
         rough = np.flatnonzero(~(np.abs(np.fmax.reduce(growth)) < np.log(_LARGEST_CHANGE)) & free.any(axis=0))
         if self.equations.flow().is_discrete:  # its slopes are exact
-            growth, rough = np.where(growth < _NOTHING_LEFT, -np.inf, growth), rough[:0]
+            growth = np.where(growth < _NOTHING_LEFT, -np.inf, growth)
+            rough = rough[:0]
         if len(rough):
             for pieces in _PIECES:
                 whole[..., rough], log_size[rough], worst = self._over_pieces(

@@ -25,7 +25,9 @@ def _program(steady: SteadyEquations, parameter_slopes: Formulas) -> Map:
     n, inputs = len(steady.signed), Inputs()
     x, p = inputs.rows("x", n), inputs.rows("p", steady.n_parameters)
     jacobian = {key[1:]: value for key, value in steady.terms.keyed(0.0, x, p).items() if key[0] == "slope"}
-    solve, forces, derivatives = factorize(n, jacobian), parameter_slopes(0.0, x, p), []
+    solve = factorize(n, jacobian)
+    forces = parameter_slopes(0.0, x, p)
+    derivatives = []
     for first in range(0, len(forces), n):
         force = forces[first : first + n]
         for i, derivative in enumerate(solve([-push for push in force])):
@@ -42,7 +44,9 @@ def _excess_derivatives(
 
     Its weights may move with the parameter. NaN if the total would no longer be conserved.
     """
-    totals, start, n = proposer.totals.take(points), proposer.initial[:, points], len(x)
+    totals = proposer.totals.take(points)
+    start = proposer.initial[:, points]
+    n = len(x)
     excess = np.zeros((len(totals.values), *seeds.shape[::2]))
     if len(at := np.flatnonzero(totals.number)):
         scale = np.maximum(np.abs(x), np.abs(start))[:, at]
@@ -50,7 +54,8 @@ def _excess_derivatives(
         samples = Samples(
             proposer.steady, np.where(scale > 0, scale, 1.0), take(proposer.p, points[at]), (begin, length)
         )
-        (rates, terms), forces = samples.rates(), np.split(samples.evaluate(parameter_slopes), len(seeds))
+        (rates, terms) = samples.rates()
+        forces = np.split(samples.evaluate(parameter_slopes), len(seeds))
         for c, weights in enumerate(totals.weights[..., at]):
             for k, force in enumerate(forces):
                 parts = weights[:, None] * force[:n]
@@ -65,13 +70,15 @@ def _held_derivatives(
     steady: SteadyEquations, parameter_slopes: Formulas, root: Array, p: Sequence[Column], totals: Totals, excess: Array
 ) -> Array:
     """Returns the derivatives by state, parameter and point, for roots that totals or thresholds hold."""
-    (size, count), (jacobian, gross) = root.shape, dense_jacobian(steady, root, p)
+    (size, count) = root.shape
+    (jacobian, gross) = dense_jacobian(steady, root, p)
     forces = parameter_slopes.evaluate(0.0, root, p[: steady.n_parameters]).reshape(-1, size, count).swapaxes(0, 1)
     absent = (forces == 0) & (np.where(np.eye(size)[..., None], 0.0, jacobian) == 0).all(axis=1, keepdims=True)
     for weights, excess_of_total in zip(np.pad(totals.weights, [(0, 0), (0, steady.n_shares), (0, 0)]), excess):
         spread = weights * (np.abs(root) + 1e-3 * np.abs(root).max(axis=0) + 1e-150)
         pull = spread * (gross.max(axis=0) + 1e-50) / (sum(spread * weights) + 1e-300)
-        jacobian, forces = jacobian - pull[:, None] * weights, forces - pull[:, None] * excess_of_total
+        jacobian = jacobian - pull[:, None] * weights
+        forces = forces - pull[:, None] * excess_of_total
         absent &= (weights == 0)[:, None]
     return np.where(absent, 0.0, solve_each(jacobian, -forces))
 
@@ -122,8 +129,10 @@ def seasonal_derivatives(
         scale = np.maximum(np.abs(x), np.abs(seasons.initial[:, at]))
         scale[scale == 0] = 1.0
         with np.errstate(all="ignore"):
-            sizes, slopes = seasons.sizes(x, scale), seasons.step(at, x, scale)[1]
-            stretch, origin = np.nan_to_num(stretching[:, None, at]), seasons.origin[at]
+            sizes = seasons.sizes(x, scale)
+            slopes = seasons.step(at, x, scale)[1]
+            stretch = np.nan_to_num(stretching[:, None, at])
+            origin = seasons.origin[at]
             # The repeating state has the same rates at both ends.
             speed = np.where(stretch != 0, stretch * seasons.rates(at, x), 0.0)
             end = seasons.run(equations, at, np.vstack([x, *(-origin * speed)]), sizes, resolved=False)

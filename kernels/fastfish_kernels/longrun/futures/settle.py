@@ -22,8 +22,9 @@ from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
 from .proposals import Proposal, Proposer
 from .stretches import Followed
 
-# The budget of a run, in steps and in stretches.
-_MOST_STEPS, _MOST_STRETCHES = 320_000, 60
+# A run is followed for no more than this.
+_MOST_STEPS = 320_000
+_MOST_STRETCHES = 60
 
 # A stretch of this many steps is long enough to judge a run that never repeats itself.
 _LONG = 40_000
@@ -31,28 +32,48 @@ _LONG = 40_000
 # No run is followed further than this many times its own length.
 _FURTHEST = 1e9
 
-# A run this near to a stable equilibrium, with nearly linear rates, goes to it. A threshold can catch it much later.
-_CAPTURE, _CAPTURE_WITH_THRESHOLDS = 0.05, 1e-3
+# A run this near to a stable equilibrium, with nearly linear rates, goes to it.
+_CAPTURE = 0.05
+
+# A threshold or an event can catch a run much later than that.
+_CAPTURE_WITH_THRESHOLDS = 1e-3
 
 # The relative disturbance that sends a run off an unstable focus.
 _NUDGE = 1e-3
 
-# Relative gaps between a run and its proposal: slowly closing, as at a bifurcation; the same place; too small for
-# nonlinear terms to matter; and small enough to trust where the equilibrium is marginal.
-_LINGERING, _AGREEING, _TINY_GAP, _MARGINAL_GAP = 1e-2, 1e-4, 1e-5, 1e-6
+# Within this relative gap, a run may be closing in on its proposal slowly, as at a bifurcation.
+_LINGERING = 1e-2
+
+# Within this gap, the run and its proposal are at the same place.
+_AGREEING = 1e-4
+
+# Within this gap, nonlinear terms do not matter.
+_TINY_GAP = 1e-5
+
+# Within this gap, even a marginal equilibrium is trusted.
+_MARGINAL_GAP = 1e-6
 
 # Cubic terms turn at about gap**2 times the frequency, and must stay below this share of the damping.
 _CUBIC_SHARE = 0.1
 
-# Decay times the length of a stretch, at which an approach would show: for steady rates, and once in each period.
-_VISIBLE_DECAY, _VISIBLE_SEASONAL_DECAY = 0.05, 3
+# An approach to an equilibrium would show if its rate of decay, times the length of a stretch, passed this.
+_VISIBLE_DECAY = 0.05
 
-# A run has stood still for good if the logarithms of its dying states are below this, or if it has been followed for
-# this many times its length.
-_LOG_OF_EXTINCT, _LONG_FOLLOWED = -100, 1e4
+# Under seasons it must pass this, since a run is seen only once in each period.
+_VISIBLE_SEASONAL_DECAY = 3
 
-# The tolerances at which runs are followed, and how much looser on the way to a stable equilibrium.
-_TIGHTEST, _LOOSEST, _LEEWAY = 1e-7, 1e-5, 10.0
+# A run has stood still for good if the logarithms of its dying states are below this.
+_LOG_OF_EXTINCT = -100
+
+# So it has if it has been followed for this many times its length.
+_LONG_FOLLOWED = 1e4
+
+# Runs are followed at a tolerance within these bounds.
+_TIGHTEST = 1e-7
+_LOOSEST = 1e-5
+
+# On the way to a stable equilibrium, it may be this many times looser.
+_LEEWAY = 10.0
 
 
 class Settles(Code):
@@ -70,7 +91,8 @@ class Futures(PointArrays):
 
     @classmethod
     def unknown(cls, n: int, n_thresholds: int, count: int) -> "Futures":
-        settles, persists = np.full(count, Settles.UNDECIDED, np.int8), np.zeros((n, count), bool)
+        settles = np.full(count, Settles.UNDECIDED, np.int8)
+        persists = np.zeros((n, count), bool)
         return cls(Equilibria.none(n, n_thresholds, count), settles, persists, np.zeros(count, bool))
 
     def record(self, points: Array, found: Equilibria, settles: Settles) -> None:
@@ -87,9 +109,8 @@ def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
     near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if steady.thresholds or steady.has_events else _CAPTURE)
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     damped = proposal.gap**2 * proposal.turning <= _CUBIC_SHARE * proposal.decay
-    captured = (
-        (proposal.attraction == Stability.STABLE) & near & damped & (proposal.linear | (proposal.gap < _TINY_GAP))
-    )
+    is_linear = proposal.linear | (proposal.gap < _TINY_GAP)
+    captured = (proposal.attraction == Stability.STABLE) & near & damped & is_linear
     return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < _MARGINAL_GAP)
 
 
@@ -105,8 +126,10 @@ class _Verdicts:
         if self.late.any():
             fate.dying |= fate.fading() & self.late
         # A state that is fed from outside only falls to a low level.
-        for _ in range(2 * bool(fate.dying.any())):
-            fate.dying &= fate.gone | ~(np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
+        if fate.dying.any():
+            for _ in range(2):  # the second time, for a state that such a one feeds
+                is_fed = np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0
+                fate.dying &= fate.gone | ~is_fed
 
     @property
     def without_dying(self) -> Array:
@@ -139,6 +162,7 @@ class _Verdicts:
         return still & ~self.on_unstable_focus() | dies_slowly
 
     def stays_away(self) -> Mask:
+        """Returns whether a run keeps swinging, on a cycle or in chaos, and so never reaches its proposal."""
         fate, proposal = self.fate, self.proposal
         attracts = proposal.attraction == Stability.STABLE
         away = ~attracts & fate.repeats()
@@ -154,7 +178,9 @@ class _Verdicts:
 
 class _Settling:
     def __init__(self, proposer: Proposer, ends: Runs) -> None:
-        self.proposer, self.runs, count = proposer, Followed(ends, proposer), len(ends.t)
+        self.proposer = proposer
+        self.runs = Followed(ends, proposer)
+        count = len(ends.t)
         self.result = Futures.unknown(*proposer.steady.shape, count)
         self.latest: Proposal | None = None
         self.turns: Turns | None = None
@@ -192,7 +218,8 @@ class _Settling:
     def recall(self, proposal: Proposal) -> None:
         """Fills in a failed proposal from earlier ones, since Newton's method fails from some places on a cycle."""
         self.latest = self.latest or Proposal.none(self.proposer.steady, len(self.result.settles))
-        points, failed = self.runs.points, np.isinf(proposal.gap) | np.isnan(proposal.gap)
+        points = self.runs.points
+        failed = np.isinf(proposal.gap) | np.isnan(proposal.gap)
         proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
         proposal.gap[failed] = np.inf
         self.latest.put(points, proposal)
@@ -203,13 +230,15 @@ class _Settling:
         invader, moves = next_invasion(fate)
         self.turns = self.turns or Turns.none(*self.result.persists.shape)
         turns = self.turns.take(runs.points)
-        logs, may_skip = runs.runs.logarithms(), pending & (turns.invasions < MOST_SKIPS)
+        logs = runs.runs.logarithms()
+        may_skip = pending & (turns.invasions < MOST_SKIPS)
         invader[~may_skip] = -1
         # Two stretches must fit in before the invasion, to measure the rates.
         runs.shorten(may_skip & awaits_invader(fate, logs))
         take_turns = turns.come_round(fate, invader, logs, moves)
         self.turns.put(runs.points, turns)
-        survivors[:] = np.where(take_turns, turns.seen, survivors | turns.seen & (turns.invasions > 2) & verdicts.final)
+        may_come_back = turns.seen & (turns.invasions > 2) & verdicts.final
+        survivors[:] = np.where(take_turns, turns.seen, survivors | may_come_back)
         # Long implicit steps can hold a run on a focus that it would leave.
         held = pending & verdicts.on_unstable_focus()
         if (moved := (held | (invader >= 0)) & ~verdicts.final).any():
@@ -218,12 +247,14 @@ class _Settling:
 
     def judge(self, proposal: Proposal, pending: Array, is_last: bool) -> Mask:
         """Records what can be said of the pending runs by now, and returns those that are done with."""
-        runs, result, verdicts = self.runs, self.result, _Verdicts(self.runs, proposal, is_last)
-        fate, rests = verdicts.fate, pending & (runs.age > 1) & verdicts.rests()
-        self.accept(
-            proposal,
-            polished := rests & (verdicts.agrees(_AGREEING) | ~fate.stands_still() & (proposal.gap < _LINGERING)),
-        )
+        runs = self.runs
+        result = self.result
+        verdicts = _Verdicts(self.runs, proposal, is_last)
+        fate = verdicts.fate
+        rests = pending & (runs.age > 1) & verdicts.rests()
+        is_closing_in = ~fate.stands_still() & (proposal.gap < _LINGERING)
+        polished = rests & (verdicts.agrees(_AGREEING) | is_closing_in)
+        self.accept(proposal, polished)
         if len(at := np.flatnonzero(rests & ~polished)):
             result.record(
                 runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
@@ -241,7 +272,8 @@ class _Settling:
             away |= left & ~flees & ~likely
         if len(at := np.flatnonzero(away)):
             survivors = survivors[:, at]
-            result.persists[:, runs.points[at]], result.has_regime[runs.points[at]] = survivors, True
+            result.persists[:, runs.points[at]] = survivors
+            result.has_regime[runs.points[at]] = True
             self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
         return rests | away | verdicts.final
 

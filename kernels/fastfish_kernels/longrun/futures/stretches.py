@@ -19,8 +19,14 @@ _LONGEST_STRETCH = 1e3
 
 _RANGES_KEPT = 4
 
-# Steps in the first stretch, in the first whose range is watched, and in the first after a run has been moved.
-_FIRST, _WATCHED, _AFTER_A_MOVE = 40, 640, 1280
+# The first stretch has this many steps.
+_FIRST = 40
+
+# From this many steps on, the range of a stretch is watched.
+_WATCHED = 640
+
+# After a run has been moved, its stretches begin again with this many.
+_AFTER_A_MOVE = 1280
 
 # After a stretch of this many steps, it pays to look whether a run is stiff.
 _CREEPING = 160
@@ -33,7 +39,9 @@ class Followed:
     """
 
     def __init__(self, runs: Runs, proposer: Proposer) -> None:
-        self.runs, self.proposer, self.points = runs, proposer, np.arange(len(runs.t))
+        self.runs = runs
+        self.proposer = proposer
+        self.points = np.arange(len(runs.t))
         self.signed = np.array(proposer.steady.signed)[:, None]
         self.y = runs.values()
         self.scale = np.maximum(np.abs(proposer.initial), np.abs(self.y))
@@ -53,7 +61,8 @@ class Followed:
 
     def keep(self, chosen: Mask) -> None:
         index = np.flatnonzero(chosen)
-        self.runs, self.ranges = self.runs.copy(index), [stretch.take(index) for stretch in self.ranges]
+        self.runs = self.runs.copy(index)
+        self.ranges = [stretch.take(index) for stretch in self.ranges]
         for name in ("points", "y", "scale", "pace", "steps", "age"):
             setattr(self, name, getattr(self, name).take(index, axis=-1))
 
@@ -93,9 +102,12 @@ class Followed:
     def follow(self, settings: Settings, leeway: Array) -> None:
         """Takes the runs through one more stretch, which has twice the steps of the last."""
         # Under forcing a proposal costs more, so the early stretches grow faster.
-        runs, growth = self.runs, np.where(self.seasonal & (self.steps < _WATCHED), 4, 2)
+        runs = self.runs
+        growth = np.where(self.seasonal & (self.steps < _WATCHED), 4, 2)
         self.steps = np.maximum(self.steps, _FIRST / (1 if self.seasonal else 2)) * growth
-        began, taken, until = runs.t.copy(), runs.steps.copy(), _LONGEST_STRETCH * runs.t
+        began = runs.t.copy()
+        taken = runs.steps.copy()
+        until = _LONGEST_STRETCH * runs.t
         covered = range_until(runs, until, settings, self.steps) if self.steps[0] >= _WATCHED else None
         if not covered:
             advance(runs, np.array([np.inf]), settings, Course(until=until, steps=self.steps, leeway=leeway))
