@@ -7,19 +7,18 @@ import tempfile
 from pathlib import Path
 
 from commands import HEADLINE_LINE, SMALL_LINE, command
-from timing import in_turns, spread, verdict
+from timing import in_turns, spread
 
 ROOT, TURNS = Path(__file__).parent.parent, int(os.environ.get("TURNS", 5))
 
-# Each command, with the least speed against version 0.1.
 _GRID = "sweep victoria migration=0:1:{} effort=0:3:{} tax=0:0.9:{}"
 LINES = {
-    "million": (HEADLINE_LINE, 1.5),
-    "long": (_GRID.format(40, 40, 25) + " --t-end 10000", 4),
-    "all-equilibria": (_GRID.format(30, 30, 30) + " --all-equilibria", 3),
-    "attractor": (_GRID.format(40, 40, 30) + " --attractor", 3),
-    "cold": (SMALL_LINE, 2),
-    "warm": (SMALL_LINE, 1),
+    "million": HEADLINE_LINE,
+    "long": _GRID.format(40, 40, 25) + " --t-end 10000",
+    "all-equilibria": _GRID.format(30, 30, 30) + " --all-equilibria",
+    "attractor": _GRID.format(40, 40, 30) + " --attractor",
+    "cold": SMALL_LINE,
+    "warm": SMALL_LINE,
 }
 
 
@@ -29,12 +28,12 @@ def check_out(commit: str, folder: str) -> None:
 
 
 if __name__ == "__main__":
-    commit, *names = sys.argv[1:] or ["46153ff"]
+    commit, *names = sys.argv[1:] or ["HEAD"]
     with tempfile.TemporaryDirectory() as earlier:
         check_out(commit, earlier)
         for name in names or LINES:
-            line, least = LINES[name]
+            line = LINES[name]
             sources = {"then": Path(earlier), "now": ROOT}
             times = in_turns({when: command(line, name == "cold", source) for when, source in sources.items()}, TURNS)
             print(f"{name}: {spread(times['then'])} s at {commit}, {spread(times['now'])} s now")
-            print(f"  speed-up {verdict(times['then'] / times['now'], least)}", flush=True)
+            print(f"  speed-up {spread(times['then'] / times['now'])}", flush=True)

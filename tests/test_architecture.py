@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-DOORS = ["fastfish_kernels", *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun"))]
+INTERFACES = ["fastfish_kernels", *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun"))]
 FILES = {
     ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path
     for base, package in ((ROOT, "fastfish"), (ROOT / "kernels", "fastfish_kernels"))
@@ -27,7 +27,7 @@ def imports_of(module):
         elif isinstance(node, ast.ImportFrom):
             source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             for alias in node.names:
-                is_module = f"{source}.{alias.name}" in FILES and (node.level or source not in DOORS)
+                is_module = f"{source}.{alias.name}" in FILES and (node.level or source not in INTERFACES)
                 yield (f"{source}.{alias.name}", None) if is_module else (source, alias.name)
 
 
@@ -70,10 +70,10 @@ def test_the_kernels_know_nothing_of_the_rest():
     }
 
 
-def test_the_kernels_are_entered_by_their_doors():
+def test_only_the_listed_names_are_imported_from_the_kernels():
     used = {pair for module in FILES if module.split(".")[0] == "fastfish" for pair in IMPORTS[module]}
     for source, name in (pair for pair in used if pair[0].startswith("fastfish_kernels")):
-        assert source in DOORS and name in (None, *importlib.import_module(source).__all__)
-    for door in DOORS:
-        row = re.search(rf"^\| `{door}` \|(.*)", PAGE, re.M)[1]
-        assert sorted(re.findall(r"`(\w+)`", row)) == sorted(importlib.import_module(door).__all__)
+        assert source in INTERFACES and name in (None, *importlib.import_module(source).__all__)
+    for interface in INTERFACES:
+        row = re.search(rf"^\| `{interface}` \|(.*)", PAGE, re.M)[1]
+        assert sorted(re.findall(r"`(\w+)`", row)) == sorted(importlib.import_module(interface).__all__)
