@@ -87,13 +87,22 @@ def test_a_chaotic_map_is_nudged():
     assert words(result.accuracy) == ["met", "missed"]
 
 
-def test_a_toss_between_two_equilibria_is_repeated_often():
+# The sign at which x ends, by heyoka in quadruple precision; ? where the chaos outlasts that.
+LORENZ_ENDS = (
+    "-------------------?-++----?---++-+--+--+++--++-----++-?--+-+-+++-??+-?++-+-----++-+?++----++-+?++-+"
+    "+----+-+-++--+?+-?+-++++---+--++??++--++--+---?-+-?--?+++--??-+?---++?-+?--++++++-+--++-?+-?----+-?-"
+)
+
+
+@pytest.mark.parametrize("method", ["taylor", "dop853"])
+def test_a_toss_between_two_equilibria_is_repeated_often(method):
     """Rounding decides where transient chaos ends. Five runs would agree on it one time in 16."""
     states = {"x": ("10*(y - x)", -5), "y": ("x*(rho - z) - y", "b"), "z": ("x*y - 8/3*z", 25)}
     lorenz = model(states, signed=True, rho=21.5, b=0, t_end=1500)
-    first, second = (ff.sweep(lorenz, {"b": "-3:3:200"}, keep="x,accuracy", method=m) for m in ("taylor", "dop853"))
-    is_tossed = first.x * second.x < 0
-    assert is_tossed.sum() > 10 and ((first.accuracy == 0) & is_tossed).sum() == 0
+    result = ff.sweep(lorenz, {"b": "-3:3:200"}, keep="x,accuracy", method=method)
+    is_met = result.accuracy.values == 0
+    is_right = np.where(result.x > 0, "+", "-") == list(LORENZ_ENDS)
+    assert is_met.sum() > 100 and is_right[is_met].all()
 
 
 def test_an_output_that_is_zero_but_for_rounding_is_met():

@@ -169,14 +169,23 @@ class _Check:
         self.solution.values[..., self.points[finished]] = self.latest.values[..., finished]
         self.decide(pair.is_met() & ~is_spent, is_spent)
 
+    def _for_repeat(self, repeat: int) -> Problem:
+        if self.flow.is_discrete:
+            return _nudged(self.problem, _LAST_DIGIT * repeat)
+        if repeat <= _REPEATS:
+            return self.problem
+        # The errors of one method all lean the same way. Starts on either side also try the other way.
+        return _nudged(self.problem, (-1) ** repeat * repeat * self.rtol)
+
     def compare_with_repeats(self) -> None:
         """Checks runs than which none is tighter. Runs with other steps scatter by as much as each is wrong."""
         needed = np.full(len(self.solution.accuracy), _REPEATS)
         for repeat in range(1, _REPEATS_BY_OTHER_WAYS + 1):
             if not len(self.points):
                 break
-            problem = _nudged(self.problem, _LAST_DIGIT * repeat) if self.flow.is_discrete else self.problem
-            other = self.run(problem, self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16))
+            other = self.run(
+                self._for_repeat(repeat), self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16)
+            )
             peaks = differences.peaks_of(self.latest)
             floor = differences.rounding_floor(self.problem, peaks, self.settings)
             agrees = differences.in_saved_values(self.latest, other, peaks, floor) < _SCATTER * self.promise

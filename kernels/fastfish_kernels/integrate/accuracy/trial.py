@@ -67,7 +67,7 @@ def run_trial(
     notes = dict[str, Array]()
     if settings.accuracy:
         outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
-        watch = Watch(n, len(flow.drivers) if has_busiest_time(flow) else 0, outputs)
+        watch = Watch(n, tuple(flow.drivers) if has_busiest_time(flow) else (), outputs)
         course.monitor = watch
         course.memory = np.zeros((watch.size, count))
         notes = watch.by_name(course.memory)

@@ -24,29 +24,29 @@ class Watch(Monitor):
     - `summed_errors`: of the steps, relative to the states.
     - `busiest_time`: when the `activity` was greatest, which is the time multiplied by the relative speed of the
       states. In a run that comes to rest, that is its last large move.
-    - `at_busiest`: the states that drive others, at that time.
+    - `at_busiest`: the `compared` states at that time.
     - `peaks`, if there are `outputs`: the largest size of each value and output.
 
     A run that is given a busiest time, with an infinite activity, stops there and notes its own states.
     """
 
     n_rows: int
-    n_compared: int  # of the drivers: all, or none
+    compared: tuple[int, ...]  # the rows of the states that drive others, or none if there is no busiest time
     outputs: Formulas | None
 
     @property
     def size(self) -> int:
-        return len(_NOTES) + self.n_compared + (self.n_rows + len(self.outputs.keys) if self.outputs else 0)
+        return len(_NOTES) + len(self.compared) + (self.n_rows + len(self.outputs.keys) if self.outputs else 0)
 
     def by_name(self, memory: Any) -> dict[str, Any]:
         """Returns the rows of a memory, which may be an array or a list of lane values."""
         first = len(_NOTES)
-        last = len(_NOTES) + self.n_compared
+        last = len(_NOTES) + len(self.compared)
         return {**dict(zip(_NOTES, memory)), "at_busiest": memory[first:last], "peaks": memory[last:]}
 
     def longest_step(self, t: Value, memory: list[Value]) -> Value:
         busiest = self.by_name(memory)["busiest_time"]
-        return where(t < busiest * (1 - _SAME), busiest - t, math.inf) if self.n_compared else lift(math.inf)
+        return where(t < busiest * (1 - _SAME), busiest - t, math.inf) if self.compared else lift(math.inf)
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         notes = self.by_name(memory)
@@ -55,13 +55,13 @@ class Watch(Monitor):
         if self.outputs:
             sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
             peaks = [where(size < math.inf, greater(size, peak), peak) for size, peak in zip(sizes, peaks)]
-        if self.n_compared:
-            move = largest(_move(step, i, values[i]) for i in step.flow.drivers)
+        if self.compared:
+            move = largest(_move(step, i, values[i]) for i in self.compared)
             activity = move * step.t * rough_reciprocal(step.h)
             busiest = where(activity > most, step.t, busiest)
             most = greater(activity, most)
             is_noted = step.t * (1 - _SAME) <= busiest
-            at_busiest = [where(is_noted, values[i], old) for i, old in zip(step.flow.drivers, at_busiest)]
+            at_busiest = [where(is_noted, values[i], old) for i, old in zip(self.compared, at_busiest)]
         counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error
         return [*counts, busiest, most, *at_busiest, *peaks]
 
