@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -23,6 +24,12 @@ def pytest_collection_modifyitems(config, items):
         item.add_marker(pytest.mark.long)
     if config.args_source == config.ArgsSource.TESTPATHS:
         assert not set(LONG) - {name for item in items for name in (item.name, item.originalname)}, "see tests/long.txt"
+
+
+def pytest_collection_finish():
+    """As the command does: tracing and SymPy make many objects and little garbage."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def pytest_configure(config):

@@ -56,7 +56,7 @@ def test_above_rounding():
 
 
 def test_the_gain_of_the_fine_run_is_measured():
-    assert_promise_kept("Brusselator", [3.0162702266031562], 1e-2)
+    assert_promise_kept("predator and prey", [0.6786685416710487, 0.6481153528509789], 1e-2)
 
 
 def test_the_bound_has_a_margin():
@@ -73,11 +73,19 @@ def test_the_layer_of_a_threshold_thins_with_the_tolerance():
 
 
 @pytest.mark.parametrize("options", [{"times": "0:20000:20001"}, {"times": [20000], "max_step": 1}])
-def test_steps_that_something_else_holds_short_are_halved(options):
+def test_a_looser_run_with_the_same_steps_is_no_check(options):
     """Every tolerance above 1e-6 takes the same steps of 1, which add up to an error of 1e-3."""
     result = ff.simulate(model({"x": ("y", 0), "y": ("-x", 1)}, signed=True, w=1), **options)
     truth = np.sin(result.time)
     assert words(result.accuracy) == "met" and (abs(result.x - truth) < 1e-3 * (abs(truth) + 1e-3)).all()
+
+
+def test_steps_that_something_else_holds_short_are_halved():
+    """A tolerance of 1e-9 allows these steps too, and the output magnifies their error."""
+    swing = model({"x": ("y", 0), "y": ("-x", 1)}, signed=True, outputs={"loss": "1.00000001 - x^2 - y^2"}, w=1)
+    result = ff.sweep(swing, t_end=2000, max_step=0.2, keep="loss,accuracy")
+    assert words(result.accuracy) == "met"
+    assert_allclose(result.loss, 1e-8, rtol=1e-3)
 
 
 def test_a_chaotic_map_is_nudged():
@@ -112,7 +120,7 @@ def test_an_output_that_is_zero_but_for_rounding_is_met():
 
 
 def test_pairs_that_nearly_agree_spare_a_tighter_run():
-    """Without the run in between, or without trust in a pair that an earlier one bears out, it takes 2.5 or more."""
+    """Without the run in between, or without trust in a pair that an earlier one bears out, it takes over 2.6 runs."""
     spec, random = ff.Model.load("three-species")._spec, np.random.default_rng(0)
     taxes = {name: random.uniform(0, 600, 500) for name in ("tau1", "tau2", "tau3")}
     one_run = integrate(spec, taxes, method="dop853", rtol=1e-6).busy_steps
