@@ -17,10 +17,7 @@ State = Any  # a tuple of the seven states
 
 @numba.njit(fastmath=True, error_model="numpy", inline="always")
 def victoria_rates(t: float, s: State, migration: float, effort: float, tax: float, logs: bool) -> State:
-    x = s[0]
-    y = s[1]
-    x_reserve = s[2]
-    y_reserve = s[3]
+    x, y, x_reserve, y_reserve = s[0], s[1], s[2], s[3]
     fleet1, fleet2 = (math.exp(s[4]), math.exp(s[5])) if logs else (s[4], s[5])
     e1, e2 = effort * (0.8 / 1e-5) + fleet1, effort * (0.65 / 2.4e-5) + fleet2
     eaten = x * y / (60000 + x)

@@ -101,7 +101,7 @@ class Batch:
         states = (*self.spec.states, *self.spec.clocks)
         equations = self.system.equations(states, self.wrt, self.dependents)
         layout = equations.flow().layout
-        (initial, is_defined) = self._initial(equations.flow())
+        initial, is_defined = self._initial(equations.flow())
         outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
         solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
         of_rows, of_outputs = np.split(solution.values, [layout.size])

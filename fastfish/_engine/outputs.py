@@ -53,7 +53,7 @@ class Outputs:
         values = self.formulas.evaluate(t, y, p)
         if not len(at := np.flatnonzero(np.isfinite(shares).any(axis=0))):
             return values
-        (t, *p) = take([t, *p], at)
+        t, *p = take([t, *p], at)
         shares = shares[:, at]
         thresholds = self.system.thresholds()
         assert thresholds

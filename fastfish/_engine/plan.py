@@ -172,7 +172,7 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     draws = None if options.draws is None else read_draws(spec, options.draws, options.sheet)
     sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
     request = Request.of(spec, options, sampling)
-    (analyses, variables) = _chosen(spec, options, command)
+    analyses, variables = _chosen(spec, options, command)
     if sampling and sampling.is_single:
         variables = [dataclasses.replace(variable, extra="") for variable in variables]
     names = [variable.name for variable in variables]

@@ -236,10 +236,9 @@ def _fill(table: Table, rows: Iterator[tuple[int, list[str]]]) -> None:
         if not "".join(row).strip():
             gap = gap or (line if width == 1 and row == [""] else 0)  # pandas writes a missing value as ""
             continue
-        stands_alone = not "".join(row[1:]).strip()
         # In a single column, #N/A is a value and no comment.
-        is_comment = row[0].startswith("#") and (width > 1 or row[0][1:2] in "# ")
-        if is_comment and stands_alone:
+        starts_as_comment = row[0].startswith("#") and (width > 1 or row[0][1:2] in "# ")
+        if starts_as_comment and not "".join(row[1:]).strip():
             continue
         if not table.lines and len(row) == width + 1 and _has_row_names(table, row):
             table.headers.insert(0, "")

@@ -119,8 +119,8 @@ class Outlines:
 
     def _places(self, vertices: Array) -> Array:
         """Returns the places of vertices of the fine grid, by vertex and axis, in steps of the original grid."""
-        (i, j) = vertices.T // 2
-        (is_across, is_up) = vertices.T % 2 == 1
+        i, j = vertices.T // 2
+        is_across, is_up = vertices.T % 2 == 1
         places = (vertices // 2).astype(float)
         for axis, (shares, chosen) in enumerate(((self._across, is_across & ~is_up), (self._up, is_up & ~is_across))):
             places[chosen, axis] += np.nan_to_num(shares[i[chosen], j[chosen]], nan=0.5)

@@ -13,7 +13,10 @@ UNDECIDED, DEPLETED, COLLAPSE = "#6A6A6A", "#772277", "#1A1A22"
 
 # This marks a run that settles, whichever species persist in it.
 SETTLED = "#77BBAA"
+
 CHAOS = "#DD7799"
+
+# This fills a place where there is nothing to show.
 NOTHING = "#C4C4C4"
 
 # These mark the regimes in which some species are gone. After the first few, each is as far from those before it, and

@@ -131,7 +131,7 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
         if points := [point for point, kind_of_point in in_view if kind_of_point == kind]:
             ax.plot(*np.transpose(points), linestyle="", ms=6.5, mec="black", mew=0.9, label=kind, zorder=5, **style)
     # A margin shows what lies on the axes.
-    (x, y) = portrait.frame.scaled
+    x, y = portrait.frame.scaled
     margin = np.array([-0.025, 0.025])
     for axis, ends, is_log in zip("xy", (x, y), portrait.frame.in_logs):
         wider = ends + margin * np.ptp(ends)

@@ -64,7 +64,7 @@ class Scale:
         from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
         values = drawable(array.values)
-        (low, high) = colour_range(array)
+        low, high = colour_range(array)
         limits = canvas.take("clim")
         name = canvas.take("cmap") or ("YlOrRd" if is_risk(array) else "RdBu_r" if is_centred(array) else "viridis")
         norm = Normalize(*limits or (low, high))

@@ -45,7 +45,7 @@ def differential_evolution(
         if is_led and not len(problems := problems[~is_done(members[problems], scores[problems], problems)]):
             break
         present = members[problems]
-        (attraction, spread) = random.uniform(0.2, 1, (2, size, 1))
+        attraction, spread = random.uniform(0.2, 1, (2, size, 1))
         trials = present + spread * (present[:, random.permutation(size)] - present[:, random.permutation(size)])
         if is_led:
             leaders = _ranked(present, scores[problems])[:, random.integers(size // _MEMBERS_PER_LEADER, size=size)]

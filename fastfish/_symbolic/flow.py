@@ -253,7 +253,7 @@ class FlowBuilder:
 
     def flow(self, events: Jumps) -> Flow:
         rates = self.rates[self.layout.states]
-        (values, coordinates) = self.conversions()
+        values, coordinates = self.conversions()
         directions = [
             {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
         ]

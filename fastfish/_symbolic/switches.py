@@ -81,7 +81,7 @@ def threshold_jumps(
             else:
                 other_side = substituter({switch: IfLess(0, rising, 1e-12, 1 - 1e-12) * switch.args[1]})
         else:
-            (kind, a, b) = switch[0]
+            kind, a, b = switch[0]
             other_side = swapper(switch)
             level = b - a
             sides[k, tuple(j for j, part in enumerate(saws) if level.has(part))] = kind(a, b, 1, 0)

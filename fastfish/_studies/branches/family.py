@@ -140,7 +140,7 @@ class Family:
         The residuals are NaN where z is not feasible.
         """
         is_per_head = free[:-1] & ~self.signed
-        (f, slopes, gross) = self._rates(z)
+        f, slopes, gross = self._rates(z)
         # Per head, a branch passes the boundary without meeting the branch that lies in it.
         rows = slopes - np.eye(self.n, self.n + 1) * np.where(is_per_head, f / z[:-1], 0.0)[:, None]
         if (z[:-1][is_per_head] <= 0).any() or (self.n_totals and not self._hold_totals(z, f, rows)):

@@ -141,7 +141,7 @@ class Conditions:
 
     def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
         """Returns the equations that are in force under these policies, and a mask of the unknowns that they fix."""
-        (n, z) = (self.n, trials.z)
+        n, z = self.n, trials.z
         at = self.evaluate(trials.z, trials.points)
         diagonal = np.arange(n)
         fixed = np.zeros(z.shape, bool)
@@ -181,7 +181,7 @@ class Conditions:
 
         def linearise(z: Array, chosen: Array) -> Linearisation:
             now = replace(trials.take(chosen), z=z)
-            (at, is_fixed) = self._linearised(now, policies)
+            at, is_fixed = self._linearised(now, policies)
             sizes = self._sizes(now)
             is_rounding = (np.abs(at.equations) <= 4 * _ROUNDING * at.gross).all(axis=0)
             return Linearisation(at.equations, at.slopes * sizes, sizes, is_fixed, is_rounding)
@@ -198,7 +198,7 @@ class Conditions:
 
     def error(self, trials: Trials, policies: Sequence[Policy]) -> Array:
         """Returns, by trial, the relative error that rounding in the rates can cause in the stocks and efforts."""
-        (at, fixed) = self._linearised(trials, policies)
+        at, fixed = self._linearised(trials, policies)
         sizes = self._sizes(trials)
         effects = np.abs(solve_each(at.slopes * sizes, np.eye(len(sizes))[:, :, None] * at.gross * _ROUNDING / 2))
         counted = ~fixed & (np.arange(len(sizes)) < self.n)[:, None] & ~trials.held.any(axis=0)

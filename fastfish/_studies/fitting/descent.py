@@ -40,7 +40,7 @@ def _costs(points: Points, starts: Array, penalty: QuadraticPenalty | None) -> t
     """Returns the cost by point, its gradient by point and coordinate, and its curvature."""
     if penalty is None:
         return points.nll, points.gradient.copy(), points.information.copy()
-    (measure, slope) = penalty.measure(points, starts)
+    measure, slope = penalty.measure(points, starts)
     weight = penalty.weight[starts]
     deviation = measure - penalty.value[starts]
     cost = points.nll + weight * deviation**2 / 2

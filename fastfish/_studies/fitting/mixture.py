@@ -22,7 +22,7 @@ class Mixture:
         self.covariances = covariances
         self.weights = weights / weights.sum()
         self.means = means
-        (count, k) = means.shape
+        count, k = means.shape
         sizes, axes = np.linalg.eigh(covariances)
         sizes = np.sqrt(np.maximum(sizes, 1e-18 * sizes[:, -1:] + 1e-30))
         self.factors, whitening = axes * sizes[:, None], axes / sizes[:, None]
@@ -61,7 +61,7 @@ class Mixture:
     def _of_shares(cls, u: Array, shares: Array) -> Self:
         shares = shares[shares.sum(axis=1) > 1]
         centre = u.mean(axis=0)
-        (n, k) = u.shape
+        n, k = u.shape
         masses, offsets = shares.sum(axis=1), u - centre
         moved = shares @ offsets / masses[:, None]
         scatters = (shares @ (offsets[:, None] * offsets[..., None]).reshape(n, -1)).reshape(-1, k, k)

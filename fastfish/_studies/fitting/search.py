@@ -17,7 +17,7 @@ _SCREENED = 4096
 # A descent starts from this many of them.
 _STARTS = 256
 
-# The search ends when this many starts have found the best optimum.
+# The search ends when this many starts have found the best optimum, or else after `MOST_ROUNDS`.
 _CONFIRMING = 8
 MOST_ROUNDS = 6
 

@@ -101,7 +101,7 @@ def schedule_loop(
     variable_nodes = range(len(inputs), target_node)
     first_nodes = roots[:n]
     next_nodes = roots[n : 2 * n]
-    (halt_node, *result_nodes) = roots[2 * n :]
+    halt_node, *result_nodes = roots[2 * n :]
     invariants = _invariants(nodes, {*variable_nodes, target_node}, roots[n:])
 
     first_row = ACTIVE_ROW + 1

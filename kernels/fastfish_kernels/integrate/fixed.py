@@ -134,8 +134,8 @@ def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> N
         _explain(runs, loop, points[failed], start, h, count)
     runs.y[:, points] = np.where(failed, runs.y[:, points], outcome.results["y"])
     runs.steps[points] += count
-    runs.busy_steps = runs.busy_steps + count * len(points)
-    runs.lane_steps = runs.lane_steps + outcome.lane_steps
+    runs.busy_steps += count * len(points)
+    runs.lane_steps += outcome.lane_steps
 
 
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:

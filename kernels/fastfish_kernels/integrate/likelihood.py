@@ -91,7 +91,7 @@ class _RunningSums(Monitor):
         return 2 + len(self.moves) + len(_pairs(len(self.moves)))
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
-        (place, *sums) = memory
+        place, *sums = memory
         width = 1 + COLUMNS_IN_A_GROUP * len(self.groups)
         time, *columns = Tape.row_at(place, width)
         values = _with_all_tangents(step.flow.values(0.0, step.y, step.p), self.moves, lift(0.0))
@@ -165,7 +165,7 @@ def likelihoods(
     with np.errstate(all="ignore"):
         sums = summed(runs, expectations, data, data.times[:n_times], settings)
     information = np.empty((k, k, len(runs.t)))
-    (rows, columns) = np.triu_indices(k)
+    rows, columns = np.triu_indices(k)
     information[rows, columns] = information[columns, rows] = sums[1 + k :]
     nll = np.where((runs.status == Status.OK) & np.isfinite(sums[0]), sums[0], np.inf)
     ends = np.array(_with_all_tangents(runs.values(), expectations.moves, np.zeros(len(nll))))

@@ -53,7 +53,7 @@ def trigger(runs: Runs, points: Array, earlier: Runs | None = None) -> None:
     for in_logs in np.unique(runs.in_logs[points]).tolist():
         chosen = runs.in_logs[points] == in_logs
         at = points[chosen]
-        (t, y) = (runs.t[points[chosen]], runs.y[:, points[chosen]])
+        t, y = runs.t[at], runs.y[:, at]
         if earlier:
             earlier.set_in_logs(np.flatnonzero(chosen & (earlier.in_logs != in_logs)), in_logs)
         before = {"earlier_t": earlier.t[chosen] if earlier else t, "earlier_y": earlier.y[:, chosen] if earlier else y}

@@ -179,18 +179,22 @@ class _Check:
 
     def compare_with_repeats(self) -> None:
         """Checks runs than which none is tighter. Runs with other steps scatter by as much as each is wrong."""
-        needed = np.full(len(self.solution.accuracy), _REPEATS)
+        if not len(self.points):
+            return
+        peaks = differences.peaks_of(self.latest)
+        floor = differences.rounding_floor(self.problem, peaks, self.settings)
+        needed = np.full(len(self.points), _REPEATS)
         for repeat in range(1, _REPEATS_BY_OTHER_WAYS + 1):
-            if not len(self.points):
-                break
             other = self.run(
                 self._for_repeat(repeat), self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16)
             )
-            peaks = differences.peaks_of(self.latest)
-            floor = differences.rounding_floor(self.problem, peaks, self.settings)
             agrees = differences.in_saved_values(self.latest, other, peaks, floor) < _SCATTER * self.promise
-            needed[self.points[differences.at_checkpoints(self.latest, other, peaks) > PARTED]] = _REPEATS_BY_OTHER_WAYS
-            self.decide(agrees & (repeat >= needed[self.points]), ~agrees)
+            needed[differences.at_checkpoints(self.latest, other, peaks) > PARTED] = _REPEATS_BY_OTHER_WAYS
+            goes_on = agrees & (repeat < needed)
+            self.decide(agrees & ~goes_on, ~agrees)
+            if not goes_on.any():
+                break
+            peaks, floor, needed = (rows[..., goes_on] for rows in (peaks, floor, needed))
 
 
 def checked(problem: Problem, settings: Settings) -> Solution:

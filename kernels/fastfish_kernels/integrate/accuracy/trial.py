@@ -62,7 +62,7 @@ def run_trial(
     runs = problem.start(settings)
     times = problem.saved_times(settings)
     flow = problem.equations.flow()
-    (n, count) = runs.y.shape
+    n, count = runs.y.shape
     course = Course(record=True, may_rest=True)
     notes = dict[str, Array]()
     if settings.accuracy:

@@ -183,7 +183,7 @@ class RandomRuns:
 
     def _by_point(self, rows: Array) -> Array:
         """Returns the array with its last axis, which is in the order of memory, split into point and replicate."""
-        (groups, points, lanes) = self._shape
+        groups, points, lanes = self._shape
         leading = rows.shape[:-1]
         by_point = rows.reshape(*leading, *self._shape).swapaxes(-3, -2).reshape(*leading, points, groups * lanes)
         return by_point[..., : self._n_replicates]
@@ -192,7 +192,7 @@ class RandomRuns:
         """Takes these of the steps in a block of the grid's rows."""
         ensemble = self._ensemble
         layout = self._layout
-        (groups, points, lanes) = self._shape
+        groups, points, lanes = self._shape
         per_table = max(_VALUES_IN_A_TABLE // (len(block) * lanes * max(layout.n_for_each_lane, 1)), 1)
         for first in range(0, groups, per_table):
             last = min(first + per_table, groups)

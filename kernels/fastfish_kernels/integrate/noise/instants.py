@@ -96,8 +96,8 @@ def list_instants(equations: Equations, diffusion: Diffusion, p: Sequence[Column
     margin = slack(zero, clock_size)
     y = np.ones((flow.layout.size, count))
     due_at_start = [next_time.evaluate(-2 * margin, y, p)[0] <= margin for next_time in timed]
-    # Each batch is an array by result of the loop, instant and timing.
     t = zero
+    # Each batch is an array by result of the loop, instant and timing.
     batches = [np.array([zero, *due_at_start])[:, None]]
     while (t <= last).any():
         listed = sum(batch.shape[1] for batch in batches)

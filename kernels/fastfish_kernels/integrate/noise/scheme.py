@@ -302,7 +302,7 @@ def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, 
     first = {name: inputs.rows(name, size) for name, size in layout.carried_rows.items()}
     now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
     p = inputs.rows("p", equations.n_parameters)
-    (timing, random) = unknowns(2)
+    timing, random = unknowns(2)
     step = _Step(layout, now["y"], p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [

@@ -188,7 +188,7 @@ def from_run(steady: SteadyEquations) -> Loop:
     p = inputs.rows("p", steady.n_inputs)
     x = unknowns(n)
     first = unknowns(n)
-    (count, damping, root_error, verdict, solved) = unknowns(5)
+    count, damping, root_error, verdict, solved = unknowns(5)
     it = _iterate(steady, x, scale, p, damping)
     settled = it.solved | (it.root_error < _NEAR)
     new, upset = [], []

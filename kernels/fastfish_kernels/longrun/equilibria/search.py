@@ -167,7 +167,7 @@ class _Collection:
     def search_face(self, points: Array, face: Face, effort: int) -> None:
         steady = self.steady
         first = len(self)
-        (starts, options, n_ladders) = _starts(self.steady, face, effort)
+        starts, options, n_ladders = _starts(self.steady, face, effort)
         chosen = np.ones(len(self.latest), bool)
         is_simple = face.closed and len(face.anchors) in (1, 2) and not (steady.n_totals or any(steady.signed))
         if is_simple and effort == 1 and n_ladders < len(starts):

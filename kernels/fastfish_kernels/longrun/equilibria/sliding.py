@@ -55,7 +55,7 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
         for _ in range(_ROUNDS):
             if not len(points):
                 break
-            (time, *parameters) = take([t, *p], points)
+            time, *parameters = take([t, *p], points)
             shares = result[:, points]
             before = result[:, points]
             for k in range(thresholds.count):

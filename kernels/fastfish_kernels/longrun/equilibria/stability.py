@@ -116,8 +116,8 @@ def _constrained_spectrum(
     steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column, counted: Array
 ) -> Spectrum:
     """Returns the spectrum of the disturbances that keep the totals, and that keep the run on its thresholds."""
-    (n, count) = counted.shape
-    (jacobian, gross) = dense_jacobian(steady, x, p)
+    n, count = counted.shape
+    jacobian, gross = dense_jacobian(steady, x, p)
     constraints = [stack(weights[:n], count) for weights, _ in steady.totals_in(p)]
     modes = stack(p[steady.n_parameters - steady.n_shares : steady.n_parameters], count) > 0
     repels, undefined = np.zeros((2, count), bool)

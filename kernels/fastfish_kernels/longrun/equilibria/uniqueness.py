@@ -32,7 +32,7 @@ def _tester(steady: SteadyEquations) -> Loop:
     scale, p = inputs.rows("scale", n), inputs.rows("p", steady.n_parameters)
     first = inputs.one("first")
     second = inputs.one("second")
-    (count, verdict) = unknowns(2)
+    count, verdict = unknowns(2)
     turns = [count * math.sqrt(prime) for prime in _primes(n)]
     x = [size * rough_exp2((turn - floor(turn)) * (_HIGHEST - _LOWEST) + _LOWEST) for size, turn in zip(scale, turns)]
     terms = steady.terms.keyed(0.0, x, p)

@@ -46,7 +46,7 @@ class Proposal(PointArrays):
     @classmethod
     def none(cls, steady: SteadyEquations, count: int) -> "Proposal":
         attraction = np.full(count, Stability.NONE, np.int8)
-        (decay, turning, gap) = np.full((3, count), np.nan)
+        decay, turning, gap = np.full((3, count), np.nan)
         linear = np.zeros(count, bool)
         degenerate = np.ones(count, bool)
         return cls(Equilibria.none(*steady.shape, count), attraction, decay, turning, gap, linear, degenerate)

@@ -54,7 +54,7 @@ def _excess_derivatives(
         samples = Samples(
             proposer.steady, np.where(scale > 0, scale, 1.0), take(proposer.p, points[at]), (begin, length)
         )
-        (rates, terms) = samples.rates()
+        rates, terms = samples.rates()
         forces = np.split(samples.evaluate(parameter_slopes), len(seeds))
         for c, weights in enumerate(totals.weights[..., at]):
             for k, force in enumerate(forces):
@@ -70,8 +70,8 @@ def _held_derivatives(
     steady: SteadyEquations, parameter_slopes: Formulas, root: Array, p: Sequence[Column], totals: Totals, excess: Array
 ) -> Array:
     """Returns the derivatives by state, parameter and point, for roots that totals or thresholds hold."""
-    (size, count) = root.shape
-    (jacobian, gross) = dense_jacobian(steady, root, p)
+    size, count = root.shape
+    jacobian, gross = dense_jacobian(steady, root, p)
     forces = parameter_slopes.evaluate(0.0, root, p[: steady.n_parameters]).reshape(-1, size, count).swapaxes(0, 1)
     absent = (forces == 0) & (np.where(np.eye(size)[..., None], 0.0, jacobian) == 0).all(axis=1, keepdims=True)
     for weights, excess_of_total in zip(np.pad(totals.weights, [(0, 0), (0, steady.n_shares), (0, 0)]), excess):
