@@ -13,10 +13,16 @@ Mask = Any
 
 # One value for each point, or a single float that all points share.
 Column = Array | float
+_PART = 20_000
 
 
 def take(columns: Sequence[Column], points: Array | slice) -> list[Column]:
     return [column[points] if isinstance(column, np.ndarray) else column for column in columns]
+
+
+def parts_of(points: Array) -> list[Array]:
+    """Returns the points in parts that are small enough for NumPy's temporary arrays, even in a large chunk."""
+    return [points[first : first + _PART] for first in range(0, len(points), _PART)]
 
 
 class PointArrays:

@@ -14,6 +14,8 @@ _ROUNDER = 1.5 * 2.0**52
 _LN2_HEAD, _LN2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _PI_PARTS = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _SIGN, _MANTISSA = 1 << 63, (1 << 52) - 1
+# At this degree, an exponential is as good as single precision can hold.
+_SINGLE_EXP_DEGREE = 5
 
 
 def _bits(op: Op, a: Operand, b: Value | int) -> Value:
@@ -72,13 +74,17 @@ def _reduced(x: Value) -> tuple[Value, Value, Value]:
 def quick_exp(x: Value, degree: int) -> Value:
     """Returns exp(x) to the precision of this degree, and without subnormal results. That is enough for a stepper."""
     z = x * (1 / math.log(2))
-    if host().width < 8:
+    # AVX-512 has an instruction that scales a double, and also deals with infinities.
+    has_instruction = host().width == 8
+    if x.is_single:
+        z = lesser(128.0, greater(-127.0, z))
+        degree = min(degree, _SINGLE_EXP_DEGREE)
+    elif not has_instruction:
         z = lesser(1024.0, greater(-1023.0, z))
     k = Value(Op.RINT, z)
-    r = z - k
     power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
-    mantissa = polynomial(r, power_series)
-    if host().width == 8:  # AVX-512 has an instruction for this, which also deals with infinities
+    mantissa = polynomial(z - k, power_series)
+    if x.is_single or has_instruction:
         return Value(Op.SCALE, mantissa, k)
     return mantissa * _bits(Op.BITS_SHL, k + (_ROUNDER + 1023), 52)
 

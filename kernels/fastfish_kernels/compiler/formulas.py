@@ -16,12 +16,17 @@ from .ops import EXACT, Node, Op
 from .program import Map
 from .schedule import needed, number_nodes
 from .tables import Table
-from .trace import Inputs, Operand, Value, lift, unknown, unknowns
+from .trace import Inputs, Operand, Value, double, lift, single, unknown, unknowns
 
 _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
     Op.ADD: operator.add,
     Op.SUB: operator.sub,
     Op.MUL: operator.mul,
+    Op.MIN: elementary.minimum,
+    Op.MAX: elementary.maximum,
+}
+# These rely on the bits of a double.
+_WRITTEN_OUT_IN_DOUBLE: dict[Op, Callable[..., Value]] = {
     Op.EXP: elementary.exp,
     Op.LOG: elementary.log,
     Op.SIN: elementary.sin,
@@ -29,8 +34,6 @@ _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
     Op.TANH: elementary.tanh,
     Op.POW: elementary.power,
     Op.MOD: elementary.mod,
-    Op.MIN: elementary.minimum,
-    Op.MAX: elementary.maximum,
 }
 
 
@@ -117,6 +120,9 @@ class Formulas:
                 values.append(constant.in_lanes(operands[0]))
             elif op in _WRITTEN_OUT:
                 values.append(_WRITTEN_OUT[op](*operands))
+            elif op in _WRITTEN_OUT_IN_DOUBLE:
+                result = _WRITTEN_OUT_IN_DOUBLE[op](*map(double, operands))
+                values.append(single(result) if any(operand.is_single for operand in operands) else result)
             else:
                 values.append(Value(op, *operands, constant=constant))
         return values

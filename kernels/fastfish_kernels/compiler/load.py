@@ -39,9 +39,17 @@ def _load(prefix: str, object_code: Callable[[], bytes]) -> None:
 
 
 def _prefix(content: object) -> str:
-    sources = cache.source_digest(
-        *(Path(__file__).with_name(name) for name in ("schedule.py", "emit.py", "target.py", "build.py", "routines"))
+    makers = (
+        "schedule.py",
+        "order.py",
+        "instructions.py",
+        "emit.py",
+        "stage_codes.py",
+        "target.py",
+        "build.py",
+        "routines",
     )
+    sources = cache.source_digest(*map(Path(__file__).with_name, makers))
     return "ff" + cache.digest(content, sources, host(), llvmlite.__version__)
 
 
@@ -91,10 +99,23 @@ def address(array: Array) -> int:
 
 
 @functools.cache
+def routine_address(source: str, name: str) -> int:
+    with cache.BUILD_LOCK:
+        return _engine().get_function_address(_routine_symbol(source, name))
+
+
+@functools.cache
+def prepare_routine(source: str, name: str) -> None:
+    """Starts to compile a routine that few commands need, unless it is in the cache."""
+    symbol = _prefix((source, name))
+    if symbol not in _loaded and not cache.has(symbol):
+        build.start([(source, name, symbol)])
+
+
+@functools.cache
 def routine(source: str, name: str) -> Callable[..., None]:
     """Returns a function of `routines/`, to be called with integers and contiguous arrays. It releases the GIL."""
-    with cache.BUILD_LOCK:
-        entry = _engine().get_function_address(_routine_symbol(source, name))
+    entry = routine_address(source, name)
 
     @functools.cache
     def function(arity: int) -> Any:

@@ -18,10 +18,13 @@ class Op(enum.StrEnum):
     SQRT = enum.auto()
     FLOOR = enum.auto()
     RINT = enum.auto()
-    SCALE = enum.auto()  # times a power of two; AVX-512 only
+    SCALE = enum.auto()  # times a power of two; for doubles, on AVX-512 only
     LESSER = enum.auto()
     GREATER = enum.auto()
 
+    # Arithmetic with a single-precision operand is single, until its result is made double again.
+    SINGLE = enum.auto()
+    DOUBLE = enum.auto()
     # Masks, and the choice by one.
     LT = enum.auto()
     LE = enum.auto()
@@ -47,11 +50,13 @@ class Op(enum.StrEnum):
     SOLVE = enum.auto()
     ITEM = enum.auto()
 
-    # Reads of memory: a row of a table for each lane; and, at the address in the first lane, a double for each lane
-    # or one for all.
+    # Reads of memory: a row of a table for each lane; and, at the address in the first lane, a number for each lane
+    # or a double for all.
     GATHER = enum.auto()
     STREAM = enum.auto()
+    SINGLE_STREAM = enum.auto()
     BROADCAST = enum.auto()
+    ADVANCE = enum.auto()  # such an address, moved on by some bytes, and by some more for each lane
 
     # Only in `Formulas`, which write them out when they are traced into a program.
     EARLY = enum.auto()  # the edges of the `Moment`; the operand serves if none is given
@@ -72,6 +77,11 @@ class Op(enum.StrEnum):
 
 MASK_OPS = {Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT}
 
+# The results of these are single, whatever their operands.
+SINGLE_OPS = {Op.SINGLE, Op.SINGLE_STREAM}
+# These work in single precision if any of their operands is single. All others work on doubles.
+ADAPTING_OPS = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG, Op.FMA, Op.ABS, Op.SQRT, Op.FLOOR, Op.RINT, Op.SCALE}
+ADAPTING_OPS |= {Op.LESSER, Op.GREATER, Op.SELECT}
 # The constant of an EXP that keeps its full precision in a program that otherwise takes a quick one.
 EXACT = "exact"
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Column
 from . import cache, load
-from .schedule import HALT_ROW, Carried, Listing, schedule_loop, schedule_map, scratch_rows
+from .schedule import HALT_ROW, Carried, Listing, schedule_loop, schedule_map
 from .stages import is_shown
 from .target import host
 from .trace import Inputs, Operand, Value, unknown
@@ -25,6 +25,7 @@ Arguments = Mapping[str, Column | Sequence[Column]]
 Results = Mapping[str, Operand | Sequence[Operand]]
 
 P = ParamSpec("P")
+Traced = TypeVar("Traced")
 
 _KERNELS = Path(__file__).parent.parent
 _ALIGNMENT = 64  # bytes, of the widest vector
@@ -32,6 +33,12 @@ _ALIGNMENT = 64  # bytes, of the widest vector
 
 class Cancelled(Exception):
     pass
+
+
+def aligned_zeros(size: int) -> Array:
+    memory = np.zeros(size + _ALIGNMENT // 8)
+    skip = -load.address(memory) % _ALIGNMENT // 8
+    return memory[skip : skip + size]
 
 
 class _Layout:
@@ -59,32 +66,33 @@ class _Layout:
         return columns
 
 
-class _Program:
+class Program:
     def __init__(self, name: str, inputs: _Layout, results: _Layout, listing: Listing) -> None:
         self.name = name
-        self.lanes = listing.vectors * host().width
+        self.lanes = listing.vectors * listing.widening * host().width
         self._inputs, self._results = inputs, results
         inputs.values = results.values = []  # lets go of the trace
         self._input_row = listing.loads[0][0]
-        self._rows = listing.scratch_row + sum(map(scratch_rows, listing.nodes))
+        self.n_rows = listing.n_rows
         self._listing = listing
         self._link()
 
     def _link(self) -> None:
-        self._addresses = load.load_program(self.name, self._listing)
+        self.addresses = load.load_program(self.name, self._listing)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: item for name, item in vars(self).items() if name not in ("_addresses", "_call")}
+        return {name: item for name, item in vars(self).items() if name not in ("addresses", "_call")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._link()
 
+    def input_rows(self, given: Mapping[str, Any]) -> list[tuple[Any, int]]:
+        """Returns each of the given inputs with its row in the block."""
+        return [(item, row) for row, item in enumerate(self._inputs.flatten(self.name, given), self._input_row)]
+
     def _block(self) -> Array:
-        size = self._rows * self.lanes
-        memory = np.zeros(size + _ALIGNMENT // 8)
-        skip = -load.address(memory) % _ALIGNMENT // 8
-        return memory[skip : skip + size].reshape(self._rows, self.lanes)
+        return aligned_zeros(self.n_rows * self.lanes).reshape(self.n_rows, self.lanes)
 
     def _bind(self, given: Arguments, count: int) -> tuple[Array, Array, list[Array]]:
         """Returns a block with the inputs that all points share, a table of the others, and the arrays that it points
@@ -104,25 +112,22 @@ class _Program:
         return block, np.array(sources, dtype=np.int64), arrays
 
 
-Program = TypeVar("Program", bound=_Program)
-
-
-def traced_once(trace: Callable[P, Program]) -> Callable[P, Program]:
+def traced_once(trace: Callable[P, Traced]) -> Callable[P, Traced]:
     """Keeps a function's programs in memory and on disk. The reprs of its arguments must tell all that they hold."""
 
     @functools.lru_cache(maxsize=128)
     @functools.wraps(trace)
-    def program(*args: P.args, **kwargs: P.kwargs) -> Program:
+    def program(*args: P.args, **kwargs: P.kwargs) -> Traced:
         if is_shown("program") or is_shown("llvm") or is_shown("assembly"):
             return trace(*args, **kwargs)
         key = repr((trace.__module__, trace.__name__, args, kwargs, host(), cache.source_digest(_KERNELS)))
         assert " at 0x" not in key, "an argument has no repr of its own"
         return cache.remembered(key, lambda: trace(*args, **kwargs))
 
-    return cast(Callable[P, Program], program)
+    return cast(Callable[P, Traced], program)
 
 
-class Map(_Program):
+class Map(Program):
     def __init__(self, name: str, inputs: Inputs, results: Results, vectors: int = 1) -> None:
         takes, gives = _Layout(inputs.named), _Layout(results)
         self._n_results = len(gives.values)
@@ -130,13 +135,13 @@ class Map(_Program):
 
     def _link(self) -> None:
         super()._link()
-        self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self._addresses[0])
+        self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self.addresses[0])
 
     def __call__(self, given: Arguments, count: int) -> dict[str, Array]:
         block, sources, arrays = self._bind(given, count)
         out = np.empty((self._n_results, count))
         evaluate = load.routine("scheduler", "evaluate")
-        evaluate(*self._addresses, block, self.lanes, sources, len(arrays), count, out, len(out))
+        evaluate(*self.addresses, block, self.lanes, sources, len(arrays), count, out, len(out))
         return self._results.split(out)
 
     def at(self, given: Arguments) -> dict[str, Array]:
@@ -164,12 +169,13 @@ class Outcome:
     lane_steps: int  # steps taken by all lanes, busy or idle
 
 
-class Loop(_Program):
+class Loop(Program):
     """A compiled loop, which runs for a point while `halt` is 0.
 
     `halt` and `results` are formulas of the carried variables, and are read after each step.
 
-    Whatever depends on the inputs alone is computed once for each point.
+    Whatever depends on the inputs alone is computed once for each point. It steps so many `vectors` at once, or fewer
+    if the step is long. Once `ends_round` holds in all lanes, it may leave out the rest of a stride.
     """
 
     def __init__(
@@ -181,14 +187,19 @@ class Loop(_Program):
         results: Results,
         target: Value | None = None,
         vectors: int = 2,
+        ends_round: Value | None = None,
     ) -> None:
         takes, gives = _Layout(inputs.named), _Layout(results)
-        listing = schedule_loop(
-            takes.values, carried, halt, gives.values, unknown() if target is None else target, vectors
-        )
-        self._live_rows = listing.live_rows
+        target = unknown() if target is None else target
+        listing = schedule_loop(takes.values, carried, halt, gives.values, target, vectors, ends_round)
+        self.step_cost = listing.step_cost
+        self.live_rows = listing.live_rows
         self._result_rows = np.array(listing.result_rows, np.int64)
         super().__init__(name, takes, gives, listing)
+
+    def result_rows(self, name: str) -> list[int]:
+        """Returns the rows of the block that hold a result, or the "halt"."""
+        return [HALT_ROW] if name == "halt" else np.atleast_1d(self._results.split(self._result_rows)[name]).tolist()
 
     def __call__(
         self,
@@ -216,7 +227,7 @@ class Loop(_Program):
         cancel = cancel_flag.get(np.zeros(1, np.int64))
         rounds = np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(
-            *(*self._addresses, stride, staging, self._block(), self.lanes, self._live_rows),
+            *(*self.addresses, stride, staging, self._block(), self.lanes, self.live_rows),
             *(sources, len(arrays), np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),
             *(out, out_rows, len(out), targets.times, len(targets.times), targets.reached),
             *(targets.series, self._result_rows, len(targets.series), np.empty(self.lanes, np.int64), cancel, rounds),

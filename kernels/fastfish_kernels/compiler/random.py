@@ -44,6 +44,11 @@ def _uniform(word: Value) -> Value:
     return (Value(Op.BITS_OR, Value(Op.BITS_LSHR, word, from_bits(12)), lift(1.0)) - 1.0) + 2.0**-53
 
 
+def hashed(x: Value, key: float) -> Value:
+    """Returns a number between -1 and 1 that depends on all the bits of x, and on the key."""
+    return _uniform(threefry((lift(key), lift(0.0)), (x, lift(0.0)))[0]) * 2.0 - 1.0
+
+
 def draw(kind: str, seed: Value, replicate: Value, stream: Value, index: Value) -> Value:
     """Returns one number of the kind "uniform", "exponential" or "normal"; the last by Box and Muller's method."""
     first, second = map(_uniform, threefry((_word(seed), _word(replicate)), (_word(index), _word(stream))))

@@ -1,4 +1,4 @@
-"""Tracing. A value is a double in every lane, and arithmetic on values only records what to compile.
+"""Tracing. A value is a number in every lane, and arithmetic on values only records what to compile.
 
 Lanes cannot branch, so a comparison gives a mask and `where` chooses by it.
 """
@@ -12,20 +12,24 @@ import struct
 from collections.abc import Iterable
 from typing import Any
 
-from .ops import Op
+from .ops import ADAPTING_OPS, SINGLE_OPS, Op
 
 _serials = itertools.count()
 _FOLDS = {Op.ADD: operator.add, Op.SUB: operator.sub, Op.MUL: operator.mul}
 
 
 class Value:
-    __slots__ = ("op", "operands", "constant", "serial")
+    __slots__ = ("op", "operands", "constant", "serial", "is_single")
     __array_ufunc__ = None
 
     def __init__(self, op: Op, *operands: Operand, constant: Any = None) -> None:
         self.op, self.constant = op, constant
         self.operands: tuple[Value, ...] = tuple(map(lift, operands))
         self.serial = next(_serials)
+        self.is_single: bool = op in SINGLE_OPS
+        if op in ADAPTING_OPS:
+            for operand in self.operands:
+                self.is_single |= operand.is_single
 
     @property
     def number(self) -> float | None:
@@ -136,6 +140,15 @@ class Inputs:
     def rows(self, name: str, count: int) -> list[Value]:
         self.named[name] = values = unknowns(count)
         return values
+
+
+def single(x: Value) -> Value:
+    """Returns x in single precision, in which a vector holds twice the lanes. All arithmetic on it is single too."""
+    return x if x.is_single or x.number is not None else Value(Op.SINGLE, x)
+
+
+def double(x: Value) -> Value:
+    return Value(Op.DOUBLE, x) if x.is_single else x
 
 
 def where(mask: Value, a: Operand, b: Operand) -> Value:

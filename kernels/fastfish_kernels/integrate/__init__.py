@@ -11,6 +11,7 @@ from .noise.instants import longest_step
 from .observations import Data, ObservedSeries
 from .plain import PlainEquations
 from .problem import Problem
+from .route import Route
 from .runs import Runs, Settings, Status
 from .schedule import Schedule, slack
 from .solve import first_tolerance, solve
@@ -35,6 +36,7 @@ __all__ = [
     "PlainEquations",
     "Problem",
     "RandomRuns",
+    "Route",
     "Runs",
     "Schedule",
     "Settings",

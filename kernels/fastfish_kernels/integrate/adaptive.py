@@ -4,6 +4,7 @@ It joins a method, the error norm, the step controller and the events. All of th
 """
 
 import math
+from dataclasses import dataclass
 
 from ..codes import Code
 from ..compiler.elementary import rough_sqrt
@@ -76,18 +77,28 @@ def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) ->
     )
 
 
+@dataclass(frozen=True)
+class Stepping:
+    """What tells one loop for some equations from another."""
+
+    method: Method
+    exp_degree: int
+    monitor: Monitor | None = None
+    in_logs: bool = False  # all non-negative states are logarithms
+    is_bounded: bool = False  # it carries a bound of the errors, and halts when that is of no more use
+    is_single: bool = False  # its stages are in single precision
+
+
 class _Pass:
     """One pass of the loop, as it is traced: a step is tried, judged, and followed by its events."""
 
-    def __init__(
-        self, equations: Equations, in_logs: bool, method: Method, degree: int, row_counts: dict[str, int]
-    ) -> None:
+    def __init__(self, equations: Equations, stepping: Stepping, row_counts: dict[str, int]) -> None:
         """Declares the inputs.
 
         `row_counts` tells how many numbers of each kind a run carries from one accepted step to the next.
         """
-        self.method = method
-        self.flow = equations.flow(in_logs, method.is_implicit)
+        self.method = method = stepping.method
+        self.flow = equations.flow(stepping.in_logs, method.is_implicit)
         self.inputs = inputs = Inputs()
         self.first = {name: inputs.rows(name, count) for name, count in row_counts.items()}
         self.now = {name: unknowns(count) for name, count in row_counts.items()}
@@ -101,7 +112,9 @@ class _Pass:
         (t,), y = self.now["t"], self.now["y"]
         since = self.now["since"][0] if self.flow.events else lift(-math.inf)
         self.stops = Stops(self.flow, t, y, self.p, since, self.target)
-        self.start = StepStart(equations, in_logs, self.flow, self._rates, t, y, self.p, degree)
+        self.start = StepStart(
+            equations, stepping.in_logs, self.flow, self._rates, t, y, self.p, stepping.exp_degree, stepping.is_single
+        )
         # An implicit method smooths each threshold over a thin layer of this width.
         self.layer = equations.layer if method.is_implicit and self.flow.crossings.keys else 0.0
         if self.layer:
@@ -150,6 +163,7 @@ class _Pass:
             p=self.p,
             start=self.initial,
             exp_degree=start.exp_degree,
+            is_single=start.is_single,
             t=start.t,
             h=length,
             y=start.y,
@@ -187,15 +201,15 @@ class _Pass:
 
 
 @traced_once
-def stepper(
-    equations: Equations, in_logs: bool, method: Method, degree: int, monitor: Monitor | None, bounded: bool = False
-) -> Loop:
+def stepper(equations: Equations, stepping: Stepping) -> Loop:
     """Returns a loop that steps until a target, the time `until`, or the end of a `budget` of steps.
 
-    It also halts for a run that comes to rest well before the time `rest_by`. If `bounded`, it carries a bound of the
-    errors, and halts when that is of no more use.
+    It also halts for a run that comes to rest well before the time `rest_by`.
     """
-    flow = equations.flow(in_logs, method.is_implicit)
+    method = stepping.method
+    monitor = stepping.monitor
+    bounded = stepping.is_bounded
+    flow = equations.flow(stepping.in_logs, method.is_implicit)
     row_counts = {
         "y": len(flow.kinds),  # first, since the loop records its first results at each target
         "peaks": len(rows_with_peaks(flow)),
@@ -205,7 +219,7 @@ def stepper(
         "since": 1 if flow.events else 0,
         "t": 1,
     }
-    this = _Pass(equations, in_logs, method, degree, row_counts)
+    this = _Pass(equations, stepping, row_counts)
     inputs = this.inputs
     now = this.now
     (t,) = this.now["t"]
@@ -263,5 +277,5 @@ def stepper(
     if flow.events:
         halt = where(status > 0.0, Halt.FAILED, halt)
         results = {**results, "status": status}
-    name = f"{method.name} with step control"
+    name = f"{method.name} with step control{', in single precision' if stepping.is_single else ''}"
     return Loop(name, inputs, carried, halt, results, this.shared_target, vectors_for(len(flow.kinds)))

@@ -6,24 +6,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiler.program import Outcome
-from .adaptive import Halt, exp_degree, stepper
+from .adaptive import Halt, Stepping, stepper
 from .bound import LINEAR
 from .error_norm import rows_with_peaks
-from .methods import DOP853, RK4, ROSENBROCK, TAYLOR
 from .methods.base import Method
 from .progress import Course, Progress
 from .rescue import log_sinking, rescue
 from .resting import finish_resting
 from .review import Reviewer
 from .runs import Runs, Settings, Status
-from .switches import crossing_reach
+from .stepping import explicit_method, shared_inputs, stepping_for
 from .triggers import trigger
-
-# The looser runs of a check share the program of this tolerance, which saves compiling another.
-_USUAL_RTOL = 1e-6
-
-# Below this tolerance the Taylor series is the faster method, by enough to be worth compiling.
-_TAYLOR_WINS = 5e-10
 
 # The step with which another method takes over from the Taylor series, as a share of the span.
 _RESTART = 1e-9
@@ -35,23 +28,13 @@ _FUTILE_RESCUES = 20
 _LEAST_GAIN = 1e-8
 
 
-def _explicit_method(runs: Runs, settings: Settings) -> Method:
-    """Returns the method for runs that are not stiff."""
-    if settings.chooses_method and settings.accuracy and settings.rtol < _TAYLOR_WINS:
-        wanted = TAYLOR
-    else:
-        wanted = RK4 if settings.solver.is_implicit else settings.solver
-    return wanted if wanted.suits(runs.equations.flow()) else DOP853
-
-
 class _Dispatcher:
     """Sends groups of runs through a loop, and passes those that halt early to whatever deals with the cause."""
 
     def __init__(self, progress: Progress) -> None:
         self.progress, self.runs, self.settings = progress, progress.runs, progress.settings
         count = len(self.runs.t)
-        self.explicit = _explicit_method(self.runs, self.settings)
-        self.reviewer = Reviewer(progress, self.explicit)
+        self.reviewer = Reviewer(progress, explicit_method(self.runs.equations.flow(), self.settings))
         self.futile_rescues = np.zeros(count, np.int64)
         self.rtol = self.settings.rtol * progress.course.leeway
         self.start = [float(row[0]) if count and (row == row[0]).all() else row for row in self.runs.initial]
@@ -66,18 +49,13 @@ class _Dispatcher:
             for in_logs, stiff, points in runs.groups(bounded if bounded.any() else progress.pending):
                 self._run_group(np.arange(len(runs.t))[points], in_logs, stiff, bool(bounded.any()))
 
-    def _method(self, in_logs: bool, stiff: bool, bounded: bool) -> Method:
-        if stiff:
-            return ROSENBROCK
-        # The steps of a series are too long for the bound, and logarithms of fed states have poor series.
-        return DOP853 if self.explicit.chooses_step and (in_logs or bounded) else self.explicit
-
-    def _step_until_halt(self, points: Array, in_logs: bool, method: Method, bounded: bool) -> Outcome:
-        progress, runs, settings = self.progress, self.runs, self.settings
-        flow = runs.equations.flow(in_logs, method.is_implicit)
+    def _step_until_halt(self, points: Array, stepping: Stepping) -> Outcome:
+        progress = self.progress
+        runs = self.runs
+        in_logs = stepping.in_logs
+        flow = runs.equations.flow(in_logs, stepping.method.is_implicit)
         recording = progress.recording
-        degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
-        loop = stepper(runs.equations, in_logs, method, degree, progress.course.monitor, bounded)
+        loop = stepper(runs.equations, stepping)
         updated: dict[str, Any] = {
             "y": runs.y,
             "peaks": [runs.peak[i] for i in rows_with_peaks(flow)],
@@ -86,19 +64,16 @@ class _Dispatcher:
             "since": [runs.since] if flow.events else [],
             "memory": progress.memory,
             "tally": progress.tally,
-            "bound": progress.bound if bounded else [],
+            "bound": progress.bound if stepping.is_bounded else [],
         }
         read = {
+            **shared_inputs(self.settings),
             "p": runs.p,
             "start": self.start,
-            "span": settings.span,
             "until": progress.course.until,
             "budget": progress.budget,
             "rest_by": progress.rest_by,
-            "stride": settings.stride,
             "rtol": self.rtol,
-            "max_step": settings.max_step,
-            "reach": crossing_reach(settings.rtol),
         }
         if in_logs:
             reached_before = recording.targets.reached[points]
@@ -107,24 +82,25 @@ class _Dispatcher:
             recording.note_logarithms(points, reached_before)
         progress.steps[points] += outcome.results["steps"]
         progress.pending[points] = outcome.halt != Halt.ARRIVED
-        runs.busy_steps += int(outcome.results["steps"].sum())
+        runs.busy_steps += (steps := int(outcome.results["steps"].sum()))
+        runs.operations += steps * loop.step_cost
         runs.lane_steps += outcome.lane_steps
         return outcome
 
     def _run_group(self, points: Array, in_logs: bool, stiff: bool, bounded: bool = False) -> None:
         progress = self.progress
         runs = self.runs
-        method = self._method(in_logs, stiff, bounded)
+        stepping = stepping_for(runs.equations.flow(), self.settings, progress.course.monitor, in_logs, stiff, bounded)
         began = runs.t[points]
         firings_before = progress.firings(points)
-        outcome = self._step_until_halt(points, in_logs, method, bounded)
+        outcome = self._step_until_halt(points, stepping)
         if not progress.pending[points].any():
             return
         gained = runs.t[points] - began
         if "status" in outcome.results:
             runs.status[points] = outcome.results["status"]
         if (stuck := outcome.halt == Halt.STUCK).any():
-            self._rescue(points[stuck], in_logs, method, gained[stuck] > _LEAST_GAIN * began[stuck])
+            self._rescue(points[stuck], in_logs, stepping.method, gained[stuck] > _LEAST_GAIN * began[stuck])
         if progress.is_reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
             steps = outcome.results["steps"][slow]
             firings = progress.firings(points[slow]) - firings_before[:, slow]

@@ -92,6 +92,11 @@ class Flow:
         """Whether only events move the states."""
         return bool(self.events) and all(self.rates.nodes[k] == (Op.CONST, (), 0) for k in self.rates.results)
 
+    @property
+    def never_switches(self) -> bool:
+        """Whether no rate switches, on the states or on time, and no event makes a state jump."""
+        return self.smooth and not self.events and not self.rates.switches_on_time
+
     @functools.cached_property
     def no_formulas(self) -> Formulas:
         return self.values.only([])

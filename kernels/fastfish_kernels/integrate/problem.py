@@ -1,7 +1,7 @@
 """What to integrate, and what to save of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -34,7 +34,8 @@ class Problem:
     valid: Mask | None = None  # the other points are not run
 
     def take(self, points: Array) -> "Problem":
-        return Problem(self.equations, take(self.p, points), self.initial.take(points, 1), self.times, self.outputs)
+        valid = None if self.valid is None else self.valid[points]
+        return replace(self, p=take(self.p, points), initial=self.initial.take(points, 1), valid=valid)
 
     @property
     def output_formulas(self) -> Formulas:

@@ -24,6 +24,8 @@ _EMPTYING = 1e-2
 # Decay times shortest step, above which stiffness explains why a run is stuck.
 _STIFF = 1e-2
 
+# A state below this is about to underflow.
+NEAR_UNDERFLOW = 1e3 * LEAST_PLAIN_VALUE
 # A level this near to zero, as a share of its size, is.
 _ON_THRESHOLD = 1e-9
 
@@ -81,7 +83,7 @@ def log_sinking(runs: Runs) -> None:
 
 
 def _near_underflow(y: Array) -> Array:
-    return (y > 0) & (y < 1e3 * LEAST_PLAIN_VALUE)
+    return (y > 0) & (y < NEAR_UNDERFLOW)
 
 
 class _Rescue:

@@ -14,17 +14,17 @@ from .rescue import fastest_growth
 from .runs import Runs, Status
 
 # The steps in which a run that rests should reach its end, besides one for each saved time.
-_RESTING_STEPS = 40
+RESTING_STEPS = 40
 
 # A run rests only if no disturbance would grow by this share until its end.
-_LARGEST_GROWTH = 0.1
+LARGEST_GROWTH = 0.1
 
 # If a state then moves by this share, that is checked again.
-_STILL = 1e-3
+STILL = 1e-3
 
 
 def _is_stable(progress: Progress, points: Array, in_logs: bool, since: Array) -> Mask:
-    return fastest_growth(progress.runs, points, in_logs) * (progress.end_of_rest - since) < _LARGEST_GROWTH
+    return fastest_growth(progress.runs, points, in_logs) * (progress.end_of_rest - since) < LARGEST_GROWTH
 
 
 def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
@@ -34,10 +34,10 @@ def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
     for i in flow.drivers:
         old = earlier.y[i]
         if flow.kinds[i] == Kind.LOG:
-            is_gone = old < np.log(_STILL * np.abs(earlier.initial[i]))
-            has_moved |= np.where(is_gone, y[i] > old, np.abs(y[i] - old) > _STILL)
+            is_gone = old < np.log(STILL * np.abs(earlier.initial[i]))
+            has_moved |= np.where(is_gone, y[i] > old, np.abs(y[i] - old) > STILL)
         else:
-            has_moved |= np.abs(y[i] - old) > _STILL * (np.abs(old) + _STILL * earlier.peak[i])
+            has_moved |= np.abs(y[i] - old) > STILL * (np.abs(old) + STILL * earlier.peak[i])
     return has_moved
 
 
@@ -56,7 +56,7 @@ def finish_resting(progress: Progress, points: Array, in_logs: bool, step_implic
     memory = progress.memory.take(points, 1)
     tally = progress.tally.take(points, 1)
     runs.stiff[points] = True
-    progress.budget[points] = np.minimum(progress.budget[points], _RESTING_STEPS + len(targets.times) - reached)
+    progress.budget[points] = np.minimum(progress.budget[points], RESTING_STEPS + len(targets.times) - reached)
     step_implicitly(points)
 
     unfinished = points[progress.pending[points]]

@@ -12,13 +12,14 @@ from ..codes import Code
 from .equations import ABSENT, LAYER, RAN_OUT, Equations, Kind
 from .methods import METHODS
 from .methods.base import Method
+from .route import Route
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
 
 
 # The first step, as a share of the span. Step control corrects it within a few steps.
-_FIRST_STEP = 1e-3
+FIRST_STEP = 1e-3
 
 # A plain state that is multiplied by more than exp of this could leave the range of a double.
 _LARGEST_PLAIN_GROWTH = 100
@@ -49,6 +50,8 @@ class Settings:
     chooses_method: bool = False  # where the tolerance is tight, the Taylor series stands in for `method`
     layer: float = LAYER
     stride: float = 1.0  # the share of the way between two saved times, or of any other limit, that a step may take
+    route: Route = Route()
+    is_single: bool = False  # the stages of explicit steps are in single precision, where the flow allows it
 
     @property
     def solver(self) -> Method:
@@ -77,6 +80,7 @@ class Runs:
     initial: Array  # in the model's own coordinates
     busy_steps: int = 0  # of all points, with those of their checks
     lane_steps: int = 0  # the same, with idle lanes
+    operations: float = 0.0  # of the busy steps, as a measure of their cost that is the same on any machine
 
     @classmethod
     def start(cls, equations: Equations, p: list[Column], initial: Array, settings: Settings) -> Runs:
@@ -91,7 +95,7 @@ class Runs:
             peak=np.abs(y),
             t=np.zeros(count),
             since=np.full(count, -np.inf),
-            h=np.full(count, _FIRST_STEP * settings.span * settings.stride),
+            h=np.full(count, FIRST_STEP * settings.span * settings.stride),
             status=np.where(usable, Status.OK, Status.INVALID).astype(np.int8),
             in_logs=np.zeros(count, bool),
             stiff=np.full(count, settings.solver.is_implicit),
@@ -111,6 +115,11 @@ class Runs:
     def put(self, points: Array, source: Runs) -> None:
         for name in ("y", "peak", *_OF_EACH_POINT):
             getattr(self, name)[..., points] = getattr(source, name)
+
+    def add_work(self, other: Runs) -> None:
+        self.busy_steps += other.busy_steps
+        self.lane_steps += other.lane_steps
+        self.operations += other.operations
 
     def groups(self, chosen: Array, by_method: bool = True) -> Iterator[tuple[bool, bool, Points]]:
         """Splits the chosen points by the program that serves them: all in logarithms or not, stiff or not."""

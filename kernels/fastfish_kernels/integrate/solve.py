@@ -4,9 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from .accuracy.check import TIGHTEST, Accuracy, Solution, checked, layer_for
+from .accuracy.check import Accuracy, Solution, checked
+from .accuracy.ladder import TIGHTEST, layer_for
 from .accuracy.rules import GAP
 from .accuracy.trial import run_trial
+from .common.check import checked_in_pipeline
+from .common.ends import serves
 from .methods import METHODS
 from .problem import Problem
 from .runs import Settings
@@ -19,7 +22,7 @@ def first_tolerance(accuracy: float, method: str) -> float:
 
 def solve(problem: Problem, settings: Settings) -> Solution:
     if settings.accuracy:
-        return checked(problem, settings)
+        return (checked_in_pipeline if serves(problem, settings) else checked)(problem, settings)
     if not settings.dt:
         settings = dataclasses.replace(settings, layer=layer_for(settings.rtol))
     trial = run_trial(problem, settings)

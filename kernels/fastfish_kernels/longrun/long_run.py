@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Column, take, typical_sizes
+from ..arrays import Array, Column, parts_of, take, typical_sizes
 from ..compiler.formulas import Formulas
 from ..integrate.equations import Equations, Kind
 from ..integrate.runs import Runs, Settings, Status
@@ -15,6 +15,7 @@ from .equilibria.equations import SteadyEquations
 from .equilibria.found import Equilibria, Roots
 from .equilibria.search import all_equilibria
 from .equilibria.totals import Totals, find_totals
+from .futures import common
 from .futures.forcing import lasting_period
 from .futures.proposals import Proposer
 from .futures.seasons import Seasons
@@ -55,20 +56,32 @@ class LongRun:
         self.count = len(runs.t)
         self.status = runs.status
         self.ran_well = runs.status == Status.OK
-        self.futures = Futures.unknown(*dynamics.steady.shape, self.count)
-        self.futures.settles[:] = of_failures(runs.status)
         period = self._period()
         self.points = points = np.flatnonzero(self.ran_well & np.isfinite(period))
         ends = runs.copy(points, dynamics.plain, rows)
-        start = initial.take(points, axis=1)
+        start = initial if len(points) == self.count else initial.take(points, axis=1)
         if dynamics.periods is None:
             self.proposer = Proposer(dynamics.steady, ends.p, start, settings)
         else:
             self.proposer = Seasons(dynamics.steady, dynamics.with_tangent, ends.p, start, settings, period[points])
         if len(points) == self.count:
-            self.futures = settle(self.proposer, ends)
-        elif len(points):
-            self.futures.put(points, settle(self.proposer, ends))
+            self.futures = self._settled(ends, runs, rows)
+            return
+        self.futures = Futures.unknown(*dynamics.steady.shape, self.count)
+        self.futures.settles[:] = of_failures(runs.status)
+        if len(points):
+            self.futures.put(points, self._settled(ends, runs, rows))
+
+    def _settled(self, ends: Runs, runs: Runs, rows: Sequence[int]) -> Futures:
+        """Returns the futures of the `points`. `ends` are a copy of their runs, and are used up."""
+        if not common.serves(self.proposer, ends):
+            return settle(self.proposer, ends)
+        futures, has_arrived = common.common_futures(self.proposer, ends)
+        for part in parts_of(np.flatnonzero(~has_arrived)):
+            proposer = self.proposer.of_some(part)
+            futures.put(part, settle(proposer, runs.copy(self.points[part], self.dynamics.plain, rows)))
+            self.proposer.totals.put(part, proposer.totals)
+        return futures
 
     def _period(self) -> Array:
         if self.dynamics.periods is None:

@@ -26,12 +26,18 @@ def compile_entry(function: Callable[..., None], annotations: list[Any]) -> Any:
     return numba.cfunc(types.void(*(_TYPES[kind] for kind in annotations[:-1])), **_OPTIONS)(function)
 
 
+def _as_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
 @intrinsic
 def doubles_at(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+    return _TYPES[Doubles](types.int64), _as_pointer
 
-    return _TYPES[Doubles](types.int64), generate
+
+@intrinsic
+def integers_at(context: Any, address: Any) -> Any:
+    return _TYPES[Integers](types.int64), _as_pointer
 
 
 @intrinsic
@@ -49,6 +55,19 @@ def call_program(context: Any, address: Any, block: Any, stride: Any) -> Any:
         return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
 
     return types.int64(types.int64, block, types.int64), generate
+
+
+@intrinsic
+def call_routine(context: Any, address: Any, given: Any) -> Any:
+    """Calls another routine with a tuple of integers and pointers, so that it need not be compiled twice."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, given), generate
 
 
 @intrinsic

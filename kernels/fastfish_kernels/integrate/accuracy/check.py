@@ -15,43 +15,21 @@ import numpy as np
 from ...arrays import Array, Mask
 from ...codes import Code
 from ..bound import can_be_bounded
-from ..equations import LAYER
 from ..problem import Problem
 from ..runs import Runs, Settings, Status
-from . import differences
+from . import differences, ladder
 from .bounded_error import bounded_error
-from .rules import CHECKPOINTS, FEW_CHECKPOINTS, GAP, PARTED, Comparison
-from .trial import Trial, has_busiest_time, run_trial
+from .ladder import ROUNDED, TIGHTEST
+from .rules import BOUND_MARGIN, GAP, PARTED, Comparison, takes_own_steps
+from .trial import Trial, run_trial
 
-# Error estimates mean little above this tolerance.
-_LOOSEST = 1e-3
-
-# At this tolerance, rounding is the larger error.
-TIGHTEST = 2e-15
-
-# Below this tolerance, rounding may already be the larger error.
-_ROUNDED = 1e-11
-
-# The width over which thresholds are blended, above each tolerance. It differs between runs that are compared, so that
-# its error shows. Each is a program of its own, and rounding allows no thinner one than the last.
-_LAYERS = (2e-6, LAYER), (2e-9, 1e-8), (2e-12, 5e-10), (1e-14, 5e-11), (TIGHTEST, 2e-11), (0.0, 1e-11)
-
-# The bound must be this many times below the promise, since it rests on estimates of each step's error.
-_BOUND_MARGIN = 10.0
-
-# A looser run is no check if saved times, seasons or `max_step` hold more than this share of the steps short, since it
-# takes the same ones.
-_HELD_SHORT = 0.2
-
-# So each tighter run cuts those steps to this share. A little over a half leaves no sliver at their end.
+# Each tighter run cuts the steps that a saved time, a season or `max_step` holds short to this share. A little over a
+# half leaves no sliver at their end.
 _STRIDE = 0.51
-
-# A run nearly passed its check if it is expected to be within this share of the promise.
-_NEARLY = 0.02
 
 # A map has no steps to vary. So a looser run starts off by this share, to show what a thousand times the rounding would
 # do.
-_NUDGE = 3e-13
+NUDGE = 3e-13
 
 # Each repeat of a map starts off by a multiple of this share.
 _LAST_DIGIT = 4e-16
@@ -78,9 +56,11 @@ class Solution:
     values: Array  # by state or output, saved time and point; NaN once a run has failed
     accuracy: Array
 
-
-def layer_for(rtol: float) -> float:
-    return next(layer for least, layer in _LAYERS if rtol > least)
+    def put(self, points: Array, source: "Solution") -> None:
+        self.runs.put(points, source.runs)
+        self.runs.add_work(source.runs)
+        self.values[..., points] = source.values
+        self.accuracy[points] = source.accuracy
 
 
 def _nudged(problem: Problem, by: float) -> Problem:
@@ -93,28 +73,24 @@ def _nudged(problem: Problem, by: float) -> Problem:
 class _Check:
     """`points` are those that are still in doubt. `problem`, `latest` and `is_borne_out` are of those alone."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, first: Trial) -> None:
         assert settings.accuracy
         self.problem = problem
         self.settings = settings
         self.promise = settings.accuracy
         self.flow = problem.equations.flow()
-        self.rtol = settings.rtol
+        self.rtol = ladder.first_run(settings).rtol
         self.stride = 1.0
-        self.work = np.zeros(2, int)
-        self.is_close_from_start = bool(self.flow.drivers) and not has_busiest_time(self.flow)
-        self.latest = self.run(problem, self.rtol, self.is_close_from_start, bounded=can_be_bounded(self.flow))
-        count = len(self.latest.runs.t)
-        self.solution = Solution(self.latest.runs, self.latest.values, np.full(count, Accuracy.MISSED, np.int8))
+        self.latest = first
+        count = len(first.runs.t)
+        self.solution = Solution(first.runs, first.values, np.full(count, Accuracy.MISSED, np.int8))
         self.points = np.arange(count)
         self.is_borne_out = np.zeros(count, bool)
 
-    def run(self, problem: Problem, rtol: float, closely: bool, stride: float = 1.0, **options: Any) -> Trial:
+    def run(self, problem: Problem, settings: Settings, closely: bool, **options: Any) -> Trial:
         """Returns a trial with all the checkpoints if `closely`. The options are those of `run_trial`."""
-        settings = dataclasses.replace(self.settings, rtol=rtol, layer=layer_for(rtol), stride=stride)
-        checkpoints = settings.span * (CHECKPOINTS if closely else CHECKPOINTS[:FEW_CHECKPOINTS])
-        trial = run_trial(problem, settings, checkpoints.tolist(), **options)
-        self.work += trial.runs.busy_steps, trial.runs.lane_steps
+        trial = run_trial(problem, settings, ladder.checkpoints(settings, closely).tolist(), **options)
+        self.solution.runs.add_work(trial.runs)
         return trial
 
     def decide(self, is_met: Mask, is_given_up: Mask = False) -> None:
@@ -129,39 +105,51 @@ class _Check:
         is_unfinished = never_began | (runs.status == Status.STEP_LIMIT)
         self.solution.accuracy[is_unfinished] = Accuracy.UNCHECKED
         error = bounded_error(self.problem, self.latest, self.settings)
-        self.decide(error * _BOUND_MARGIN < self.promise, is_unfinished)
+        self.decide(error * BOUND_MARGIN < self.promise, is_unfinished)
 
-    def _against_looser(self, some: Array, rtol: float) -> Comparison:
+    def _against_looser(self, some: Array, settings: Settings) -> Comparison:
         fine = self.latest if len(some) == len(self.points) else self.latest.take(some)
-        problem = _nudged(self.problem.take(some), _NUDGE)
-        coarse = self.run(problem, rtol, self.is_close_from_start, busiest_time=fine.notes["busiest_time"])
-        # The nudge shows the effect of rounding, but not of that within the layer of a threshold.
-        is_rounded = self.rtol < _ROUNDED and bool(self.flow.crossings.keys)
-        least_gain = GAP if self.flow.is_discrete else 0.0
-        return Comparison(fine, coarse, self.promise, least_gain, self.is_borne_out[some], is_rounded)
+        problem = _nudged(self.problem.take(some), NUDGE)
+        closely = ladder.is_watched_closely(self.flow)
+        coarse = self.run(problem, settings, closely, busiest_time=fine.notes["busiest_time"])
+        return Comparison(
+            differences.between(fine, coarse),
+            self.promise,
+            least_gain=GAP if self.flow.is_discrete else 0.0,
+            widest_gap=ladder.widest_gap(self.settings),
+            is_borne_out=self.is_borne_out[some],
+            # The nudge shows the effect of rounding, but not of that within the layer of a threshold.
+            is_rounded=self.rtol < ROUNDED and bool(self.flow.crossings.keys),
+        )
 
     def compare_with_looser(self) -> None:
         fine = self.latest
-        loosest = min(self.rtol * GAP, _LOOSEST)
-        takes_own_steps = fine.notes["held"] <= _HELD_SHORT * fine.runs.steps + fine.n_checkpoints + 1
+        can_be_checked = takes_own_steps(fine.notes["held"], fine.runs.steps, fine.n_checkpoints)
         is_met = np.zeros(len(self.points), bool)
-        if len(some := np.flatnonzero(takes_own_steps | self.flow.is_discrete)):
-            pair = self._against_looser(some, loosest)
-            is_met[some], expected = pair.is_met(), pair.expected_error()
-            self.is_borne_out[some] = np.isfinite(expected)
+        if len(some := np.flatnonzero(can_be_checked | self.flow.is_discrete)):
+            pair = self._against_looser(some, ladder.looser_run(self.settings))
+            is_met[some] = pair.is_met()
+            self.is_borne_out[some] = pair.stays_together()
             # Where the two nearly agree, a run between them is cheaper than a tighter one.
-            if len(nearly := some[~is_met[some] & (expected < _NEARLY * self.promise)]):
-                is_met[nearly] = self._against_looser(nearly, (loosest * self.rtol) ** 0.5).is_met()
+            nearly = some[~is_met[some] & pair.is_nearly_met()]
+            if len(nearly) and self.settings.route.has_middle_run:
+                is_met[nearly] = self._against_looser(nearly, ladder.middle_run(self.settings)).is_met()
         self.decide(is_met)
 
     def compare_with_tighter(self) -> None:
         self.rtol = self.rtol / GAP if self.rtol > 50 * GAP * TIGHTEST else TIGHTEST
         self.stride *= _STRIDE
         coarse = self.latest
-        self.latest = self.run(self.problem, self.rtol, True, self.stride, busiest_time=coarse.notes["busiest_time"])
-        # Even steps that are only halved gain this much, at order 4.
-        pair = Comparison(self.latest, coarse, self.promise, _STRIDE**-4, self.is_borne_out, self.rtol < _ROUNDED)
-        self.is_borne_out = np.isfinite(pair.expected_error())
+        tighter = ladder.at_tolerance(self.settings, self.rtol, self.stride)
+        self.latest = self.run(self.problem, tighter, True, busiest_time=coarse.notes["busiest_time"])
+        pair = Comparison(
+            differences.between(self.latest, coarse),
+            self.promise,
+            least_gain=_STRIDE**-4,  # even steps that are only halved gain this much, at order 4
+            is_borne_out=self.is_borne_out,
+            is_rounded=self.rtol < ROUNDED,
+        )
+        self.is_borne_out = pair.stays_together()
         # A run that cannot afford its steps leaves the one before it standing.
         is_spent = self.latest.runs.status == Status.STEP_LIMIT
         finished = np.flatnonzero(~is_spent)
@@ -185,9 +173,8 @@ class _Check:
         floor = differences.rounding_floor(self.problem, peaks, self.settings)
         needed = np.full(len(self.points), _REPEATS)
         for repeat in range(1, _REPEATS_BY_OTHER_WAYS + 1):
-            other = self.run(
-                self._for_repeat(repeat), self.rtol * (1 + repeat / 4), True, self.stride * (1 + repeat / 16)
-            )
+            settings = ladder.at_tolerance(self.settings, self.rtol * (1 + repeat / 4), self.stride * (1 + repeat / 16))
+            other = self.run(self._for_repeat(repeat), settings, True)
             agrees = differences.in_saved_values(self.latest, other, peaks, floor) < _SCATTER * self.promise
             needed[differences.at_checkpoints(self.latest, other, peaks) > PARTED] = _REPEATS_BY_OTHER_WAYS
             goes_on = agrees & (repeat < needed)
@@ -196,15 +183,29 @@ class _Check:
                 break
             peaks, floor, needed = (rows[..., goes_on] for rows in (peaks, floor, needed))
 
+    def tighten(self) -> Solution:
+        """Takes the points that are still in doubt through the last two stages."""
+        while len(self.points) and self.rtol > TIGHTEST and not self.flow.is_discrete:
+            self.compare_with_tighter()
+        self.compare_with_repeats()
+        return self.solution
+
 
 def checked(problem: Problem, settings: Settings) -> Solution:
     """Returns the tightest run of each point, and whether it keeps the promise of `settings.accuracy`."""
+    flow = problem.equations.flow()
+    checkpoints = ladder.checkpoints(settings, ladder.is_watched_closely(flow)).tolist()
+    is_bounded = settings.route.carries_bound and can_be_bounded(flow)
     with np.errstate(all="ignore"):
-        check = _Check(problem, settings)
+        check = _Check(problem, settings, run_trial(problem, ladder.first_run(settings), checkpoints, is_bounded))
         check.accept_bounded()
         check.compare_with_looser()
-        while len(check.points) and check.rtol > TIGHTEST and not check.flow.is_discrete:
-            check.compare_with_tighter()
-        check.compare_with_repeats()
-    check.solution.runs.busy_steps, check.solution.runs.lane_steps = check.work.tolist()
-    return check.solution
+        return check.tighten()
+
+
+def checked_more_tightly(problem: Problem, settings: Settings, first: Trial, is_borne_out: Mask) -> Solution:
+    """Returns the same for points whose `first` run neither a bound nor a looser run has accepted."""
+    with np.errstate(all="ignore"):
+        check = _Check(problem, settings, first)
+        check.is_borne_out = is_borne_out
+        return check.tighten()

@@ -6,13 +6,14 @@ from ...arrays import Array
 from ..equations import Kind
 from ..problem import Problem
 from ..runs import Settings
+from .rules import Differences
 from .trial import Trial
 
 # A saved value is held to its own size plus this share of its peak.
 PEAK_SHARE = 1e-3
 
 # At checkpoints, runs need only show that they go the same way. They are held to this share of their peaks.
-_CHECKPOINT_SHARE = 0.03
+CHECKPOINT_SHARE = 0.03
 
 # An output that never exceeds this share of its terms is zero but for rounding.
 _ROUNDING = 1e-12
@@ -54,14 +55,14 @@ def in_saved_values(fine: Trial, other: Trial, peaks: Array, floor: Array | floa
 def at_checkpoints(fine: Trial, other: Trial, peaks: Array) -> Array:
     """Returns, by point, the worst difference of the states at the checkpoints that both runs have."""
     shared = min(fine.n_checkpoints, other.n_checkpoints)
-    floor = peaks[: len(fine.at_checkpoints)] * _CHECKPOINT_SHARE
+    floor = peaks[: len(fine.at_checkpoints)] * CHECKPOINT_SHARE
     return _worst_difference(fine.at_checkpoints[:, :shared], other.at_checkpoints[:, :shared], floor)
 
 
 def at_busiest_time(fine: Trial, other: Trial, peaks: Array) -> Array:
     """Returns, by point, the worst difference of the states at the time of the first run's last large move."""
     ours, theirs = (trial.notes["at_busiest"][:, None] for trial in (fine, other))
-    return _worst_difference(ours, theirs, peaks[fine.runs.equations.flow().drivers[: len(ours)]] * _CHECKPOINT_SHARE)
+    return _worst_difference(ours, theirs, peaks[fine.runs.equations.flow().drivers[: len(ours)]] * CHECKPOINT_SHARE)
 
 
 def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
@@ -76,6 +77,18 @@ def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
     peaks = peaks[signed, None] + 1e-300
     of_swing = np.fmax.reduce(np.abs(values - other.values[signed]) / peaks)
     return np.fmax.reduce(of_swing / (np.abs(values) / peaks + PEAK_SHARE), axis=(0, 1), initial=0.0)
+
+
+def between(fine: Trial, coarse: Trial) -> Differences:
+    peaks = peaks_of(fine)
+    return Differences(
+        in_saved_values=in_saved_values(fine, coarse, peaks),
+        of_whole_swing=of_whole_swing(fine, coarse, peaks),
+        at_checkpoints=at_checkpoints(fine, coarse, peaks),
+        at_busiest_time=at_busiest_time(fine, coarse, peaks),
+        n_checkpoints=coarse.n_checkpoints,
+        gain=coarse.notes["summed_errors"] / fine.notes["summed_errors"],
+    )
 
 
 def rounding_floor(problem: Problem, peaks: Array, settings: Settings) -> Array:

@@ -3,11 +3,19 @@
 Each says what it guards against. tests/engine/test_accuracy_rules.py has a case for each that goes wrong without it.
 """
 
+import functools
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from ...arrays import Array, Mask
-from . import differences
-from .trial import Trial
+from ...arrays import Mask
+from ...compiler.trace import Value, greater, lesser
+
+# One number or truth for each point: an array, or a value in the lanes of a program.
+ByPoint = Any
 
 # The ratio of two tolerances that are compared. Two runs that agree by chance get rarer in proportion to it, while
 # the steps of DOP853 grow by only its eighth root.
@@ -25,6 +33,15 @@ PARTED = 0.1
 # A pair may differ this many times more if an earlier pair has shown that its error shrinks with the tolerance.
 _BORNE_OUT = 10.0
 
+# A wider gap than the usual allows a larger difference, but no more than this.
+_WIDEST_ALLOWANCE = 0.03
+# A run nearly passed its check if it is expected to be within this share of the promise.
+_NEARLY = 0.02
+# A looser run is no check if saved times, seasons or `max_step` hold more than this share of the steps short, since it
+# takes the same ones.
+_HELD_SHORT = 0.2
+# A bound must be this many times below the promise, since it rests on estimates of each step's error.
+BOUND_MARGIN = 10.0
 # Runs may differ this many times more at checkpoints than in what is saved.
 _AT_CHECKPOINTS = 3.0
 
@@ -35,76 +52,99 @@ _WHEN_BUSIEST = 0.03
 _BY_ROUNDING = 0.003
 
 
+def _larger(a: ByPoint, b: ByPoint) -> ByPoint:
+    """Returns the maximum, or `b` where `a` is no number."""
+    return greater(a, b) if isinstance(a, Value) else np.fmax(a, b)
+
+
+def _smaller(a: ByPoint, b: ByPoint) -> ByPoint:
+    return lesser(a, b) if isinstance(a, Value) else np.fmin(a, b)
+
+
+def takes_own_steps(held_short: ByPoint, steps: ByPoint, n_checkpoints: int) -> ByPoint:
+    """Returns whether a run chose most of its steps itself, so that a looser run can check it."""
+    return held_short <= steps * _HELD_SHORT + (n_checkpoints + 1)
+
+
+@dataclass
+class Differences:
+    """The worst relative differences between a fine and a coarse run of the same points."""
+
+    in_saved_values: ByPoint
+    of_whole_swing: ByPoint
+    at_checkpoints: ByPoint
+    at_busiest_time: ByPoint
+    n_checkpoints: int  # of the coarse run
+    # How many times smaller the errors of the fine run's steps are, in sum. That can be far less than the ratio of the
+    # tolerances, since a loose run may do much better than it was asked to.
+    gain: ByPoint
+
+
+@dataclass
 class Comparison:
-    """A `fine` and a `coarse` run of the same points. Its arrays are by point.
+    """Judges a fine run by its differences from a coarse one."""
 
-    `least_gain` is how many times smaller the fine run's error is at least. `is_borne_out` is true where an earlier
-    pair had not parted, and `is_rounded` if rounding may be what limits both runs.
-    """
+    differences: Differences
+    promise: ByPoint
+    least_gain: float = 0.0  # the fine run's error is at least this many times smaller
+    widest_gap: ByPoint = GAP  # and at most this many
+    is_borne_out: Mask = False  # an earlier pair had not parted
+    is_rounded: bool = False  # rounding may be what limits both runs
 
-    def __init__(
-        self, fine: Trial, coarse: Trial, promise: float, least_gain: float, is_borne_out: Mask, is_rounded: bool
-    ) -> None:
-        self.fine = fine
-        self.coarse = coarse
-        self.promise = promise
-        self.is_rounded = is_rounded
-        peaks = differences.peaks_of(fine)
-        self.in_saved_values = differences.in_saved_values(fine, coarse, peaks)
-        self.of_whole_swing = differences.of_whole_swing(fine, coarse, peaks)
-        self.at_checkpoints = differences.at_checkpoints(fine, coarse, peaks)
-        self.at_busiest_time = differences.at_busiest_time(fine, coarse, peaks)
-        self.gain = np.fmin(np.fmax(_measured_gain(fine, coarse), least_gain), GAP)
-        self.allowance = np.where(is_borne_out, _BORNE_OUT, 1.0) * (promise * self.gain / GAP)
+    @functools.cached_property
+    def gain(self) -> ByPoint:
+        return _smaller(_larger(self.differences.gain, self.least_gain), self.widest_gap)
 
-    def is_met(self) -> Mask:
-        return np.all([rule(self) for rule in RULES], axis=0)
+    @functools.cached_property
+    def allowance(self) -> ByPoint:
+        """The largest difference that is accepted. It leaves the fine run `GAP` times inside the promise."""
+        margin = np.where(self.is_borne_out, _BORNE_OUT, 1.0)[()]
+        usual = _smaller(self.gain, GAP) * (self.promise / GAP) * margin
+        return _larger(_smaller(self.gain * (self.promise / GAP), _WIDEST_ALLOWANCE), usual)
 
-    def expected_error(self) -> Array:
-        """Returns the relative error that the fine run is expected to have.
+    def is_met(self) -> ByPoint:
+        return functools.reduce(operator.and_, (rule(self) for rule in RULES))
 
-        It is infinite where the runs have parted.
-        """
-        saved = np.maximum(self.in_saved_values, self.of_whole_swing)
-        has_parted = np.maximum(saved, self.at_checkpoints) > PARTED
-        return np.where(has_parted, np.inf, np.fmax(saved, self.at_checkpoints / _AT_CHECKPOINTS) / self.gain)
+    def stays_together(self) -> ByPoint:
+        """Returns whether the runs have not parted."""
+        found = self.differences
+        return (found.in_saved_values <= PARTED) & (found.of_whole_swing <= PARTED) & (found.at_checkpoints <= PARTED)
 
-
-def _measured_gain(fine: Trial, coarse: Trial) -> Array:
-    """Returns how many times smaller the errors of the fine run's steps are, in sum.
-
-    That can be far less than the ratio of the tolerances, since a loose run may do much better than it was asked to.
-    """
-    return coarse.notes["summed_errors"] / fine.notes["summed_errors"]
+    def is_nearly_met(self) -> ByPoint:
+        """Returns whether the fine run is expected to be well within the promise, if not by the usual margin."""
+        found = self.differences
+        worst = _larger(_larger(found.in_saved_values, found.of_whole_swing), found.at_checkpoints / _AT_CHECKPOINTS)
+        return self.stays_together() & (worst < self.gain * self.promise * _NEARLY)
 
 
-def same_values(pair: Comparison) -> Mask:
+def same_values(pair: Comparison) -> ByPoint:
     """Guards against errors that build up over a long run, or that an output magnifies."""
-    return pair.in_saved_values < pair.allowance
+    return pair.differences.in_saved_values < pair.allowance
 
 
-def same_swing(pair: Comparison) -> Mask:
+def same_swing(pair: Comparison) -> ByPoint:
     """Guards against two runs that agree by chance on a state that is passing through zero."""
-    return pair.of_whole_swing < pair.allowance
+    return pair.differences.of_whole_swing < pair.allowance
 
 
-def same_route(pair: Comparison) -> Mask:
+def same_route(pair: Comparison) -> ByPoint:
     """Guards against two runs that have gone different ways, and meet by chance at the end."""
-    return pair.at_checkpoints < _AT_CHECKPOINTS * np.maximum(pair.allowance, pair.promise)
+    return pair.differences.at_checkpoints < _larger(pair.allowance, pair.promise) * _AT_CHECKPOINTS
 
 
-def same_transient(pair: Comparison) -> Mask:
+def same_transient(pair: Comparison) -> ByPoint:
     """Guards against two runs that come to rest at the same one of several equilibria by chance, and do so early.
 
     That happens after a close pass by a saddle, or after transient chaos. All the checkpoints would show it too.
     """
-    return (pair.at_busiest_time < _WHEN_BUSIEST) | (pair.coarse.n_checkpoints > FEW_CHECKPOINTS)
+    has_all_checkpoints = pair.differences.n_checkpoints > FEW_CHECKPOINTS
+    return pair.differences.at_busiest_time <= (math.inf if has_all_checkpoints else _WHEN_BUSIEST)
 
 
-def above_rounding(pair: Comparison) -> Mask:
+def above_rounding(pair: Comparison) -> ByPoint:
     """Guards against a fine run that is no better than the coarse one, because rounding limits both."""
-    difference = np.maximum(pair.in_saved_values, pair.of_whole_swing)
-    return difference < (_BY_ROUNDING * pair.promise if pair.is_rounded else np.inf)
+    difference = _larger(pair.differences.in_saved_values, pair.differences.of_whole_swing)
+    return difference < (pair.promise * _BY_ROUNDING if pair.is_rounded else math.inf)
 
 
 RULES = (same_values, same_swing, same_route, same_transient, above_rounding)

@@ -48,6 +48,14 @@ def has_busiest_time(flow: Flow) -> bool:
     return bool(flow.drivers) and not (flow.is_forced or any(not event.is_clock for event in flow.events))
 
 
+def watch_for(problem: Problem, settings: Settings, is_given_busiest_time: bool) -> Watch:
+    flow = problem.equations.flow()
+    outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
+    # Runs in double precision all share one program, which saves compiling another.
+    seeks_busiest_time = not (is_given_busiest_time and settings.is_single)
+    return Watch(len(flow.kinds), tuple(flow.drivers) if has_busiest_time(flow) else (), outputs, seeks_busiest_time)
+
+
 def run_trial(
     problem: Problem,
     settings: Settings,
@@ -61,13 +69,11 @@ def run_trial(
     """
     runs = problem.start(settings)
     times = problem.saved_times(settings)
-    flow = problem.equations.flow()
     n, count = runs.y.shape
     course = Course(record=True, may_rest=True)
     notes = dict[str, Array]()
     if settings.accuracy:
-        outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
-        watch = Watch(n, tuple(flow.drivers) if has_busiest_time(flow) else (), outputs)
+        watch = watch_for(problem, settings, busiest_time is not None)
         course.monitor = watch
         course.memory = np.zeros((watch.size, count))
         notes = watch.by_name(course.memory)

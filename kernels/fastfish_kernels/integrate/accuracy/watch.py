@@ -6,7 +6,7 @@ from typing import Any
 
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.formulas import Formulas
-from ...compiler.trace import Value, flag, greater, largest, lesser, lift, where
+from ...compiler.trace import Operand, Value, double, flag, greater, largest, lesser, lift, single, where
 from ..equations import Kind
 from ..step import Monitor, Step
 
@@ -33,6 +33,7 @@ class Watch(Monitor):
     n_rows: int
     compared: tuple[int, ...]  # the rows of the states that drive others, or none if there is no busiest time
     outputs: Formulas | None
+    seeks_busiest_time: bool = True  # a loop that is only ever given that time can do without
 
     @property
     def size(self) -> int:
@@ -44,22 +45,29 @@ class Watch(Monitor):
         last = len(_NOTES) + len(self.compared)
         return {**dict(zip(_NOTES, memory)), "at_busiest": memory[first:last], "peaks": memory[last:]}
 
+    def first_memory(self, busiest_time: Value | None) -> list[Operand]:
+        given = {} if busiest_time is None else {"busiest_time": busiest_time, "activity": lift(math.inf)}
+        return [*(given.get(name, 0.0) for name in _NOTES), *[0.0] * (self.size - len(_NOTES))]
+
     def longest_step(self, t: Value, memory: list[Value]) -> Value:
         busiest = self.by_name(memory)["busiest_time"]
         return where(t < busiest * (1 - _SAME), busiest - t, math.inf) if self.compared else lift(math.inf)
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         notes = self.by_name(memory)
-        values = step.flow.values(0.0, step.y, step.p, step.exp_degree)
+        # The first stage has computed these already, in its own precision.
+        y = list(map(single, step.y)) if step.is_single else step.y
+        values = list(map(double, step.flow.values(0.0, y, step.p, step.exp_degree)))
         peaks, busiest, most, at_busiest = (notes[key] for key in ("peaks", "busiest_time", "activity", "at_busiest"))
         if self.outputs:
             sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
             peaks = [where(size < math.inf, greater(size, peak), peak) for size, peak in zip(sizes, peaks)]
-        if self.compared:
+        if self.compared and self.seeks_busiest_time:
             move = largest(_move(step, i, values[i]) for i in self.compared)
             activity = move * step.t * rough_reciprocal(step.h)
             busiest = where(activity > most, step.t, busiest)
             most = greater(activity, most)
+        if self.compared:
             is_noted = step.t * (1 - _SAME) <= busiest
             at_busiest = [where(is_noted, values[i], old) for i, old in zip(self.compared, at_busiest)]
         counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error

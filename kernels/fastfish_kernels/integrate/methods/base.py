@@ -23,6 +23,7 @@ class StepStart:
     y: list[Value]
     p: list[Value]
     exp_degree: int  # of the polynomial that stands for the exponential
+    is_single: bool = False  # the stages are to be in single precision
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class Method(abc.ABC):
     # It shortens a step to meet the tolerance, so it cannot take fixed steps.
     chooses_step = False
 
+    # It can compute its stages in single precision.
+    has_single_form = False
     # At looser tolerances, two runs would err alike, so that one could not check the other.
     loosest_checked_rtol = 1.0
 

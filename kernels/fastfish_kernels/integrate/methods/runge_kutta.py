@@ -3,9 +3,12 @@
 import functools
 from collections.abc import Sequence
 
-from ...compiler.trace import Value, dot
+from ...compiler.trace import Value, double, lift, single
 from .base import Attempt, Method, StepStart, Tolerance
 from .tableaus import Tableau
+
+# The sums of this many states are built side by side, so that they share each weight while it is in a register.
+_SIDE_BY_SIDE = 8
 
 
 def _first_nonzero(weights: Sequence[float]) -> float:
@@ -14,19 +17,26 @@ def _first_nonzero(weights: Sequence[float]) -> float:
 
 def _weighted_sums(weights: Sequence[float], stages: list[list[Value]], divisor: float) -> list[Value]:
     """Returns sum(weights*stages)/divisor for each state. Dividing by the first weight saves a product for each."""
-    ratios = [weight / divisor for weight in weights]
-    return [dot(ratios, rates) for rates in zip(*stages)]
+    sums = [lift(0.0)] * len(stages[0])
+    for first in range(0, len(sums), _SIDE_BY_SIDE):
+        for weight, rates in zip(weights, stages):
+            for i in range(first, min(first + _SIDE_BY_SIDE, len(sums))):
+                sums[i] += rates[i] * (weight / divisor)
+    return sums
 
 
 def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[list[Value]]) -> list[Value]:
-    """Returns y + h*sum(weights*stages)."""
+    """Returns y + h*sum(weights*stages), in the precision of each y."""
     lead = _first_nonzero(weights[: len(stages)])
     step = h * lead
-    return [value + step * slope for value, slope in zip(y, _weighted_sums(weights, stages, lead))]
+    changes = (step * slope for slope in _weighted_sums(weights, stages, lead))
+    return [value + (change if value.is_single else double(change)) for value, change in zip(y, changes)]
 
 
 class RungeKutta(Method):
     """An explicit method. A fair `stiffness_threshold` is a fifth of the length of its real interval of stability."""
+
+    has_single_form = True
 
     def __init__(self, name: str, tableau: Tableau, stiffness_threshold: float) -> None:
         self.name = name
@@ -35,15 +45,20 @@ class RungeKutta(Method):
         self.error_order = tableau.error_order
 
     def attempt(self, start: StepStart, h: Value, tolerance: Tolerance | None = None) -> Attempt:
-        tableau, t, y = self.tableau, start.t, start.y
+        tableau = self.tableau
+        rounded = single if start.is_single else lift
+        t = rounded(start.t)
+        y = list(map(rounded, start.y))
+        length = rounded(h)
         stages = [start.rates(t, y)]
         for time, weights in zip(tableau.c[1:], tableau.a[1:]):
-            stages.append(start.rates(t + h * time, _advanced(y, h, weights, stages)))
+            stages.append(start.rates(t + length * time, _advanced(y, length, weights, stages)))
         lead = _first_nonzero(tableau.error)
-        error = _weighted_sums(tableau.error, stages, lead)
-        attempt = Attempt(_advanced(y, h, tableau.b, stages), error, h * lead, stages[0])
+        error = list(map(double, _weighted_sums(tableau.error, stages, lead)))
+        new = _advanced(start.y, length, tableau.b, stages)
+        attempt = Attempt(new, error, h * lead, list(map(double, stages[0])))
         if tableau.dense_output:
-            attempt.within = functools.partial(tableau.dense_output, y, h, stages)
+            attempt.within = functools.partial(tableau.dense_output, start.y, h, stages)
         if tableau.coarse_error:
             attempt.coarse_error = self._coarse_error(stages, lead)
         return attempt
@@ -54,4 +69,4 @@ class RungeKutta(Method):
         lead = _first_nonzero(self.tableau.b)
         shared = [total * (lead / divisor) for total in _weighted_sums(weights, stages, lead)]
         others = [0 if abs(e - b) < 1e-15 else e - b for e, b in zip(self.tableau.coarse_error, weights)]
-        return [a + b for a, b in zip(shared, _weighted_sums(others, stages, divisor))]
+        return [double(a + b) for a, b in zip(shared, _weighted_sums(others, stages, divisor))]

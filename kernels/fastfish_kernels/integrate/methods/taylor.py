@@ -137,8 +137,7 @@ class Taylor(Method):
     loosest_checked_rtol = 1e-9  # above it, stability alone sets the long steps
 
     def suits(self, flow: Flow) -> bool:
-        is_smooth = flow.smooth and not flow.events and not flow.rates.switches_on_time
-        return is_smooth and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
+        return flow.never_switches and len(flow.rates.nodes) - flow.rates.n_parameters <= _MOST_OPERATIONS
 
     def attempt(self, start: StepStart, h: Value, tolerance: Tolerance | None = None) -> Attempt:
         """Returns a step over the share of `h` at which the last two terms are within the tolerance.

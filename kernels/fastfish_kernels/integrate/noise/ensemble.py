@@ -12,7 +12,6 @@ import numpy as np
 from ...arrays import Array, Column, Mask, take
 from ...compiler.load import address
 from ...compiler.program import Arguments
-from ...compiler.target import host
 from ..equations import Diffusion, Equations
 from ..events import counted
 from ..failures import classify, too_large
@@ -88,9 +87,9 @@ class RandomRuns:
         self._layout = StepLayout(flow, ensemble.diffusion, len(timetable.timing_of_replicate) == 1)
         # A step is one long chain of operations, so small models need many vectors in flight.
         vectors = 3 if flow.layout.size <= 2 else 2 if flow.layout.size <= 6 else 1
-        lanes = vectors * host().width
         self._n_replicates = ensemble.runnable.shape[1]
-        self._loop = noise_loop(ensemble.equations, ensemble.diffusion, self._layout.shares_timing, lanes, vectors)
+        self._loop = noise_loop(ensemble.equations, ensemble.diffusion, self._layout.shares_timing, vectors)
+        lanes = self._loop.lanes
         self._shape = -(-self._n_replicates // lanes), len(points), lanes
 
         count = math.prod(self._shape)

@@ -32,7 +32,7 @@ _EXP_DEGREE = 7
 _SHARP = 0.01
 
 # This is the size of a double.
-_BYTES = 8.0
+_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -295,7 +295,7 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
 
 
 @traced_once
-def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, lanes: int, vectors: int) -> Loop:
+def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, vectors: int) -> Loop:
     """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
     layout = StepLayout(equations.flow(), diffusion, shares_timing)
     inputs = Inputs()
@@ -307,7 +307,15 @@ def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, 
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),
-        (timing, inputs.one("timing"), timing + _BYTES * layout.n_timing * (1 if shares_timing else lanes)),
-        (random, inputs.one("random"), random + _BYTES * layout.n_random * lanes),
+        (
+            timing,
+            inputs.one("timing"),
+            Value(
+                Op.ADVANCE,
+                timing,
+                constant=(_BYTES * layout.n_timing, 0) if shares_timing else (0, _BYTES * layout.n_timing),
+            ),
+        ),
+        (random, inputs.one("random"), Value(Op.ADVANCE, random, constant=(0, _BYTES * layout.n_random))),
     ]
     return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors)

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array, Column, PointArrays, stack
 from ...codes import Code
 from ...compiler.program import Map, traced_once
-from ...compiler.trace import Inputs, flag, greater, largest, lesser, where
+from ...compiler.trace import Inputs, Value, flag, greater, largest, lesser, lift, where
 from ...dense import free_eigenvalues, product, restricted
 from ...eigenvalues import Places, blocks, eigenvalues
 from .equations import HELD, SteadyEquations
@@ -43,29 +43,38 @@ class Spectrum(PointArrays):
     degenerate: Array  # one is near zero
 
 
+def jacobian_in_lanes(
+    steady: SteadyEquations, x: list[Value], p: list[Value]
+) -> tuple[dict[tuple[int, int], Value], list[Value]]:
+    """Returns the Jacobian's entries by place, and the gross values of its diagonal."""
+    n = len(steady.signed)
+    terms = steady.terms.keyed(0.0, x, p)
+    slopes = {(i, i): terms.get(("slope", i, i), lift(0.0)) for i in range(n)}
+    slopes.update({key[1:]: value for key, value in terms.items() if key[0] == "slope"})
+    return slopes, [lesser(terms["gross slope", i], 1e300) for i in range(n)]
+
+
 @functools.lru_cache(maxsize=128)
 def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
     """Returns the places of the Jacobian's entries, and a program for those and for the gross values of its diagonal.
 
     States that are not `counted` get a strongly stable row.
     """
-    n, inputs = len(steady.signed), Inputs()
+    n = len(steady.signed)
+    inputs = Inputs()
     x = inputs.rows("x", n)
     counted = inputs.rows("counted", n)
-    p = inputs.rows("p", steady.n_parameters)
-    terms = steady.terms.keyed(0.0, x, p)
-    gross = [lesser(terms["gross slope", i], 1e300) for i in range(n)]
-    slope = {(i, i): terms.get(("slope", i, i), 0.0) for i in range(n)}
-    slope.update({key[1:]: value for key, value in terms.items() if key[0] == "slope"})
-    entries = [where(counted[i] > 0.0, value, -1e300 if i == j else 0.0) for (i, j), value in slope.items()]
-    return tuple(slope), Map("Jacobian", inputs, {"entries": entries, "gross": gross})
+    slopes, gross = jacobian_in_lanes(steady, x, inputs.rows("p", steady.n_parameters))
+    entries = [where(counted[i] > 0.0, value, -1e300 if i == j else 0.0) for (i, j), value in slopes.items()]
+    return tuple(slopes), Map("Jacobian", inputs, {"entries": entries, "gross": gross})
 
 
-@traced_once
-def _judge(n: int, places: Places) -> Map:
-    inputs = Inputs()
-    real, imag, gross = (inputs.rows(name, n) for name in ("real", "imag", "gross"))
-    root_error, error = inputs.one("root_error"), {}
+def judged_in_lanes(
+    places: Places, real: list[Value], imag: list[Value], gross: list[Value], root_error: Value
+) -> dict[str, Value]:
+    """Returns the last five fields of a `Spectrum`, by name. Its truths are 1 or 0."""
+    n = len(real)
+    error = {}
     for block in blocks(n, places):
         size = largest([*(gross[i] for i in block), *(abs(imag[i]) for i in block)])
         error.update(dict.fromkeys(block, size * (root_error * _ERROR_MARGIN + NEUTRAL)))
@@ -79,14 +88,20 @@ def _judge(n: int, places: Places) -> Map:
     verdict = where(unstable, Stability.UNSTABLE, where(stable, Stability.STABLE, Stability.MARGINAL))
     singular = largest(error[i] - greater(abs(real[i]), abs(imag[i])) for i in range(n)) >= 0.0
     slowest = -largest(-greater(abs(a), abs(b)) for a, b in zip(real, imag))
-    results = {
+    return {
         "leading": leading,
         "frequency": frequency,
         "stability": where(leading <= leading, verdict, Stability.NONE),
         "singular": flag(singular),
         "degenerate": flag(singular | (slowest < largest(gross) * _NEAR_ZERO)),
     }
-    return Map("stability", inputs, results)
+
+
+@traced_once
+def _judge(n: int, places: Places) -> Map:
+    inputs = Inputs()
+    real, imag, gross = (inputs.rows(name, n) for name in ("real", "imag", "gross"))
+    return Map("stability", inputs, judged_in_lanes(places, real, imag, gross, inputs.one("root_error")))
 
 
 def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Column, Mask, PointArrays, take
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.program import Map, traced_once
-from ...compiler.trace import Inputs, all_of, equal, flag, largest, where
+from ...compiler.trace import Inputs, Value, all_of, equal, flag, largest, where
 from ...integrate.runs import Settings
 from ..equilibria import newton
 from ..equilibria.equations import SteadyEquations
@@ -26,6 +27,16 @@ _DRIFT = 3e3
 # No drift of more than this share is put down to that.
 _MOST_DRIFT = 0.1
 
+# A run this near to a stable equilibrium, with nearly linear rates, goes to it.
+_CAPTURE = 0.05
+# A threshold or an event can catch a run much later than that.
+_CAPTURE_WITH_THRESHOLDS = 1e-3
+# Within this gap, nonlinear terms do not matter.
+_TINY_GAP = 1e-5
+# Cubic terms turn at about gap**2 times the frequency, and must stay below this share of the damping.
+_CUBIC_SHARE = 0.1
+# A state below this is as good as zero.
+NEGLIGIBLE = 1e-150
 # A state that moves by less than this share stands still.
 STILL = 1e-7
 
@@ -60,17 +71,37 @@ class Proposal(PointArrays):
         return cls(found, living.stability, -living.leading, living.frequency, gap, linear, living.degenerate)
 
 
-@traced_once
-def _distance(signed: tuple[bool, ...]) -> Map:
-    n, inputs = len(signed), Inputs()
-    y, x, first, scale = (inputs.rows(name, n) for name in ("start", "root", "first", "scale"))
+def distance_in_lanes(
+    signed: tuple[bool, ...], y: list[Value], x: list[Value], first: list[Value], scale: list[Value]
+) -> tuple[Value, Value]:
+    """Returns the `gap` and the mask `linear` of a proposal x, from the start y and Newton's first iterate."""
+    n = len(signed)
     sizes = [abs(x[i]) + scale[i] if signed[i] else where(equal(x[i], 0.0), scale[i], x[i]) for i in range(n)]
     gaps = [abs(a - b) for a, b in zip(y, x)]
     distance = largest(gap * rough_reciprocal(size) for gap, size in zip(gaps, sizes))
     allowed = [distance * sizes[i] * _NONLINEARITY for i in range(n)]
     allowed = [a if signed[i] else where(equal(x[i], 0.0), gaps[i] * _NONLINEARITY, a) for i, a in enumerate(allowed)]
     linear = all_of(abs(first[i] - x[i]) <= allowed[i] + sizes[i] * 1e-9 for i in range(n))
-    return Map("distance", inputs, {"gap": where(x[0] <= x[0], distance, np.inf), "linear": flag(linear)})
+    return where(x[0] <= x[0], distance, np.inf), linear
+
+
+@traced_once
+def _distance(signed: tuple[bool, ...]) -> Map:
+    inputs = Inputs()
+    rows = (inputs.rows(name, len(signed)) for name in ("start", "root", "first", "scale"))
+    gap, linear = distance_in_lanes(signed, *rows)
+    return Map("distance", inputs, {"gap": gap, "linear": flag(linear)})
+
+
+def is_captured(gap: Any, is_linear: Any, decay: Any, turning: Any, can_be_caught: bool) -> Any:
+    """Returns whether a run goes to a stable proposal. It takes arrays or lanes.
+
+    `can_be_caught` says that the model has thresholds or events.
+    """
+    is_near = gap < (_CAPTURE_WITH_THRESHOLDS if can_be_caught else _CAPTURE)
+    # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
+    is_damped = gap * gap * turning <= decay * _CUBIC_SHARE
+    return is_near & is_damped & (is_linear | (gap < _TINY_GAP))
 
 
 class Proposer:
@@ -85,6 +116,9 @@ class Proposer:
         self.initial = initial
         self.settings = settings
         self.totals = Totals.none(*initial.shape)
+
+    def of_some(self, points: Array) -> "Proposer":
+        return Proposer(self.steady, take(self.p, points), self.initial.take(points, 1), self.settings)
 
     def discover_totals(self, points: Array, y: Array, scale: Array) -> Mask:
         """Returns which points have any. The runs, now at y, must have kept them too."""
@@ -103,7 +137,7 @@ class Proposer:
         return sliding_shares(self.steady.thresholds, 0.0, y, take(self.p, points), self.settings)
 
     def propose(self, points: Array, start: Array, scale: Array, living: Array) -> Proposal:
-        start = np.where(np.abs(start) < 1e-150, 0.0, start)
+        start = np.where(np.abs(start) < NEGLIGIBLE, 0.0, start)
         shares = self.slides(points, start)
         proposal = self._solve(points, start, scale, living, shares)
         # A run may slide now, and leave the threshold before it comes to rest.

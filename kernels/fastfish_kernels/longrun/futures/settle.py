@@ -4,7 +4,6 @@ Newton's method only proposes an equilibrium. The run is followed on, past its e
 or shows that it never will, or has used up its steps.
 """
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +18,8 @@ from ..equilibria.stability import Stability
 from .circled import circled
 from .fate import Fate
 from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
-from .proposals import Proposal, Proposer
-from .stretches import Followed
+from .proposals import Proposal, Proposer, is_captured
+from .stretches import LEEWAY, Followed, onward_settings
 
 # A run is followed for no more than this.
 _MOST_STEPS = 320_000
@@ -32,11 +31,6 @@ _LONG = 40_000
 # No run is followed further than this many times its own length.
 _FURTHEST = 1e9
 
-# A run this near to a stable equilibrium, with nearly linear rates, goes to it.
-_CAPTURE = 0.05
-
-# A threshold or an event can catch a run much later than that.
-_CAPTURE_WITH_THRESHOLDS = 1e-3
 
 # The relative disturbance that sends a run off an unstable focus.
 _NUDGE = 1e-3
@@ -47,14 +41,10 @@ _LINGERING = 1e-2
 # Within this gap, the run and its proposal are at the same place.
 _AGREEING = 1e-4
 
-# Within this gap, nonlinear terms do not matter.
-_TINY_GAP = 1e-5
 
 # Within this gap, even a marginal equilibrium is trusted.
 _MARGINAL_GAP = 1e-6
 
-# Cubic terms turn at about gap**2 times the frequency, and must stay below this share of the damping.
-_CUBIC_SHARE = 0.1
 
 # An approach to an equilibrium would show if its rate of decay, times the length of a stretch, passed this.
 _VISIBLE_DECAY = 0.05
@@ -67,13 +57,6 @@ _LOG_OF_EXTINCT = -100
 
 # So it has if it has been followed for this many times its length.
 _LONG_FOLLOWED = 1e4
-
-# Runs are followed at a tolerance within these bounds.
-_TIGHTEST = 1e-7
-_LOOSEST = 1e-5
-
-# On the way to a stable equilibrium, it may be this many times looser.
-_LEEWAY = 10.0
 
 
 class Settles(Code):
@@ -106,11 +89,9 @@ def of_failures(status: Array) -> Array:
 
 
 def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
-    near = proposal.gap < (_CAPTURE_WITH_THRESHOLDS if steady.thresholds or steady.has_events else _CAPTURE)
-    # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
-    damped = proposal.gap**2 * proposal.turning <= _CUBIC_SHARE * proposal.decay
-    is_linear = proposal.linear | (proposal.gap < _TINY_GAP)
-    captured = (proposal.attraction == Stability.STABLE) & near & damped & is_linear
+    can_be_caught = bool(steady.thresholds) or steady.has_events
+    captured = is_captured(proposal.gap, proposal.linear, proposal.decay, proposal.turning, can_be_caught)
+    captured &= proposal.attraction == Stability.STABLE
     return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < _MARGINAL_GAP)
 
 
@@ -278,10 +259,9 @@ class _Settling:
         return rests | away | verdicts.final
 
     def run(self) -> Futures:
-        runs, proposer, settings = self.runs, self.proposer, self.proposer.settings
-        onwards = dataclasses.replace(
-            settings, rtol=min(max(settings.rtol_of_rk4, _TIGHTEST), _LOOSEST), method="rk4", dt=None, accuracy=None
-        )
+        runs = self.runs
+        proposer = self.proposer
+        onwards = onward_settings(proposer.settings)
         proposal = self.first_proposal()
         initial = proposer.initial[:, runs.points]
         unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
@@ -289,7 +269,7 @@ class _Settling:
         self.accept(proposal, done)
         for stretch in range(1, _MOST_STRETCHES + 1):
             # Errors die away on the way to a stable equilibrium, but not along a continuum.
-            leeway = np.where(proposal.attraction[~done] == Stability.STABLE, _LEEWAY, 1.0)
+            leeway = np.where(proposal.attraction[~done] == Stability.STABLE, LEEWAY, 1.0)
             runs.keep(~done)
             if len(runs):
                 runs.stiffen()

@@ -11,11 +11,11 @@ from ...integrate.progress import Course
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Settings, Status
-from .proposals import Proposer
+from .proposals import NEGLIGIBLE, Proposer
 from .seasons import MOST_STEPS_IN_A_PERIOD, Seasons
 
 # A stretch multiplies the time by no more than this, so that even a run at rest has several.
-_LONGEST_STRETCH = 1e3
+LONGEST_STRETCH = 1e3
 
 _RANGES_KEPT = 4
 
@@ -30,6 +30,18 @@ _AFTER_A_MOVE = 1280
 
 # After a stretch of this many steps, it pays to look whether a run is stiff.
 _CREEPING = 160
+# Runs are followed at a tolerance within these bounds.
+_TIGHTEST = 1e-7
+_LOOSEST = 1e-5
+
+# On the way to a stable equilibrium, it may be this many times looser.
+LEEWAY = 10.0
+
+
+def onward_settings(settings: Settings) -> Settings:
+    """Returns the settings with which runs are followed past their end."""
+    rtol = min(max(settings.rtol_of_rk4, _TIGHTEST), _LOOSEST)
+    return dataclasses.replace(settings, rtol=rtol, method="rk4", dt=None, accuracy=None)
 
 
 class Followed:
@@ -48,7 +60,7 @@ class Followed:
         for i, kind in enumerate(runs.equations.flow().kinds):
             if kind == Kind.SIGNED:
                 self.scale[i] = np.maximum(self.scale[i], runs.peak[i])
-        self.scale[self.scale < 1e-150] = 1.0
+        self.scale[self.scale < NEGLIGIBLE] = 1.0
         self.pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
         self.ranges: list[Range] = []
         self.seasonal = isinstance(proposer, Seasons)
@@ -107,7 +119,7 @@ class Followed:
         self.steps = np.maximum(self.steps, _FIRST / (1 if self.seasonal else 2)) * growth
         began = runs.t.copy()
         taken = runs.steps.copy()
-        until = _LONGEST_STRETCH * runs.t
+        until = LONGEST_STRETCH * runs.t
         covered = range_until(runs, until, settings, self.steps) if self.steps[0] >= _WATCHED else None
         if not covered:
             advance(runs, np.array([np.inf]), settings, Course(until=until, steps=self.steps, leeway=leeway))

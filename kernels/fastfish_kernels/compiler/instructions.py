@@ -1,0 +1,159 @@
+"""Writes single LLVM instructions on vectors. `emit` decides which, and in what order."""
+
+import enum
+import struct
+from collections.abc import Sequence
+
+import numpy as np
+
+from .ops import Op
+from .target import host
+
+_ARITHMETIC = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
+COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
+_INTRINSICS = {Op.ABS: "fabs", Op.SQRT: "sqrt", Op.FLOOR: "floor", Op.RINT: "rint", Op.FMA: "fma"}
+_BITWISE = {op: op.removeprefix("bits_") for op in Op if op.startswith("bits_")}
+
+
+class Form(enum.StrEnum):
+    """How a value is held in registers, by LLVM's name for one element."""
+
+    DOUBLE = "double"
+    SINGLE = "float"
+    MASK = "i1"
+    ADDRESS = "ptr"  # one for all lanes
+
+
+class Instructions:
+    """The text of one function. Methods take the names of registers, and return that of the result.
+
+    A vector has `width` lanes. LLVM splits one that is wider than the CPU's.
+    """
+
+    def __init__(self, width: int, declarations: set[str]) -> None:
+        self.width = width
+        self.declarations = declarations
+        self.lines: list[str] = []
+        self.types = {form: self.vector_of(form) for form in Form} | {Form.ADDRESS: "ptr"}
+        self.label("entry")
+
+    def vector_of(self, element: str) -> str:
+        return f"<{self.width} x {element}>"
+
+    def label(self, name: str) -> None:
+        self.block = name
+        self.lines.append(f"{name}:")
+
+    def put(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _in_all_lanes(self, element: str) -> str:
+        return "<" + ", ".join([element] * self.width) + ">"
+
+    def constant(self, bits: int, form: Form) -> str:
+        if form == Form.SINGLE:  # LLVM writes a single as the double that equals it
+            with np.errstate(all="ignore"):
+                rounded = float(np.float32(struct.unpack("<d", struct.pack("<Q", bits))[0]))
+            (bits,) = struct.unpack("<Q", struct.pack("<d", rounded))
+        return self._in_all_lanes(f"{form} 0x{bits:016X}")
+
+    def shuffled(self, kind: str, a: str, b: str, lanes: Sequence[int]) -> str:
+        chosen = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.put(f"shufflevector {kind} {a}, {kind} {b}, <{len(lanes)} x i32> <{chosen}>")
+
+    def spread(self, scalar: str, form: Form = Form.DOUBLE) -> str:
+        first = self.put(f"insertelement {self.types[form]} undef, {form} {scalar}, i32 0")
+        return self.shuffled(self.types[form], first, "undef", [0] * self.width)
+
+    def converted(self, value: str, held: Form, wanted: Form) -> str:
+        if held == Form.ADDRESS:
+            return self.spread(self.put(f"sitofp i64 {self.put(f'ptrtoint ptr {value} to i64')} to double"))
+        if wanted == Form.ADDRESS:
+            first = self.put(f"extractelement {self.types[held]} {value}, i32 0")
+            return self.put(f"inttoptr i64 {self.put(f'fptosi double {first} to i64')} to ptr")
+        conversion = "fptrunc" if wanted == Form.SINGLE else "fpext"
+        return self.put(f"{conversion} {self.types[held]} {value} to {self.types[wanted]}")
+
+    def intrinsic(self, name: str, form: Form, *operands: str) -> str:
+        kind = self.types[form]
+        callee = f"{kind} @llvm.{name}.v{self.width}f{32 if form == Form.SINGLE else 64}"
+        self.declarations.add(f"declare {callee}({', '.join([kind] * len(operands))})")
+        return self.put(f"call {callee}({', '.join(f'{kind} {x}' for x in operands)})")
+
+    def any_lane(self, masks: Sequence[str]) -> str:
+        merged = masks[0]
+        for mask in masks[1:]:
+            merged = self.simple(Op.OR, Form.MASK, [merged, mask])
+        bits = self.put(f"bitcast {self.types[Form.MASK]} {merged} to i{self.width}")
+        return self.put(f"icmp ne i{self.width} {bits}, 0")
+
+    def _scaled_single(self, mantissa: str, power: str) -> str:
+        kind = self.types[Form.SINGLE]
+        whole = self.vector_of("i32")
+        exponent = self.put(f"fptosi {kind} {power} to {whole}")
+        biased = self.put(f"add {whole} {self.put(f'freeze {whole} {exponent}')}, {self._in_all_lanes('i32 127')}")
+        bits = self.put(f"shl {whole} {biased}, {self._in_all_lanes('i32 23')}")
+        return self.put(f"fmul {kind} {mantissa}, {self.put(f'bitcast {whole} {bits} to {kind}')}")
+
+    def _scaled_double(self, mantissa: str, power: str) -> str:
+        """Uses an instruction of AVX-512, which takes just one hardware vector."""
+        kind = "<8 x double>"
+        callee = f"{kind} @llvm.x86.avx512.mask.scalef.pd.512"
+        self.declarations.add(f"declare {callee}({kind}, {kind}, {kind}, i8, i32)")
+
+        def scaled(a: str, b: str) -> str:
+            return self.put(f"call {callee}({kind} {a}, {kind} {b}, {kind} undef, i8 -1, i32 4)")
+
+        if self.width == host().width:
+            return scaled(mantissa, power)
+        low, high = (
+            scaled(*(self.shuffled(self.types[Form.DOUBLE], value, "undef", half) for value in (mantissa, power)))
+            for half in (range(8), range(8, 16))
+        )
+        return self.shuffled(kind, low, high, range(16))
+
+    def simple(self, op: Op, form: Form, x: Sequence[str]) -> str:
+        """Writes an operation that works lane by lane, on operands of this form. A choice takes its mask first."""
+        kind = self.types[form]
+        if op in _ARITHMETIC:
+            return self.put(f"{_ARITHMETIC[op]} {kind} {x[0]}, {x[1]}")
+        if op in COMPARISONS:
+            return self.put(f"fcmp {COMPARISONS[op]} {kind} {x[0]}, {x[1]}")
+        if op in _INTRINSICS:
+            return self.intrinsic(_INTRINSICS[op], form, *x)
+        if op in _BITWISE:
+            whole = self.vector_of("i64")
+            a, b = (self.put(f"bitcast {kind} {value} to {whole}") for value in x)
+            return self.put(f"bitcast {whole} {self.put(f'{_BITWISE[op]} {whole} {a}, {b}')} to {kind}")
+        if op in (Op.AND, Op.OR):
+            return self.put(f"{op} {kind} {x[0]}, {x[1]}")
+        if op == Op.NOT:
+            return self.put(f"xor {kind} {x[0]}, {self._in_all_lanes('i1 true')}")
+        if op == Op.SCALE:
+            return self._scaled_single(*x) if form == Form.SINGLE else self._scaled_double(*x)
+        if op == Op.NEG:
+            return self.put(f"fneg {kind} {x[0]}")
+        if op in (Op.LESSER, Op.GREATER):
+            return self.simple(Op.SELECT, form, [self.simple(Op.LT, form, x if op == Op.LESSER else x[::-1]), *x])
+        if op in (Op.SINGLE, Op.DOUBLE):  # the operand has been converted already
+            return x[0]
+        assert op == Op.SELECT, op
+        return self.put(f"select {self.types[Form.MASK]} {x[0]}, {kind} {x[1]}, {kind} {x[2]}")
+
+    def gather(self, table: str, row: str) -> str:
+        real = self.types[Form.DOUBLE]
+        mask = self.types[Form.MASK]
+        whole = self.vector_of("i64")
+        pointers = self.vector_of("ptr")
+        callee = f"{real} @llvm.masked.gather.v{self.width}f64.v{self.width}p0"
+        self.declarations.add(f"@{table} = external global double")
+        self.declarations.add(f"declare {callee}({pointers}, i32, {mask}, {real})")
+        index = self.put(f"fptosi {real} {row} to {whole}")
+        places = self.put(f"getelementptr double, ptr @{table}, {whole} {index}")
+        everywhere = f"{mask} {self._in_all_lanes('i1 true')}"
+        return self.put(f"call {callee}({pointers} {places}, i32 8, {everywhere}, {real} zeroinitializer)")
+
+    def offset(self, address: str, element: str, count: int) -> str:
+        return self.put(f"getelementptr {element}, ptr {address}, i64 {count}")

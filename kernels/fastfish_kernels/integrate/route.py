@@ -1,0 +1,20 @@
+"""The ways in which a large sweep can save work. A pilot chooses among them; a small sweep takes none."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to run all the points of a sweep. With step control, each is checked whichever it is."""
+
+    # The first run of the check, if it has not the method and the tolerance of the settings.
+    first_method: str | None = None
+    first_rtol: float | None = None
+    carries_bound: bool = True
+    has_middle_run: bool = True
+    # Single precision, for the looser runs of the check, for fixed steps, or for random runs.
+    is_single: bool = False
+    # At a fixed step, only the runs that need logarithms get them.
+    avoids_logarithms: bool = False
+    # Runs of up to this many steps, to which nothing unusual happens, stay in compiled code from start to end.
+    common_steps: int = 0
