@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastfish_kernels import Array, Column
-from fastfish_kernels.integrate import Flow, Kind, Layout, Problem, Runs, solve
+from fastfish_kernels.integrate import Accuracy, Flow, Kind, Layout, Problem, Runs, solve
 from fastfish_kernels.longrun import LongRun, Perturbation
 
 from .._model.parameters import can_run, dependents, resolve, starts
@@ -64,6 +64,8 @@ class Batch:
         allowed = can_run(spec, self.values, self.settings.span)
         self.valid = np.broadcast_to(allowed, count)
         self.computed: dict[str, Any] = {}
+        # The points whose results the sweep's shortcuts cannot vouch for. They must be computed again without.
+        self.needs_more_care = np.zeros(count, bool)
 
     def _start_tangents(self) -> Array:
         tangents = self.system.start_tangents(self.wrt, self.dependents)
@@ -95,19 +97,34 @@ class Batch:
         return reached
 
     @_once
-    def ends(self) -> Ends:
+    def _start(self) -> tuple[Problem, Array]:
         spec = self.spec
-        times = self.request.times
-        states = (*self.spec.states, *self.spec.clocks)
+        states = (*spec.states, *spec.clocks)
         equations = self.system.equations(states, self.wrt, self.dependents)
-        layout = equations.flow().layout
         initial, is_defined = self._initial(equations.flow())
-        outputs = Outputs(spec, tuple(spec.outputs), states, self.wrt, self.dependents) if spec.outputs else None
-        solution = solve(Problem(equations, self.p, initial, times, outputs, self.valid), self.settings)
-        of_rows, of_outputs = np.split(solution.values, [layout.size])
-        of_states = layout.in_blocks(of_rows)[:, layout.model_states]
-        values = np.concatenate([of_states, Layout(len(spec.outputs), len(self.wrt)).in_blocks(of_outputs)], axis=1)
-        np.copyto(values[1:], np.nan, where=~is_defined[:, None, None])
+        names = () if self.settings.route.is_for_labels else tuple(spec.outputs)
+        outputs = Outputs(spec, names, states, self.wrt, self.dependents) if names else None
+        return Problem(equations, self.p, initial, self.request.times, outputs, self.valid), is_defined
+
+    def problem(self) -> Problem:
+        return self._start()[0]
+
+    @_once
+    def ends(self) -> Ends:
+        problem, is_defined = self._start()
+        times = problem.times
+        layout = problem.equations.flow().layout
+        solution = solve(problem, self.settings)
+        if self.settings.route.is_for_labels:
+            self.needs_more_care |= solution.accuracy == Accuracy.MISSED
+        values = solution.values[None]
+        if layout.n_directions or layout.n_clocks:
+            of_rows, of_outputs = np.split(solution.values, [layout.size])
+            of_states = layout.in_blocks(of_rows)[:, layout.model_states]
+            values = np.concatenate(
+                [of_states, Layout(len(self.spec.outputs), len(self.wrt)).in_blocks(of_outputs)], axis=1
+            )
+            np.copyto(values[1:], np.nan, where=~is_defined[:, None, None])
         reached = self._limit_times(solution.runs, is_defined)
         return Ends(solution.runs, values[:, :, 0] if times is None else values, solution.accuracy, reached)
 
@@ -117,7 +134,9 @@ class Batch:
         spec = self.spec
         rows = list(map(list(spec.states).index, spec.dynamic))
         initial = starts(self.values, spec.dynamic, self.count)
-        return LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
+        long_run = LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
+        self.needs_more_care |= long_run.needs_exact_end
+        return long_run
 
     @_once
     def stretching(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,8 @@ from .._files.destination import check_destination, replacing
 from .._options.table import Options
 from .analyses.base import Tally
 from .analyses.replicates import EachReplicate
-from .checks import check_disk, check_fixed_step, check_memory
+from .checks import check_disk, check_memory
+from .pilot import piloted
 from .plan import Plan
 from .remote import checked, code_digest
 from .schedule import runner
@@ -43,7 +44,7 @@ def _dataset(plan: Plan, arrays: Mapping[str, Any], tally: Tally | None = None) 
     return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes(tally)))
 
 
-def _computed(plan: Plan, options: Options, before: Callable[[Plan], None] | None = None) -> tuple[xr.Dataset, Tally]:
+def _computed(plan: Plan, options: Options, has_pilot: bool = False) -> tuple[xr.Dataset, Tally]:
     check_memory(plan)
     tally = Tally()
     arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
@@ -55,14 +56,13 @@ def _computed(plan: Plan, options: Options, before: Callable[[Plan], None] | Non
         tally.update(result[1])
 
     with runner(options, Progress().say) as run:
-        if before:
-            before(plan)
+        plan = piloted(plan) if has_pilot else plan
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
     return _dataset(plan, arrays, tally), tally
 
 
 def in_memory(plan: Plan, options: Options) -> xr.Dataset:
-    dataset, tally = _computed(plan, options, check_fixed_step)
+    dataset, tally = _computed(plan, options, has_pilot=True)
     plan.warn_of(tally)
     return dataset
 
@@ -88,11 +88,11 @@ def lazily(plan: Plan) -> xr.Dataset:
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
+    if len(plan.chunks) > 1_000_000:
+        raise InputError(f"{plan.grid.size:,} points make too many chunks for a lazy result; stream it with out=")
+    plan = piloted(plan)
     chunks = plan.chunks
     source = f"fastfish-{plan.fingerprint()}"
-    if len(chunks) > 1_000_000:
-        raise InputError(f"{plan.grid.size:,} points make too many chunks for a lazy result; stream it with out=")
-    check_fixed_step(plan)
     tasks = {(source, index): (checked(Task.of(plan, index).arrays),) for index in range(len(chunks))}
     arrays = {}
     for variable in plan.variables:
@@ -141,12 +141,14 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
     tally = Tally()
     done = set[int]()
     path = check_output(options)
+    # Before the pilot, so that a sweep that cannot fit is refused at once.
+    check_disk(plan, path.parent, journal.size_of_all(path))
+    plan = piloted(plan)
     fingerprint = plan.fingerprint()
     earlier = journal.path_of(path, fingerprint)
     # A crash just after the rename leaves both the output and this mark. Writing it again is harmless.
     mark = earlier.with_suffix(".written")
     check_destination(out, overwrite or mark.exists())
-    check_disk(plan, path.parent, earlier.stat().st_size if earlier.exists() else 0)
 
     def note(index: int, record: bytes) -> None:
         done.add(index)
@@ -168,7 +170,6 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
             warn(f"the unfinished sweep to {out} was made by another release of fastfish, so it is computed again")
         elif same_code:
             progress.say(f"The unfinished sweep to {out} had another model, values or settings. Starting afresh.")
-        check_fixed_step(plan)
         progress.update(tally["points"], plan.grid.size)
         run(
             ((index, Task.of(plan, index).record) for index in range(len(plan.chunks)) if index not in done),

@@ -62,14 +62,28 @@ def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
     }
 
 
+def _shortcuts(request: Request) -> list[str]:
+    """Returns words for what the pilot has chosen that bears on the saved numbers."""
+    route = request.settings.route
+    sampling = request.sampling
+    taken = {
+        "single_precision": bool(sampling and sampling.in_single_precision or route.is_single and request.settings.dt),
+        "no_logarithms": route.avoids_logarithms,
+        "early_stops": bool(sampling and sampling.stops_early),
+        "rough_ends": route.is_for_labels,
+    }
+    return [word for word, is_taken in taken.items() if is_taken]
+
+
 def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
     settings = request.settings
     return {
         "t_end": end_of(spec, request.options),
-        "method": settings.method,
+        "method": settings.route.first_method or settings.method,
         **({"accuracy": settings.accuracy} if settings.accuracy else {}),
-        **({"dt": settings.dt} if settings.dt else {"rtol": settings.rtol}),
+        **({"dt": settings.dt} if settings.dt else {"rtol": settings.route.first_rtol or settings.rtol}),
         **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
         "max_steps": float(settings.max_steps),
+        **({"shortcuts": " ".join(words)} if (words := _shortcuts(request)) else {}),
         **(_sampling_attributes(request.sampling) if request.sampling else {}),
     }

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
+from fastfish_kernels.integrate import Route
 
 from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
@@ -41,6 +42,8 @@ _LEAST_POINTS = 256
 _MOST_POINTS = 40_000
 _MOST_VALUES_IN_A_CHUNK = 4_000_000
 
+# The common path needs less memory for each point, so its chunks can be this many times as large.
+_LARGER_ON_COMMON_PATH = 2
 # Below this many points, the Python around the kernels takes a good part of the time.
 _PAYING_POINTS = 4096
 
@@ -81,6 +84,10 @@ class Plan:
         request = dataclasses.replace(self.request, options=options, times=times - self.spec.t_start)
         return dataclasses.replace(self, request=request)
 
+    def with_route(self, route: Route) -> "Plan":
+        request = self.request.with_route(route)
+        return dataclasses.replace(self, request=request, chunks=_chunks(self.spec, request, self.analyses, self.grid))
+
     @property
     def n_bytes(self) -> int:
         return self.grid.size * sum(math.prod(self.leading(v)) * np.dtype(v.dtype).itemsize for v in self.variables)
@@ -111,7 +118,15 @@ class Plan:
         """Returns a hash that is the same only for sweeps whose chunks can stand for each other."""
         names = [variable.name for variable in self.variables]
         options = self.request.options
-        summary = (code_digest(), self.attributes(), names, options, self.grid.swept, self.chunks)
+        summary = (
+            code_digest(),
+            self.attributes(),
+            names,
+            options,
+            self.request.settings.route,
+            self.grid.swept,
+            self.chunks,
+        )
         digest = hashlib.sha256(repr(summary).encode())
         draws = self.request.sampling.draws.values() if self.request.sampling else ()
         for values in (options.times, *draws, *(c for axis in self.grid.axes for c in axis.columns.values())):
@@ -151,7 +166,8 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
     return analyses, kept
 
 
-def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], grid: Grid) -> int:
+def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:
+    options = request.options
     n = len(spec.states) * (1 + len(options.sensitivity)) + len(spec.outputs)
     per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if options.times is None else len(options.times) * n)
     if options.replicates:
@@ -161,9 +177,16 @@ def _chunk_points(spec: Spec, options: Options, analyses: Sequence[Analysis], gr
         rows = 4 * (n + len(spec.limits)) + len(grid.swept) + 4 + (0 if is_reduced else 3 * n * (saved + 3))
         per_point += max(options.replicates, 32) * rows // 2 + saved * n * (2 + len(options.quantiles or ()))
         return max(1, min(-(-grid.size // _FEW_CHUNKS), _MOST_VALUES_IN_A_CHUNK // per_point))
-    fitting = _MOST_VALUES_IN_A_CHUNK // (per_point * max(analysis.memory for analysis in analyses))
+    memory = max(analysis.memory for analysis in analyses)
+    fitting = min(_MOST_VALUES_IN_A_CHUNK // (per_point * memory), _MOST_POINTS)
+    if request.settings.route.common_steps and memory == 1:
+        fitting *= _LARGER_ON_COMMON_PATH
     paying = min(_PAYING_POINTS, -(-grid.size // _FEW_CHUNKS))
-    return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), _MOST_POINTS, fitting))
+    return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), fitting))
+
+
+def _chunks(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> Chunks:
+    return Chunks.of_at_most(request.options.chunk_size or _chunk_points(spec, request, analyses, grid), grid.shape)
 
 
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
@@ -194,5 +217,5 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
         request = dataclasses.replace(
             request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request))
         )
-    chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, options, analyses, grid), grid.shape)
+    chunks = _chunks(spec, request, analyses, grid)
     return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import METHODS, Settings, first_tolerance
+from fastfish_kernels.integrate import METHODS, Route, Settings, first_tolerance
 
 from .._errors import InputError
 from .._model.spec import Spec
@@ -29,6 +29,14 @@ class Request:
             _check_step(spec, options)
             return cls(options.for_workers(), _settings(spec, replace(options, dt=None)), times, sampling)
         return cls(options.for_workers(), _settings(spec, options), times, sampling)
+
+    def with_route(self, route: Route) -> "Request":
+        return replace(self, settings=replace(self.settings, route=route))
+
+    def with_more_care(self) -> "Request":
+        """Returns the request for the points that its shortcuts cannot vouch for."""
+        sampling = self.sampling and replace(self.sampling, in_single_precision=False)
+        return replace(self.with_route(replace(self.settings.route, is_for_labels=False)), sampling=sampling)
 
 
 def end_of(spec: Spec, options: Options) -> float:

@@ -31,6 +31,8 @@ class Sampling:
     is_single: bool  # it is saved as a run without noise would be
     n_draws: int  # the rows of their table, which the replicates go through in turn; or 0
     step: float | None = None  # for a random model
+    in_single_precision: bool = False
+    stops_early: bool = False  # only risks are kept, so a run is of no more use once it has reached every limit
 
 
 def _refuse_what_does_not_fit(spec: Spec, options: Options) -> None:

@@ -3,7 +3,9 @@
 import json
 from dataclasses import dataclass
 
-from fastfish_kernels import Array
+import numpy as np
+
+from fastfish_kernels import Array, take
 
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
@@ -13,6 +15,15 @@ from .batch import Batch
 from .grid import Grid
 from .plan import Plan
 from .request import Request
+
+
+def _replace_points(results: dict[str, Array], better: dict[str, Array], points: Array, count: int) -> None:
+    """Puts the better results in. What only one of the two has is a count that is zero in the other, or is not kept."""
+    for name in better.keys() - results.keys():
+        results[name] = np.zeros((*better[name].shape[:-1], count))
+    for name, values in results.items():
+        results[name] = values = values.copy()  # two results may share an array
+        values[..., points] = better.get(name, 0)
 
 
 @dataclass(frozen=True)
@@ -30,12 +41,21 @@ class Task:
         part = plan.grid.part(plan.chunks.region(index))
         return cls(plan.spec.text, plan.request, plan.analyses, part, names, plan.chunks.shape)
 
+    def _computed(self, batch: Batch) -> list[dict[str, Array]]:
+        """Returns the results of each analysis. Points that need it are computed again, with more care."""
+        computed = [analysis.compute(batch) for analysis in self.analyses]
+        if len(points := np.flatnonzero(batch.needs_more_care)):
+            given = dict(zip(batch.given, take(list(batch.given.values()), points)))
+            again = Batch(batch.spec, batch.request.with_more_care(), given, len(points))
+            for results, better in zip(computed, self._computed(again)):
+                _replace_points(results, better, points, batch.count)
+        return computed
+
     def arrays(self) -> tuple[dict[str, Array], Tally]:
         batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
         results = dict[str, Array]()
         tally = Tally(points=batch.count)
-        for analysis in self.analyses:
-            computed = analysis.compute(batch)
+        for analysis, computed in zip(self.analyses, self._computed(batch)):
             tally.update(analysis.count(batch.spec, computed))
             results = {**computed, **results}  # a model's own names come first
         kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}

@@ -27,6 +27,13 @@ def path_of(output: Path, fingerprint: str) -> Path:
     return folder_of(output) / f"{fingerprint}.journal"
 
 
+def size_of_all(output: Path) -> int:
+    """Returns the bytes that all unfinished sweeps to this output have saved."""
+    with contextlib.suppress(OSError):
+        return sum(path.stat().st_size for path in folder_of(output).glob("*.journal"))
+    return 0
+
+
 def pack(parts: Sequence[bytes]) -> bytes:
     return b"".join([struct.pack(f"<{len(parts) + 1}Q", len(parts), *map(len, parts)), *parts])
 

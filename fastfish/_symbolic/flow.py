@@ -122,6 +122,7 @@ class FlowBuilder:
         dependents: Sequence[str],
         in_logs: bool,
         layer: float,
+        avoids_logarithms: bool = False,
     ) -> None:
         """Chooses the coordinates.
 
@@ -130,6 +131,7 @@ class FlowBuilder:
         self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
         self.layer = layer
+        self.avoids_logarithms = avoids_logarithms
         self.thresholds = Thresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
         self.u = [logarithm_of(x) if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
@@ -151,7 +153,7 @@ class FlowBuilder:
             quotient.has_free(*others) or any(parts([per_head(reset, x) or ZERO], Exp) for reset in resets)
         )
         can_cross = (signed and resets) or any(per_head(b, x) is None for b in self.model.noise.get(name, {}).values())
-        if (can_plunge and not can_cross) or (self.in_logs and not signed):
+        if (can_plunge and not can_cross and not self.avoids_logarithms) or (self.in_logs and not signed):
             return Kind.LOG
         return Kind.SIGNED if signed else Kind.POSITIVE
 

@@ -123,6 +123,14 @@ class System:
         return builder.flow(events_of(builder))
 
     @_derived
+    def flow_without_logarithms(self, states: Names, wrt: tuple[str | None, ...], dependents: Names) -> Flow:
+        from .events import events_of
+        from .flow import FlowBuilder
+
+        builder = FlowBuilder(self._model, states, wrt, dependents, False, 0.0, avoids_logarithms=True)
+        return builder.flow(events_of(builder))
+
+    @_derived
     def flow_jacobian(
         self, states: Names, wrt: tuple[str | None, ...], dependents: Names, in_logs: bool, layer: float
     ) -> Formulas:
@@ -261,6 +269,9 @@ class ModelEquations:
 
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
         return self._system.flow(*self._options, in_logs, self._layer(stiff))
+
+    def flow_without_logarithms(self) -> Flow:
+        return self._system.flow_without_logarithms(*self._options)
 
     def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
         return self._system.flow_jacobian(*self._options, in_logs, self._layer(stiff))

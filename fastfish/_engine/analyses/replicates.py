@@ -79,15 +79,20 @@ class Statistics(_OfReplicates):
         rows = {f"{kind}_{name}": np.empty(shape) for name in names for kind in ("mean", "sd")}
         rows.update({f"quantile_{name}": np.empty((len(runs.times), len(shares), batch.count)) for name in names})
         rows.update({f"{name}_share": np.empty(shape) for name in spec.limits})
+        keep = batch.options.keep
+        kept = [
+            n for n in names if not keep or any(unclashing_name(spec, f"{kind}_{n}") in keep for kind in _STATISTICS)
+        ]
         ends = RunEnds(runs)
         for shot in runs.snapshots():
             for name, values, is_missing in zip(names, shot.values, runs.without_value(shot)):
-                for kind, statistic in zip(_STATISTICS, summarised(values, is_missing, shares)):
+                for kind, statistic in zip(_STATISTICS, summarised(values, is_missing, shares) if name in kept else ()):
                     rows[f"{kind}_{name}"][shot.time][..., shot.points] = statistic
             for name, holds in zip(spec.limits, shot.values[len(names) :]):
                 rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=1)
             ends.note(shot)
         results = {name: _timed(batch, values_by_time) for name, values_by_time in rows.items()}
+        batch.needs_more_care |= runs.needs_double
         failed = ends.status != Status.OK
         for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):
             results[f"{name}_risk"] = crossed.mean(axis=1)

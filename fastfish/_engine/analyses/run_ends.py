@@ -54,15 +54,15 @@ class RunEnds:
                 self._count(_ADDED + names[row], snapshot, np.where(ran_well, snapshot.added[row], 0.0))
 
     def for_tally(self) -> dict[str, Array]:
-        """Returns the results that `tally_of_ends` reads. No model can have their names."""
-        return {_STATUS: self.status, _MISSED_ACCURACY: self._runs.missed, **self._counts}
+        """Returns the results that `tally_of_ends` reads. The points come last. No model can have their names."""
+        return {_STATUS: self.status.T, _MISSED_ACCURACY: self._runs.missed, **self._counts}
 
 
 def tally_of_ends(spec: Spec, results: Results) -> Tally:
     """Returns the counts behind the summary. A point has failed if any of its runs has."""
     status = results[_STATUS]
     tally = Tally({"runs": status.size, MISSED: int(results[_MISSED_ACCURACY].sum())})
-    tally[f"status {Status.OK:d}"] = int((status == Status.OK).all(axis=1).sum())
+    tally[f"status {Status.OK:d}"] = int((status == Status.OK).all(axis=0).sum())
     if status.any():
         tally.update({f"runs {kind.name.lower()}": int((status == kind).sum()) for kind in Status if kind})
     for key in (prefix + name for prefix in (RAN_OUT, _HELD, _ADDED, _HELD_UNASKED) for name in spec.states):

@@ -30,6 +30,7 @@ class Replicates:
         saved, span = request.times, request.settings.span
         self.times = np.array([span]) if saved is None else np.union1d(saved, span)
         self.missed = np.zeros(count, bool)  # the accuracy, in any run
+        self.needs_double = np.zeros(count, bool)  # the point's runs in single precision cannot be relied on
 
     def _outputs(self, names: tuple[str, ...]) -> Outputs | None:
         names += tuple(f"limit {name}" for name in self.spec.limits)
@@ -39,12 +40,12 @@ class Replicates:
         """Yields the runs at each saved time. With `joined`, random runs take two steps in one."""
         return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
 
-    def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
+    def ensemble(self, step: float, joined: bool = False) -> Ensemble:
         spec = self.spec
         system = system_of(self.spec)
         values = resolve(self.spec, self.given)
         runnable = np.broadcast_to(can_run(spec, values, self.times[-1]), self.shape)
-        ensemble = Ensemble(
+        return Ensemble(
             equations=system.equations(tuple(spec.states)),
             diffusion=system.diffusion(),
             outputs=self._outputs(tuple(spec.outputs)),
@@ -54,11 +55,17 @@ class Replicates:
             seed=self.sampling.seed,
             step=step,
             joined=joined,
+            is_single=self.sampling.in_single_precision,
+            stops_early=self.sampling.stops_early,
         )
-        for runs in random_runs(ensemble, self.times):
+
+    def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
+        for runs in random_runs(self.ensemble(step, joined), self.times):
             for t in self.times.tolist():
                 runs.advance_to(t)
-                yield runs.read()
+                snapshot = runs.read()
+                self.needs_double[snapshot.points] |= snapshot.needs_double
+                yield snapshot
 
     def _without_noise(self) -> Iterator[Snapshot]:
         """Yields the same for drawn parameters alone.

@@ -1,11 +1,12 @@
 """Turns arithmetic on SIMD lanes, with one point in each, into machine code.
 
-The stages, in order: trace, schedule, emit, cache, load, program. None imports a later one.
+The stages, in order: trace, schedule, emit, cache, load, program, pipeline. None imports a later one.
 """
 
 from . import cache, elementary
 from .formulas import Formulas
 from .ops import EXACT, Op
+from .pipeline import prepare_pipelines
 from .program import cancel_flag
 from .stages import is_shown, show
 from .tables import Table
@@ -24,6 +25,7 @@ __all__ = [
     "host",
     "is_shown",
     "lift",
+    "prepare_pipelines",
     "show",
     "where",
 ]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import struct
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -156,21 +157,32 @@ def mod(a: Value, b: Value) -> Value:
     return where(has_wrong_sign, rest + b, rest)
 
 
-# Step control needs a few percent of accuracy, and reads it off the bits of a double.
+# Step control needs a few percent of accuracy, and reads it off the bits of a number.
+
+
+def _single_bits(pattern: int) -> Value:
+    """Returns the constant that has these bits in single precision."""
+    return lift(*struct.unpack("<f", struct.pack("<I", pattern)))
 
 
 def rough_reciprocal(x: Value) -> Value:
-    return _bits(Op.BITS_SUB, from_bits(0x7FDE6238DA3C2118), x)
+    return _bits(Op.BITS_SUB, _single_bits(0x7EF311C7) if x.is_single else from_bits(0x7FDE6238DA3C2118), x)
 
 
 def rough_log2(x: Value) -> Value:
     """Returns log2(x) to within 0.09. NaN counts as larger than any number."""
+    if x.is_single:
+        return _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, x, _single_bits(9)), lift(1.0)) * 512.0 - 639.0
     return _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, x, 12), lift(1.0)) * 4096.0 - 5119.0
 
 
 def rough_exp2(x: Value) -> Value:
+    if x.is_single:
+        return _bits(Op.BITS_SHL, x * (1 / 512) + 639 / 512, _single_bits(9))
     return _bits(Op.BITS_SHL, x * (1 / 4096) + 5119 / 4096, 12)
 
 
 def rough_sqrt(x: Value) -> Value:
+    if x.is_single:
+        return _bits(Op.BITS_ADD, _bits(Op.BITS_LSHR, x, _single_bits(1)), _single_bits(0x1FC0 << 16))
     return _bits(Op.BITS_ADD, _bits(Op.BITS_LSHR, x, 1), 0x1FF8 << 48)

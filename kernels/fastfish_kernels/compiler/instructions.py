@@ -1,6 +1,7 @@
 """Writes single LLVM instructions on vectors. `emit` decides which, and in what order."""
 
 import enum
+import math
 import struct
 from collections.abc import Sequence
 
@@ -9,10 +10,21 @@ import numpy as np
 from .ops import Op
 from .target import host
 
+_LEAST_SINGLE = 2.0**-149
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+_TINY = 1e-36
 _ARITHMETIC = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
 COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
 _INTRINSICS = {Op.ABS: "fabs", Op.SQRT: "sqrt", Op.FLOOR: "floor", Op.RINT: "rint", Op.FMA: "fma"}
 _BITWISE = {op: op.removeprefix("bits_") for op in Op if op.startswith("bits_")}
+
+
+def _as_single(number: float) -> float:
+    """Returns the nearest single. A number beyond their range stands for "tiny" or "huge", and goes on doing so."""
+    size = abs(number)
+    if 0 < size < _LEAST_SINGLE or _LARGEST_SINGLE < size < math.inf:
+        number = math.copysign(_TINY if size < 1 else 1 / _TINY, number)
+    return float(np.float32(number))
 
 
 class Form(enum.StrEnum):
@@ -54,9 +66,7 @@ class Instructions:
 
     def constant(self, bits: int, form: Form) -> str:
         if form == Form.SINGLE:  # LLVM writes a single as the double that equals it
-            with np.errstate(all="ignore"):
-                rounded = float(np.float32(struct.unpack("<d", struct.pack("<Q", bits))[0]))
-            (bits,) = struct.unpack("<Q", struct.pack("<d", rounded))
+            (bits,) = struct.unpack("<Q", struct.pack("<d", _as_single(*struct.unpack("<d", struct.pack("<Q", bits)))))
         return self._in_all_lanes(f"{form} 0x{bits:016X}")
 
     def shuffled(self, kind: str, a: str, b: str, lanes: Sequence[int]) -> str:
@@ -124,7 +134,7 @@ class Instructions:
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], form, *x)
         if op in _BITWISE:
-            whole = self.vector_of("i64")
+            whole = self.vector_of("i32" if form == Form.SINGLE else "i64")
             a, b = (self.put(f"bitcast {kind} {value} to {whole}") for value in x)
             return self.put(f"bitcast {whole} {self.put(f'{_BITWISE[op]} {whole} {a}, {b}')} to {kind}")
         if op in (Op.AND, Op.OR):

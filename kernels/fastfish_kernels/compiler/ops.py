@@ -35,7 +35,7 @@ class Op(enum.StrEnum):
     NOT = enum.auto()
     SELECT = enum.auto()
 
-    # On the bits of a double, as an integer.
+    # On the bits of a number, as an integer.
     BITS_ADD = enum.auto()
     BITS_SUB = enum.auto()
     BITS_AND = enum.auto()
@@ -81,7 +81,7 @@ MASK_OPS = {Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT}
 SINGLE_OPS = {Op.SINGLE, Op.SINGLE_STREAM}
 # These work in single precision if any of their operands is single. All others work on doubles.
 ADAPTING_OPS = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG, Op.FMA, Op.ABS, Op.SQRT, Op.FLOOR, Op.RINT, Op.SCALE}
-ADAPTING_OPS |= {Op.LESSER, Op.GREATER, Op.SELECT}
+ADAPTING_OPS |= {Op.LESSER, Op.GREATER, Op.SELECT, Op.BITS_ADD, Op.BITS_SUB, Op.BITS_OR, Op.BITS_SHL, Op.BITS_LSHR}
 # The constant of an EXP that keeps its full precision in a program that otherwise takes a quick one.
 EXACT = "exact"
 

@@ -27,7 +27,7 @@ class Shared:
 Given = Mapping[str, Sequence[Column | Shared] | Array]
 
 
-def prepare() -> None:
+def prepare_pipelines() -> None:
     """Starts to compile what runs pipelines, so that it is ready by the time that one has been traced."""
     load.prepare_routine("pipeline", "run")
 

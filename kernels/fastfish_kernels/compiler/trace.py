@@ -151,6 +151,11 @@ def double(x: Value) -> Value:
     return Value(Op.DOUBLE, x) if x.is_single else x
 
 
+def plus(x: Value, change: Value) -> Value:
+    """Returns x + change in the precision of x, so that a sum in double precision stays so."""
+    return x + (change if x.is_single else double(change))
+
+
 def where(mask: Value, a: Operand, b: Operand) -> Value:
     a, b = lift(a), lift(b)
     return a if a is b or (a.op == b.op == Op.CONST and a.constant == b.constant) else Value(Op.SELECT, mask, a, b)

@@ -1,6 +1,7 @@
 """Time stepping, and what is measured along the way."""
 
 from .accuracy.check import Accuracy, Solution
+from .common.ends import common_path_serves
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .layout import Layout
@@ -14,7 +15,7 @@ from .problem import Problem
 from .route import Route
 from .runs import Runs, Settings, Status
 from .schedule import Schedule, slack
-from .solve import first_tolerance, solve
+from .solve import first_tolerance, possible_routes, solve
 
 __all__ = [
     "ABSENT",
@@ -43,9 +44,11 @@ __all__ = [
     "Snapshot",
     "Solution",
     "Status",
+    "common_path_serves",
     "first_tolerance",
     "likelihoods",
     "longest_step",
+    "possible_routes",
     "random_runs",
     "slack",
     "solve",

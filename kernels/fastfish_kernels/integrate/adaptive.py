@@ -11,7 +11,7 @@ from ..compiler.elementary import rough_sqrt
 from ..compiler.program import Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.target import host
-from ..compiler.trace import Inputs, Value, any_of, flag, greater, lesser, lift, unknown, unknowns, where
+from ..compiler.trace import Inputs, Value, any_of, flag, greater, lesser, lift, single, unknown, unknowns, where
 from .bound import LINEAR, carried_bound
 from .conditions import located_share
 from .controller import StepController
@@ -86,7 +86,7 @@ class Stepping:
     monitor: Monitor | None = None
     in_logs: bool = False  # all non-negative states are logarithms
     is_bounded: bool = False  # it carries a bound of the errors, and halts when that is of no more use
-    is_single: bool = False  # its stages are in single precision
+    is_single: bool = False  # all but the time is in single precision
 
 
 class _Pass:
@@ -101,7 +101,10 @@ class _Pass:
         self.flow = equations.flow(stepping.in_logs, method.is_implicit)
         self.inputs = inputs = Inputs()
         self.first = {name: inputs.rows(name, count) for name, count in row_counts.items()}
-        self.now = {name: unknowns(count) for name, count in row_counts.items()}
+        self.variables = {name: unknowns(count) for name, count in row_counts.items()}
+        self.now = dict(self.variables)
+        if stepping.is_single:
+            self.now |= {name: list(map(single, self.now[name])) for name in ("y", "peaks")}
         self.controller = StepController(inputs.one("h"), method.error_order)
         self.p = inputs.rows("p", equations.n_parameters)
         self.initial = inputs.rows("start", len(self.flow.kinds))
@@ -163,7 +166,6 @@ class _Pass:
             p=self.p,
             start=self.initial,
             exp_degree=start.exp_degree,
-            is_single=start.is_single,
             t=start.t,
             h=length,
             y=start.y,
@@ -259,7 +261,7 @@ def stepper(equations: Equations, stepping: Stepping) -> Loop:
         *(
             (variable, first, where(advances, update, variable))
             for name in updated
-            for variable, first, update in zip(now[name], this.first[name], updated[name])
+            for variable, first, update in zip(this.variables[name], this.first[name], updated[name])
         ),
         *this.controller.carried(step.h, squared_error, accepted, allowed, attempt.share_taken),
         (this.last_interval, 0.0, where(step.h < this.limit, this.interval, 0.0)),
@@ -273,9 +275,11 @@ def stepper(equations: Equations, stepping: Stepping) -> Loop:
         halt = where(now["bound"][-1] < LINEAR, halt, Halt.UNBOUNDED)
     halt = where(resting > 0.0, Halt.RESTING, halt)
     halt = where(t >= this.target, Halt.ARRIVED, halt)
-    results: Results = {**now, "h": h, "steps": steps}
+    results: Results = {**this.variables, "h": h, "steps": steps}
     if flow.events:
         halt = where(status > 0.0, Halt.FAILED, halt)
         results = {**results, "status": status}
     name = f"{method.name} with step control{', in single precision' if stepping.is_single else ''}"
-    return Loop(name, inputs, carried, halt, results, this.shared_target, vectors_for(len(flow.kinds)))
+    # A vector of singles has twice the lanes. With yet more, some run would halt at nearly every step.
+    vectors = 1 if stepping.is_single else vectors_for(len(flow.kinds))
+    return Loop(name, inputs, carried, halt, results, this.shared_target, vectors)

@@ -9,7 +9,6 @@ from ..compiler.program import Outcome
 from .adaptive import Halt, Stepping, stepper
 from .bound import LINEAR
 from .error_norm import rows_with_peaks
-from .methods.base import Method
 from .progress import Course, Progress
 from .rescue import log_sinking, rescue
 from .resting import finish_resting
@@ -100,7 +99,7 @@ class _Dispatcher:
         if "status" in outcome.results:
             runs.status[points] = outcome.results["status"]
         if (stuck := outcome.halt == Halt.STUCK).any():
-            self._rescue(points[stuck], in_logs, stepping.method, gained[stuck] > _LEAST_GAIN * began[stuck])
+            self._rescue(points[stuck], stepping, gained[stuck] > _LEAST_GAIN * began[stuck])
         if progress.is_reviewed and (slow := outcome.halt == Halt.OUT_OF_STEPS).any():
             steps = outcome.results["steps"][slow]
             firings = progress.firings(points[slow]) - firings_before[:, slow]
@@ -111,9 +110,14 @@ class _Dispatcher:
         if (resting := (outcome.halt == Halt.RESTING) & progress.pending[points]).any():
             finish_resting(progress, points[resting], in_logs, lambda some: self._run_group(some, in_logs, stiff=True))
 
-    def _rescue(self, points: Array, in_logs: bool, method: Method, has_gained: Array) -> None:
+    def _rescue(self, points: Array, stepping: Stepping, has_gained: Array) -> None:
         """Helps on runs whose steps have shrunk to nothing, or gives them up."""
         runs = self.runs
+        in_logs = stepping.in_logs
+        method = stepping.method
+        if stepping.is_single:  # it may only have left the range of its numbers
+            self.progress.give_up(points)
+            return
         self.futile_rescues[points] = np.where(has_gained, 0, self.futile_rescues[points] + 1)
         self.progress.drop_bound(points)
         if method.chooses_step:  # a root at zero has no series

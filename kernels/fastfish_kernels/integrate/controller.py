@@ -2,7 +2,7 @@
 
 from ..compiler.elementary import rough_exp2, rough_log2
 from ..compiler.schedule import Carried
-from ..compiler.trace import Value, greater, lesser, unknowns, where
+from ..compiler.trace import Value, double, greater, lesser, single, unknowns, where
 
 # The gains are near Gustafsson's 0.7 and 0.4, which keep a step at the edge of stability from chattering.
 _GAIN, _LAST_GAIN = 0.7, 0.35
@@ -38,8 +38,9 @@ class StepController:
         """
         # The step was too long by this many powers of two.
         excess = rough_log2(squared_error) * (0.5 / self._error_order)
-        change = where(accepted, self._last_excess * _LAST_GAIN - excess * _GAIN, -excess) - _SAFETY
-        proposal = length * rough_exp2(lesser(greater(change, _MOST_SHRINKING), _MOST_GROWTH))
+        last_excess = single(self._last_excess) if excess.is_single else self._last_excess
+        change = where(accepted, last_excess * _LAST_GAIN - excess * _GAIN, -excess) - _SAFETY
+        proposal = length * double(rough_exp2(lesser(greater(change, _MOST_SHRINKING), _MOST_GROWTH)))
         if allowed.number is None:
             proposal = where(allowed < 1.0, lesser(proposal, length * greater(allowed, _LEAST_CUT)), proposal)
         if share_taken is None:

@@ -1,6 +1,8 @@
 """Fixed steps. All lanes move together, and failures are looked for only afterwards."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,7 +27,7 @@ _STRIDE = 16384
 _RACING = 10.0
 
 # Its error, 4e-14, is below that of any fixed step.
-_EXP_DEGREE = 9
+EXP_DEGREE = 9
 
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
@@ -51,9 +53,9 @@ def _plain_loop(equations: Equations, method: Method) -> Loop:
     y, (taken, lowest) = unknowns(n), unknowns(2)
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, _EXP_DEGREE)
+        return flow.rates(time, point, p, EXP_DEGREE)
 
-    new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, _EXP_DEGREE), h).y
+    new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, EXP_DEGREE), h).y
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
     # Without step control there is room for one more vector, to hide the long chain of an exp.
     vectors = vectors_for(n) + (1 if n <= 3 and Kind.LOG in flow.kinds else 0)
@@ -73,12 +75,12 @@ def _splitting_loop(equations: Equations, method: Method) -> Loop:
     step_end = start + (taken + 1.0) * h
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(ahead.inside(time), point, p, _EXP_DEGREE, ahead.stretch)
+        return flow.rates(ahead.inside(time), point, p, EXP_DEGREE, ahead.stretch)
 
     length = ahead.length_until(lesser(ahead.next_switch, t + longest), step_end - t)
     completes = length >= step_end - t
     end = where(completes, step_end, t + length)
-    attempt = method.attempt(StepStart(equations, False, flow, rates, t, y, p, _EXP_DEGREE), length)
+    attempt = method.attempt(StepStart(equations, False, flow, rates, t, y, p, EXP_DEGREE), length)
     new = with_time_jumps(flow, t, end, attempt.y, p)
     is_refused = ahead.overshoots(end)
     updates = [
@@ -135,26 +137,32 @@ def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> N
     runs.y[:, points] = np.where(failed, runs.y[:, points], outcome.results["y"])
     runs.steps[points] += count
     runs.busy_steps += count * len(points)
+    runs.operations += count * len(points) * loop.step_cost
     runs.lane_steps += outcome.lane_steps
 
 
-def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
-    """Advances the runs from time zero, and returns their values by row, target and point.
+def stretches(targets: Array, settings: Settings) -> Iterator[list[tuple[float, float, int]]]:
+    """Yields, for each target, the calls of a loop that lead there: each with its start, its step and their number.
 
     Where `dt` does not divide the time to a target, the steps shrink to fit.
     """
     assert settings.dt is not None
-    loop = (_splitting_loop if _splits_steps(runs.equations) else _plain_loop)(runs.equations, settings.solver)
-    series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
-    now = 0.0
-    for sample, target in enumerate(targets.tolist()):
+    for now, target in itertools.pairwise([0.0, *targets.tolist()]):
         count = math.ceil((target - now) / settings.dt * (1 - 1e-10))
         h = (target - now) / max(count, 1)
+        yield [(now + done * h, h, min(_STRIDE, count - done)) for done in range(0, count, _STRIDE)]
+
+
+def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
+    """Advances the runs from time zero, and returns their values by row, target and point."""
+    loop = (_splitting_loop if _splits_steps(runs.equations) else _plain_loop)(runs.equations, settings.solver)
+    series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
+    for sample, calls in enumerate(stretches(targets, settings)):
         with np.errstate(all="ignore"):
-            for done in range(0, count, _STRIDE):
-                _take_steps(runs, loop, now + done * h, h, min(_STRIDE, count - done))
+            for call in calls:
+                _take_steps(runs, loop, *call)
         ok = runs.status == Status.OK
-        runs.t[ok] = now = target
+        runs.t[ok] = targets[sample]
         series[:, sample] = np.where(ok, runs.values(), np.nan)
     runs.h[:] = settings.dt
     return series

@@ -60,5 +60,8 @@ class PlainEquations:
     def flow(self, in_logs: bool = False, stiff: bool = False) -> Flow:
         return self._flow
 
+    def flow_without_logarithms(self) -> Flow:
+        return self._flow
+
     def flow_jacobian(self, in_logs: bool = False, stiff: bool = False) -> Formulas:
         return self._jacobian

@@ -16,6 +16,8 @@ from .runs import Runs, Status
 # The steps in which a run that rests should reach its end, besides one for each saved time.
 RESTING_STEPS = 40
 
+# Its first implicit step is this many times as long as its last explicit one.
+LONGER = 8.0
 # A run rests only if no disturbance would grow by this share until its end.
 LARGEST_GROWTH = 0.1
 
@@ -56,6 +58,7 @@ def finish_resting(progress: Progress, points: Array, in_logs: bool, step_implic
     memory = progress.memory.take(points, 1)
     tally = progress.tally.take(points, 1)
     runs.stiff[points] = True
+    runs.h[points] *= LONGER
     progress.budget[points] = np.minimum(progress.budget[points], RESTING_STEPS + len(targets.times) - reached)
     step_implicitly(points)
 

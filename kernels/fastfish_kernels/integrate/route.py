@@ -12,9 +12,11 @@ class Route:
     first_rtol: float | None = None
     carries_bound: bool = True
     has_middle_run: bool = True
-    # Single precision, for the looser runs of the check, for fixed steps, or for random runs.
+    # Single precision, for the looser runs of the check or for fixed steps.
     is_single: bool = False
     # At a fixed step, only the runs that need logarithms get them.
     avoids_logarithms: bool = False
     # Runs of up to this many steps, to which nothing unusual happens, stay in compiled code from start to end.
     common_steps: int = 0
+    # Only where each run goes is wanted. Its end is found roughly, and is `MISSED` if that leaves any doubt.
+    is_for_labels: bool = False

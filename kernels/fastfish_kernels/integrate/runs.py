@@ -51,7 +51,7 @@ class Settings:
     layer: float = LAYER
     stride: float = 1.0  # the share of the way between two saved times, or of any other limit, that a step may take
     route: Route = Route()
-    is_single: bool = False  # the stages of explicit steps are in single precision, where the flow allows it
+    is_single: bool = False  # explicit steps are in single precision, where the flow allows it
 
     @property
     def solver(self) -> Method:

@@ -5,14 +5,22 @@ import dataclasses
 import numpy as np
 
 from .accuracy.check import Accuracy, Solution, checked
-from .accuracy.ladder import TIGHTEST, layer_for
+from .accuracy.ladder import ROUNDED, TIGHTEST, layer_for
 from .accuracy.rules import GAP
 from .accuracy.trial import run_trial
+from .bound import can_be_bounded
 from .common.check import checked_in_pipeline
-from .common.ends import serves
-from .methods import METHODS
+from .common.ends import common_path_serves
+from .common.rough import rough_solution
+from .methods import METHODS, TAYLOR
 from .problem import Problem
+from .quick_fixed import can_avoid_logarithms, can_step_quickly
+from .route import Route
 from .runs import Settings
+
+# The loosest tolerances that a pilot may give the first run.
+_LOOSEST_BOUNDED = 1.1e-5
+_LOOSEST_SERIES = 1.1e-6
 
 
 def first_tolerance(accuracy: float, method: str) -> float:
@@ -20,9 +28,30 @@ def first_tolerance(accuracy: float, method: str) -> float:
     return max(min(accuracy / GAP, METHODS[method].loosest_checked_rtol), TIGHTEST)
 
 
+def possible_routes(problem: Problem, settings: Settings) -> list[Route]:
+    """Returns the routes that these runs can take besides the usual one, for a pilot to try."""
+    flow = problem.equations.flow()
+    if settings.dt and can_step_quickly(problem.equations, settings.solver):
+        plain = [Route(avoids_logarithms=True), Route(avoids_logarithms=True, is_single=True)]
+        return [Route(is_single=True), *(plain if can_avoid_logarithms(problem.equations) else [])]
+    if not settings.accuracy or not flow.never_switches:
+        return []
+    routes = [Route(is_single=True)]
+    # Where all runs contract, their bound has room for a looser tolerance.
+    if can_be_bounded(flow) and settings.rtol * 10 <= min(_LOOSEST_BOUNDED, settings.solver.loosest_checked_rtol):
+        routes.append(Route(first_rtol=settings.rtol * 10, is_single=True))
+    # A series gains digits cheaply, and a wider gap lets more runs pass their check.
+    if settings.chooses_method and TAYLOR.suits(flow):
+        tolerances = [rtol for rtol in (settings.rtol, settings.rtol / 10) if ROUNDED < rtol <= _LOOSEST_SERIES]
+        routes += [Route(TAYLOR.name, rtol, carries_bound=False, is_single=True) for rtol in tolerances]
+    return routes
+
+
 def solve(problem: Problem, settings: Settings) -> Solution:
+    if settings.route.is_for_labels:
+        return rough_solution(problem, settings)
     if settings.accuracy:
-        return (checked_in_pipeline if serves(problem, settings) else checked)(problem, settings)
+        return (checked_in_pipeline if common_path_serves(problem, settings) else checked)(problem, settings)
     if not settings.dt:
         settings = dataclasses.replace(settings, layer=layer_for(settings.rtol))
     trial = run_trial(problem, settings)

@@ -20,7 +20,6 @@ class Step:
     p: list[Value]
     start: list[Value]  # the values with which the whole run began
     exp_degree: int
-    is_single: bool  # its stages are in single precision
     t: Value  # the time at which the step begins
     h: Value  # its length
     y: list[Value]  # the states at its start, in the flow's coordinates

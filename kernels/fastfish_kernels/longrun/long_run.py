@@ -56,6 +56,8 @@ class LongRun:
         self.count = len(runs.t)
         self.status = runs.status
         self.ran_well = runs.status == Status.OK
+        # On the route for labels, these are the runs that were not followed, since that needs their exact ends.
+        self.needs_exact_end = np.zeros(self.count, bool)
         period = self._period()
         self.points = points = np.flatnonzero(self.ran_well & np.isfinite(period))
         ends = runs.copy(points, dynamics.plain, rows)
@@ -74,9 +76,14 @@ class LongRun:
 
     def _settled(self, ends: Runs, runs: Runs, rows: Sequence[int]) -> Futures:
         """Returns the futures of the `points`. `ends` are a copy of their runs, and are used up."""
+        is_for_labels = self.settings.route.is_for_labels
         if not common.serves(self.proposer, ends):
+            self.needs_exact_end[:] = is_for_labels
             return settle(self.proposer, ends)
         futures, has_arrived = common.common_futures(self.proposer, ends)
+        if is_for_labels:
+            self.needs_exact_end[self.points] = ~has_arrived
+            return futures
         for part in parts_of(np.flatnonzero(~has_arrived)):
             proposer = self.proposer.of_some(part)
             futures.put(part, settle(proposer, runs.copy(self.points[part], self.dynamics.plain, rows)))

@@ -45,7 +45,8 @@ def looser_run(settings: Settings) -> Settings:
 
 
 def middle_run(settings: Settings) -> Settings:
-    return _checking_run(settings, (looser_run(settings).rtol * first_run(settings).rtol) ** 0.5)
+    """Returns the settings half way from the looser run to the usual first one."""
+    return _checking_run(settings, (looser_run(settings).rtol * settings.rtol) ** 0.5)
 
 
 def widest_gap(settings: Settings) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ..advance import advance
 from ..equations import Flow
-from ..fixed import advance_fixed
 from ..problem import Problem, flattened
 from ..progress import Course
+from ..quick_fixed import advance_by_route
 from ..runs import Runs, Settings
 from .watch import Watch
 
@@ -82,7 +82,9 @@ def run_trial(
     if bounded:
         course.bound = notes["bound"] = np.zeros((n + 1, count))
     targets = np.unique([*times, *checkpoints, settings.span])
-    series = advance_fixed(runs, targets, settings) if settings.dt else advance(runs, targets, settings, course)
+    series = (
+        advance_by_route(problem, runs, targets, settings) if settings.dt else advance(runs, targets, settings, course)
+    )
     if times[0] == 0:  # the way through logarithms and back would change the last digits
         np.copyto(series[:, 0], problem.initial, where=np.isclose(series[:, 0], problem.initial, 1e-12, 0))
     values, at_checkpoints = (series.take(np.searchsorted(targets, some), axis=1) for some in (times, checkpoints))

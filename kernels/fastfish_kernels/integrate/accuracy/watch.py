@@ -6,7 +6,7 @@ from typing import Any
 
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.formulas import Formulas
-from ...compiler.trace import Operand, Value, double, flag, greater, largest, lesser, lift, single, where
+from ...compiler.trace import Operand, Value, double, flag, greater, largest, lesser, lift, where
 from ..equations import Kind
 from ..step import Monitor, Step
 
@@ -55,16 +55,14 @@ class Watch(Monitor):
 
     def update(self, step: Step, memory: list[Value]) -> list[Value]:
         notes = self.by_name(memory)
-        # The first stage has computed these already, in its own precision.
-        y = list(map(single, step.y)) if step.is_single else step.y
-        values = list(map(double, step.flow.values(0.0, y, step.p, step.exp_degree)))
+        values = step.flow.values(0.0, step.y, step.p, step.exp_degree)
         peaks, busiest, most, at_busiest = (notes[key] for key in ("peaks", "busiest_time", "activity", "at_busiest"))
         if self.outputs:
             sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
             peaks = [where(size < math.inf, greater(size, peak), peak) for size, peak in zip(sizes, peaks)]
         if self.compared and self.seeks_busiest_time:
             move = largest(_move(step, i, values[i]) for i in self.compared)
-            activity = move * step.t * rough_reciprocal(step.h)
+            activity = double(move) * step.t * rough_reciprocal(step.h)
             busiest = where(activity > most, step.t, busiest)
             most = greater(activity, most)
         if self.compared:

@@ -91,7 +91,7 @@ def _pipeline(
 
 
 def checked_in_pipeline(problem: Problem, settings: Settings) -> Solution:
-    """Returns what `checked` does, for runs that the common path `serves`."""
+    """Returns what `checked` does, for runs that `common_path_serves`."""
     assert settings.accuracy
     flow = problem.equations.flow()
     route = settings.route
@@ -109,7 +109,6 @@ def checked_in_pipeline(problem: Problem, settings: Settings) -> Solution:
     at_checkpoints = np.empty((len(ends.checkpoints), len(flow.kinds), count))
     given = {
         **ends.inputs(**runs),
-        "is_valid": [1.0 if problem.valid is None else problem.valid.astype(float)],
         "promise": [settings.accuracy],
         "widest gap": [ladder.widest_gap(settings)],
         "verdict": [verdict],

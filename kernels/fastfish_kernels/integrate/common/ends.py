@@ -19,13 +19,15 @@ from .trial import ChainedTrial, Points
 _MOST_COMPARED = 400
 
 
-def serves(problem: Problem, settings: Settings) -> bool:
+def common_path_serves(problem: Problem, settings: Settings) -> bool:
     """Returns whether the common path can take these runs at all."""
+    if not settings.route.common_steps:
+        return False
     flow = problem.equations.flow()
     n_compared = len(flow.kinds) * (1 + len(ladder.checkpoints(settings, ladder.is_watched_closely(flow))))
     is_explicit = not settings.solver.is_implicit
-    is_simple = flow.never_switches and problem.times is None and is_explicit and n_compared <= _MOST_COMPARED
-    return bool(settings.route.common_steps) and is_simple
+    saves_only_end = problem.saved_times(settings)[0] == settings.span
+    return flow.never_switches and saves_only_end and is_explicit and n_compared <= _MOST_COMPARED
 
 
 def is_usual_start(points: Points, y: list[Value]) -> Value:
@@ -67,11 +69,11 @@ class Ends:
         flow = problem.equations.flow()
         self.checkpoints = ladder.checkpoints(settings, ladder.is_watched_closely(flow))
         n, self.count = problem.initial.shape
-        self.values = np.empty((n + len(problem.output_formulas.keys), 1, self.count))
-        self._y = np.empty((n, self.count))
+        self.values = np.zeros((n + len(problem.output_formulas.keys), 1, self.count))
+        self._y = np.zeros((n, self.count))
         # Only the peaks of signed states and tangents are ever read again.
         self._peak = np.zeros((n, self.count))
-        self._h, self._steps, self._is_stiff = np.empty((3, self.count))
+        self._h, self._steps, self._is_stiff = np.zeros((3, self.count))
 
     def inputs(self, **runs: Settings) -> Given:
         """Returns the pipeline's rows by name, given the settings of each of its runs."""
@@ -80,6 +82,7 @@ class Ends:
         return {
             "p": [np.ascontiguousarray(c, float) if isinstance(c, np.ndarray) else c for c in problem.p],
             "initial": np.ascontiguousarray(problem.initial),
+            "is_valid": [1.0 if problem.valid is None else problem.valid.astype(float)],
             "budget": [min(settings.route.common_steps, settings.max_steps // 4)],
             "targets": [Shared(np.append(np.sort(self.checkpoints), settings.span))],
             **{name: list(shared_inputs(run).values()) for name, run in runs.items()},

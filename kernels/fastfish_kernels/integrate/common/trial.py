@@ -13,7 +13,7 @@ from ..adaptive import Halt, Stepping, stepper
 from ..equations import Equations, Kind
 from ..error_norm import rows_with_peaks
 from ..problem import Problem
-from ..resting import LARGEST_GROWTH, RESTING_STEPS, STILL
+from ..resting import LARGEST_GROWTH, LONGER, RESTING_STEPS, STILL
 from ..runs import FIRST_STEP, Settings
 from ..stepping import shared_inputs, stepping_for
 
@@ -163,7 +163,10 @@ class ChainedTrial:
         """Takes stable runs to their end in a few implicit steps. Any other is left as resting."""
         chain = self._chain
         with chain.only(self._is_stable(self.t.value)):
-            y, peaks, t = chain.variables(self.y.values, self.peaks.values, self.t.values)
+            y, peaks, t = (chain.empty(len(rows.values)) for rows in (self.y, self.peaks, self.t))
+            chain.assign(
+                (y, self.y.values), (peaks, self.peaks.values), (t, self.t.values), (self.h, [self.h.value * LONGER])
+            )
             steps = chain.empty()
             self._step(self._loops.implicit, steps, RESTING_STEPS + self._recording.n_times, -math.inf)
             is_unfinished = self._has_halted(Halt.OUT_OF_STEPS)

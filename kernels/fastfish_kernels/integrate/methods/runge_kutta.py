@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from ...compiler.trace import Value, double, lift, single
+from ...compiler.trace import Value, lift, plus, single
 from .base import Attempt, Method, StepStart, Tolerance
 from .tableaus import Tableau
 
@@ -29,8 +29,7 @@ def _advanced(y: list[Value], h: Value, weights: Sequence[float], stages: list[l
     """Returns y + h*sum(weights*stages), in the precision of each y."""
     lead = _first_nonzero(weights[: len(stages)])
     step = h * lead
-    changes = (step * slope for slope in _weighted_sums(weights, stages, lead))
-    return [value + (change if value.is_single else double(change)) for value, change in zip(y, changes)]
+    return [plus(value, step * slope) for value, slope in zip(y, _weighted_sums(weights, stages, lead))]
 
 
 class RungeKutta(Method):
@@ -54,9 +53,9 @@ class RungeKutta(Method):
         for time, weights in zip(tableau.c[1:], tableau.a[1:]):
             stages.append(start.rates(t + length * time, _advanced(y, length, weights, stages)))
         lead = _first_nonzero(tableau.error)
-        error = list(map(double, _weighted_sums(tableau.error, stages, lead)))
+        error = _weighted_sums(tableau.error, stages, lead)
         new = _advanced(start.y, length, tableau.b, stages)
-        attempt = Attempt(new, error, h * lead, list(map(double, stages[0])))
+        attempt = Attempt(new, error, length * lead, stages[0])
         if tableau.dense_output:
             attempt.within = functools.partial(tableau.dense_output, start.y, h, stages)
         if tableau.coarse_error:
@@ -69,4 +68,4 @@ class RungeKutta(Method):
         lead = _first_nonzero(self.tableau.b)
         shared = [total * (lead / divisor) for total in _weighted_sums(weights, stages, lead)]
         others = [0 if abs(e - b) < 1e-15 else e - b for e, b in zip(self.tableau.coarse_error, weights)]
-        return [double(a + b) for a, b in zip(shared, _weighted_sums(others, stages, divisor))]
+        return [a + b for a, b in zip(shared, _weighted_sums(others, stages, divisor))]

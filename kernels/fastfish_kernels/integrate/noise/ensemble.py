@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, Column, Mask, take
 from ...compiler.load import address
 from ...compiler.program import Arguments
-from ..equations import Diffusion, Equations
+from ..equations import Diffusion, Equations, Kind
 from ..events import counted
 from ..failures import classify, too_large
 from ..problem import Outputs
@@ -28,6 +28,8 @@ _VALUES_IN_A_TABLE = 1_100_000
 
 # Runs whose values are all below this need no closer look for failures.
 _SOUND = 1e99
+# Single precision holds the products of values that are between this and its reciprocal.
+_SMALLEST_IN_SINGLE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,25 @@ class Ensemble:
     seed: int
     step: float
     joined: bool = False  # takes two steps in one, along the same paths
+    # Single precision, where `may_be_single`. The times in `Snapshot.reached` are then good to seven digits.
+    is_single: bool = False
+    # Runs that have reached every limit may be left behind, where `may_stop_early`. Their values then mean nothing.
+    stops_early: bool = False
+
+    @property
+    def may_be_single(self) -> bool:
+        """Whether no event has a condition, which may hang on the last digits of a state that measures time."""
+        flow = self.equations.flow()
+        return bool(StepLayout(flow, self.diffusion, True, is_single=True).single_rows) and not counted(flow)
+
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether there are limits, and no run is expected to fail or to be held at zero after it has reached them."""
+        flow = self.equations.flow()
+        has_later_news = (
+            StepLayout(flow, self.diffusion, True).depletable_rows or self.diffusion.held_rows or counted(flow)
+        )
+        return bool(self.diffusion.limits) and not has_later_news
 
 
 @dataclass
@@ -58,6 +79,8 @@ class Snapshot:
     # For each state that noise would take below zero, these say whether it was held there, and what that added to it.
     was_held: dict[int, Mask] = field(default_factory=dict)
     added: dict[int, Array] = field(default_factory=dict)
+    # By point: some run has failed in a way that single precision may have caused, or has left its range.
+    needs_double: Mask = False
 
 
 def _blocks(grid: Grid, rows: int, lanes: int) -> list[range]:
@@ -84,11 +107,12 @@ class RandomRuns:
         self._times = times
         self._timetable = timetable
         self._flow = flow = ensemble.equations.flow()
-        self._layout = StepLayout(flow, ensemble.diffusion, len(timetable.timing_of_replicate) == 1)
-        # A step is one long chain of operations, so small models need many vectors in flight.
-        vectors = 3 if flow.layout.size <= 2 else 2 if flow.layout.size <= 6 else 1
+        shares_timing = len(timetable.timing_of_replicate) == 1
+        self._layout = StepLayout(flow, ensemble.diffusion, shares_timing, ensemble.is_single)
         self._n_replicates = ensemble.runnable.shape[1]
-        self._loop = noise_loop(ensemble.equations, ensemble.diffusion, self._layout.shares_timing, vectors)
+        self._loop = noise_loop(
+            ensemble.equations, ensemble.diffusion, shares_timing, ensemble.is_single, ensemble.stops_early
+        )
         lanes = self._loop.lanes
         self._shape = -(-self._n_replicates // lanes), len(points), lanes
 
@@ -132,6 +156,7 @@ class RandomRuns:
         values = self._flow.values.evaluate(0.0, y, self._p)
         if len(unsound := np.flatnonzero(~(np.abs(values).max(axis=0) < _SOUND) & (status == Status.OK))):
             status[unsound] = classify(too_large(self._flow, y[:, unsound]), np.isnan(y[:, unsound]).any(axis=0))
+        needs_double = self._needs_double(values) if ensemble.is_single else False
         ran_out = {
             row: flags > 0 for row, flags in zip(self._layout.depletable_rows, carried["ran_out"]) if flags.any()
         }
@@ -151,7 +176,17 @@ class RandomRuns:
             ran_out={row: self._by_point(mask) & (status == Status.DEPLETED) for row, mask in ran_out.items()},
             was_held=dict(zip(ensemble.diffusion.held_rows, self._by_point(carried["was_held"] > 0))),
             added=dict(zip(ensemble.diffusion.held_rows, self._by_point(carried["added"]))),
+            needs_double=needs_double,
         )
+
+    def _needs_double(self, values: Array) -> Mask:
+        (status,) = self._carried["status"]
+        is_doubtful = (status != Status.OK) & (status != Status.DEPLETED)
+        for row in self._layout.single_rows:
+            sizes = np.abs(values[row])
+            is_tiny = (sizes < _SMALLEST_IN_SINGLE) & (sizes > 0) & (self._flow.kinds[row] != Kind.LOG)
+            is_doubtful |= (is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)) & (status == Status.OK)
+        return is_doubtful.reshape(self._shape).any(axis=(0, 2))
 
     def reorder(self, ancestors: Array) -> None:
         """Makes each replicate a copy of the one that `ancestors` names for it, by point and replicate.

@@ -5,6 +5,7 @@ the state is a logarithm with Itô's correction. That has weak order 2 for const
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 from ...compiler.formulas import Formulas, Moment
@@ -13,7 +14,23 @@ from ...compiler.program import Loop, traced_once
 from ...compiler.random import draw
 from ...compiler.schedule import Carried
 from ...compiler.tables import Table
-from ...compiler.trace import Inputs, Value, any_of, dot, equal, greater, lesser, lift, total, unknowns, where
+from ...compiler.trace import (
+    Inputs,
+    Value,
+    all_of,
+    any_of,
+    dot,
+    double,
+    equal,
+    greater,
+    lesser,
+    lift,
+    plus,
+    single,
+    total,
+    unknowns,
+    where,
+)
 from ..crossing import Crossing
 from ..equations import Diffusion, Equations, Event, Flow, Kind
 from ..events import TALLY_ROWS, Arrival, Draws, counted, fire, held_before, tallied
@@ -45,6 +62,7 @@ class StepLayout:
     flow: Flow
     diffusion: Diffusion
     shares_timing: bool  # all replicates have the same; or else drawn parameters give each its own
+    is_single: bool = False  # the random numbers and the moving states are in single precision
 
     @functools.cached_property
     def timed(self) -> tuple[Event, ...]:
@@ -80,6 +98,13 @@ class StepLayout:
             "was_held": len(self.diffusion.held_rows),
             "added": len(self.diffusion.held_rows),
         }
+
+    @functools.cached_property
+    def single_rows(self) -> list[int]:
+        """The states that are in single precision. Sums over time are not, nor what only events change."""
+        rates = self.flow.rates
+        is_still = [rates.nodes[k] == (Op.CONST, (), 0) for k in rates.results]
+        return [row for row in self.flow.drivers if self.is_single and not is_still[row]]
 
     @property
     def has_crossings(self) -> bool:
@@ -118,6 +143,7 @@ class _Step:
         self.diffusion = layout.diffusion
         self.y = y
         self.p = p
+        self.rounded = single if layout.is_single else lift
         read = Op.BROADCAST if layout.shares_timing else Op.STREAM
         numbers = (Value(read, timing, constant=k) for k in range(layout.n_timing))
         self.times = times = {name: next(numbers) for name in TIMES}
@@ -130,10 +156,13 @@ class _Step:
             end=Moment(times["stop_early"], times["stop_late"], at_stop),
             has_length=times["length"] > 0.0,
         )
-        drawn = (Value(Op.STREAM, random, constant=k) for k in range(layout.n_random))
+        drawn = (
+            Value(Op.SINGLE_STREAM if layout.is_single else Op.STREAM, random, constant=k)
+            for k in range(layout.n_random)
+        )
         self.increments = [next(drawn) for _ in range(self.diffusion.n_sources)]
         self.straying = next(drawn) if layout.has_crossings else lift(0.0)
-        self.draws = {(event.number, k): next(drawn) for event in layout.timed for k in range(len(event.draws))}
+        self.draws = {(event.number, k): double(next(drawn)) for event in layout.timed for k in range(len(event.draws))}
 
     def at(self, formulas: Formulas, time: str, y: list[Value]) -> dict[object, Value]:
         moment = self.moments.end if time == "stop" else self.stretch
@@ -151,10 +180,10 @@ class _Step:
 
     def moved(self) -> _Move:
         y = self.y
-        half = self.times["half"]
+        half = self.rounded(self.times["half"])
         diffusion = self.diffusion
         first = list(self.at(self.flow.rates, "start", y).values())
-        middle = [value + half * rate for value, rate in zip(y, first)]
+        middle = [plus(value, half * rate) for value, rate in zip(y, first)]
         noise = self.at(diffusion.noise, "middle", self.feasible(middle))
         at_zero = self.at(diffusion.at_zero, "middle", y)
         centre, variances = [], []
@@ -166,13 +195,14 @@ class _Step:
                 kick -= variance * half
             elif diffusion.scaled[i]:
                 growth = kick * (kick * 0.5 + 1.0) + (1.0 - variance * half)
-            centre.append(middle[i] * growth if diffusion.scaled[i] and kind != Kind.LOG else middle[i] + kick)
+                growth = growth if middle[i].is_single else double(growth)
+            centre.append(middle[i] * growth if diffusion.scaled[i] and kind != Kind.LOG else plus(middle[i], kick))
             variances.append(variance)
             if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
                 centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
-        predicted = self.feasible([value + half * rate for value, rate in zip(centre, first)])
+        predicted = self.feasible([plus(value, half * rate) for value, rate in zip(centre, first)])
         last = list(self.at(self.flow.rates, "end", predicted).values())
-        new = [value + half * rate for value, rate in zip(centre, last)]
+        new = [plus(value, half * rate) for value, rate in zip(centre, last)]
         move = _Move(list(new), last, {}, {}, {})
         for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
             ways_out = [new[i] < 0.0] if self.layout.rate_can_deplete(i) else []
@@ -222,7 +252,7 @@ class _Step:
         is_later = ~(self.times["is_first"] > 0.0)
         held = held_before(self.flow, self.times["start"], self.y, self.p, self.moments)
         held = {number: was_held & is_later for number, was_held in held.items()}
-        arrival = Arrival(self.times["stop"], move.y, self.moments, self.due, held, {})
+        arrival = Arrival(self.times["stop"], list(map(double, move.y)), self.moments, self.due, held, {})
         overshoot = lift(0.0)
         for event, condition in zip(counted(self.flow), self.diffusion.conditions):
             if _is_met_by_states(condition):
@@ -258,7 +288,7 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
     diffusion = step.diffusion
     stop = step.times["stop"]
     move = step.moved()
-    (status,) = now["status"]
+    status = step.rounded(*now["status"])
     tally = now["tally"]
     was_running, new = ~(status > 0.0), move.y
     ran_out = {row: was_running & is_empty for row, is_empty in move.ran_out.items()}
@@ -268,14 +298,14 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
     def first_times(holds: list[Value], time: Value, earlier: list[Value]) -> list[Value]:
         if ran_out or flow.events:  # what a run does after it has failed means nothing
             holds = [was_running & mask for mask in holds]
-        return [where(mask, lesser(time, first), first) for mask, first in zip(holds, earlier)]
+        return [where(mask, lesser(time, first), first) for mask, first in zip(holds, map(step.rounded, earlier))]
 
     arrival = step.arrival(move)
-    on_the_way = [step.reaches(limit, list(arrival.y)) for limit in diffusion.limits]
+    on_the_way = [step.reaches(limit, list(arrival.y) if arrival.catch_up else move.y) for limit in diffusion.limits]
     reached = first_times(on_the_way, step.times["middle"], now["reached"])
     if flow.events:
         firing = fire(flow, arrival, step.p, draws)
-        new = firing.y
+        new = [single(value) if row in step.layout.single_rows else value for row, value in enumerate(firing.y)]
         tally = tallied(flow, tally, firing, stop, piles_up=False)
         for row, is_empty in firing.ran_out.items():
             ran_out[row] = ran_out.get(row, any_of([])) | is_empty & ~(status > 0.0)
@@ -288,22 +318,32 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
         "reached": reached,
         "tally": tally,
         "status": [status],
-        "ran_out": [where(ran_out[row], 1.0, was) for row, was in zip(step.layout.depletable_rows, now["ran_out"])],
-        "was_held": [where(move.is_held[row], 1.0, was) for row, was in zip(diffusion.held_rows, now["was_held"])],
-        "added": [so_far + move.added[row] for row, so_far in zip(diffusion.held_rows, now["added"])],
+        "ran_out": [
+            where(ran_out[row], 1.0, step.rounded(was)) for row, was in zip(step.layout.depletable_rows, now["ran_out"])
+        ],
+        "was_held": [
+            where(move.is_held[row], 1.0, step.rounded(was)) for row, was in zip(diffusion.held_rows, now["was_held"])
+        ],
+        "added": [plus(so_far, move.added[row]) for row, so_far in zip(diffusion.held_rows, now["added"])],
     }
 
 
 @traced_once
-def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, vectors: int) -> Loop:
-    """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers."""
-    layout = StepLayout(equations.flow(), diffusion, shares_timing)
+def noise_loop(
+    equations: Equations, diffusion: Diffusion, shares_timing: bool, is_single: bool, stops_early: bool
+) -> Loop:
+    """Takes as many steps as its stride. `timing` and `random` are the addresses of the first step's numbers.
+
+    If it `stops_early`, it leaves lanes where they are once all have reached every limit.
+    """
+    layout = StepLayout(equations.flow(), diffusion, shares_timing, is_single)
     inputs = Inputs()
     first = {name: inputs.rows(name, size) for name, size in layout.carried_rows.items()}
     now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
     p = inputs.rows("p", equations.n_parameters)
     timing, random = unknowns(2)
-    step = _Step(layout, now["y"], p, timing, random)
+    y = [single(value) if row in layout.single_rows else value for row, value in enumerate(now["y"])]
+    step = _Step(layout, y, p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),
@@ -316,6 +356,13 @@ def noise_loop(equations: Equations, diffusion: Diffusion, shares_timing: bool, 
                 constant=(_BYTES * layout.n_timing, 0) if shares_timing else (0, _BYTES * layout.n_timing),
             ),
         ),
-        (random, inputs.one("random"), Value(Op.ADVANCE, random, constant=(0, _BYTES * layout.n_random))),
+        (
+            random,
+            inputs.one("random"),
+            Value(Op.ADVANCE, random, constant=(0, (_BYTES // 2 if is_single else _BYTES) * layout.n_random)),
+        ),
     ]
-    return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors)
+    # A step is one long chain of operations, so small models need many vectors in flight.
+    vectors = int(__import__("os").environ.get("NV", 3)) if len(y) <= 2 else 2 if len(y) <= 6 else 1
+    ends_round = all_of(step.rounded(time) < math.inf for time in now["reached"]) if stops_early else None
+    return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors, ends_round=ends_round)

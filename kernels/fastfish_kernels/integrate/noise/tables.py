@@ -20,9 +20,9 @@ class Timetable:
     timing_of_replicate: Array  # of length 1 if they all have the same
 
 
-def _by_lane_group(rows: Sequence[Array], steps: int, count: int, lanes: int) -> Array:
+def _by_lane_group(rows: Sequence[Array], steps: int, count: int, lanes: int, dtype: type = float) -> Array:
     """Returns one array by group of lanes, step, row and lane, from rows that are each by step and replicate."""
-    table = np.empty((count // lanes, steps, len(rows), lanes))
+    table: Array = np.empty((count // lanes, steps, len(rows), lanes), dtype)
     for k, row in enumerate(rows):
         table[:, :, k] = row.reshape(steps, -1, lanes).swapaxes(0, 1)
     return table
@@ -48,5 +48,5 @@ def step_tables(
     random = random_numbers(steps, seed, replicates, layout.diffusion.n_sources, layout.has_crossings, layout.timed)
     return (
         _by_lane_group(timing, count, len(timings), 1 if layout.shares_timing else lanes),
-        _by_lane_group(random, count, len(replicates), lanes),
+        _by_lane_group(random, count, len(replicates), lanes, np.float32 if layout.is_single else float),
     )

@@ -134,20 +134,20 @@ def serves(proposer: Proposer, ends: Runs) -> bool:
     return bool(proposer.settings.route.common_steps) and is_simple
 
 
-def common_futures(proposer: Proposer, ends: Runs, is_wanted: Mask = True) -> tuple[Futures, Mask]:
-    """Returns the futures of the wanted runs that soon arrive, and which those are. The `ends` are used up."""
+def common_futures(proposer: Proposer, ends: Runs) -> tuple[Futures, Mask]:
+    """Returns the futures of the runs that soon arrive, and which those are. The `ends` are used up."""
     flow = ends.equations.flow()
     n, count = ends.y.shape
     settings = onward_settings(proposer.settings)
     explicit = stepping_for(flow, settings, None)
     implicit = stepping_for(flow, settings, None, is_stiff=True)
-    root = np.empty((n, count))
+    root = np.zeros((n, count))
     leading, frequency, has_arrived = np.zeros((3, count))
     given: Given = {
         "p": [np.ascontiguousarray(c, float) if isinstance(c, np.ndarray) else c for c in ends.p],
         "initial": np.ascontiguousarray(proposer.initial),
         "settings": list({**shared_inputs(settings), "rtol": settings.rtol * LEEWAY}.values()),
-        "is_usual": [(~ends.in_logs & is_wanted).astype(float)],
+        "is_usual": [(~ends.in_logs).astype(float)],
         "y": ends.y,
         "t": [ends.t],
         "h": [ends.h],

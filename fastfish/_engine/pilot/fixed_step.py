@@ -1,0 +1,88 @@
+"""Checks a fixed step against step control on a sample, and finds what care the steps can do without."""
+
+import dataclasses
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.integrate import Route, possible_routes
+
+from ..._errors import warn
+from ..._model.spec import Spec
+from ..batch import Ends
+from ..plan import Plan
+from ..request import Request
+from .sample import LEAST_OPERATIONS, LEAST_RUNS, n_runs, sample_batch
+
+# A fixed step is checked at this many points.
+_SAMPLE = 160
+# The runs that check it have this tolerance.
+_REFERENCE_RTOL = 1e-7
+# A larger relative difference is worth a warning.
+_AGREEMENT = 1e-3
+# A quicker route may have this many times the worst error of the usual one.
+_WORSE = 1.25
+# It may also have this error, which is a tenth of what would be warned of.
+_HARMLESS = 1e-4
+# But if the usual error is below this, the step was chosen for its digits, and a quicker route must keep them.
+_PRECISE = 1e-6
+
+
+def _errors(spec: Spec, got: Ends, want: Ends) -> Array:
+    """Returns the worst relative error of each point. It is infinite where the runs ended in different ways."""
+    worst = np.where(got.runs.status == want.runs.status, 0.0, np.inf)
+    positive = [row for row, name in enumerate(spec.states) if not spec.is_signed(name)]
+    for block, row in np.ndindex(want.values.shape[:2]):
+        start = np.abs(want.values[block, row, 0])
+        end = np.abs(want.values[block, row, -1])
+        # What can change sign is bound to pass near zero somewhere in the sample.
+        share = 1e-6 if not block and row in positive else 1e-2
+        size = np.abs(want.values[block, row, 1:]) + 1e-3 * start + share * np.fmax.reduce(end)
+        error = np.abs(got.values[block, row, 1:] - want.values[block, row, 1:]) / (size + 1e-300)
+        worst = np.fmax(worst, np.fmax.reduce(error))
+    return worst
+
+
+def _warn_of(errors: Array, dt: float) -> None:
+    if n_wrong := (errors > _AGREEMENT).sum():
+        worst = errors[np.isfinite(errors)].max(initial=0.0)
+        by = f", by up to {100 * worst:.3g} %" if worst > _AGREEMENT else ""
+        warn(
+            f"with the fixed step dt = {dt:g}, {n_wrong} of {len(errors)} sampled points disagree with "
+            f"step control{by}. Use a smaller --dt, or leave it out."
+        )
+
+
+def _compared_times(plan: Plan) -> Array:
+    """Returns the start and the end; for a large sweep also some saved times, since an early error may die away."""
+    saved = plan.request.times
+    some = (
+        saved[np.unique(np.geomspace(1, len(saved), 6).astype(int)) - 1]
+        if saved is not None and n_runs(plan) >= LEAST_RUNS
+        else []
+    )
+    return np.unique([0, *some, plan.request.settings.span])
+
+
+def route_at_fixed_step(plan: Plan) -> Route:
+    """Returns the cheapest route that is about as right on the sample as the usual one. Warns if that is not right."""
+    settings = plan.request.settings
+    assert settings.dt
+    fixed = Request(plan.request.options, settings, times=_compared_times(plan))
+    controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
+    want = sample_batch(plan, dataclasses.replace(fixed, settings=controlled), _SAMPLE).ends()
+    usual = sample_batch(plan, fixed, _SAMPLE)
+    errors = _errors(plan.spec, usual.ends(), want)
+    best = Route()
+    cost = usual.ends().runs.operations
+    is_large = n_runs(plan) >= LEAST_RUNS and cost / usual.count * n_runs(plan) >= LEAST_OPERATIONS
+    allowed = max(errors.max() * _WORSE, _HARMLESS if errors.max() > _PRECISE else _PRECISE)
+    if is_large and np.isfinite(allowed):
+        for route in possible_routes(usual.problem(), settings):
+            got = sample_batch(plan, fixed.with_route(route), _SAMPLE).ends()
+            if got.runs.operations < cost and (found := _errors(plan.spec, got, want)).max() <= allowed:
+                best = route
+                cost = got.runs.operations
+                errors = found
+    _warn_of(errors, settings.dt)
+    return best

@@ -1,0 +1,64 @@
+"""Rough runs, for a sweep that saves only where each run goes.
+
+Two loose runs in single precision, from starts that differ, must go the same way. They do not if the run passes close
+to the border between two futures, or is chaotic. Those points need the full check.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...compiler.chain import Chain
+from ...compiler.formulas import Formulas
+from ...compiler.pipeline import Given, Pipeline
+from ...compiler.program import traced_once
+from ...compiler.trace import flag
+from ..accuracy import ladder
+from ..accuracy.check import Accuracy, Solution
+from ..accuracy.rules import Comparison, same_transient, takes_own_steps
+from ..equations import Equations
+from ..problem import Problem
+from ..runs import Settings
+from . import differences
+from .ends import Ends, is_usual_start, nudged_start, save_ends
+from .trial import ChainedTrial, Loops, Points
+
+_FIRST_RTOL = 5e-5
+_SECOND_RTOL = 1e-3
+# The second run starts off by this share. That is far more than single precision moves a start or a parameter.
+_NUDGE = 1e-4
+
+
+@traced_once
+def _pipeline(equations: Equations, n_checkpoints: int, first: Loops, second: Loops, outputs: Formulas) -> Pipeline:
+    chain = Chain()
+    points = Points(chain, equations, outputs, n_checkpoints)
+    is_sure = chain.given("is_sure")
+    start = points.flow.coordinates(0.0, points.initial, points.p)
+    with chain.only((chain.given("is_valid").value > 0.0) & is_usual_start(points, start)):
+        fine = ChainedTrial(points, "first", first, start, None)
+        save_ends(points, fine)
+        with chain.only(fine.has_arrived & takes_own_steps(fine.note("held"), fine.steps, n_checkpoints)):
+            start = nudged_start(points, _NUDGE, keeps_symmetry=False)
+            coarse = ChainedTrial(points, "second", second, start, fine.note("busiest_time"))
+            found = differences.between(points, fine, coarse, differences.peaks_of(points, fine))
+            pair = Comparison(found, promise=None)
+            chain.assign((is_sure, [flag(pair.stays_together() & same_transient(pair))]))
+    return Pipeline(chain)
+
+
+def rough_solution(problem: Problem, settings: Settings) -> Solution:
+    """Returns runs that are `UNCHECKED` where they surely go the right way, and else `MISSED` and meaningless.
+
+    The problem should have no outputs, since those would be compared too.
+    """
+    first, second = (
+        replace(ladder.at_tolerance(settings, rtol), is_single=True) for rtol in (_FIRST_RTOL, _SECOND_RTOL)
+    )
+    ends = Ends(problem, settings)
+    is_sure = np.zeros(ends.count)
+    given: Given = {**ends.inputs(first=first, second=second), "is_sure": [is_sure]}
+    loops = Loops.of(problem, first, is_first=True), Loops.of(problem, second, is_first=False)
+    _pipeline(problem.equations, len(ends.checkpoints), *loops, problem.output_formulas)(given, ends.count)
+    accuracy = np.where(is_sure == 1, np.int8(Accuracy.UNCHECKED), np.int8(Accuracy.MISSED))
+    return Solution(ends.runs(), ends.values, accuracy)
