@@ -1,13 +1,11 @@
-"""Effective samples a second of the posterior, beside emcee with solve_ivp and NumPyro's NUTS with diffrax.
+"""Effective samples a second of the posterior, beside vectorised emcee over Numba and NumPyro's NUTS with diffrax.
 
-fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file. The peers
- start at its draws, and only
-their sampling is timed, without compiling or warm-up. All have a tolerance of 1e-6. fastfish and emcee use both
-cores; NUTS runs one chain, which counts double.
+fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file. The peers start at its draws, and
+only their sampling is timed, without compiling or warm-up. fastfish uses both cores. Each peer runs on one, and counts
+double.
 """
 
 import functools
-import multiprocessing
 import os
 import statistics
 import sys
@@ -17,18 +15,22 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
-from scipy.integrate import solve_ivp
 
 import fastfish as ff
+from fastfish._bench.yardstick import vector_share
 from fastfish_kernels import Array
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-TURNS, CORES, RTOL = int(os.environ.get("TURNS", 3)), 2, 1e-6
-TARGETS = {"emcee, solve_ivp": 100, "NUTS, diffrax": 5}
-
+TURNS = int(os.environ.get("TURNS", 5))
+CORES = 2
+RTOL = 1e-6
+TARGETS = {"emcee": 3, "NUTS": 5}
+# RK4 needs so many steps a year to keep the log posterior within 2e-3, which is what fastfish allows itself.
+STEPS_A_YEAR = {"albacore": 1, "pelts": 6}
 RANGES = {
     "albacore": {"r": (0.01, 2), "K": (50, 5000), "q": (1e-4, 10), "s": (0.01, 1)},
     "pelts": {"alpha": (0.05, 3), "beta": (1e-3, 1), "gamma": (0.05, 3), "delta": (1e-3, 1)}
@@ -38,40 +40,95 @@ _, CATCH, INDEX = np.loadtxt(EXAMPLES / "albacore.csv", delimiter=",", skiprows=
 PELTS = np.loadtxt(EXAMPLES / "pelts.csv", delimiter=",", skiprows=1)[:, 1:]
 
 
-def log_posterior(name: str, run: Callable[[str, Any], Any], xp: Any, logs: Any) -> Any:
-    """Returns the log posterior density of the parameters' logarithms. `xp` is NumPy or JAX."""
+def log_posterior(name: str, run: Callable[[Any], Any], xp: Any, logs: Any) -> Any:
+    """Returns the log posterior density by walker, of the logarithms by parameter and walker. `xp` is NumPy or JAX.
+
+    `run` gives the states by time, state and walker.
+    """
     p = xp.exp(logs)
     if name == "albacore":
-        residuals, sds = xp.log(INDEX / (p[2] * run(name, p))), p[3]
+        residuals = xp.log(INDEX[:, None, None] / (p[2] * run(p)))
+        sds = p[3:]
         prior = -logs[0] - ((logs[0] - np.log(0.3)) / 0.5) ** 2 / 2
     else:
-        residuals, sds = xp.log(PELTS / run(name, p)), p[6:]
-        prior = -(((p[:4] - np.array([1, 0.05] * 2)) / np.array([0.5, 0.05] * 2)) ** 2).sum() / 2
-        prior -= (logs[4:] + (logs[4:] - np.array([np.log(10)] * 2 + [-1] * 2)) ** 2 / 2).sum()
-    value = prior + logs.sum() - ((residuals / sds) ** 2 / 2 + xp.log(sds)).sum()
-    low, high = np.array(list(RANGES[name].values())).T
-    return xp.where(((p > low) & (p < high)).all() & xp.isfinite(value), value, -np.inf)
+        residuals = xp.log(PELTS[..., None] / run(p))
+        sds = p[6:]
+        prior = -(((p[:4] - np.c_[[1, 0.05] * 2]) / np.c_[[0.5, 0.05] * 2]) ** 2).sum(axis=0) / 2
+        prior -= (logs[4:] + (logs[4:] - np.c_[[np.log(10)] * 2 + [-1] * 2]) ** 2 / 2).sum(axis=0)
+    nll = ((residuals * residuals).sum(axis=0) / (2 * sds * sds) + len(residuals) * xp.log(sds)).sum(axis=0)
+    value = prior + logs.sum(axis=0) - nll
+    low, high = np.array(list(RANGES[name].values())).T[..., None]
+    return xp.where(((p > low) & (p < high)).all(axis=0) & xp.isfinite(value), value, -np.inf)
 
 
 def predation(t: Any, y: Any, p: Any) -> Any:
     return (p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]
 
 
-def by_scipy(name: str, p: Array) -> Array:
-    if name == "pelts":
-        return solve_ivp(predation, (0, 20), p[4:6], "DOP853", np.arange(21.0), args=(p.tolist(),), rtol=RTOL).y.T
-    stocks, (r, k) = [p[1]], p[:2].tolist()
-    for catch in CATCH[:-1].tolist():
-        year = solve_ivp(lambda t, x, c=catch: r * x * (1 - x / k) - c, (0, 1), stocks[-1:], rtol=RTOL, first_step=1)
-        if not year.y[0, -1] > 0:
-            return np.full(len(CATCH), np.nan)
-        stocks.append(year.y[0, -1])
-    return np.array(stocks)
+_compiled = numba.njit(fastmath=True, error_model="numpy")
+_inlined = numba.njit(fastmath=True, inline="always")
+_predation = _inlined(predation)
 
 
-def _in_numpy(name: str, logs: Array) -> float:
+@_inlined
+def _surplus(x: float, r: float, crowding: float, catch: float) -> float:
+    return x * (r - crowding * x) - catch
+
+
+@_compiled
+def albacore_in_numba(p: Array, steps: int) -> Array:
+    stocks = np.empty((len(CATCH), 1, p.shape[1]))
+    r = p[0].copy()
+    crowding = p[0] / p[1]
+    x = p[1].copy()
+    h = 1 / steps
+    for year in range(len(CATCH)):
+        catch = CATCH[year]
+        for j in range(len(x)):
+            stocks[year, 0, j] = x[j]
+        for _ in range(steps if year < len(CATCH) - 1 else 0):
+            for j in range(len(x)):
+                k1 = _surplus(x[j], r[j], crowding[j], catch)
+                k2 = _surplus(x[j] + h / 2 * k1, r[j], crowding[j], catch)
+                k3 = _surplus(x[j] + h / 2 * k2, r[j], crowding[j], catch)
+                k4 = _surplus(x[j] + h * k3, r[j], crowding[j], catch)
+                x[j] += h / 6 * (k1 + 2 * (k2 + k3) + k4)
+    return stocks
+
+
+@_compiled
+def pelts_in_numba(p: Array, steps: int) -> Array:
+    animals = np.empty((len(PELTS), 2, p.shape[1]))
+    hare = p[4].copy()
+    lynx = p[5].copy()
+    h = 1 / steps
+    for year in range(len(PELTS)):
+        for j in range(len(hare)):
+            animals[year, 0, j] = hare[j]
+            animals[year, 1, j] = lynx[j]
+        for _ in range(steps if year < len(PELTS) - 1 else 0):
+            for j in range(len(hare)):
+                rates = p[0, j], p[1, j], p[2, j], p[3, j]
+                k1 = _predation(0.0, (hare[j], lynx[j]), rates)
+                k2 = _predation(0.0, (hare[j] + h / 2 * k1[0], lynx[j] + h / 2 * k1[1]), rates)
+                k3 = _predation(0.0, (hare[j] + h / 2 * k2[0], lynx[j] + h / 2 * k2[1]), rates)
+                k4 = _predation(0.0, (hare[j] + h * k3[0], lynx[j] + h * k3[1]), rates)
+                hare[j] += h / 6 * (k1[0] + 2 * (k2[0] + k3[0]) + k4[0])
+                lynx[j] += h / 6 * (k1[1] + 2 * (k2[1] + k3[1]) + k4[1])
+    return animals
+
+
+def for_all_walkers(name: str, steps: int, logs: Array) -> Array:
+    solver = albacore_in_numba if name == "albacore" else pelts_in_numba
     with np.errstate(all="ignore"):
-        return float(log_posterior(name, by_scipy, np, logs))
+        return log_posterior(name, lambda p: solver(p, steps), np, np.ascontiguousarray(logs.T))
+
+
+def check_solver(name: str, draws: Array) -> None:
+    coarse, fine = (for_all_walkers(name, steps, np.log(draws)) for steps in (STEPS_A_YEAR[name], 100))
+    assert (error := np.median(np.abs(coarse - fine))) < 2e-3, f"RK4 is off by {error}"
+    # A loop of unknown length also has scalar copies, for its last few walkers.
+    assert vector_share(albacore_in_numba if name == "albacore" else pelts_in_numba) > 0.2, "it was not vectorised"
 
 
 def by_diffrax(name: str, p: Any, forward: bool) -> Any:
@@ -111,16 +168,19 @@ def ours(name: str, seed: int) -> tuple[float, Array]:
     return least_ess(chains) / seconds, np.concatenate(chains)
 
 
-def with_emcee(name: str, starts: Array, pool: Any, seed: int) -> tuple[float, Array]:
+def with_emcee(name: str, starts: Array, walkers: int, seed: int) -> tuple[float, Array]:
     import emcee
 
-    walkers, moves = 24, [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
-    sampler = emcee.EnsembleSampler(walkers, starts.shape[1], functools.partial(_in_numpy, name), pool, moves)
+    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    density = functools.partial(for_all_walkers, name, STEPS_A_YEAR[name])
+    sampler = emcee.EnsembleSampler(walkers, starts.shape[1], density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(seed).get_state()
+    distinct = np.random.default_rng(seed).permutation(np.unique(starts, axis=0))
     start = time.perf_counter()
-    sampler.run_mcmc(np.log(starts[:: len(starts) // walkers][:walkers]), 400)
-    seconds, chains = time.perf_counter() - start, np.exp(sampler.get_chain().swapaxes(0, 1))
-    return least_ess(chains) / seconds, np.concatenate(chains)
+    sampler.run_mcmc(np.log(distinct[:walkers]), 1500)
+    seconds = time.perf_counter() - start
+    chains = np.exp(sampler.get_chain(thin=5).swapaxes(0, 1))
+    return CORES * least_ess(chains) / seconds, np.concatenate(chains)
 
 
 def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tuple[float, Array]]:
@@ -128,7 +188,10 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
     from numpyro.infer import MCMC, NUTS
 
     def potential(logs: Any) -> Any:
-        return -log_posterior(name, functools.partial(by_diffrax, forward=forward), jax.numpy, logs)
+        def run(p: Any) -> Any:
+            return by_diffrax(name, p[:, 0], forward).reshape(-1, 2 if name == "pelts" else 1, 1)
+
+        return -log_posterior(name, run, jax.numpy, logs[:, None])[0]
 
     mass = np.cov(np.log(starts).T)
     kernel = NUTS(None, potential, dense_mass=True, inverse_mass_matrix=mass, forward_mode_differentiation=forward)
@@ -139,7 +202,7 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
     @jax.jit
     def sample(state: Any) -> Any:
         return jax.lax.scan(
-            lambda chain_state, _: (new := kernel.sample(chain_state, (), {}), new.z), state, length=1500
+            lambda chain_state, _: (new := kernel.sample(chain_state, (), {}), new.z), state, length=600
         )
 
     states = [jax.block_until_ready(sample(warm_up.post_warmup_state))[0]]
@@ -153,14 +216,18 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
     return timed
 
 
-def compare(name: str, pool: Any) -> None:
+def compare(name: str) -> None:
     starts = ours(name, 0)[1]
     contenders: dict[str, Callable[[int], tuple[float, Array]]] = {
         "fastfish": functools.partial(ours, name),
-        "emcee, solve_ivp": functools.partial(with_emcee, name, starts, pool),
-        "NUTS, diffrax, forward": warmed_nuts(name, starts, True),
-        "NUTS, diffrax, reverse": warmed_nuts(name, starts, False),
+        **{
+            f"emcee, {walkers} walkers": functools.partial(with_emcee, name, starts, walkers) for walkers in (256, 1024)
+        },
     }
+    check_solver(name, starts)
+    if "--without-nuts" not in sys.argv:
+        contenders["NUTS, diffrax, forward"] = warmed_nuts(name, starts, True)
+        contenders["NUTS, diffrax, reverse"] = warmed_nuts(name, starts, False)
     turns = [{key: run(seed) for key, run in contenders.items()} for seed in range(1, TURNS + 1)]
     print(f"{name}: effective samples a second, and fastfish over that; medians of {TURNS} turns")
     for key in contenders:
@@ -180,9 +247,8 @@ def compare(name: str, pool: Any) -> None:
 
 
 if __name__ == "__main__":
-    with multiprocessing.get_context("spawn").Pool(CORES) as workers:
-        import numpyro
+    import numpyro
 
-        numpyro.enable_x64()
-        for model in sys.argv[1:] or RANGES:
-            compare(model, workers)
+    numpyro.enable_x64()
+    for model in [name for name in RANGES if name in sys.argv] or RANGES:
+        compare(model)

@@ -11,21 +11,8 @@ import numpy as np
 
 import fastfish as ff
 from fastfish._bench.measure import RANGES
+from fastfish._bench.yardstick import victoria
 from fastfish_kernels import Array
-
-
-def victoria(t: Any, s: Any, p: Any, exp: Any) -> Any:
-    x, y, x_reserve, y_reserve = s[0], s[1], s[2], s[3]
-    e1, e2, eaten = p[1] * 8e4 + s[4], p[1] * (0.65 / 2.4e-5) + s[5], x * y / (x + 6e4)
-    return (
-        x * (0.4 - x * (0.8 / 6e5) - 5e-6 * e1) - 5e-6 * eaten + p[0] * x_reserve,
-        y * (0.25 - y * (0.65 / 5e5) - 1.2e-5 * e2) + 3e-6 * eaten + p[0] * y_reserve,
-        x_reserve * (0.8 - p[0] - x_reserve * (0.9 / 6e5)),
-        y_reserve * (0.8 - p[0] - y_reserve * (0.9 / 5e5)),
-        (1 - p[2]) * 3.75e-4 * x - 50,
-        (1 - p[2]) * 1.008e-3 * y - 60,
-        exp(-0.05 * t) * ((3.75e-3 * x - 500) * e1 + (8.4e-3 * y - 500) * e2),
-    )
 
 
 def three_species(t: Any, s: Any, p: Any, exp: Any) -> Any:

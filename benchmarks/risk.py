@@ -1,4 +1,4 @@
-"""A map of the risk of collapse, as a whole command, beside a parallel Numba loop and JAX."""
+"""A map of risk as a whole command, beside Numba loops and JAX, which get their random numbers drawn beforehand."""
 
 import functools
 import math
@@ -12,8 +12,9 @@ import numpy as np
 
 import fastfish as ff
 from commands import command
+from fastfish._bench.yardstick import vector_share
 from fastfish_kernels import Array
-from timing import in_turns, spread, verdict
+from timing import in_turns, quickest, spread, verdict
 
 MODEL = """
 t_end = 50
@@ -21,45 +22,63 @@ parameters = { r = 0.8, K = 1000, F = 0.3, sigma = 0.2 }
 states.x = { rate = "r*x*(1 - x/K) - F*x", initial = 600, noise = "sigma*x" }
 limits.collapse = "x < 200"
 """
-SIDE, REPLICATES, STEPS, H = 100, 1000, 1000, 0.05
+SIDE = 100
+REPLICATES = 1000
+STEPS = 1000
+H = 0.05
 GRID = {"F": f"0:0.6:{SIDE}", "sigma": f"0.02:0.4:{SIDE}"}
-
 # The peers run every so many of the points, and their times are scaled.
 THINNED = 10
+TURNS = 5
 
 
-def same_step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
-    """Returns the stock after one step of fastfish's scheme, and whether it has touched the limit."""
-    first = x * (growth - 8e-4 * x)
-    middle = x + H / 2 * first
-    centre = middle * (1 + sigma * dw * (1 + sigma * dw / 2) - sigma * sigma * (H / 2))
-    predicted = centre + H / 2 * first
-    new = centre + H / 2 * predicted * (growth - 8e-4 * predicted)
-    return new, (x - 200) * (new - 200) < sigma * sigma * (x + 200) * (new + 200) * straying
+def stepper(real: Any) -> Callable[..., Any]:
+    """Returns one step of fastfish's scheme, with constants of this type. It gives the stock and whether it touched."""
+    crowding, half, one, one_half, limit = map(real, (8e-4, H / 2, 1, 0.5, 200))
+
+    def step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
+        first = x * (growth - crowding * x)
+        centre = (x + half * first) * (sigma * dw * (one + sigma * dw * one_half) + (one - sigma * sigma * half))
+        predicted = centre + half * first
+        new = centre + half * predicted * (growth - crowding * predicted)
+        return new, (x - limit) * (new - limit) < sigma * sigma * (x + limit) * (new + limit) * straying
+
+    return step
 
 
-def euler_step(x: Any, growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
-    """Returns the same after an Euler step, which is the cheapest, and gives risks that are too low."""
-    new = x * (1 + H * (growth - 8e-4 * x) + sigma * dw)
-    return new, new < 200
+def with_numba(real: Any, block: int) -> Callable[..., Array]:
+    """Returns a loop on all cores, with a block of replicates innermost. Blocks of 1 make it a plain loop."""
+    step = numba.njit(fastmath=True, inline="always")(stepper(real))
+    zero, one, start = map(real, (0, 1, 600))
 
+    @numba.njit(fastmath=True)
+    def crossings(growth: Any, sigma: Any, dw: Array, straying: Array) -> float:
+        x = np.full(block, start)
+        has_crossed = np.zeros(block, real)
+        for k in range(STEPS):
+            for j in range(block):
+                new, touched = step(x[j], growth, sigma, dw[k * block + j], straying[k * block + j])
+                x[j] = max(new, zero)
+                has_crossed[j] = one if touched else has_crossed[j]
+        return has_crossed.sum()
 
-def with_numba(step: Callable[..., Any]) -> Callable[..., Array]:
-    inner = numba.njit(fastmath=True, inline="always")(step)
-
-    @numba.njit(parallel=True, fastmath=True)
+    @numba.njit(parallel=True)
     def risks(growth: Array, sigma: Array, dw: Array, straying: Array) -> Array:
         risk = np.zeros(len(growth))
-        for point in numba.prange(len(growth)):
-            for replicate in range(REPLICATES):
-                x, has_crossed = 600.0, False
-                for k in range(STEPS):
-                    x, touched = inner(x, growth[point], sigma[point], dw[replicate, k], straying[replicate, k])
-                    x, has_crossed = max(x, 0.0), has_crossed | touched
-                risk[point] += has_crossed / REPLICATES
+        for group in range(len(dw)):  # so that all points use a group's numbers while those are in the cache
+            for point in numba.prange(len(growth)):
+                risk[point] += crossings(growth[point], sigma[point], dw[group], straying[group]) / REPLICATES
         return risk
 
+    crossings(zero, zero, *np.zeros((2, STEPS * block), real))
+    assert block == 1 or vector_share(crossings) > 0.6, "the loop was not vectorised"
     return risks
+
+
+def for_numba(real: Any, block: int, growth: Array, sigma: Array, *numbers: Array) -> list[Array]:
+    """Returns the arguments of `with_numba`, with the random numbers laid out beforehand."""
+    tables = [table.reshape(-1, block, STEPS).swapaxes(1, 2).reshape(-1, STEPS * block) for table in numbers]
+    return [np.ascontiguousarray(values, real) for values in (growth, sigma, *tables)]
 
 
 def with_jax() -> Callable[..., Array]:
@@ -71,7 +90,7 @@ def with_jax() -> Callable[..., Array]:
     @jax.jit
     def risks(growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
         def advance(state: Any, numbers: Any) -> Any:
-            x, touched = same_step(state[0], growth[:, None], sigma[:, None], *numbers)
+            x, touched = stepper(float)(state[0], growth[:, None], sigma[:, None], *numbers)
             return (jnp.maximum(x, 0), state[1] | touched), None
 
         shape = len(growth), REPLICATES
@@ -94,20 +113,28 @@ def main(folder: Path) -> None:
     numbers = random.normal(0, math.sqrt(H), (REPLICATES, STEPS)), random.exponential(H / 8, (REPLICATES, STEPS))
     given = 0.8 - np.array(ours.F), np.array(ours.sigma), *numbers
     in_blocks = with_jax()
-    peers = {"Numba": with_numba(same_step), "Numba, Euler": with_numba(euler_step)}
-    peers |= {f"JAX, blocks of {size}": functools.partial(in_blocks, size) for size in (20, 250)}
+
+    def in_numba(real: Any, block: int) -> Callable[[], Array]:
+        return functools.partial(with_numba(real, block), *for_numba(real, block, *given))
+
+    peers = {
+        "Numba, float64": quickest([in_numba(np.float64, block) for block in (8, 40, 200, 1000)]),
+        "Numba, float32": quickest([in_numba(np.float32, block) for block in (40, 200, 1000)]),
+        "JAX": quickest([functools.partial(in_blocks, size, *given) for size in (20, 250)]),
+        "plain Numba": in_numba(np.float64, 1),
+    }
     for name, peer in peers.items():
-        assert np.abs(peer(*given) - ours.values).max() < 0.15, f"{name} solves another problem"
+        assert np.abs(peer() - ours.values).max() < 0.15, f"{name} solves another problem"
     whole = command(f"{line}{REPLICATES}")
-    times = in_turns({"ours": whole, **{name: functools.partial(peer, *given) for name, peer in peers.items()}}, 3)
-    print(f"the whole command: {spread(times['ours'])} s, {whole():.0f} MiB")
-    for name in peers:
-        ratios = THINNED * times[name] / times["ours"]
-        print(
-            f"  {name}: {spread(THINNED * times[name])} s; ratio {verdict(ratios, 8 if 'Numba' in name else 1)}",
-            flush=True,
-        )
-    print(f"  with ten times the replicates: {command(f'{line}{10 * REPLICATES}')():.0f} MiB")
+    times = in_turns({"whole": whole, "risk": command(f"{line}{REPLICATES} --keep collapse_risk"), **peers}, TURNS)
+    print(f"the whole command: {spread(times['whole'])} s, {whole():.0f} MiB; risk alone {spread(times['risk'])} s")
+    scaled = {name: THINNED * times[name] for name in peers}
+    for name, taken in scaled.items():
+        ratios = ", ".join(f"over {ours} {spread(taken / times[ours])}" for ours in ("whole", "risk"))
+        print(f"  {name}: {spread(taken)} s; {ratios}")
+    print(f"  float64 over the whole command: {verdict(scaled['Numba, float64'] / times['whole'], 1.5)}")
+    print(f"  float32 over the risk alone: {verdict(scaled['Numba, float32'] / times['risk'], 1)}")
+    print(f"  with three times the replicates: {command(f'{line}{3 * REPLICATES}')():.0f} MiB")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Each solver as a family of settings. A setting compiles once, and then maps points to end states."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from fastfish._bench.measure import integrate
+import fastfish as ff
+from fastfish._bench.yardstick import BLOCK, numba_rk4, vector_share
 from fastfish_kernels import Array
 from problems import Form, Problem
-from timing import in_turns, seconds
+from timing import in_turns
 
 Run = Callable[[Array], Array]
 MOST_STEPS = 20_000
@@ -20,25 +22,45 @@ MOST_STEPS = 20_000
 
 @dataclass(frozen=True)
 class Variant:
-    """One way to use a solver. `make` takes a tolerance, or a step, from `ladder`, which runs from tight to loose."""
+    """One way to use a solver. `make` takes a tolerance, or a step, from `ladder`, which runs from loose to tight."""
 
     name: str
     ladder: tuple[float, ...]
     make: Callable[[float], Run]
-    compile_seconds: float = 0.0  # if it was compiled beforehand
+    is_fixed_step: bool = False
+
+    @property
+    def tighter(self) -> float:
+        """The share of its tolerance, or of its step, with which a second run would check the first."""
+        return 0.7 if self.is_fixed_step else 0.1
 
 
 def _ladder(loose: int, tight: int, per_decade: int) -> tuple[float, ...]:
-    return tuple(np.logspace(-tight, -loose, (tight - loose) * per_decade + 1).tolist())
+    return tuple(np.logspace(-loose, -tight, (tight - loose) * per_decade + 1).tolist())
+
+
+def _steps(problem: Problem) -> tuple[float, ...]:
+    return tuple((problem.t_end / np.geomspace(100, 8000, 40).round()).tolist())
 
 
 def fastfish_run(problem: Problem, **solver: Any) -> Run:
-    return lambda points: integrate(problem.model._spec, dict(zip(problem.ranges, points)), **solver).values()
+    """Returns a whole sweep in memory, with its pilot, its chunks and its labelled result."""
+    states = list(problem.model.states)
+
+    def run(points: Array) -> Array:
+        result = ff.sweep(problem.model, points=dict(zip(problem.ranges, points)), keep=states, workers=1, **solver)
+        return np.array([result[name].values for name in states])
+
+    return run
 
 
 def fastfish_variants(problem: Problem) -> Iterator[Variant]:
-    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 4)), ("taylor", _ladder(7, 14, 4))):
-        yield Variant(method, ladder, lambda rtol, method=method: fastfish_run(problem, method=method, rtol=rtol))  # type: ignore[misc]
+    def make(method: str, rtol: float) -> Run:
+        return fastfish_run(problem, method=method, rtol=rtol)
+
+    for method, ladder in (("rk4", _ladder(2, 6, 4)), ("dop853", _ladder(3, 14, 3)), ("taylor", _ladder(4, 14, 3))):
+        yield Variant(method, ladder, functools.partial(make, method))
+    yield Variant("dt", _steps(problem), lambda dt: fastfish_run(problem, dt=dt), is_fixed_step=True)
 
 
 def default_variants(problem: Problem) -> Iterator[Variant]:
@@ -159,76 +181,67 @@ def diffrax_run(
 def diffrax_variants(problem: Problem) -> Iterator[Variant]:
     make, points = functools.partial(diffrax_run, problem, problem.forms[0]), problem.points(4)
     runs = {str(batch): functools.partial(make("Tsit5", batch, 1e-6), points) for batch in (16, 64)}
-    compiling = min(seconds(run) - seconds(run) for run in runs.values())
     times = in_turns(runs, 2)
     batch = int(min(times, key=lambda size: times[size].min()))
-    yield Variant(f"Tsit5, batch {batch}", _ladder(3, 8, 2), functools.partial(make, "Tsit5", batch), compiling)
+    yield Variant(f"Tsit5, batch {batch}", _ladder(3, 8, 2), functools.partial(make, "Tsit5", batch))
     yield Variant(f"Dopri8, batch {batch}", _ladder(4, 13, 1), functools.partial(make, "Dopri8", batch))
 
 
 @functools.cache
-def _numba_compiled(formulas: Any, per_head: tuple[int, ...], form: Form) -> Any:
-    import numba
-    from numba.cpython.unsafe.tuple import tuple_setitem
-
-    jit, n = numba.njit(fastmath=True, error_model="numpy", forceinline=True), len(form.units)
-    compiled, exp = jit(formulas), jit(lambda u: math.exp(u))
-    logged, multiplied = (
-        tuple(i in form.logs for i in range(n)),
-        tuple(i in per_head and i not in form.logs for i in range(n)),
-    )
-
-    @jit
-    def rates(t: float, y: Any, p: Any) -> Any:
-        for i in range(n):
-            y = tuple_setitem(y, i, math.exp(y[i]) if logged[i] else y[i])
-        k = compiled(t, y, p, exp)
-        for i in range(n):
-            k = tuple_setitem(k, i, k[i] * y[i] if multiplied[i] else k[i])
-        return k
-
-    @jit
-    def plus(y: Any, h: float, k: Any) -> Any:
-        for i in range(n):
-            y = tuple_setitem(y, i, y[i] + h * k[i])
-        return y
-
-    @numba.njit(fastmath=True, error_model="numpy", parallel=True)
-    def ends(start: Any, points: Array, h: float, steps: int) -> Array:
-        out = np.empty((n, points.shape[1]))
-        for j in numba.prange(points.shape[1]):
-            y, p = plus(start, 0.0, start), (points[0, j], points[1, j], points[2, j])
-            for step in range(steps):
-                k1 = rates(step * h, y, p)
-                k2 = rates((step + 0.5) * h, plus(y, h / 2, k1), p)
-                k3 = rates((step + 0.5) * h, plus(y, h / 2, k2), p)
-                k4 = rates((step + 1) * h, plus(y, h, k3), p)
-                y = plus(plus(plus(plus(y, h / 6, k1), h / 3, k2), h / 3, k3), h / 6, k4)
-            for i in range(n):
-                out[i, j] = y[i]
-        return out
-
-    return ends
+def _numba_compiled(problem: Problem, form: Form, real: Any, in_stages: bool, block: int) -> Any:
+    return numba_rk4(functools.partial(problem.rates_in, form), len(problem.start), 3, real, in_stages, block)
 
 
-def numba_run(problem: Problem, logs: tuple[int, ...], h: float) -> Run:
-    """Returns a run of fixed-step RK4 in a prange loop."""
-    form, steps = Form(logs, problem.as_written.units), round(problem.t_end / h)
-    ends, start = _numba_compiled(problem.rates, problem.per_head, form), tuple(problem.start_in(form).tolist())
-    return lambda points: problem.values(form, ends(start, points, problem.t_end / steps, steps))
+def numba_run(
+    problem: Problem,
+    logs: tuple[int, ...],
+    h: float,
+    real: Any = np.float64,
+    in_stages: bool = False,
+    block: int = BLOCK,
+) -> Run:
+    """Returns a run of RK4 at a fixed step."""
+    form = Form(logs, problem.as_written.units)
+    steps = round(problem.t_end / h)
+    ends = _numba_compiled(problem, form, real, in_stages, block)
+    return lambda points: problem.values(form, ends(problem.start_in(form), points, problem.t_end / steps, steps))
+
+
+def quicker_layout(problem: Problem, logs: tuple[int, ...], real: Any) -> bool:
+    """Returns whether a loop for each stage beats one for each step. The winner must be vectorised."""
+    points = problem.points(16)
+    runs = {str(staged): numba_run(problem, logs, problem.t_end / 1000, real, staged) for staged in (False, True)}
+    times = in_turns({name: functools.partial(run, points) for name, run in runs.items()}, 5)
+    in_stages = bool(np.median(times["True"] / times["False"]) < 1)
+    compiled = _numba_compiled(problem, Form(logs, problem.as_written.units), real, in_stages, BLOCK)
+    assert vector_share(compiled) > 0.8, "the loop was not vectorised"
+    return in_stages
 
 
 def numba_variants(problem: Problem) -> Iterator[Variant]:
-    steps = tuple((problem.t_end / np.geomspace(8000, 100, 14)).tolist())
+    for logs, real in itertools.product(dict.fromkeys(form.logs for form in problem.forms), (np.float32, np.float64)):
+        in_stages = quicker_layout(problem, logs, real)
+        name = f"{real.__name__}, {len(logs)} logarithms, a loop for each {'stage' if in_stages else 'step'}"
+        make = functools.partial(numba_run, problem, logs, real=real, in_stages=in_stages)
+        yield Variant(name, _steps(problem), make, is_fixed_step=True)
+
+
+def plain_numba_variants(problem: Problem) -> Iterator[Variant]:
     for logs in dict.fromkeys(form.logs for form in problem.forms):
-        yield Variant(f"{len(logs)} logarithms", steps, functools.partial(numba_run, problem, logs))
+        yield Variant(
+            f"{len(logs)} logarithms",
+            _steps(problem),
+            functools.partial(numba_run, problem, logs, block=1),
+            is_fixed_step=True,
+        )
 
 
 SOLVERS = {
     "fastfish": fastfish_variants,
     "defaults": default_variants,
     "heyoka": heyoka_variants,
+    "Numba": numba_variants,
+    "plain Numba": plain_numba_variants,
     "diffrax": diffrax_variants,
-    "Numba RK4": numba_variants,
     "SciPy": scipy_variants,
 }

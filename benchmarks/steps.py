@@ -1,4 +1,4 @@
-"""The kernels on one core: fixed steps against C and scalar Numba, busy lanes, and collapsed stocks."""
+"""The kernels on one core: fixed steps against C and Numba, busy lanes, and collapsed stocks."""
 
 import functools
 
@@ -6,11 +6,9 @@ import numpy as np
 
 import ceiling
 from fastfish._bench.measure import integrate, random_points
-from fastfish._bench.scalar import victoria_rk4
-from fastfish_kernels.compiler import host
 from problems import PROBLEMS, Form
-from solvers import fastfish_run, numba_run
-from timing import in_turns, spread, use_one_core, verdict
+from solvers import numba_run, quicker_layout
+from timing import in_turns, quickest, spread, use_one_core, verdict
 
 # The states that fastfish integrates as logarithms; the rivals do the same.
 LOGS = {"victoria": (4, 5), "prawn": (0,), "lorenz": ()}
@@ -26,24 +24,20 @@ def fixed_step(name: str) -> None:
         problem.t_end / steps,
         Form(LOGS[name], problem.as_written.units),
     )
-    works = {"fastfish": functools.partial(fastfish_run(problem, dt=h), points)}
-    works |= {f"C {v}": functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)}
-    works["scalar"] = functools.partial(numba_run(problem, LOGS[name], h), points)
+    # Through the kernel alone, with no pilot, so that all do the same arithmetic in double precision.
+    works = {"fastfish": lambda: integrate(problem.model._spec, dict(zip(problem.ranges, points)), dt=h).values()}
+    works["C"] = quickest([functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)])
+    in_stages = quicker_layout(problem, LOGS[name], np.float64)
+    works["Numba"] = functools.partial(numba_run(problem, LOGS[name], h, in_stages=in_stages), points)
+    works["plain Numba"] = functools.partial(numba_run(problem, LOGS[name], h, block=1), points)
     for label, work in works.items():
         assert problem.errors(work(), works["fastfish"]()).max() < 1e-6, f"{label} solves another problem"
-    if name == "victoria":
-        works["scalar, by hand"] = functools.partial(victoria_rk4(logs=True), *points, h, steps)
-        works["scalar, as written"] = functools.partial(victoria_rk4(logs=False), *points, h, steps)
-    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)}, 9)
-    ours, c = times["fastfish"], min((times[f"C {v}"] for v in (1, 2, 4)), key=np.median)
-    scalar = min((times[label] for label in ("scalar", "scalar, by hand") if label in times), key=np.median)
+    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)}, 5)
+    ours = times["fastfish"]
     per_step = 1e9 / (steps * points.shape[1])
     print(f"\n{name}, fixed-step RK4, ns a point and step: {spread(ours * per_step)}")
-    print(f"  C {spread(c * per_step)}; ours over C {verdict(ours / c, most=1.15)}")
-    least = {8: 10, 4: 4}.get(host().width, 2)
-    print(f"  scalar Numba {spread(scalar * per_step)}; over ours {verdict(scalar / ours, least)}")
-    if name == "victoria":
-        print(f"  scalar Numba without logarithms, over ours: {spread(times['scalar, as written'] / ours)}")
+    for label in ("C", "Numba", "plain Numba"):
+        print(f"  {label} {spread(times[label] * per_step)}; over ours {spread(times[label] / ours)}")
     if name == "lorenz":
         rate, most = LORENZ_OPERATIONS / (ours * per_step), ceiling.PEAK_OPERATIONS_PER_ROUND / (100 * times["peak"])
         print(f"  {spread(rate)} GFLOP/s, {spread(100 * rate / most, 2)} % of the peak of fused multiply-adds")

@@ -1,6 +1,8 @@
 """Timing that stands up to a noisy machine: rivals take turns, and ratios are taken turn by turn."""
 
 import os
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,12 +10,20 @@ from fastfish._bench.measure import in_turns as in_turns
 from fastfish._bench.measure import seconds as seconds
 from fastfish_kernels import Array
 
+T = TypeVar("T")
+
 
 def use_one_core() -> None:
     """Pins the process to one core. It must be called before any library starts its threads."""
     os.environ["NUMBA_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def quickest(works: Sequence[Callable[[], T]]) -> Callable[[], T]:
+    """Returns the quickest of some ways to do the same work."""
+    times = in_turns({str(k): work for k, work in enumerate(works)}, 2)
+    return works[int(min(times, key=lambda k: times[k].min()))]
 
 
 def spread(values: Array, digits: int = 3) -> str:

@@ -1,13 +1,20 @@
-"""The headline sweep as a user would write it without fastfish: prange RK4, NumPy eigenvalues and xarray."""
+"""The headline sweep as an expert would write it alone: vectorised RK4 on all cores, NumPy's eigenvalues and xarray.
+
+Its step is the longest that keeps the sweep's ends within 1e-3. It has no check, and follows no run past its end.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import xarray as xr
 
-from fastfish._bench.scalar import victoria_rk4
+from fastfish._bench import yardstick
 from fastfish_kernels import Array
 
 STATES = ["tilapia", "perch", "tilapia_reserve", "perch_reserve", "tilapia_fleet", "perch_fleet", "npv"]
-integrate = victoria_rk4(logs=False, parallel=True)
+STEPS = 4000
+integrate = yardstick.numba_rk4(yardstick.victoria_in_logarithms, 7, 3)
 
 
 def jacobians(s: Array, migration: Array, effort: Array, tax: Array) -> Array:
@@ -24,9 +31,16 @@ def jacobians(s: Array, migration: Array, effort: Array, tax: Array) -> Array:
     return np.nan_to_num(j.transpose(2, 0, 1))
 
 
+def results_of(points: Array) -> Array:
+    ends = integrate(yardstick.victoria_start(), points, 100 / STEPS, STEPS)
+    ends[4:6] = np.exp(ends[4:6])
+    return np.vstack([ends, np.linalg.eigvals(jacobians(ends, *points)).real.max(axis=1)])
+
+
 def sweep(side: int, path: str) -> None:
     axes = {"migration": np.linspace(0, 1, side), "effort": np.linspace(0, 3, side), "tax": np.linspace(0, 0.9, side)}
-    points = [grid.ravel() for grid in np.meshgrid(*axes.values(), indexing="ij")]
-    ends = integrate(*points, 0.01, 10_000)
-    results = {**dict(zip(STATES, ends)), "leading": np.linalg.eigvals(jacobians(ends, *points)).real.max(axis=1)}
-    xr.Dataset({name: (list(axes), v.reshape(side, side, side)) for name, v in results.items()}, axes).to_netcdf(path)
+    points = np.array([grid.ravel() for grid in np.meshgrid(*axes.values(), indexing="ij")])
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        rows = np.hstack(list(pool.map(results_of, map(np.ascontiguousarray, np.split(points, side, axis=1)))))
+    variables = {name: (list(axes), row.reshape(side, side, side)) for name, row in zip([*STATES, "leading"], rows)}
+    xr.Dataset(variables, axes).to_netcdf(path)

@@ -113,19 +113,30 @@ def _compile_seconds() -> float:
         return time.perf_counter() - start
 
 
-def _against_scalar() -> dict[str, float]:
-    from .scalar import victoria_rk4
+def _against_numba() -> dict[str, float]:
+    from . import yardstick
 
     spec = spec_of("victoria")
-    points = random_points(RANGES["victoria"], 1024)
+    count = 1024
     steps = 2000
-    scalar = victoria_rk4(logs=True)
+    points = random_points(RANGES["victoria"], count)
+    given = yardstick.victoria_start(), np.array(list(points.values())), 0.01, steps
+    vectorised, plain = (
+        yardstick.numba_rk4(yardstick.victoria_in_logarithms, 7, 3, block=size) for size in (yardstick.BLOCK, 1)
+    )
     works = {
         "ours": lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps),
-        "theirs": lambda: scalar(*points.values(), 0.01, steps),
+        "vectorised": lambda: vectorised(*given),
+        "plain": lambda: plain(*given),
     }
-    ours, theirs = (taken * 1e9 / (1024 * steps) for taken in in_turns(works, 5).values())
-    figures = {"ns_per_step": ours, "scalar_numba_ns_per_step": theirs, "ratio": theirs / ours}
+    cost = {name: taken * 1e9 / (count * steps) for name, taken in in_turns(works, 5).items()}
+    figures = {
+        "ns_per_step": cost["ours"],
+        "vectorised_numba_ns_per_step": cost["vectorised"],
+        "vectorised_ratio": cost["vectorised"] / cost["ours"],
+        "scalar_numba_ns_per_step": cost["plain"],
+        "ratio": cost["plain"] / cost["ours"],
+    }
     return {name: float(np.median(values)) for name, values in figures.items()}
 
 
@@ -150,5 +161,5 @@ def bench() -> dict[str, Any]:
             "models": {name: _model_speed(name) for name in RANGES},
             "thread_scaling": _thread_scaling(),
             "compile_seconds": _compile_seconds(),
-            "fixed_step": _against_scalar(),
+            "fixed_step": _against_numba(),
         }

@@ -198,6 +198,8 @@ def bench(result: dict[str, Any]) -> str:
             "thread scaling: " + ", ".join(f"{speed:.2f} x on {n}" for n, speed in result["thread_scaling"].items()),
             f"first sweep with an empty compile cache: {result['compile_seconds']:.1f} s",
             f"fixed-step RK4 on victoria: {fixed['ns_per_step']:.1f} ns a step, "
-            f"{fixed['ratio']:.1f} times a scalar Numba loop ({fixed['scalar_numba_ns_per_step']:.1f} ns)",
+            f"{fixed['vectorised_ratio']:.1f} times a vectorised Numba loop "
+            f"({fixed['vectorised_numba_ns_per_step']:.1f} ns)",
+            f"  and {fixed['ratio']:.1f} times a plain one ({fixed['scalar_numba_ns_per_step']:.1f} ns)",
         ]
     )

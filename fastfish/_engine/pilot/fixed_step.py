@@ -76,8 +76,9 @@ def route_at_fixed_step(plan: Plan) -> Route:
     best = Route()
     cost = usual.ends().runs.operations
     is_large = n_runs(plan) >= LEAST_RUNS and cost / usual.count * n_runs(plan) >= LEAST_OPERATIONS
-    allowed = max(errors.max() * _WORSE, _HARMLESS if errors.max() > _PRECISE else _PRECISE)
-    if is_large and np.isfinite(allowed):
+    worst = errors.max() if np.isfinite(errors).all() else _AGREEMENT
+    allowed = max(worst * _WORSE, _HARMLESS if worst > _PRECISE else _PRECISE)
+    if is_large:
         for route in possible_routes(usual.problem(), settings):
             got = sample_batch(plan, fixed.with_route(route), _SAMPLE).ends()
             if got.runs.operations < cost and (found := _errors(plan.spec, got, want)).max() <= allowed:

@@ -67,7 +67,24 @@ def cycle(
     inverse_temperature: float = 1.0,
     log_reference: Callable[[Array], Array] | None = None,
 ) -> tuple[Particles, float]:
-    """Returns the chains after a step of a random walk and some independent steps, and the last step's acceptance rate.
+    """Returns the chains after the last of their `steps`, and that step's acceptance rate."""
+    candidates, rows = steps(
+        density, particles, proposal, independent_steps, random, inverse_temperature, log_reference
+    )
+    return candidates[rows[-1]], float((rows[-1] != rows[-2]).mean())
+
+
+def steps(
+    density: LogDensity,
+    particles: Particles,
+    proposal: Proposal,
+    independent_steps: int,
+    random: np.random.Generator,
+    inverse_temperature: float = 1.0,
+    log_reference: Callable[[Array], Array] | None = None,
+) -> tuple[Particles, list[Array]]:
+    """Takes a step of a random walk, and some independent steps. Returns all candidates, and the chains' rows among
+    those after each step.
 
     Their target is density**inverse_temperature, times reference**(1 - inverse_temperature) if there is one.
     """
@@ -85,9 +102,11 @@ def cycle(
         log_target += (1 - inverse_temperature) * log_reference(candidates.u)
     log_weight = log_target - mixture.log_density(transformed)
     rows = np.arange(count)
+    visited = []
     for step, minus_log_uniform in enumerate(random.exponential(size=(1 + independent_steps, count)), 1):
         # The random walk is symmetric, so its proposal's density cancels.
         compared = log_target if step == 1 else log_weight
         offered = step * count + np.arange(count)
         rows = np.where(compared[offered] + minus_log_uniform > compared[rows], offered, rows)
-    return candidates[rows], float((rows == offered).mean())
+        visited.append(rows)
+    return candidates, visited

@@ -15,7 +15,7 @@ from fastfish_kernels import Array
 from ..._errors import InputError
 from .box_cox import BoxCox
 from .density import covariance_of
-from .metropolis import LogDensity, Particles, Proposal, cycle
+from .metropolis import LogDensity, Particles, Proposal, cycle, steps
 from .mixture import Mixture
 from .optima import Optima
 from .posterior_density import PosteriorDensity
@@ -38,6 +38,8 @@ _MOST_INDEPENDENT_STEPS = 9
 # Cycles for each draw. The next is tried while the chains are poor.
 _THINNINGS = 1, 3, 10, 40
 
+# At the first try, one step of the random walk serves this many draws, whose other steps can then share a batch.
+_AT_ONCE = 8
 # The share of the first population that comes from the priors. The rest lies around the modes.
 _FROM_PRIORS = 0.25
 
@@ -99,8 +101,8 @@ class _WarmUp:
         for_bulk = Proposal.fitted(transform, self.bulk.u, _BULK_COMPONENTS, random)
         self.bulk, acceptance = cycle(density, self.bulk, for_bulk.beside(for_tails, _TAIL_SHARE), 3, random)
         for_bulk = Proposal.fitted(transform, self.bulk.u, _BULK_COMPONENTS, random, rounds=12)
-        steps = math.ceil(math.log(_UNMOVED) / math.log(1 - min(max(acceptance, 0.01), 0.9)))
-        return for_bulk.beside(for_tails, _TAIL_SHARE), min(steps, _MOST_INDEPENDENT_STEPS)
+        needed = math.ceil(math.log(_UNMOVED) / math.log(1 - min(max(acceptance, 0.01), 0.9)))
+        return for_bulk.beside(for_tails, _TAIL_SHARE), min(needed, _MOST_INDEPENDENT_STEPS)
 
 
 def _with_diagnostics(ranges: Ranges, draws: Sequence[Particles], count: int) -> Posterior:
@@ -136,9 +138,15 @@ def sample_posterior(
         chains = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]]
         draws = list[Particles]()
         while len(draws) < length:
-            for _cycle in range(thinning):
-                chains, _ = cycle(density.log_density, chains, proposal, independent_steps, random)
-            draws.append(chains)
+            if thinning == 1:
+                candidates, rows = steps(density.log_density, chains, proposal, _AT_ONCE * independent_steps, random)
+                draws += [candidates[some] for some in rows[independent_steps::independent_steps]]
+            else:
+                for _cycle in range(thinning):
+                    chains, _ = cycle(density.log_density, chains, proposal, independent_steps, random)
+                draws.append(chains)
+            del draws[length:]
+            chains = draws[-1]
             tell(count * len(draws) // length, count)
         posterior = _with_diagnostics(density.ranges, draws, count)
         if not (posterior.rhat > _AIMED_RHAT).any() and not (posterior.ess < 0.6 * count).any():

@@ -49,12 +49,15 @@ class PosteriorDensity:
         inside = u.clip(2 * _DIFFERENCE, self.ranges.widths - 2 * _DIFFERENCE)
         at_point = self.log_prior(inside)
         points.nll -= at_point
-        for k, step in enumerate(_DIFFERENCE * np.eye(len(self._priors)) if derivatives else ()):
-            above, below = self.log_prior(inside + step), self.log_prior(inside - step)
+        if derivatives:
+            offsets = _DIFFERENCE * np.eye(len(self._priors))
+            around = inside[:, None] + np.array([offsets, -offsets])[:, None]
+            above, below = self.log_prior(around.reshape(-1, len(offsets))).reshape(2, *u.shape)
             slope = (above - below) / (2 * _DIFFERENCE)
-            curvature = (2 * at_point - above - below) / _DIFFERENCE**2
-            points.gradient[:, k] -= np.nan_to_num(slope, posinf=0.0, neginf=0.0)
-            points.information[:, k, k] += np.nan_to_num(curvature, posinf=0.0).clip(0)
+            curvature = (2 * at_point[:, None] - above - below) / _DIFFERENCE**2
+            points.gradient -= np.nan_to_num(slope, posinf=0.0, neginf=0.0)
+            diagonal = np.arange(len(offsets))
+            points.information[:, diagonal, diagonal] += np.nan_to_num(curvature, posinf=0.0).clip(0)
         return points
 
     def modes(self, optima: Optima, random: np.random.Generator) -> Points:

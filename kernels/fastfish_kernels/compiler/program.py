@@ -3,7 +3,7 @@
 import contextvars
 import ctypes
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
@@ -51,19 +51,22 @@ class _Layout:
             start = len(self.values)
             self.values += item if isinstance(item, Sequence) else [item]
             self.places[name] = slice(start, len(self.values)) if isinstance(item, Sequence) else start
+        self.size = len(self.values)
 
     def split(self, rows: Array) -> dict[str, Array]:
         return {name: rows[place] for name, place in self.places.items()}
 
-    def flatten(self, program: str, given: Mapping[str, Any]) -> list[Column]:
+    def check(self, program: str, given: Mapping[str, Any]) -> None:
         if given.keys() != self.places.keys():
             raise TypeError(f"{program} takes {', '.join(self.places)}, not {', '.join(given)}")
-        columns: list[Column] = []
         for name, place in self.places.items():
             if isinstance(place, slice) and len(given[name]) != place.stop - place.start:
                 raise TypeError(f"{program} takes {place.stop - place.start} rows of {name}, not {len(given[name])}")
-            columns.extend(given[name] if isinstance(place, slice) else [given[name]])
-        return columns
+
+    def flatten(self, program: str, given: Mapping[str, Any]) -> list[Any]:
+        self.check(program, given)
+        groups = (given[name] if isinstance(place, slice) else [given[name]] for name, place in self.places.items())
+        return [item for group in groups for item in group]
 
 
 class Program:
@@ -95,21 +98,39 @@ class Program:
         return aligned_zeros(self.n_rows * self.lanes).reshape(self.n_rows, self.lanes)
 
     def _bind(self, given: Arguments, count: int) -> tuple[Array, Array, list[Array]]:
-        """Returns a block with the inputs that all points share, a table of the others, and the arrays that it points
-        to.
-        """
-        columns = self._inputs.flatten(self.name, given)
+        """Returns a block with the inputs that all points share, a table of the others, and the arrays behind that."""
+        self._inputs.check(self.name, given)
         block = self._block()
-        shared = [0.0 if isinstance(column, np.ndarray) else column for column in columns]
-        block[self._input_row : self._input_row + len(columns)] = np.array(shared)[:, None]
-        arrays, sources = [], []
-        for row, column in enumerate(columns, self._input_row):
-            if isinstance(column, np.ndarray):
-                if column.shape != (count,):
-                    raise TypeError(f"{self.name} was given a column of shape {column.shape} for {count} points")
-                arrays.append(np.ascontiguousarray(column, dtype=float))
-                sources += [load.address(arrays[-1]), row]
+        shared = [0.0] * self._inputs.size
+        arrays = []
+        sources = []
+        for name, place in self._inputs.places.items():
+            first = place.start if isinstance(place, slice) else place
+            item: Any = given[name]
+            # The rows of one array need only one look.
+            is_whole = isinstance(item, np.ndarray) or not isinstance(place, slice)
+            for row, part in enumerate([item] if is_whole else item, first):
+                if not isinstance(part, np.ndarray):
+                    shared[row] = part
+                    continue
+                if part.shape[-1:] != (count,) or part.ndim != (2 if is_whole and isinstance(place, slice) else 1):
+                    raise TypeError(f"{self.name} was given {name} of shape {part.shape} for {count} points")
+                arrays.append(part if _has_plain_rows(part) else np.ascontiguousarray(part, dtype=float))
+                sources += _with_rows(arrays[-1], range(self._input_row + row, self._input_row + len(shared)))
+        block[self._input_row : self._input_row + len(shared)] = np.array(shared)[:, None]
         return block, np.array(sources, dtype=np.int64), arrays
+
+
+def _has_plain_rows(array: Array) -> bool:
+    """Returns whether each row is doubles that follow each other in memory."""
+    return array.dtype == float and (array.strides[-1] == 8 or array.shape[-1] < 2 or not array.size)
+
+
+def _with_rows(array: Array, rows: Iterable[int]) -> list[int]:
+    """Returns the address of each row of an array, each followed by its row in a block. One column is one row."""
+    first = load.address(array)
+    pairs = zip(range(len(array) if array.ndim > 1 else 1), rows)
+    return [number for k, row in pairs for number in (first + k * array.strides[0], row)]
 
 
 def traced_once(trace: Callable[P, Traced]) -> Callable[P, Traced]:
@@ -138,10 +159,10 @@ class Map(Program):
         self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self.addresses[0])
 
     def __call__(self, given: Arguments, count: int) -> dict[str, Array]:
-        block, sources, arrays = self._bind(given, count)
+        block, sources, _kept_alive = self._bind(given, count)
         out = np.empty((self._n_results, count))
         evaluate = load.routine("scheduler", "evaluate")
-        evaluate(*self.addresses, block, self.lanes, sources, len(arrays), count, out, len(out))
+        evaluate(*self.addresses, block, self.lanes, sources, len(sources) // 2, count, out, len(out))
         return self._results.split(out)
 
     def at(self, given: Arguments) -> dict[str, Array]:
@@ -195,11 +216,13 @@ class Loop(Program):
         self.step_cost = listing.step_cost
         self.live_rows = listing.live_rows
         self._result_rows = np.array(listing.result_rows, np.int64)
+        self._placed_results = {name: rows.tolist() for name, rows in gives.split(self._result_rows).items()}
+        self._rows_by_result = {name: np.atleast_1d(rows).tolist() for name, rows in self._placed_results.items()}
         super().__init__(name, takes, gives, listing)
 
     def result_rows(self, name: str) -> list[int]:
         """Returns the rows of the block that hold a result, or the "halt"."""
-        return [HALT_ROW] if name == "halt" else np.atleast_1d(self._results.split(self._result_rows)[name]).tolist()
+        return [HALT_ROW] if name == "halt" else self._rows_by_result[name]
 
     def __call__(
         self,
@@ -211,28 +234,29 @@ class Loop(Program):
         targets: Targets | None = None,
     ) -> Outcome:
         """Runs only the `points`, if given. The results that are `updated` overwrite the inputs of their names."""
-        staging, sources, arrays = self._bind(given, count)
+        staging, sources, _kept_alive = self._bind(given, count)
         points = np.arange(count) if points is None else np.ascontiguousarray(points, np.int64)
         targets = targets or Targets(np.zeros(1), np.zeros(count, np.int64), np.empty((0, 1, count)))
-        rows = self._results.split(self._result_rows)
         sinks = []
         for name in updated:
-            columns: Any = given[name] if rows[name].ndim else [given[name]]
-            for column, row in zip(columns, np.atleast_1d(rows.pop(name))):
-                if column.dtype != float or not column.flags.c_contiguous:
+            item: Any = given[name]
+            rows = self._rows_by_result[name]
+            for k, part in enumerate([item] if isinstance(item, np.ndarray) else item):
+                if not _has_plain_rows(part):
                     raise TypeError(f"{self.name} cannot update {name} in place")
-                sinks += [load.address(column), row]
-        out_rows = np.hstack([*rows.values(), HALT_ROW]).astype(np.int64)
+                sinks += _with_rows(part, rows[k:])
+        others = [name for name in self._rows_by_result if name not in updated]
+        out_rows = np.array([*(row for name in others for row in self._rows_by_result[name]), HALT_ROW], np.int64)
         out = np.empty((len(out_rows), len(points)))
         cancel = cancel_flag.get(np.zeros(1, np.int64))
         rounds = np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(
             *(*self.addresses, stride, staging, self._block(), self.lanes, self.live_rows),
-            *(sources, len(arrays), np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),
+            *(sources, len(sources) // 2, np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),
             *(out, out_rows, len(out), targets.times, len(targets.times), targets.reached),
             *(targets.series, self._result_rows, len(targets.series), np.empty(self.lanes, np.int64), cancel, rounds),
         )
         if cancel[0]:
             raise Cancelled
-        results = _Layout({name: row.tolist() for name, row in rows.items()}).split(out)
+        results = _Layout({name: self._placed_results[name] for name in others}).split(out)
         return Outcome(results, out[-1], int(rounds[0]) * stride * self.lanes)

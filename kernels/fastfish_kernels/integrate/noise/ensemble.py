@@ -45,7 +45,7 @@ class Ensemble:
     seed: int
     step: float
     joined: bool = False  # takes two steps in one, along the same paths
-    # Single precision, where `may_be_single`. The times in `Snapshot.reached` are then good to seven digits.
+    # Single precision, where `may_be_single`. `Snapshot.reached` then has 0 for any time.
     is_single: bool = False
     # Runs that have reached every limit may be left behind, where `may_stop_early`. Their values then mean nothing.
     stops_early: bool = False

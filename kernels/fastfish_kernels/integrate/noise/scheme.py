@@ -22,6 +22,7 @@ from ...compiler.trace import (
     dot,
     double,
     equal,
+    fma,
     greater,
     lesser,
     lift,
@@ -136,12 +137,21 @@ class _Move:
     added: dict[int, Value]  # by holding it there
 
 
+def _moved(value: Value, time: Value, rate: Value) -> Value:
+    """Returns value + time*rate in the precision of the value, and in one instruction if that is single."""
+    return fma(time, rate, value) if value.is_single else plus(value, time * rate)
+
+
 class _Step:
-    def __init__(self, layout: StepLayout, y: list[Value], p: list[Value], timing: Value, random: Value) -> None:
+    def __init__(
+        self, layout: StepLayout, y: list[Value], first_y: list[Value], p: list[Value], timing: Value, random: Value
+    ) -> None:
         self.layout = layout
         self.flow = layout.flow
         self.diffusion = layout.diffusion
         self.y = y
+        # Without events, a state that cannot reach zero is zero only if it began so.
+        self.last_set = y if layout.flow.events else first_y
         self.p = p
         self.rounded = single if layout.is_single else lift
         read = Op.BROADCAST if layout.shares_timing else Op.STREAM
@@ -183,7 +193,7 @@ class _Step:
         half = self.rounded(self.times["half"])
         diffusion = self.diffusion
         first = list(self.at(self.flow.rates, "start", y).values())
-        middle = [plus(value, half * rate) for value, rate in zip(y, first)]
+        middle = [_moved(value, half, rate) for value, rate in zip(y, first)]
         noise = self.at(diffusion.noise, "middle", self.feasible(middle))
         at_zero = self.at(diffusion.at_zero, "middle", y)
         centre, variances = [], []
@@ -200,9 +210,9 @@ class _Step:
             variances.append(variance)
             if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
                 centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
-        predicted = self.feasible([plus(value, half * rate) for value, rate in zip(centre, first)])
+        predicted = self.feasible([_moved(value, half, rate) for value, rate in zip(centre, first)])
         last = list(self.at(self.flow.rates, "end", predicted).values())
-        new = [plus(value, half * rate) for value, rate in zip(centre, last)]
+        new = [_moved(value, half, rate) for value, rate in zip(centre, last)]
         move = _Move(list(new), last, {}, {}, {})
         for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
             ways_out = [new[i] < 0.0] if self.layout.rate_can_deplete(i) else []
@@ -212,7 +222,7 @@ class _Step:
                     move.y[i] = where(has_touched & (at_zero[i] <= 0.0), 0.0, new[i])
                 else:
                     ways_out.append(has_touched & (half > 0.0))
-            move.y[i] = greater(lesser(y[i], _LEAST) if diffusion.lasting[i] else 0.0, move.y[i])
+            move.y[i] = greater(lesser(self.last_set[i], _LEAST) if diffusion.lasting[i] else 0.0, move.y[i])
             if ways_out:
                 move.ran_out[i] = any_of(ways_out)
             if i in diffusion.held_rows:
@@ -298,7 +308,9 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
     def first_times(holds: list[Value], time: Value, earlier: list[Value]) -> list[Value]:
         if ran_out or flow.events:  # what a run does after it has failed means nothing
             holds = [was_running & mask for mask in holds]
-        return [where(mask, lesser(time, first), first) for mask, first in zip(holds, map(step.rounded, earlier))]
+        if step.layout.is_single:  # it only notes that each has held
+            return [where(mask, 0.0, single(first)) for mask, first in zip(holds, earlier)]
+        return [where(mask, lesser(time, first), first) for mask, first in zip(holds, earlier)]
 
     arrival = step.arrival(move)
     on_the_way = [step.reaches(limit, list(arrival.y) if arrival.catch_up else move.y) for limit in diffusion.limits]
@@ -343,7 +355,7 @@ def noise_loop(
     p = inputs.rows("p", equations.n_parameters)
     timing, random = unknowns(2)
     y = [single(value) if row in layout.single_rows else value for row, value in enumerate(now["y"])]
-    step = _Step(layout, y, p, timing, random)
+    step = _Step(layout, y, first["y"], p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),
@@ -363,6 +375,6 @@ def noise_loop(
         ),
     ]
     # A step is one long chain of operations, so small models need many vectors in flight.
-    vectors = int(__import__("os").environ.get("NV", 3)) if len(y) <= 2 else 2 if len(y) <= 6 else 1
+    vectors = 4 if len(y) == 1 else 3 if len(y) == 2 else 2 if len(y) <= 6 else 1
     ends_round = all_of(step.rounded(time) < math.inf for time in now["reached"]) if stops_early else None
     return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors, ends_round=ends_round)
