@@ -1,8 +1,8 @@
 """Effective samples a second of the posterior, beside vectorised emcee over Numba and NumPyro's NUTS with diffrax.
 
-fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file. The peers start at its draws, and
-only their sampling is timed, without compiling or warm-up. fastfish uses both cores. Each peer runs on one, and counts
-double.
+fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file, on both cores. Each peer runs on
+one core, and counts double. One emcee starts around the best fit, which it is given, and discards its burn-in. The
+other emcee and NUTS start at draws of fastfish, so that only their sampling is timed.
 """
 
 import functools
@@ -157,29 +157,32 @@ def least_ess(chains: Array) -> float:
     return float(array_stats.ess(np.moveaxis(chains, 2, 0), method="bulk").min())
 
 
-def ours(name: str, seed: int) -> tuple[float, Array]:
+def ours(name: str, count: int, seed: int) -> tuple[float, Array]:
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         ff.fit(
-            EXAMPLES / f"{name}.toml", RANGES[name], posterior=4000, seed=seed, workers=CORES, out=f"{folder}/fit.nc"
+            EXAMPLES / f"{name}.toml", RANGES[name], posterior=count, seed=seed, workers=CORES, out=f"{folder}/fit.nc"
         )
         seconds, saved = time.perf_counter() - start, xr.load_dataset(f"{folder}/fit.nc", group="posterior")
     chains = np.stack([saved[key].values for key in RANGES[name]], axis=-1)
     return least_ess(chains) / seconds, np.concatenate(chains)
 
 
-def with_emcee(name: str, starts: Array, walkers: int, seed: int) -> tuple[float, Array]:
+def with_emcee(name: str, starts: Array, walkers: int, burn_in: int, seed: int) -> tuple[float, Array]:
     import emcee
 
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
     density = functools.partial(for_all_walkers, name, STEPS_A_YEAR[name])
     sampler = emcee.EnsembleSampler(walkers, starts.shape[1], density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(seed).get_state()
-    distinct = np.random.default_rng(seed).permutation(np.unique(starts, axis=0))
+    random = np.random.default_rng(seed)
+    logs = np.log(random.permutation(np.unique(starts, axis=0)))
+    if burn_in:
+        logs = logs[np.argmax(density(logs))] + 1e-3 * random.standard_normal(logs.shape)
     start = time.perf_counter()
-    sampler.run_mcmc(np.log(distinct[:walkers]), 1500)
+    sampler.run_mcmc(logs[:walkers], burn_in + 800)
     seconds = time.perf_counter() - start
-    chains = np.exp(sampler.get_chain(thin=5).swapaxes(0, 1))
+    chains = np.exp(sampler.get_chain(discard=burn_in, thin=4).swapaxes(0, 1))
     return CORES * least_ess(chains) / seconds, np.concatenate(chains)
 
 
@@ -217,12 +220,12 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
 
 
 def compare(name: str) -> None:
-    starts = ours(name, 0)[1]
+    starts = ours(name, 4000, 0)[1]
     contenders: dict[str, Callable[[int], tuple[float, Array]]] = {
-        "fastfish": functools.partial(ours, name),
-        **{
-            f"emcee, {walkers} walkers": functools.partial(with_emcee, name, starts, walkers) for walkers in (256, 1024)
-        },
+        "fastfish": functools.partial(ours, name, 4000),
+        "fastfish, 40000 draws": functools.partial(ours, name, 40_000),
+        "emcee from the best fit": functools.partial(with_emcee, name, starts, 256, 400),
+        "emcee, sampling alone": functools.partial(with_emcee, name, starts, 1024, 0),
     }
     check_solver(name, starts)
     if "--without-nuts" not in sys.argv:
@@ -237,7 +240,7 @@ def compare(name: str) -> None:
             axis=0
         )
         target = "".join(f", target {least}" for peer, least in TARGETS.items() if key.startswith(peer))
-        print(f"  {key:24}{rate:9.1f}{ratio:9.1f} x{target}; means differ by at most {gap.max():.2f} sd", flush=True)
+        print(f"  {key:24}{rate:9.1f}{ratio:9.2f} x{target}; means differ by at most {gap.max():.2f} sd", flush=True)
     seconds = []
     for seed in range(5):
         start = time.perf_counter()

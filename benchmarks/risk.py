@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +30,7 @@ H = 0.05
 GRID = {"F": f"0:0.6:{SIDE}", "sigma": f"0.02:0.4:{SIDE}"}
 # The peers run every so many of the points, and their times are scaled.
 THINNED = 10
-TURNS = 5
+TURNS = int(os.environ.get("TURNS", 5))
 
 
 def stepper(real: Any) -> Callable[..., Any]:

@@ -47,6 +47,8 @@ _LARGER_ON_COMMON_PATH = 2
 # Below this many points, the Python around the kernels takes a good part of the time.
 _PAYING_POINTS = 4096
 
+# So it does below this many operations, where a pilot has counted those.
+_PAYING_OPERATIONS = 4e9
 # Chunks are smaller than that only so that there are this many.
 _FEW_CHUNKS = 8
 
@@ -179,9 +181,12 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
         return max(1, min(-(-grid.size // _FEW_CHUNKS), _MOST_VALUES_IN_A_CHUNK // per_point))
     memory = max(analysis.memory for analysis in analyses)
     fitting = min(_MOST_VALUES_IN_A_CHUNK // (per_point * memory), _MOST_POINTS)
-    if request.settings.route.common_steps and memory == 1:
+    route = request.settings.route
+    if route.common_steps and memory == 1:
         fitting *= _LARGER_ON_COMMON_PATH
-    paying = min(_PAYING_POINTS, -(-grid.size // _FEW_CHUNKS))
+    paying = min(
+        max(_PAYING_POINTS, int(_PAYING_OPERATIONS / (route.operations or math.inf))), -(-grid.size // _FEW_CHUNKS)
+    )
     return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), fitting))
 
 

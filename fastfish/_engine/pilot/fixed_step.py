@@ -86,4 +86,4 @@ def route_at_fixed_step(plan: Plan) -> Route:
                 cost = got.runs.operations
                 errors = found
     _warn_of(errors, settings.dt)
-    return best
+    return dataclasses.replace(best, operations=round(cost / usual.count)) if is_large else best

@@ -78,7 +78,7 @@ def route_under_step_control(plan: Plan, saves_only_labels: bool) -> Route:
     if tries_all:
         best, cost = pilot.cheapest([replace(best, carries_bound=False)] if best.carries_bound else [], best, cost)
         best, cost = pilot.cheapest([replace(best, has_middle_run=False)], best, cost)
-    best = replace(best, common_steps=common_steps)
+    best = replace(best, common_steps=common_steps, operations=round(cost / usual.count))
     for_labels = replace(best, is_for_labels=True)
     is_served = common_path_serves(usual.problem(), pilot.request.with_route(best).settings)
     if not is_served:

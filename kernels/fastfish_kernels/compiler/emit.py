@@ -1,5 +1,6 @@
 """Emitting: writes a listing as LLVM IR, one explicit vector instruction for each operation."""
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -15,6 +16,7 @@ _ROUNDS_PER_CALL = 256
 _CROWDED = 16
 # Whether a round can end early is looked at once in so many steps, which must be a power of two.
 _STEPS_BETWEEN_LOOKS = 32
+_FOR_ALL_PARTS = (Op.FACTOR, Op.SOLVE, Op.ITEM, Op.LIBM)
 _READS_AT_ADDRESS = (Op.STREAM, Op.SINGLE_STREAM, Op.BROADCAST, Op.ADVANCE)
 
 
@@ -35,7 +37,7 @@ class _Function:
         self.parts = range(listing.vectors)
         self.lanes = self.code.width * listing.vectors
         self.singles = single_nodes(self.nodes)
-        self.values: dict[int, dict[Form, list[str]]] = {}
+        self.values: dict[int, dict[Form, dict[int, str]]] = {}
         self.rows: dict[int, int] = {}
         self.free_row = listing.scratch_row
 
@@ -77,13 +79,13 @@ class _Function:
         if op in MASK_OPS:
             return self.values[index][Form.MASK][part]
         forms = self.values.get(index, {})
-        if form in forms:
+        if part in forms.get(form, ()):
             return forms[form][part]
         if index in self.rows:
             return self.load(self.rows[index], part, form)
         held, parts = next(iter(forms.items()))
-        forms[form] = [self.code.converted(value, held, form) for value in parts]
-        return forms[form][part]
+        forms.setdefault(form, {})[part] = converted = self.code.converted(parts[part], held, form)
+        return converted
 
     def fused(self, index: int, side: int, part: int) -> str:
         """Writes a sum or difference, and the product that is its operand on this side, as one instruction."""
@@ -116,19 +118,19 @@ class _Function:
         code.label(f"join{tag}")
         return [code.put(f"phi {self.real} [{a}, %{before}], [{b}, %rare{tag}]") for a, b in zip(fast, slow)]
 
-    def at_address(self, index: int) -> list[str]:
+    def at_address(self, index: int, part: int) -> str:
         code = self.code
         op, (address,), constant = self.nodes[index]
         start = self.get(address, 0, Form.ADDRESS)
         if op == Op.ADVANCE:
             shared_bytes, bytes_for_each_lane = constant
-            return [code.offset(start, "i8", shared_bytes + bytes_for_each_lane * self.lanes)] * len(self.parts)
+            return code.offset(start, "i8", shared_bytes + bytes_for_each_lane * self.lanes)
         if op == Op.BROADCAST:
             number = code.put(f"load double, ptr {code.offset(start, 'double', constant)}")
-            return [code.spread(number)] * len(self.parts)
+            return code.spread(number)
         form = self.form_of(index)
-        places = [code.offset(start, form, constant * self.lanes + part * code.width) for part in self.parts]
-        return [code.put(f"load {code.types[form]}, ptr {place}, align 4") for place in places]
+        place = code.offset(start, form, constant * self.lanes + part * code.width)
+        return code.put(f"load {code.types[form]}, ptr {place}, align 4")
 
     def call_lu(self, op: Op, size: int, *rows: int) -> None:
         symbol = self.routines[op]
@@ -153,18 +155,27 @@ class _Function:
                 self.store(first + place, entry)
             self.call_lu(Op.SOLVE, len(operands) - 1, self.rows[operands[0]], first)
 
-    def registers_of(self, index: int, fused_side: int | None) -> list[str]:
+    def write_for_all_parts(self, index: int) -> None:
         op, operands, constant = self.nodes[index]
-        if op == Op.LIBM:
-            return self.libm(constant, operands)
+        if op in (Op.FACTOR, Op.SOLVE):
+            self.linear(index)
+        elif op == Op.ITEM:
+            self.rows[index] = self.rows[operands[0]] + constant
+        else:
+            self.values[index] = {Form.DOUBLE: dict(enumerate(self.libm(constant, operands)))}
+
+    def write_part(self, index: int, part: int, fused_side: int | None) -> None:
+        op, operands, constant = self.nodes[index]
         if op == Op.GATHER:
-            return [self.code.gather(constant, self.get(operands[0], part)) for part in self.parts]
-        if op in _READS_AT_ADDRESS:
-            return self.at_address(index)
-        if fused_side is not None:
-            return [self.fused(index, fused_side, part) for part in self.parts]
-        form = self.operand_form(index)
-        return [self.code.simple(op, form, [self.get(i, part, form) for i in operands]) for part in self.parts]
+            register = self.code.gather(constant, self.get(operands[0], part))
+        elif op in _READS_AT_ADDRESS:
+            register = self.at_address(index, part)
+        elif fused_side is not None:
+            register = self.fused(index, fused_side, part)
+        else:
+            form = self.operand_form(index)
+            register = self.code.simple(op, form, [self.get(operand, part, form) for operand in operands])
+        self.values.setdefault(index, {self.form_of(index): {}})[self.form_of(index)][part] = register
 
     def fusions(self, order: list[int], roots: list[int]) -> dict[int, int]:
         """Returns the sums and differences that alone use a product of their own precision, with its side."""
@@ -184,14 +195,15 @@ class _Function:
         reads = {index: self.nodes[index][1] for index in order if self.nodes[index][0] != Op.CONST}
         for index, side in fusions.items():
             reads[index] += reads.pop(reads[index][side])
-        for index in interleaved(self.nodes, reads) if is_reordered else reads:
-            op, operands, constant = self.nodes[index]
-            if op in (Op.FACTOR, Op.SOLVE):
-                self.linear(index)
-            elif op == Op.ITEM:
-                self.rows[index] = self.rows[operands[0]] + constant
-            else:
-                self.values[index] = {self.form_of(index): self.registers_of(index, fusions.get(index))}
+        order = interleaved(self.nodes, reads) if is_reordered else list(reads)
+        for is_joint, run in itertools.groupby(order, lambda index: self.nodes[index][0] in _FOR_ALL_PARTS):
+            if is_joint:
+                for index in run:
+                    self.write_for_all_parts(index)
+                continue
+            while turn := list(itertools.islice(run, self.listing.turn_length)):
+                for part, index in itertools.product(self.parts, turn):
+                    self.write_part(index, part, fusions.get(index))
 
     def store_all(self, stores: Sequence[Store]) -> None:
         self.compute([index for _, index in stores])
@@ -208,7 +220,7 @@ class _Function:
         read = {operand for index in readers for operand in self.nodes[index][1]}
         for row, index in self.listing.invariants:
             if index in read:
-                self.values[index] = {Form.SINGLE: [self.load(row, part, Form.SINGLE) for part in self.parts]}
+                self.values[index] = {Form.SINGLE: {part: self.load(row, part, Form.SINGLE) for part in self.parts}}
 
     def write_end_of_step(self) -> list[str]:
         """Goes on to the next step, or to the check at the end of a round. Returns the blocks that lead to a step."""
@@ -247,15 +259,17 @@ class _Function:
         code.lines.append("br label %step")
 
         code.label("step")
-        self.values |= {index: {form: [f"%c{index}_{part}" for part in self.parts]} for index, form in forms.items()}
+        self.values |= {
+            index: {form: {part: f"%c{index}_{part}" for part in self.parts}} for index, form in forms.items()
+        }
         phi_line = len(code.lines)
         code.lines.append("")
         # Several vectors fill each other's waits already.
         self.compute([following for _, _, following in carried], is_reordered=len(self.parts) == 1)
         nexts = {index: [self.get(then, p, forms[index]) for p in self.parts] for _, index, then in carried}
-        self.values = {index: {form: nexts[index]} for index, form in forms.items()}
+        self.values = {index: {form: dict(enumerate(nexts[index]))} for index, form in forms.items()}
         within_round = self.write_end_of_step()
-        self.values = {index: {form: nexts[index]} for index, form in forms.items()}
+        self.values = {index: {form: dict(enumerate(nexts[index]))} for index, form in forms.items()}
         self.write_check()
         checked = code.block
 

@@ -4,7 +4,7 @@ import contextvars
 import ctypes
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -196,7 +196,8 @@ class Loop(Program):
     `halt` and `results` are formulas of the carried variables, and are read after each step.
 
     Whatever depends on the inputs alone is computed once for each point. It steps so many `vectors` at once, or fewer
-    if the step is long. Once `ends_round` holds in all lanes, it may leave out the rest of a stride.
+    if the step is long; see `Listing` for their turns.
+    Once `ends_round` holds in all lanes, it may leave out the rest of a stride.
     """
 
     def __init__(
@@ -208,11 +209,13 @@ class Loop(Program):
         results: Results,
         target: Value | None = None,
         vectors: int = 2,
+        turn_length: int = 1,
         ends_round: Value | None = None,
     ) -> None:
         takes, gives = _Layout(inputs.named), _Layout(results)
         target = unknown() if target is None else target
         listing = schedule_loop(takes.values, carried, halt, gives.values, target, vectors, ends_round)
+        listing = replace(listing, turn_length=turn_length)
         self.step_cost = listing.step_cost
         self.live_rows = listing.live_rows
         self._result_rows = np.array(listing.result_rows, np.int64)

@@ -33,6 +33,8 @@ class Listing:
     results: tuple[Store, ...] = ()
     result_rows: tuple[int, ...] = ()  # in the order in which they were asked for
     live_rows: int = 0  # those that hold a point's own values while it loops
+    # The vectors take turns of so many operations. Longer turns need fewer registers, and hide less latency.
+    turn_length: int = 1
     ends_round: int | None = None  # a mask. Once it holds in all lanes, the rest of a stride may be left out.
 
     @property

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,11 @@ _RACING = 10.0
 
 # Its error, 4e-14, is below that of any fixed step.
 EXP_DEGREE = 9
+
+
+def loop_shape(n_states: int) -> dict[str, Any]:
+    """Returns the quickest `vectors` and `turn_length`, as measured."""
+    return {"vectors": 4 if n_states <= 4 else vectors_for(n_states), "turn_length": 24}
 
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
@@ -57,10 +63,8 @@ def _plain_loop(equations: Equations, method: Method) -> Loop:
 
     new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, EXP_DEGREE), h).y
     carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
-    # Without step control there is room for one more vector, to hide the long chain of an exp.
-    vectors = vectors_for(n) + (1 if n <= 3 and Kind.LOG in flow.kinds else 0)
     halt = _halt(flow, y, lowest, taken >= count)
-    return Loop(f"{method.name} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, vectors=vectors)
+    return Loop(f"{method.name} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, **loop_shape(n))
 
 
 @traced_once

@@ -6,9 +6,8 @@ from ..arrays import Array, Mask
 from ..compiler.program import Arguments, Loop, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, equal, greater, lesser, lift, single, unknowns, where
-from .adaptive import vectors_for
 from .equations import Equations, Flow, Kind
-from .fixed import EXP_DEGREE, advance_fixed, stretches
+from .fixed import EXP_DEGREE, advance_fixed, loop_shape, stretches
 from .methods.base import Method, StepStart
 from .problem import Problem
 from .runs import Runs, Settings, Status
@@ -75,8 +74,7 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
     carried: Carried = [row for name in now for row in zip(now[name], first[name], updated[name])]
     if -1 in flow.rates.reads(range(len(new))):
         carried = [*carried, (taken, 0.0, taken + 1.0)]
-    vectors = vectors_for(len(new)) + (1 if len(new) <= 3 else 0)
-    return Loop(f"{method.name} at a fixed step, quickly", inputs, carried, lift(1.0), now, vectors=vectors)
+    return Loop(f"{method.name} at a fixed step, quickly", inputs, carried, lift(1.0), now, **loop_shape(len(new)))
 
 
 def _advance_quickly(runs: Runs, targets: Array, settings: Settings) -> tuple[Array, Mask]:

@@ -20,3 +20,5 @@ class Route:
     common_steps: int = 0
     # Only where each run goes is wanted. Its end is found roughly, and is `MISSED` if that leaves any doubt.
     is_for_labels: bool = False
+    # What a run is expected to cost, in operations; or 0 if that is not known.
+    operations: float = 0.0

@@ -49,6 +49,8 @@ _EXP_DEGREE = 7
 # The time of a crossing is known if the noise in a step is below this share of the move across the level.
 _SHARP = 0.01
 
+# The vectors take turns of so many operations, as measured to be the quickest.
+_TURN_LENGTH = 14
 # This is the size of a double.
 _BYTES = 8
 
@@ -377,4 +379,13 @@ def noise_loop(
     # A step is one long chain of operations, so small models need many vectors in flight.
     vectors = 4 if len(y) == 1 else 3 if len(y) == 2 else 2 if len(y) <= 6 else 1
     ends_round = all_of(step.rounded(time) < math.inf for time in now["reached"]) if stops_early else None
-    return Loop("steps with noise", inputs, carried, lift(1.0), now, vectors=vectors, ends_round=ends_round)
+    return Loop(
+        "steps with noise",
+        inputs,
+        carried,
+        lift(1.0),
+        now,
+        vectors=vectors,
+        turn_length=_TURN_LENGTH,
+        ends_round=ends_round,
+    )
