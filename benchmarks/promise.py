@@ -1,9 +1,13 @@
 """Whether `accuracy` keeps its promise on the systems of tests/systems.py: `python benchmarks/promise.py [POINTS]`."""
 
+import contextlib
 import functools
+import itertools
+import multiprocessing
 import re
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +19,19 @@ from commands import HEADLINE
 from fastfish_kernels import Array
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import routes  # type: ignore[import-not-found]
 from systems import SYSTEMS  # type: ignore[import-not-found]
 
 ACCURACIES = (1e-2, 1e-3, 1e-6, 1e-9)
+LABELS = ["regime", "stability", "settles", "status"]
+# These sweeps are too small for a pilot, so each route that one could choose is forced on them.
+ROUTES = {
+    "the usual route": contextlib.nullcontext,
+    "single precision": functools.partial(routes.along, "single precision"),
+    "a looser first run": functools.partial(routes.along, "looser first run"),
+    "a series": functools.partial(routes.along, "series"),
+    "a tighter series": functools.partial(routes.along, "series", 1),
+}
 
 
 def references(system: Any, values: Array) -> tuple[Array, Array]:
@@ -46,31 +60,50 @@ def references(system: Any, values: Array) -> tuple[Array, Array]:
     return ends, peaks
 
 
-def hard_systems(count: int) -> None:
-    print("for each accuracy: met but outside / missed / missed but within a third of it at rtol 1e-14")
-    totals = np.zeros(4, int)
-    for name, system in SYSTEMS.items():
-        values, names = system.values(count // 10 if system.stiff else count), [*system.states, *system.outputs]
-        (want, peaks), cells = references(system, values), []
-        sweep = functools.partial(ff.sweep, system.model(), points={"a": values}, keep=[*names, "accuracy"])
-        runs: list[Any] = [{"method": "dop853", "rtol": 1e-14}, *({"accuracy": accuracy} for accuracy in ACCURACIES)]
-        results = [sweep(**options) for options in runs]
-        tight, *errors = (
-            (np.abs(r[names].to_array().values - want) / (np.abs(want) + peaks / 1000)).max(0) for r in results
-        )
-        for accuracy, result, error in zip(ACCURACIES, results[1:], errors):
+def counts_of(name: str, count: int) -> dict[str, Array]:
+    """Returns, by route: the runs, those met but outside, those missed, and those missed though they could be right."""
+    warnings.simplefilter("ignore", ff.FastfishWarning)
+    system = SYSTEMS[name]
+    values = system.values(count // 10 if system.stiff else count)
+    names = [*system.states, *system.outputs]
+    want, peaks = references(system, values)
+    sweep = functools.partial(ff.sweep, system.model(), points={"a": values}, keep=[*names, "accuracy"], workers=1)
+
+    def errors(result: Any) -> Array:
+        return (np.abs(result[names].to_array().values - want) / (np.abs(want) + peaks / 1000)).max(0)
+
+    tight = errors(sweep(method="dop853", rtol=1e-14))
+    totals = {route: np.zeros(4, int) for route in ROUTES}
+    for (route, taking_it), accuracy in itertools.product(ROUTES.items(), ACCURACIES):
+        with contextlib.suppress(routes.NotPossible), taking_it():
+            result = sweep(accuracy=accuracy)
             met = result.accuracy.values == 0
-            counts = [(met & ~(error <= accuracy)).sum(), (~met).sum(), (~met & (tight < accuracy / 3)).sum()]
-            cells.append("/".join(map(str, counts)).rjust(12))
-            totals += [len(values), *counts]
-        print(f"  {name:34}", *cells, flush=True)
-    print(f"of {totals[0]:,} runs on {len(SYSTEMS)} systems: {'/'.join(map(str, totals[1:]))}")
+            is_outside = met & ~(errors(result) <= accuracy)
+            totals[route] += [len(values), is_outside.sum(), (~met).sum(), (~met & (tight < accuracy / 3)).sum()]
+    return totals
+
+
+def hard_systems(count: int) -> None:
+    print(f"runs / met but outside / missed / missed but within a third of it at rtol 1e-14, for {', '.join(ROUTES)}")
+    found = []
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for name, totals in zip(SYSTEMS, pool.map(counts_of, SYSTEMS, itertools.repeat(count))):
+            print(f"  {name:34}", *("/".join(map(str, counts)).rjust(14) for counts in totals.values()), flush=True)
+            found.append(list(totals.values()))
+    for route, counts in zip([*ROUTES, "all routes"], [*np.sum(found, axis=0), np.sum(found, axis=(0, 1))]):
+        print(f"{route}, on {len(SYSTEMS)} systems: {'/'.join(map(str, counts))}")
 
 
 def million() -> None:
     model = ff.Model.load("victoria")
     names = [*model.states, *model.outputs]
-    got, worst = ff.sweep(model, HEADLINE, keep=[*names, "accuracy"]), dict.fromkeys(names, 0.0)
+    got = ff.sweep(model, HEADLINE, keep=[*names, "accuracy", *LABELS])
+    worst = dict.fromkeys(names, 0.0)
+    with routes.without_pilot():
+        usual = ff.sweep(model, HEADLINE, keep=LABELS)
+    for how, result in (("the whole sweep", got), ("--keep of labels alone", ff.sweep(model, HEADLINE, keep=LABELS))):
+        differing = {label: int((result[label] != usual[label]).sum()) for label in LABELS}
+        print(f"the million-point grid, {how}: labels that differ from the usual route's: {differing}")
     for migration in got.migration.values:
         # Peaks from a few times are too low, which makes the measure stricter.
         grid = {**HEADLINE, "migration": migration}
@@ -84,5 +117,5 @@ def million() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ff.FastfishWarning)
-    hard_systems(int(sys.argv[1]) if sys.argv[1:] else 200)
+    hard_systems(int(sys.argv[1]) if sys.argv[1:] else 100)
     million()

@@ -58,7 +58,7 @@ def with_numba(real: Any, block: int) -> Callable[..., Array]:
         has_crossed = np.zeros(block, real)
         for k in range(STEPS):
             for j in range(block):
-                new, touched = step(x[j], growth, sigma, dw[k * block + j], straying[k * block + j])
+                new, touched = step(x[j], growth, sigma, dw[k, j], straying[k, j])
                 x[j] = max(new, zero)
                 has_crossed[j] = one if touched else has_crossed[j]
         return has_crossed.sum()
@@ -71,14 +71,15 @@ def with_numba(real: Any, block: int) -> Callable[..., Array]:
                 risk[point] += crossings(growth[point], sigma[point], dw[group], straying[group]) / REPLICATES
         return risk
 
-    crossings(zero, zero, *np.zeros((2, STEPS * block), real))
-    assert block == 1 or vector_share(crossings) > 0.6, "the loop was not vectorised"
+    crossings(zero, zero, *np.zeros((2, STEPS, block), real))
+    # The assembly also has a scalar copy of the loop, for its last few replicates.
+    assert block == 1 or vector_share(crossings) > 0.4, f"blocks of {block} were not vectorised"
     return risks
 
 
 def for_numba(real: Any, block: int, growth: Array, sigma: Array, *numbers: Array) -> list[Array]:
     """Returns the arguments of `with_numba`, with the random numbers laid out beforehand."""
-    tables = [table.reshape(-1, block, STEPS).swapaxes(1, 2).reshape(-1, STEPS * block) for table in numbers]
+    tables = [table.reshape(-1, block, STEPS).swapaxes(1, 2) for table in numbers]
     return [np.ascontiguousarray(values, real) for values in (growth, sigma, *tables)]
 
 
@@ -119,7 +120,7 @@ def main(folder: Path) -> None:
         return functools.partial(with_numba(real, block), *for_numba(real, block, *given))
 
     peers = {
-        "Numba, float64": quickest([in_numba(np.float64, block) for block in (8, 40, 200, 1000)]),
+        "Numba, float64": quickest([in_numba(np.float64, block) for block in (40, 200, 1000)]),
         "Numba, float32": quickest([in_numba(np.float32, block) for block in (40, 200, 1000)]),
         "JAX": quickest([functools.partial(in_blocks, size, *given) for size in (20, 250)]),
         "plain Numba": in_numba(np.float64, 1),

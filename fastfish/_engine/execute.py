@@ -56,7 +56,7 @@ def _computed(plan: Plan, options: Options, has_pilot: bool = False) -> tuple[xr
         tally.update(result[1])
 
     with runner(options, Progress().say) as run:
-        plan = piloted(plan) if has_pilot else plan
+        plan = piloted(plan, options.workers) if has_pilot else plan
         run(((index, Task.of(plan, index).arrays) for index in range(len(plan.chunks))), receive)
     return _dataset(plan, arrays, tally), tally
 
@@ -143,7 +143,7 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
     path = check_output(options)
     # Before the pilot, so that a sweep that cannot fit is refused at once.
     check_disk(plan, path.parent, journal.size_of_all(path))
-    plan = piloted(plan)
+    plan = piloted(plan, options.workers)
     fingerprint = plan.fingerprint()
     earlier = journal.path_of(path, fingerprint)
     # A crash just after the rename leaves both the output and this mark. Writing it again is harmless.

@@ -220,7 +220,7 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     check_series_of_sweep(spec, grid, request)
     if sampling and spec.is_random:
         request = dataclasses.replace(
-            request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request))
+            request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request, options.workers))
         )
     chunks = _chunks(spec, request, analyses, grid)
     return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command)

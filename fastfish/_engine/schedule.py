@@ -3,9 +3,9 @@
 import contextlib
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ Tasks = Iterable[tuple[int, Callable[[], Any]]]
 Receiver = Callable[[int, Any], None]
 Runner = Callable[[Tasks, Receiver], None]
 
+T = TypeVar("T")
 _TASKS_PER_GRAPH = 1024
 _CONNECT_SECONDS = 5
 
@@ -54,6 +55,13 @@ def _on_threads(workers: int | None, tasks: Tasks, receive: Receiver) -> None:
     finally:
         cancel[0] = 1
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def on_threads(workers: int | None, tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Returns the results of a few tasks, which run on this machine whatever the sweep does."""
+    results = dict[int, T]()
+    _on_threads(workers, enumerate(tasks), results.__setitem__)
+    return [results[index] for index in range(len(tasks))]
 
 
 def _on_cluster(client: Any, tasks: Tasks, receive: Receiver) -> None:

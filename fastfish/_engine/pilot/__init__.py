@@ -23,11 +23,13 @@ def _saves_only_labels(plan: Plan) -> bool:
     return has_both and is_usual and of_end_state.isdisjoint(variable.name for variable in plan.variables)
 
 
-def piloted(plan: Plan) -> Plan:
+def piloted(plan: Plan, workers: int | None = None) -> Plan:
     """Returns the plan with its route. It warns if a fixed step is too long."""
     request = plan.request
     if request.sampling and request.sampling.step:
-        return dataclasses.replace(plan, request=dataclasses.replace(request, sampling=quickest_sampling(plan)))
+        return dataclasses.replace(
+            plan, request=dataclasses.replace(request, sampling=quickest_sampling(plan, workers))
+        )
     if request.settings.dt:
         return plan.with_route(route_at_fixed_step(plan))
     if request.settings.accuracy:

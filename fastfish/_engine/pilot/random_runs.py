@@ -27,25 +27,25 @@ def _keeps_only_risks(plan: Plan) -> bool:
     return others.isdisjoint(variable.name for variable in plan.variables)
 
 
-def quickest_sampling(plan: Plan) -> Sampling:
+def quickest_sampling(plan: Plan, workers: int | None) -> Sampling:
     sampling = plan.request.sampling
     assert sampling and sampling.step
     step = sampling.step
     if plan.request.options.each_replicate or n_runs(plan) * plan.request.settings.span / step < _LEAST_STEPS:
         return sampling
-    sample = Sample(plan.spec, plan.grid, plan.request)
+    sample = Sample(plan.spec, plan.grid, plan.request, workers)
     usual = sample.runs(step)
     ensemble = usual.ensemble(step)
     may_stop_early = ensemble.may_stop_early and _keeps_only_risks(plan)
     is_large = n_runs(plan) >= _LEAST_MULTIPLE * sample.count * sample.sampling.replicates
     if not is_large or not (ensemble.may_be_single or may_stop_early):
         return sampling
-    in_double = sample.measures(usual)
-    sampling = replace(sampling, stops_early=may_stop_early and not sample.blown_up)
     if not ensemble.may_be_single:
-        return sampling
+        sample.measures((usual, False))
+        return replace(sampling, stops_early=not sample.blown_up)
     runs = sample.runs(step, in_single_precision=True)
-    in_single = sample.measures(runs)
+    in_double, in_single = sample.measures((usual, False), (runs, False))
+    sampling = replace(sampling, stops_early=may_stop_early and not sample.blown_up)
     # The points that leave the range of single precision are run again anyway.
     for ours, theirs in zip(in_single, in_double):
         ours[:, :, runs.needs_double] = theirs[:, :, runs.needs_double]

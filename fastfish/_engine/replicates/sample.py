@@ -1,6 +1,7 @@
 """A sample of a sweep's points, on which two ways to make its random runs are compared."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..._symbolic.system import system_of
 from ..grid import Grid
 from ..request import Request
 from ..sampling import REPLICATES
+from ..schedule import on_threads
 from .runs import Replicates
 
 # The sample has at most this many points, and fewer if it would pass `_MOST_RUNS`.
@@ -34,10 +36,11 @@ Measures = tuple[Array, Array]
 class Sample:
     """Some points of a sweep, with more replicates than it has, so that a bias shows above the noise."""
 
-    def __init__(self, spec: Spec, grid: Grid, request: Request) -> None:
+    def __init__(self, spec: Spec, grid: Grid, request: Request, workers: int | None) -> None:
         assert request.sampling
         self.spec, sampling, times = spec, request.sampling, request.times
-        self.blown_up = 0.0
+        self._workers = workers
+        self.blown_up = 0.0  # in the latest `measures`
         self.replicates = max(sampling.replicates, REPLICATES)
         count = min(
             max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
@@ -60,19 +63,26 @@ class Sample:
         sampling = dataclasses.replace(self.sampling, step=step, in_single_precision=in_single_precision)
         return Replicates(self.spec, dataclasses.replace(self.request, sampling=sampling), self.given, self.count)
 
-    def measures(self, runs: Replicates, joined: bool = False) -> Measures:
-        """Returns the values, and whether each limit or a failure has come.
+    def _measures(self, runs: Replicates, joined: bool) -> tuple[Array, Array, float]:
+        """Returns the values, whether each limit or a failure has come, and the largest share of runs that blow up.
 
-        Both are by time, quantity, point and replicate. If `joined`, each two steps are taken as one, on the same path.
+        The arrays are by time, quantity, point and replicate. If `joined`, each two steps are taken as one, on the same path.
         """
         n = len(self.spec.states) + len(self.spec.outputs)
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
+        blown_up = 0.0
         for shot in runs.snapshots(joined):
             failed = shot.status != Status.OK
-            self.blown_up = max(self.blown_up, (failed & (shot.status != Status.DEPLETED)).mean(axis=1).max())
+            blown_up = max(blown_up, (failed & (shot.status != Status.DEPLETED)).mean(axis=1).max())
             values[shot.time][:, shot.points] = np.where(failed, np.nan, shot.values[:n])
             flags[shot.time][:, shot.points] = [*(np.isfinite(shot.reached) | failed), failed]
-        return values, flags
+        return values, flags, blown_up
+
+    def measures(self, *ways: tuple[Replicates, bool]) -> list[Measures]:
+        """Returns the `_measures` of each of these runs, joined or not. The sweep's workers are idle, so they help."""
+        found = on_threads(self._workers, [functools.partial(self._measures, *way) for way in ways])
+        self.blown_up = max(share for _, _, share in found)
+        return [(values, flags) for values, flags, _ in found]
 
     def _excess(self, fine: Array, coarse: Array, floor: Array | float, significant: float) -> float:
         """Returns the largest difference of two means, in sampling errors of the sweep."""
@@ -108,6 +118,5 @@ class Sample:
 
     def bias(self, step: float) -> tuple[float, float]:
         """Returns what halving this step changes, in sampling errors; and the largest share of runs that blow up."""
-        self.blown_up = 0.0
-        fine, coarse = (self.measures(self.runs(step / 2), joined) for joined in (False, True))
+        fine, coarse = self.measures(*((self.runs(step / 2), joined) for joined in (False, True)))
         return self.difference(fine, coarse, _SIGNIFICANT), self.blown_up

@@ -48,12 +48,12 @@ def _refined(sample: Sample, span: float, most_steps: int) -> tuple[float, float
     return step, bias
 
 
-def chosen_step(spec: Spec, grid: Grid, request: Request) -> float:
+def chosen_step(spec: Spec, grid: Grid, request: Request, workers: int | None) -> float:
     """Returns the step of the sweep's random runs, and warns if its bias is above the sampling error."""
     options, span = request.options, request.settings.span
     if system_of(spec).equations(tuple(spec.states)).flow().is_discrete and not spec.sources:
         return span
-    sample = Sample(spec, grid, request)
+    sample = Sample(spec, grid, request, workers)
     if step := options.dt:
         bias = sample.bias(step)[0]
         remedy = "Use a smaller --dt, or leave it out."
