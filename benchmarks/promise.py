@@ -25,7 +25,7 @@ from systems import SYSTEMS  # type: ignore[import-not-found]
 ACCURACIES = (1e-2, 1e-3, 1e-6, 1e-9)
 LABELS = ["regime", "stability", "settles", "status"]
 # These sweeps are too small for a pilot, so each route that one could choose is forced on them.
-ROUTES = {
+ROUTES: dict[str, Any] = {
     "the usual route": contextlib.nullcontext,
     "single precision": functools.partial(routes.along, "single precision"),
     "a looser first run": functools.partial(routes.along, "looser first run"),

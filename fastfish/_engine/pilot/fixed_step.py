@@ -20,12 +20,12 @@ _SAMPLE = 160
 _REFERENCE_RTOL = 1e-7
 # A larger relative difference is worth a warning.
 _AGREEMENT = 1e-3
-# A quicker route may have this many times the worst error of the usual one.
+# A quicker route may have this many times the worst error of the more careful one.
 _WORSE = 1.25
-# It may also have this error, which is a tenth of what would be warned of.
+# Without logarithms it may also have ten times that error, up to a tenth of what would be warned of.
 _HARMLESS = 1e-4
-# But if the usual error is below this, the step was chosen for its digits, and a quicker route must keep them.
-_PRECISE = 1e-6
+# Below this error the step was chosen for its digits, which single precision would lose at some points.
+_PRECISE = 1e-5
 
 
 def _errors(spec: Spec, got: Ends, want: Ends) -> Array:
@@ -64,6 +64,14 @@ def _compared_times(plan: Plan) -> Array:
     return np.unique([0, *some, plan.request.settings.span])
 
 
+def _allowed_error(route: Route, worst: float) -> float:
+    """Returns the error that a route may have on the sample, given the worst without its latest saving."""
+    worst = worst if np.isfinite(worst) else _AGREEMENT
+    if route.is_single:
+        return worst * _WORSE if worst > _PRECISE else -1.0
+    return max(worst * _WORSE, min(10 * worst, _HARMLESS))
+
+
 def route_at_fixed_step(plan: Plan) -> Route:
     """Returns the cheapest route that is about as right on the sample as the usual one. Warns if that is not right."""
     settings = plan.request.settings
@@ -73,17 +81,20 @@ def route_at_fixed_step(plan: Plan) -> Route:
     want = sample_batch(plan, dataclasses.replace(fixed, settings=controlled), _SAMPLE).ends()
     usual = sample_batch(plan, fixed, _SAMPLE)
     errors = _errors(plan.spec, usual.ends(), want)
-    best = Route()
     cost = usual.ends().runs.operations
-    is_large = n_runs(plan) >= LEAST_RUNS and cost / usual.count * n_runs(plan) >= LEAST_OPERATIONS
-    worst = errors.max() if np.isfinite(errors).all() else _AGREEMENT
-    allowed = max(worst * _WORSE, _HARMLESS if worst > _PRECISE else _PRECISE)
-    if is_large:
-        for route in possible_routes(usual.problem(), settings):
+    if n_runs(plan) < LEAST_RUNS or cost / usual.count * n_runs(plan) < LEAST_OPERATIONS:
+        _warn_of(errors, settings.dt)
+        return Route()
+    best = Route()
+    possible = possible_routes(usual.problem(), settings)
+    for is_single in (False, True):
+        route = dataclasses.replace(best, is_single=True) if is_single else Route(avoids_logarithms=True)
+        if route in possible:
             got = sample_batch(plan, fixed.with_route(route), _SAMPLE).ends()
-            if got.runs.operations < cost and (found := _errors(plan.spec, got, want)).max() <= allowed:
+            found = _errors(plan.spec, got, want)
+            if got.runs.operations < cost and found.max() <= _allowed_error(route, errors.max()):
                 best = route
                 cost = got.runs.operations
                 errors = found
     _warn_of(errors, settings.dt)
-    return dataclasses.replace(best, operations=round(cost / usual.count)) if is_large else best
+    return dataclasses.replace(best, operations=round(cost / usual.count))

@@ -66,7 +66,7 @@ class Sample:
     def _measures(self, runs: Replicates, joined: bool) -> tuple[Array, Array, float]:
         """Returns the values, whether each limit or a failure has come, and the largest share of runs that blow up.
 
-        The arrays are by time, quantity, point and replicate. If `joined`, each two steps are taken as one, on the same path.
+        The arrays are by time, quantity, point and replicate. If `joined`, each two steps are taken as one.
         """
         n = len(self.spec.states) + len(self.spec.outputs)
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))

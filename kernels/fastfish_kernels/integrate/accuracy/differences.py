@@ -6,7 +6,7 @@ from ...arrays import Array
 from ..equations import Kind
 from ..problem import Problem
 from ..runs import Settings
-from .rules import Differences
+from .rules import Differences, measured_gain
 from .trial import Trial
 
 # A saved value is held to its own size plus this share of its peak.
@@ -87,7 +87,7 @@ def between(fine: Trial, coarse: Trial) -> Differences:
         at_checkpoints=at_checkpoints(fine, coarse, peaks),
         at_busiest_time=at_busiest_time(fine, coarse, peaks),
         n_checkpoints=coarse.n_checkpoints,
-        gain=coarse.notes["summed_errors"] / fine.notes["summed_errors"],
+        gain=measured_gain(fine.notes, coarse.notes),
     )
 
 

@@ -6,6 +6,7 @@ Each says what it guards against. tests/engine/test_accuracy_rules.py has a case
 import functools
 import math
 import operator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,9 +76,20 @@ class Differences:
     at_checkpoints: ByPoint
     at_busiest_time: ByPoint
     n_checkpoints: int  # of the coarse run
-    # How many times smaller the errors of the fine run's steps are, in sum. That can be far less than the ratio of the
-    # tolerances, since a loose run may do much better than it was asked to.
-    gain: ByPoint
+    gain: ByPoint  # see `measured_gain`
+
+
+def measured_gain(fine: Mapping[str, Any], coarse: Mapping[str, Any]) -> ByPoint:
+    """Returns how many times smaller the errors of the fine run's steps are in sum, given the notes of both runs.
+
+    That can be far less than the ratio of the tolerances, since a loose run may do much better than it was asked to.
+    Runs by two methods have a gain for each state, and the least counts. For a fast state can hold the loose run's
+    steps so short that it is the better one in all other states.
+    """
+    gain = coarse["summed_errors"] / fine["summed_errors"]
+    for ours, theirs in zip(fine["errors_by_state"], coarse["errors_by_state"]):
+        gain = _smaller(theirs / ours, gain)
+    return gain
 
 
 @dataclass

@@ -53,7 +53,8 @@ def watch_for(problem: Problem, settings: Settings, is_given_busiest_time: bool)
     outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
     # Runs in double precision all share one program, which saves compiling another.
     seeks_busiest_time = not (is_given_busiest_time and settings.is_single)
-    return Watch(len(flow.kinds), tuple(flow.drivers) if has_busiest_time(flow) else (), outputs, seeks_busiest_time)
+    compared = tuple(flow.drivers) if has_busiest_time(flow) else ()
+    return Watch(len(flow.kinds), compared, outputs, seeks_busiest_time, bool(settings.route.first_method))
 
 
 def run_trial(

@@ -1,5 +1,6 @@
 """What a run notes, step by step, for the estimate of its error."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,7 @@ class Watch(Monitor):
     - `busiest_time`: when the `activity` was greatest, which is the time multiplied by the relative speed of the
       states. In a run that comes to rest, that is its last large move.
     - `at_busiest`: the `compared` states at that time.
+    - `errors_by_state`, if it `sums_by_state`: the sum of the errors of each state's steps.
     - `peaks`, if there are `outputs`: the largest size of each value and output.
 
     A run that is given a busiest time, with an infinite activity, stops there and notes its own states.
@@ -34,16 +36,25 @@ class Watch(Monitor):
     compared: tuple[int, ...]  # the rows of the states that drive others, or none if there is no busiest time
     outputs: Formulas | None
     seeks_busiest_time: bool = True  # a loop that is only ever given that time can do without
+    sums_by_state: bool = False
 
     @property
     def size(self) -> int:
-        return len(_NOTES) + len(self.compared) + (self.n_rows + len(self.outputs.keys) if self.outputs else 0)
+        return len(_NOTES) + sum(self._row_counts.values())
+
+    @property
+    def _row_counts(self) -> dict[str, int]:
+        return {
+            "at_busiest": len(self.compared),
+            "errors_by_state": self.n_rows if self.sums_by_state else 0,
+            "peaks": self.n_rows + len(self.outputs.keys) if self.outputs else 0,
+        }
 
     def by_name(self, memory: Any) -> dict[str, Any]:
         """Returns the rows of a memory, which may be an array or a list of lane values."""
-        first = len(_NOTES)
-        last = len(_NOTES) + len(self.compared)
-        return {**dict(zip(_NOTES, memory)), "at_busiest": memory[first:last], "peaks": memory[last:]}
+        edges = itertools.pairwise(itertools.accumulate(self._row_counts.values(), initial=len(_NOTES)))
+        groups = {name: memory[first:last] for name, (first, last) in zip(self._row_counts, edges)}
+        return {**dict(zip(_NOTES, memory)), **groups}
 
     def first_memory(self, busiest_time: Value | None) -> list[Operand]:
         given = {} if busiest_time is None else {"busiest_time": busiest_time, "activity": lift(math.inf)}
@@ -69,7 +80,8 @@ class Watch(Monitor):
             is_noted = step.t * (1 - _SAME) <= busiest
             at_busiest = [where(is_noted, values[i], old) for i, old in zip(self.compared, at_busiest)]
         counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error
-        return [*counts, busiest, most, *at_busiest, *peaks]
+        by_state = [total + error for total, error in zip(notes["errors_by_state"], step.errors)]
+        return [*counts, busiest, most, *at_busiest, *by_state, *peaks]
 
 
 def _move(step: Step, i: int, value: Value) -> Value:

@@ -52,7 +52,7 @@ class _Stages:
     def against(self, name: str, loops: Loops, is_borne_out: bool) -> Comparison:
         points = self.points
         start = nudged_start(points, NUDGE, keeps_symmetry=True)
-        coarse = ChainedTrial(points, name, loops, start, self.first.note("busiest_time"))
+        coarse = ChainedTrial(points, name, loops, start, self.first.notes["busiest_time"])
         found = differences.between(points, self.first, coarse, differences.peaks_of(points, self.first))
         return Comparison(found, self.promise, widest_gap=self.widest_gap, is_borne_out=is_borne_out)
 
@@ -73,7 +73,7 @@ def _pipeline(
             where(stages.is_within_bound(), _Verdict.MET, _Verdict.IN_DOUBT) if first.bounded else _Verdict.IN_DOUBT
         )
         chain.assign((verdict, [where(trial.has_arrived, unchecked, _Verdict.RARE)]))
-        can_be_checked = takes_own_steps(trial.note("held"), trial.steps, n_checkpoints)
+        can_be_checked = takes_own_steps(trial.notes["held"], trial.steps, n_checkpoints)
         with chain.only(equal(verdict.value, _Verdict.IN_DOUBT) & can_be_checked):
             pair = stages.against("looser", looser, is_borne_out=False)
             found = where(pair.stays_together(), _Verdict.BORNE_OUT, _Verdict.IN_DOUBT)

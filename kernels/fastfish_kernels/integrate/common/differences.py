@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ...compiler.trace import Value, equal, greater, largest, lift, unequal, where
 from ..accuracy.differences import CHECKPOINT_SHARE, PEAK_SHARE
-from ..accuracy.rules import Differences
+from ..accuracy.rules import Differences, measured_gain
 from ..equations import Kind
 from ..error_norm import rows_with_peaks
 from .trial import ChainedTrial, Points
@@ -14,7 +14,7 @@ from .trial import ChainedTrial, Points
 def peaks_of(points: Points, trial: ChainedTrial) -> list[Value]:
     """Returns the largest size that each state and output is known to have had."""
     peaks = [lift(0.0)] * len(trial.values)
-    for values in (trial.values, points.initial, *trial.at_checkpoints(), trial.notes("peaks")):
+    for values in (trial.values, points.initial, *trial.at_checkpoints(), trial.notes["peaks"]):
         peaks[: len(values)] = [greater(abs(value), peak) for value, peak in zip(values, peaks)]
     for i, peak in zip(rows_with_peaks(points.flow), trial.peaks.values):
         if points.flow.kinds[i] == Kind.SIGNED:
@@ -48,7 +48,7 @@ def between(points: Points, fine: ChainedTrial, coarse: ChainedTrial, peaks: lis
         in_saved_values=where(coarse.has_arrived, _worst(fine.values, coarse.values, peaks, PEAK_SHARE), math.inf),
         of_whole_swing=_of_whole_swing(points, fine, coarse, peaks),
         at_checkpoints=largest(_worst(ours, theirs, peaks, CHECKPOINT_SHARE) for ours, theirs in on_the_way),
-        at_busiest_time=_worst(fine.notes("at_busiest"), coarse.notes("at_busiest"), of_drivers, CHECKPOINT_SHARE),
+        at_busiest_time=_worst(fine.notes["at_busiest"], coarse.notes["at_busiest"], of_drivers, CHECKPOINT_SHARE),
         n_checkpoints=points.n_checkpoints,
-        gain=coarse.note("summed_errors") / fine.note("summed_errors"),
+        gain=measured_gain(fine.notes, coarse.notes),
     )

@@ -38,9 +38,9 @@ def _pipeline(equations: Equations, n_checkpoints: int, first: Loops, second: Lo
     with chain.only((chain.given("is_valid").value > 0.0) & is_usual_start(points, start)):
         fine = ChainedTrial(points, "first", first, start, None)
         save_ends(points, fine)
-        with chain.only(fine.has_arrived & takes_own_steps(fine.note("held"), fine.steps, n_checkpoints)):
+        with chain.only(fine.has_arrived & takes_own_steps(fine.notes["held"], fine.steps, n_checkpoints)):
             start = nudged_start(points, _NUDGE, keeps_symmetry=False)
-            coarse = ChainedTrial(points, "second", second, start, fine.note("busiest_time"))
+            coarse = ChainedTrial(points, "second", second, start, fine.notes["busiest_time"])
             found = differences.between(points, fine, coarse, differences.peaks_of(points, fine))
             pair = Comparison(found, promise=None)
             chain.assign((is_sure, [flag(pair.stays_together() & same_transient(pair))]))

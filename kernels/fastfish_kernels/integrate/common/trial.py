@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from ...compiler.chain import Chain, Rows
 from ...compiler.elementary import log
@@ -203,12 +204,10 @@ class ChainedTrial:
     def memory(self) -> list[Value]:
         return self._memory.values
 
-    def note(self, name: str) -> Value:
-        """Returns one of the `Watch`'s notes."""
-        return self._loops.watch.by_name(self.memory)[name]
-
-    def notes(self, name: str) -> list[Value]:
-        return self._loops.watch.by_name(self.memory)[name]
+    @property
+    def notes(self) -> dict[str, Any]:
+        """Those of the `Watch`."""
+        return self._loops.watch.by_name(self.memory)
 
     def at_checkpoints(self) -> list[list[Value]]:
         """Returns the states by checkpoint, the earliest first."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...arrays import Array, Column, Mask, take
+from ...arrays import Array, Column, Mask, stack, take
 from ...compiler.load import address
 from ...compiler.program import Arguments
 from ..equations import Diffusion, Equations, Kind
@@ -122,7 +122,8 @@ class RandomRuns:
         self._replicate: Column = 0.0  # only events with conditions draw their numbers within the lanes
         if counted(flow):
             self._replicate = self._in_memory_order(np.arange(self._n_replicates, dtype=float)[None])
-        initial = np.array([np.broadcast_to(self._in_memory_order(start), count) for start in ensemble.initial])
+        self._initial = list(map(self._in_memory_order, ensemble.initial))
+        initial = stack(self._initial, count)
         self._carried = {name: np.zeros((size, count)) for name, size in self._layout.carried_rows.items()}
         self._carried["y"] = flow.coordinates.evaluate(0.0, initial, self._p)
         self._carried["reached"][:] = np.inf
@@ -183,8 +184,14 @@ class RandomRuns:
         (status,) = self._carried["status"]
         is_doubtful = (status != Status.OK) & (status != Status.DEPLETED)
         for row in self._layout.single_rows:
+            start = np.abs(self._initial[row])
             sizes = np.abs(values[row])
-            is_tiny = (sizes < _SMALLEST_IN_SINGLE) & (sizes > 0) & (self._flow.kinds[row] != Kind.LOG)
+            is_doubtful |= (start > 0) & (start < _SMALLEST_IN_SINGLE)
+            # A logarithm cannot underflow, and a state may be zero because it began so or has run out.
+            may_be_zero = (start == 0) | self._ensemble.diffusion.stays[row]
+            is_tiny = (
+                (sizes < _SMALLEST_IN_SINGLE) & ~(may_be_zero & (sizes == 0)) & (self._flow.kinds[row] != Kind.LOG)
+            )
             is_doubtful |= (is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)) & (status == Status.OK)
         return is_doubtful.reshape(self._shape).any(axis=(0, 2))
 
@@ -200,6 +207,7 @@ class RandomRuns:
         sources = self._padded_to_lanes(np.take_along_axis(places, ancestors, axis=1))
         self._carried = {name: rows.take(sources, axis=1) for name, rows in self._carried.items()}
         self._p = take(self._p, sources)
+        self._initial = take(self._initial, sources)
         self._runnable = np.take_along_axis(self._runnable, ancestors, axis=1)
 
     def _in_memory_order(self, column: Column) -> Column:

@@ -109,6 +109,9 @@ class StepLayout:
         is_still = [rates.nodes[k] == (Op.CONST, (), 0) for k in rates.results]
         return [row for row in self.flow.drivers if self.is_single and not is_still[row]]
 
+    def in_own_precision(self, y: list[Value]) -> list[Value]:
+        return [single(value) if row in self.single_rows else value for row, value in enumerate(y)]
+
     @property
     def has_crossings(self) -> bool:
         watched = self.diffusion.limits or self.diffusion.conditions or self.diffusion.at_zero.keys
@@ -319,7 +322,7 @@ def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str
     reached = first_times(on_the_way, step.times["middle"], now["reached"])
     if flow.events:
         firing = fire(flow, arrival, step.p, draws)
-        new = [single(value) if row in step.layout.single_rows else value for row, value in enumerate(firing.y)]
+        new = step.layout.in_own_precision(firing.y)
         tally = tallied(flow, tally, firing, stop, piles_up=False)
         for row, is_empty in firing.ran_out.items():
             ran_out[row] = ran_out.get(row, any_of([])) | is_empty & ~(status > 0.0)
@@ -356,8 +359,8 @@ def noise_loop(
     now = {name: unknowns(size) for name, size in layout.carried_rows.items()}
     p = inputs.rows("p", equations.n_parameters)
     timing, random = unknowns(2)
-    y = [single(value) if row in layout.single_rows else value for row, value in enumerate(now["y"])]
-    step = _Step(layout, y, first["y"], p, timing, random)
+    y, first_y = (layout.in_own_precision(rows["y"]) for rows in (now, first))
+    step = _Step(layout, y, first_y, p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),
