@@ -214,7 +214,7 @@ class Calendar:
 
 
 # The step of random runs is given, and the check of its bias would take most of the time.
-@mock.patch("fastfish._engine.plan.chosen_step", lambda spec, grid, request: NOISE_STEP)
+@mock.patch("fastfish._engine.plan.chosen_step", lambda spec, grid, request, workers: NOISE_STEP)
 def check(seed):
     """Holds one random model to the count in fractions, however it is run and whichever times are saved."""
     calendar = Calendar(seed)

@@ -62,6 +62,7 @@ class Plan:
     variables: tuple[Variable, ...]
     chunks: Chunks
     command: str
+    chunk_size: int | None  # if the user gave one
 
     def dims(self, variable: Variable) -> tuple[str, ...]:
         extra = (unclashing_name(self.spec, variable.extra),) if variable.extra else ()
@@ -88,7 +89,8 @@ class Plan:
 
     def with_route(self, route: Route) -> "Plan":
         request = self.request.with_route(route)
-        return dataclasses.replace(self, request=request, chunks=_chunks(self.spec, request, self.analyses, self.grid))
+        size = self.chunk_size or _chunk_points(self.spec, request, self.analyses, self.grid)
+        return dataclasses.replace(self, request=request, chunks=Chunks.of_at_most(size, self.grid.shape))
 
     @property
     def n_bytes(self) -> int:
@@ -190,10 +192,6 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), fitting))
 
 
-def _chunks(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> Chunks:
-    return Chunks.of_at_most(request.options.chunk_size or _chunk_points(spec, request, analyses, grid), grid.shape)
-
-
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
     check_sheet(options)
@@ -222,5 +220,5 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
         request = dataclasses.replace(
             request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request, options.workers))
         )
-    chunks = _chunks(spec, request, analyses, grid)
-    return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command)
+    chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, request, analyses, grid), grid.shape)
+    return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command, options.chunk_size)

@@ -54,6 +54,7 @@ def test_a_large_sweep_takes_the_common_path_and_no_result_depends_on_chunks_or_
     got = ff.sweep("prawn", PRAWN, workers=1, chunk_size=4000)
     assert eager_pilot[0].request.settings.route.common_steps
     xr.testing.assert_identical(got, ff.sweep("prawn", PRAWN, workers=2, chunk_size=331))
+    assert [len(plan.chunks) for plan in eager_pilot] == [1, 20]
     with without_pilot():
         usual = ff.sweep("prawn", PRAWN)
     xr.testing.assert_equal(got[[*LABELS, "accuracy"]], usual[[*LABELS, "accuracy"]])
@@ -136,15 +137,15 @@ def test_labels_alone_know_cycles_and_failures():
         {"K": 1, "cost": 0},
         x=("x*(1 - x/K) - x*y/(1 + x)", 1),
         y=("y*(x/(1 + x) - 0.5)", 1),
-        fund=("-cost", 1, {"signed": False}),
+        fund=("sqrt(1 - cost*t)", 1),
     )
     values = {"K": [0.5, 2, 2.5, 4, 6], "cost": [0, 0.0166, 0.0167]}
     with forcing(is_single=True, common_steps=2000, is_for_labels=True):
         got = ff.sweep(cycling, values, keep=LABELS)
-    # The predator needs K > 1, and the cycle begins at K = 3. The fund lasts 1/cost.
+    # The predator needs K > 1, and the cycle begins at K = 3. The fund has no rate after 1/cost.
     assert got.regime.sel(cost=0).values.tolist() == [1, 3, 3, 3, 3]
     assert got.settles.sel(cost=0).values.tolist() == [1, 1, 1, 0, 0]
-    assert (got.status == [0, 0, 2]).all()
+    assert got.status.values.tolist() == [[0, 0, 4]] * 5
 
 
 def test_a_fixed_step_drops_logarithms_where_the_sample_allows(eager_pilot):

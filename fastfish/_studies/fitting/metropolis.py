@@ -84,7 +84,7 @@ def steps(
     log_reference: Callable[[Array], Array] | None = None,
 ) -> tuple[Particles, list[Array]]:
     """Takes a step of a random walk, and some independent steps. Returns all candidates, and the chains' rows among
-    those after each step.
+    those at first and after each step.
 
     Their target is density**inverse_temperature, times reference**(1 - inverse_temperature) if there is one.
     """
@@ -102,7 +102,7 @@ def steps(
         log_target += (1 - inverse_temperature) * log_reference(candidates.u)
     log_weight = log_target - mixture.log_density(transformed)
     rows = np.arange(count)
-    visited = []
+    visited = [rows]
     for step, minus_log_uniform in enumerate(random.exponential(size=(1 + independent_steps, count)), 1):
         # The random walk is symmetric, so its proposal's density cancels.
         compared = log_target if step == 1 else log_weight

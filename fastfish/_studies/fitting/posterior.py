@@ -138,9 +138,9 @@ def sample_posterior(
         chains = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]]
         draws = list[Particles]()
         while len(draws) < length:
-            if thinning == 1:
+            if thinning == 1 and independent_steps:
                 candidates, rows = steps(density.log_density, chains, proposal, _AT_ONCE * independent_steps, random)
-                draws += [candidates[some] for some in rows[independent_steps::independent_steps]]
+                draws += [candidates[some] for some in rows[1 + independent_steps :: independent_steps]]
             else:
                 for _cycle in range(thinning):
                     chains, _ = cycle(density.log_density, chains, proposal, independent_steps, random)

@@ -186,7 +186,7 @@ class RandomRuns:
         for row in self._layout.single_rows:
             start = np.abs(self._initial[row])
             sizes = np.abs(values[row])
-            is_doubtful |= (start > 0) & (start < _SMALLEST_IN_SINGLE)
+            is_doubtful |= ((start > 0) & (start < _SMALLEST_IN_SINGLE)) | (start > 1 / _SMALLEST_IN_SINGLE)
             # A logarithm cannot underflow, and a state may be zero because it began so or has run out.
             may_be_zero = (start == 0) | self._ensemble.diffusion.stays[row]
             is_tiny = (
