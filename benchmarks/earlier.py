@@ -1,30 +1,24 @@
 """The checkout against an earlier commit, in turns: `python benchmarks/earlier.py COMMIT [NAME...]`."""
 
 import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from commands import HEADLINE_LINE, SMALL_LINE, command
+from commands import LARGE_LINES, ROOT, SMALL_LINE, check_out, command
 from timing import in_turns, spread
 
-ROOT, TURNS = Path(__file__).parent.parent, int(os.environ.get("TURNS", 5))
+TURNS = int(os.environ.get("TURNS", 5))
 
 _GRID = "sweep victoria migration=0:1:{} effort=0:3:{} tax=0:0.9:{}"
 LINES = {
-    "million": HEADLINE_LINE,
+    **{name: line for name, (line, _) in LARGE_LINES.items()},
     "long": _GRID.format(40, 40, 25) + " --t-end 10000",
     "all-equilibria": _GRID.format(30, 30, 30) + " --all-equilibria",
     "attractor": _GRID.format(40, 40, 30) + " --attractor",
     "cold": SMALL_LINE,
     "warm": SMALL_LINE,
 }
-
-
-def check_out(commit: str, folder: str) -> None:
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
 
 
 if __name__ == "__main__":

@@ -103,6 +103,16 @@ def test_a_series_is_not_trusted_where_a_fast_state_makes_the_looser_run_the_bet
     np.testing.assert_allclose(got.x, want, rtol=1e-3)
 
 
+def test_a_looser_first_run_is_right_beside_a_watershed_and_at_any_scale():
+    offsets = np.geomspace(1e-10, 0.5, 40)
+    offsets = np.concatenate([-offsets, offsets])
+    allee = model(400, {"K": 1, "d": 0}, x=("x*(x/K - 0.3)*(1 - x/K)", "0.3*K*(1 + d)"))
+    with along("looser first run"):
+        got = ff.sweep(allee, {"K": [1e-30, 1, 1e30], "d": offsets}, keep=["x", "accuracy"])
+    assert not got.accuracy.any()
+    np.testing.assert_allclose(got.x / got.K, np.broadcast_to(offsets > 0, got.x.shape), rtol=1e-4, atol=1e-7)
+
+
 def test_labels_alone_are_those_of_the_full_sweep(eager_pilot):
     keep = ["regime", "stability", "settles", "x1_eq"]
     got = ff.sweep("prawn", PRAWN, keep=keep)

@@ -104,7 +104,7 @@ class _Pass:
         self.variables = {name: unknowns(count) for name, count in row_counts.items()}
         self.now = dict(self.variables)
         if stepping.is_single:
-            self.now |= {name: list(map(single, self.now[name])) for name in ("y", "peaks")}
+            self.now |= {name: list(map(single, self.now[name])) for name in ("y", "peaks", "bound")}
         self.controller = StepController(inputs.one("h"), method.error_order)
         self.p = inputs.rows("p", equations.n_parameters)
         self.initial = inputs.rows("start", len(self.flow.kinds))

@@ -1,7 +1,8 @@
 """Rough runs, for a sweep that saves only where each run goes.
 
-Two loose runs in single precision, from starts that differ, must go the same way. They do not if the run passes close
-to the border between two futures, or is chaotic. Those points need the full check.
+A loose run in single precision must keep the bound of its error small. Or else a second one, from another start, must
+go the same way. Neither holds if the run passes close to the border between two futures, or is chaotic. Those points
+need the full check.
 """
 
 from dataclasses import replace
@@ -16,6 +17,7 @@ from ...compiler.trace import flag
 from ..accuracy import ladder
 from ..accuracy.check import Accuracy, Solution
 from ..accuracy.rules import Comparison, same_transient, takes_own_steps
+from ..bound import LINEAR, can_be_bounded
 from ..equations import Equations
 from ..problem import Problem
 from ..runs import Settings
@@ -38,7 +40,10 @@ def _pipeline(equations: Equations, n_checkpoints: int, first: Loops, second: Lo
     with chain.only((chain.given("is_valid").value > 0.0) & is_usual_start(points, start)):
         fine = ChainedTrial(points, "first", first, start, None)
         save_ends(points, fine)
-        with chain.only(fine.has_arrived & takes_own_steps(fine.notes["held"], fine.steps, n_checkpoints)):
+        if first.bounded:
+            chain.assign((is_sure, [flag(fine.has_arrived & (fine.bound.values[-1] < LINEAR))]))
+        can_be_checked = fine.has_arrived & takes_own_steps(fine.notes["held"], fine.steps, n_checkpoints)
+        with chain.only(can_be_checked & (is_sure.value < 1.0)):
             start = nudged_start(points, _NUDGE, keeps_symmetry=False)
             coarse = ChainedTrial(points, "second", second, start, fine.notes["busiest_time"])
             found = differences.between(points, fine, coarse, differences.peaks_of(points, fine))
@@ -58,7 +63,8 @@ def rough_solution(problem: Problem, settings: Settings) -> Solution:
     ends = Ends(problem, settings)
     is_sure = np.zeros(ends.count)
     given: Given = {**ends.inputs(first=first, second=second), "is_sure": [is_sure]}
-    loops = Loops.of(problem, first, is_first=True), Loops.of(problem, second, is_first=False)
+    is_bounded = settings.route.carries_bound and can_be_bounded(problem.equations.flow())
+    loops = Loops.of(problem, first, True, is_bounded), Loops.of(problem, second, is_first=False)
     _pipeline(problem.equations, len(ends.checkpoints), *loops, problem.output_formulas)(given, ends.count)
     accuracy = np.where(is_sure == 1, np.int8(Accuracy.UNCHECKED), np.int8(Accuracy.MISSED))
     return Solution(ends.runs(), ends.values, accuracy)

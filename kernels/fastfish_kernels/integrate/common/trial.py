@@ -164,10 +164,11 @@ class ChainedTrial:
         """Takes stable runs to their end in a few implicit steps. Any other is left as resting."""
         chain = self._chain
         with chain.only(self._is_stable(self.t.value)):
-            y, peaks, t = (chain.empty(len(rows.values)) for rows in (self.y, self.peaks, self.t))
-            chain.assign(
-                (y, self.y.values), (peaks, self.peaks.values), (t, self.t.values), (self.h, [self.h.value * LONGER])
-            )
+            changing = {"y": self.y, "peaks": self.peaks, "t": self.t, "h": self.h, "memory": self._memory}
+            changing["reached"] = self._recording.reached
+            earlier = {name: chain.empty(len(rows.values)) for name, rows in changing.items()}
+            copies = ((earlier[name], rows.values) for name, rows in changing.items())
+            chain.assign(*copies, (self.h, [self.h.value * LONGER]))
             steps = chain.empty()
             self._step(self._loops.implicit, steps, RESTING_STEPS + self._recording.n_times, -math.inf)
             is_unfinished = self._has_halted(Halt.OUT_OF_STEPS)
@@ -176,11 +177,12 @@ class ChainedTrial:
                 (self.is_stiff, [where(is_unfinished, 0.0, 1.0)]),
                 (self.halt, [where(is_unfinished, Halt.RESTING, self.halt.value)]),
             )
-            with chain.only(self._has_moved(y.values, peaks.values)):
+            with chain.only(self._has_moved(earlier["y"].values, earlier["peaks"].values)):
                 self._drop_bound()
-                # Implicit steps may have held such a run on an unstable point, and they cannot be undone here.
-                is_stable = self._is_stable(t.value)
-                chain.assign((self.halt, [where(is_stable, self.halt.value, Halt.STUCK)]))
+                # Implicit steps may have held such a run on an unstable point, so they are undone.
+                with chain.only(~self._is_stable(earlier["t"].value)):
+                    restored = ((rows, earlier[name].values) for name, rows in changing.items())
+                    chain.assign(*restored, (self.is_stiff, [0.0]), (self.halt, [Halt.RESTING]))
 
     def _values_at_end(self) -> list[Value]:
         points = self._points

@@ -51,7 +51,8 @@ class _Follower:
         self.runs["peaks"] = chain.given("peaks", len(rows_with_peaks(flow)))
         self.root = chain.given("root", n)
         self.leading, self.frequency, self.has_arrived = map(chain.given, ("leading", "frequency", "has_arrived"))
-        self.is_on_its_way = chain.empty()
+        self.goes_on = chain.empty()
+        self.leeway = chain.empty()
 
     def states(self) -> list[Value]:
         return self.flow.values(0.0, self.runs["y"].values, self.p)
@@ -67,7 +68,7 @@ class _Follower:
         return [where(size < NEGLIGIBLE, 1.0, size) for size in scale]
 
     def propose(self, scale: list[Value]) -> None:
-        """Notes the equilibrium that Newton's method finds, and whether the run has arrived or is on its way there."""
+        """Notes the equilibrium that Newton's method finds, and whether the run has arrived or is to be followed on."""
         chain = self.chain
         n = len(scale)
         (start,) = chain.variables([where(abs(y) < NEGLIGIBLE, 0.0, y) for y in self.states()])
@@ -79,16 +80,21 @@ class _Follower:
         chain.run(newton.from_run(self.steady), given, into)
         slopes, gross = jacobian_in_lanes(self.steady, self.root.values, self.p)
         found = judged_in_lanes(tuple(slopes), *chain.eigenvalues(n, slopes), gross, root_error.value)
-        is_stable = equal(halt.value, newton.CONVERGED) & equal(found["stability"], Stability.STABLE)
         # A conserved total makes a root degenerate, and a state that is held at zero has no rate of decay.
-        is_usual = is_stable & equal(found["degenerate"], 0.0) & (found["leading"] > -HELD / 10)
+        is_usual = (
+            equal(halt.value, newton.CONVERGED) & equal(found["degenerate"], 0.0) & (found["leading"] > -HELD / 10)
+        )
+        is_stable = is_usual & equal(found["stability"], Stability.STABLE)
+        # A run that is near a saddle will leave it soon. One around an unstable focus is likely to cycle.
+        is_saddle = is_usual & equal(found["stability"], Stability.UNSTABLE) & equal(found["frequency"], 0.0)
         gap, is_linear = distance_in_lanes(self.steady.signed, start.values, self.root.values, first.values, scale)
-        has_arrived = is_usual & is_captured(gap, is_linear, -found["leading"], found["frequency"], False)
+        has_arrived = is_stable & is_captured(gap, is_linear, -found["leading"], found["frequency"], False)
         chain.assign(
             (self.leading, [found["leading"]]),
             (self.frequency, [found["frequency"]]),
             (self.has_arrived, [flag(has_arrived)]),
-            (self.is_on_its_way, [flag(is_usual & ~has_arrived)]),
+            (self.goes_on, [flag((is_stable & ~has_arrived) | is_saddle)]),
+            (self.leeway, [where(is_stable, LEEWAY, 1.0)]),
         )
 
     def follow(self, stepping: Stepping, steps: int) -> Value:
@@ -98,6 +104,7 @@ class _Follower:
             **{name: rows.values for name, rows in self.runs.items()},
             **self.settings,
             "h": self.runs["h"].value,
+            "rtol": self.settings["rtol"] * self.leeway.value,
             "p": self.p,
             "start": self.initial,
             "until": self.runs["t"].value * LONGEST_STRETCH,
@@ -120,7 +127,7 @@ def _pipeline(equations: Equations, steady: SteadyEquations, explicit: Stepping,
         (scale,) = chain.variables(follower.first_scale())
         follower.propose(scale.values)
         for stepping, steps in stretches:
-            conditions.enter_context(chain.only(follower.is_on_its_way.value > 0.0))
+            conditions.enter_context(chain.only(follower.goes_on.value > 0.0))
             conditions.enter_context(chain.only(follower.follow(stepping, steps)))
             chain.assign((scale, [greater(abs(y), size) for y, size in zip(follower.states(), scale.values)]))
             follower.propose(scale.values)
@@ -146,7 +153,7 @@ def common_futures(proposer: Proposer, ends: Runs) -> tuple[Futures, Mask]:
     given: Given = {
         "p": [np.ascontiguousarray(c, float) if isinstance(c, np.ndarray) else c for c in ends.p],
         "initial": np.ascontiguousarray(proposer.initial),
-        "settings": list({**shared_inputs(settings), "rtol": settings.rtol * LEEWAY}.values()),
+        "settings": list(shared_inputs(settings).values()),
         "is_usual": [(~ends.in_logs).astype(float)],
         "y": ends.y,
         "t": [ends.t],
