@@ -141,6 +141,16 @@ def test_labels_alone_are_right_on_both_sides_of_a_watershed():
             assert np.array_equal(got, np.where(offsets > 0, if_ahead, if_behind))
 
 
+@pytest.mark.parametrize("t_end", [0.1, 2, 8, 30])
+def test_labels_alone_are_those_of_the_full_sweep_when_the_future_is_decided_after_the_end(t_end):
+    rivals = model(t_end, {"d": 0, "s": 1}, x=("x*(1 - x - 0.6*y)", "s*(1 + d)"), y=("y*(1 - 0.3*y - 2*x)", "s/0.3"))
+    values = {"d": np.outer([-1, 1], np.geomspace(1e-9, 0.1, 20)).ravel(), "s": np.geomspace(1e-3, 10, 12)}
+    with forcing(is_single=True, common_steps=2000, is_for_labels=True):
+        got = ff.sweep(rivals, values, keep=LABELS)
+    with forcing(is_single=True, common_steps=2000):
+        xr.testing.assert_equal(got, ff.sweep(rivals, values)[list(got)])
+
+
 def test_labels_alone_know_cycles_and_failures():
     cycling = model(
         60,

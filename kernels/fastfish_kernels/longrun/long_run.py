@@ -78,8 +78,10 @@ class LongRun:
         """Returns the futures of the `points`. `ends` are a copy of their runs, and are used up."""
         is_for_labels = self.settings.route.is_for_labels
         if not common.serves(self.proposer, ends):
-            self.needs_exact_end[:] = is_for_labels
-            return settle(self.proposer, ends)
+            if not is_for_labels:
+                return settle(self.proposer, ends)
+            self.needs_exact_end[:] = True
+            return Futures.unknown(*self.dynamics.steady.shape, len(self.points))
         futures, has_arrived = common.common_futures(self.proposer, ends)
         if is_for_labels:
             self.needs_exact_end[self.points] = ~has_arrived

@@ -25,7 +25,7 @@ from . import differences
 from .ends import Ends, is_usual_start, nudged_start, save_ends
 from .trial import ChainedTrial, Loops, Points
 
-_FIRST_RTOL = 5e-5
+_FIRST_RTOL = 1e-4
 _SECOND_RTOL = 1e-3
 # The second run starts off by this share. That is far more than single precision moves a start or a parameter.
 _NUDGE = 1e-4

@@ -31,6 +31,8 @@ from .stretches import LEEWAY, LONGEST_STRETCH, onward_settings
 _EXPLICIT_STRETCHES = (40, 80, 160, 320)
 # The same with the implicit method, which runs that still creep on get after those.
 _IMPLICIT_STRETCHES = (160, 640)
+# A run whose end is only rough is followed on if it is within this relative gap of a stable equilibrium.
+_CLOSE = 0.5
 # A pipeline unrolls its stages, which would take too long to compile for more states than this.
 _MOST_STATES = 24
 
@@ -38,7 +40,8 @@ _MOST_STATES = 24
 class _Follower:
     """Writes the stages. The caller gives the runs' rows, and gets "root", "leading", "frequency" and "has_arrived"."""
 
-    def __init__(self, chain: Chain, equations: Equations, steady: SteadyEquations) -> None:
+    def __init__(self, chain: Chain, equations: Equations, steady: SteadyEquations, is_rough: bool) -> None:
+        self.is_rough = is_rough
         self.chain = chain
         self.equations = equations
         self.steady = steady
@@ -81,19 +84,22 @@ class _Follower:
         slopes, gross = jacobian_in_lanes(self.steady, self.root.values, self.p)
         found = judged_in_lanes(tuple(slopes), *chain.eigenvalues(n, slopes), gross, root_error.value)
         # A conserved total makes a root degenerate, and a state that is held at zero has no rate of decay.
-        is_usual = (
-            equal(halt.value, newton.CONVERGED) & equal(found["degenerate"], 0.0) & (found["leading"] > -HELD / 10)
-        )
+        has_converged = equal(halt.value, newton.CONVERGED)
+        is_usual = has_converged & equal(found["degenerate"], 0.0) & (found["leading"] > -HELD / 10)
         is_stable = is_usual & equal(found["stability"], Stability.STABLE)
-        # A run that is near a saddle will leave it soon. One around an unstable focus is likely to cycle.
+        # A run will soon leave a saddle, or a place with no root nearby. One around an unstable focus may well cycle.
         is_saddle = is_usual & equal(found["stability"], Stability.UNSTABLE) & equal(found["frequency"], 0.0)
         gap, is_linear = distance_in_lanes(self.steady.signed, start.values, self.root.values, first.values, scale)
         has_arrived = is_stable & is_captured(gap, is_linear, -found["leading"], found["frequency"], False)
+        if self.is_rough:  # the error of its end could decide the future of any run that is not yet close
+            goes_on = is_stable & (gap < _CLOSE) & ~has_arrived
+        else:
+            goes_on = (is_stable & ~has_arrived) | is_saddle | ~has_converged
         chain.assign(
             (self.leading, [found["leading"]]),
             (self.frequency, [found["frequency"]]),
             (self.has_arrived, [flag(has_arrived)]),
-            (self.goes_on, [flag((is_stable & ~has_arrived) | is_saddle)]),
+            (self.goes_on, [flag(goes_on)]),
             (self.leeway, [where(is_stable, LEEWAY, 1.0)]),
         )
 
@@ -117,9 +123,11 @@ class _Follower:
 
 
 @traced_once
-def _pipeline(equations: Equations, steady: SteadyEquations, explicit: Stepping, implicit: Stepping) -> Pipeline:
+def _pipeline(
+    equations: Equations, steady: SteadyEquations, explicit: Stepping, implicit: Stepping, is_rough: bool
+) -> Pipeline:
     chain = Chain()
-    follower = _Follower(chain, equations, steady)
+    follower = _Follower(chain, equations, steady, is_rough)
     stretches = [(explicit, steps) for steps in _EXPLICIT_STRETCHES]
     stretches += [(implicit, steps) for steps in _IMPLICIT_STRETCHES]
     with contextlib.ExitStack() as conditions:
@@ -164,7 +172,7 @@ def common_futures(proposer: Proposer, ends: Runs) -> tuple[Futures, Mask]:
         "frequency": [frequency],
         "has_arrived": [has_arrived],
     }
-    _pipeline(ends.equations, proposer.steady, explicit, implicit)(given, count)
+    _pipeline(ends.equations, proposer.steady, explicit, implicit, settings.route.is_for_labels)(given, count)
     stability = np.full(count, Stability.STABLE, np.int8)
     equilibria = Equilibria(root, np.empty((0, count)), leading, frequency, stability, singular=np.zeros(count, bool))
     futures = Futures(equilibria, np.full(count, Settles.YES, np.int8), root != 0, has_regime=np.ones(count, bool))
