@@ -42,8 +42,8 @@ _LEAST_POINTS = 256
 _MOST_POINTS = 40_000
 _MOST_VALUES_IN_A_CHUNK = 4_000_000
 
-# The common path needs less memory for each point, so its chunks can be this many times as large.
-_LARGER_ON_COMMON_PATH = 2
+# The common path needs less memory for each point.
+_MOST_POINTS_ON_COMMON_PATH = 80_000
 # Below this many points, the Python around the kernels takes a good part of the time.
 _PAYING_POINTS = 4096
 
@@ -182,10 +182,9 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
         per_point += max(options.replicates, 32) * rows // 2 + saved * n * (2 + len(options.quantiles or ()))
         return max(1, min(-(-grid.size // _FEW_CHUNKS), _MOST_VALUES_IN_A_CHUNK // per_point))
     memory = max(analysis.memory for analysis in analyses)
-    fitting = min(_MOST_VALUES_IN_A_CHUNK // (per_point * memory), _MOST_POINTS)
     route = request.settings.route
-    if route.common_steps and memory == 1:
-        fitting *= _LARGER_ON_COMMON_PATH
+    most = _MOST_POINTS_ON_COMMON_PATH if route.common_steps else _MOST_POINTS
+    fitting = min(_MOST_VALUES_IN_A_CHUNK // (per_point * memory), most)
     paying = min(
         max(_PAYING_POINTS, int(_PAYING_OPERATIONS / (route.operations or math.inf))), -(-grid.size // _FEW_CHUNKS)
     )

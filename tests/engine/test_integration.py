@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ from helpers import (
     victoria_end,
     words,
 )
+from routes import along
 
 VICTORIA = ["tilapia", "perch", "tilapia_reserve", "perch_reserve", "tilapia_fleet", "perch_fleet", "npv"]
 
@@ -29,9 +32,13 @@ def ends(source, values=None, **options):
     return np.array([result[name].values for name in loaded.states])
 
 
-def test_every_reference_row_of_victoria():
+@pytest.mark.parametrize(
+    "route", [nullcontext, lambda: along("looser first run")], ids=["usual", "as in a large sweep"]
+)
+def test_every_reference_row_of_victoria(route):
     table = pd.read_csv(DATA / "victoria.csv")
-    result = ff.sweep("victoria", points=table[["migration", "effort", "tax"]])
+    with route():
+        result = ff.sweep("victoria", points=table[["migration", "effort", "tax"]])
     assert len(table) == 238 and not result.status.any()
     for names, tolerance in ((VICTORIA, 1e-3), ([f"{name}_eq" for name in VICTORIA[:6]], 1e-6)):
         for name in names:
