@@ -37,7 +37,7 @@ class _Stages:
     def __init__(self, points: Points, first: ChainedTrial) -> None:
         self.points = points
         self.first = first
-        self.chain = chain = points.chain
+        chain = points.chain
         self.promise = chain.given("promise").value
         self.widest_gap = chain.given("widest gap").value
 

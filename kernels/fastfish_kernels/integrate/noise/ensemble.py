@@ -19,7 +19,8 @@ from ..problem import Outputs
 from ..runs import Status
 from .grid import Grid
 from .instants import list_instants, timing_parameters
-from .scheme import StepLayout, noise_loop
+from .scheme import noise_loop
+from .step_layout import StepLayout
 from .tables import Timetable, step_tables
 
 # A table of random numbers is kept to about this size, so that it stays in the cache for all points.

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from .grid import TIMES, Grid
 from .paths import random_numbers
-from .scheme import StepLayout
+from .step_layout import StepLayout
 
 
 @dataclass(frozen=True, eq=False)
