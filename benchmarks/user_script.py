@@ -1,6 +1,7 @@
 """The headline sweep as an expert would write it alone: vectorised RK4 on all cores, NumPy's eigenvalues and xarray.
 
-Its step is the longest that keeps the sweep's ends within 1e-3. It has no check, and follows no run past its end.
+Its step is the longest that keeps the ends within 1e-3, as work_precision.py finds it.
+It has no check, and follows no run past its end.
 """
 
 import os
@@ -13,7 +14,7 @@ from fastfish._bench import yardstick
 from fastfish_kernels import Array
 
 STATES = ["tilapia", "perch", "tilapia_reserve", "perch_reserve", "tilapia_fleet", "perch_fleet", "npv"]
-STEPS = 4000
+STEPS = 5000
 integrate = yardstick.numba_rk4(yardstick.victoria_in_logarithms, 7, 3)
 
 
