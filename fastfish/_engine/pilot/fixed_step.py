@@ -9,7 +9,7 @@ from fastfish_kernels.integrate import Route, possible_routes
 
 from ..._errors import warn
 from ..._model.spec import Spec
-from ..batch import Ends
+from ..batch import Batch, Ends
 from ..plan import Plan
 from ..request import Request
 from .sample import LEAST_OPERATIONS, LEAST_RUNS, n_runs, sample_batch
@@ -24,8 +24,12 @@ _AGREEMENT = 1e-3
 _WORSE = 1.25
 # Without logarithms it may also have ten times that error, up to a tenth of what would be warned of.
 _HARMLESS = 1e-4
-# Below this error the step was chosen for its digits, which single precision would lose at some points.
+# The rounding of single precision scatters. So it may double the error, up to half of what would be warned of.
+_HARMLESS_ROUNDING = 5e-4
+# Below this error the step may have been chosen for its digits, which single precision would lose at some points.
 _PRECISE = 1e-5
+# It was not, if the runs are far off after this many steps. Their ends are then right only because they come to rest.
+_EARLY_STEPS = 4
 
 
 def _errors(spec: Spec, got: Ends, want: Ends) -> Array:
@@ -64,22 +68,44 @@ def _compared_times(plan: Plan) -> Array:
     return np.unique([0, *some, plan.request.settings.span])
 
 
-def _allowed_error(route: Route, worst: float) -> float:
+def _runs(plan: Plan, times: Array, route: Route) -> Batch:
+    request = Request(plan.request.options, plan.request.settings, times=times)
+    return sample_batch(plan, request.with_route(route), _SAMPLE)
+
+
+def _reference(plan: Plan, times: Array) -> Ends:
+    controlled = dataclasses.replace(plan.request.settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
+    return sample_batch(plan, Request(plan.request.options, controlled, times=times), _SAMPLE).ends()
+
+
+def _is_coarse(plan: Plan) -> bool:
+    """Returns whether the step would be warned of, if the first few steps were saved."""
+    settings = plan.request.settings
+    assert settings.dt
+    early = min(_EARLY_STEPS * settings.dt, settings.span)
+    short = dataclasses.replace(plan.request, settings=dataclasses.replace(settings, span=early))
+    plan = dataclasses.replace(plan, request=short)
+    times = np.array([0, early])
+    return bool(_errors(plan.spec, _runs(plan, times, Route()).ends(), _reference(plan, times)).max() > _AGREEMENT)
+
+
+def _allowed_error(plan: Plan, route: Route, worst: float) -> float:
     """Returns the error that a route may have on the sample, given the worst without its latest saving."""
     worst = worst if np.isfinite(worst) else _AGREEMENT
-    if route.is_single:
-        return worst * _WORSE if worst > _PRECISE else -1.0
-    return max(worst * _WORSE, min(10 * worst, _HARMLESS))
+    if not route.is_single:
+        return max(worst * _WORSE, min(10 * worst, _HARMLESS))
+    if worst > _PRECISE:
+        return max(worst * _WORSE, min(2 * worst, _HARMLESS_ROUNDING))
+    return _PRECISE if _is_coarse(plan) else -1.0
 
 
 def route_at_fixed_step(plan: Plan) -> Route:
     """Returns the cheapest route that is about as right on the sample as the usual one. Warns if that is not right."""
     settings = plan.request.settings
     assert settings.dt
-    fixed = Request(plan.request.options, settings, times=_compared_times(plan))
-    controlled = dataclasses.replace(settings, dt=None, rtol=_REFERENCE_RTOL, method="rk4")
-    want = sample_batch(plan, dataclasses.replace(fixed, settings=controlled), _SAMPLE).ends()
-    usual = sample_batch(plan, fixed, _SAMPLE)
+    times = _compared_times(plan)
+    want = _reference(plan, times)
+    usual = _runs(plan, times, Route())
     errors = _errors(plan.spec, usual.ends(), want)
     cost = usual.ends().runs.operations
     if n_runs(plan) < LEAST_RUNS or cost / usual.count * n_runs(plan) < LEAST_OPERATIONS:
@@ -90,9 +116,9 @@ def route_at_fixed_step(plan: Plan) -> Route:
     for is_single in (False, True):
         route = dataclasses.replace(best, is_single=True) if is_single else Route(avoids_logarithms=True)
         if route in possible:
-            got = sample_batch(plan, fixed.with_route(route), _SAMPLE).ends()
+            got = _runs(plan, times, route).ends()
             found = _errors(plan.spec, got, want)
-            if got.runs.operations < cost and found.max() <= _allowed_error(route, errors.max()):
+            if got.runs.operations < cost and found.max() <= _allowed_error(plan, route, errors.max()):
                 best = route
                 cost = got.runs.operations
                 errors = found

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from .stages import is_shown, program_text, show
 from .target import host, machine_code
 
 # The routines that nearly every command needs.
-_USUAL = {"eigen": ["eigenvalues"], "scheduler": ["evaluate", "iterate"]}
+_USUAL = {"eigen": ["eigenvalues"], "scheduler": ["evaluate", "iterate", "step_together"]}
 
 _loaded: set[str] = set()
 
@@ -38,7 +39,9 @@ def _load(prefix: str, object_code: Callable[[], bytes]) -> None:
         _loaded.add(prefix)
 
 
-def _prefix(content: object) -> str:
+@functools.cache
+def _compiler_digest() -> str:
+    """Returns a hash of all that turns a listing or a routine into object code."""
     makers = (
         "schedule.py",
         "order.py",
@@ -49,19 +52,36 @@ def _prefix(content: object) -> str:
         "build.py",
         "routines",
     )
-    sources = cache.source_digest(*map(Path(__file__).with_name, makers))
-    return "ff" + cache.digest(content, sources, host(), llvmlite.__version__)
+    return cache.digest(cache.source_digest(*map(Path(__file__).with_name, makers)), host(), llvmlite.__version__)
 
 
-def load_program(name: str, listing: Listing) -> list[int]:
+def _prefix(content: object) -> str:
+    return "ff" + cache.digest(content, _compiler_digest())
+
+
+class PackedListing:
+    """A listing as it is cached. It is unpacked only to be compiled, since a large one is slow to read and to hash."""
+
+    def __init__(self, listing: Listing) -> None:
+        self.digest = cache.digest(listing)
+        self.calls_lu = any(op == Op.FACTOR for op, _, _ in listing.nodes)
+        self.has_loop = bool(listing.carried)
+        self._pickled = pickle.dumps(listing)
+
+    def unpacked(self) -> Listing:
+        return pickle.loads(self._pickled)
+
+
+def load_program(name: str, listing: PackedListing) -> list[int]:
     """Returns the addresses of a program's set-up and, if it has one, its loop."""
-    prefix = _prefix(listing)
-    calls_lu = any(op == Op.FACTOR for op, _, _ in listing.nodes)
-    source = functools.partial(
-        emit, listing, prefix, {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if calls_lu}
-    )
+    prefix = _prefix(listing.digest)
+    routines = {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if listing.calls_lu}
+
+    def source() -> str:
+        return emit(listing.unpacked(), prefix, routines)
+
     stages: dict[str, Callable[[], str]] = {
-        "program": lambda: program_text(listing),
+        "program": lambda: program_text(listing.unpacked()),
         "llvm": source,
         "assembly": lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_assembly),
     }
@@ -69,7 +89,7 @@ def load_program(name: str, listing: Listing) -> list[int]:
         for stage in filter(is_shown, stages):
             show(stage, name, stages[stage]())
         _load(prefix, lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_object))
-        parts = ("setup", "loop") if listing.carried else ("setup",)
+        parts = ("setup", "loop") if listing.has_loop else ("setup",)
         return [_engine().get_function_address(f"{prefix}_{part}") for part in parts]
 
 

@@ -77,7 +77,7 @@ class Program:
         inputs.values = results.values = []  # lets go of the trace
         self._input_row = listing.loads[0][0]
         self.n_rows = listing.n_rows
-        self._listing = listing
+        self._listing = load.PackedListing(listing)
         self._link()
 
     def _link(self) -> None:
@@ -227,6 +227,33 @@ class Loop(Program):
         """Returns the rows of the block that hold a result, or the "halt"."""
         return [HALT_ROW] if name == "halt" else self._rows_by_result[name]
 
+    def _sinks(self, given: Arguments, updated: Collection[str]) -> Array:
+        """Returns the address of each row that is updated, each followed by its row in the block."""
+        sinks = []
+        for name in updated:
+            item: Any = given[name]
+            rows = self._rows_by_result[name]
+            for k, part in enumerate([item] if isinstance(item, np.ndarray) else item):
+                if not _has_plain_rows(part):
+                    raise TypeError(f"{self.name} cannot update {name} in place")
+                sinks += _with_rows(part, rows[k:])
+        return np.array(sinks, np.int64)
+
+    def take_steps(self, given: Arguments, count: int, steps: int, updated: Collection[str]) -> int:
+        """Takes all points through so many steps, which is quicker than a call. Its `halt` must never be 0.
+
+        The results that are `updated` overwrite the inputs of their names. Returns the steps of all lanes, busy or idle.
+        """
+        block, sources, _kept_alive = self._bind(given, count)
+        sinks = self._sinks(given, updated)
+        cancel = cancel_flag.get(np.zeros(1, np.int64))
+        load.routine("scheduler", "step_together")(
+            *self.addresses, steps, block, self.lanes, sources, len(sources) // 2, sinks, len(sinks) // 2, count, cancel
+        )
+        if cancel[0]:
+            raise Cancelled
+        return -(-count // self.lanes) * self.lanes * steps
+
     def __call__(
         self,
         given: Arguments,
@@ -240,14 +267,7 @@ class Loop(Program):
         staging, sources, _kept_alive = self._bind(given, count)
         points = np.arange(count) if points is None else np.ascontiguousarray(points, np.int64)
         targets = targets or Targets(np.zeros(1), np.zeros(count, np.int64), np.empty((0, 1, count)))
-        sinks = []
-        for name in updated:
-            item: Any = given[name]
-            rows = self._rows_by_result[name]
-            for k, part in enumerate([item] if isinstance(item, np.ndarray) else item):
-                if not _has_plain_rows(part):
-                    raise TypeError(f"{self.name} cannot update {name} in place")
-                sinks += _with_rows(part, rows[k:])
+        sinks = self._sinks(given, updated)
         others = [name for name in self._rows_by_result if name not in updated]
         out_rows = np.array([*(row for name in others for row in self._rows_by_result[name]), HALT_ROW], np.int64)
         out = np.empty((len(out_rows), len(points)))
@@ -255,7 +275,7 @@ class Loop(Program):
         rounds = np.zeros(1, np.int64)
         load.routine("scheduler", "iterate")(
             *(*self.addresses, stride, staging, self._block(), self.lanes, self.live_rows),
-            *(sources, len(sources) // 2, np.array(sinks, np.int64), len(sinks) // 2, points, len(points), count),
+            *(sources, len(sources) // 2, sinks, len(sinks) // 2, points, len(points), count),
             *(out, out_rows, len(out), targets.times, len(targets.times), targets.reached),
             *(targets.series, self._result_rows, len(targets.series), np.empty(self.lanes, np.int64), cancel, rounds),
         )

@@ -94,7 +94,7 @@ def _advance_quickly(runs: Runs, targets: Array, settings: Settings) -> tuple[Ar
     for sample, calls in enumerate(stretches(targets, settings)):
         for start, h, steps in calls:
             given: Arguments = {**carried, "p": runs.p, "start": start, "h": h}
-            runs.lane_steps += loop(given, count, steps, updated=carried).lane_steps
+            runs.lane_steps += loop.take_steps(given, count, steps, updated=carried)
             runs.steps += steps
             runs.busy_steps += steps * count
             runs.operations += steps * count * loop.step_cost

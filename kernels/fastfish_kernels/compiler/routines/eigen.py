@@ -166,8 +166,7 @@ def eigenvalues(
 ) -> None:
     """Finds the eigenvalues of `count` matrices.
 
-    `entries` pairs a row of `values` with a place in the matrix. `a` is scratch, with room for size + 2 rows. `out`
-    gets, for each eigenvalue, a row of real parts and a row of imaginary parts.
+    `entries` pairs a row of `values` with a place in the matrix. `a` is scratch, with room for size + 2 rows.
 
     `out` gets, for each eigenvalue, a row of real parts and a row of imaginary parts.
     """

@@ -53,6 +53,36 @@ def evaluate(
                 target[lane] = row[lane]
 
 
+def step_together(
+    setup: int,
+    loop: int,
+    steps: int,
+    block: Doubles,
+    lanes: int,
+    sources: Integers,
+    n_sources: int,
+    sinks: Integers,
+    n_sinks: int,
+    count: int,
+    cancel: Integers,
+) -> None:
+    """Takes every point through the same number of steps. Neighbours stay together, so whole rows are copied."""
+    flushed = flush_subnormals(True)
+    for lane in range(lanes):
+        block[ACTIVE_ROW * lanes + lane] = 1.0
+    first = 0
+    while first < count and cancel[0] == 0:
+        _stage(setup, block, lanes, sources, n_sources, first, count)
+        call_program(loop, block, steps)
+        for k in range(n_sinks):
+            row = shifted(block, sinks[2 * k + 1] * lanes)
+            sink = shifted(doubles_at(sinks[2 * k]), first)
+            for lane in range(min(lanes, count - first)):
+                sink[lane] = row[lane]
+        first += lanes
+    flush_subnormals(flushed)
+
+
 def iterate(
     setup: int,
     loop: int,

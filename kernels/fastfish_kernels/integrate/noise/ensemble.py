@@ -252,7 +252,7 @@ class RandomRuns:
                 "timing": float(timing[0]) if layout.shares_timing else timing.repeat(points * lanes),
                 "random": random.repeat(points * lanes),
             }
-            self._loop(given, runs.stop - runs.start, len(steps), updated=self._carried)
+            self._loop.take_steps(given, runs.stop - runs.start, len(steps), updated=self._carried)
 
 
 def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
