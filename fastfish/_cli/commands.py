@@ -16,7 +16,7 @@ from .._options.table import Options
 from .._plots.api import draw_result
 from .._studies.fitting.fit import run_fit
 from .._studies.sweep import plan_sweep
-from . import text
+from . import memory, text
 from .arguments import pairs
 from .progress import Display
 
@@ -54,6 +54,7 @@ def sweep(model: str, values: list[str], **given: Any) -> None:
         sep="\n",
     )
     if options.plot:
+        memory.release()
         draw_result(given["out"], options, options.plot)
 
 

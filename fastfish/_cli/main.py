@@ -13,10 +13,10 @@ from fastfish_kernels.compiler import cache
 
 from .._errors import FastfishWarning, InputError
 from .._version import __version__
-from . import arguments, commands
+from . import arguments, commands, memory
 from .progress import say
 
-_INTERRUPTED, _OBJECTS_BETWEEN_COLLECTIONS = 130, 100_000
+_INTERRUPTED = 130
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -64,9 +64,7 @@ def run() -> None:
     # Job schedulers end a job with SIGTERM, and a shell's background jobs start with SIGINT ignored.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
-    # Tracing and SymPy make many objects and little garbage.
-    gc.freeze()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    memory.tune()
     code = main(sys.argv[1:])
     if code == _INTERRUPTED:
         os._exit(code)  # a thread may be in the middle of compiling, and need not be waited for

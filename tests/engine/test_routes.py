@@ -178,6 +178,14 @@ def test_a_fixed_step_drops_logarithms_where_the_sample_allows(eager_pilot):
     xr.testing.assert_equal(got[LABELS], want[LABELS])
 
 
+def test_a_coarse_step_may_be_in_single_precision_though_its_runs_end_at_rest(eager_pilot):
+    stock = model(60, {"r": 1}, x=("r*x*(1 - x)", 3))
+    coarse, fine = (ff.sweep(stock, {"r": "1:2:30"}, dt=dt) for dt in (0.25, 0.01))
+    assert "single_precision" in coarse.attrs["shortcuts"]
+    np.testing.assert_allclose(coarse.x, 1, rtol=1e-6)
+    np.testing.assert_allclose(fine.x, 1, rtol=1e-12)
+
+
 def test_a_short_fixed_step_keeps_its_digits(eager_pilot):
     got = ff.sweep(model(5, {"r": 1}, x=("r*x*(1 - x)", 0.1)), {"r": "0.2:2:30"}, dt=0.01)
     np.testing.assert_allclose(got.x, 1 / (1 + 9 * np.exp(-5 * got.r)), rtol=1e-8)

@@ -73,6 +73,16 @@ def test_a_loop_carries_singles_and_can_end_its_round_early(turn_length):
     assert 100 < results["steps"].min() <= results["steps"].max() < 200
 
 
+@pytest.mark.parametrize("count", [1, 16, 131])
+def test_points_that_step_together_are_updated_in_place(count):
+    inputs = Inputs()
+    (x,) = unknowns(1)
+    loop = Loop("test", inputs, [(x, inputs.one("x"), x * inputs.one("growth"))], lift(1.0), {"x": x})
+    stock = np.arange(count + 1.0)
+    loop.take_steps({"x": stock[:count], "growth": 2.0}, count, 5, updated=["x"])
+    assert np.array_equal(stock, [*(32 * np.arange(count)), count])
+
+
 def test_mixed_precision_compiles_for_avx512_on_any_x86(monkeypatch):
     if not target.host().is_x86:
         pytest.skip("needs LLVM's back end for x86")

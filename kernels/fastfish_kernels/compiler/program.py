@@ -242,7 +242,7 @@ class Loop(Program):
     def take_steps(self, given: Arguments, count: int, steps: int, updated: Collection[str]) -> int:
         """Takes all points through so many steps, which is quicker than a call. Its `halt` must never be 0.
 
-        The results that are `updated` overwrite the inputs of their names. Returns the steps of all lanes, busy or idle.
+        The results that are `updated` overwrite the inputs of their names. Returns the steps that all lanes took.
         """
         block, sources, _kept_alive = self._bind(given, count)
         sinks = self._sinks(given, updated)

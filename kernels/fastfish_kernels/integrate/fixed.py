@@ -31,9 +31,9 @@ _RACING = 10.0
 EXP_DEGREE = 9
 
 
-def loop_shape(n_states: int) -> dict[str, Any]:
+def loop_shape(n_states: int, is_single: bool = False) -> dict[str, Any]:
     """Returns the quickest `vectors` and `turn_length`, as measured."""
-    return {"vectors": 4 if n_states <= 4 else vectors_for(n_states), "turn_length": 24}
+    return {"vectors": 4 if n_states <= 4 else vectors_for(n_states), "turn_length": 12 if is_single else 24}
 
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:

@@ -74,7 +74,9 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
     carried: Carried = [row for name in now for row in zip(now[name], first[name], updated[name])]
     if -1 in flow.rates.reads(range(len(new))):
         carried = [*carried, (taken, 0.0, taken + 1.0)]
-    return Loop(f"{method.name} at a fixed step, quickly", inputs, carried, lift(1.0), now, **loop_shape(len(new)))
+    return Loop(
+        f"{method.name} at a fixed step, quickly", inputs, carried, lift(1.0), now, **loop_shape(len(new), is_single)
+    )
 
 
 def _advance_quickly(runs: Runs, targets: Array, settings: Settings) -> tuple[Array, Mask]:
