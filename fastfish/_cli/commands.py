@@ -3,7 +3,7 @@
 import json as json_module
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import fastfish as ff
@@ -11,9 +11,11 @@ import fastfish as ff
 from .._engine import execute
 from .._engine.analyses.end_state import failures
 from .._errors import InputError
+from .._files.elements import by_element
 from .._files.spreadsheet import write_csv
 from .._options.table import Options
 from .._plots.api import draw_result
+from .._plots.named import with_elements
 from .._studies.fitting.fit import run_fit
 from .._studies.sweep import plan_sweep
 from . import memory, text
@@ -101,19 +103,24 @@ def fit(model: str, values: list[str], json: bool, **given: Any) -> None:
     _show(result, text.fit, json)
 
 
-def best(result: str, variable: str, json: bool, **options: Any) -> None:
-    found = text.without_quantiles(ff.best(result, variable, **options))
-    rows = text.records(found)
+def _chosen_points(found: Any, aims: Sequence[str], json: bool) -> tuple[list[dict[str, Any]], list[str]]:
+    """Returns a record for each point, and the names of the variables up to the last of the aims."""
+    aims = with_elements(found, aims)[1]
+    found = text.without_quantiles(by_element(found.drop_vars([] if json else text.long_variables(found))))
     names = list(map(str, found.data_vars))
-    columns = [*map(str, found.dims), *names[: names.index(variable) + 1]]
-    _show(rows if found.dims else rows[0], lambda _: text.record_table(rows, columns), json)
+    return text.records(found), names[: max(map(names.index, aims)) + 1]
+
+
+def best(result: str, variable: str, json: bool, **options: Any) -> None:
+    found = ff.best(result, variable, **options)
+    rows, names = _chosen_points(found, [variable], json)
+    axes = [str(dim) for dim in found.dims if dim in rows[0]]
+    _show(rows if axes else rows[0], lambda _: text.record_table(rows, [*axes, *names]), json)
 
 
 def tradeoff(result: str, first: str, second: str, json: bool, **options: Any) -> None:
-    front = text.without_quantiles(ff.tradeoff(result, first, second, **options))
-    names = list(map(str, front.data_vars))
-    columns = names[: max(names.index(first), names.index(second)) + 1]
-    _show(text.records(front), lambda rows: text.record_table(rows, columns), json)
+    rows, names = _chosen_points(ff.tradeoff(result, first, second, **options), [first, second], json)
+    _show(rows, lambda _: text.record_table(rows, names), json)
 
 
 def plot(result: str, values: list[str], **options: Any) -> None:

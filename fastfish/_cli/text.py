@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._files.elements import index_dims
 from .._files.spreadsheet import plain_values
 from .._plots.selection import extra_dimension
 
@@ -15,8 +17,19 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 40
 
+# A variable with more elements than this is summed up, or left out. So is a list of more eigenvalues.
+_MOST_ELEMENTS = 12
+
+
+def _elements(nested: list[Any]) -> str:
+    if (values := np.array(nested, float)).size > _MOST_ELEMENTS:
+        return f"[{values.size:,} values from {values.min():.4g} to {values.max():.4g}, sum {values.sum():.9g}]"
+    return f"[{', '.join(map(cell, nested))}]"
+
 
 def cell(value: Any) -> str:
+    if isinstance(value, list):
+        return _elements(value)
     return "none" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
 
 
@@ -30,6 +43,11 @@ def _assignments(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {cell(value)}" for name, value in values.items())
 
 
+def _complex_numbers(pairs: Sequence[Sequence[Any]]) -> str:
+    words = [cell(re) + (f" +/- {cell(im)}i" if im else "") for re, im in pairs if not im or im > 0]
+    return ", ".join(words if len(pairs) <= _MOST_ELEMENTS else [*words[:4], f"... of {len(pairs):,}"])
+
+
 def equilibria(found: list[dict[str, Any]]) -> str:
     stable = sum(entry["stability"] == "stable" for entry in found)
     lines = [f"{len(found)} feasible {'equilibrium' if len(found) == 1 else 'equilibria'}, {stable} stable"]
@@ -39,17 +57,17 @@ def equilibria(found: list[dict[str, Any]]) -> str:
             f"within the conserved total {' + '.join(terms).replace('+ -', '- ')} = {cell(conserved['value'])}"
         )
     for k, entry in enumerate(found, 1):
-        pairs = [(re, im) for re, im in entry["eigenvalues"] if not im or im > 0]
         rows = [("state", _assignments(entry["state"]))]
         if entry["outputs"]:
             rows.append(("outputs", _assignments(entry["outputs"])))
-        rows += [
-            ("eigenvalues", ", ".join(cell(re) + (f" +/- {cell(im)}i" if im else "") for re, im in pairs)),
-            ("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))),
-            ("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))),
-        ]
+        kind = "multipliers" if "multipliers" in entry else "eigenvalues"
+        if entry[kind]:
+            rows.append((kind, _complex_numbers(entry[kind])))
+        if 0 < len(entry["routh_hurwitz"]) <= _MOST_ELEMENTS:
+            rows.append(("polynomial", ", ".join(map(cell, entry["characteristic_polynomial"]))))
+            rows.append(("Routh-Hurwitz", ", ".join(map(cell, entry["routh_hurwitz"]))))
         heading = f"{k}. {entry['stability']}" + (", on a threshold" if entry["on_threshold"] else "")
-        lines += ["", heading, table(rows if pairs else rows[:-3], "   ")]
+        lines += ["", heading, table(rows, "   ")]
     return "\n".join(lines)
 
 
@@ -83,7 +101,7 @@ def yields(result: dict[str, Any]) -> str:
         "whole_model": "whole model (with predation, deaths and spillover)",
     }
     groups = [
-        (f"{word} {name}", group, result["single_stock_unmet"][section][name])
+        (f"{word} {name}", group, result["single_stock_unmet"].get(section, {}).get(name, {}))
         for section, word in (("fleets", "fleet"), ("unfished_stocks", "unfished stock"))
         for name, group in result.get(section, {}).items()
     ]
@@ -93,7 +111,8 @@ def yields(result: dict[str, Any]) -> str:
         lines.append(heading)
         for kind, figures in group.items():
             notes = (result["single_stock_conditions"], unmet) if kind == "single_stock" else ({}, {})
-            lines += [f"  {titles[kind]}", table(_figure_rows(figures, *notes), "    ")]
+            title = [f"  {titles[kind]}"] if result["single_stock_unmet"] else []
+            lines += [*title, table(_figure_rows(figures, *notes), "    ")]
     return "\n".join(lines)
 
 
@@ -146,6 +165,12 @@ def fit(result: dict[str, Any]) -> str:
         ]
         lines += ["", table([("posterior", "mean", "sd", "95 % interval", "R-hat", "ESS"), *draws])]
     return "\n".join(lines)
+
+
+def long_variables(dataset: xr.Dataset) -> list[str]:
+    """Returns the variables that have too many elements to print."""
+    sizes = {str(name): [array.sizes[dim] for dim in index_dims(array)] for name, array in dataset.data_vars.items()}
+    return [name for name, shape in sizes.items() if math.prod(shape) > _MOST_ELEMENTS]
 
 
 def without_quantiles(dataset: xr.Dataset) -> xr.Dataset:

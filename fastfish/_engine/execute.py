@@ -47,12 +47,12 @@ def _dataset(plan: Plan, arrays: Mapping[str, Any], tally: Tally | None = None) 
 def _computed(plan: Plan, options: Options, has_pilot: bool = False) -> tuple[xr.Dataset, Tally]:
     check_memory(plan)
     tally = Tally()
-    arrays = {v.name: np.empty(plan.leading(v) + plan.grid.shape, v.dtype) for v in plan.variables}
+    arrays = {v.name: np.empty(plan.shape(v, plan.grid.shape), v.dtype) for v in plan.variables}
 
     def receive(index: int, result: tuple[dict[str, Any], Tally]) -> None:
-        region: Any = (..., *plan.chunks.region(index))
-        for name, values in result[0].items():
-            arrays[name][region] = values
+        for variable in plan.variables:
+            region: Any = (..., *plan.chunks.region(index), *[slice(None)] * len(plan.trailing(variable)))
+            arrays[variable.name][region] = result[0][variable.name]
         tally.update(result[1])
 
     with runner(options, Progress().say) as run:
@@ -100,12 +100,16 @@ def lazily(plan: Plan) -> xr.Dataset:
         leading = plan.leading(variable)
         # These getters unpickle without fastfish, as the tasks do.
         pick, first = operator.itemgetter(variable.name), operator.itemgetter(0)
-        places = ((name, *[0] * len(leading), *at) for at in np.ndindex(chunks.counts))
+        places = (
+            (name, *[0] * len(leading), *at, *[0] * len(plan.trailing(variable))) for at in np.ndindex(chunks.counts)
+        )
         picks = {place: (pick, (first, key)) for place, key in zip(places, tasks)}
         graph = HighLevelGraph({source: tasks, name: picks}, {source: set(), name: {source}})
-        shape = leading + plan.grid.shape
+        shape = plan.shape(variable, plan.grid.shape)
         meta = np.empty((0,) * len(shape), variable.dtype)
-        arrays[variable.name] = dask.array.Array(graph, name, leading + chunks.shape, meta=meta, shape=shape)
+        arrays[variable.name] = dask.array.Array(
+            graph, name, plan.shape(variable, chunks.shape), meta=meta, shape=shape
+        )
     return _dataset(plan, arrays)
 
 
@@ -116,11 +120,15 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> 
             missing.discard(index)
             corner = tuple(rows.start for rows in plan.chunks.region(index))
             for variable, content in zip(plan.variables, list(journal.unpack(record))[1:]):
-                yield variable.name, (0,) * len(plan.leading(variable)) + corner, content
+                yield (
+                    variable.name,
+                    (0,) * len(plan.leading(variable)) + corner + (0,) * len(plan.trailing(variable)),
+                    content,
+                )
         if missing:
             raise OSError(f"{saved.path} was damaged during the sweep")
 
-    variables = {v.name: (plan.dims(v), v.dtype, v.attrs, plan.leading(v) + plan.chunks.shape) for v in plan.variables}
+    variables = {v.name: (plan.dims(v), v.dtype, v.attrs, plan.shape(v, plan.chunks.shape)) for v in plan.variables}
     netcdf.write_chunks(draft, plan.attributes(tally), plan.coordinates(), variables, chunks(), saved.size)
 
 

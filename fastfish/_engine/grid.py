@@ -10,7 +10,7 @@ import numpy as np
 from fastfish_kernels import Array, Column
 
 from .._errors import InputError, quoted
-from .._model.parameters import check_bounds, constant_values, parameter_name
+from .._model.parameters import check_bounds, check_constants, constant_values, parameter_name
 from .._model.spec import Spec
 from .._options.values import read_values
 
@@ -91,6 +91,8 @@ def make_grid(
     axes, fixed = [table] if table else [], {}
     for key, given in as_mapping(values).items():
         name = parameter_name(spec, key)
+        if name in fixed or any(axis.name == name for axis in axes[bool(table) :]):
+            raise InputError(f"{name} is given twice")
         if table and name in table.columns:
             raise InputError(f"{name} is given both as a column of the points and as a value")
         if name in ranged:
@@ -104,8 +106,7 @@ def make_grid(
     if len(axes) > MOST_AXES:
         raise InputError(f"{len(axes)} axes is too many; the limit is {MOST_AXES}. Use a table of points.")
     grid = Grid(tuple(axes), fixed, tuple(ranged))
-    for name, value in grid.shared_values(spec).items():
-        check_bounds(spec, name, value)
+    check_constants(spec, fixed, grid.swept)
     return grid
 
 

@@ -9,12 +9,16 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._files.netcdf import Coordinate
+from .._model.parameters import constant_elements
 from .._model.spec import Spec
 from .._version import __version__
 from .grid import Grid
 from .request import Request, end_of
 from .sampling import Sampling
 from .variables import describe, described
+
+# A parameter with more elements than this is not listed in an attribute. The model's text has them all.
+_MOST_LISTED = 1000
 
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
@@ -37,7 +41,13 @@ def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]
     drawn = [key.removeprefix("draws_") for key in settings if key.startswith("draws_")]
     shared = grid.shared_values(spec, drawn)
     varied = {*grid.swept, *drawn}
-    values = {name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in varied}
+    values: dict[str, Any] = {
+        name: shared.get(name, q.source) for name, q in spec.parameters.items() if name not in varied
+    }
+    for name, elements in constant_elements(spec, grid.fixed, varied).items():
+        if name not in varied and not elements.mask.any() and len(elements) <= _MOST_LISTED:
+            values[name] = elements.data
+    values.update(grid.fixed)
     return {
         "Conventions": "CF-1.8",
         "title": spec.description or spec.name or command,
@@ -77,6 +87,11 @@ def _shortcuts(request: Request) -> list[str]:
 
 def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
     settings = request.settings
+    of_sampling = _sampling_attributes(request.sampling) if request.sampling else {}
+    if spec.time_step:
+        accuracy = {"accuracy": settings.accuracy} if settings.accuracy else {}
+        of_sampling.pop("dt", None)
+        return {"t_end": end_of(spec, request.options), "time_step": spec.time_step, **accuracy, **of_sampling}
     return {
         "t_end": end_of(spec, request.options),
         "method": settings.route.first_method or settings.method,
@@ -85,5 +100,5 @@ def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
         **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
         "max_steps": float(settings.max_steps),
         **({"shortcuts": " ".join(words)} if (words := _shortcuts(request)) else {}),
-        **(_sampling_attributes(request.sampling) if request.sampling else {}),
+        **of_sampling,
     }

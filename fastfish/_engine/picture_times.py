@@ -7,7 +7,7 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import warn
-from .._model.parameters import event_periods, resolve
+from .._model.parameters import event_parameters, event_periods, resolve
 from .._model.series_use import firing_times
 from .plan import Plan
 from .request import end_of
@@ -38,12 +38,12 @@ def picture_times(plan: Plan) -> Array | None:
     has_replicates = bool(plan.request.sampling)
     start = spec.t_start
     end = end_of(spec, options)
-    if plan.grid.size > _MOST_POINTS or options.times is None or (has_replicates and spec.autonomous):
+    if spec.time_step or plan.grid.size > _MOST_POINTS or options.times is None or (has_replicates and spec.autonomous):
         return None
     firings = [np.empty(0)]
     for point in range(plan.grid.size):
         given = {name: float(np.ravel(c)[point % np.size(c)]) for name, c in plan.grid.columns().items()}
-        values = {name: float(value) for name, value in resolve(spec, given).items()}
+        values = {name: float(value) for name, value in resolve(spec, given, event_parameters(spec)).items()}
         found = (firing_times(event, values, start, end) for event in spec.events.values())
         firings += [times for times in found if times is not None]
     jumps = np.unique(np.concatenate(firings))
@@ -59,8 +59,10 @@ def warn_of_missed_events(plan: Plan) -> None:
     """Warns if the plan's even times are too far apart to show what its periodic events do."""
     spec, times = plan.spec, plan.request.options.times
     assert times is not None
+    if spec.time_step:  # it is saved at all its steps
+        return
     spacing = times[1] - times[0]
-    values = resolve(spec, plan.grid.sample(_MOST_POINTS)[0])
+    values = resolve(spec, plan.grid.sample(_MOST_POINTS)[0], event_parameters(spec))
     for name, period in event_periods(spec, values).items():
         # A map has one value for each period. Other models also change between their events.
         if np.min(period) * (1 + 1e-9) < (spacing if spec.is_map else 2 * spacing):

@@ -20,8 +20,12 @@ from .._model.spec import Spec
 from .._model.words import unclashing_name
 from .._options.table import Options
 from .analyses import ANALYSES
+from .analyses.all_equilibria import AllEquilibria
+from .analyses.attractor import Attractor
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
+from .ends import n_elements
+from .graph.choice import runs_as_graph
 from .grid import Chunks, Grid, make_grid
 from .metadata import attributes, coordinates, solver_attributes
 from .points import check_sheet, read_draws, table_axis
@@ -30,13 +34,16 @@ from .replicates.step import chosen_step
 from .request import Request
 from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
-from .variables import Variable, described
+from .variables import Variable, described, index_dimensions
 
 # This many chunks are enough to share out and to resume from.
 _CHUNKS = 24
 
 # A smaller chunk costs more to set up than to compute.
 _LEAST_POINTS = 256
+# A large model needs fewer: those with this many values, if they fill the lanes.
+_LEAST_VALUES = 20_000
+_LANES = 32
 
 # These keep a chunk small enough for memory.
 _MOST_POINTS = 40_000
@@ -67,7 +74,16 @@ class Plan:
     def dims(self, variable: Variable) -> tuple[str, ...]:
         extra = (unclashing_name(self.spec, variable.extra),) if variable.extra else ()
         time = ("time",) if variable.timed else ()
-        return time + extra + tuple(axis.name for axis in self.grid.axes)
+        return (
+            time + extra + tuple(axis.name for axis in self.grid.axes) + tuple(index_dimensions(self.spec, variable.of))
+        )
+
+    def trailing(self, variable: Variable) -> tuple[int, ...]:
+        """Returns the part of a variable's shape that comes after the grid's: that of its indices."""
+        return self.spec.names.shape(variable.of)
+
+    def shape(self, variable: Variable, of_grid: tuple[int, ...]) -> tuple[int, ...]:
+        return self.leading(variable) + of_grid + self.trailing(variable)
 
     def leading(self, variable: Variable) -> tuple[int, ...]:
         """Returns the part of a variable's shape that comes before the grid's."""
@@ -94,7 +110,7 @@ class Plan:
 
     @property
     def n_bytes(self) -> int:
-        return self.grid.size * sum(math.prod(self.leading(v)) * np.dtype(v.dtype).itemsize for v in self.variables)
+        return self.grid.size * sum(math.prod(self.shape(v, ())) * np.dtype(v.dtype).itemsize for v in self.variables)
 
     def coordinates(self) -> dict[str, Coordinate]:
         times = self.request.options.times if any(variable.timed for variable in self.variables) else None
@@ -102,6 +118,9 @@ class Plan:
         for extra in {variable.extra for variable in self.variables if variable.extra}:
             about = described("share of the runs below" if extra == "quantile" else "number of the run")
             found[unclashing_name(self.spec, extra)] = unclashing_name(self.spec, extra), self._extra(extra), about
+        for variable in self.variables:
+            for name, index in index_dimensions(self.spec, variable.of).items():
+                found[name] = name, index.coordinate, {**described(index.name), "index": index.name}
         return found
 
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
@@ -172,8 +191,12 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
 
 def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:
     options = request.options
-    n = len(spec.states) * (1 + len(options.sensitivity)) + len(spec.outputs)
-    per_point = 6 * n + len(spec.dynamic) ** 2 // 4 + (0 if options.times is None else len(options.times) * n)
+    n = n_elements(spec, spec.states) * (1 + len(options.sensitivity)) + n_elements(spec, spec.outputs)
+    of_times = 0 if options.times is None else len(options.times) * n
+    # A graph holds the times of two runs while it compares them, and makes its Jacobians a few at a time.
+    per_point = (
+        10 * n + 4 * of_times if request.is_graph else 6 * n + n_elements(spec, spec.dynamic) ** 2 // 4 + of_times
+    )
     if options.replicates:
         # Random runs are reduced at each time, unless all are kept.
         is_reduced = spec.is_random and not options.each_replicate
@@ -188,7 +211,8 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     paying = min(
         max(_PAYING_POINTS, int(_PAYING_OPERATIONS / (route.operations or math.inf))), -(-grid.size // _FEW_CHUNKS)
     )
-    return max(1, min(max(grid.size // _CHUNKS, paying, _LEAST_POINTS), fitting))
+    least = min(max(_LEAST_VALUES // n, _LANES), _LEAST_POINTS) if request.is_graph else _LEAST_POINTS
+    return max(1, min(max(grid.size // _CHUNKS, paying, least), fitting))
 
 
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
@@ -208,11 +232,24 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     if draws:
         from_fit = {name: value for name, value in draws.fixed.items() if name not in grid.swept}
         grid = dataclasses.replace(grid, fixed={**from_fit, **grid.fixed})
-    for name, uses in Counter([*names, *grid.swept, *(["point"] if has_table else [])]).items():
+    for name, uses in Counter([*names, *grid.swept, *spec.names.indices, *(["point"] if has_table else [])]).items():
         if uses > 1:
             raise InputError(f"the result has a variable {name!r} of its own, so rename {name!r} in the model")
     if sampling and (twice := set(sampling.draws).intersection([*grid.swept, *grid.fixed])):
         raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
+    for name in (name for name in wrt if name not in (*grid.swept, *grid.fixed)):
+        for element in (other for other in (*grid.swept, *grid.fixed) if spec.declaration_of(other) == name):
+            raise InputError(
+                f"{element} is set on its own, so it would not move with {name}. Name the elements of {name} instead."
+            )
+    given: dict[str, Any] = {
+        **grid.fixed,
+        **dict.fromkeys([*grid.swept, *(sampling.draws if sampling else ())], np.ones(1)),
+    }
+    searches = any(isinstance(analysis, AllEquilibria) for analysis in analyses)
+    observes = any(isinstance(analysis, Attractor) for analysis in analyses)
+    asked = dataclasses.replace(options, all_equilibria=searches, attractor=observes)
+    request = dataclasses.replace(request, is_graph=runs_as_graph(spec, asked, given, wrt))
     check_events(spec, grid, request)
     check_series_of_sweep(spec, grid, request)
     if sampling and spec.is_random:

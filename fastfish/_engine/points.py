@@ -16,6 +16,7 @@ from .._files.cells import is_missing
 from .._files.reading import opened
 from .._files.table import Source, Table, names_a_total, read_table
 from .._files.workbook import is_workbook
+from .._model.indices import split_key
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
 from .._model.words import listing
@@ -41,7 +42,7 @@ def _without_total(table: Table, assigned: list[int]) -> Table:
 
 def _matches(spec: Spec, header: str) -> list[str]:
     name = unicodedata.normalize("NFC", header.strip())
-    if name in spec.parameters:
+    if spec.is_parameter(name := spec.names.canonical(name) if split_key(name)[0] in spec.names.variables else name):
         return [name]
     if name in spec.states or name in spec.outputs:
         return []
@@ -67,7 +68,7 @@ def _assign(spec: Spec, headers: list[str], place: str) -> dict[int, str]:
 def _label_name(spec: Spec, header: str, taken: Collection[str]) -> str:
     name = re.sub(r"\W+", "_", unicodedata.normalize("NFC", header)).strip("_")[:50] or "label"
     name = name if name[0].isalpha() else f"label_{name}"
-    while name in taken or name in spec.parameters or name in ("point", "time"):
+    while name in taken or name in spec.parameters or name in ("point", "time", *spec.names.indices):
         name += "_label"
     guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
     hint = f" Did you mean {guess!r}?" if guess else ""
@@ -159,11 +160,11 @@ def _from_result(spec: Spec, source: Any) -> Draws:
         if not along:
             raise InputError("the fit has no draws. Make it again with --posterior N.")
         along = {name: along[name] for name in attrs["estimated"].split()}
-        if strange := [name for name in along if name not in spec.parameters]:
+        if strange := [name for name in along if not spec.is_parameter(name)]:
             warn(f"the model has no parameter {listing(strange)}, so those draws are not used")
-        names = (name for name in attrs["set_parameters"].split() if name in spec.parameters)
+        names = (name for name in attrs["set_parameters"].split() if spec.is_parameter(name))
         fixed = {name: float(attrs[f"parameter_{name}"]) for name in names}
-    if not (along := {name: values for name, values in along.items() if name in spec.parameters}):
+    if not (along := {name: values for name, values in along.items() if spec.is_parameter(name)}):
         raise InputError("the draws have no parameter of the model along a dimension `draw`")
     return Draws(_from_mapping(spec, along, "draws")[0], "estimated" in attrs, fixed)
 

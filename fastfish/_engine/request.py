@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import METHODS, Route, Settings, first_tolerance
+from fastfish_kernels.integrate import METHODS, MOST_FIRINGS, Route, Settings, first_tolerance
 
 from .._errors import InputError
 from .._model.spec import Spec
@@ -21,6 +21,7 @@ class Request:
     settings: Settings  # with replicates of a random model, those of the model without its noise
     times: Array | None  # to save, since the start of the run
     sampling: Sampling | None = None
+    is_graph: bool = False  # the model runs as a graph, and is not written out
 
     @classmethod
     def of(cls, spec: Spec, options: Options, sampling: Sampling | None = None) -> "Request":
@@ -56,6 +57,10 @@ def _check_step(spec: Spec, options: Options) -> None:
     dt = options.dt
     if dt and (options.rtol or options.max_step):
         raise InputError("dt fixes the step, so it cannot go with rtol or max_step")
+    if spec.time_step and span / spec.time_step > (most := min(options.max_steps, MOST_FIRINGS)):
+        raise InputError(
+            f"the run needs {span / spec.time_step:.3g} steps of {spec.time_step:g}; the limit is {most:,}"
+        )
     name, step = ("dt", dt) if dt else ("max_step", options.max_step or math.inf)
     if span / step > options.max_steps:
         raise InputError(f"{name} = {step:g} needs {span / step:.3g} steps, more than max_steps = {options.max_steps}")
@@ -66,7 +71,7 @@ def _settings(spec: Spec, options: Options) -> Settings:
     dt = options.dt
     max_step = options.max_step or math.inf
     _check_step(spec, options)
-    if dt and (spec.events or spec.limits or any(state.stays for state in spec.states.values())):
+    if dt and not spec.time_step and (spec.events or spec.limits or any(state.stays for state in spec.states.values())):
         raise InputError(
             "events, limits and states that stay at zero need step control, so without noise there is no dt"
         )

@@ -11,7 +11,7 @@ from .._files.journal import pack
 from .._files.netcdf import encode_chunk
 from .._model.reader import read_spec
 from .analyses.base import Analysis, Tally
-from .batch import Batch
+from .batches import AnyBatch, batch_for
 from .grid import Grid
 from .plan import Plan
 from .request import Request
@@ -32,38 +32,44 @@ class Task:
     request: Request
     analyses: tuple[Analysis, ...]
     part: Grid
-    names: tuple[str, ...]
+    names: dict[str, int]  # of the variables to keep, with the number of their indices
     chunk_shape: tuple[int, ...]
 
     @classmethod
     def of(cls, plan: Plan, index: int) -> "Task":
-        names = tuple(variable.name for variable in plan.variables)
+        names = {variable.name: len(plan.trailing(variable)) for variable in plan.variables}
         part = plan.grid.part(plan.chunks.region(index))
         return cls(plan.spec.text, plan.request, plan.analyses, part, names, plan.chunks.shape)
 
-    def _computed(self, batch: Batch) -> list[dict[str, Array]]:
+    def _computed(self, batch: AnyBatch) -> list[dict[str, Array]]:
         """Returns the results of each analysis. Points that need it are computed again, with more care."""
         computed = [analysis.compute(batch) for analysis in self.analyses]
         if len(points := np.flatnonzero(batch.needs_more_care)):
             given = dict(zip(batch.given, take(list(batch.given.values()), points)))
-            again = Batch(batch.spec, batch.request.with_more_care(), given, len(points))
+            again = batch_for(batch.spec, batch.request.with_more_care(), given, len(points))
             for results, better in zip(computed, self._computed(again)):
                 _replace_points(results, better, points, batch.count)
         return computed
 
     def arrays(self) -> tuple[dict[str, Array], Tally]:
-        batch = Batch(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
+        batch = batch_for(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
         results = dict[str, Array]()
         tally = Tally(points=batch.count)
         for analysis, computed in zip(self.analyses, self._computed(batch)):
             tally.update(analysis.count(batch.spec, computed))
             results = {**computed, **results}  # a model's own names come first
-        kept = {name: results[name].reshape(results[name].shape[:-1] + self.part.shape) for name in self.names}
+        kept = {}
+        for name, n_indices in self.names.items():
+            values = np.moveaxis(results[name], -1, point := results[name].ndim - 1 - n_indices)
+            kept[name] = values.reshape(values.shape[:point] + self.part.shape + values.shape[point + 1 :])
         return kept, tally
 
     def record(self) -> bytes:
         """Returns the chunk as bytes: its tally, then each variable as it is stored in the file."""
         arrays, counts = self.arrays()
-        rank = len(self.chunk_shape)
-        chunks = [encode_chunk(a, a.shape[: a.ndim - rank] + self.chunk_shape) for a in arrays.values()]
+        chunks = []
+        for name, values in arrays.items():
+            last = values.ndim - self.names[name]
+            shape = values.shape[: last - len(self.chunk_shape)] + self.chunk_shape + values.shape[last:]
+            chunks.append(encode_chunk(values, shape))
         return pack([json.dumps(counts).encode(), *chunks])

@@ -5,9 +5,11 @@ import numpy as np
 from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError
-from .._model.parameters import event_periods, resolve
+from .._model.graph import binding_of
+from .._model.parameters import event_parameters, event_periods, resolve
 from .._model.series_use import check_series
 from .._model.spec import Spec
+from .graph.timetable import timetables
 from .grid import Grid
 from .request import Request, end_of
 
@@ -27,10 +29,9 @@ def check_series_of_sweep(spec: Spec, grid: Grid, request: Request) -> None:
 def check_events(spec: Spec, grid: Grid, request: Request) -> None:
     draws = request.sampling.draws if request.sampling else {}
     span = request.settings.span
-    if not spec.events:
-        return
     given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in grid.sample(_SAMPLE)[0].items()}
-    values = resolve(spec, {**given, **{name: column[None, :_SAMPLE] for name, column in draws.items()}})
+    given |= {name: column[None, :_SAMPLE] for name, column in draws.items()}
+    values = resolve(spec, given, event_parameters(spec)) if spec.events else {}
     for name, period in event_periods(spec, values).items():
         if not (least := np.min(period)) > 0:
             raise InputError(f"event {name!r}: every must be greater than 0, and its times finite; found {least:g}")
@@ -38,3 +39,8 @@ def check_events(spec: Spec, grid: Grid, request: Request) -> None:
             raise InputError(
                 f"event {name!r} would fire {span / least:.3g} times in a run; the limit is {MOST_FIRINGS:,}"
             )
+    if request.is_graph:
+        count = max((len(column) for column in given.values() if isinstance(column, np.ndarray)), default=1)
+        for _, timetable in timetables(binding_of(spec, given), given, count, span):
+            if timetable.problem:
+                raise InputError(timetable.problem)

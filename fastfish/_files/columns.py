@@ -1,6 +1,7 @@
 """Reads one column of a table against its times."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +22,13 @@ _BYTES_IN_A_ROW = 2000
 class ColumnSource:
     """A table, the names of two of its columns, and the unit that its times are to have."""
 
-    table: Source
+    table: Source | Table
     time: str
     column: str
     time_unit: str
 
 
-def _column(table: Table, name: str) -> int:
+def find_column(table: Table, name: str) -> int:
     place = f"{table.source}, line {table.header_line}"
     headers = list(enumerate(table.headers))
     found = [k for k, header in headers if header == name] or [
@@ -40,7 +41,7 @@ def _column(table: Table, name: str) -> int:
     return found[0]
 
 
-def _without_total(table: Table, time: int) -> Table:
+def without_total(table: Table, time: int) -> Table:
     """Returns the table without its last row, if that says it is a total and has no time."""
     last = table.last_row()
     if len(table.lines) < 2 or any(map(str.isdigit, last[time])) or not any(map(names_a_total, last)):
@@ -53,20 +54,28 @@ def _is_filled(table: Table, column: int) -> Array:
     return np.array([cell.strip().lower() not in MISSING for cell in table.cells(column)])
 
 
+def table_with(source: Source, headers: Collection[str], most_rows: int, what: str) -> Table:
+    """Returns the table whose header has some of these names. `what` it holds is for the message if it is too long."""
+    path = source.place
+    if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
+        raise InputError(f"{path} is too large for {what}; the limit is {most_rows:,} rows")
+    names = set(map(folded, headers))
+    table = read_table(source, lambda header: folded(header) in names)
+    if len(table.lines) > most_rows:
+        raise InputError(f"{table.source} has {len(table.lines):,} rows; the limit for {what} is {most_rows:,}")
+    return table
+
+
 def _read(source: ColumnSource, most_rows: int) -> tuple[Table, int, int, Array]:
     """Returns the table, the positions of its two columns, and whether each row has a value.
 
     Rows with neither a time nor a value are left out.
     """
-    path = source.table.place
-    names = (folded(source.time), folded(source.column))
-    if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
-        raise InputError(f"{path} is too large for a series; the limit is {most_rows:,} rows")
-    table = read_table(source.table, lambda header: folded(header) in names)
-    if len(table.lines) > most_rows:
-        raise InputError(f"{table.source} has {len(table.lines):,} rows; the limit for a series is {most_rows:,}")
-    time, column = _column(table, source.time), _column(table, source.column)
-    table = _without_total(table.without_units_row([time, column]), time)
+    table = source.table
+    if isinstance(table, Source):
+        table = table_with(table, (source.time, source.column), most_rows, "a series")
+    time, column = find_column(table, source.time), find_column(table, source.column)
+    table = without_total(table.without_units_row([time, column]), time)
     filled = _is_filled(table, column)
     if not filled.any():
         raise table.problem(0, column, "the column is empty")

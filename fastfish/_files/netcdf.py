@@ -22,7 +22,7 @@ from .netcdf_access import created
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSIONS = (1, 2, 3, 4)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.
@@ -174,7 +174,7 @@ def _without_inherited_labels(dataset: xr.Dataset) -> xr.Dataset:
         labels = dataset[name].variable
         dataset = dataset.drop_vars(name).rename_dims({name: dimension})
         dataset = dataset.assign_coords({name: (dimension, labels.values, labels.attrs)})
-    return dataset.assign_attrs(format_version=np.int32(4))
+    return dataset.assign_attrs(format_version=np.int32(max(dataset.attrs["format_version"], 4)))
 
 
 def with_labels_as_dimensions(dataset: xr.Dataset) -> xr.Dataset:

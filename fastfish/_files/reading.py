@@ -64,7 +64,8 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
     dataset.encoding["source"] = str(path)
     if (version := dataset.attrs.get("format_version", 1)) not in FORMAT_VERSIONS:
         dataset.close()
-        raise InputError(f"{source} has format_version {version}; this fastfish reads versions 1 to 4")
+        known = f"versions 1 to {FORMAT_VERSIONS[-1]}"
+        raise InputError(f"{source} has format_version {version}; this fastfish reads {known}")
     return with_labels_as_dimensions(dataset)
 
 

@@ -1,14 +1,16 @@
-"""Writes a result as CSV, one row for each point and time."""
+"""Writes a result as CSV, with a row for each point and time, and a column for each element."""
 
 from __future__ import annotations
 
 import csv
 from typing import TYPE_CHECKING, Any, TextIO
 
+from .elements import by_element
+
 if TYPE_CHECKING:
     import xarray as xr
 
-_ROWS_PER_BLOCK = 50_000
+_CELLS_PER_BLOCK = 1_000_000
 
 
 def _as_text(text: str) -> str:
@@ -36,6 +38,7 @@ def _cells(values: Any, attrs: dict[str, Any]) -> list[Any]:
 
 
 def write_csv(dataset: xr.Dataset, file: TextIO) -> None:
+    dataset = by_element(dataset)
     dims = sorted(
         dict.fromkeys(dim for array in dataset.data_vars.values() for dim in array.dims), key=lambda dim: dim == "time"
     )
@@ -44,6 +47,7 @@ def write_csv(dataset: xr.Dataset, file: TextIO) -> None:
     columns = [dataset.variables[name].set_dims(sizes).transpose(*dims).values for name in names]
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(_as_text(str(name)) for name in names)
-    for start in range(0, columns[0].size, _ROWS_PER_BLOCK):
-        block = (column.flat[start : start + _ROWS_PER_BLOCK] for column in columns)
-        writer.writerows(zip(*(_cells(values, dataset[name].attrs) for name, values in zip(names, block))))
+    n_rows = max(_CELLS_PER_BLOCK // len(columns), 1)
+    for start in range(0, columns[0].size, n_rows):
+        block = (column.flat[start : start + n_rows] for column in columns)
+        writer.writerows(zip(*(_cells(values, dataset.variables[name].attrs) for name, values in zip(names, block))))

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from .._files.columns import ColumnSource
 from .._files.dates import decimal_years, is_date
 from .._files.table import Source
 from .formula import NAME, Formula, is_draw, number, parse, parse_condition
+from .indices import Index, Names, Variable
+from .subscripts import with_numbered_variables
 
 
 def table_of(place: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
@@ -30,26 +32,87 @@ def text_of(place: str, table: Mapping[str, Any], key: str, default: str = "") -
     return value
 
 
-def formula_of(place: str, table: Mapping[str, Any], key: str, read: Callable[[str], Formula] = parse) -> Formula:
+def _flattened(values: Any, indices: Sequence[Index], where: str = "") -> list[float]:
+    """Returns the numbers of nested lists, or of tables by label, with the last index running fastest."""
+    if not indices:
+        return [finite(f"the value{where}", values)]
+    index, *inner = indices
+    if isinstance(values, Mapping):
+        by_position = {index.position_of(repr(label)): value for label, value in values.items()}
+        if -1 in by_position:
+            strange = next(label for label in values if index.position_of(repr(label)) < 0)
+            raise InputError(f"{quoted(strange)}{where} is out of range; {index.extent}")
+        if lacking := [label for k, label in enumerate(index.labels) if k not in by_position]:
+            raise InputError(f"the values{where} lack {index.name} {lacking[0]}")
+        values = [by_position[k] for k in range(len(index))]
+    if not isinstance(values, list) or len(values) != len(index):
+        found = f"{len(values)} entries" if isinstance(values, list) else f"{quoted(values)} in place of a list"
+        raise InputError(f"the list{where} has {found}, but needs {len(index)}: {index.extent}")
+    parts = (
+        _flattened(value, inner, f"{where} for {index.name} {label}") for label, value in zip(index.labels, values)
+    )
+    return [value for part in parts for value in part]
+
+
+def formula_of(
+    place: str,
+    table: Mapping[str, Any],
+    key: str,
+    read: Callable[[str], Formula] = parse,
+    variables: Sequence[Variable] = (),
+) -> Formula:
+    """Returns an entry that is a formula or a number. With `variables`, it may list a number for each element."""
     if key not in table:
         raise InputError(f"{place} has no {key}")
+    entry = table[key]
     try:
-        return read(table[key]) if isinstance(table[key], str) else number(finite(f"its {key}", table[key]))
+        if variables and isinstance(entry, list | Mapping):
+            return Formula("values", value=tuple(_flattened(entry, [index for _, index in variables])))
+        return read(entry) if isinstance(entry, str) else number(finite(f"its {key}", entry))
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 
 
-def resolved(place: str, formula: Formula, allowed: Collection[str], defined: Collection[str]) -> Formula:
-    """Checks the names in a formula. Unless the model has a pi of its own, pi becomes the number."""
-    if formula.op == "name" and formula.value not in allowed:
+def _with_known_names(formula: Formula, allowed: Collection[str], names: Names, may_draw: bool) -> Formula:
+    if formula.op in ("name", "element") and formula.value not in allowed:
         if is_draw(formula.value):
-            raise InputError(f"{place}: normal() and uniform() are allowed only in the `set` of an event")
-        if formula.value in defined:
-            raise InputError(f"{place} can only use parameters, and {formula.value!r} is not one")
+            if may_draw:
+                return formula
+            raise InputError(
+                "normal(), uniform() and lognormal_factor() are allowed only in the `set` of an event, and in the "
+                "definitions, outputs and `next` of a yearly model"
+            )
+        if formula.value in names:
+            raise _NoParameter(formula.value)
         if formula.value != "pi":
-            raise InputError(f"{place}: {unknown('name', formula.value, allowed)}")
+            raise unknown("name", formula.value, allowed)
         return number(math.pi)
-    return replace(formula, args=tuple(resolved(place, part, allowed, defined) for part in formula.args))
+    return replace(formula, args=tuple(_with_known_names(part, allowed, names, may_draw) for part in formula.args))
+
+
+class _NoParameter(Exception):
+    pass
+
+
+def resolved(
+    place: str,
+    formula: Formula,
+    names: Names,
+    allowed: Collection[str] | None = None,
+    variables: Sequence[Variable] = (),
+    may_draw: bool = False,
+) -> Formula:
+    """Checks the names and indices in a formula. Unless the model has a pi of its own, pi becomes the number.
+
+    It may read all `names`, or only the `allowed` ones.
+    """
+    try:
+        numbered = with_numbered_variables(formula, names, variables)
+        return _with_known_names(numbered, names if allowed is None else allowed, names, may_draw)
+    except _NoParameter as error:
+        raise InputError(f"{place} can only use parameters, and {error.args[0]!r} is not one") from None
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def check_name(place: str, name: str) -> None:
@@ -84,6 +147,16 @@ def numbers_of(place: str, table: Mapping[str, Any], key: str, most: int, has_ga
     ]
 
 
+def table_source(place: str, table: Mapping[str, Any], folder: Path, index_name: str) -> tuple[Source, str]:
+    """Returns the table that an entry names, and a short name for it."""
+    sheet = table.get("sheet")
+    sheet = None if sheet is None else str(sheet) if type(sheet) is int else text_of(place, table, "sheet")
+    if is_frame(table["file"]):
+        return Source(table["file"], index_name=index_name), "DataFrame"
+    path = folder / Path(text_of(place, table, "file")).expanduser()
+    return Source(path, sheet), path.name if sheet is None else f"{path.name}, sheet {sheet}"
+
+
 def column_source(
     place: str, name: str, table: Mapping[str, Any], folder: Path, time_unit: str
 ) -> tuple[ColumnSource, str, dict[str, Any]]:
@@ -92,15 +165,7 @@ def column_source(
         raise InputError(f"{place} has both a file and values of its own")
     time = text_of(place, table, "time", "time")
     column = text_of(place, table, "column", name)
-    sheet = table.get("sheet")
-    sheet = None if sheet is None else str(sheet) if type(sheet) is int else text_of(place, table, "sheet")
-    if is_frame(table["file"]):
-        source = Source(table["file"], index_name=time)
-        short_name = "DataFrame"
-    else:
-        path = folder / Path(text_of(place, table, "file")).expanduser()
-        source = Source(path, sheet)
-        short_name = path.name if sheet is None else f"{path.name}, sheet {sheet}"
+    source, short_name = table_source(place, table, folder, time)
     rest = {key: value for key, value in table.items() if key not in ("file", "sheet", "time", "column")}
     return ColumnSource(source, time, column, time_unit), short_name, rest
 

@@ -24,17 +24,22 @@ MOST_COMPARISONS = 32
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    r"|\*\*|[<>=!]=|\S"
+    r"""|(?P<label>'[^']*'|"[^"]*")|\*\*|[<>=!]=|\S"""
 )
 _TYPOGRAPHY = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗•", "*"), "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | dict.fromkeys("\u200b\u2060\ufeff")
+    | dict.fromkeys("‘’", "'")
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 _SIGNS_OF_COMPARISON = ("<", "<=", ">", ">=", "==", "!=")
 _DRAWS = ("normal", "uniform")
-_CALLABLE = (*BY_SPELLING, "where", *_DRAWS)
+REDUCTIONS = {"sum": "sum over", "prod": "product over"}
+_ENDS = ("first", "last")
+_CALLABLE = (*BY_SPELLING, "where", *_DRAWS, "lognormal_factor", *REDUCTIONS, *_ENDS)
+# These have no value until their indices are known.
+_OF_INDICES = ("element", "label", *_ENDS, *REDUCTIONS.values())
 _STEPS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
@@ -42,7 +47,7 @@ _STEPS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 class Formula:
     """`op` is "number", "name", "sum", "product", "neg", or the name of a function or a choice.
 
-    A sum or product has its signs, such as "+-+" or "**/", in `value`.
+    A sum or product has its signs, such as "+-+" or "**/", in `value`. `subscripts.py` lists the operations on indices.
     """
 
     op: str
@@ -50,14 +55,14 @@ class Formula:
     value: Any = None
 
     def names(self) -> Iterator[str]:
-        if self.op == "name":
+        if self.op in ("name", "element"):
             yield self.value
         for argument in self.args:
             yield from argument.names()
 
-    def evaluate(self, values: Mapping[str, Any]) -> Any:
+    def evaluate(self, values: Mapping[Any, Any]) -> Any:
         if not self.args:
-            return values[self.value] if self.op == "name" else self.value
+            return self.value if self.op == "number" else values[self.value]
         results = [argument.evaluate(values) for argument in self.args]
         with np.errstate(all="ignore"):
             if self.op not in ("sum", "product"):
@@ -74,6 +79,16 @@ def number(value: float) -> Formula:
 
 def is_draw(name: str) -> bool:
     return " draw " in name
+
+
+def draw_kind(name: str) -> str:
+    """Returns "normal", "uniform", or "unit" for what is 1 in a run with noise and 0 in one without."""
+    return name.split()[0]
+
+
+def plain_text(text: str) -> str:
+    """Returns the text with the signs of a keyboard in place of those of print."""
+    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
 
 
 def _call(op: str, *arguments: Formula) -> Formula:
@@ -173,7 +188,43 @@ class _Parser:
         self.position += 1
         if kind == "number":
             return number(float(token))
+        if kind == "label":
+            return Formula("label", value=token[1:-1])
+        if self.accept("["):
+            return Formula("element", tuple(self.subscripts()), token)
         return self.call(token) if self.accept("(") else Formula("name", value=token)
+
+    def subscripts(self) -> Iterator[Formula]:
+        yield self.sum()
+        while self.accept(","):
+            yield self.sum()
+        self.expect("]")
+
+    def index_name(self) -> str:
+        if not NAME.fullmatch(name := self.peek()):
+            raise self.fail("expected the name of an index")
+        self.position += 1
+        return name
+
+    def reduction(self, name: str) -> Formula:
+        term = self.sum()
+        variables = []
+        while self.accept(","):
+            variable = self.index_name()
+            variables.append((variable, self.index_name() if self.accept("in") else variable))
+        self.expect(")")
+        if not variables:
+            raise InputError(f"{name} needs the indices to run over, as in {name}(N[age], age)")
+        return Formula(REDUCTIONS[name], (term,), tuple(variables))
+
+    def draw(self, kind: str) -> Formula:
+        return Formula("name", value=f"{kind} draw {self.tag} {self.position}")
+
+    def lognormal_factor(self) -> Formula:
+        (sd,) = self.arguments("lognormal_factor", 0, 1)
+        spread = Formula("product", (sd, self.draw("normal")), "**")
+        bias = Formula("product", (sd, sd, number(0.5), self.draw("unit")), "****")
+        return _call("exp", Formula("sum", (spread, bias), "+-"))
 
     def unknown_function(self, name: str) -> InputError:
         shown = name[:40]
@@ -203,7 +254,15 @@ class _Parser:
         if name in _DRAWS:
             if not self.accept(")"):
                 raise InputError(f"{name}() takes no arguments. Scale and shift it, as in 5 + 0.2*{name}().")
-            return Formula("name", value=f"{name} draw {self.tag} {self.position}")
+            return self.draw(name)
+        if name == "lognormal_factor":
+            return self.lognormal_factor()
+        if name in REDUCTIONS:
+            return self.reduction(name)
+        if name in _ENDS:
+            index = self.index_name()
+            self.expect(")")
+            return Formula(name, value=index)
         if not (function := BY_SPELLING.get(name)):
             raise self.unknown_function(name)
         arguments = self.arguments(name, 0, function.arity, function.takes_more)
@@ -273,7 +332,8 @@ class _Parser:
 
 def _check_constants(formula: Formula) -> bool:
     """Returns whether the formula is a constant, and refuses any constant part that is not finite."""
-    constant = all([_check_constants(argument) for argument in formula.args]) and formula.op != "name"
+    constant = all([_check_constants(argument) for argument in formula.args])
+    constant &= formula.op not in ("name", *_OF_INDICES)
     if constant and not math.isfinite(value := formula.evaluate({})):
         raise InputError(f"the numbers in the formula give {value}, which is not finite")
     return constant
@@ -296,12 +356,20 @@ def parse_condition(text: str) -> Formula:
     return parse(text, is_condition=True)
 
 
+def parse_equation(text: str) -> Formula:
+    """Returns the left side less the right."""
+    condition = parse_condition(text) if "==" in text else number(0)
+    if condition.op != "if_equal" or condition.args[2:] != (number(1), number(0)):
+        raise InputError(f'solve takes one equation, such as "catch == quota", not {quoted(text)}')
+    return Formula("sum", condition.args[:2], "+-")
+
+
 def parse(text: str, tag: str = "", is_condition: bool = False) -> Formula:
     """Returns the formula. Each draw of a random number gets a name of its own, with the `tag` in it."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MOST_CHARACTERS}")
     plain = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
-    parser = _Parser(unicodedata.normalize("NFC", plain).translate(_TYPOGRAPHY), tag)
+    parser = _Parser(plain_text(plain), tag)
     if not parser.tokens:
         raise InputError("the formula is empty")
     try:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.compiler import Op
+from fastfish_kernels.compiler import EXACT, Op, Value, lift, where
 
 
 class Shape(enum.Enum):
@@ -152,6 +152,25 @@ def namespace(primitive: Callable[[Function, Any], Any], **more: Callable[..., A
 
 def _numpy_choice(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, b, yes, no: np.where(test(a, b), yes, no)
+
+
+def _vector_form(function: Function, f: Any, is_exact: bool) -> Callable[..., Value]:
+    assert function.vector
+    if isinstance(function.vector, Op):
+        constant = EXACT if is_exact and function.vector == Op.EXP else None
+        return functools.partial(Value, function.vector, constant=constant)
+    return functools.partial(function.vector, f)
+
+
+def _lane_choice(comparison: Op) -> Callable[..., Value]:
+    return lambda a, b, yes, no: where(Value(comparison, a, b), yes, no)
+
+
+def on_lanes(is_exact: bool = False, **instead: Callable[..., Value]) -> Any:
+    """Returns the namespace for vector lanes. If it `is_exact`, no stepper may take a quicker exponential."""
+    choices = {name: _lane_choice(op) for name, (_, op) in CHOICES.items()}
+    more: dict[str, Any] = {"ratio": operator.truediv, "number": lift, **choices, **instead}
+    return namespace(functools.partial(_vector_form, is_exact=is_exact), **more)
 
 
 IN_NUMPY = namespace(

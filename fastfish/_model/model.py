@@ -59,6 +59,7 @@ class Model:
     parameters : tuple of str
         The names that can be set or swept, the `<state>_initial` names among them.
     states, outputs : tuple of str
+        Those with indices are listed by their bare names.
 
     Examples
     --------
@@ -108,7 +109,7 @@ class Model:
         Parameters
         ----------
         definition : mapping
-            With the structure of a model file. The files of series and observations are found from the working
+            With the structure of a model file. The files of its tables are found from the working
             folder, and a DataFrame can stand in place of one.
 
         Returns
@@ -125,7 +126,9 @@ class Model:
         try:
             document = _plain(definition)
             filled = with_tables(document, Path())
-            has_tables = any(filled[key] != document[key] for key in ("series", "observations") if key in filled)
+            has_tables = "indices" in filled or any(
+                filled[key] != document[key] for key in ("series", "observations") if key in filled
+            )
             text = tomli_w.dumps(filled, indent=0 if has_tables else 4)
             text.encode()
         except InputError:

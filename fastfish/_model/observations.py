@@ -1,13 +1,16 @@
 """Reads the observations and the priors of a model file."""
 
+import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, quoted, unknown
 from .._files.columns import read_observed
+from .by_element import entries_by_element, rows_by_element
 from .entries import (
     check_name,
     column_source,
@@ -20,10 +23,15 @@ from .entries import (
     word_of,
 )
 from .formula import Formula, parse
+from .indices import Index, Names, Variable, declared, flat_names
 from .observation_errors import OBSERVATION_ERRORS, ObservationError
 from .spec import Observed, Prior
+from .subscripts import at_element, is_of_indices
 
-MOST_OBSERVATIONS, MOST_OBSERVED_SERIES = 20_000, 50
+MOST_OBSERVATIONS = 20_000
+MOST_OBSERVED_SERIES = 50
+# Each element of observations with indices is a series.
+_MOST_OBSERVED_ELEMENTS = 500
 
 _KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", "source", "lines")
 _KEYS += ("expect", "error", "units", "description")
@@ -43,14 +51,17 @@ def _keys() -> tuple[str, ...]:
     return tuple(dict.fromkeys([*_KEYS, *(key for error in OBSERVATION_ERRORS.values() for key in error.arguments)]))
 
 
-def with_observations(name: str, entry: Mapping[str, Any], folder: Path, time_unit: str) -> Mapping[str, Any]:
+def with_observations(
+    key: str, entry: Mapping[str, Any], folder: Path, time_unit: str, indices: Mapping[str, Index]
+) -> Mapping[str, Any]:
     """Returns the entry with the rows of its file, in place of the file."""
-    place = f"observations {quoted(name)}"
+    place = f"observations {quoted(key)}"
     if "file" not in entry:
         return with_decimal_years(place, entry, time_unit)
+    name, variables = declared(place, key, indices)
     source, short_name, rest = column_source(place, name, table_of(place, entry, _keys()), folder, time_unit)
-    times, values, lines = read_observed(source, MOST_OBSERVATIONS)
-    return {**rest, "source": short_name, "times": times.tolist(), "values": values.tolist(), "lines": lines}
+    times, values, lines = rows_by_element(source, variables, MOST_OBSERVATIONS, read_observed)
+    return {**rest, "source": short_name, "times": times, "values": values, "lines": lines}
 
 
 def _error(place: str, table: Mapping[str, Any]) -> ObservationError:
@@ -64,20 +75,19 @@ def _error(place: str, table: Mapping[str, Any]) -> ObservationError:
 
 
 def _formulas(
-    place: str, table: Mapping[str, Any], error: ObservationError, defined: Collection[str]
+    place: str, table: Mapping[str, Any], error: ObservationError, names: Names, variables: Sequence[Variable]
 ) -> dict[str, Formula]:
-    formulas = {
-        key: resolved(f"the {key} of {place}", formula_of(place, table, key), defined, defined)
+    return {
+        key: resolved(f"the {key} of {place}", formula_of(place, table, key, parse, variables), names, None, variables)
         for key in ("expect", *error.arguments)
     }
-    for key in error.arguments:
-        if not any(formulas[key].names()) and not (value := formulas[key].evaluate({})) > 0:
-            raise InputError(f"{place}: {key} must be greater than 0, not {value:g}")
-    return formulas
 
 
 def _check_values(place: str, observed: Observed) -> None:
     error = observed.error
+    for key in error.arguments:
+        if is_of_indices(formula := observed.formulas[key]) and not (value := formula.evaluate({})) > 0:
+            raise InputError(f"{place}: {key} must be greater than 0, not {value:g}")
     for row, value in enumerate(observed.values):
         if error.needs_positive_values and value <= 0:
             raise InputError(
@@ -91,21 +101,18 @@ def _check_values(place: str, observed: Observed) -> None:
         )
 
 
-def _observed(name: str, entry: Any, defined: Collection[str]) -> Observed:
-    check_name(place := f"observations {quoted(name)}", name)
-    table = table_of(place, entry, _keys())
+def _observed(place: str, table: Mapping[str, Any], error: ObservationError, formulas: dict[str, Formula]) -> Observed:
     times, values = (numbers_of(place, table, key, MOST_OBSERVATIONS, key == "values") for key in ("times", "values"))
     if len(times) != len(values):
         raise InputError(f"{place} has {len(times)} times and {len(values)} values")
     if not (rows := [row for row, value in enumerate(values) if value == value]):
         raise InputError(f"{place} has no values")
     lines = numbers_of(place, table, "lines", MOST_OBSERVATIONS) if "lines" in table else []
-    error = _error(place, table)
     observed = Observed(
         tuple(times[row] for row in rows),
         tuple(values[row] for row in rows),
         error,
-        _formulas(place, table, error, defined),
+        formulas,
         text_of(place, table, "source"),
         tuple(int(lines[row]) for row in rows) if len(lines) == len(values) else (),
         *(text_of(place, table, key) for key in ("units", "description")),
@@ -114,10 +121,33 @@ def _observed(name: str, entry: Any, defined: Collection[str]) -> Observed:
     return observed
 
 
-def read_observations(entries: Mapping[str, Any], defined: Collection[str]) -> dict[str, Observed]:
+def _by_element(key: str, entry: Any, names: Names) -> Iterator[tuple[str, Observed]]:
+    name, variables = declared(place := f"observations {quoted(key)}", key, names.indices)
+    check_name(place, name)
+    table = table_of(place, entry, _keys())
+    indices = [index for _, index in variables]
+    if (count := math.prod(map(len, indices))) > _MOST_OBSERVED_ELEMENTS:
+        raise InputError(f"{place} has {count:,} elements; the limit is {_MOST_OBSERVED_ELEMENTS} for all together")
+    error = _error(place, table)
+    formulas = _formulas(place, table, error, names, variables)
+    values = itertools.product(*(index.values for index in indices))
+    labels = itertools.product(*(index.labels for index in indices))
+    parts = zip(flat_names(name, indices), entries_by_element(place, table, indices), values, labels)
+    for element, (flat, part, at, words) in enumerate(parts):
+        of_element = {key: at_element(formula, dict(enumerate(at)), element) for key, formula in formulas.items()}
+        yield flat, _observed(f"{place} for {', '.join(words)}" if words else place, part, error, of_element)
+
+
+def read_observations(entries: Mapping[str, Any], names: Names) -> dict[str, Observed]:
+    """Returns a series for each element, under a name such as survey_3."""
     if len(entries) > MOST_OBSERVED_SERIES:
         raise InputError(f"{len(entries)} series of observations are too many; the limit is {MOST_OBSERVED_SERIES}")
-    observations = {name: _observed(name, entry, defined) for name, entry in entries.items()}
+    observations = dict[str, Observed]()
+    for name, observed in (pair for key, entry in entries.items() for pair in _by_element(key, entry, names)):
+        if observations.setdefault(name, observed) is not observed:
+            raise InputError(f"two series of observations are called {name!r}; rename one")
+        if len(observations) > _MOST_OBSERVED_ELEMENTS:
+            raise InputError(f"the observations have more elements than the limit of {_MOST_OBSERVED_ELEMENTS}")
     if (count := sum(len(observed.times) for observed in observations.values())) > MOST_OBSERVATIONS:
         raise InputError(f"{count:,} observations are too many; the limit is {MOST_OBSERVATIONS:,}")
     return observations
@@ -148,20 +178,23 @@ def _prior(text: str) -> Prior:
     for (meaning, is_positive), formula in zip(wanted.items(), map(parse, arguments)):
         if (name := next((name for name in formula.names() if name != "pi"), None)) is not None:
             raise InputError(f"its arguments must be numbers, so they cannot use {quoted(name)}")
-        numbers.append(float(resolved(meaning, formula, (), ()).evaluate({})))
+        numbers.append(float(resolved(meaning, formula, Names()).evaluate({})))
         if is_positive and numbers[-1] <= 0:
             raise InputError(f"its {meaning} must be greater than 0, not {numbers[-1]:g}")
     return Prior(call[1], tuple(numbers))
 
 
-def read_priors(entries: Mapping[str, Any], parameters: Collection[str]) -> dict[str, Prior]:
+def read_priors(entries: Mapping[str, Any], names: Names) -> dict[str, Prior]:
+    """Returns the priors by parameter, or by the name of one element."""
     priors = {}
-    for name in entries:
-        if name not in parameters:
-            raise InputError(f"[priors]: {unknown('parameter', name, parameters)}")
-        text = text_of("[priors]", entries, name)
+    parameters = [name for name, section in names.sections.items() if section == "parameters"]
+    for key in entries:
+        name = names.canonical(key)
+        if (names.owner(name) or [name])[0] not in parameters:
+            raise InputError(f"[priors]: {unknown('parameter', key, parameters)}")
+        text = text_of("[priors]", entries, key)
         try:
             priors[name] = _prior(text)
         except InputError as error:
-            raise InputError(f"the prior of {name}: {error}") from None
+            raise InputError(f"the prior of {key}: {error}") from None
     return priors

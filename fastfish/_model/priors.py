@@ -25,7 +25,7 @@ def is_within_cutoff(rises: Array) -> Mask:
 def _distribution(spec: Spec, name: str, low: float, high: float) -> Any:
     from scipy import stats
 
-    if not (prior := spec.priors.get(name)):
+    if not (prior := spec.prior(name)):
         return stats.uniform(low, high - low)
     first, second = prior.arguments
     if prior.family == "lognormal":
@@ -35,7 +35,7 @@ def _distribution(spec: Spec, name: str, low: float, high: float) -> Any:
 
 class CutPrior:
     def __init__(self, spec: Spec, name: str, low: float, high: float) -> None:
-        self._prior = spec.priors.get(name)
+        self._prior = spec.prior(name)
         self._ends = (low, high)
         whole = _distribution(spec, name, low, high)
         # Far out on the right, only the shares above keep their digits.

@@ -8,7 +8,9 @@ import numpy as np
 
 from .._errors import InputError, finite, quoted
 from .._files.columns import read_time_series
-from .entries import check_name, column_source, numbers_of, table_of, text_of, with_decimal_years, word_of
+from .by_element import entries_by_element, rows_by_element
+from .entries import column_source, numbers_of, table_of, text_of, with_decimal_years, word_of
+from .indices import Index, Names, declared
 from .spec import Gap, Series
 
 MOST_ROWS = 200_000
@@ -17,20 +19,18 @@ _KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", 
 _KEYS += ("between", "before", "after", "units", "description")
 
 
-def with_values(name: str, entry: Mapping[str, Any], folder: Path, time_unit: str) -> Mapping[str, Any]:
+def with_values(
+    key: str, entry: Mapping[str, Any], folder: Path, time_unit: str, indices: Mapping[str, Index]
+) -> Mapping[str, Any]:
     """Returns the entry with the times and values of its file, in place of the file."""
-    place = f"series {quoted(name)}"
+    place = f"series {quoted(key)}"
     if "file" not in entry:
         return with_decimal_years(place, entry, time_unit)
+    name, variables = declared(place, key, indices)
     source, short_name, rest = column_source(place, name, table_of(place, entry, _KEYS), folder, time_unit)
-    times, values, lines = read_time_series(source, MOST_ROWS)
-    filled = {
-        "source": f"{short_name}, column {source.column}",
-        **rest,
-        "times": times.tolist(),
-        "values": values.tolist(),
-    }
-    return {**filled, "lines": lines} if np.isnan(values).any() else filled
+    times, values, lines = rows_by_element(source, variables, MOST_ROWS, read_time_series)
+    filled = {"source": f"{short_name}, column {source.column}", **rest, "times": times, "values": values}
+    return {**filled, "lines": lines} if variables or np.isnan(values).any() else filled
 
 
 def _gap_place(place: str, table: Mapping[str, Any], row: int) -> str:
@@ -46,8 +46,7 @@ def _outside(place: str, table: Mapping[str, Any], key: str, nearest: float) -> 
     return None if value is None else nearest if value == "hold" else finite(f"{place}: {key}", value)
 
 
-def _series(name: str, entry: Any) -> Series:
-    check_name(place := f"series {quoted(name)}", name)
+def _series(place: str, entry: Any) -> Series:
     table = table_of(place, entry, _KEYS)
     times, values = (np.array(numbers_of(place, table, key, MOST_ROWS, key == "values")) for key in ("times", "values"))
     if len(times) != len(values) or np.isfinite(values).sum() < 2:
@@ -67,8 +66,13 @@ def _series(name: str, entry: Any) -> Series:
     return Series(tuple(times[known].tolist()), tuple(values[known].tolist()), holds, before, after, gaps)
 
 
-def read_series(entries: Mapping[str, Any]) -> dict[str, Series]:
-    series = {name: _series(name, entry) for name, entry in entries.items()}
+def read_series(entries: Mapping[str, Any], names: Names) -> dict[str, Series]:
+    """Returns a series for each element, under the element's name."""
+    series = {}
+    for name, entry in entries.items():
+        by_element = entries_by_element(f"series {quoted(names.declaration(name))}", entry, names.indices_of(name))
+        for (flat, element), part in zip(names.elements(name).items(), by_element):
+            series[flat] = _series(f"series {quoted(names.written(name, element))}", part)
     if (count := sum(len(one_series.times) for one_series in series.values())) > MOST_ROWS:
         raise InputError(f"[series]: {count:,} rows is too many; the limit is {MOST_ROWS:,} for all series together")
     return series

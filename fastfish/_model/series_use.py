@@ -32,12 +32,35 @@ def firing_times(event: Event, values: Mapping[str, float], start: float, end: f
     return np.unique(times[(times >= start - slack) & (times <= end + slack)])
 
 
-def _continuous_readers(spec: Spec) -> Iterator[Reader]:
+def step_times(spec: Spec, end: float) -> Array:
+    """Returns the times of a yearly model's steps, from its start up to the end."""
+    assert spec.time_step
+    count = (end - spec.t_start + _ROUNDING * max(abs(spec.t_start), abs(end))) / spec.time_step
+    return spec.t_start + spec.time_step * np.arange(int(min(count, MOST_FIRINGS)) + 1)
+
+
+def _continuous_readers(spec: Spec, end: float) -> Iterator[Reader]:
+    """Yields the formulas that are read throughout a run. A yearly model reads them at its steps."""
+    steps = step_times(spec, end) if spec.time_step else None
     for state in spec.states.values():
-        yield state.formula, None
+        yield state.formula, None if steps is None else steps[:-1]
         yield from ((formula, None) for _, formula in state.noise)
-    yield from ((limit, None) for limit in spec.limits.values())
-    yield from ((formula, None) for event in spec.events.values() if event.when for formula in event.formulas)
+    yield from ((limit, steps) for limit in spec.limits.values())
+    yield from ((formula, steps) for event in spec.events.values() if event.when for formula in event.formulas)
+
+
+def series_at(series: Series, times: Array) -> tuple[Array, Array]:
+    """Returns a series' values at these times, and its slopes there. Where it has no value, the nearest stands in."""
+    rows, values = np.array(series.times), np.array(series.values)
+    slack = _ROUNDING * max(abs(rows[0]), abs(series.end))
+    piece = (np.searchsorted(rows, times + slack, "right") - 1).clip(0)
+    slopes = np.zeros(len(rows)) if series.holds else np.append(np.diff(values) / np.diff(rows), 0.0)
+    is_before = times < rows[0] - slack
+    is_after = times >= series.end - slack if series.holds else times > series.end + slack
+    before = values[0] if series.before is None else series.before
+    after = values[-1] if series.after is None else series.after
+    inside = values[piece] + slopes[piece] * (times - rows[piece]).clip(0)
+    return np.select([is_before, is_after], [before, after], inside), np.where(is_before, 0.0, slopes[piece])
 
 
 def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
@@ -87,8 +110,9 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 def check_gaps_in_the_run(spec: Spec) -> None:
     """Refuses a gap in a series that is read all the way from the model's start to its end."""
-    for name in {name for formula, _ in _continuous_readers(spec) for name in spec.reads(formula)} & spec.series.keys():
-        _check_gaps(spec, name, spec.t_end, None)
+    for formula, times in _continuous_readers(spec, spec.t_end) if spec.series else ():
+        for name in spec.reads(formula) & spec.series.keys():
+            _check_gaps(spec, name, spec.t_end, times)
 
 
 def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
@@ -119,15 +143,18 @@ def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Se
 
     `values` are the parameters that all runs share. It also warns of events that are one row out of step with a series.
     """
-    continuous = list(_continuous_readers(spec))
+    continuous = (
+        [(spec.reads(formula), times) for formula, times in _continuous_readers(spec, end)] if spec.series else []
+    )
     for name in spec.series:
         events = {key: e for key, e in spec.events.items() if any(name in spec.reads(f) for _, f in e.sets)}
-        firings = {key: firing_times(event, values, spec.t_start, end) for key, event in events.items()}
-        of_runs = [*(times for formula, times in continuous if name in spec.reads(formula)), *firings.values()]
+        timed = {key: event for key, event in events.items() if not (event.when and spec.time_step)}
+        firings = {key: firing_times(event, values, spec.t_start, end) for key, event in timed.items()}
+        of_runs = [*(times for read, times in continuous if name in read), *firings.values()]
         for times in (*of_runs, *(times for formula, times in others if name in spec.reads(formula))):
             if times is None or len(times):
                 _check_ends(spec, name, end, times)
                 _check_gaps(spec, name, end, times)
         fired = {key: times for key, times in firings.items() if times is not None and len(times)}
-        if fired and all(times is not None for times in of_runs):
+        if fired and len(of_runs) == len(firings) and all(times is not None for times in of_runs):
             _warn_of_late_rows(spec, name, fired)

@@ -9,18 +9,23 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from .._errors import InputError
-from .formula import Formula, is_draw, number
+from .formula import Formula, draw_kind, is_draw, number
+from .indices import Names
 from .observation_errors import ObservationError
+from .subscripts import own_element
 
 # What `catch` stands for in a fleet's profit, unless the model has that name itself. No model can have this one.
 OWN_CATCH = "own catch"
+
+# This and the name of a state are the source of noise that no other state can name.
+OWN_SOURCE = "\0"
 
 FLEET_FORMULAS = ("catchability", "catch", "price", "cost", "profit")
 
 
 @dataclass(frozen=True)
 class Quantity:
-    formula: Formula  # for a state, its rate
+    formula: Formula  # for a state, its rate or its next value. That of an implicit definition is "solve".
     source: str
     units: str = ""
     description: str = ""
@@ -102,7 +107,9 @@ class Event:
 
     @property
     def draws(self) -> list[str]:
-        return list(dict.fromkeys(name for _, formula in self.sets for name in formula.names() if is_draw(name)))
+        """The names of its draws. Those that take no random number come last, and so shift no stream."""
+        names = dict.fromkeys(name for _, formula in self.sets for name in formula.names() if is_draw(name))
+        return sorted(names, key=lambda name: draw_kind(name) == "unit")
 
 
 @dataclass(frozen=True)
@@ -125,10 +132,10 @@ class Fleet:
         return bool(self.profit or self.price and self.cost)
 
 
-def _without_itself(formula: Formula, state: str) -> Formula:
-    """Returns what an event adds to a state, if that is all it does to it. Such a state can still be an accumulator."""
+def _without_itself(formula: Formula, state: Formula) -> Formula:
+    """Returns what a step or an event adds to a state, if that is all it does. That can still be an accumulator."""
     terms = list(zip(formula.value, formula.args)) if formula.op == "sum" else []
-    if (itself := ("+", Formula("name", value=state))) not in terms:
+    if (itself := ("+", state)) not in terms:
         return formula
     terms.remove(itself)
     return Formula("sum", tuple(term for _, term in terms), "+" * len(terms))
@@ -152,14 +159,28 @@ class Spec:
     limits: dict[str, Formula] = field(default_factory=dict)  # each is 1 where it holds
     observations: dict[str, Observed] = field(default_factory=dict)
     priors: dict[str, Prior] = field(default_factory=dict)
+    names: Names = field(default_factory=Names)
+    time_step: float | None = None  # of a yearly model
+    declared: Spec | None = None  # the model with indices that this one is written out from
+
+    @functools.cached_property
+    def _formulas_by_name(self) -> dict[str, Formula]:
+        return {name: q.formula for name, q in {**self.parameters, **self.definitions, **self.outputs}.items()}
 
     @functools.cached_property
     def named_formulas(self) -> dict[str, Formula]:
-        """Parameters, definitions and outputs, each after those that it reads."""
-        named = {name: q.formula for name, q in {**self.parameters, **self.definitions, **self.outputs}.items()}
+        """Parameters, definitions and outputs, each after those that it reads.
+
+        An element may read another of its own declaration, and an implicit definition reads itself. So those count as
+        reading nothing, and it is the model's graph that finds their circles.
+        """
+        named = self._formulas_by_name
+        reads = {
+            name: [] if name in self.names.variables or f.op == "solve" else list(f.names())
+            for name, f in named.items()
+        }
         try:
-            order = graphlib.TopologicalSorter({name: list(f.names()) for name, f in named.items()}).static_order()
-            return {name: named[name] for name in order if name in named}
+            return {name: named[name] for name in graphlib.TopologicalSorter(reads).static_order() if name in named}
         except graphlib.CycleError as error:
             raise InputError(f"circular definition: {' -> '.join(error.args[1][::-1][:20])}") from None
 
@@ -167,9 +188,24 @@ class Spec:
     def _reads(self) -> dict[str, set[str]]:
         reads = {name: {name} for name in (*self.states, "t")}
         reads.update({name: {name, "t"} for name in self.series})
-        for name, formula in self.named_formulas.items():
-            reads[name] = set().union(*(reads.get(other, ()) for other in formula.names()))
-        return reads
+        reads.update(
+            {
+                name: {*self.names.elements(name), "t"}
+                for name in self.names.variables
+                if self.names.sections[name] == "series"
+            }
+        )
+        read_by_name = {name: set(formula.names()) for name, formula in self.named_formulas.items()}
+        while True:  # a circle needs further passes
+            known = sum(map(len, reads.values()))
+            for name, others in read_by_name.items():
+                reads[name] = set().union(*(reads.get(other, ()) for other in others))
+            if sum(map(len, reads.values())) == known or not (self.names.indices or self.has_implicit):
+                return reads
+
+    @functools.cached_property
+    def has_implicit(self) -> bool:
+        return any(formula.op == "solve" for formula in self._formulas_by_name.values())
 
     def reads(self, formula: Formula) -> set[str]:
         """Returns the states and series that a formula depends on, and "t" if it depends on time."""
@@ -178,21 +214,35 @@ class Spec:
     @functools.cached_property
     def dynamic(self) -> tuple[str, ...]:
         """The states that are not accumulators."""
-        read = set().union(*(self.reads(state.formula) for state in self.states.values()))
+        if self.declared:
+            return self.declared.names.all_elements(self.declared.dynamic)
+        read = set[str]()
         for name, state in self.states.items():
+            formula = state.formula
+            if self.time_step:
+                itself = own_element(name, self.names)
+                formula = number(0) if formula == itself else _without_itself(formula, itself)
+                read.update([name] if formula is state.formula else ())  # it is replaced, and not added to
+            read.update(self.reads(formula))
             may_stop_at_zero = state.stays or (state.noise and not state.signed)
             if may_stop_at_zero:
                 read.add(name)
             read.update(*(self.reads(formula) for _, formula in state.noise))
         for event in self.events.values():
             read.update(self.reads(event.when) if event.when else ())
-            read.update(*(self.reads(_without_itself(formula, name)) for name, formula in event.sets))
+            read.update(
+                *(self.reads(_without_itself(formula, own_element(name, self.names))) for name, formula in event.sets)
+            )
         return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
     def resting_states(self) -> tuple[str, ...]:
         """The states that only events change."""
-        return tuple(name for name, state in self.states.items() if state.formula == number(0) and not state.noise)
+        return tuple(
+            name
+            for name, state in self.states.items()
+            if state.formula == (own_element(name, self.names) if self.time_step else number(0)) and not state.noise
+        )
 
     @functools.cached_property
     def dynamic_events(self) -> list[Event]:
@@ -212,17 +262,24 @@ class Spec:
         """The names of the sources of noise."""
         return tuple(dict.fromkeys(source for state in self.states.values() for source, _ in state.noise))
 
-    @property
+    @functools.cached_property
     def is_random(self) -> bool:
-        return bool(self.sources) or any(event.draws for event in self.events.values())
+        formulas = [*self._formulas_by_name.values(), *(state.formula for state in self.states.values())]
+        has_draws = bool(self.time_step) and any(is_draw(name) for formula in formulas for name in formula.names())
+        return bool(self.sources) or has_draws or any(event.draws for event in self.events.values())
 
     @property
     def is_map(self) -> bool:
-        return bool(self.events) and all(self.states[name].formula == number(0) for name in self.dynamic)
+        """Whether the dynamic states change only in jumps."""
+        has_no_rates = bool(self.events) and all(self.states[name].formula == number(0) for name in self.dynamic)
+        return has_no_rates or bool(self.time_step)
 
     @property
     def format_version(self) -> int:
         """The first version of the file format that has all of the model's features."""
+        has_factor = any(draw_kind(name) == "unit" for event in self.events.values() for name in event.draws)
+        if self.names.indices or self.declared or self.time_step or self.has_implicit or has_factor:
+            return 5
         of_states = any(state.stays or state.noise for state in self.states.values())
         if any(series.gaps for series in self.series.values()):
             return 4
@@ -259,8 +316,29 @@ class Spec:
     def is_signed(self, state: str) -> bool:
         return state not in self.dynamic or self.states[state].signed
 
+    def declaration_of(self, name: str) -> str:
+        """Returns the name itself, or for an element that of its declaration."""
+        return name if name in self.names or not (owner := self.names.owner(name)) else owner[0]
+
     def quantity(self, name: str) -> Quantity:
-        return self.parameters.get(name) or self.definitions.get(name) or self.states.get(name) or self.outputs[name]
+        """Returns what is declared under a name, or for an element what it shares with the others."""
+        found = (
+            self.parameters.get(name) or self.definitions.get(name) or self.states.get(name) or self.outputs.get(name)
+        )
+        if found or not (owner := self.names.owner(name)):
+            return found or self.outputs[name]
+        whole = self.quantity(owner[0])
+        labels = ", ".join(self.names.labels(*owner))
+        return replace(
+            whole, description=f"{whole.description}, {labels}" if whole.description else self.names.written(*owner)
+        )
+
+    def is_parameter(self, name: str) -> bool:
+        return self.declaration_of(name) in self.parameters
+
+    def prior(self, name: str) -> Prior | None:
+        """Returns the prior of a parameter. An element without its own has that of its declaration."""
+        return self.priors.get(name) or self.priors.get((self.declared or self).declaration_of(name))
 
     def with_constant(self, states: Collection[str]) -> Spec:
         """Returns the same model with these states turned into parameters, which default to their starts."""

@@ -7,7 +7,7 @@ from .spec import Spec
 
 def unclashing_name(spec: Spec, name: str) -> str:
     """Returns the name of one of the engine's variables, with underscores added while the model uses that name."""
-    while name in spec.parameters or name in spec.states or name in spec.outputs:
+    while name in spec.parameters or name in spec.states or name in spec.outputs or name in spec.names.indices:
         name += "_"
     return name
 

@@ -124,9 +124,14 @@ def read_size(name: str, given: Any) -> tuple[float, float]:
     return width, height
 
 
+def split_at_commas(text: str) -> list[str]:
+    """Returns the parts of the text. A comma within square brackets, as in N[1, open], parts nothing."""
+    return re.split(r",(?![^\[\]]*\])", text)
+
+
 def name_list(given: Any) -> tuple[str, ...]:
     """Returns each name once, from text such as "a,b" or from a list."""
-    names = [] if given is None else given.split(",") if isinstance(given, str) else given
+    names = [] if given is None else split_at_commas(given) if isinstance(given, str) else given
     try:
         return tuple(dict.fromkeys(name.strip() for name in names if name.strip()))
     except (TypeError, AttributeError):

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, unknown, warn
 from .._files.destination import PathLike
+from .._files.elements import index_dims
 from .._files.reading import opened
-from .._model.words import name_in_fit, unclashing_name
+from .._model.words import listing, name_in_fit, unclashing_name
 from .._options.table import Options, documents_options
 from . import selection
 from .canvas import Canvas, check_picture
-from .regions import TooManyBasins, has_equilibria, is_category, regions_of
-from .selection import Slice, extra_dimension, is_risk, spec_in, spread
+from .named import axis_name, spec_in, with_element
+from .regions import TooManyBasins, has_equilibria, is_category, is_start, regions_of
+from .selection import Slice, extra_dimension, is_risk, spread
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,10 +23,13 @@ if TYPE_CHECKING:
 
 _MOST_SERIES = 16
 
+# An index of numbers with more labels than this is drawn as a heat map over time, and not as lines.
+_FEW_LABELS = 4
+
 
 def _has_few_basins(dataset: xr.Dataset, starts: list[str]) -> bool:
     """Returns whether the starts lead to few enough equilibria for a map. With a conserved total, each has its own."""
-    middle = {dim: size // 2 for dim, size in dataset.sizes.items() if dim not in starts}
+    middle = {dim: size // 2 for dim, size in dataset.sizes.items() if dim not in (*starts, *index_dims(dataset))}
     try:
         regions_of(dataset.isel({**middle, **{dim: spread(dataset.sizes[dim], 64) for dim in starts}}), "basin")
     except TooManyBasins:
@@ -33,14 +38,17 @@ def _has_few_basins(dataset: xr.Dataset, starts: list[str]) -> bool:
 
 
 def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
+    indexed = [str(name) for name, array in dataset.data_vars.items() if index_dims(array)]
+    if indexed and set(dataset.dims) <= {*index_dims(dataset), *at, extra_dimension(dataset, "quantile")}:
+        return indexed[0]
     if risks := [str(name) for name, array in dataset.data_vars.items() if is_risk(array)]:
         return risks[0]
     if "replicates" in dataset.attrs:
-        return str(next(iter(dataset.data_vars)))
+        return str(min(dataset.data_vars, key=lambda name: name in indexed))
     spec = spec_in(dataset)
     # Under seasons, a stock that has died out is at rest too, which says less than its regime.
     seasonal = bool(spec and not spec.autonomous and "regime" in dataset and (dataset["regime"] >= 0).any())
-    starts = [str(dim) for dim in dataset.dims if str(dim).endswith("_initial") and dim not in at]
+    starts = [str(dim) for dim in dataset.dims if spec and is_start(spec, dim) and dim not in at]
     has_regimes = bool(spec and spec.autonomous and spec.dynamic) or seasonal
     can_have_basins = spec and has_regimes and starts and has_equilibria(dataset, spec)
     if can_have_basins and _has_few_basins(dataset, starts):
@@ -64,6 +72,22 @@ def _sobol(canvas: Canvas, dataset: xr.Dataset, variable: str | None) -> None:
     sobol_bars(canvas, dataset, chosen)
 
 
+def _for_one_picture(dataset: xr.Dataset, names: list[str], at: Mapping[str, Any]) -> tuple[xr.Dataset, list[str]]:
+    """Returns time series that can share their lines. Unless those can be the labels of one index, they are summed."""
+    from .lines import MOST_LINES
+
+    dims = {name: [dim for dim in index_dims(dataset[name]) if dim not in at] for name in names}
+    used = {dim for own in dims.values() for dim in own}
+    is_one_run = set(dataset[names[0]].dims) <= {"time", *index_dims(dataset), *at}
+    if len(names) < 2 or (is_one_run and len(used) == 1 and dataset.sizes[min(used)] <= MOST_LINES):
+        return dataset, sorted(names, key=lambda name: not dims[name])
+    for name in (name for name in names if dims[name]):
+        about = f"{dataset[name].attrs['long_name']}, summed over {listing(dims[name])}"
+        total = dataset[name].sum(dims[name], skipna=False).assign_attrs(dataset[name].attrs, long_name=about)
+        dataset = dataset.assign({name: total})
+    return dataset, names
+
+
 def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> None:
     from . import lines, maps
 
@@ -75,7 +99,7 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
         columns = [
             c
             for other, c in data.coords.items()
-            if c.dims == ("point",) and other in getattr(spec_in(data), "parameters", ())
+            if c.dims == ("point",) and (spec := spec_in(data)) and spec.is_parameter(str(other))
         ]
         if len(columns) > 1:
             return maps.scatter(canvas, data, columns[0], columns[1], regions or arrays[0])
@@ -83,7 +107,12 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
     if regions:
         return maps.region_map(canvas, view, regions) if len(view.dims) > 1 else lines.bands(canvas, across, regions)
     few = arrays[0].size // across.size <= lines.MOST_LINES
-    is_family = across.name == "time" and (few or len(arrays) > 1 or "point" in view.dims)
+    if across.name == "time":
+        up = data[view.dims[-1 if len(view.dims) < 2 else 1]]
+        is_along_index = "index" in up.attrs and "labels" not in up.attrs and up.size > _FEW_LABELS
+        is_family = (few and not is_along_index) or len(arrays) > 1 or "point" in view.dims
+    else:
+        is_family = few and all("labels" in data[dim].attrs or "index" in across.attrs for dim in view.dims[1:])
     if len(view.dims) == 1 or is_family:
         return lines.lines(canvas, data, across, arrays)
     return maps.heat_map(canvas, view, arrays[0])
@@ -144,9 +173,12 @@ def draw_result(
 ) -> Figure:
     with Canvas(options) as canvas:
         with opened(result) as dataset:
-            about = _drawn(canvas, dataset, variable, at or {}, options.elasticity)
+            at = {axis_name(dataset, name): value for name, value in (at or {}).items()}
+            if variable:
+                dataset, variable = with_element(dataset, variable)
+            about = _drawn(canvas, dataset, variable, at, options.elasticity)
             title = ": ".join(filter(None, [dataset.attrs.get("model_name", ""), about]))
-            canvas.finish(title, _failed_runs(dataset, at or {}))
+            canvas.finish(title, _failed_runs(dataset, at))
         canvas.save(out)
     return canvas.figure
 
@@ -167,12 +199,15 @@ def _fan_names(dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any])
     """Returns the variables to draw as fans of quantiles over time. A sweep gets its map of risk instead."""
     quantile = extra_dimension(dataset, "quantile")
     has_risk = any(map(is_risk, dataset.data_vars.values()))
-    is_sweep = dataset.attrs.get("history") == "fastfish sweep" and len(dataset.dims) > 2
+    is_sweep = dataset.attrs.get("history") == "fastfish sweep" and len(dataset.dims) - len(index_dims(dataset)) > 2
     is_map_of_risk = is_sweep and has_risk and not variable
     if quantile in at or "time" in at or is_map_of_risk:
         return []
     names = [str(name) for name, array in dataset.data_vars.items() if {"time", quantile} <= set(array.dims)]
-    return [name for name in names if variable in (None, name, name.removeprefix("quantile_"))][:_MOST_SERIES]
+    names = [name for name in names if variable in (None, name, name.removeprefix("quantile_"))]
+    # Quantiles cannot be summed over an index, so all panels need the same indices.
+    dims = {name: [dim for dim in index_dims(dataset[name]) if dim not in at] for name in names}
+    return [name for name in names if dims[name] == min(dims.values(), key=len)][:_MOST_SERIES]
 
 
 def draw_fan(statistics: xr.Dataset, runs: xr.Dataset, options: Options) -> None:
@@ -209,7 +244,7 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
 
         narrowed = selection.picked(dataset, at)
         fans(canvas, [narrowed[name] for name in names])
-        about = ", ".join(f"{k} = {float(narrowed[k]):.6g}" for k in at)
+        about = ", ".join(f"{k} = {selection.value_words(narrowed.expand_dims(k)[k], 0)}" for k in at)
     else:
         known = list(map(str, dataset.data_vars))
         if spec and has_equilibria(dataset, spec):
@@ -220,7 +255,10 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
         names = [variable] if variable else series[:_MOST_SERIES] or [default_variable(dataset, at)]
         if names[0] not in known:
             raise unknown("variable", names[0], known)
-        view = selection.select(dataset, names[0] if names[0] in dataset else f"{spec and spec.dynamic[0]}_eq", at)
+        is_basin = names[0] not in dataset
+        if not is_basin:
+            dataset, names = _for_one_picture(dataset, names, at)
+        view = selection.select(dataset, f"{spec and spec.dynamic[0]}_eq" if is_basin else names[0], at, not is_basin)
         if not variable and len(series) > _MOST_SERIES:
             view.notes.append(f"the first {_MOST_SERIES} of {len(series)} variables")
             warn(

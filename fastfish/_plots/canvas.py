@@ -135,8 +135,21 @@ class Canvas:
         """Returns how many letters fit across a panel, along axis 0, or up it, along axis 1."""
         return int(_LETTERS_PER_INCH * self._panel_size[along])
 
+    @staticmethod
+    def _mark_labels(axis: Any, words: Sequence[str] | None, room: int, is_upright: bool) -> None:
+        """Puts ticks at the labels of an index: at whole numbers, or at as many of its words as there is room for."""
+        if words is None:
+            axis.get_major_locator().set_params(**({"integer": True} if axis.get_scale() == "linear" else {}))
+            return
+        positions = range(0, len(words), -(-len(words) // max(room // 2, 2)))
+        texts = [literal(words[k], 18, 1) for k in positions]
+        is_crowded = not is_upright and (max(map(len, texts)) + 1) * len(texts) > room
+        axis.set_ticks(positions, texts, rotation=90 if is_crowded else 0)
+
     def _label(self, along: int, axes: list[Any], name: object, attrs: Any) -> None:
         """Labels one axis of these panels. A label that is too long for each goes once, along them all."""
+        for ax in self.axes if "index" in attrs else ():
+            self._mark_labels(ax.yaxis if along else ax.xaxis, attrs.get("labels"), self.letters(along), bool(along))
         words = label(name, attrs, self.letters(along))
         is_too_long = words.count("\n") > 1
         can_share = self.owns_figure and len(axes) > 1 and len(self.axes) % self._columns == 0

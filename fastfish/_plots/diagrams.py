@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,35 +65,49 @@ class Diagram:
     events: Sequence[tuple[str, Array]]
     attractors: dict[str, Array]
 
+    def summed(self, rows: slice) -> Diagram:
+        """Returns the diagram whose only state is the sum of these."""
 
-def _limit_view(ax: Any, diagram: Diagram, row: int) -> None:
+        def of(z: Array) -> Array:
+            return np.stack([z[..., rows].sum(axis=-1), z[..., -1]], axis=-1)
+
+        curves = [(of(z), stable) for z, stable in self.curves]
+        events = [(kind, of(z)) for kind, z in self.events]
+        return replace(self, curves=curves, events=events, attractors={k: of(z) for k, z in self.attractors.items()})
+
+
+def _limit_view(ax: Any, diagram: Diagram, is_signed: bool) -> None:
     """Limits a panel's view, so that a branch that runs off to infinity does not flatten the others."""
     grid = np.linspace(*diagram.ends, 40)[1:-1]
-    met = [z[np.flatnonzero(np.diff(np.searchsorted(grid, z[:, -1]))), row] for z, _ in diagram.curves]
-    met += [z[:, row] for z in diagram.attractors.values()]
-    if len(usual := np.concatenate([[], *met, [z[row] for _, z in diagram.events]])) and (span := np.ptp(usual)):
+    met = [z[np.flatnonzero(np.diff(np.searchsorted(grid, z[:, -1]))), 0] for z, _ in diagram.curves]
+    met += [z[:, 0] for z in diagram.attractors.values()]
+    if len(usual := np.concatenate([[], *met, [z[0] for _, z in diagram.events]])) and (span := np.ptp(usual)):
         bottom, top = ax.get_ylim()
         low = max(bottom, usual.min() - 0.3 * span)
         high = min(top, usual.max() + 0.3 * span)
-        ax.set_ylim(low if diagram.spec.is_signed(diagram.spec.dynamic[row]) else max(low, -0.04 * high), high)
+        ax.set_ylim(low if is_signed else max(low, -0.04 * high), high)
 
 
-def draw_bifurcations(canvas: Canvas, diagram: Diagram, states: Sequence[str]) -> None:
-    spec = diagram.spec
-    for ax, state in zip(canvas.panels(len(states), 0.7 if len(states) < 3 else 0.95, sharex=True), states):
-        row = spec.dynamic.index(state)
+def draw_bifurcations(canvas: Canvas, whole: Diagram, panels: Mapping[str, slice]) -> None:
+    """Draws a panel for each state or element, with the sum of its rows."""
+    spec = whole.spec
+    axes = canvas.panels(len(panels), 0.7 if len(panels) < 3 else 0.95, sharex=True)
+    for ax, (state, rows) in zip(axes, panels.items()):
+        diagram = whole.summed(rows)
         for z, stable in diagram.curves:
             cuts = [0, *(np.flatnonzero(np.diff(stable)) + 1), len(z)]
             for start, stop in zip(cuts, cuts[1:]):
-                ax.plot(z[start : stop + 1, -1], z[start : stop + 1, row], **_BRANCHES[bool(stable[start])])
+                ax.plot(z[start : stop + 1, -1], z[start : stop + 1, 0], **_BRANCHES[bool(stable[start])])
         for kind, z in diagram.attractors.items():
-            ax.plot(z[:, -1], z[:, row], linestyle="", zorder=2.5, **_ATTRACTORS[kind])
+            ax.plot(z[:, -1], z[:, 0], linestyle="", zorder=2.5, **_ATTRACTORS[kind])
         for kind, z in diagram.events:
             ax.plot(
-                z[-1], z[row], marker=_MARKERS[kind][0], color=_MARKERS[kind][1], ms=5.5, mec="black", mew=0.6, zorder=4
+                z[-1], z[0], marker=_MARKERS[kind][0], color=_MARKERS[kind][1], ms=5.5, mec="black", mew=0.6, zorder=4
             )
-        ax.set(xlim=diagram.ends, ylabel=label(state, about(spec, state), canvas.letters(1)))
-        _limit_view(ax, diagram, row)
+        attrs = about(spec, state)
+        attrs["long_name"] += ", summed" if state in spec.names.variables else ""
+        ax.set(xlim=diagram.ends, ylabel=label(state, attrs, canvas.letters(1)))
+        _limit_view(ax, diagram, spec.is_signed(spec.declaration_of(state)))
         canvas.scale_values(ax)
     canvas.label_across(diagram.parameter, about(spec, diagram.parameter))
     handles = [Line2D([], [], **style) for style in _BRANCHES.values()]

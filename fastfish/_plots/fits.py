@@ -118,6 +118,7 @@ def _first(names: Sequence[str], most: int) -> Sequence[str]:
 
 def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
     """Draws the whole fit; or for one series its data and curve; or for one quantity its profile and any posterior."""
+    variable = variable and fit.spec.names.canonical(variable)
     kinds = [(_draw_profile, "rise in nll")]
     if fit.has_draws:
         kinds.append((_draw_posterior, "density"))

@@ -15,10 +15,11 @@ from .._engine.analyses.replicates import USUAL_RISK
 from .canvas import SMALL, Canvas
 from .colours import DEPLETED, LINES
 from .labels import is_logarithmic, label, literal
+from .named import spec_in
 from .patches import swatch
 from .regions import Regions, failures
 from .scales import level_words
-from .selection import is_derivative, is_risk, spec_in, spread
+from .selection import is_derivative, is_risk, spread, value_words
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +44,7 @@ def line_colours(canvas: Canvas, count: int) -> Sequence[Any]:
 
 def point_name(array: xr.DataArray, dims: Sequence[Any], position: int) -> str:
     at = np.unravel_index(position, [array.sizes[dim] for dim in dims]) if dims else ()
-    return ", ".join(f"{dim} = {array[dim].values[i]:.6g}" for dim, i in zip(dims, at))
+    return ", ".join(f"{dim} = {value_words(array[dim], int(i))}" for dim, i in zip(dims, at))
 
 
 def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArray], chosen: Any) -> list[Any]:
@@ -55,7 +56,7 @@ def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArr
     across = np.asarray(canvas.axes[0].lines[0].get_xdata())
     for mask, name, colour in failures(data, first.dims):
         for ax, array in zip(canvas.axes, arrays):
-            values = array.values.reshape(len(across), -1)[:, chosen]
+            values = array.broadcast_like(first).values.reshape(len(across), -1)[:, chosen]
             # These runs failed in this way, and have no value.
             lost = mask.reshape(len(across), -1)[:, chosen] & np.isnan(values)
             if lost.any() and len(chosen) == 1 and first.dims[0] not in ("time", "point"):
@@ -94,17 +95,23 @@ def _turns(values: Array) -> int:
 
 
 def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequence[xr.DataArray]) -> None:
-    """Draws a panel for each array. The first axis of an array runs across, and any others give a line each."""
+    """Draws a panel for each array. The first axis of an array runs across, and any others give a line each.
+
+    Later arrays may lack the index of the first.
+    """
     others = arrays[0].dims[1:]
     count = arrays[0].size // across.size
     chosen = np.arange(count)[spread(count, MOST_LINES)]
     axes = canvas.panels(len(arrays), 0.66 if len(arrays) in (1, 2, 4) else 0.85, sharex=True)
     colours = line_colours(canvas, len(chosen))
     is_ordered = (np.diff(across.values) > 0).all() or (np.diff(across.values) < 0).all()
-    marker = "." if across.size < 25 or not is_ordered else ""
+    is_ordered &= "labels" not in across.attrs
+    marker = "o" if "labels" in across.attrs else "." if across.size < 25 or not is_ordered else ""
     for ax, array in zip(axes, arrays):
         values = array.values.reshape(across.size, -1)
-        for k, (point, colour) in enumerate(zip(chosen, colours)):
+        if array.dims[1:] != others:  # it lacks the index
+            ax.plot(across.values, values, color="black", linewidth=1.2, marker=marker)
+        for k, (point, colour) in enumerate(zip(chosen, colours) if array.dims[1:] == others else ()):
             dashes = "" if not is_ordered else DASHES[k % len(DASHES) if len(chosen) <= len(LINES) else 0]
             style = {"color": colour, "linewidth": 1.2, "marker": marker, "linestyle": dashes}
             if across.name == "time" and _turns(values[:, point]) > _MOST_TURNS:
@@ -113,6 +120,8 @@ def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequen
         if is_derivative(array) and (reach := np.abs(values[np.isfinite(values)]).max(initial=0)):
             ax.axhline(0, color="grey", linewidth=0.6)
             ax.set_ylim(-1.05 * reach, 1.05 * reach)
+        if "labels" in across.attrs:
+            ax.set_xlim(-0.5, across.size - 0.5)
         _mark_levels(canvas, ax, array)
         canvas.scale_values(ax)
         ax.set(

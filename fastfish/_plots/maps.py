@@ -10,15 +10,17 @@ from matplotlib.patheffects import withStroke
 from fastfish_kernels import Array
 
 from .._engine.analyses.replicates import USUAL_RISK
+from .._files.elements import index_dims
 from .._model.words import unclashing_name
 from . import colours, patches
 from .boundaries import Signal
 from .canvas import SMALL, Canvas
 from .labels import literal
+from .named import spec_in
 from .patches import Plane
 from .regions import NOT_REACHED, Regions, failures, not_reached
 from .scales import Scale, is_centred, level_words
-from .selection import Slice, is_risk, spec_in
+from .selection import Slice, is_risk, value_words
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +43,7 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
         plane.frame(ax)
         if others:
             name = literal(others[0].name, canvas.letters(0) - 2, 2)
-            value = f"= {others[0].values[k]:.4g}"
+            value = "= " + literal(value_words(others[0], k, 4), 24, 1)
             fits = len(name.splitlines()[-1]) + len(value) < canvas.letters(0) - 2
             ax.set_title(name + (" " if fits else "\n") + value, pad=4, y=1.0)
     # The last number under one panel must not meet the first under the next.
@@ -111,8 +113,10 @@ def _gaps(data: xr.Dataset, array: xr.DataArray) -> Regions:
     for mask, name, colour in failures(data, array.dims):
         regions = regions.with_region(mask & missing, name, colour)
     is_steady = str(array.attrs.get("derivative_of", array.name)).endswith("_eq")
-    if spec and is_steady and (masks := not_reached(data, spec)) and masks[0].shape == array.shape:
-        for mask, name in zip(masks, (NOT_REACHED, "unstable", "undecided")):
+    if spec and is_steady and (masks := not_reached(data, spec)):
+        of_points = array.shape[: array.ndim - len(index_dims(array))]
+        for mask, name in zip(masks if masks[0].shape == of_points else (), (NOT_REACHED, "unstable", "undecided")):
+            mask = mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim))
             regions = regions.with_region(mask & ~missing, name, "")
     return regions
 

@@ -11,15 +11,20 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError
+from .._files.elements import elements_of, index_dims
 from .._model.spec import Spec
 from .._model.words import listing, regime_words, unclashing_name
+from .._model.written_out import written_out
 from . import colours
-from .selection import spec_in
+from .named import spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_BASINS, _MOST_REGIMES = 24, 20
+
+# A model with indices has a map of basins only up to this many states.
+_MOST_STATES_OF_BASINS = 40
 
 _SHADES = (0, 0.6, -0.45, 0.3, -0.22, 0.8, -0.65)
 
@@ -128,15 +133,22 @@ def basin_legend(spec: Spec, centres: Array, with_values: bool) -> list[tuple[st
     return legend
 
 
+def is_start(spec: Spec, dim: object) -> bool:
+    return spec.declaration_of(str(dim)).endswith("_initial")
+
+
 def _basins(data: xr.Dataset, spec: Spec) -> Regions:
     """Returns the regions of starts that lead to the same equilibrium, among those that share their other
     parameters.
     """
     if not has_equilibria(data, spec):
         raise InputError("a basin map needs every state's _eq variable, which the result did not keep")
-    arrays = [data[f"{name}_eq"] for name in spec.dynamic]
+    if (count := sum(map(spec.names.size, spec.dynamic))) > _MOST_STATES_OF_BASINS and spec.names.indices:
+        raise TooManyBasins(f"{count:,} states are too many to name their basins, so plot an output's _eq instead")
+    arrays = [element for name in spec.dynamic for element in elements_of(data[f"{name}_eq"]).values()]
+    spec = written_out(spec)
     dims = list(arrays[0].dims)
-    others = [dim for dim in dims if not str(dim).endswith("_initial")]
+    others = [dim for dim in dims if not is_start(spec.declared or spec, dim)]
     order = [*others, *(dim for dim in dims if dim not in others)]
     x = np.array([array.transpose(*order).values for array in arrays])
     groups = x.reshape(len(x), int(np.prod(x.shape[1 : 1 + len(others)])), -1)
@@ -223,6 +235,7 @@ def regions_of(data: xr.Dataset, name: str) -> Regions:
         regions = _flags(data[name])
     # What is known of all equilibria does not depend on the run.
     if spec and name not in ("status", "n_stable", "n_equilibria", "coexistence"):
-        for failure in failures(data, data[name if name in data else f"{spec.dynamic[0]}_eq"].dims):
+        dims = data[name if name in data else f"{spec.dynamic[0]}_eq"].dims
+        for failure in failures(data, [dim for dim in dims if dim not in index_dims(data)]):
             regions = regions.with_region(*failure)
     return regions.without_empty()

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError, finite, quoted, unknown, warn
+from .._files.elements import index_dims, labels_of
 from .._model.parameters import resolve
-from .._model.reader import read_spec
-from .._model.spec import Spec
 from .._model.words import unclashing_name
+from .named import label_position, spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,10 +21,6 @@ _MOST_PANELS = 6
 
 # Values drawn along an axis of a line, and of a map.
 _MOST_VALUES = {1: 50_000, 2: 1200}
-
-
-def spec_in(dataset: xr.Dataset) -> Spec | None:
-    return read_spec(dataset.attrs["model"], dataset.attrs.get("model_name", "")) if "model" in dataset.attrs else None
 
 
 def extra_dimension(dataset: xr.Dataset, name: str) -> str | None:
@@ -49,7 +45,22 @@ class Slice:
     notes: list[str] = field(default_factory=list)
 
 
+def value_words(coordinate: xr.DataArray, position: int, digits: int = 6) -> str:
+    value = coordinate.attrs.get("labels", coordinate.values)[position]
+    return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def with_positions(dataset: xr.Dataset) -> xr.Dataset:
+    """Returns the result with numbers along each index of words, and the words in its attribute `labels`."""
+    for dim in (dim for dim in index_dims(dataset) if dataset[dim].dtype.kind not in "fiu"):
+        about = {**dataset[dim].attrs, "labels": labels_of(dataset[dim])}
+        dataset = dataset.assign_coords({dim: (dim, np.arange(dataset.sizes[dim]), about)})
+    return dataset
+
+
 def _nearest(dataset: xr.Dataset, name: str, wanted: Any) -> int:
+    if name in index_dims(dataset):
+        return label_position(dataset, name, wanted)
     try:
         value = finite(name, float(wanted.replace("−", "-")) if isinstance(wanted, str) else wanted)
     except ValueError:
@@ -75,26 +86,28 @@ def picked(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     return dataset.isel(_picks(dataset, at))
 
 
-def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any]) -> Slice:
+def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any], has_indices: bool = True) -> Slice:
+    """Returns what can be drawn of a variable. Unless it `has_indices`, only its other dimensions count."""
     picks = _picks(dataset, at)
+    left_whole = [] if has_indices else index_dims(dataset)
     # The swept axes come first. Runs are drawn together only over time.
     if (quantile := extra_dimension(dataset, "quantile")) in dataset[variable].dims and quantile not in picks:
         picks[str(quantile)] = int(np.abs(dataset[quantile].values - 0.5).argmin())
     if replicate := extra_dimension(dataset, "replicate"):
         dataset = dataset.transpose(..., replicate)
-    dims = [str(dim) for dim in dataset[variable].dims if dim not in picks]
+    dims = [str(dim) for dim in dataset[variable].dims if dim not in (*picks, *left_whole)]
     long = [dim for dim in dims if dataset.sizes[dim] > 1] or dims[:1]
     if not long:
         raise InputError(f"{variable} has no axis left to draw. Sweep a range, or pick fewer slices.")
     shown = long[:3] if "point" not in long or "time" in long else ["point"]
     picks.update({dim: dataset.sizes[dim] // 2 for dim in dims if dim not in shown})
-    notes = [f"{name} = {dataset[name].values[index]:.6g}" for name, index in picks.items() if name in dataset.coords]
+    notes = [f"{name} = {value_words(dataset[name], k)}" for name, k in picks.items() if name in dataset.coords]
     if hidden := [dim for dim in long if dim not in shown]:
         warn(f"the picture shows the middle value of {', '.join(hidden)}. Pick another with {hidden[0]}=VALUE.")
     most = _MOST_VALUES[min(len(shown), 2)]
     thinned = {dim: slice(None, None, -(-dataset.sizes[dim] // most)) for dim in shown[:2]}
     thinned.update({dim: spread(dataset.sizes[dim], _MOST_PANELS) for dim in shown[2:]})
-    return Slice(dataset.isel({**picks, **thinned}), shown, notes)
+    return Slice(with_positions(dataset.isel({**picks, **thinned})), shown, notes)
 
 
 def is_derivative(array: xr.DataArray) -> bool:
@@ -110,10 +123,14 @@ def elasticity(data: xr.Dataset, variable: str) -> xr.DataArray:
     if of not in data:
         raise InputError(f"the elasticity needs {of} itself, which the result did not keep")
     given = {name: data.attrs[f"parameter_{name}"] for name in data.attrs["set_parameters"].split()}
-    for name in set(spec.parameters).intersection(map(str, data.coords)):
+    for name in filter(spec.is_parameter, map(str, data.coords)):
         given[name] = data[name].variable.set_dims(dict(derivative.sizes)).transpose(*derivative.dims).values
+    if wrt in spec.names.variables and wrt not in given:
+        raise InputError(
+            f"the elements of {wrt} have values of their own, so an elasticity needs the derivative by one"
+        )
     with np.errstate(all="ignore"):
-        values = derivative.values * resolve(spec, given)[wrt] / data[of].values
+        values = derivative.values * resolve(spec, given, [wrt])[wrt] / data[of].values
     result = derivative.copy(data=np.where(np.isfinite(values), values, np.nan))
     result.attrs = {"long_name": f"elasticity of {of} with respect to {wrt}", "with_respect_to": wrt}
     return result.rename("elasticity")

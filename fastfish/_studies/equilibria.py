@@ -1,6 +1,7 @@
 """Every feasible equilibrium at one point."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from fastfish_kernels.longrun import Roots, Stability, Totals
 
 from .._engine.analyses.all_equilibria import require_autonomous
 from .._engine.batch import Batch
+from .._engine.graph.batch import GraphBatch
+from .._engine.graph.choice import runs_as_graph
 from .._engine.outputs import Outputs
 from .._engine.request import Request
 from .._errors import warn
 from .._model.model import ModelLike, spec_of
 from .._model.spec import Spec
 from .._options.table import Options
-from .values import fixed_values, plain
+from .values import by_declaration, fixed_values, plain
 
 # One point can afford this many times the scattered starts that a point of a sweep gets.
 _EFFORT = 32
@@ -26,9 +29,14 @@ _MOST_STEPS = 200_000
 _SCOUTING_RTOL = 1e-5
 
 
-def scouting(spec: Spec) -> Request:
+def scouting(spec: Spec, is_graph: bool = False) -> Request:
     """Returns a request for runs that serve only to find an equilibrium."""
-    return Request.of(spec, Options(rtol=_SCOUTING_RTOL, max_steps=_MOST_STEPS))
+    return replace(Request.of(spec, Options(rtol=_SCOUTING_RTOL, max_steps=_MOST_STEPS)), is_graph=is_graph)
+
+
+def is_searched_as_graph(spec: Spec, given: Mapping[str, Column]) -> bool:
+    """Returns whether all equilibria are sought in the model's graph. One that is too large for that is refused."""
+    return runs_as_graph(spec, Options(all_equilibria=True), given)
 
 
 def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Totals, Batch]:
@@ -40,11 +48,60 @@ def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int)
     return roots, totals, batch
 
 
+def _of_written_out(spec: Spec, fixed: Mapping[str, float]) -> tuple[Roots, Array, list[dict[str, Any]]]:
+    """Returns the equilibria, their outputs by element and equilibrium, and the conserved totals."""
+    roots, totals, batch = find_roots(spec, fixed, 1, _EFFORT)
+    model = batch.model
+    outputs = Outputs(model, spec.names.all_elements(spec.steady_outputs), model.dynamic)
+    conserved = [
+        {"weights": {name: plain(w) for name, w in zip(model.dynamic, weights) if w}, "value": plain(value)}
+        for weights, value in zip(totals.weights[..., 0], totals.values[:, 0])
+    ]
+    return roots, outputs.at(0.0, roots.x, take(batch.p, roots.owner), roots.shares), conserved
+
+
+def _of_graph(spec: Spec, fixed: Mapping[str, float]) -> tuple[Roots, Array, list[dict[str, Any]]]:
+    batch = GraphBatch(spec, scouting(spec, is_graph=True), fixed, 1)
+    roots = batch.search(_EFFORT)[0]
+    long_run = batch.from_the_start()
+    inputs = long_run.system.runs.inputs.take(roots.owner)
+    outputs = long_run.values_at(inputs, roots.x[..., None].copy(), batch.rows(spec.steady_outputs))[..., 0]
+    conserved = [
+        {
+            "weights": {name: plain(w) for name, w in zip(spec.names.all_elements(spec.dynamic), weights) if w},
+            "value": plain(value),
+        }
+        for weights, value in long_run.conserved_totals()
+    ]
+    return roots, outputs, conserved
+
+
 def _hurwitz_determinants(coefficients: Array) -> list[float]:
     n = len(coefficients) - 1
     place = 2 * np.arange(n) - np.arange(n)[:, None] + 1
     matrix = np.where((place >= 0) & (place <= n), coefficients[place.clip(0, n)], 0.0)
     return [np.linalg.det(matrix[:k, :k]) for k in range(1, n + 1)]
+
+
+def _pairs(values: Array) -> list[list[float | None]]:
+    return [[plain(value.real), plain(value.imag)] for value in values]
+
+
+def _of_spectrum(values: Array, time_step: float | None) -> dict[str, Any]:
+    """Returns the entries that follow from the Jacobian's eigenvalues, which in a yearly model are its multipliers."""
+    values = np.sort_complex(values)[::-1]
+    with np.errstate(all="ignore"):
+        coefficients = np.atleast_1d(np.poly(values)).real
+        found = {
+            "eigenvalues": _pairs(values),
+            "characteristic_polynomial": list(map(plain, coefficients)),
+            "routh_hurwitz": [] if time_step else list(map(plain, _hurwitz_determinants(coefficients))),
+        }
+        if not time_step:
+            return found
+        values = values[np.argsort(-np.abs(values), kind="stable")]
+        exponents = zip(np.log(np.abs(values)) / time_step, np.angle(values) / time_step)
+        return {**found, "eigenvalues": [list(map(plain, pair)) for pair in exponents], "multipliers": _pairs(values)}
 
 
 def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
@@ -63,6 +120,8 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
         Each has `state`, `outputs`, `stability`, `eigenvalues` (pairs of real and imaginary parts, rightmost first),
         `characteristic_polynomial` (highest power first) and the `routh_hurwitz` determinants. These leave out the
         directions that would change one of the conserved `totals`, or leave the threshold if it is `on_threshold`.
+        A value with indices is a list, nested by index. A yearly model has `multipliers`, largest first, which are the
+        roots of its polynomial; its `eigenvalues` are their logarithms per unit of time.
 
     Examples
     --------
@@ -72,36 +131,24 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
     """
     spec = spec_of(model)
     require_autonomous(spec)
-    roots, totals, batch = find_roots(
-        spec, fixed_values(spec, values, "For a range, use sweep --all-equilibria."), 1, _EFFORT
-    )
+    fixed = fixed_values(spec, values, "For a range, use sweep --all-equilibria.")
+    roots, outputs, conserved = (_of_graph if is_searched_as_graph(spec, fixed) else _of_written_out)(spec, fixed)
     eigen = roots.spectrum
-    outputs = Outputs(spec, spec.steady_outputs, spec.dynamic).at(
-        0.0, roots.x, take(batch.p, roots.owner), roots.shares
-    )
     if eigen.singular.any():
         warn(
             "an equilibrium has a zero eigenvalue. It lies at a bifurcation, or stands for a whole line of equilibria."
         )
-    conserved = [
-        {"weights": {name: plain(w) for name, w in zip(spec.dynamic, weights) if w}, "value": plain(value)}
-        for weights, value in zip(totals.weights[..., 0], totals.values[:, 0])
-    ]
     listed = []
     for k in np.lexsort([*-roots.x[::-1], -(roots.x != 0).sum(axis=0), eigen.stability != Stability.STABLE]):
         free = ~np.isnan(eigen.real[:, k]) | (eigen.stability[k] == Stability.NONE)
-        eigenvalues = np.sort_complex(list(map(complex, eigen.real[free, k], eigen.imag[free, k])))[::-1]
-        with np.errstate(all="ignore"):
-            coefficients = np.atleast_1d(np.poly(eigenvalues)).real
-            determinants = _hurwitz_determinants(coefficients)
         listed.append(
             {
-                "state": dict(zip(spec.dynamic, map(plain, roots.x[:, k]))),
-                "outputs": dict(zip(spec.steady_outputs, map(plain, outputs[:, k]))),
+                "state": by_declaration(spec, spec.dynamic, roots.x[:, k]),
+                "outputs": by_declaration(spec, spec.steady_outputs, outputs[:, k]),
                 "stability": Stability(eigen.stability[k]).name.lower(),
-                "eigenvalues": [[plain(value.real), plain(value.imag)] for value in eigenvalues],
-                "characteristic_polynomial": list(map(plain, coefficients)),
-                "routh_hurwitz": list(map(plain, determinants)),
+                **_of_spectrum(
+                    np.array(list(map(complex, eigen.real[free, k], eigen.imag[free, k])), complex), spec.time_step
+                ),
                 "on_threshold": bool(np.isfinite(roots.shares[:, k]).any()),
                 "totals": conserved,
             }

@@ -20,10 +20,11 @@ from .._files.reading import opened
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.words import unclashing_name
 from .._options.table import ACCURACY, Options, documents_options
-from .._options.values import name_list, read_number
+from .._options.values import name_list, read_number, split_at_commas
 from .._plots.canvas import Canvas, check_picture
+from .._plots.named import axis_name, spec_in, with_elements
 from .._plots.regions import is_word
-from .._plots.selection import extra_dimension, is_risk, spec_in
+from .._plots.selection import extra_dimension, is_risk
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +38,7 @@ _TESTS = {
     ">": operator.gt,
     "=": operator.eq,
 }
-_CONDITION = re.compile(rf"\s*([^<>=!\s]+)\s*({'|'.join(_TESTS)})\s*(\S+)\s*")
+_CONDITION = re.compile(rf"\s*([^<>=!\s\[]+(?:\[[^\]]*\])?)\s*({'|'.join(_TESTS)})\s*(\S+)\s*")
 _BLOCK = 2_000_000
 
 
@@ -53,7 +54,8 @@ def _condition(dataset: xr.Dataset, text: str) -> tuple[xr.Variable, Callable[[A
     match = _CONDITION.fullmatch("stability=stable" if text == "stable" else text.replace("≥", ">=").replace("≤", "<="))
     if not match:
         raise InputError(f"{quoted(text)} is not a condition. Write one like 'perch>100000' or 'stability=stable'.")
-    name, sign, bound = match.groups()
+    key, sign, bound = match.groups()
+    dataset, (name,) = with_elements(dataset, [key])
     variable = _variable(dataset, name)
     if "flag_values" in variable.attrs:
         if bound not in (words := variable.attrs["flag_meanings"].split()):
@@ -71,7 +73,9 @@ def _settles(dataset: xr.Dataset) -> str | None:
 
 def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
     settles = _settles(picked)
-    steady = [name for name in names if name.endswith("_eq")]
+    steady = [
+        name for name in names if "at equilibrium" in picked[name].attrs.get("long_name", "") or name.endswith("_eq")
+    ]
     if settles and steady and (is_word(picked[settles], "no") | is_word(picked[settles], "undecided")).any():
         warn(
             f"a chosen run does not settle, or may not, so {steady[0]} is not what it yields. "
@@ -86,7 +90,7 @@ class _Candidates:
         if dataset.attrs.get("history") == "fastfish fit":
             raise InputError("a fit has no points to choose from. Sweep with it as --draws, and choose from that.")
         self.variables = [_variable(dataset, name) for name in names]
-        self.texts = name_list([part for text in where for part in re.split(r",|\sand\s", text)])
+        self.texts = name_list([part for text in where for part in split_at_commas(re.sub(r"\sand\s", ",", text))])
         settles = _settles(dataset)
         implied = ["status=ok"] if "status" in dataset else []
         if settles and "stable" in self.texts:
@@ -170,6 +174,7 @@ def best(
     options = Options.given(locals())
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     with opened(result) as dataset:
+        dataset, (variable,) = with_elements(dataset, [variable])
         picked = _best(dataset, variable, options)
     _warn_if_unsettled(picked, [variable])
     if path:
@@ -181,7 +186,7 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
     import xarray as xr
 
     candidates = _Candidates(dataset, [variable], options.where)
-    chosen = options.over or candidates.dims
+    chosen = [axis_name(dataset, name) for name in options.over] or candidates.dims
     for name in chosen:
         if name not in candidates.dims:
             raise unknown("axis", name, candidates.dims)
@@ -305,7 +310,9 @@ def tradeoff(
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     check_picture(plot, options)
     with opened(result) as dataset:
-        front = _tradeoff(dataset, first, second, options)
+        is_less_better = [name in name_list(minimize) for name in (first, second)]
+        dataset, (first, second) = with_elements(dataset, [first, second])
+        front = _tradeoff(dataset, first, second, is_less_better, options)
     _warn_if_unsettled(front, [first, second])
     if path:
         save_result(front, path)
@@ -318,13 +325,14 @@ def tradeoff(
     return front
 
 
-def _tradeoff(dataset: xr.Dataset, first: str, second: str, options: Options) -> xr.Dataset:
+def _tradeoff(
+    dataset: xr.Dataset, first: str, second: str, is_less_better: Sequence[bool], options: Options
+) -> xr.Dataset:
     import xarray as xr
 
     candidates = _Candidates(dataset, [first, second], options.where)
-    signs = np.array(
-        [[-1.0 if name in name_list(options.minimize) or is_risk(dataset[name]) else 1.0] for name in (first, second)]
-    )
+    aims = zip((first, second), is_less_better)
+    signs = np.array([[-1.0 if is_less or is_risk(dataset[name]) else 1.0] for name, is_less in aims])
     scores, at = np.empty((2, 0)), np.empty((len(candidates.dims), 0), int)
     for region, values, qualifies in candidates.blocks():
         scores = np.hstack([scores, signs * [v[qualifies] for v in values]])

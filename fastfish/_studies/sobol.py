@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,12 +19,15 @@ from .._engine.plan import Plan, make_plan
 from .._engine.variables import described
 from .._errors import InputError, warn
 from .._files.destination import PathLike, check_destination
+from .._files.elements import elements_of
 from .._files.netcdf import with_encoding
 from .._files.results import RESULT_SUFFIXES, save_result
+from .._model.indices import split_key
 from .._model.model import ModelLike, spec_of
 from .._options.table import Options, documents_options
 from .._plots.api import draw_result
 from .._plots.canvas import check_picture
+from .._plots.named import with_elements
 from .values import ranges_and_numbers
 
 if TYPE_CHECKING:
@@ -31,6 +35,9 @@ if TYPE_CHECKING:
 
 _MOST_SAMPLE_VALUES = 50_000_000
 _RESAMPLES = 200
+
+# A variable with up to this many elements gets indices for each.
+_MOST_ELEMENTS = 12
 
 # SALib's bootstrap holds about eight arrays of n by _RESAMPLES doubles at once.
 _BOOTSTRAP_BYTES = 8 * 8 * _RESAMPLES
@@ -63,7 +70,8 @@ def _varies(plan: Plan, name: str, values: Array) -> bool:
             f"{name} is missing for {missing:,} of {len(values):,} runs, which failed or have no equilibrium. "
             "Sobol indices need every run, so narrow the ranges."
         )
-    noise = 1e-10 if name.endswith("_eq") or name.startswith("leading_") else 10 * plan.request.settings.rtol
+    is_exact = plan.spec.time_step or name.endswith("_eq") or name.startswith("leading_")
+    noise = 1e-10 if is_exact else 10 * plan.request.settings.rtol
     values = _near_one(values)
     return bool(values.std() > noise * np.abs(values).mean())
 
@@ -117,7 +125,7 @@ def sobol(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    names = options.of
+    names: Sequence[str] = options.of
     seed = options.seed
     ranges, fixed = ranges_and_numbers(spec, values)
     if not ranges or not names:
@@ -136,15 +144,23 @@ def sobol(
         "bounds": [list(ends) for ends in ranges.values()],
     }
     points = dict(zip(ranges, sample(problem, count, calc_second_order=False, seed=seed).T))
-    plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=names))
+    wholes = tuple(split_key(name)[0] for name in names)
+    plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=wholes))
     for variable in plan.variables:
-        if variable.name in names and variable.dtype != "f8":
+        if variable.name in wholes and variable.dtype != "f8":
             raise InputError(f"{variable.name} is a category, and Sobol indices need a number")
-        if variable.name in names and variable.extra:
+        if variable.name in wholes and variable.extra:
             raise InputError(
                 f"{variable.name} has a value for each {variable.extra}, and Sobol indices need one number"
             )
+        if variable.name in names and (n_values := math.prod(plan.trailing(variable))) > _MOST_ELEMENTS:
+            raise InputError(
+                f"{variable.name} has {n_values:,} elements, and the limit is {_MOST_ELEMENTS}. "
+                "Name one with its subscripts, or give the model an output that sums them."
+            )
     runs = execute.in_memory(plan, options)
+    names = [element for key in names for element in (elements_of(runs[key]) if key in runs else [key])]
+    runs, names = with_elements(runs, names)
     varying = [name for name in names if _varies(plan, name, runs[name].values)]
     if constant := ", ".join(name for name in names if name not in varying):
         message = f"{constant} is constant over these ranges, to within the solver's error, so it has no Sobol indices"

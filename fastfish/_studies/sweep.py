@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._engine import execute
 from .._engine.picture_times import picture_times, warn_of_missed_events
 from .._engine.plan import Plan, make_plan
@@ -18,6 +20,7 @@ from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import result_to_return
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
+from .._model.series_use import step_times
 from .._model.spec import Spec
 from .._options.table import Options, documents_options
 from .._options.values import evenly_spaced
@@ -31,6 +34,8 @@ _SAMPLES_IN_TIME, _RUNS_IN_A_FAN = 1001, 3
 
 
 def _usual_times(spec: Spec, options: Options) -> Any:
+    if spec.time_step:
+        return np.minimum(step_times(spec, end_of(spec, options)), end_of(spec, options))
     return evenly_spaced(spec.t_start, end_of(spec, options), _SAMPLES_IN_TIME)
 
 
@@ -44,7 +49,7 @@ def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Opti
     if options.plot is not None:
         if options.out is not None and check_destination(options.plot, True) == check_destination(options.out, True):
             raise InputError(f"{options.plot} is given for both the result and the plot")
-        if not plan.grid.axes and options.times is None:
+        if not plan.grid.axes and options.times is None and not any(map(plan.trailing, plan.variables)):
             raise InputError("a plot needs an axis: give a range such as NAME=0:1:50, or times")
     return plan
 
@@ -171,7 +176,7 @@ def simulate(
     out : path, optional
         A NetCDF file, a CSV file or a picture.
     times : str or array, optional
-        The times to save; by default 1001, from the start to `t_end`.
+        The times to save; by default 1001 from the start to `t_end`, or each step of a yearly model.
     replicates : int, optional
         Runs for each point, of which statistics are saved; 0 runs the model without its noise. By default a random
         model has one run, or 200 for a picture.

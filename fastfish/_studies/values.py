@@ -1,11 +1,14 @@
 """Reads the values that a study is given, and writes those that it returns."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fastfish_kernels import Array
+
+from .._engine.ends import row_slices
 from .._engine.grid import as_mapping, make_grid
 from .._errors import InputError
 from .._model.parameters import check_bounds, parameter_name
@@ -44,3 +47,11 @@ def ranges_and_numbers(
 def plain(value: Any) -> float | None:
     """Returns a number that JSON can hold, or None for NaN and infinity."""
     return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def by_declaration(spec: Spec, names: Sequence[str], elements: Array) -> dict[str, Any]:
+    """Returns a plain number for each name, or for one with indices a list that is nested by index."""
+    numbers = np.array(list(map(plain, elements)), object)
+    return {
+        name: numbers[rows].reshape(spec.names.shape(name)).tolist() for name, rows in row_slices(spec, names).items()
+    }

@@ -9,6 +9,7 @@ import sympy
 from fastfish_kernels.integrate import ABSENT, CANCELLED, Event, Kind
 
 from .._model import spec as written
+from .._model.formula import draw_kind
 from .factor import per_head
 from .flow import FlowBuilder, Jumps
 from .functions import (
@@ -194,7 +195,7 @@ class _Writer:
                 levels=lower(levels, more=self.slopes, in_stretch=True),
                 delays=lower(delays),
                 reset=lower(reset, more=[*self.delays, *symbols]),
-                draws=tuple(draw.split()[0] for draw in draws),
+                draws=tuple(draw_kind(draw) for draw in draws),
                 is_clock=not event,
             )
         )

@@ -9,15 +9,15 @@ import functools
 import operator
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
 
-from fastfish_kernels.compiler import EXACT, Formulas, Op, Value, is_shown, lift, show, where
+from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
 from fastfish_kernels.integrate import slack
 
-from .._model.functions import CHOICES, Function, namespace
+from .._model.functions import on_lanes
 from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Floor, IfAtMost, IfEqual, IfLess, Lookup, Remainder, Shared
 from .model import SymbolicModel
 from .timing import TIME, deciding_arguments
@@ -32,24 +32,8 @@ Terms = dict[tuple[Expr, ...], Expr]
 _LONGEST_MULTIPLIED_OUT = 4
 
 
-def _vector_form(function: Function, f: Any, is_exact: bool = False) -> Callable[..., Value]:
-    assert function.vector
-    if isinstance(function.vector, Op):
-        return functools.partial(
-            Value, function.vector, constant=EXACT if is_exact and function.vector == Op.EXP else None
-        )
-    return functools.partial(function.vector, f)
-
-
-def _choice(comparison: Op) -> Callable[..., Value]:
-    return lambda a, b, yes, no: where(Value(comparison, a, b), yes, no)
-
-
-_CHOICES = {name: _choice(op) for name, (_, op) in CHOICES.items()}
-_ON_LANES, _EXACTLY_ON_LANES = (
-    namespace(functools.partial(_vector_form, is_exact=is_exact), ratio=operator.truediv, number=lift, **_CHOICES)
-    for is_exact in (False, True)
-)
+_ON_LANES = on_lanes()
+_EXACTLY_ON_LANES = on_lanes(is_exact=True)
 
 
 def _sum(terms: Iterable[Value]) -> Value:

@@ -287,5 +287,5 @@ def system_of(spec: Spec) -> System:
     sections = (spec.definitions, spec.states, spec.outputs)
     formulas = [[(name, q.formula, q.signed, q.stays, q.noise) for name, q in section.items()] for section in sections]
     key = cache.digest(parameters, formulas, spec.fleets, spec.t_start, tables_of(spec), spec.events, spec.limits)
-    key = cache.digest(key, [series.after is None for series in spec.series.values()], spec.observed)
+    key = cache.digest(key, [series.after is None for series in spec.series.values()], spec.observed, spec.dynamic)
     return _systems.setdefault(key, System(spec, key))

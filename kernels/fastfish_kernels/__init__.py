@@ -1,6 +1,6 @@
 """The numerical engine of fastfish: arrays in, arrays out.
 
-fastfish imports only from this module, `compiler`, `integrate` and `longrun`. They may change in any release.
+fastfish imports only from this module, `compiler`, `integrate`, `longrun` and `graphs`. They may change at any time.
 """
 
 from .arrays import Array, Column, Mask, PointArrays, joined, stack, take, typical_sizes

@@ -59,8 +59,8 @@ def test_narrower_vectors_give_the_same_results(width):
 
 
 def test_lazy_results_compute_only_what_is_asked_for(monkeypatch):
-    eager, computed, compute = ff.sweep("victoria", GRID, times=[1, 100]), [], tasks.Batch
-    monkeypatch.setattr(tasks, "Batch", lambda *arguments: computed.append(1) or compute(*arguments))
+    eager, computed, compute = ff.sweep("victoria", GRID, times=[1, 100]), [], tasks.batch_for
+    monkeypatch.setattr(tasks, "batch_for", lambda *arguments: computed.append(1) or compute(*arguments))
     lazy = ff.sweep("victoria", GRID, times=[1, 100], lazy=True, chunk_size=91)
     assert not computed and lazy.npv.chunks
     assert lazy.isel(migration=3).compute().identical(eager.isel(migration=3)) and len(computed) == 1

@@ -103,7 +103,7 @@ def test_a_bad_formula_is_explained(formula, message):
         ("r = 0.8", "r = 0.8\nt = 1", "t is time"),
         ("r = 0.8", "r = 0.8\nx_initial = 1", "start of state"),
         ('stock = "x"', 'stock = "y"', "unknown stock"),
-        ("name =", "format_version = 5\nname =", "format_version"),
+        ("name =", "format_version = 6\nname =", "format_version"),
     ],
 )
 def test_a_bad_file_is_explained(old, new, message):
@@ -120,12 +120,10 @@ def test_a_bad_file_is_explained(old, new, message):
         {"states": {"x": {"rate": "-" * 5000 + "x", "initial": 1}}},
         {"states": {"x": {"rate": "+".join("x" * 100_000), "initial": 1}}},
         {"states": {"x": {"rate": "where(0<x<1,1," * 50 + "x" + ")" * 50, "initial": 1}}},
-        {"states": {f"x{i}": {"rate": "1", "initial": 1} for i in range(5000)}},
-        *(
-            {"definitions": {"d0": "x", **{f"d{i + 1}": rule.format(f"d{i}") for i in range(3000)}},
-             "states": {"x": {"rate": "d3000", "initial": 1}}}
-            for rule in ("{0}*{0} + {0}", "sin({0})")
-        ),
+        {"states": {f"x{i}": {"rate": "1", "initial": 1} for i in range(5001)}},
+        {"definitions": {f"d{i}": "x" for i in range(20_001)}, "states": {"x": {"rate": "d0", "initial": 1}}},
+        {"indices": {"i": 10**12}, "states": {"x": {"rate": "1", "initial": 1}}},
+        {"indices": {"i": 9000}, "states": {"x": {"rate": "sum(j*k*x, j in i, k in i)", "initial": 1}}},
     ],
 )  # fmt: skip
 def test_limits_refuse_without_doing_the_work(definition):

@@ -11,7 +11,7 @@ from ..._errors import InputError
 from ..._model.spec import Spec
 from ..._model.words import unclashing_name
 from ..._options.table import Options
-from ..batch import Batch
+from ..batches import AnyBatch
 from ..variables import Variable, category, described, rate_units
 from .base import Analysis, Results, Tally, out_of, share
 from .equilibrium import Equilibrium
@@ -30,7 +30,7 @@ def require_autonomous(spec: Spec) -> None:
         )
     if not spec.autonomous:
         raise InputError(
-            f"the rates of {spec.name} depend on t, so it has no equilibria. "
+            f"the {'steps' if spec.time_step else 'rates'} of {spec.name} depend on t, so it has no equilibria. "
             "A plain sweep finds the state that repeats with the seasons, and --attractor any other behaviour."
         )
 
@@ -58,14 +58,16 @@ class AllEquilibria(Analysis):
             category(unclashing_name(spec, "search"), about_search, ("finished", "cut_short")),
         ]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
         n_equilibria, n_stable = np.zeros((2, batch.count), np.int32)
         coexistence, cut_short = np.zeros((2, batch.count), np.int8)
         critical = np.full(batch.count, np.nan)
         if batch.valid.any():
-            roots, cut_short[:], _ = batch.long_run().search(np.flatnonzero(batch.valid))
+            roots, cut_short[:] = batch.search()
             owner, stability = roots.owner, roots.spectrum.stability
-            inside = ((roots.x > 0) | np.array(batch.system.steady().signed)[:, None]).all(axis=0)
+            spec = batch.spec
+            is_signed = np.array([spec.is_signed(name) for name in spec.dynamic])
+            inside = ((roots.x > 0) | is_signed.repeat(list(map(spec.names.size, spec.dynamic)))[:, None]).all(axis=0)
             for code, word in enumerate(_COEXISTENCE[1:], 1):
                 coexistence[owner[inside & (stability == Stability[word.upper()])]] = code
             n_equilibria[:] = np.bincount(owner, minlength=batch.count)

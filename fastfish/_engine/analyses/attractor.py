@@ -8,7 +8,8 @@ from fastfish_kernels.longrun import Behaviour
 from ..._errors import InputError
 from ..._model.spec import Spec
 from ..._options.table import Options
-from ..batch import Batch
+from ..batches import AnyBatch
+from ..ends import by_name
 from ..variables import Variable, category, describe, described, rate_units, time_units
 from .base import Analysis, Results, Tally, counted, out_of, shares_line
 from .end_state import failures
@@ -36,19 +37,21 @@ class Attractor(Analysis):
             Variable("period", described("period of the cycle", time_units(spec))),
             Variable("lyapunov", described("largest Lyapunov exponent", rate_units(spec))),
             *(
-                Variable(f"{name}_{suffix}", describe(spec, name, word + " of {} late in the run"))
+                Variable(f"{name}_{suffix}", describe(spec, name, word + " of {} late in the run"), of=name)
                 for name in spec.dynamic + spec.bounded_outputs
                 for suffix, word in _RANGES.items()
             ),
         ]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
-        spec, system, outputs = batch.spec, batch.system, batch.spec.bounded_outputs
-        smooth = [system.smooth_outputs()[name] for name in outputs]
-        found = batch.long_run().attractors(system.outputs(outputs, spec.dynamic), smooth)
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+        spec = batch.spec
+        found = batch.attractors()
         results = {"behaviour": found.behaviour, "period": found.period, "lyapunov": found.lyapunov}
         for suffix, rows in zip(_RANGES, (found.low, found.high, found.mean)):
-            results.update((f"{name}_{suffix}", row) for name, row in zip(spec.dynamic + outputs, rows))
+            results.update(
+                (f"{name}_{suffix}", row)
+                for name, row in by_name(spec, spec.dynamic + spec.bounded_outputs, rows).items()
+            )
         return results
 
     def count(self, spec: Spec, results: Results) -> Tally:

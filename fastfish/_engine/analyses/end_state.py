@@ -9,7 +9,8 @@ from fastfish_kernels.integrate import Accuracy, Status
 from ..._model.spec import Spec
 from ..._model.words import limit_times, listing, unclashing_name
 from ..._options.table import ACCURACY, Options
-from ..batch import Batch
+from ..batches import AnyBatch
+from ..ends import any_element, by_name
 from ..variables import Variable, category, describe, described, time_units
 from .base import Analysis, Results, Tally, counted, names_in, out_of, shares_line
 
@@ -74,7 +75,7 @@ class EndState(Analysis):
         timed = options.times is not None
         return [
             *(
-                Variable(name, describe(spec, name), timed=timed, differentiable=True)
+                Variable(name, describe(spec, name), timed=timed, differentiable=True, of=name)
                 for name in (*spec.states, *spec.outputs)
             ),
             status_variable(spec),
@@ -83,16 +84,14 @@ class EndState(Analysis):
             *(dataclasses.replace(variable, differentiable=True) for variable in limit_variables(spec)),
         ]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+        spec = batch.spec
         ends = batch.ends()
-        values = dict(zip((*batch.spec.states, *batch.spec.outputs), ends.values[0]))
-        about_runs = {
-            "status": ends.runs.status,
-            "t_stop": ends.runs.t + batch.spec.t_start,
-            unclashing_name(batch.spec, "accuracy"): ends.accuracy,
-        }
-        about_runs.update({f"{RAN_OUT}{name}": mask for name, mask in zip(batch.spec.states, ends.runs.ran_out())})
-        return {**values, **about_runs, **dict(zip(limit_times(batch.spec), ends.reached[0]))}
+        names = (*spec.states, *(() if batch.settings.route.is_for_labels else spec.outputs))
+        values = by_name(spec, names, ends.values[0])
+        about_runs = {"status": ends.status, "t_stop": ends.t_stop, unclashing_name(spec, "accuracy"): ends.accuracy}
+        about_runs.update(zip((RAN_OUT + name for name in spec.states), any_element(spec, spec.states, ends.ran_out)))
+        return {**values, **about_runs, **dict(zip(limit_times(spec), ends.reached[0]))}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         accuracy = counted("accuracy", results[unclashing_name(spec, "accuracy")])

@@ -10,7 +10,8 @@ from fastfish_kernels.longrun import Futures, Settles, Stability
 from ..._model.spec import Spec
 from ..._model.words import regime_words, unclashing_name
 from ..._options.table import Options
-from ..batch import Batch
+from ..batches import AnyBatch
+from ..ends import any_element
 from ..variables import Variable, category, describe, described, rate_units
 from .base import Analysis, Results, Tally, counted, out_of, share, shares_line
 
@@ -26,10 +27,10 @@ def _regime_groups(spec: Spec) -> dict[str, slice]:
     return {f"regime_{k + 1}" if k else "regime": slice(i, i + _REGIME_BITS) for k, i in enumerate(starts)}
 
 
-def at_equilibrium(batch: Batch, block: int) -> dict[str, Array]:
+def at_equilibrium(batch: AnyBatch, block: int) -> dict[str, Array]:
     values = batch.steady_values()[block]
-    missing = np.full(batch.count, np.nan)
-    return {f"{name}_eq": values.get(name, missing) for name in (*batch.spec.dynamic, *batch.spec.outputs)}
+    shapes = {name: (*batch.spec.names.shape(name), batch.count) for name in (*batch.spec.dynamic, *batch.spec.outputs)}
+    return {f"{name}_eq": values[name] if name in values else np.full(shape, np.nan) for name, shape in shapes.items()}
 
 
 class Equilibrium(Analysis):
@@ -42,7 +43,10 @@ class Equilibrium(Analysis):
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         names = (*spec.dynamic, *spec.outputs)
         variables = [
-            *(Variable(f"{name}_eq", describe(spec, name, "{} at equilibrium"), differentiable=True) for name in names),
+            *(
+                Variable(f"{name}_eq", describe(spec, name, "{} at equilibrium"), differentiable=True, of=name)
+                for name in names
+            ),
             Variable("leading_eigenvalue", described("real part of the rightmost eigenvalue", rate_units(spec))),
             Variable("leading_frequency", described("angular frequency of the rightmost eigenvalue", rate_units(spec))),
             category("stability", "stability of the equilibrium", Stability),
@@ -55,15 +59,16 @@ class Equilibrium(Analysis):
             variables.append(Variable(name, {**attrs, **flags} if states else attrs, "i4"))
         return variables
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
-        futures = batch.long_run().futures if batch.spec.dynamic else Futures.unknown(0, 0, batch.count)
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+        futures = batch.futures() if batch.spec.dynamic else Futures.unknown(0, 0, batch.count)
         found = futures.equilibria
         results = at_equilibrium(batch, 0)
         for name, values in (("leading_eigenvalue", found.leading), ("leading_frequency", found.frequency)):
             results[name] = np.where(found.stability == Stability.NONE, np.nan, values)
         results.update({"stability": found.stability, unclashing_name(batch.spec, "settles"): futures.settles})
+        persists = any_element(batch.spec, batch.spec.dynamic, futures.persists)
         for name, rows in _regime_groups(batch.spec).items():
-            regime = sum(persists.astype(np.int32) << bit for bit, persists in enumerate(futures.persists[rows]))
+            regime = sum(of_state.astype(np.int32) << bit for bit, of_state in enumerate(persists[rows]))
             results[name] = np.where(futures.has_regime, regime, _NO_REGIME).astype(np.int32)
         return results
 

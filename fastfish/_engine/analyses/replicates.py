@@ -11,9 +11,10 @@ from fastfish_kernels.integrate import Status
 from ..._model.spec import Spec
 from ..._model.words import limit_times, unclashing_name
 from ..._options.table import Options
-from ..batch import Batch
-from ..replicates.runs import Replicates
-from ..replicates.statistics import risk_error, summarised
+from ..batches import AnyBatch
+from ..ends import by_name, n_elements, row_slices
+from ..replicates.of_graph import replicates_for
+from ..replicates.statistics import by_element, risk_error
 from ..variables import Variable, describe, described
 from .base import Analysis, Results, Tally, share
 from .end_state import limit_variables, missed_warnings, status_variable
@@ -43,7 +44,7 @@ class _OfReplicates(Analysis):
         return [*failure_warnings(options, tally), *holding_warnings(tally), *missed_warnings(options, tally)]
 
 
-def _timed(batch: Batch, rows: Array) -> Array:
+def _timed(batch: AnyBatch, rows: Array) -> Array:
     """Returns the rows of the times that were asked for, given a row for each saved time and one for the end."""
     return rows[-1] if batch.options.times is None else rows[: len(batch.options.times)]
 
@@ -62,7 +63,11 @@ class Statistics(_OfReplicates):
             ]
         found += [
             Variable(
-                f"{kind}_{name}", describe(spec, name, words), timed=timed, extra=kind if kind == "quantile" else ""
+                f"{kind}_{name}",
+                describe(spec, name, words),
+                timed=timed,
+                extra=kind if kind == "quantile" else "",
+                of=name,
             )
             for name in (*spec.states, *spec.outputs)
             for kind, words in _STATISTICS.items()
@@ -70,28 +75,39 @@ class Statistics(_OfReplicates):
         found.append(Variable("failed_share", described("share of runs that failed", "1")))
         return [dataclasses.replace(variable, name=unclashing_name(spec, variable.name)) for variable in found]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
         spec = batch.spec
-        runs = Replicates(batch.spec, batch.request, batch.given, batch.count)
+        runs = replicates_for(batch.spec, batch.request, batch.given, batch.count)
         names = (*spec.states, *spec.outputs)
-        shape = (len(runs.times), batch.count)
-        shares = runs.sampling.quantiles
-        rows = {f"{kind}_{name}": np.empty(shape) for name in names for kind in ("mean", "sd")}
-        rows.update({f"quantile_{name}": np.empty((len(runs.times), len(shares), batch.count)) for name in names})
-        rows.update({f"{name}_share": np.empty(shape) for name in spec.limits})
+        slices = row_slices(spec, names)
         keep = batch.options.keep
         kept = [
             n for n in names if not keep or any(unclashing_name(spec, f"{kind}_{n}") in keep for kind in _STATISTICS)
         ]
+        # These are by time, any quantile, element and point.
+        leading = {"mean": (), "sd": (), "quantile": (len(runs.sampling.quantiles),)}
+        rows = {
+            (kind, name): np.empty((len(runs.times), *leading[kind], spec.names.size(name), batch.count))
+            for name in kept
+            for kind in _STATISTICS
+        }
+        shares = np.empty((len(runs.times), len(spec.limits), batch.count))
         ends = RunEnds(runs)
         for shot in runs.snapshots():
-            for name, values, is_missing in zip(names, shot.values, runs.without_value(shot)):
-                for kind, statistic in zip(_STATISTICS, summarised(values, is_missing, shares) if name in kept else ()):
-                    rows[f"{kind}_{name}"][shot.time][..., shot.points] = statistic
-            for name, holds in zip(spec.limits, shot.values[len(names) :]):
-                rows[f"{name}_share"][shot.time, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=1)
+            missing = dict(zip(names, runs.without_value(shot)))
+            for name in kept:
+                for kind, statistic in zip(
+                    _STATISTICS, by_element(shot.values[slices[name]], missing[name], runs.sampling.quantiles)
+                ):
+                    rows[kind, name][shot.time][..., shot.points] = statistic
+            holds = shot.values[n_elements(spec, names) :]
+            shares[shot.time][:, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=2)
             ends.note(shot)
-        results = {name: _timed(batch, values_by_time) for name, values_by_time in rows.items()}
+        results = {
+            f"{kind}_{name}": _timed(batch, values.reshape(*values.shape[:-2], *spec.names.shape(name), batch.count))
+            for (kind, name), values in rows.items()
+        }
+        results.update((f"{name}_share", _timed(batch, shares[:, k])) for k, name in enumerate(spec.limits))
         batch.needs_more_care |= runs.needs_double
         failed = ends.status != Status.OK
         for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):
@@ -121,23 +137,25 @@ class EachReplicate(_OfReplicates):
 
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         timed = options.times is not None
-        values = [Variable(name, describe(spec, name), timed=timed) for name in (*spec.states, *spec.outputs)]
+        values = [Variable(name, describe(spec, name), timed=timed, of=name) for name in (*spec.states, *spec.outputs)]
         of_one_run = [*values, status_variable(spec), *limit_variables(spec)]
         return [dataclasses.replace(variable, extra="replicate") for variable in of_one_run]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
         spec = batch.spec
-        runs = Replicates(batch.spec, batch.request, batch.given, batch.count)
+        runs = replicates_for(batch.spec, batch.request, batch.given, batch.count)
         names = (*spec.states, *spec.outputs)
         ends = RunEnds(runs)
-        values = np.empty((len(names), len(runs.times), *runs.shape))
+        n_rows = n_elements(spec, names)
+        values = np.empty((len(runs.times), n_rows, *runs.shape))
         for shot in runs.snapshots():
-            values[:, shot.time, shot.points] = np.where(shot.status == Status.OK, shot.values[: len(names)], np.nan)
+            values[shot.time][:, shot.points] = np.where(shot.status == Status.OK, shot.values[:n_rows], np.nan)
             ends.note(shot)
-        results = {name: _timed(batch, rows) for name, rows in zip(names, values)}
+
+        def by_replicate(rows: Array) -> Array:
+            return rows[..., 0] if runs.sampling.is_single else rows.swapaxes(-1, -2)
+
+        results = by_name(spec, names, by_replicate(np.moveaxis(_timed(batch, values), -3, 0)))
         first_times = np.where(np.isfinite(ends.reached), ends.reached + spec.t_start, np.nan)
-        results.update(zip(limit_times(spec), first_times), status=ends.status)
-        results = {name: rows.swapaxes(-1, -2) for name, rows in results.items()}
-        if runs.sampling.is_single:
-            results = {name: rows[..., 0, :] for name, rows in results.items()}
+        results.update(zip(limit_times(spec), by_replicate(first_times)), status=by_replicate(ends.status))
         return {**results, **ends.for_tally()}

@@ -8,7 +8,6 @@ from fastfish_kernels.integrate import Snapshot, Status
 from ..._model.spec import Spec
 from ..._model.words import listing
 from ..._options.table import Options
-from ..._symbolic.system import system_of
 from ..replicates.runs import Replicates
 from .base import Results, Tally, names_in, out_of
 from .end_state import MISSED, RAN_OUT
@@ -33,25 +32,29 @@ class RunEnds:
         self.status = np.empty(runs.shape, np.int8)
         self.reached = np.empty((len(runs.spec.limits), *runs.shape))
 
-    def _count(self, key: str, snapshot: Snapshot, values: Array) -> None:
-        self._counts.setdefault(key, np.zeros(self._runs.shape[0]))[snapshot.points] = values.sum(axis=1)
-
     def note(self, snapshot: Snapshot) -> None:
         if snapshot.time < len(self._runs.times) - 1:
             return
         spec = self._runs.spec
         self.status[snapshot.points], self.reached[:, snapshot.points] = snapshot.status, snapshot.reached
-        names = list(spec.states)
+        names = [name for name in spec.states for _ in range(spec.names.size(name))]
         ran_well = snapshot.status == Status.OK
+        counted = dict[str, Array]()
+
+        def add(key: str, values: Array) -> None:
+            counted[key] = counted[key] + values if key in counted else values  # for truths, that is "or"
+
         for row, is_empty in snapshot.ran_out.items():
-            self._count(RAN_OUT + names[row], snapshot, is_empty)
+            add(RAN_OUT + names[row], is_empty)
         for row, was_held in snapshot.was_held.items():
             is_unasked = not spec.states[names[row]].says_at_zero
             if is_unasked:
-                self._count(_HELD_UNASKED + names[row], snapshot, was_held)
-            if is_unasked or system_of(spec).diffusion().exchanged[row]:
-                self._count(_HELD + names[row], snapshot, was_held)
-                self._count(_ADDED + names[row], snapshot, np.where(ran_well, snapshot.added[row], 0.0))
+                add(_HELD_UNASKED + names[row], was_held)
+            if is_unasked or self._runs.is_exchanged(row):
+                add(_HELD + names[row], was_held)
+                add(_ADDED + names[row], np.where(ran_well, snapshot.added[row], 0.0))
+        for key, values in counted.items():
+            self._counts.setdefault(key, np.zeros(self._runs.shape[0]))[snapshot.points] = values.sum(axis=1)
 
     def for_tally(self) -> dict[str, Array]:
         """Returns the results that `tally_of_ends` reads. The points come last. No model can have their names."""

@@ -9,7 +9,8 @@ from fastfish_kernels import Array
 from ..._model.spec import Spec
 from ..._model.words import limit_times
 from ..._options.table import Options
-from ..batch import Batch
+from ..batches import AnyBatch
+from ..ends import by_name
 from ..variables import Variable, described
 from .base import Analysis, Results, Tally, out_of
 from .equilibrium import at_equilibrium
@@ -17,22 +18,23 @@ from .equilibrium import at_equilibrium
 _WITHOUT_DERIVATIVE = "equilibrium without a derivative"
 
 
-def _without_derivative(batch: Batch) -> Array:
+def _without_derivative(batch: AnyBatch) -> Array:
     """Returns whether each point has an equilibrium, but not all of its derivatives."""
     values, *derivatives = batch.steady_values()
     missing = np.zeros(batch.count, bool)
     for name in batch.spec.dynamic:
-        missing |= np.isfinite(values[name]) & np.isnan([block[name] for block in derivatives]).any(axis=0)
+        is_missing = np.isfinite(values[name]) & np.isnan([block[name] for block in derivatives]).any(axis=0)
+        missing |= is_missing.reshape(-1, batch.count).any(axis=0)
     return missing
 
 
 def _derivative(spec: Spec, variable: Variable, parameter: str) -> Variable:
     units = variable.attrs.get("units")
-    per = spec.parameters[parameter].units
+    per = spec.quantity(parameter).units
     units = "" if not (units and per) else units if per == "1" else f"({units})/({per})"
     attrs = described(f"derivative of {variable.attrs['long_name']} with respect to {parameter}", units)
     attrs.update(derivative_of=variable.name, with_respect_to=parameter)
-    return Variable(f"d_{variable.name}_d_{parameter}", attrs, timed=variable.timed)
+    return Variable(f"d_{variable.name}_d_{parameter}", attrs, timed=variable.timed, of=variable.of)
 
 
 class Sensitivity(Analysis):
@@ -46,10 +48,10 @@ class Sensitivity(Analysis):
             _derivative(spec, v, parameter) for parameter in options.sensitivity for v in earlier if v.differentiable
         ]
 
-    def compute(self, batch: Batch) -> dict[str, Array]:
+    def compute(self, batch: AnyBatch) -> dict[str, Array]:
         results: dict[str, Array] = {}
         for block, parameter in enumerate(batch.wrt, 1):
-            rows = dict(zip((*batch.spec.states, *batch.spec.outputs), batch.ends().values[block]))
+            rows = by_name(batch.spec, (*batch.spec.states, *batch.spec.outputs), batch.ends().values[block])
             rows.update(zip(limit_times(batch.spec), batch.ends().reached[block]))
             if "steady_values" in batch.computed:
                 rows.update(at_equilibrium(batch, block))

@@ -26,6 +26,8 @@ def _saves_only_labels(plan: Plan) -> bool:
 def piloted(plan: Plan, workers: int | None = None) -> Plan:
     """Returns the plan with its route. It warns if a fixed step is too long."""
     request = plan.request
+    if request.is_graph:
+        return plan
     if request.sampling and request.sampling.step:
         return dataclasses.replace(
             plan, request=dataclasses.replace(request, sampling=quickest_sampling(plan, workers))

@@ -9,7 +9,8 @@ from fastfish_kernels.integrate import Route, possible_routes
 
 from ..._errors import warn
 from ..._model.spec import Spec
-from ..batch import Batch, Ends
+from ..batch import Batch
+from ..ends import Ends
 from ..plan import Plan
 from ..request import Request
 from .sample import LEAST_OPERATIONS, LEAST_RUNS, n_runs, sample_batch
@@ -34,8 +35,9 @@ _EARLY_STEPS = 4
 
 def _errors(spec: Spec, got: Ends, want: Ends) -> Array:
     """Returns the worst relative error of each point. It is infinite where the runs ended in different ways."""
-    worst = np.where(got.runs.status == want.runs.status, 0.0, np.inf)
-    positive = [row for row, name in enumerate(spec.states) if not spec.is_signed(name)]
+    worst = np.where(got.status == want.status, 0.0, np.inf)
+    states = (name for name in spec.states for _ in range(spec.names.size(name)))
+    positive = [row for row, name in enumerate(states) if not spec.is_signed(name)]
     for block, row in np.ndindex(want.values.shape[:2]):
         start = np.abs(want.values[block, row, 0])
         end = np.abs(want.values[block, row, -1])

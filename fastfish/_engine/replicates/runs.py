@@ -1,16 +1,21 @@
 """The replicates of a batch of points, one saved time after another."""
 
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
-from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, random_runs
+from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, longest_step, random_runs
 
 from ..._model.parameters import can_run, resolve
 from ..._model.spec import Spec
+from ..._model.written_out import written_out
 from ..._symbolic.system import system_of
-from ..batch import Batch
+from ..batches import AnyBatch, batch_for
+from ..ends import row_slices
+from ..graph.batch import GraphBatch
 from ..outputs import Outputs
 from ..request import Request
 
@@ -32,18 +37,37 @@ class Replicates:
         self.missed = np.zeros(count, bool)  # the accuracy, in any run
         self.needs_double = np.zeros(count, bool)  # the point's runs in single precision cannot be relied on
 
+    @property
+    def model(self) -> Spec:
+        return written_out(self.spec, self.given)
+
     def _outputs(self, names: tuple[str, ...]) -> Outputs | None:
         names += tuple(f"limit {name}" for name in self.spec.limits)
-        return Outputs(self.spec, names, tuple(self.spec.states)) if names else None
+        return Outputs(self.model, names, tuple(self.model.states)) if names else None
+
+    def is_exchanged(self, row: int) -> bool:
+        """Returns whether noise moves this element of the states to or from another."""
+        return system_of(self.model).diffusion().exchanged[row]
+
+    def has_rates(self) -> bool:
+        return not system_of(self.model).equations(tuple(self.model.states)).flow().is_discrete
+
+    def longest_step(self) -> float:
+        """Returns the longest step that resolves each wave and pulse in time, at any point and for the first draw."""
+        first = {name: c[:, 0] if isinstance(c, np.ndarray) else c for name, c in self.given.items()}
+        p = [np.broadcast_to(column, self.shape[0]) for column in resolve(self.model, first).values()]
+        schedule = system_of(self.model).diffusion().schedule
+        steps = (longest_step(schedule, point, self.request.settings.span) for point in np.transpose(p).tolist())
+        return min(steps) if schedule.time_scales.keys else math.inf
 
     def snapshots(self, joined: bool = False) -> Iterator[Snapshot]:
         """Yields the runs at each saved time. With `joined`, random runs take two steps in one."""
         return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
 
     def ensemble(self, step: float, joined: bool = False) -> Ensemble:
-        spec = self.spec
-        system = system_of(self.spec)
-        values = resolve(self.spec, self.given)
+        spec = self.model
+        system = system_of(spec)
+        values = resolve(spec, self.given)
         runnable = np.broadcast_to(can_run(spec, values, self.times[-1]), self.shape)
         return Ensemble(
             equations=system.equations(tuple(spec.states)),
@@ -72,45 +96,57 @@ class Replicates:
 
         Each replicate is run as a point, with step control and the check of its accuracy.
         """
-        spec = self.spec
         shape = self.shape
-        limits = self._outputs(())
         given = {name: np.broadcast_to(c, shape).flatten() if np.ndim(c) else c for name, c in self.given.items()}
-        settings = self.request.settings
-        batch = Batch(spec, Request(self.request.options, settings, self.times), given, shape[0] * shape[1])
+        request = replace(self.request, times=self.times, sampling=None)
+        batch = batch_for(self.spec, request, given, shape[0] * shape[1])
         ends, points = batch.ends(), np.arange(shape[0])
         self.missed = (ends.accuracy == Accuracy.MISSED).reshape(shape).any(axis=1)
-        reached: Array = np.nan_to_num(ends.reached[0] - spec.t_start, nan=np.inf).reshape(-1, *shape)
-        ran_out = ends.runs.ran_out()[ends.runs.equations.flow().layout.model_states]
-        n = len(spec.states)
-        for k, t in enumerate(self.times.tolist()):
+        reached: Array = np.nan_to_num(ends.reached[0] - self.spec.t_start, nan=np.inf).reshape(-1, *shape)
+        for k in range(len(self.times)):
             values = ends.values[0][:, k]
-            has_ended = np.isnan(ends.values[0][0, k])
-            status = np.where(has_ended, ends.runs.status, np.int8(Status.OK)).reshape(shape)
-            is_empty = ran_out & has_ended
-            values[:n][is_empty] = 0.0
-            if is_empty.any() and spec.outputs:
-                outputs = Outputs(spec, tuple(spec.outputs), tuple(spec.states)).formulas
-                values[n:] = np.where(has_ended, outputs.evaluate(t, values[:n], batch.p), values[n:])
-            if limits:
-                values = np.concatenate([values, limits.along_runs(t, values[:n], batch.p, settings)])
-            by_state = {row: mask.reshape(shape) for row, mask in enumerate(is_empty) if mask.any()}
+            has_ended = np.isnan(values[0])
+            status = np.where(has_ended, ends.status, np.int8(Status.OK)).reshape(shape)
+            is_empty = ends.ran_out & has_ended
+            values[: len(is_empty)][is_empty] = 0.0
+            values = self._with_limits(batch, k, values, has_ended & is_empty.any())
+            by_state = {int(row): is_empty[row].reshape(shape) for row in np.flatnonzero(is_empty.any(axis=1))}
             yield Snapshot(points, k, values.reshape(-1, *shape), status, reached, by_state)
 
+    def _with_limits(self, batch: AnyBatch, time: int, values: Array, needs_outputs: Mask) -> Array:
+        """Returns the values of one time, followed by the limits. Some runs need their outputs anew, having run out."""
+        if isinstance(batch, GraphBatch):
+            return np.concatenate([values, batch.limits_held()[:, time]])
+        model = batch.model
+        n = len(model.states)
+        t = float(self.times[time])
+        if needs_outputs.any() and model.outputs:
+            outputs = Outputs(model, tuple(model.outputs), tuple(model.states)).formulas
+            values[n:] = np.where(needs_outputs, outputs.evaluate(t, values[:n], batch.p), values[n:])
+        if limits := self._outputs(()):
+            return np.concatenate([values, limits.along_runs(t, values[:n], batch.p, batch.settings)])
+        return values
+
     def without_value(self, snapshot: Snapshot) -> list[Mask]:
-        """Returns, for each state and output, the runs that have none.
+        """Returns, for each state and output, the runs that have none, and for some by element.
 
         Those are the failed runs. But a state that ran out counts as zero from then on, which gives a value to
         the outputs that read no other state.
         """
         spec = self.spec
         failed = snapshot.status != Status.OK
-        is_empty = {name: snapshot.ran_out[row] for row, name in enumerate(spec.states) if row in snapshot.ran_out}
+        slices = row_slices(spec, (*spec.states, *spec.outputs))
+        is_empty = dict[str, Array]()
+        for name in spec.states if snapshot.ran_out else ():
+            rows = range(slices[name].start, slices[name].stop)
+            if not snapshot.ran_out.keys().isdisjoint(rows):
+                is_empty[name] = np.array([snapshot.ran_out.get(row, np.zeros_like(failed)) for row in rows])
         found = [failed & ~is_empty[name] if name in is_empty else failed for name in spec.states]
-        for output, values in zip(spec.outputs.values(), snapshot.values[len(spec.states) :]):
+        for name, output in spec.outputs.items():
             read = spec.reads(output.formula) & spec.states.keys()
             if read and read <= is_empty.keys():
-                found.append(failed & ~np.all([np.isfinite(values), *(is_empty[name] for name in read)], axis=0))
+                all_empty = np.all([is_empty[state].all(axis=0) for state in read], axis=0)
+                found.append(failed & ~(np.isfinite(snapshot.values[slices[name]]) & all_empty))
             else:
                 found.append(failed)
         return found

@@ -6,22 +6,24 @@ import math
 
 import numpy as np
 
-from fastfish_kernels import Array, take
-from fastfish_kernels.integrate import Status, longest_step
+from fastfish_kernels import Array
+from fastfish_kernels.integrate import Status
 
-from ..._model.parameters import resolve
 from ..._model.spec import Spec
 from ..._options.table import ACCURACY
-from ..._symbolic.system import system_of
+from ..ends import n_elements
 from ..grid import Grid
 from ..request import Request
 from ..sampling import REPLICATES
 from ..schedule import on_threads
+from .of_graph import replicates_for
 from .runs import Replicates
 
 # The sample has at most this many points, and fewer if it would pass `_MOST_RUNS`.
 _POINTS = 20
 _MOST_RUNS = 100_000
+# A large model has fewer runs, so that they have no more values than this.
+_MOST_VALUES = 500_000
 
 # The sample has this many times the replicates of the sweep, within the bounds below.
 _MULTIPLE = 2
@@ -45,30 +47,26 @@ class Sample:
         count = min(
             max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
         )
-        self.given, self.count = grid.sample(max(min(_POINTS, _MOST_RUNS // count), 2))
+        most_runs = _MOST_RUNS
+        if request.is_graph:
+            most_runs = min(most_runs, _MOST_VALUES // n_elements(spec, (*spec.states, *spec.outputs)))
+            count = max(min(count, most_runs // 2), REPLICATES)
+        self.given, self.count = grid.sample(max(min(_POINTS, most_runs // count), 2))
         draws = {name: np.resize(column, count) for name, column in sampling.draws.items()}
         self.sampling = dataclasses.replace(sampling, replicates=count, draws=draws)
         some = None if times is None else np.unique(times[[len(times) // 8, len(times) // 2, -1]])
         self.request = dataclasses.replace(request, times=some)
 
-    def longest_step(self) -> float:
-        first_draws = {name: float(column[0]) for name, column in self.sampling.draws.items()}
-        p = list(resolve(self.spec, {**self.given, **first_draws}).values())
-        schedule = system_of(self.spec).diffusion().schedule
-        span = self.request.settings.span
-        points = ([float(np.ravel(c)[0]) for c in take(p, slice(k, k + 1))] for k in range(self.count))
-        return min(longest_step(schedule, point, span) for point in points) if schedule.time_scales.keys else math.inf
-
     def runs(self, step: float, in_single_precision: bool = False) -> Replicates:
         sampling = dataclasses.replace(self.sampling, step=step, in_single_precision=in_single_precision)
-        return Replicates(self.spec, dataclasses.replace(self.request, sampling=sampling), self.given, self.count)
+        return replicates_for(self.spec, dataclasses.replace(self.request, sampling=sampling), self.given, self.count)
 
     def _measures(self, runs: Replicates, joined: bool) -> tuple[Array, Array, float]:
         """Returns the values, whether each limit or a failure has come, and the largest share of runs that blow up.
 
         The arrays are by time, quantity, point and replicate. If `joined`, each two steps are taken as one.
         """
-        n = len(self.spec.states) + len(self.spec.outputs)
+        n = n_elements(self.spec, (*self.spec.states, *self.spec.outputs))
         values, flags = (np.empty((len(runs.times), rows, *runs.shape)) for rows in (n, len(self.spec.limits) + 1))
         blown_up = 0.0
         for shot in runs.snapshots(joined):

@@ -6,6 +6,9 @@ import numpy as np
 
 from fastfish_kernels import Array, Mask
 
+# The elements of one declaration are summarised in parts of about this size, which fit the cache.
+_VALUES_AT_ONCE = 100_000
+
 
 def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Array, Array, Array]:
     """Returns the mean and the standard deviation by point, and the quantiles by share and point, as NumPy defines
@@ -26,6 +29,18 @@ def summarised(values: Array, failed: Mask, shares: Sequence[float]) -> tuple[Ar
         low, high = (np.take_along_axis(ordered, side(places).astype(np.intp), -1) for side in (np.floor, np.ceil))
         quantiles = np.where(low == high, low, low + (high - low) * (places % 1))
     return mean, deviation, np.where(np.isnan(mean), np.nan, quantiles.T)
+
+
+def by_element(values: Array, failed: Mask, shares: Sequence[float]) -> list[Array]:
+    """Returns what `summarised` does, for values by element, point and run. Elements come just before the points."""
+    failed = np.broadcast_to(failed, values.shape)
+    count = values.shape[-1]
+    size = max(_VALUES_AT_ONCE // values[0].size, 1)
+    parts = [
+        summarised(values[part].reshape(-1, count), failed[part].reshape(-1, count), shares)
+        for part in (slice(first, first + size) for first in range(0, len(values), size))
+    ]
+    return [np.concatenate(arrays, axis=-1).reshape(*arrays[0].shape[:-1], *values.shape[:2]) for arrays in zip(*parts)]
 
 
 def risk_error(crossed: Mask, n_draws: int) -> Array:

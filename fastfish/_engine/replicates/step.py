@@ -7,7 +7,6 @@ import math
 
 from ..._errors import warn
 from ..._model.spec import Spec
-from ..._symbolic.system import system_of
 from ..grid import Grid
 from ..request import Request
 from .sample import Sample
@@ -30,7 +29,7 @@ _SMALL = 0.8
 
 def _refined(sample: Sample, span: float, most_steps: int) -> tuple[float, float]:
     """Returns a step that is a power of two, and what halving it is expected to change, in sampling errors."""
-    longest = min(span / _FIRST_STEPS, max(sample.longest_step(), span / most_steps))
+    longest = min(span / _FIRST_STEPS, max(sample.runs(span).longest_step(), span / most_steps))
     step = 2.0 ** math.floor(math.log2(longest))
     earlier = 0.0  # the bias of the step before
     while True:
@@ -51,13 +50,15 @@ def _refined(sample: Sample, span: float, most_steps: int) -> tuple[float, float
 def chosen_step(spec: Spec, grid: Grid, request: Request, workers: int | None) -> float:
     """Returns the step of the sweep's random runs, and warns if its bias is above the sampling error."""
     options, span = request.options, request.settings.span
-    if system_of(spec).equations(tuple(spec.states)).flow().is_discrete and not spec.sources:
-        return span
+    if spec.time_step:
+        return spec.time_step
     sample = Sample(spec, grid, request, workers)
+    if not sample.runs(span).has_rates() and not spec.sources:
+        return span
     if step := options.dt:
         bias = sample.bias(step)[0]
         remedy = "Use a smaller --dt, or leave it out."
-        bias = math.inf if step > 4 * sample.longest_step() else bias
+        bias = math.inf if step > 4 * sample.runs(span).longest_step() else bias
     else:
         step, bias = _refined(sample, span, min(_MOST_STEPS, options.max_steps))
         step = min(step, options.max_step or math.inf)

@@ -19,6 +19,7 @@ const config = {
 // Plotly reads some HTML in its labels.
 const asText = (text) => String(text).replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 const short = (value) => (Number.isNaN(value) ? "missing" : String(Number(value.toPrecision(4))));
+const valueAt = (axis, k) => axis.labels?.[k] ?? short(axis.values[k]);
 
 function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -73,7 +74,7 @@ function place(view, at, separator) {
   const index = (name) => at[name] ?? position.get(name);
   const sources = [view.across, view.up].filter(Boolean).flatMap((axis) =>
     (axis.name === "point" && isTable ? content.columns : [axis]).map((source) => [source, index(axis.name)]));
-  return [...sources.map(([source, k]) => `${source.name} = ${short(source.values[k])}`), `${view.variable.name}: ${view.words(at)}`]
+  return [...sources.map(([source, k]) => `${source.name} = ${valueAt(source, k)}`), `${view.variable.name}: ${view.words(at)}`]
     .map(separator === "<br>" ? asText : String).join(separator);
 }
 
@@ -102,7 +103,7 @@ function lineTraces(view, x, y) {
   const trace = { x: x.values, text: along((at) => place(view, at, "<br>")), hoverinfo: "text" };
   if (y) return [{ ...trace, mode: "markers", y: y.values, marker }];
   if (variable.names) return [{ ...trace, mode: "markers", y: along(view.words).map(asText), marker }];
-  const traces = [{ ...trace, mode: across.name === "point" ? "markers" : "lines", y: along(view.read), line: { color: "#0072B2" } }];
+  const traces = [{ ...trace, mode: across.name === "point" || across.labels ? "markers" : "lines", y: along(view.read), line: { color: "#0072B2" } }];
   const shares = variable.dims.includes(content.quantile) && across.name !== content.quantile ? axisNamed[content.quantile].values : [];
   for (let k = 0; k < shares.length >> 1; k++) {
     const [lower, upper] = [k, shares.length - 1 - k].map((q) => along(view.read, { [content.quantile]: q }));
@@ -135,6 +136,7 @@ async function draw(panel) {
     title: { text: asText(source.about.length > 60 ? source.name : source.about) },
     type: source.log ? "log" : "-",
     ...(view.up && values.length > 1 ? { range: [Math.min(...values), Math.max(...values)].map(source.log ? Math.log10 : Number) } : {}),
+    ...(source.labels ? { tickvals: values, ticktext: source.labels.map(asText), range: [-0.5, values.length - 0.5] } : {}),
     automargin: true,
     showgrid: false,
     zeroline: false,
@@ -163,7 +165,7 @@ function moveTo(name, index) {
   position.set(name, Math.max(0, Math.min(index, axis.values.length - 1)));
   const { slider, shown } = sliders.get(name);
   slider.value = position.get(name);
-  slider.ariaValueText = shown.textContent = short(axis.values[position.get(name)]);
+  slider.ariaValueText = shown.textContent = valueAt(axis, position.get(name));
 }
 
 // The axes that suit a variable: time, if it has that and `prefersTime`; or else the first two that were swept.

@@ -6,6 +6,7 @@ import base64
 import json
 import math
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +15,14 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._engine.analyses.replicates import USUAL_RISK
+from ..._files.elements import index_dims
 from .. import colours
 from ..api import default_variable
 from ..labels import in_words, is_logarithmic
+from ..named import spec_in
 from ..regions import failures, is_category, regions_of
 from ..scales import colour_range, is_centred
-from ..selection import extra_dimension, is_derivative, is_risk, spec_in, spread
+from ..selection import extra_dimension, is_derivative, is_risk, spread, with_positions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,7 +49,8 @@ def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
     """
     array = data[name if name in data else like]
     about = in_words(name, array.attrs) if name in data else "basin: equilibrium that each start leads to"
-    entry: dict[str, Any] = {"name": name, "dims": array.dims, "about": about}
+    dims = [dim for dim in array.dims if name in data or dim not in index_dims(data)]
+    entry: dict[str, Any] = {"name": name, "dims": dims, "about": about}
     if is_category(data, name):
         regions = regions_of(data, name)
         return {**entry, "data": _pack(regions.index), "names": regions.names, "colours": regions.colours}
@@ -57,7 +61,7 @@ def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
 
 def _axes(dataset: xr.Dataset) -> list[str]:
     """Returns the dimensions, with the swept ones first, since the first two are the map's."""
-    last = ("time", extra_dimension(dataset, "quantile"), extra_dimension(dataset, "replicate"))
+    last = ("time", *index_dims(dataset), extra_dimension(dataset, "quantile"), extra_dimension(dataset, "replicate"))
     return sorted(map(str, dataset.dims), key=lambda dim: last.index(dim) if dim in last else -1)
 
 
@@ -65,10 +69,15 @@ def _thinned(dataset: xr.Dataset, most_points: float) -> xr.Dataset:
     """Drops values from the sliders' axes first, and from the map's own only after that."""
     dims = _axes(dataset)
     sizes = {dim: min(dataset.sizes[dim], _MOST_ALONG_AN_AXIS) for dim in dims}
-    while math.prod(sizes.values()) > max(most_points, 2 ** len(dims)):
+    while _n_points(dataset, sizes) > max(most_points, 2 ** len(dims)):
         longest = max([dim for dim in dims[2:] if sizes[dim] > 12] or dims, key=sizes.__getitem__)
         sizes[longest] = max(int(sizes[longest] * 0.95), 2)
-    return dataset.isel({dim: spread(dataset.sizes[dim], size) for dim, size in sizes.items()})
+    return with_positions(dataset.isel({dim: spread(dataset.sizes[dim], size) for dim, size in sizes.items()}))
+
+
+def _n_points(dataset: xr.Dataset, sizes: Mapping[Any, int]) -> int:
+    """Returns the size of the largest variable, if the axes had these sizes."""
+    return max(math.prod(sizes[dim] for dim in dims) for dims in {array.dims for array in dataset.variables.values()})
 
 
 def _axis(name: str, array: xr.DataArray) -> dict[str, Any]:
@@ -76,6 +85,7 @@ def _axis(name: str, array: xr.DataArray) -> dict[str, Any]:
         "name": name,
         "about": in_words(name, array.attrs),
         "values": array.values.tolist(),
+        "labels": array.attrs.get("labels"),
         "log": is_logarithmic(array.values),
     }
 
@@ -96,12 +106,17 @@ def _content(dataset: xr.Dataset, data: xr.Dataset) -> dict[str, Any]:
     first = default_variable(dataset, {})
     names = [str(name) for name, array in data.data_vars.items() if array.ndim and array.dtype.kind in "fi"]
     columns = [
-        str(name) for name, c in data.coords.items() if spec and c.dims == ("point",) and name in spec.parameters
+        str(name) for name, c in data.coords.items() if spec and c.dims == ("point",) and spec.is_parameter(str(name))
     ]
     quantile = extra_dimension(dataset, "quantile")
 
     def interest(name: str) -> tuple[bool, ...]:
-        return "time" in data[name].dims, quantile in data[name].dims, is_derivative(data[name])
+        return (
+            not index_dims(data[name]),
+            "time" in data[name].dims,
+            quantile in data[name].dims,
+            is_derivative(data[name]),
+        )
 
     numbers = sorted((name for name in names if not is_category(data, name)), key=interest, reverse=True)
     like = f"{spec.dynamic[0]}_eq" if spec and spec.dynamic else first
@@ -134,7 +149,7 @@ def explorer(dataset: xr.Dataset, room: int) -> str:
         content = json.dumps(_content(dataset, data)).replace("<", "\\u003c")
         if len(content) <= room:
             break
-        points = 0.95 * math.prod(data.sizes.values()) * room / len(content)
+        points = 0.95 * _n_points(data, data.sizes) * room / len(content)
     places = (
         '<div id="controls" role="group" aria-label="chosen point"></div>\n<div id="maps"></div>\n<p id="note"></p>'
     )

@@ -12,7 +12,7 @@ from ..._files.destination import PathLike, check_destination, replacing
 from ..._files.reading import opened
 from ..._files.seal import UNSEALED, seal
 from ..._options.table import documents_options
-from ..selection import spec_in
+from ..named import spec_in
 from .explorer import explorer
 from .tables import fit_section, table
 

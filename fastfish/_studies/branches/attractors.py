@@ -7,17 +7,22 @@ import numpy as np
 from fastfish_kernels import Array
 from fastfish_kernels.longrun import Behaviour
 
+from ..._engine.ends import n_elements
 from ..._engine.starts import Starts
 from ..._errors import warn
 from ..._model.parameters import resolve, starts
 from .continuation import Branch
 from .family import Span
+from .of_graph import late_steps, own_starts
 
 # Cycles are looked for at this many values of the parameter.
 _VALUES = 120
 
 # The orbits of a map are drawn at this many.
 _MAP_VALUES = 700
+
+# A large one gets fewer, which have this many states in all.
+_MOST_STARTS = 12_000
 
 # A run starts this share of the way from an equilibrium to the model's start, and so keeps any conserved totals.
 _NUDGE = 0.02
@@ -35,6 +40,8 @@ def _values(span: Span, count: int) -> Array:
 
 
 def _own_starts(span: Span, values: Array) -> Array:
+    if span.is_graph:
+        return np.column_stack([own_starts(span, values).T, values])
     initial = starts(resolve(span.spec, {**span.fixed, span.name: values}), span.spec.dynamic, len(values))
     return np.column_stack([initial.T, values])
 
@@ -43,7 +50,7 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
     """Returns a start beside each equilibrium that runs turn away from, by start and coordinate; and its angular
     frequency.
     """
-    found, frequencies = [np.empty((0, len(span.spec.dynamic) + 1))], [np.empty(0)]
+    found, frequencies = [np.empty((0, n_elements(span.spec, span.spec.dynamic) + 1))], [np.empty(0)]
     for branch in branches:
         path = branch.family.without_shares(branch.path)
         for a, b, point in zip(path, path[1:], branch.points[1:]):
@@ -88,7 +95,9 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     """Returns the extremes of the cycles and of the chaos that runs reach, as points. Unstable cycles are not found."""
     values = _values(span, _VALUES)
     z, frequencies = _beside_unstable(span, branches, values)
-    if not len(z):
+    if len(z) and span.is_graph:
+        warn("the model is too large for its cycles to be drawn. To see them, simulate it where no branch is stable.")
+    if not len(z) or span.is_graph:
         return {}
     period = 2 * np.pi / np.quantile(frequencies, 0.25)
     behaviour, extremes, ends = _follow(span, z, period)
@@ -106,17 +115,22 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     return {kind: points for kind, points in found.items() if len(points)}
 
 
-def orbits(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
-    """Returns the late turns of a map as points, from the model's start and from beside each unstable fixed point."""
-    spec, values = span.spec, _values(span, _MAP_VALUES)
-    given = resolve(spec, {**span.fixed, span.name: values})
-    event = spec.dynamic_events[0]
-    every, first = (np.unique(time.evaluate(given)) for time in event.times)
+def _late_turns(span: Span, z: Array, values: Array) -> Array | None:
+    """Returns the states after some events of a map, by state, turn and run."""
+    given = resolve(span.spec, {**span.fixed, span.name: values})
+    every, first = (np.unique(time.evaluate(given)) for time in span.spec.dynamic_events[0].times)
     if len(every) > 1 or len(first) > 1:
         warn(f"{span.name} changes the times of the map's events, so its attractors are not drawn")
-        return {}
+        return None
+    return _runs(span, z).series(max(first[0] - span.spec.t_start, 0) + every[0] * (_TRANSIENT + np.arange(_DRAWN)))
+
+
+def orbits(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
+    """Returns the late turns of a map as points, from the model's start and from beside each unstable fixed point."""
+    values = _values(span, min(_MAP_VALUES, _MOST_STARTS // n_elements(span.spec, span.spec.dynamic)))
     z = np.concatenate([_own_starts(span, values), _beside_unstable(span, branches, values)[0]])
-    times = max(first[0] - spec.t_start, 0) + every[0] * (_TRANSIENT + np.arange(_DRAWN))
-    states = _runs(span, z).series(times)
+    states = late_steps(span, z, _TRANSIENT, _DRAWN) if span.is_graph else _late_turns(span, z, values)
+    if states is None:
+        return {}
     points = np.column_stack([states.reshape(len(states), -1).T, np.tile(z[:, -1], _DRAWN)])
     return {"orbit": points[np.isfinite(points).all(axis=1)]}

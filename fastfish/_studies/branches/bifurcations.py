@@ -2,14 +2,18 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fastfish_kernels import Array
+from fastfish_kernels.longrun import Roots
 
 from ..._engine.analyses.all_equilibria import require_autonomous
+from ..._engine.ends import n_elements, row_slices
+from ..._engine.graph.choice import written_out_for
 from ..._engine.grid import as_mapping
 from ..._errors import InputError, unknown, warn
 from ..._files.destination import PathLike
@@ -17,52 +21,95 @@ from ..._model.maps import as_flow
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import check_bounds, parameter_name
 from ..._model.spec import Spec
+from ..._model.written_out import written_out
 from ..._options.table import Options, documents_options
 from ..._options.values import is_interval, read_interval
 from ..._plots.canvas import Canvas, check_picture
-from ..equilibria import find_roots
-from ..values import fixed_values, plain
+from ..equilibria import find_roots, is_searched_as_graph
+from ..values import by_declaration, fixed_values, plain
 from .attractors import cycles, orbits
 from .continuation import Branch
 from .family import Family, Point, Span
+from .of_graph import GraphFamily, batch_along
+from .written_out import WrittenOutFamily
 
-_SEEDS, _EFFORT, _HALVINGS, _MOST_PANELS = 160, 3, 5, 12
+_SEEDS = 160
+_LEAST_SEEDS = 12
+_EFFORT = 3
+_HALVINGS = 5
+_MOST_PANELS = 12
+
+_INSTEAD = "Write its steps with `next`, as a yearly model."
 
 # Where two kinds are found at one place, the first of these stands.
 _KINDS = ("transcritical", "fold", "hopf", "neimark_sacker", "period_doubling")
 
 
-def _seed_values(low: float, high: float) -> Array:
+def _seed_values(low: float, high: float, count: int = _SEEDS) -> Array:
     # The odd offset keeps seeds off round numbers, where bifurcations tend to lie.
-    shares = (np.arange(_SEEDS) + 0.381966) / _SEEDS
-    near_zero = [sign * np.geomspace(1e-5, 1e-2, 24) * (high - low) * 1.0137 for sign in (1, -1)]
+    shares = (np.arange(count) + 0.381966) / count
+    near_zero = [sign * np.geomspace(1e-5, 1e-2, count * 3 // 20) * (high - low) * 1.0137 for sign in (1, -1)]
     values = np.concatenate([low + shares * (high - low), *near_zero])
     return values[(values > low) & (values < high)]
 
 
-def _branches(spec: Spec, fixed: dict[str, float], name: str, low: float, high: float) -> list[Branch]:
-    is_map = spec.is_map
-    spec = as_flow(spec) if spec.is_map else spec
-    values = _seed_values(low, high)
-    roots, totals, _ = find_roots(spec, {**fixed, name: values}, len(values), _EFFORT)
-    typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
-    span = Span(spec, fixed, name, low, high, typical, is_map)
+def _with_typical_sizes(span: Span, roots: Roots) -> Span:
+    return replace(span, typical=np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x]))
+
+
+def _through(roots: Roots, values: Array, typical: Array, family_of: Callable[[int], Family]) -> list[Branch]:
+    """Returns the branches through these roots. `family_of` takes the number of a root."""
     branches = list[Branch]()
-    weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
-
-    @functools.cache
-    def family_of(n_totals: int, *on: bool) -> Family:
-        return Family(span, np.array(on, bool), n_totals, weights)
-
-    if roots.spectrum.singular.sum() > _SEEDS / 2:
+    if roots.spectrum.singular.sum() > len(values) / 2:
         warn("some equilibria are not isolated, but form a line or a band. Those were not followed.")
     for k in np.flatnonzero(~roots.spectrum.singular & (np.abs(roots.x) < 1e6 * typical[:, None]).all(axis=0)):
-        family = family_of(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))
+        family = family_of(int(k))
         seed = np.array([*roots.x[:, k], *np.nan_to_num(roots.shares[: len(family.modes), k]), values[roots.owner[k]]])
         known = any(branch.family is family and branch.passes(seed) for branch in branches)
         if not known and (branch := Branch.through(family, seed)):
             branches.append(branch)
     return branches
+
+
+def _branches_of_graph(span: Span) -> list[Branch]:
+    # The search costs the cube of the number of states, so a large model gets fewer seeds.
+    count = int(np.clip(_SEEDS * 6 // n_elements(span.spec, span.spec.dynamic), _LEAST_SEEDS, _SEEDS))
+    values = _seed_values(span.low, span.high, count)
+    roots = batch_along(span, values).search()[0]
+    family = GraphFamily(_with_typical_sizes(span, roots))
+    return _through(roots, values, family.span.typical, lambda _: family)
+
+
+def _branches(span: Span) -> list[Branch]:
+    if span.is_graph:
+        return _branches_of_graph(span)
+    span = replace(span, spec=as_flow(span.spec) if span.is_map else span.spec)
+    values = _seed_values(span.low, span.high)
+    roots, totals, _ = find_roots(span.spec, {**span.fixed, span.name: values}, len(values), _EFFORT)
+    span = _with_typical_sizes(span, roots)
+    weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
+
+    @functools.cache
+    def family(n_totals: int, *on: bool) -> Family:
+        return WrittenOutFamily(span, np.array(on, bool), n_totals, weights)
+
+    return _through(
+        roots, values, span.typical, lambda k: family(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))
+    )
+
+
+def _panels(spec: Spec, asked: Sequence[str]) -> dict[str, slice]:
+    """Returns the rows that each panel sums: those of a state, or of one element."""
+    wholes = row_slices(spec, spec.dynamic)
+    elements = {name: slice(k, k + 1) for k, name in enumerate(spec.names.all_elements(spec.dynamic))}
+    known = wholes | elements
+    names = [spec.names.canonical(key) for key in asked]
+    for name in set(names).difference(known):
+        raise unknown("state", name, spec.dynamic)
+    return {
+        name: known[name]
+        for name in names or list(elements if len(elements) <= _MOST_PANELS else wholes)[:_MOST_PANELS]
+    }
 
 
 def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
@@ -161,8 +208,8 @@ def bifurcations(
     Returns
     -------
     list of dict
-        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. The fixed points of a discrete
-        map have "period_doubling" and "neimark_sacker" in place of "hopf".
+        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. A yearly model, like any
+        discrete map, has "period_doubling" and "neimark_sacker" in place of "hopf".
 
     Examples
     --------
@@ -171,7 +218,8 @@ def bifurcations(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    require_autonomous(as_flow(spec) if spec.is_map and spec.dynamic_events else spec)
+    is_map_of_events = spec.is_map and not spec.time_step and bool(spec.dynamic_events)
+    require_autonomous(as_flow(written_out_for("bifurcations", spec, (), _INSTEAD)) if is_map_of_events else spec)
     ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
     if len(ranged) != 1:
         raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, not {len(ranged)}")
@@ -181,21 +229,22 @@ def bifurcations(
     fixed = fixed_values(spec, {**values, ranged[0]: (low + high) / 2}, "Only one parameter can have a range.")
     del fixed[name]
     check_picture(plot, options)
-    shown = options.states or spec.dynamic[:_MOST_PANELS]
-    for state in set(shown).difference(spec.dynamic):
-        raise unknown("state", state, spec.dynamic)
+    panels = _panels(spec, options.states)
+    is_graph = not is_map_of_events and is_searched_as_graph(spec, {**fixed, name: np.ones(1)})
+    run = spec if is_graph else written_out(spec, [*fixed, name])
+    span = Span(run, fixed, name, low, high, np.empty(0), spec.is_map, is_graph)
     with np.errstate(all="ignore"):
-        branches = _branches(spec, fixed, name, low, high)
+        branches = _branches(span)
         events = _events(branches)
     if plot is not None or ax is not None:
         from ..._plots.diagrams import Diagram, draw_bifurcations
 
         curves = [(b.family.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
         with np.errstate(all="ignore"):
-            found = (orbits if spec.is_map else cycles)(Span(spec, fixed, name, low, high, np.empty(0)), branches)
+            found = (orbits if spec.is_map else cycles)(span, branches)
         with Canvas(options) as canvas:
-            draw_bifurcations(canvas, Diagram(spec, name, (low, high), curves, events, found), shown)
+            draw_bifurcations(canvas, Diagram(spec, name, (low, high), curves, events, found), panels)
             canvas.save(plot)
     return [
-        {"kind": kind, "value": plain(z[-1]), "state": dict(zip(spec.dynamic, map(plain, z)))} for kind, z in events
+        {"kind": kind, "value": plain(z[-1]), "state": by_declaration(spec, spec.dynamic, z[:-1])} for kind, z in events
     ]

@@ -28,20 +28,31 @@ if TYPE_CHECKING:
 MOST_POINTS = 1_000_000
 
 
-def check_fishery(spec: Spec, grid: Grid) -> None:
-    require_autonomous(spec)
+def check_fleets(spec: Spec, grid: Grid) -> None:
     if not spec.fleets:
         raise InputError(f"{spec.name} has no [fleets]. Add one, with its stock and effort, and its price and cost.")
     for name, fleet in spec.fleets.items():
-        if fleet.stock not in stocks_of(spec) or fleet.effort not in (*spec.dynamic, *spec.parameters):
-            raise InputError(f"fleet {name!r}: its stock and its effort must be distinct, and take part in the rates")
-        if restless := set().union(*map(spec.reads, fleet.formulas)).difference(spec.dynamic):
-            raise InputError(f"fleet {name!r} uses {min(restless)!r}, which has no value at a steady state")
         shares = [f for f in spec.fleets.values() if (f.stock, f.effort) == (fleet.stock, fleet.effort)]
         if len(shares) > 1 and not (fleet.catch or fleet.catchability):
             raise InputError(f"fleet {name!r} shares its stock and its effort, so it needs a catch or a catchability")
     if grid.size > MOST_POINTS:
         raise InputError(f"{grid.size:,} points is too many to optimise; the limit is {MOST_POINTS:,}")
+
+
+def fishes_single_states(spec: Spec) -> bool:
+    """Returns whether each fleet's stock and effort are one number each, and the stock is a state."""
+    names = {name for fleet in spec.fleets.values() for name in (fleet.stock, fleet.effort)}
+    return names.isdisjoint(spec.names.variables) and set(map(spec.declaration_of, names)).isdisjoint(spec.outputs)
+
+
+def check_fishery(spec: Spec, grid: Grid) -> None:
+    require_autonomous(spec)
+    check_fleets(spec, grid)
+    for name, fleet in spec.fleets.items():
+        if fleet.stock not in stocks_of(spec) or fleet.effort not in (*spec.dynamic, *spec.parameters):
+            raise InputError(f"fleet {name!r}: its stock and its effort must be distinct, and take part in the rates")
+        if restless := set().union(*map(spec.reads, fleet.formulas)).difference(spec.dynamic):
+            raise InputError(f"fleet {name!r} uses {min(restless)!r}, which has no value at a steady state")
 
 
 def stocks_of(spec: Spec) -> list[str]:
@@ -71,7 +82,9 @@ def labelled(
 
     dims = [axis.name for axis in grid.axes]
     data = {name: (dims, values.reshape(grid.shape), attrs) for name, (values, attrs) in variables.items()}
-    return with_encoding(xr.Dataset(data, coordinates(spec, grid), attributes(spec, grid, command, settings)))
+    return with_encoding(
+        xr.Dataset(data, coordinates(spec, grid), attributes(spec.declared or spec, grid, command, settings))
+    )
 
 
 @dataclass

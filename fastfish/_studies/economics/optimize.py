@@ -12,6 +12,7 @@ import numpy as np
 
 from fastfish_kernels import Column, joined
 
+from ..._engine.graph.choice import written_out_for
 from ..._engine.grid import as_mapping, make_grid
 from ..._engine.variables import category, describe, described
 from ..._errors import InputError, unknown, warn
@@ -27,7 +28,7 @@ from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..._symbolic.system import system_of
 from ..values import plain
-from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
+from .fishery import Fishery, blocks, check_fishery, fishes_single_states, labelled, stocks_of, warn_once_of_each
 from .optimum import Optimum, Scan, name_extinctions, optimum
 from .pontryagin import Conditions, Control, Policy
 
@@ -187,7 +188,13 @@ def optimize(
     387.8
     """
     options = Options.given(locals())
-    spec, values = _with_discount(spec_of(model), as_mapping(values), options.discount)
+    declared = spec_of(model)
+    instead = "For the most rent without a discount, use yields. With one, sweep a discounted sum and use best."
+    given = [declared.names.canonical(str(key)) for key in as_mapping(values)]
+    spec = written_out_for("optimize", declared, given, instead)
+    if not fishes_single_states(declared):
+        raise InputError(f"optimize needs each fleet to fish one state with one effort, and no sum of them. {instead}")
+    spec, values = _with_discount(spec, as_mapping(values), options.discount)
     grid = make_grid(spec, values)
     check_fishery(spec, grid)
     controls, taxes = _controls(spec, options.tax_bounds)

@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
+import abc
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Column
+from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels.longrun import Stability
 
-from ..._engine.grid import make_grid
+from ..._engine.graph.choice import is_small_flow
+from ..._engine.grid import Grid, make_grid
 from ..._engine.variables import described
 from ..._errors import warn
 from ..._files.destination import PathLike, check_destination
 from ..._files.results import RESULT_SUFFIXES, save_result
 from ..._model.model import ModelLike, spec_of
 from ..._model.spec import Spec
+from ..._model.written_out import written_out
 from ..._options.table import documents_options
 from ..values import plain
 from . import single_stock
-from .fishery import Fishery, blocks, check_fishery, labelled, stocks_of, warn_once_of_each
+from .fishery import (
+    Fishery,
+    blocks,
+    check_fishery,
+    check_fleets,
+    fishes_single_states,
+    labelled,
+    stocks_of,
+    warn_once_of_each,
+)
 from .optimum import Scan, optimum
 from .pontryagin import Conditions, Control
+from .sustained import SustainedFishery, check_sustained
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +46,19 @@ if TYPE_CHECKING:
 Figures = dict[tuple[str, ...], Array]
 
 
-class _Yields:
+@dataclass
+class _Best:
+    """One maximum at each point. The efforts and stocks are by fleet."""
+
+    gain: Array
+    efforts: list[Array]
+    stocks: list[Array]
+    is_endless: Mask
+    is_unstable: Mask
+    extinct: set[str]  # at any point
+
+
+class _Yields(abc.ABC):
     """All yields of one block of points."""
 
     def __init__(self, spec: Spec, given: Mapping[str, Column], count: int) -> None:
@@ -41,51 +68,113 @@ class _Yields:
         self.doubts = set[str]()
         self.extinctions = set[tuple[str, str]]()  # a stock, and the maximum that costs it
         with np.errstate(all="ignore"):
-            for name, fleet in spec.fleets.items():
-                fishery = Fishery(spec, [fleet.effort], given, count)
-                self.add_single_stock(("fleets", name), single_stock.of_fleet(spec, name, fishery))
-                self.add_whole_model(("fleets", name), [name], fishery)
-            for stock in stocks_of(spec):
-                if all(fleet.stock != stock for fleet in spec.fleets.values()):
-                    self.add_single_stock(
-                        ("unfished_stocks", stock), single_stock.of_unfished_stock(spec, stock, given, count)
-                    )
+            self.add_each_fleet()
             if len(spec.fleets) > 1:
-                efforts = list(dict.fromkeys(fleet.effort for fleet in spec.fleets.values()))
-                self.add_whole_model(("all_fleets",), list(spec.fleets), Fishery(spec, efforts, given, count))
+                self.add_whole_model(("all_fleets",), list(spec.fleets))
 
-    def add_single_stock(self, head: tuple[str, ...], points: single_stock.Points) -> None:
+    @abc.abstractmethod
+    def add_each_fleet(self) -> None: ...
+
+    @abc.abstractmethod
+    def maxima(self, names: Sequence[str], aims: Sequence[str]) -> Iterator[_Best]:
+        """Yields the most that these fleets together can take, while any others go on as the model says."""
+
+    def add_whole_model(self, head: tuple[str, ...], names: Sequence[str]) -> None:
+        aims = {"msy": "catch"}
+        if all(self.spec.fleets[name].has_profit for name in names):
+            aims["mey"] = "profit"
+        for label, best in zip(aims, self.maxima(names, list(aims.values()))):
+            subject = f"the {label.upper()} of {', '.join(names)}"
+            self.figures[*head, "whole_model", label] = best.gain
+            for name, effort, stock in zip(names, best.efforts, best.stocks):
+                of_fleet = [name] if len(names) > 1 else []
+                self.figures[*head, "whole_model", f"effort_at_{label}", *of_fleet] = effort
+                self.figures[*head, "whole_model", f"stock_at_{label}", *of_fleet] = stock
+            if best.is_endless.any():
+                self.doubts.add(f"{subject} is missing where it grows with effort without a maximum")
+            if best.is_unstable.any():
+                self.doubts.add(f"{subject} lies at an unstable equilibrium, which the stocks circle")
+            self.extinctions.update((name, subject) for name in best.extinct)
+
+
+class _ByPontryagin(_Yields):
+    """The yields of a flow without seasons, in which each fleet fishes one state."""
+
+    def _fishery(self, names: Sequence[str]) -> Fishery:
+        efforts = list(dict.fromkeys(self.spec.fleets[name].effort for name in names))
+        return Fishery(self.spec, efforts, self.given, self.count)
+
+    def _add_single_stock(self, head: tuple[str, ...], points: single_stock.Points) -> None:
         for key, (value, unmet) in points.items():
             self.figures[*head, "single_stock", key], self.unmet[*head, key] = value, unmet
 
-    def add_whole_model(self, head: tuple[str, ...], names: Sequence[str], fishery: Fishery) -> None:
-        """Adds the most that these fleets together can take, while any others go on as the model says."""
+    def add_each_fleet(self) -> None:
         spec = self.spec
-        fleets = [self.spec.fleets[name] for name in names]
+        for name in spec.fleets:
+            self._add_single_stock(("fleets", name), single_stock.of_fleet(spec, name, self._fishery([name])))
+            self.add_whole_model(("fleets", name), [name])
+        for stock in stocks_of(spec):
+            if all(fleet.stock != stock for fleet in spec.fleets.values()):
+                points = single_stock.of_unfished_stock(spec, stock, self.given, self.count)
+                self._add_single_stock(("unfished_stocks", stock), points)
+
+    def maxima(self, names: Sequence[str], aims: Sequence[str]) -> Iterator[_Best]:
+        spec = self.spec
+        fishery = self._fishery(names)
         controls = [Control.of(spec, effort) for effort in fishery.efforts]
         numbers = list(map(list(spec.fleets).index, names))
         scan = Scan(fishery, np.array([control.effort_bounds for control in controls]))
-        aims = {"msy": "catch"}
-        if all(fleet.has_profit for fleet in fleets):
-            aims["mey"] = "profit"
-        for label, aim in aims.items():
-            conditions = Conditions(fishery.spec, controls, aim, numbers, self.given)
-            best = optimum(conditions, scan, sustained=True)
-            subject = f"the {label.upper()} of {', '.join(names)}"
-            values = dict(zip([*fishery.spec.dynamic, *fishery.efforts], [*best.stocks, *best.efforts]))
-            self.figures[*head, "whole_model", label] = best.gain
-            for name, fleet in zip(names, fleets):
-                of_fleet = [name] if len(names) > 1 else []
-                for word, declared in (("effort", fleet.effort), ("stock", fleet.stock)):
-                    self.figures[*head, "whole_model", f"{word}_at_{label}", *of_fleet] = values[declared]
+        for aim in aims:
+            best = optimum(Conditions(fishery.spec, controls, aim, numbers, self.given), scan, sustained=True)
             self.doubts |= fishery.doubts(best.stocks, best.efforts)
-            if best.endless.any():
-                self.doubts.add(f"{subject} is missing where it grows with effort without a maximum")
-            if best.unstable.any():
-                self.doubts.add(f"{subject} lies at an unstable equilibrium, which the stocks circle")
-            for name, gone in zip(fishery.spec.dynamic, best.extinct):
-                if gone.any() and name in stocks_of(spec):
-                    self.extinctions.add((name, subject))
+            values = dict(zip([*fishery.spec.dynamic, *fishery.efforts], [*best.stocks, *best.efforts]))
+            efforts, stocks = (
+                [values[getattr(spec.fleets[name], key)] for name in names] for key in ("effort", "stock")
+            )
+            gone = [name for name, lost in zip(fishery.spec.dynamic, best.extinct) if lost.any()]
+            yield _Best(
+                best.gain, efforts, stocks, best.endless, best.unstable, set(gone).intersection(stocks_of(spec))
+            )
+
+
+class _BySearch(_Yields):
+    """The yields of any other model, from a search among its steady states."""
+
+    def add_each_fleet(self) -> None:
+        for name, fleet in self.spec.fleets.items():
+            if self.spec.time_step and not (fleet.catch or fleet.catchability):
+                self.doubts.add(
+                    f"fleet {name!r}: its catch is taken to be what its effort removes from the next {fleet.stock}. "
+                    "If fish grow, breed or die after the fishing, give the fleet a `catch` formula."
+                )
+            self.add_whole_model(("fleets", name), [name])
+
+    def maxima(self, names: Sequence[str], aims: Sequence[str]) -> Iterator[_Best]:
+        fishery = SustainedFishery(self.spec, names, self.given, self.count)
+        points = np.arange(self.count)
+        unfished = fishery.steady(np.zeros((self.count, len(fishery.efforts))), points)
+        for aim in aims:
+            best = fishery.maximum(aim)
+            steady = fishery.steady(best.efforts, points)
+            gain = steady.landings[aim].sum(axis=0)
+            if (np.isnan(gain) & ~best.is_endless).any():
+                self.doubts.add(f"the {aim} of {', '.join(names)} is missing where no effort leads to a steady state")
+            efforts = [best.efforts[:, fishery.efforts.index(self.spec.fleets[name].effort)] for name in names]
+            is_lost = (steady.is_extinct & ~unfished.is_extinct).any(axis=1)
+            gone = {name for name, lost in zip(fishery.spec.dynamic, is_lost) if lost}
+            is_unstable = steady.stability == Stability.UNSTABLE
+            yield _Best(gain, efforts, list(steady.landings["stock"]), best.is_endless, is_unstable, gone)
+
+
+def _blocks_of_yields(spec: Spec, grid: Grid) -> list[_Yields]:
+    has_own_rates = spec.autonomous and is_small_flow(spec) and fishes_single_states(spec)
+    if has_own_rates:
+        spec = written_out(spec, [*grid.fixed, *grid.swept])
+        check_fishery(spec, grid)
+    else:
+        check_fleets(spec, grid)
+        check_sustained(spec)
+    return [(_ByPontryagin if has_own_rates else _BySearch)(spec, *block) for block in blocks(grid, 128)]
 
 
 def _warn_of_extinctions(extinctions: set[tuple[str, str]], somewhere: bool) -> None:
@@ -129,7 +218,8 @@ def yields(
     dict or xarray.Dataset
         At one point a nested dict, with None for what does not exist; with ranges a Dataset. `single_stock` has the
         textbook formulas, and `whole_model` what the equations give. `single_stock_unmet` names the condition that
-        each missing textbook figure fails.
+        each missing textbook figure fails. A model with steps, seasons or a summed stock has no textbook figures, and
+        its yields are means per unit of time.
 
     Examples
     --------
@@ -138,9 +228,8 @@ def yields(
     """
     spec = spec_of(model)
     grid = make_grid(spec, values)
-    check_fishery(spec, grid)
     path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
-    parts = [_Yields(spec, given, count) for given, count in blocks(grid, 128)]
+    parts = _blocks_of_yields(spec, grid)
     warn_once_of_each([part.doubts for part in parts])
     _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), grid.size > 1)
     if grid.axes or path:

@@ -15,6 +15,7 @@ from ..._engine.metadata import attributes
 from ..._engine.variables import describe, described
 from ..._files.netcdf import with_encoding
 from ..._model.priors import is_within_cutoff
+from ..._model.series_use import step_times
 from ..._model.spec import Spec
 from ..._model.words import name_in_fit
 from .likelihood import Likelihood, ObservedModel
@@ -119,6 +120,9 @@ def as_dataset(
     spec = likelihood.model.spec
     ranges = likelihood.model.ranges
     times = np.linspace(0, likelihood.model.data.span, _TIMES)
+    if spec.time_step:
+        times = step_times(spec, spec.t_start + times[-1]) - spec.t_start
+        times = times[:: -(-len(times) // _TIMES)]
     if len(likelihood.model.data.times) < _TIMES:
         times = np.union1d(times, likelihood.model.data.times)
     if posterior:

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._engine.execute import Progress
+from ..._engine.graph.choice import runs_as_graph
+from ..._engine.graph.timetable import timetables
 from ..._engine.machine import usable_cores
 from ..._errors import InputError, unknown, warn
 from ..._files import netcdf
 from ..._files.destination import PathLike, check_destination
 from ..._model.formula import Formula
+from ..._model.graph import binding_of
 from ..._model.model import ModelLike, spec_of
-from ..._model.parameters import behind, constant_values
+from ..._model.parameters import behind, constant_values, dependents
 from ..._model.priors import CutPrior
 from ..._model.series_use import check_series
 from ..._model.spec import Spec
@@ -27,11 +30,13 @@ from .dataset import as_dataset, for_arviz
 from .density import quantities
 from .doubts import doubts, in_words
 from .likelihood import Likelihood, ObservedModel
+from .of_graph import GraphModel
 from .optima import Optima
 from .posterior import Posterior
 from .profiles import Profile
 from .ranges import Ranges
 from .stages import Stages
+from .written_out import WrittenOutModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,15 +72,27 @@ def _check_observations(spec: Spec, n_estimated: int) -> None:
         )
 
 
-def _derived(spec: Spec, names: Sequence[str], estimated: Sequence[str], given: Sequence[str]) -> tuple[str, ...]:
+def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: Sequence[str]) -> tuple[str, ...]:
+    """Returns the further quantities to estimate. One with indices stands for all its elements."""
     constants = [name for name, definition in spec.definitions.items() if not spec.reads(definition.formula)]
+    names = [spec.names.canonical(key) for key in keys]
     for name in names:
-        if name not in (known := [*spec.parameters, *constants, *spec.states, *spec.outputs]):
+        if (whole := spec.declaration_of(name)) not in (
+            known := [*spec.parameters, *constants, *spec.states, *spec.outputs]
+        ):
             advice = 'A derived value is a parameter with a formula, such as msy = "r*K/4".'
             raise InputError(f"{unknown('quantity', name, known)} {advice}")
-        if not behind(spec, [Formula("name", value=name)], given) & {*estimated, *spec.states}:
+        if not behind(spec, [Formula("name", value=whole)], given) & {
+            *map(spec.declaration_of, estimated),
+            *spec.states,
+        }:
             raise InputError(f"{name} depends on no estimated parameter, so it has no interval")
-    return tuple(name for name in names if name not in estimated)
+    derived = tuple(dict.fromkeys(spec.names.all_elements([name for name in names if name not in estimated])))
+    if spec.names.indices and len(derived) > MOST_ESTIMATED:
+        raise InputError(
+            f"{len(derived):,} further quantities are too many; the limit is {MOST_ESTIMATED}. Name elements."
+        )
+    return tuple(name for name in derived if name not in estimated)
 
 
 def _observed_model(spec: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel:
@@ -86,14 +103,20 @@ def _observed_model(spec: Spec, values: Mapping[str, Any], options: Options) -> 
     derived = _derived(spec, options.of, list(ends), [*ends, *fixed])
     last = max(max(observed.times) for observed in spec.observations.values())
     readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in seen.formulas.values()]
-    readers += [(Formula("name", value=name), np.array([last])) for name in derived]
+    readers += [(Formula("name", value=spec.declaration_of(name)), np.array([last])) for name in derived]
     check_series(spec, last, constant_values(spec, fixed, ends), readers)
-    return ObservedModel(spec, Ranges(spec, ends), fixed, derived)
+    given: dict[str, Any] = {**fixed, **{name: np.array([sum(own) / 2]) for name, own in ends.items()}}
+    if not runs_as_graph(spec, Options(), given, tuple(ends)):
+        return WrittenOutModel(spec, Ranges(spec, ends), fixed, derived)
+    for _, timetable in timetables(binding_of(spec, given), given, 1, last - spec.t_start):
+        if timetable.problem:
+            raise InputError(timetable.problem)
+    return GraphModel(spec, Ranges(spec, ends), fixed, derived)
 
 
 def _priors(model: ObservedModel) -> list[CutPrior]:
     spec, ranges = model.spec, model.ranges
-    for name in (name for name in spec.priors if name in model.dependents):
+    for name in sorted(spec.priors.keys() & set(dependents(spec, [*ranges.names, *model.fixed]))):
         warn(f"the prior of {name} is not used, since {name} follows from other parameters and has no range")
     return [CutPrior(spec, name, *ends) for name, ends in zip(ranges.names, ranges.ends.T.tolist())]
 

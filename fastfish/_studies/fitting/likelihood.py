@@ -1,6 +1,7 @@
 """The negative log-likelihood of a model's observations, at many points at once."""
 
-from collections.abc import Mapping, Sequence
+import abc
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,13 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array, Column
-from fastfish_kernels.integrate import Data, Expectations, ObservedSeries, Problem, Settings, Status, likelihoods, solve
+from fastfish_kernels.integrate import Data, ObservedSeries, Settings, Status
 
-from ..._engine.outputs import Outputs
-from ..._model.formula import Formula
-from ..._model.parameters import behind, can_run, dependents, resolve, starts
 from ..._model.spec import Observed, Spec
-from ..._symbolic.system import system_of
 from .density import Points
 from .ranges import Ranges
 
@@ -28,10 +25,6 @@ _NEAR_LIMIT = 0.25
 _MOST_VALUES = 4_000_000
 
 
-def _named(names: Sequence[str]) -> list[Formula]:
-    return [Formula("name", value=name) for name in names]
-
-
 def _for_kernels(observed: Observed, t_start: float) -> ObservedSeries:
     times = np.array(observed.times)
     values = np.array(observed.values)
@@ -41,7 +34,19 @@ def _for_kernels(observed: Observed, t_start: float) -> ObservedSeries:
     )
 
 
-class ObservedModel:
+@dataclass
+class Evaluated:
+    """What some runs give. Derivatives are by the parameters themselves."""
+
+    nll: Array  # infinite where the run failed, or cannot have given the data
+    gradient: Array  # by run and parameter
+    information: Array  # by run and two parameters
+    derived: Array  # by block, quantity and run. After the values come their derivatives.
+    status: Array
+    steps: Array
+
+
+class ObservedModel(abc.ABC):
     """A model with its data, and the parameters to estimate. The `derived` names are read at the last time."""
 
     def __init__(self, spec: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
@@ -49,77 +54,47 @@ class ObservedModel:
         self.ranges = ranges
         self.fixed = fixed
         self.derived = derived
-        self.system = system_of(spec)
-        given = [*ranges.names, *fixed]
         self.data = Data([_for_kernels(observed, spec.t_start) for observed in spec.observations.values()])
-        self.dependents = dependents(spec, given)
-        read = behind(spec, [*spec.observed.values(), *_named(derived)], given)
-        self.states = tuple(name for name in spec.states if name in spec.dynamic or name in read) or (*spec.states,)[:1]
-        formulas = [spec.states[name].formula for name in self.states] + _named([f"{x}_initial" for x in self.states])
-        formulas += [formula for event in spec.events.values() for formula in event.formulas]
-        in_runs = behind(spec, formulas, given)
-        self.moving = tuple(name for name in ranges.names if name in in_runs)
-        has_jumps = not all(self.system.smooth_outputs()[name] for name in spec.observed)
-        self._needs_runs = has_jumps and bool(self.system.thresholds())
         self._usual_steps = 0.0  # it only decides how a batch is shared out
 
-    def _outputs(self, names: Sequence[str], wrt: tuple[str, ...] = ()) -> Outputs:
-        return Outputs(self.spec, tuple(names), self.states, wrt, self.dependents if wrt else ())
+    def given(self, x: Array) -> dict[str, Column]:
+        """Returns the parameters that are set, for values by point and estimated parameter."""
+        return {**self.fixed, **dict(zip(self.ranges.names, np.ascontiguousarray(x.T)))}
 
-    def _start(self, x: Array, moving: tuple[str, ...] = ()) -> Problem:
-        spec = self.spec
-        given = dict[str, Column](zip(self.ranges.names, np.ascontiguousarray(x.T)))
-        values = resolve(spec, {**self.fixed, **given})
-        p = list(values.values())
-        initial = starts(values, self.states, len(x))
-        if moving:
-            tangents = self.system.start_tangents(moving, self.dependents).evaluate(0.0, initial[:0], p)
-            by_parameter = tangents.reshape(len(moving), -1, len(x))[:, [name in self.states for name in spec.states]]
-            initial = np.concatenate([initial, *np.nan_to_num(by_parameter, posinf=0.0, neginf=0.0)])
-        valid = can_run(spec, values, self.data.span)
-        return Problem(self.system.equations(self.states, moving, self.dependents), p, initial, valid=valid)
+    @abc.abstractmethod
+    def _run(self, x: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated: ...
+
+    @abc.abstractmethod
+    def _sizes(self, derivatives: bool) -> tuple[int, int]:
+        """Returns how many values one run steps, and how many it stores."""
+
+    @abc.abstractmethod
+    def expected(self, u: Array, times: Array, settings: Settings) -> list[Array]:
+        """Returns, for each series, the expected value and the error's other arguments by time and point."""
 
     def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Points:
         x = self.ranges.values(u)
-        wrt = self.ranges.names if derivatives else ()
-        problem = self._start(x, self.moving if derivatives else ())
-        moves = tuple(name in self.moving for name in wrt)
-        expectations = Expectations(self._outputs(list(self.spec.observed), wrt), moves, self._needs_runs)
-        scale = self.ranges.slopes(x)[:, : len(wrt)]
-        found = likelihoods(problem, scale.T[np.array(moves, bool)], expectations, self.data, settings, n_times)
-        derived = np.empty((1 + len(wrt), len(self.derived), len(u)))
-        if self.derived:
-            outputs = self._outputs(self.derived, wrt)
-            last = float(self.data.times[-1])
-            derived[:] = outputs.along_runs(last, found.ends, problem.p, settings).reshape(derived.shape)
+        found = self._run(x, derivatives, settings, n_times)
+        scale = self.ranges.slopes(x)[:, : found.gradient.shape[1]]
         with np.errstate(all="ignore"):
-            slopes = [found.gradient.T * scale, found.information.T * scale[:, None] * scale[..., None]]
-            slopes.append(derived[1:].T * scale[:, None])
+            slopes = [found.gradient * scale, found.information * scale[:, None] * scale[..., None]]
+            slopes.append(found.derived[1:].T * scale[:, None])
         for array in slopes:
             array[~(np.abs(array) < 1e150)] = 0.0
-        status, steps = found.runs.status, found.runs.steps
-        is_near_limit = (status == Status.STEP_LIMIT) | (steps > _NEAR_LIMIT * settings.max_steps)
-        return Points(u, found.nll, status, steps, is_near_limit, derived[0].T, *slopes)
+        is_near_limit = (found.status == Status.STEP_LIMIT) | (found.steps > _NEAR_LIMIT * settings.max_steps)
+        return Points(u, found.nll, found.status, found.steps, is_near_limit, found.derived[0].T, *slopes)
 
     def evaluate(self, u: Array, derivatives: bool, likelihood: "Likelihood") -> Points:
         """Returns the points, computed in as many parts as there are threads to keep busy and as memory needs."""
-        size = len(self.states) * (1 + len(self.moving) if derivatives else 1)
-        n_parts = min(likelihood.workers, int(len(u) * self._usual_steps * size / _WORK_FOR_A_THREAD))
-        if self._needs_runs:
-            n_parts = max(n_parts, len(u) * len(self.data.times) * (size + len(self.ranges) ** 2) // _MOST_VALUES)
+        stepped, stored = self._sizes(derivatives)
+        n_parts = min(likelihood.workers, int(len(u) * self._usual_steps * stepped / _WORK_FOR_A_THREAD))
+        n_parts = max(n_parts, len(u) * stored // _MOST_VALUES)
         parts = np.array_split(u, min(max(n_parts, 1), len(u)))
         each = likelihood.pool.map if len(parts) > 1 else map
         of_parts = each(lambda part: self._evaluate(part, derivatives, likelihood.settings, likelihood.n_times), parts)
         points = Points.joined(list(of_parts))
         self._usual_steps = float(points.cost.mean())
         return points
-
-    def expected(self, u: Array, times: Array, settings: Settings) -> list[Array]:
-        """Returns, for each series, the expected value and the error's other arguments by time and point."""
-        outputs = self._outputs(list(self.spec.observed))
-        problem = replace(self._start(self.ranges.values(u)), times=times, outputs=outputs)
-        values = solve(problem, replace(settings, max_steps=settings.max_steps + len(times))).values
-        return [values[len(self.states) :][rows] for rows in self.data.argument_rows]
 
 
 @dataclass(frozen=True)

@@ -38,14 +38,15 @@ class Ranges:
             extent = np.where(self._in_logs, np.log(high + self._offset), high) - self._base
         self.widths = np.where(self._in_logs, np.maximum(extent, _LEAST_WIDTH), _LINEAR_WIDTH)
         self._unit = extent / self.widths
-        declared = np.array([(spec.parameters[name].low, spec.parameters[name].high) for name in ends]).T
+        declared = np.array([(quantity.low, quantity.high) for quantity in map(spec.quantity, ends)]).T
         arguments = [seen.formulas[key] for seen in spec.observations.values() for key in seen.error.arguments]
         of_errors = {name for formula in arguments for name in formula.names()}
         signed = behind(spec, [Formula("name", value=f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
+        wholes = list(map(spec.declaration_of, ends))
         # No wider range could pass these ends.
-        self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(self.names, list(of_errors))
+        self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(wholes, list(of_errors))
         # A range that ends at zero most often does so because the parameter has a sign, but the model does not say.
-        self.is_natural = self.is_declared | (self.ends == 0) & ~np.isin(self.names, list(signed))
+        self.is_natural = self.is_declared | (self.ends == 0) & ~np.isin(wholes, list(signed))
         # Logarithms are tiny steps at zero. What lies beyond it counts in the steps of a range with negative numbers.
         self.widening = np.ones(self.ends.shape)
         self.widening[0] = np.where(low == 0, high / _LINEAR_WIDTH / self.slopes(low), 1.0)

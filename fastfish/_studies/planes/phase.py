@@ -12,6 +12,8 @@ import numpy as np
 
 from fastfish_kernels import Array
 
+from ..._engine.graph.choice import written_out_for
+from ..._engine.grid import as_mapping
 from ..._engine.request import end_of
 from ..._errors import InputError
 from ..._files.destination import PathLike
@@ -168,8 +170,10 @@ def phase(
     held at equilibrium: x2 = 174
     """
     options = Options.given(locals())
-    spec = spec_of(model)
-    names = (str(x), str(y))
+    declared = spec_of(model)
+    values = {declared.names.canonical(str(key)): value for key, value in as_mapping(values).items()}
+    spec = written_out_for("phase", declared, values, "Simulate it, or draw its branches with bifurcations.")
+    names = declared.names.canonical(str(x)), declared.names.canonical(str(y))
     asked = read_asked(spec, names, values)
     spec = dataclasses.replace(spec, t_end=end_of(spec, options))
     check_series(spec, max(spec.t_end, asked.time), {}, [])

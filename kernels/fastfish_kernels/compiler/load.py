@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from . import build, cache
+from .elementwise import emit_elementwise
 from .emit import emit
 from .ops import Op
 from .schedule import Listing
@@ -47,7 +48,9 @@ def _compiler_digest() -> str:
         "order.py",
         "instructions.py",
         "emit.py",
+        "elementwise.py",
         "stage_codes.py",
+        "row_codes.py",
         "target.py",
         "build.py",
         "routines",
@@ -72,25 +75,34 @@ class PackedListing:
         return pickle.loads(self._pickled)
 
 
+def _load_text(name: str, prefix: str, listing: Callable[[], Listing], source: Callable[[], str]) -> None:
+    stages: dict[str, Callable[[], str]] = {
+        "program": lambda: program_text(listing()),
+        "llvm": source,
+        "assembly": lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_assembly),
+    }
+    for stage in filter(is_shown, stages):
+        show(stage, name, stages[stage]())
+    _load(prefix, lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_object))
+
+
 def load_program(name: str, listing: PackedListing) -> list[int]:
     """Returns the addresses of a program's set-up and, if it has one, its loop."""
     prefix = _prefix(listing.digest)
     routines = {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if listing.calls_lu}
-
-    def source() -> str:
-        return emit(listing.unpacked(), prefix, routines)
-
-    stages: dict[str, Callable[[], str]] = {
-        "program": lambda: program_text(listing.unpacked()),
-        "llvm": source,
-        "assembly": lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_assembly),
-    }
     with cache.BUILD_LOCK:
-        for stage in filter(is_shown, stages):
-            show(stage, name, stages[stage]())
-        _load(prefix, lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_object))
+        _load_text(name, prefix, listing.unpacked, lambda: emit(listing.unpacked(), prefix, routines))
         parts = ("setup", "loop") if listing.has_loop else ("setup",)
         return [_engine().get_function_address(f"{prefix}_{part}") for part in parts]
+
+
+@functools.lru_cache(maxsize=4096)
+def load_elementwise(listing: Listing, is_shared: tuple[bool, ...]) -> int:
+    """Returns the address of a listing's loop over elements."""
+    symbol = _prefix((listing, is_shared))
+    with cache.BUILD_LOCK:
+        _load_text("for each element", symbol, lambda: listing, lambda: emit_elementwise(listing, is_shared, symbol))
+        return _engine().get_function_address(symbol)
 
 
 @functools.cache

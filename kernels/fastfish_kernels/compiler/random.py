@@ -51,6 +51,8 @@ def hashed(x: Value, key: float) -> Value:
 
 def draw(kind: str, seed: Value, replicate: Value, stream: Value, index: Value) -> Value:
     """Returns one number of the kind "uniform", "exponential" or "normal"; the last by Box and Muller's method."""
+    if kind == "unit":  # it only tells a run with noise from one without, where it is 0
+        return lift(1.0)
     first, second = map(_uniform, threefry((_word(seed), _word(replicate)), (_word(index), _word(stream))))
     if kind == "uniform":
         return first

@@ -8,7 +8,10 @@ from .layout import Layout
 from .likelihood import Expectations, likelihoods
 from .methods import METHODS
 from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
-from .noise.instants import longest_step
+from .noise.grid import Grid as StepGrid
+from .noise.grid import Steps
+from .noise.instants import Instants, list_instants, longest_step, timing_parameters
+from .noise.paths import event_stream
 from .observations import Data, ObservedSeries
 from .plain import PlainEquations
 from .problem import Problem
@@ -27,6 +30,7 @@ __all__ = [
     "Equations",
     "Event",
     "Flow",
+    "Instants",
     "Kind",
     "LAYER",
     "Layout",
@@ -44,12 +48,17 @@ __all__ = [
     "Snapshot",
     "Solution",
     "Status",
+    "StepGrid",
+    "Steps",
     "common_path_serves",
+    "event_stream",
     "first_tolerance",
     "likelihoods",
+    "list_instants",
     "longest_step",
     "possible_routes",
     "random_runs",
     "slack",
     "solve",
+    "timing_parameters",
 ]

@@ -44,6 +44,17 @@ class Perturbation:
     stretching: Array  # of the period, relative, by parameter and point; NaN if its seasons would drift apart
 
 
+def repeating_period(
+    equations: Equations, periods: Formulas, initial: Array, p: Sequence[Column], span: float, otherwise: float
+) -> Array:
+    """Returns the `lasting_period` of equations without accumulators, at states that stand for any."""
+    flow = equations.flow()
+    generic = typical_sizes(initial) * (0.6 + 0.3 * np.cos(np.arange(len(initial))))[:, None]
+    return lasting_period(
+        flow.event_terms or flow.rates, periods, flow.coordinates.evaluate(0.0, generic, p), p, span, otherwise
+    )
+
+
 class LongRun:
     """The long term of some runs. `points` are those that were followed: they ran well, and any forcing repeats."""
 
@@ -95,10 +106,8 @@ class LongRun:
     def _period(self) -> Array:
         if self.dynamics.periods is None:
             return np.zeros(self.count)
-        flow = self.dynamics.plain.flow()
-        generic = typical_sizes(self.initial) * (0.6 + 0.3 * np.cos(np.arange(len(self.initial))))[:, None]
-        at = flow.coordinates.evaluate(0.0, generic, self.p)
-        return lasting_period(flow.event_terms or flow.rates, self.dynamics.periods, at, self.p, self.settings.span)
+        span = self.settings.span
+        return repeating_period(self.dynamics.plain, self.dynamics.periods, self.initial, self.p, span, span / 16)
 
     @property
     def found(self) -> Equilibria:

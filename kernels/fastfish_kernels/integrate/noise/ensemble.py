@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -84,13 +83,6 @@ class Snapshot:
     needs_double: Mask = False
 
 
-def _blocks(grid: Grid, rows: int, lanes: int) -> list[range]:
-    """Returns the grid's rows in blocks that fit a table. Each ends with an even number of equal steps."""
-    size = max(min(_STEPS_IN_A_TABLE, _VALUES_IN_A_TABLE // (lanes * max(rows, 1))), 2)
-    cuts = np.searchsorted(grid.cell, grid.cell[size + 1 :: size] // 2 * 2, "right")
-    return [range(a, b) for a, b in itertools.pairwise(np.unique([0, *cuts, len(grid.cell)]).tolist())]
-
-
 def _addresses(table: Array, first_step: int) -> Array:
     """Returns where each group of lanes finds the numbers of this step."""
     return (address(table) + np.arange(len(table)) * table.strides[0] + first_step * table.strides[1]).astype(float)
@@ -129,7 +121,8 @@ class RandomRuns:
         self._carried["y"] = flow.coordinates.evaluate(0.0, initial, self._p)
         self._carried["reached"][:] = np.inf
 
-        self._blocks_ahead = collections.deque(_blocks(timetable.grid, self._layout.n_for_each_lane, lanes))
+        fitting = _VALUES_IN_A_TABLE // (lanes * max(self._layout.n_for_each_lane, 1))
+        self._blocks_ahead = collections.deque(timetable.grid.blocks(min(_STEPS_IN_A_TABLE, fitting)))
         self._steps_done = 0  # in the first of those blocks
         self._time = -1  # the number of the time that the runs are at
 

@@ -5,6 +5,7 @@ their steps together: between two times that they share, those with fewer instan
 """
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -142,6 +143,12 @@ class Grid:
         self._is_odd_knot = np.zeros(len(self.cell), bool)
         self._is_odd_knot[shared_rows] = is_knot & (cells % 2 == 1)
         self.saved_rows = shared_rows[np.searchsorted(shared, saved - slack(saved, widest))]
+
+    def blocks(self, size: int) -> list[range]:
+        """Returns the rows in blocks of about this size. Each ends with an even number of equal steps."""
+        size = max(size, 2)
+        cuts = np.searchsorted(self.cell, self.cell[size + 1 :: size] // 2 * 2, "right")
+        return [range(a, b) for a, b in itertools.pairwise(np.unique([0, *cuts, len(self.cell)]).tolist())]
 
     def taken_rows(self, rows: range, joined: bool) -> Array:
         """Returns the rows at which a step ends. With `joined`, two equal steps are taken as one."""

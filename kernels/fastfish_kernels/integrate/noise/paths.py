@@ -25,8 +25,13 @@ _PER_EVENT = 2**16
 _PER_PART = 2**28
 
 
+def event_stream(number: int, k: int) -> float:
+    """Returns the stream of the k-th draw of the model's event with this number."""
+    return float(_EVENTS + number * _PER_EVENT + k)
+
+
 def stream_of(event: Event, k: int) -> float:
-    return float(_EVENTS + event.number * _PER_EVENT + k)
+    return event_stream(event.number, k)
 
 
 @traced_once

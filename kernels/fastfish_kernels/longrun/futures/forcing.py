@@ -56,10 +56,12 @@ def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Col
     return np.where(_last_change(periods, p, y.shape[1]) <= end / 2, period, np.nan)
 
 
-def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
+def lasting_period(
+    rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float, otherwise: float
+) -> Array:
     """Returns the period with which the rates repeat for ever after the `end`, or NaN.
 
-    Forcing without effect keeps its own.
+    Forcing without effect keeps its own. Where nothing repeats and nothing changes, it is `otherwise`.
     """
     if not periods.keys:
         return np.full(y.shape[1], np.nan)
@@ -68,7 +70,7 @@ def lasting_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Col
         times = [end + unit * _MOST_MULTIPLES * phase for phase in np.arange(1, 25) * _PHASES[0] % 1]
         period = _period(rates, periods, y, p, times)
         # With a frequency of zero, nothing depends on time, and any period serves.
-        period = np.where(period == 0, np.where(unit > 0, 2 * unit, end / 16), period)
+        period = np.where(period == 0, np.where(unit > 0, 2 * unit, otherwise), period)
         # A trend, or a change that is still to come, shows in the far future.
         now, later = (np.array([rates.evaluate(t + k * period, y, p) for t in times]) for k in (0, _MOST_MULTIPLES**4))
         tolerance = 1e-6 * np.ptp(now, axis=0) + 1e-13 * np.abs(now).max(axis=0)

@@ -1,0 +1,219 @@
+"""What time does in a graph: when its conditions on time switch, and with which period they repeat.
+
+The parts of its formulas that read time and no state are few, however large the model. They are made the rates of a
+small model of their own, so that the one account of time serves here too.
+"""
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels.graphs import joined_rows
+from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_instants, longest_step, timing_parameters
+from fastfish_kernels.longrun import repeating_period
+
+from ..._model.formula import Formula, number
+from ..._model.graph import ON_TIME, Binding, Circle, Statement
+from ..._model.parameters import event_parameters
+from ..._model.spec import Quantity, Spec
+from ..._symbolic.system import system_of
+from .network import network_of
+
+# More formulas than this are summed, so that the small model stays small.
+_MOST_STATES = 12
+
+
+def _name(name: str) -> Formula:
+    return Formula("name", value=name)
+
+
+def _statements(binding: Binding) -> list[Statement]:
+    return [one for part in binding.steps for one in (part.body if isinstance(part, Circle) else [part])]
+
+
+def _reading(binding: Binding, sources: Array) -> Mask:
+    """Returns, by row, whether it depends on any of these rows."""
+    reads = np.zeros(len(binding.values), bool)
+    reads[sources] = True
+    for statement in _statements(binding):
+        reads[statement.targets[reads[statement.operands].any(axis=0)]] = True
+    return reads
+
+
+def reading_states(binding: Binding) -> Mask:
+    network = network_of(binding)
+    unknowns = [search.targets for part in binding.steps if isinstance(part, Circle) for search in part.searches]
+    return _reading(binding, joined_rows([network.of_states("rows"), network.draws, network.is_random, *unknowns]))
+
+
+def rows_behind(binding: Binding, rows: Array, through: Mask) -> Mask:
+    """Returns, by row, whether these rows depend on it by way of the rows that may be gone `through`."""
+    is_read = np.zeros(len(binding.values), bool)
+    is_read[rows] = True
+    for part in reversed(binding.steps):
+        if isinstance(part, Statement):
+            is_read[part.operands[:, is_read[part.targets] & through[part.targets]]] = True
+        elif is_read[part.targets].any():
+            is_read[part.operands] = True
+    return is_read
+
+
+class _Writer:
+    """Writes rows as formulas of time, of series, and of parameters whose rows it notes."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+        graph = binding.graph
+        self.parameters = {name: int(graph.rows[name][0]) for name in event_parameters(graph.spec)}
+        self._by_value = dict[tuple[bool, float], str]()
+        self._done = {int(graph.rows_of(name)[0]): _name(name) for name in ("t", *graph.spec.series)}
+        self._statements = _statements(binding)
+        self._writer = np.full(graph.n_rows, -1)
+        for k, statement in enumerate(self._statements):
+            self._writer[statement.targets] = k
+
+    def _parameter(self, row: int) -> Formula:
+        is_shared = bool(self._binding.is_shared[row])
+        key = is_shared, self._binding.values[row] if is_shared else row
+        name = self._by_value.setdefault(key, f"value {len(self._by_value)}")
+        self.parameters.setdefault(name, row)
+        return _name(name)
+
+    def _filled(self, template: Formula, operands: Array) -> Formula:
+        if template.op == "operand":
+            return self.formula(int(operands[template.value]))
+        if template.op == ON_TIME:
+            return self._filled(template.args[0], operands)
+        return replace(template, args=tuple(self._filled(part, operands) for part in template.args))
+
+    def formula(self, row: int) -> Formula:
+        if row not in self._done and self._writer[row] < 0:
+            self._done[row] = self._parameter(row)
+        elif row not in self._done:
+            statement = self._statements[self._writer[row]]
+            terms = [
+                self._filled(statement.formula, operands)
+                for operands in statement.operands[:, statement.targets == row].T
+            ]
+            op, sign = ("product", "*") if statement.reduction == "product over" else ("sum", "+")
+            self._done[row] = Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
+        return self._done[row]
+
+    def few_formulas(self, rows: Array) -> list[Formula]:
+        distinct = list(dict.fromkeys(map(self.formula, rows.tolist())))
+        # With these weights, no two formulas cancel.
+        weighted = [
+            Formula("product", (number(1 + k * 0.618034 % 1), formula), "**") for k, formula in enumerate(distinct)
+        ]
+        groups = (weighted[first::_MOST_STATES] for first in range(min(len(weighted), _MOST_STATES)))
+        return [Formula("sum", tuple(group), "+" * len(group)) for group in groups]
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """The small model. Its dynamic states have what acts on the graph's, and its accumulators have the rest."""
+
+    spec: Spec
+    rows: dict[str, int]  # of its parameters, in the graph
+    binding: Binding
+
+    @property
+    def has_instants(self) -> bool:
+        return bool(self.spec.events) or len(self.spec.states) > 2
+
+    def p(self, given: Mapping[str, Column]) -> list[Column]:
+        values = (
+            self.binding.at(np.array([self.rows[name]]), given)[0] if name in self.rows else 1.0
+            for name in self.spec.parameters
+        )
+        return [value if np.ndim(value) else float(value) for value in values]
+
+    def _searched(self) -> tuple[Equations, Diffusion]:
+        system = system_of(self.spec)
+        return system.equations(tuple(self.spec.states)), system.diffusion()
+
+    def timing_parameters(self, with_time_scales: bool = True) -> list[int]:
+        """Returns the numbers of the parameters that the instants depend on, or the longest step."""
+        if not self.has_instants:
+            return []
+        equations, diffusion = self._searched()
+        of_scales = diffusion.schedule.time_scales.read_parameters if with_time_scales else ()
+        return sorted({*timing_parameters(equations, diffusion), *of_scales})
+
+    def instants(self, p: list[Column], span: float) -> Instants:
+        if self.has_instants:
+            return list_instants(*self._searched(), p, 1, span)
+        return Instants(
+            np.zeros(1, np.int64), np.zeros(1), np.empty((0, 1), np.int32), np.array([abs(self.spec.t_start)])
+        )
+
+    def longest_step(self, p: list[Column], span: float) -> float:
+        schedule = self._searched()[1].schedule if self.has_instants else None
+        return longest_step(schedule, p, span) if schedule and schedule.time_scales.keys else np.inf
+
+    def period(self, p: list[Column], count: int, span: float, otherwise: float) -> Array:
+        """Returns, by point, the period with which time acts after the span: `otherwise` if it has no effect then, and
+        NaN if it has one that does not repeat.
+        """
+        if self.spec.autonomous:
+            return np.full(count, otherwise)
+        system = system_of(self.spec)
+        starts = np.ones((len(self.spec.dynamic), count))
+        return repeating_period(system.equations(self.spec.dynamic), system.periods(), starts, p, span, otherwise)
+
+    def is_moved(self, parameters: Collection[int], name: str) -> bool:
+        """Returns whether any of these parameters of the small model moves with one that is differentiated by."""
+        rows = [self.rows[own] for k, own in enumerate(self.spec.parameters) if k in parameters and own in self.rows]
+        return bool(self.binding.move_with(name)[rows].any())
+
+    def period_moves(self, name: str) -> bool:
+        return not self.spec.autonomous and self.is_moved(system_of(self.spec).periods().read_parameters, name)
+
+
+def _on_time_alone(binding: Binding) -> tuple[Array, Array]:
+    """Returns the rows that read time and no state: those that act on the dynamic states, and the others."""
+    network = network_of(binding)
+    reads_states = reading_states(binding)
+    is_on_time = _reading(binding, joined_rows([network.time, network.series])) & ~reads_states
+    dynamic = network.without_accumulators
+    of_events = [
+        joined_rows([event.condition or 0, *(rows for _, rows in event.sets)]) for event in dynamic.events if event.sets
+    ]
+    acts = rows_behind(binding, joined_rows([dynamic.of_states("change"), *of_events]), reads_states) & is_on_time
+    noise = [rows for state in network.states for rows, _ in state.noise]
+    conditions = [event.condition or 0 for event in network.events]
+    watched = joined_rows([network.of_states("change"), network.limits, *noise, *conditions])
+    return np.flatnonzero(acts), np.flatnonzero(rows_behind(binding, watched, reads_states) & is_on_time & ~acts)
+
+
+@functools.lru_cache(maxsize=16)
+def forcing_of(binding: Binding) -> Forcing:
+    spec = binding.graph.spec
+    writer = _Writer(binding)
+    acting, others = _on_time_alone(binding)
+    rates = {"decaying": Formula("neg", (_name("decaying"),)), "summed": number(0)}
+    for k, formula in enumerate(writer.few_formulas(acting)):
+        rates[f"forced {k}"] = Formula("sum", (formula, _name(f"forced {k}")), "+-")
+    if not spec.time_step:  # a yearly model needs no instants
+        rates.update((f"watched {k}", formula) for k, formula in enumerate(writer.few_formulas(others)))
+    halved = ("decaying", Formula("product", (_name("decaying"), number(0.5)), "**"))
+    events = {
+        name: replace(event, sets=(halved if event in spec.dynamic_events else ("summed", number(1)),))
+        for name, event in spec.events.items()
+        if not event.when
+    }
+    read = {name for formula in rates.values() for name in formula.names()}
+    small = Spec(
+        *("", spec.name, "", spec.time_unit, spec.t_end),
+        parameters={name: Quantity(number(1), "") for name in (*writer.parameters, *(f"{x}_initial" for x in rates))},
+        definitions={},
+        states={name: Quantity(formula, "", signed=True) for name, formula in rates.items()},
+        outputs={},
+        t_start=spec.t_start,
+        series={name: series for name, series in spec.series.items() if name in read},
+        events=events,
+    )
+    return Forcing(small, writer.parameters, binding)

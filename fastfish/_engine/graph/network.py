@@ -1,0 +1,124 @@
+"""Gives the kernels a model's graph, for one choice of the parameters that are set, varied and differentiated by."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array, Column
+from fastfish_kernels.compiler import Op
+from fastfish_kernels.graphs import Assignment, Implicit, Inputs, Jump, Network, State, Unknowns, joined_rows
+
+from ..._model.formula import Formula
+from ..._model.graph import Binding, Circle, Graph, Statement
+from ..._model.spec import OWN_SOURCE, Spec
+from ..._model.subscripts import own_element
+from .templates import in_lanes
+
+_REDUCTIONS = {"": None, "sum over": Op.ADD, "product over": Op.MUL}
+
+
+def _assignment(statement: Statement) -> Assignment:
+    formulas = in_lanes(statement.formula, len(statement.operands))
+    return Assignment(formulas, statement.targets, statement.operands, _REDUCTIONS[statement.reduction])
+
+
+def _step(part: Statement | Circle) -> Assignment | Implicit:
+    if isinstance(part, Statement):
+        return _assignment(part)
+    groups = (Unknowns(search.targets, search.residuals, search.low, search.high) for search in part.searches)
+    return Implicit(tuple(groups), tuple(map(_assignment, part.body)))
+
+
+def _is_multiple(spec: Spec, formula: Formula, name: str) -> bool:
+    """Returns whether each term of a formula has the state's own element as a factor."""
+    if formula.op == "product":
+        return any(sign == "*" and _is_multiple(spec, part, name) for sign, part in zip(formula.value, formula.args))
+    if formula.op in ("sum", "neg", "sum over"):
+        return all(_is_multiple(spec, part, name) for part in formula.args)
+    return formula == own_element(name, spec.names)
+
+
+def _sources(spec: Spec) -> dict[tuple[str, str], Array]:
+    """Returns the number of each state's each source of noise, by element. They are those of the written-out model."""
+    numbers = dict[tuple[str, int], int]()
+    found = dict[tuple[str, str], list[int]]()
+    for name, state in spec.states.items():
+        for element in range(spec.names.size(name)):
+            for source, _ in state.noise:
+                key = source, element if source == OWN_SOURCE + name else 0
+                found.setdefault((name, source), []).append(numbers.setdefault(key, len(numbers)))
+    return {key: np.array(sources) for key, sources in found.items()}
+
+
+def _states(graph: Graph) -> dict[str, State]:
+    spec = graph.spec
+    sources = _sources(spec)
+    return {
+        name: State(
+            graph.rows[name],
+            initial=graph.rows[f"{name}_initial"],
+            change=graph.rows["change", name],
+            is_dynamic=name in spec.dynamic,
+            is_signed=spec.is_signed(name),
+            stays=state.stays,
+            is_per_head=_is_multiple(spec, state.formula, name) and not spec.is_signed(name),
+            noise=tuple((graph.rows["noise", name, source], sources[name, source]) for source, _ in state.noise),
+            has_noise_per_head=all(_is_multiple(spec, factor, name) for _, factor in state.noise),
+        )
+        for name, state in spec.states.items()
+    }
+
+
+def _bounds(binding: Binding) -> tuple[tuple[Array, float, float], ...]:
+    """Returns the rows of the parameters that vary, grouped by their bounds."""
+    groups = dict[tuple[float, float], list[Array]]()
+    for name, parameter in binding.graph.spec.parameters.items():
+        rows = binding.graph.rows[name]
+        groups.setdefault((parameter.low, parameter.high), []).append(rows[~binding.is_shared[rows]])
+    return tuple((joined_rows(rows), *ends) for ends, rows in groups.items())
+
+
+def rows_of(graph: Graph, names: Sequence[str]) -> Array:
+    return joined_rows(list(map(graph.rows_of, names)))
+
+
+@functools.lru_cache(maxsize=16)
+def network_of(binding: Binding) -> Network:
+    graph = binding.graph
+    spec = graph.spec
+    states = _states(graph)
+    events = (
+        Jump(
+            int(graph.rows["when", name][0]) if event.when else None,
+            tuple((states[state], graph.rows["set", name, state]) for state, _ in event.sets),
+        )
+        for name, event in spec.events.items()
+    )
+    return Network(
+        binding.values,
+        binding.is_shared,
+        given=tuple(binding.varied.values()),
+        moved=tuple(binding.moved.values()),
+        bounds=_bounds(binding),
+        setup=tuple(map(_assignment, binding.setup)),
+        steps=tuple(map(_step, binding.steps)),
+        time=int(graph.rows["t"][0]),
+        series=rows_of(graph, list(spec.series)),
+        draws=joined_rows([draw.row for draw in graph.draws]),
+        medians=np.array([0.5 if draw.kind == "uniform" else 0.0 for draw in graph.draws]),
+        is_random=graph.is_random,
+        is_yearly=bool(spec.time_step),
+        states=tuple(states.values()),
+        events=tuple(events),
+        limits=rows_of(graph, [f"limit {name}" for name in spec.limits]),
+        n_sources=1 + max((sources.max() for sources in _sources(spec).values()), default=-1),
+    )
+
+
+def inputs_of(binding: Binding, given: Mapping[str, Column], shape: tuple[int, int]) -> Inputs:
+    """Returns the inputs of runs of this shape. A column with one axis is by point."""
+    columns = (given[name] for name in binding.varied)
+    return Inputs.of(
+        network_of(binding), [c[:, None] if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in columns], shape
+    )

@@ -1,0 +1,57 @@
+"""The random runs of a model that runs as a graph."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fastfish_kernels import Column
+from fastfish_kernels.graphs import GraphRuns
+from fastfish_kernels.integrate import Snapshot, Status
+
+from ..._model.formula import number
+from ..._model.graph import binding_of
+from ..._model.spec import Spec
+from ..graph.network import inputs_of, rows_of
+from ..graph.timetable import timetables
+from ..request import Request
+from .runs import Replicates
+
+# A call of the kernels saves about this many values, or those of one time.
+_SAVED_AT_ONCE = 4_000_000
+
+
+class GraphReplicates(Replicates):
+    def has_rates(self) -> bool:
+        return not self.spec.time_step and any(state.formula != number(0) for state in self.spec.states.values())
+
+    def longest_step(self) -> float:
+        span = self.request.settings.span
+        groups = timetables(binding_of(self.spec, self.given), self.given, self.shape[0], span)
+        return min(timetable.longest_step(span) for _, timetable in groups)
+
+    def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
+        spec = self.spec
+        settings = self.request.settings
+        binding = binding_of(spec, self.given)
+        inputs = inputs_of(binding, self.given, self.shape)
+        saved = rows_of(binding.graph, [*spec.states, *spec.outputs, *(f"limit {name}" for name in spec.limits)])
+        replicates = self.shape[1]
+        for points, timetable in timetables(binding, self.given, self.shape[0], settings.span):
+            runs = GraphRuns.start(inputs.take(points), settings, spec.t_start, not timetable.problem)
+            most_saved = max(_SAVED_AT_ONCE // (len(saved) * len(points) * replicates), 1)
+            for stage in timetable.stages(self.times, step, joined, self.sampling.seed, replicates, most_saved):
+                statuses, values = runs.advance(stage.moments, saved, stage.draws[:, :, None])
+                ran_out = runs.ran_out() if (runs.status == Status.DEPLETED).any() else np.zeros((0, 1, 1), bool)
+                reached = runs.memory.reached - spec.t_start
+                for times, status, at_time in zip(stage.times, statuses, values):
+                    is_empty = {
+                        int(row): ran_out[row] & (status != Status.OK)
+                        for row in np.flatnonzero(ran_out.any(axis=(1, 2)))
+                    }
+                    for row, has_run_out in is_empty.items():
+                        at_time[row, has_run_out] = 0.0
+                    yield from (Snapshot(points, int(time), at_time, status, reached, is_empty) for time in times)
+
+
+def replicates_for(spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> Replicates:
+    return (GraphReplicates if request.is_graph else Replicates)(spec, request, given, count)

@@ -1,0 +1,93 @@
+"""Builds the graph of a model from all its formulas."""
+
+import functools
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfish_kernels import Array
+
+from ..formula import Formula
+from ..spec import Spec
+from .lowering import Draw, Lowering, Scope
+from .ordering import in_order
+from .statements import Circle, Search, Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`rows` has those of each name, element by element, and those of each formula without one; see `_unnamed`."""
+
+    spec: Spec
+    n_rows: int
+    constant_rows: Array
+    constants: Array
+    rows: dict[Hashable, Array]
+    parts: tuple[Statement | Circle, ...]  # in order
+    draws: tuple[Draw, ...]  # in the order of the file
+    is_random: int  # the row that is 1 in a run with noise, and else 0
+
+    def rows_of(self, name: str) -> Array:
+        """Returns the rows of a name, or the one row of an element."""
+        if name in self.rows or not (owner := self.spec.names.owner(name)):
+            return self.rows[name]
+        return self.rows[owner[0]][owner[1] : owner[1] + 1]
+
+
+def event_place(name: str, state: str) -> str:
+    return f"the set of {state} in event {name!r}"
+
+
+def _unnamed(spec: Spec) -> Iterator[tuple[Hashable, str, str, Formula]]:
+    """Yields each formula that has no name: its key, its place in words, and the name whose indices it has."""
+    for name, state in spec.states.items():
+        declaration = spec.names.declaration(name)
+        yield ("change", name), f"state {declaration!r}", name, state.formula
+        yield from ((("noise", name, source), f"the noise of {declaration!r}", name, f) for source, f in state.noise)
+    for name, event in spec.events.items():
+        yield from ((("set", name, state), event_place(name, state), state, formula) for state, formula in event.sets)
+        if event.when:
+            yield ("when", name), f"event {name!r}", "", event.when
+    yield from ((f"limit {name}", f"limit {name!r}", "", limit) for name, limit in spec.limits.items())
+    yield from ((key, "the {} of observations {!r}".format(*key.split()), "", f) for key, f in spec.observed.items())
+    for name, fleet in spec.fleets.items():
+        yield from ((("fleet", name, k), f"fleet {name!r}", "", formula) for k, formula in enumerate(fleet.formulas))
+
+
+@functools.lru_cache(maxsize=16)
+def graph_of(spec: Spec) -> Graph:
+    names = spec.names
+    lowering = Lowering(spec)
+    rows = dict[Hashable, Array](lowering.rows.items())
+    places = dict[str, int]()
+    searches = []
+    for name, quantity in {**spec.parameters, **spec.definitions, **spec.outputs}.items():
+        scope = Scope.of(f"{names.sections[name][:-1]} {names.declaration(name)!r}", names.variables.get(name, ()))
+        places[scope.place] = len(places)
+        if quantity.formula.op == "solve":
+            searches.append(
+                Search(name, rows[name], *(lowering.rows_of(part, scope) for part in quantity.formula.args))
+            )
+        else:
+            lowering.store(quantity.formula, scope, rows[name])
+    for key, place, owner, formula in _unnamed(spec):
+        places.setdefault(place, len(places))
+        rows[key] = lowering.stored(formula, Scope.of(place, names.variables.get(owner, ())))
+
+    def name_of(row: int) -> str:
+        return next(
+            (names.written(name, row - rows[name][0]) for name in names if rows[name][0] <= row <= rows[name][-1]), ""
+        )
+
+    constant_rows, constants = map(np.concatenate, zip(*lowering.constants))
+    return Graph(
+        spec,
+        lowering.n_rows,
+        constant_rows,
+        constants,
+        rows,
+        parts=tuple(in_order([*lowering.statements, *searches], lowering.n_rows, names, name_of)),
+        draws=tuple(sorted(lowering.draws.values(), key=lambda draw: (places[draw.place], draw.order))),
+        is_random=int(lowering.is_random[0]),
+    )

@@ -1,0 +1,294 @@
+"""Turns formulas into statements, for all elements of a declaration at once.
+
+Subscripts, and choices on indices alone, are settled here. A part that changes less often than its formula, or has
+fewer distinct values, gets a statement of its own, so that it is computed no more often than it must be.
+"""
+
+import enum
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.graphs import ONE_ROW, ZERO_ROW
+
+from ..._errors import InputError
+from ..formula import REDUCTIONS, Formula, draw_kind, is_draw, number
+from ..functions import CHOICES
+from ..indices import Variable
+from ..spec import OWN_CATCH, Spec
+from ..subscripts import is_of_indices
+from .statements import ON_TIME, Statement
+
+MOST_TERMS = 4_000_000
+
+# These jump or switch where their first two arguments say.
+_SWITCHES = (*CHOICES, "floor", "ceil", "mod", "sign")
+
+
+class _Pace(enum.IntEnum):
+    """What a formula changes with."""
+
+    PARAMETERS = 0
+    TIME = 1
+    STATES = 2
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The elements, or the terms, that a formula is lowered for. Each array has an entry for each."""
+
+    place: str  # the formula, in words
+    variables: tuple[Variable, ...]  # of its declaration
+    element: Array  # the number of the declaration's element
+    term: Array  # that number, with those of any sums as further digits
+    values: dict[int, Array]  # by the number of the variable
+
+    @classmethod
+    def of(cls, place: str, variables: Sequence[Variable] = ()) -> "Scope":
+        grids = np.meshgrid(*(index.values for _, index in variables), indexing="ij")
+        element = np.arange(math.prod(len(index) for _, index in variables))
+        return cls(place, tuple(variables), element, element, {k: grid.ravel() for k, grid in enumerate(grids)})
+
+    def __len__(self) -> int:
+        return len(self.element)
+
+    def take(self, chosen: Array) -> "Scope":
+        values = {k: column[chosen] for k, column in self.values.items()}
+        return replace(self, element=self.element[chosen], term=self.term[chosen], values=values)
+
+    def evaluate(self, formula: Formula) -> Array:
+        return np.broadcast_to(np.asarray(formula.evaluate(self.values), float), len(self))
+
+    def problem(self, entry: int, text: str) -> InputError:
+        positions = np.unravel_index(self.element[entry], [len(index) for _, index in self.variables])
+        at = ", ".join(f"{index.name} {index.labels[k]}" for (_, index), k in zip(self.variables, positions))
+        return InputError(f"{self.place}{f', at {at}' if at else ''}: {text}")
+
+
+@dataclass(frozen=True)
+class Draw:
+    row: int
+    kind: str
+    place: str
+    order: tuple[int, int, int]  # within its place: by element, by position in the formula, and by term
+
+
+def _leaf(rows: Array) -> Formula:
+    return Formula("rows", value=rows)
+
+
+class Lowering:
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.n_rows = max(ZERO_ROW, ONE_ROW) + 1
+        self.constants = [(np.array([ZERO_ROW, ONE_ROW]), np.array([0.0, 1.0]))]
+        self.statements: list[Statement] = []
+        self.draws: dict[tuple[str, str, int], Draw] = {}
+        self.is_random = self.new_rows(1)
+        self.rows = {name: self.new_rows(spec.names.size(name)) for name in spec.names}
+        self.rows[OWN_CATCH] = np.array([ZERO_ROW])
+        self._n_terms = 0
+        self._moving = (spec.states.keys() - spec.resting_states) | spec.series.keys()
+        self._pace_of_name = functools.cache(self._pace_of)
+
+    def new_rows(self, count: int) -> Array:
+        self.n_rows += count
+        return np.arange(self.n_rows - count, self.n_rows)
+
+    def _constants(self, values: Array) -> Array:
+        distinct, which = np.unique(values, return_inverse=True)
+        self.constants.append((rows := self.new_rows(len(distinct)), distinct))
+        return rows[which]
+
+    def _pace_of(self, name: str) -> _Pace:
+        read = self.spec.reads(Formula("name", value=name))
+        if is_draw(name) or not read.isdisjoint(self.spec.states):
+            return _Pace.STATES
+        return _Pace.TIME if read else _Pace.PARAMETERS
+
+    def _pace(self, formula: Formula) -> _Pace:
+        return max(map(self._pace_of_name, formula.names()), default=_Pace.PARAMETERS)
+
+    def _element_rows(self, formula: Formula, scope: Scope) -> Array:
+        names = self.spec.names
+        name = formula.value
+        subscripts = [scope.evaluate(part) for part in formula.args]
+        positions = [index.positions(values) for index, values in zip(names.indices_of(name), subscripts)]
+        for index, values, found in zip(names.indices_of(name), subscripts, positions):
+            if (found < 0).any():
+                value = values[entry := int(found.argmin())]
+                words = {
+                    v: w
+                    for other in names.indices.values()
+                    if not other.is_numbered
+                    for v, w in zip(other.values, other.labels)
+                }
+                label = f"{value:g}" if index.is_numbered else words[value]
+                raise scope.problem(
+                    entry, f"it reads {name} at {index.name} {label}, which is out of range; {index.extent}"
+                )
+        return self.rows[name][np.ravel_multi_index(positions, names.shape(name))]
+
+    def _draw_rows(self, name: str, scope: Scope) -> Array:
+        if draw_kind(name) == "unit":
+            return self.is_random.repeat(len(scope))
+        rows = []
+        for element, term in zip(scope.element.tolist(), scope.term.tolist()):
+            if (key := (scope.place, name, term)) not in self.draws:
+                order = element, int(name.split()[-1]), term
+                self.draws[key] = Draw(int(self.new_rows(1)[0]), draw_kind(name), scope.place, order)
+            rows.append(self.draws[key].row)
+        return np.array(rows)
+
+    def _rows_at_hand(self, formula: Formula, scope: Scope) -> Array | None:
+        """Returns the rows of a formula that needs no computing."""
+        if formula.op == "values":
+            return self._constants(np.array(formula.value)[scope.element])
+        if is_of_indices(formula):
+            return self._constants(scope.evaluate(formula))
+        if formula.op == "element":
+            return self._element_rows(formula, scope)
+        if formula.op == "name":
+            return (
+                self._draw_rows(formula.value, scope)
+                if is_draw(formula.value)
+                else self.rows[formula.value].repeat(len(scope))
+            )
+        return None
+
+    @staticmethod
+    def _branches(formula: Formula, scope: Scope) -> list[tuple[Formula, Array]]:
+        """Returns each side of a choice on indices alone, with the entries that take it. Any other formula has none."""
+        if formula.op not in CHOICES or not all(map(is_of_indices, formula.args[:2])):
+            return []
+        holds = CHOICES[formula.op][0](*map(scope.evaluate, formula.args[:2]))
+        sides = zip(formula.args[2:], map(np.flatnonzero, (holds, ~holds)))
+        return [(side, entries) for side, entries in sides if len(entries)]
+
+    @staticmethod
+    def _distinct(formula: Formula, scope: Scope) -> tuple[Array, Array] | None:
+        """Returns one entry for each value of the formula, and which each entry has, if that at least halves them."""
+        used = set[int]()
+        pending = [formula] if len(scope) > 1 else []
+        while pending:
+            if (part := pending.pop()).op == "values" or (part.op == "name" and is_draw(part.value)):
+                return None
+            used.update([part.value] if part.op == "index" else ())
+            pending += part.args
+        if len(scope) < 2 or used >= scope.values.keys():
+            return None
+        key = np.zeros(len(scope), np.int64)
+        for variable in used & scope.values.keys():
+            values, which = np.unique(scope.values[variable], return_inverse=True)
+            key = key * len(values) + which
+        _, entries, which = np.unique(key, return_index=True, return_inverse=True)
+        return (entries, which) if 2 * len(entries) <= len(scope) else None
+
+    def rows_of(self, formula: Formula, scope: Scope) -> Array:
+        """Returns rows that hold the formula. They may be those of another name."""
+        if (rows := self._rows_at_hand(formula, scope)) is not None:
+            return rows
+        if distinct := self._distinct(formula, scope):
+            return self.rows_of(formula, scope.take(distinct[0]))[distinct[1]]
+        if not (branches := self._branches(formula, scope)):
+            return self.stored(formula, scope)
+        rows = np.empty(len(scope), np.int64)
+        for side, entries in branches:
+            rows[entries] = self.rows_of(side, scope.take(entries))
+        return rows
+
+    def _regrouped(self, formula: Formula, pace: _Pace) -> Formula:
+        """Returns a sum or a product with all its slower parts in one."""
+        parts = list(zip(formula.value, formula.args))
+        is_slow = [self._pace(part) < pace for _, part in parts]
+        if sum(is_slow) < 2 or all(is_slow):
+            return formula
+        neutral = ("+", number(0)) if formula.op == "sum" else ("*", number(1))
+        signs, slow = zip(neutral, *(part for part, slow in zip(parts, is_slow) if slow))
+        rest = [part for part, slow in zip(parts, is_slow) if not slow]
+        signs, args = zip((neutral[0], Formula(formula.op, slow, "".join(signs))), *rest)
+        return Formula(formula.op, args, "".join(signs))
+
+    def _part(self, formula: Formula, scope: Scope, pace: _Pace) -> Formula:
+        """Returns a part of a statement that changes at this pace, with rows for its leaves."""
+        if formula.op == "number":
+            return formula
+        is_plain = (
+            bool(formula.args) and formula.op not in ("element", *REDUCTIONS.values()) and not is_of_indices(formula)
+        )
+        if (
+            not is_plain
+            or self._pace(formula) < pace
+            or self._branches(formula, scope)
+            or self._distinct(formula, scope)
+        ):
+            return _leaf(self.rows_of(formula, scope))
+        return self._operation(formula, scope, pace)
+
+    def _operation(self, formula: Formula, scope: Scope, pace: _Pace) -> Formula:
+        if formula.op in ("sum", "product"):
+            formula = self._regrouped(formula, pace)
+        lowered = replace(formula, args=tuple(self._part(part, scope, pace) for part in formula.args))
+        if formula.op in _SWITCHES:
+            reads = list(map(self.spec.reads, formula.args[:2]))
+            if any("t" in read and read.isdisjoint(self._moving) for read in reads):
+                return Formula(ON_TIME, (lowered, _leaf(self.rows["t"].repeat(len(scope)))))
+        return lowered
+
+    def _count(self, scope: Scope, terms: int) -> None:
+        self._n_terms += terms
+        if self._n_terms > MOST_TERMS:
+            raise InputError(
+                f"{scope.place}: with this, the model passes the limit of {MOST_TERMS:,} elements and terms of sums"
+            )
+
+    def _add(self, template: Formula, targets: Array, reduction: str = "") -> None:
+        operands: list[Array] = []
+
+        def numbered(part: Formula) -> Formula:
+            if part.op != "rows":
+                return replace(part, args=tuple(map(numbered, part.args)))
+            same = (
+                k for k, rows in enumerate(operands) if rows[0] == part.value[0] and np.array_equal(rows, part.value)
+            )
+            if (k := next(same, len(operands))) == len(operands):
+                operands.append(part.value)
+            return Formula("operand", value=k)
+
+        formula = numbered(template)
+        table = np.array(operands, np.int32).reshape(len(operands), len(targets))
+        self.statements.append(Statement(formula, targets.astype(np.int32), table, reduction))
+
+    def _reduce(self, formula: Formula, scope: Scope, targets: Array) -> None:
+        indices = [self.spec.names.indices[name] for _, name in formula.value]
+        size = math.prod(map(len, indices))
+        self._count(scope, len(scope) * size)
+        inner = Scope.of("", [(index.name, index) for index in indices])
+        terms = scope.take(np.arange(len(scope)).repeat(size))
+        values = {variable: np.tile(inner.values[k], len(scope)) for k, (variable, _) in enumerate(formula.value)}
+        terms = replace(
+            terms, term=terms.term * size + np.tile(inner.element, len(scope)), values=terms.values | values
+        )
+        (term,) = formula.args
+        self._add(self._part(term, terms, self._pace(term)), targets.repeat(size), formula.op)
+
+    def store(self, formula: Formula, scope: Scope, targets: Array) -> None:
+        """Adds the statements that put the formula into these rows."""
+        if branches := self._branches(formula, scope):
+            for side, entries in branches:
+                self.store(side, scope.take(entries), targets[entries])
+        elif formula.op in REDUCTIONS.values():
+            self._reduce(formula, scope, targets)
+        else:
+            self._count(scope, len(scope))
+            rows = self._rows_at_hand(formula, scope)
+            self._add(self._operation(formula, scope, self._pace(formula)) if rows is None else _leaf(rows), targets)
+
+    def stored(self, formula: Formula, scope: Scope) -> Array:
+        """Returns new rows that hold the formula."""
+        self.store(formula, scope, targets := self.new_rows(len(scope)))
+        return targets

@@ -1,0 +1,140 @@
+"""Sorts the statements of a graph by what they depend on, given which parameters are set and which vary.
+
+What all runs share is computed here, once, in NumPy.
+"""
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastfish_kernels import Array, Column, Mask
+
+from ..formula import Formula
+from ..spec import Spec
+from .build import Graph, graph_of
+from .statements import Circle, Statement
+
+
+def _evaluated(statement: Statement, operands: Array) -> tuple[Array, Array]:
+    """Returns the distinct targets and their values. `operands` are by operand, element and any further axes."""
+    values = np.broadcast_to(statement.formula.evaluate(dict(enumerate(operands))), operands.shape[1:])
+    if not statement.reduction:
+        return statement.targets, values
+    with np.errstate(all="ignore"):
+        combine = np.add if statement.reduction == "sum over" else np.multiply
+        return statement.targets[statement.starts], combine.reduceat(values, statement.starts)
+
+
+def _factors(formula: Formula) -> list[int]:
+    """Returns the operands that the whole formula is a multiple of."""
+    if formula.op == "product":
+        return [k for sign, part in zip(formula.value, formula.args) if sign == "*" for k in _factors(part)]
+    return [formula.value] if formula.op == "operand" else []
+
+
+def _without_zero_terms(statement: Statement, is_zero: Mask) -> Statement:
+    """Returns a sum without the terms that have a factor of zero, as most of a matrix of movement do."""
+    if statement.reduction != "sum over":
+        return statement
+    is_kept = ~is_zero[statement.operands[_factors(statement.formula)]].any(axis=0)
+    starts = statement.starts
+    is_kept[starts[~np.logical_or.reduceat(is_kept, starts)]] = True
+    return statement.take(is_kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    graph: Graph
+    values: Array  # by row, where it `is_shared`
+    is_shared: Mask
+    varied: dict[str, Array]  # the rows that take each of the values that differ between runs
+    moved: dict[str, Array]  # the rows that move with each parameter that is differentiated by
+    setup: tuple[Statement, ...]  # these depend on parameters alone
+    steps: tuple[Statement | Circle, ...]
+
+    def move_with(self, name: str) -> Mask:
+        """Returns, by row, whether it depends on parameters alone, and on this one of the `moved`."""
+        is_moved = np.zeros(len(self.values), bool)
+        is_moved[self.moved[name]] = True
+        for statement in self.setup:
+            is_moved[statement.targets[is_moved[statement.operands].any(axis=0)]] = True
+        return is_moved
+
+    def at(self, rows: Array, given: Mapping[str, Column]) -> Array:
+        """Returns rows that depend on parameters alone, with further axes as the varied values have them."""
+        is_needed = np.zeros(len(self.values), bool)
+        is_needed[rows] = True
+        statements = []
+        for statement in reversed(self.setup):
+            if (chosen := is_needed[statement.targets]).any():
+                statements.append(statement.take(chosen))
+                is_needed[statements[-1].operands] = True
+        read = {name: own[is_needed[own]] for name, own in self.varied.items() if is_needed[own].any()}
+        shape = np.broadcast_shapes(*(np.shape(given[name]) for name in read))
+        place = np.cumsum(is_needed) - 1
+        found = np.empty((is_needed.sum(), *shape))
+        found.T[...] = self.values[is_needed]
+        for name, own in read.items():
+            found[place[own]] = given[name]
+        for statement in reversed(statements):
+            targets, values = _evaluated(statement, found[place[statement.operands]])
+            found[place[targets]] = values
+        return found[place[rows]]
+
+
+def _own_rows(graph: Graph, name: str, given: Collection[str]) -> Array:
+    """Returns the rows of a parameter, but for any elements that are given on their own."""
+    others = [graph.rows_of(other) for other in given if other != name and graph.spec.declaration_of(other) == name]
+    return np.setdiff1d(graph.rows_of(name), others) if others else graph.rows_of(name)
+
+
+@functools.lru_cache(maxsize=16)
+def _binding(
+    graph: Graph, fixed: tuple[tuple[str, float], ...], varied: tuple[str, ...], wrt: tuple[str, ...]
+) -> Binding:
+    given = [*dict(fixed), *varied]
+    rows = {name: _own_rows(graph, name, given) for name in (*given, *wrt)}
+    values = np.zeros(graph.n_rows)
+    is_shared, is_given, is_moved = np.zeros((3, graph.n_rows), bool)
+    values[graph.constant_rows], is_shared[graph.constant_rows] = graph.constants, True
+    for name in given:
+        is_given[rows[name]] = True
+    for name in wrt:
+        is_moved[rows[name]] = True
+    for name, value in fixed:
+        values[rows[name]], is_shared[rows[name]] = value, True
+    is_known = is_shared | is_given
+    setup = list[Statement]()
+    steps = list[Statement | Circle]()
+    for part in graph.parts:
+        is_zero = is_shared & (values == 0) if isinstance(part, Circle) or part.reduction else is_shared
+        if isinstance(part, Circle):
+            steps.append(replace(part, body=tuple(_without_zero_terms(one, is_zero) for one in part.body)))
+            continue
+        if not len((part := part.take(~is_given[part.targets])).targets):
+            continue
+        part = _without_zero_terms(part, is_zero)
+        if not is_known[part.operands].all():
+            steps.append(part)
+            continue
+        is_known[part.targets] = True
+        is_same = part.reads_only(is_shared) & ~is_moved[part.targets]
+        if is_same.any():
+            same = part.take(is_same)
+            targets, found = _evaluated(same, values[same.operands])
+            values[targets], is_shared[targets] = found, True
+        if not is_same.all():
+            setup.append(part.take(~is_same))
+    return Binding(
+        graph, values, is_shared, {n: rows[n] for n in varied}, {n: rows[n] for n in wrt}, tuple(setup), tuple(steps)
+    )
+
+
+def binding_of(spec: Spec, given: Mapping[str, Column], wrt: tuple[str, ...] = ()) -> Binding:
+    """Returns the binding in which arrays vary, and so does any value that derivatives are taken by."""
+    wholes = {*wrt, *map(spec.declaration_of, wrt)}
+    varied = tuple(name for name, value in given.items() if isinstance(value, np.ndarray) or name in wholes)
+    fixed = tuple((name, float(value)) for name, value in given.items() if name not in varied)
+    return _binding(graph_of(spec), fixed, varied, wrt)

@@ -1,0 +1,135 @@
+"""A model with indices as its twin without them, in which each element has its own name and formula."""
+
+import functools
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from .formula import REDUCTIONS, Formula, is_draw, number
+from .functions import CHOICES
+from .spec import FLEET_FORMULAS, OWN_SOURCE, Fleet, Quantity, Spec
+from .subscripts import is_of_indices
+
+
+class _Writer:
+    def __init__(self, spec: Spec) -> None:
+        self.names = spec.names
+        self._elements = functools.cache(lambda name: list(spec.names.elements(name)))
+
+    def _element(self, formula: Formula, values: Mapping[int, float]) -> Formula:
+        indices = self.names.indices_of(formula.value)
+        positions = [index.positions(np.array(part.evaluate(values))) for index, part in zip(indices, formula.args)]
+        element = np.ravel_multi_index(positions, self.names.shape(formula.value))
+        return Formula("name", value=self._elements(formula.value)[element])
+
+    def _reduction(self, formula: Formula, values: Mapping[int, float], element: int) -> Formula:
+        variables = [variable for variable, _ in formula.value]
+        combinations = itertools.product(*(self.names.indices[name].values for _, name in formula.value))
+        terms = [self.formula(formula.args[0], {**values, **dict(zip(variables, at))}, element) for at in combinations]
+        op, sign = ("sum", "+") if formula.op == "sum over" else ("product", "*")
+        terms = [term for term in terms if op != "sum" or term != number(0)] or [number(0)]
+        return Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
+
+    def formula(self, formula: Formula, values: Mapping[int, float], element: int = 0) -> Formula:
+        """Returns the formula of one element, whose variables have these values."""
+        if formula.op == "values":
+            return number(formula.value[element])
+        if is_of_indices(formula):
+            return number(float(formula.evaluate(values)))
+        if formula.op == "element":
+            return self._element(formula, values)
+        if formula.op in REDUCTIONS.values():
+            return self._reduction(formula, values, element)
+        if formula.op in CHOICES and all(map(is_of_indices, formula.args[:2])):
+            holds = CHOICES[formula.op][0](*(side.evaluate(values) for side in formula.args[:2]))
+            return self.formula(formula.args[2 if holds else 3], values, element)
+        if formula.op == "name" and is_draw(formula.value) and values:
+            return replace(formula, value=f"{formula.value} {tuple(values.values())}")
+        return replace(formula, args=tuple(self.formula(part, values, element) for part in formula.args))
+
+    def each(self, name: str, formula: Formula) -> Iterator[tuple[str, Formula]]:
+        """Yields the name and the formula of each element."""
+        combinations = itertools.product(*(index.values for index in self.names.indices_of(name)))
+        for element, (flat, at) in enumerate(zip(self._elements(name), combinations)):
+            yield flat, self.formula(formula, dict(enumerate(at)), element)
+
+
+def _quantities(spec: Spec, writer: _Writer, section: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    found = {}
+    for name, whole in section.items():
+        noise = {source: dict(writer.each(name, formula)) for source, formula in whole.noise}
+        for flat, formula in writer.each(name, whole.formula):
+            sources = [(OWN_SOURCE + flat if s == OWN_SOURCE + name else s, of[flat]) for s, of in noise.items()]
+            found[flat] = replace(spec.quantity(flat), formula=formula, noise=tuple(sources))
+    return found
+
+
+def _parameters(
+    spec: Spec, writer: _Writer, set_whole: frozenset[str], moved_whole: frozenset[str]
+) -> dict[str, Quantity]:
+    found = _quantities(spec, writer, spec.parameters)
+    for name in (name for name in spec.parameters if name in set_whole | moved_whole):
+        whole = Formula("name", value=name)
+        found[name] = Quantity(number(0), "0", spec.parameters[name].units, spec.parameters[name].description)
+        for flat in spec.names.elements(name):
+            formula = whole if name in set_whole else Formula("sum", (found[flat].formula, whole), "++")
+            found[flat] = replace(found[flat], formula=formula)
+    # The engine finds the start of a state x under the name x_initial.
+    for name in (name for name in spec.states if name in spec.names.variables):
+        for flat, start in zip(spec.names.elements(name), spec.names.elements(f"{name}_initial")):
+            found[f"{flat}_initial"] = replace(found[start], formula=Formula("name", value=start))
+    return found
+
+
+def _fleet(writer: _Writer, fleet: Fleet) -> Fleet:
+    formulas = {key: writer.formula(formula, {}) for key in FLEET_FORMULAS if (formula := getattr(fleet, key))}
+    return Fleet(fleet.stock, fleet.effort, tax=fleet.tax, **formulas)
+
+
+@functools.lru_cache(maxsize=64)
+def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) -> Spec:
+    writer = _Writer(spec)
+    events = {
+        name: replace(
+            event,
+            sets=tuple(
+                pair
+                for state, formula in event.sets
+                for pair in writer.each(state, formula)
+                if pair[1] != Formula("name", value=pair[0])
+            ),
+            when=event.when and writer.formula(event.when, {}),
+        )
+        for name, event in spec.events.items()
+    }
+    observations = {
+        name: replace(seen, formulas={key: writer.formula(formula, {}) for key, formula in seen.formulas.items()})
+        for name, seen in spec.observations.items()
+    }
+    return replace(
+        spec,
+        parameters=_parameters(spec, writer, set_whole, moved_whole),
+        definitions=_quantities(spec, writer, spec.definitions),
+        states=_quantities(spec, writer, spec.states),
+        outputs=_quantities(spec, writer, spec.outputs),
+        fleets={name: _fleet(writer, fleet) for name, fleet in spec.fleets.items()},
+        events=events,
+        limits={name: writer.formula(limit, {}) for name, limit in spec.limits.items()},
+        observations=observations,
+        names=type(spec.names)(),
+        declared=spec,
+    )
+
+
+def written_out(spec: Spec, given: Collection[str] = (), wrt: Collection[str] = ()) -> Spec:
+    """Returns the model without indices. Its states and outputs are in the order of the elements.
+
+    A parameter with indices that is `given` as a whole stays a parameter, which all its elements take. One that is only
+    differentiated by becomes a zero that is added to each.
+    """
+    if not spec.names.indices:
+        return spec
+    indexed = spec.names.variables.keys()
+    return _twin(spec, frozenset(indexed & set(given)), frozenset(indexed & set(wrt)))

@@ -1,0 +1,212 @@
+"""Programs for models of any size: lists of loops over elements, with branches and repeats around them.
+
+Every value has a numbered row, which holds it for some runs side by side. A shared row holds one number for all runs.
+The rows of a few runs fit the cache, so a whole run is made without leaving it.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from . import load
+from . import row_codes as codes
+from .program import Cancelled, aligned_zeros, cancel_flag
+from .schedule import schedule_map
+from .target import host
+from .trace import flag, unknowns
+
+# The numbers of some rows, or of one.
+Rows = Array | int
+
+# An elementwise function steps this many vectors at once, in turns of so many operations.
+_VECTORS = 4
+_TURN_LENGTH = 8
+
+# A small program gets up to this many times the lanes, which spreads the cost of its instructions.
+_MOST_REPEATS = 4
+# Its rows must still fit the first cache.
+_CACHE_BYTES = 32_000
+
+
+@dataclass(eq=False)
+class _Instruction:
+    kind: int
+    argument: int = 0
+    rows: Array | None = None  # by element and column
+    is_shared: tuple[bool, ...] = (False,)  # by column
+
+
+Fragment = Sequence[_Instruction]
+
+
+def prepare_rows() -> None:
+    """Starts to compile what runs these programs, so that it is ready by the time that one has been written."""
+    load.prepare_routine("rows", "run")
+
+
+class RowCode:
+    """A program as it is being written. It begins with the rows of `values`, of which some are shared."""
+
+    def __init__(self, values: Array, is_shared: Mask) -> None:
+        self.instructions: list[_Instruction] = []
+        self.ports: list[str] = []
+        self.n_rows = len(values)
+        self.values = values.copy()
+        self.is_shared = is_shared.copy()
+
+    def rows(self, count: int) -> Array:
+        """Returns new rows."""
+        self.n_rows += count
+        if self.n_rows > len(self.values):
+            self.values, self.is_shared = (
+                np.pad(a, (0, self.n_rows // 2 + count)) for a in (self.values, self.is_shared)
+            )
+        return np.arange(self.n_rows - count, self.n_rows)
+
+    def row(self) -> int:
+        return int(self.rows(1)[0])
+
+    def constants(self, values: Array) -> Array:
+        rows = self.rows(len(values))
+        self.values[rows] = values
+        self.is_shared[rows] = True
+        return rows
+
+    def assign(self, targets: Rows | list[Rows], function: Callable[..., Any], *operands: Rows) -> None:
+        """Gives the targets what the function makes of the operands. A list of targets takes a list of results.
+
+        Rows broadcast as in NumPy. Elements are taken in their order, so one row can gather a sum over all of them.
+        """
+        written = targets if isinstance(targets, list) else [targets]
+        table = np.stack([rows.ravel() for rows in np.broadcast_arrays(*written, *operands)], axis=1).astype(np.int32)
+        if not len(table):
+            return
+        inputs = unknowns(len(operands))
+        results = function(*inputs)
+        listing = schedule_map(inputs, results if isinstance(targets, list) else [results], _VECTORS)
+        is_shared = tuple(self.is_shared[table].all(axis=0).tolist())
+        assert not any(is_shared[: len(written)]), "a shared row cannot change"
+        address = load.load_elementwise(replace(listing, turn_length=_TURN_LENGTH), is_shared)
+        self.instructions.append(_Instruction(codes.CALL, address, table, is_shared))
+
+    def copy(self, targets: Rows, sources: Rows) -> None:
+        self.assign(targets, lambda value: value, sources)
+
+    def fill(self, targets: Rows, number: float) -> None:
+        self.assign(targets, lambda: number)
+
+    def _port(self, name: str) -> int:
+        if name not in self.ports:
+            self.ports.append(name)
+        return self.ports.index(name)
+
+    def read(self, port: str, rows: Rows) -> None:
+        """Fills rows from the next slot of one of the caller's arrays."""
+        self.instructions.append(_Instruction(codes.READ, self._port(port), np.reshape(rows, (-1, 1))))
+
+    def write(self, port: str, rows: Rows) -> None:
+        self.instructions.append(_Instruction(codes.WRITE, self._port(port), np.reshape(rows, (-1, 1))))
+
+    def rewind(self, port: str) -> None:
+        self.instructions.append(_Instruction(codes.REWIND, self._port(port)))
+
+    @contextlib.contextmanager
+    def only_if_any(self, flags: int) -> Iterator[None]:
+        """What is within is left out if the row is zero in all lanes. Otherwise it is done in all."""
+        self.instructions.append(skip := _Instruction(codes.SKIP_UNLESS_ANY, 0, np.array([[flags]])))
+        first = len(self.instructions)
+        yield
+        skip.argument = len(self.instructions) - first
+
+    @contextlib.contextmanager
+    def while_any(self, flags: int) -> Iterator[None]:
+        first = len(self.instructions)
+        with self.only_if_any(flags):
+            yield
+            self.instructions.append(_Instruction(codes.GO_BACK, len(self.instructions) + 1 - first))
+
+    @contextlib.contextmanager
+    def repeated(self, count: int) -> Iterator[None]:
+        """What is within is done as often as this row says. It must say the same in all lanes."""
+        self.copy(left := self.row(), count)
+        with self.while_any(left):
+            yield
+            self.assign(left, lambda turns: turns - flag(turns > 0.0), left)
+
+    def fragment(self, write: Callable[[], None]) -> Fragment:
+        """Returns what the function writes, to be added any number of times. All copies share their tables."""
+        first = len(self.instructions)
+        write()
+        written = self.instructions[first:]
+        del self.instructions[first:]
+        return written
+
+    def add(self, fragment: Fragment) -> None:
+        self.instructions += fragment
+
+
+class RowProgram:
+    """A finished `RowCode`. Only the rows that it uses get a place in its block."""
+
+    def __init__(self, code: RowCode) -> None:
+        self._ports = code.ports
+        self._shared = code.values[: code.n_rows].copy()
+        is_used = np.zeros(code.n_rows, bool)
+        distinct = list(dict.fromkeys(code.instructions))
+        for instruction in distinct:
+            if instruction.rows is not None:
+                is_used[instruction.rows[:, ~np.array(instruction.is_shared)]] = True
+        self._n_rows = int(is_used.sum())
+        self._least_lanes = _VECTORS * host().width
+        fitting = _CACHE_BYTES // (8 * self._least_lanes * self._n_rows)
+        self.lanes = self._least_lanes * min(max(fitting, 1), _MOST_REPEATS)
+        # A shared row that stands among others needs a copy in all lanes.
+        self._copied = np.flatnonzero(code.is_shared[: code.n_rows][is_used])
+        self._copies = self._shared[is_used][self._copied]
+        places = (np.cumsum(is_used) - 1) * self.lanes
+        self._tables: list[Array] = []
+        encoded = {instruction: self._encoded(instruction, places) for instruction in distinct}
+        self._instructions = np.array([encoded[instruction] for instruction in code.instructions], np.int64)
+        self._row_counts = {
+            self._ports[one.argument]: len(one.rows)
+            for one in distinct
+            if one.kind in (codes.READ, codes.WRITE) and one.rows is not None
+        }
+
+    def _encoded(self, instruction: _Instruction, places: Array) -> list[int]:
+        kind = instruction.kind
+        if instruction.rows is None:
+            return [kind, instruction.argument, 0, 0]
+        table = np.where(instruction.is_shared, instruction.rows, places[instruction.rows])
+        if kind == codes.SKIP_UNLESS_ANY:
+            return [kind, table.item(), instruction.argument, 0]
+        self._tables.append(np.ascontiguousarray(table, np.int32 if kind == codes.CALL else np.int64))
+        return [kind, instruction.argument, load.address(self._tables[-1]), len(table)]
+
+    def __call__(self, arrays: Mapping[str, Array | float], shape: tuple[int, int]) -> None:
+        """Makes runs of this shape. The array of each port broadcasts to slots, rows and that shape.
+
+        Those that are written need all their axes, but for that of a single slot.
+        """
+        views = []
+        for name in self._ports:
+            array = np.asarray(arrays[name], float)
+            slots = len(array) if array.ndim == 4 else 1
+            views.append(np.broadcast_to(array, (slots, self._row_counts[name], *shape)))
+        if shape[1] < min(shape[0], self._least_lanes):  # the lanes would be all but empty
+            views = [view.swapaxes(2, 3) for view in views]
+            shape = shape[1], shape[0]
+        ports = np.array([[view.ctypes.data, *(stride // 8 for stride in view.strides)] for view in views], np.int64)
+        block = aligned_zeros(self._n_rows * self.lanes).reshape(self._n_rows, self.lanes)
+        block[self._copied] = self._copies[:, None]
+        cancel = cancel_flag.get(np.zeros(1, np.int64))
+        load.routine("rows", "run")(
+            *(self._instructions, len(self._instructions), block, self._shared, self.lanes, self._least_lanes),
+            *(ports, np.empty(len(ports), np.int64), len(ports), *shape, cancel),
+        )
+        if cancel[0]:
+            raise Cancelled

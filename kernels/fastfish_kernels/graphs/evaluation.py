@@ -1,0 +1,90 @@
+"""Writes the code that computes any rows of a network from its states and parameters."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiler.formulas import Formulas
+from ..compiler.rows import Fragment, RowCode, Rows, prepare_rows
+from ..compiler.trace import Value
+from .derivatives import Tangents
+from .implicit import write_implicit
+from .network import Assignment, Implicit, Network, joined_rows, needed_for
+
+# The degrees of the exponential's polynomial. The first is right to rounding, and the second to 1e-10.
+_EXP_DEGREE = 10
+_RANDOM_EXP_DEGREE = 7
+# The last steps of the search for a root. They leave errors below 1e-14 and 1e-8.
+_ROOT_STEP = 1e-7
+_RANDOM_ROOT_STEP = 1e-4
+
+
+class Evaluation:
+    """The beginning of a program: it reads the ports "given" and, if it `is_moved`, "moves", and sets up parameters.
+
+    "moves" tells how far each of the network's `moved` parameters goes along the direction of the derivatives.
+    """
+
+    def __init__(self, network: Network, is_moved: bool, is_random: bool = False) -> None:
+        prepare_rows()
+        self.network = network
+        self.is_moved = is_moved
+        self.code = code = RowCode(network.values, network.is_shared)
+        self._root_step = _RANDOM_ROOT_STEP if is_random else _ROOT_STEP
+        self._fragments: dict[bytes, Fragment] = {}
+        self.tangents = Tangents(code, exp_degree=None)
+        self._set_up_parameters()
+        self.tangents.exp_degree = _RANDOM_EXP_DEGREE if is_random else _EXP_DEGREE
+        code.fill(network.is_random, float(is_random))
+        if is_moved:
+            self.tangents.follow(network.of_states("rows"))
+
+    def _set_up_parameters(self) -> None:
+        code = self.code
+        network = self.network
+        code.read("given", columns := code.rows(len(network.given)))
+        given = joined_rows(network.given)
+        code.copy(given, np.repeat(columns, [len(rows) for rows in network.given]))
+        moves = code.rows(len(network.moved) if self.is_moved else 0)
+        if self.is_moved:
+            code.read("moves", moves)
+
+        def add_moves(computed: Array) -> None:
+            for move, rows in zip(moves, network.moved):
+                rows = np.intersect1d(rows, computed)
+                so_far = self.tangents.of(rows)
+                code.assign(self.tangents.follow(rows), lambda a, b: a + b, so_far, move)
+
+        add_moves(given)
+        for assignment in network.setup:
+            self.tangents.write(assignment)
+            add_moves(assignment.targets)
+
+    def _write(self, steps: Sequence[Assignment | Implicit]) -> None:
+        for step in steps:
+            if isinstance(step, Implicit):
+                write_implicit(self.code, step, self.tangents, self.is_moved, self._root_step)
+            else:
+                self.tangents.write(step)
+
+    def compute(self, rows: Rows) -> None:
+        """Computes these rows, and all that they depend on, from the present time and states."""
+        wanted = joined_rows([rows])
+        if (key := wanted.tobytes()) not in self._fragments:
+            steps = needed_for(wanted, self.network.steps, len(self.network.values))
+            self._fragments[key] = self.code.fragment(lambda: self._write(steps))
+        self.code.add(self._fragments[key])
+
+    def assign(self, targets: Array, function: Callable[..., Value], *operands: Rows) -> None:
+        """Does what `RowCode.assign` does, and carries the derivatives along."""
+        formulas = Formulas.traced(len(operands), 0, lambda t, y, p: {0: function(*y)})
+        if len(targets):
+            self.tangents.write(Assignment(formulas, targets, np.array(np.broadcast_arrays(targets, *operands)[1:])))
+
+    def copy(self, targets: Array, sources: Rows) -> None:
+        self.assign(targets, lambda value: value, sources)
+
+    def with_tangents(self, rows: Array) -> Array:
+        """Returns the rows, followed by those of their derivatives if the program has any."""
+        return joined_rows([rows, self.tangents.of(rows)]) if self.is_moved else rows

@@ -1,0 +1,184 @@
+"""Solves implicit definitions within the lanes, and differentiates them by the implicit function theorem.
+
+Each root is sought upwards from the lower end of its range, by Newton's method with Halley's correction. Bisection
+takes over where that leaves the bracket. A finished lane no longer moves, so no result depends on its neighbours.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..compiler.rows import RowCode
+from ..compiler.trace import Value, equal, flag, greater, lesser, lift, unequal, where
+from .derivatives import Tangents
+from .network import ZERO_ROW, Assignment, Implicit, Unknowns, joined_rows
+
+# After this many turns, only bisection goes on.
+_NEWTON_TURNS = 16
+# By then it has reached the last digit.
+_MOST_TURNS = 120
+# A root below this share of its range is held to that share, and not to its own size.
+_NEAR_ZERO = 1e-9
+# Unknowns that depend on each other are solved in turn, up to this many times.
+_MOST_SWEEPS = 300
+
+# A search that has ended has one of these in place of the number of its turn.
+_AT_ROOT = -1.0
+_AT_LOW = -2.0
+_AT_HIGH = -3.0
+
+
+class _Search(NamedTuple):
+    """What the search for one root carries from turn to turn."""
+
+    x: Value
+    turn: Value
+    near: Value  # the highest x whose residual has the sign of the first
+    far: Value  # the lowest with the other sign, or infinity
+    first_residual: Value
+    last_x: Value
+    last_slope: Value
+
+
+def _halley_step(search: _Search, residual: Value, slope: Value) -> Value:
+    """Returns Newton's step, corrected by the bend that the last two slopes show."""
+    newton = -residual / slope
+    span = (search.x - search.last_x) * slope
+    corrected = span + newton * (slope - search.last_slope) * 0.5
+    factor = span / corrected
+    return where((factor > 0.5) & (factor < 2.0), newton * factor, newton)
+
+
+def _next(search: _Search, residual: Value, slope: Value, low: Value, high: Value, tolerance: float) -> _Search:
+    x = search.x
+    first_residual = where(equal(search.turn, 0.0), residual, search.first_residual)
+    is_beyond = where(first_residual < 0.0, residual, -residual) > 0.0
+    near = where(is_beyond, search.near, x)
+    far = where(is_beyond, x, search.far)
+    step = _halley_step(search, residual, slope)
+    proposal = x + step
+    is_inside = (proposal > near) & (proposal < lesser(far, high)) & (search.turn < _NEWTON_TURNS)
+    new = where(is_inside, proposal, lesser((near + far) * 0.5, high))
+    turn = search.turn + 1.0
+
+    # Each way to end overrules those above it.
+    has_no_root = near >= high
+    prefers_high = abs(residual) < abs(first_residual)
+    new = where(has_no_root, where(prefers_high, high, low), new)
+    turn = where(has_no_root, where(prefers_high, _AT_HIGH, _AT_LOW), turn)
+    size = abs(x) + (high - low) * _NEAR_ZERO
+    turn = where((far - near <= size * 4e-16) | (turn > _MOST_TURNS), _AT_ROOT, turn)
+    is_close = (abs(step) <= size * tolerance) & (abs(slope) < math.inf)
+    is_exact = equal(residual, 0.0)
+    new = where(is_exact, x, where(is_close, greater(low, lesser(high, proposal)), new))
+    turn = where(is_close | is_exact, _AT_ROOT, turn)
+    # A formula such as F/(F + M) may have no value at the very end of the range.
+    starts_again = equal(x, low) & (low < high)
+    is_undefined = unequal(residual, residual) | ~(low <= high)
+    new = where(is_undefined, where(starts_again, low + (high - low) * _NEAR_ZERO, math.nan), new)
+    turn = where(is_undefined, where(starts_again, 0.0, _AT_ROOT), turn)
+
+    is_going = search.turn >= 0.0
+    return _Search(where(is_going, new, x), where(is_going, turn, search.turn), near, far, first_residual, x, slope)
+
+
+class _Group:
+    """The search for some `Unknowns`, with the slope of each residual by its own unknown."""
+
+    def __init__(self, code: RowCode, unknowns: Unknowns, body: Sequence[Assignment], exp_degree: int | None) -> None:
+        self.code = code
+        self.unknowns = unknowns
+        self.carried = [unknowns.rows, *(code.rows(len(unknowns.rows)) for _ in _Search._fields[1:])]
+        self.turns = self.carried[1]
+        by_unknown = Tangents(code, exp_degree)
+        by_unknown.differentiate_by(unknowns.rows)
+        self.with_slopes = code.fragment(lambda: _write_all(by_unknown, body))
+        self.slopes = by_unknown.of(unknowns.residuals)
+
+    def solve(self, tolerance: float) -> None:
+        code = self.code
+        unknowns = self.unknowns
+        goes_on = code.row()
+
+        def first(low: Value) -> list[Value]:
+            return [*_Search(low, lift(0.0), low, lift(math.inf), lift(0.0), low, lift(0.0)), lift(1.0)]
+
+        def following(*values: Value) -> list[Value]:
+            *carried, residual, slope, low, high, any_going = values
+            search = _next(_Search(*carried), residual, slope, low, high, tolerance)
+            return [*search, where(search.turn >= 0.0, 1.0, any_going)]
+
+        code.assign([*self.carried, goes_on], first, unknowns.low)
+        with code.while_any(goes_on):
+            code.add(self.with_slopes)
+            # The first element starts the flag afresh.
+            so_far = joined_rows([ZERO_ROW, *[goes_on] * (len(unknowns.rows) - 1)])
+            read = unknowns.residuals, self.slopes, unknowns.low, unknowns.high, so_far
+            code.assign([*self.carried, goes_on], following, *self.carried, *read)
+
+    def correct_tangents(self, tangents: Tangents) -> None:
+        """Moves each unknown's derivative so that its residual's becomes zero. One at an end moves with that."""
+
+        def corrected(dx: Value, d_residual: Value, slope: Value, turn: Value, d_low: Value, d_high: Value) -> Value:
+            at_root = where(equal(d_residual, 0.0), dx, dx - d_residual / slope)
+            return where(equal(turn, _AT_ROOT), at_root, where(equal(turn, _AT_LOW), d_low, d_high))
+
+        unknowns = self.unknowns
+        dx, d_residual, d_low, d_high = map(tangents.of, vars(unknowns).values())
+        self.code.assign(dx, corrected, dx, d_residual, self.slopes, self.turns, d_low, d_high)
+
+
+def _write_all(tangents: Tangents, body: Sequence[Assignment]) -> None:
+    for assignment in body:
+        tangents.write(assignment)
+
+
+@contextlib.contextmanager
+def _until_settled(code: RowCode, rows: Array, tolerance: float) -> Iterator[None]:
+    """Repeats what is within until these rows stop changing. They become NaN if they never do."""
+    earlier = code.rows(len(rows))
+    goes_on, change, size, sweeps = code.rows(4)
+
+    def judged(new: Value, old: Value, is_going: Value, change: Value, size: Value) -> list[Value]:
+        new = where(is_going > 0.0, new, old)
+        return [new, greater(abs(new - old), change), greater(abs(new), size)]
+
+    code.assign([goes_on, sweeps], lambda: [1.0, 0.0])
+    with code.while_any(goes_on):
+        code.copy(earlier, rows)
+        yield
+        code.assign([change, size, sweeps], lambda count: [0.0, 0.0, count + 1.0], sweeps)
+        code.assign([rows, change, size], judged, rows, earlier, goes_on, change, size)
+        code.assign(goes_on, lambda change, size: flag(change > size * tolerance), change, size)
+        code.assign(
+            rows, lambda x, going, count: where(going * count > _MOST_SWEEPS, math.nan, x), rows, goes_on, sweeps
+        )
+
+
+def write_implicit(code: RowCode, implicit: Implicit, tangents: Tangents, is_moved: bool, tolerance: float) -> None:
+    """Writes the search for the unknowns, and then the body at the roots.
+
+    A search ends once its relative step is below the tolerance, which leaves an error of about its square.
+    """
+    groups = [_Group(code, unknowns, implicit.body, tangents.exp_degree) for unknowns in implicit.groups]
+    rows = joined_rows([unknowns.rows for unknowns in implicit.groups])
+    is_coupled = len(groups) > 1
+    settled = max(tolerance**2, 1e-13)
+    if is_coupled:
+        code.copy(rows, joined_rows([unknowns.low for unknowns in implicit.groups]))
+    with _until_settled(code, rows, settled) if is_coupled else contextlib.nullcontext():
+        for group in groups:
+            group.solve(tolerance)
+    moves = tangents.follow(rows) if is_moved else None
+    body = code.fragment(lambda: _write_all(tangents, implicit.body))
+    if moves is not None:
+        code.fill(moves, 0.0)
+        for group in groups:
+            code.add(group.with_slopes)
+        with _until_settled(code, moves, settled) if is_coupled else contextlib.nullcontext():
+            for group in groups:
+                code.add(body)
+                group.correct_tangents(tangents)
+    code.add(body)

@@ -1,0 +1,139 @@
+"""A model as a graph of numbered rows, in which every definition is computed once. The caller builds it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..compiler.formulas import Formulas
+from ..compiler.ops import Op
+
+# The first two rows of every network are shared, and hold these numbers.
+ZERO_ROW = 0
+ONE_ROW = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """One formula for many elements. The formula's states are the operands, and it has one result."""
+
+    formulas: Formulas
+    targets: Array  # by element
+    operands: Array  # by operand and element
+    # `Op.ADD` or `Op.MUL` if the elements are the terms of sums or products. Those of one target follow each other.
+    reduction: Op | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """Rows whose values make their `residuals` zero. No residual depends on another of these rows than its own."""
+
+    rows: Array
+    residuals: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit:
+    """Implicit definitions that depend on each other, with all that lies between them and their residuals."""
+
+    groups: tuple[Unknowns, ...]
+    body: tuple[Assignment, ...]
+
+    @property
+    def targets(self) -> Array:
+        return np.concatenate([*(group.rows for group in self.groups), *(one.targets for one in self.body)])
+
+    @property
+    def operands(self) -> Array:
+        of_groups = [rows for group in self.groups for rows in (group.residuals, group.low, group.high)]
+        return np.concatenate([*of_groups, *(one.operands.ravel() for one in self.body)])
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One declared state. Its arrays have a row for each element."""
+
+    rows: Array
+    initial: Array
+    change: Array  # its rate, or in a yearly model its next value
+    is_dynamic: bool  # or else it is an accumulator
+    is_signed: bool
+    stays: bool  # at zero, where another would be depleted
+    is_per_head: bool  # its rate is a multiple of itself
+    # For each of its terms of noise: the rows of the factor, and the number of the source, by element.
+    noise: tuple[tuple[Array, Array], ...] = ()
+    has_noise_per_head: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """An event. Without a `condition` it has set times, which the moments of a run tell."""
+
+    condition: int | None
+    sets: tuple[tuple[State, Array], ...]  # each state with the rows of its new values
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    values: Array  # by row: the number that all runs share, where `is_shared`
+    is_shared: Mask
+    given: tuple[Array, ...]  # the rows of each parameter that differs between runs, which all take its value
+    moved: tuple[Array, ...]  # the rows of each parameter that derivatives are taken by
+    bounds: tuple[tuple[Array, float, float], ...]  # rows of parameters, with their least and greatest values
+    setup: tuple[Assignment, ...]  # what depends on parameters alone, in order
+    steps: tuple[Assignment | Implicit, ...]  # all else, in order
+    time: int
+    series: Array
+    draws: Array
+    medians: Array  # by draw: what stands for it in a run without noise
+    is_random: int  # 1 in a run with noise, and else 0
+    is_yearly: bool
+    states: tuple[State, ...]
+    events: tuple[Jump, ...]
+    limits: Array
+    n_sources: int
+
+    def of_states(self, field: str) -> Array:
+        """Returns one of the arrays of a `State`, for all states together."""
+        return joined_rows([getattr(state, field) for state in self.states])
+
+    def by_element(self, field: str) -> Array:
+        """Returns one of the truths of a `State`, for each element of all states."""
+        return np.repeat([getattr(state, field) for state in self.states], [len(state.rows) for state in self.states])
+
+    @property
+    def n_states(self) -> int:
+        return sum(len(state.rows) for state in self.states)
+
+    @functools.cached_property
+    def without_accumulators(self) -> "Network":
+        """The same network with its dynamic states alone, and no limits."""
+        events = (replace(event, sets=tuple(s for s in event.sets if s[0].is_dynamic)) for event in self.events)
+        states = tuple(state for state in self.states if state.is_dynamic)
+        return replace(self, states=states, events=tuple(events), limits=self.limits[:0])
+
+    @functools.cached_property
+    def has_exponential(self) -> bool:
+        """Whether a formula that reads time or the states has an exponential, which can underflow."""
+        bodies = (step.body if isinstance(step, Implicit) else [step] for step in self.steps)
+        return any(op in (Op.EXP, Op.POW) for body in bodies for one in body for op, _, _ in one.formulas.nodes)
+
+
+def joined_rows(parts: Sequence[Array | int]) -> Array:
+    return np.concatenate([np.empty(0, np.int64), *map(np.ravel, parts)])
+
+
+def needed_for(rows: Array, steps: Sequence[Assignment | Implicit], n_rows: int) -> list[Assignment | Implicit]:
+    """Returns the steps that these rows depend on, in order."""
+    is_needed = np.zeros(n_rows, bool)
+    is_needed[rows] = True
+    found = []
+    for step in reversed(steps):
+        if is_needed[step.targets].any():
+            is_needed[step.operands] = True
+            found.append(step)
+    return found[::-1]
