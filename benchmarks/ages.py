@@ -143,7 +143,9 @@ def with_jax() -> Callable[..., Array]:
 
     def in_blocks(size: int, target: Array, trigger: Array, *numbers: Array) -> Array:
         by_year = [jnp.asarray(table.T) for table in numbers]
-        return np.concatenate([risks(target[k : k + size], trigger[k : k + size], *by_year) for k in range(0, len(target), size)])
+        return np.concatenate(
+            [risks(target[k : k + size], trigger[k : k + size], *by_year) for k in range(0, len(target), size)]
+        )
 
     return in_blocks
 
@@ -166,7 +168,9 @@ def map_of_risk() -> None:
     }
     for name, peer in peers.items():
         assert np.abs(peer() - some.values).max() < 0.08, f"{name} solves another problem"
-    line = f"sweep {GROUNDFISH} {' '.join(f'{name}={values}' for name, values in GRID.items())} --replicates {REPLICATES}"
+    line = (
+        f"sweep {GROUNDFISH} {' '.join(f'{name}={values}' for name, values in GRID.items())} --replicates {REPLICATES}"
+    )
     whole = command(line)
     times = in_turns({"whole": whole, "risk": command(f"{line} --keep collapse_risk"), **peers}, TURNS)
     print(f"the whole command: {spread(times['whole'])} s, {whole():.0f} MiB; risk alone {spread(times['risk'])} s")
@@ -190,7 +194,9 @@ def along_a_coast(folder: Path) -> None:
     works = {str(patches): functools.partial(sweep, patches) for patches in models}
     times = in_turns({**works, "eigvals": lambda: [np.linalg.eigvals(matrix) for _ in range(20)]}, TURNS)
     each = {name: 1e3 * taken / (20 if name == "eigvals" else count) for name, taken in times.items()}
-    print(f"ms a point, with its equilibrium and eigenvalue: 200 states {spread(each['10'])}, 2000 {spread(each['100'])}")
+    print(
+        f"ms a point, with its equilibrium and eigenvalue: 200 states {spread(each['10'])}, 2000 {spread(each['100'])}"
+    )
     print(f"  NumPy's eigvals of 200 by 200: {spread(each['eigvals'])} ms")
     print(f"  200 states over that: {verdict(each['10'] / each['eigvals'], most=0.5)}")
     print(f"  2000 states over 200: {verdict(each['100'] / each['10'], most=15)}")

@@ -11,7 +11,10 @@ import pytest
 from helpers import ROOT
 
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-INTERFACES = ["fastfish_kernels", *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun", "graphs"))]
+INTERFACES = [
+    "fastfish_kernels",
+    *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun", "graphs")),
+]
 FILES = {
     ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path
     for base, package in ((ROOT, "fastfish"), (ROOT / "kernels", "fastfish_kernels"))

@@ -30,7 +30,7 @@ def small(code):
 def test_page(page, capsys):
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
     text, names = page.read_text(encoding="utf-8"), {}
-    is_shown_whole = page.name in ("tutorial.md", "risk.md")
+    is_shown_whole = page.name in ("tutorial.md", "risk.md", "ages.md")
     for language, name, code, shown in BLOCK.findall(text):
         if name == "untried":
             continue

@@ -111,7 +111,10 @@ def _finite_numbers(table: Table, columns: list[int]) -> Array:
 
 
 def _known_headers(indices: Sequence[Labels]) -> list[str]:
-    return [*(header for index in indices for header in index.headers), *indices[-1].labels[:1000]]
+    """Returns what tells the header from other lines. Labels count only in a matrix of words."""
+    is_matrix_of_words = len(indices) == 2 and not any(index.is_numbered for index in indices)
+    labels = indices[-1].labels[:1000] if is_matrix_of_words else ()
+    return [*(header for index in indices for header in index.headers), *labels]
 
 
 def read_by_labels(source: Source, column: str, indices: Sequence[Labels], most_rows: int) -> Array:

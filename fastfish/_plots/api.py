@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _MOST_SERIES = 16
 
-# An index of numbers with more labels than this is drawn as a heat map over time, and not as lines.
+# An index with more labels than this is drawn as an axis, and not as a line for each.
 _FEW_LABELS = 4
 
 
@@ -92,6 +92,9 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
     from . import lines, maps
 
     data, name = view.data, names[0]
+    if len(view.dims) == 2 and view.dims[0] not in ("time", *index_dims(data)) and "index" in data[view.dims[1]].attrs:
+        is_few_along_many = data.sizes[view.dims[0]] <= _FEW_LABELS < data.sizes[view.dims[1]]
+        view = Slice(data := data.transpose(*view.dims[::-1], ...), view.dims[::-1]) if is_few_along_many else view
     arrays = [selection.elasticity(data, name)] if elasticity else [data[name] for name in names if name in data]
     regions = regions_of(data, name) if is_category(data, name) else None
     across = data[view.dims[0]]

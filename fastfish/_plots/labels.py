@@ -31,6 +31,8 @@ def literal(text: object, width: int = 60, lines: int = 3) -> str:
 
 def _named(name: object, attrs: Any) -> str:
     about = str(attrs.get("long_name", name))
+    if about.endswith("]") and re.sub(r"\W+", "_", about) == f"{name}_":  # an element, as F[open] is F_open
+        return about
     spellings = (str(name), str(name).replace("_", " "))
     return about if re.search(rf"\b({'|'.join(map(re.escape, spellings))})\b", about) else f"{name}: {about}"
 

@@ -166,8 +166,15 @@ def cluster(tmp_path, unbroken):
                 worker.wait()
 
 
-def test_random_runs_survive_a_kill_and_go_to_a_cluster_with_their_series(cluster):
-    source, grid = ROOT / "examples" / "albacore.toml", {"F": "0:0.3:40", "trigger": "0:160:20"}
+@pytest.mark.parametrize(
+    "name, grid",
+    [
+        ("albacore", {"F": "0:0.3:40", "trigger": "0:160:20"}),
+        ("groundfish", {"target": "0:0.3:12", "trigger": "0:1:10"}),
+    ],
+)
+def test_random_runs_survive_a_kill_and_go_to_a_cluster_with_their_series(cluster, name, grid):
+    source = ROOT / "examples" / f"{name}.toml"
     line = ["sweep", source, *(f"{name}={values}" for name, values in grid.items()), "--chunk-size", 20, "-o", "out.nc"]
     unbroken = ff.sweep(source, grid, replicates=1000)
     process = subprocess.Popen(command(*line, "--replicates", 1000, "--workers", 1), stderr=subprocess.DEVNULL)

@@ -62,7 +62,7 @@ def _tangent(op: Op, result: Value, x: Sequence[Value], dx: Sequence[Value]) -> 
     return where(b < a, da, db)
 
 
-def _with_tangent(formulas: Formulas, x: Sequence[Value], dx: Sequence[Value], exp_degree: int | None) -> list[Value]:
+def with_tangent(formulas: Formulas, x: Sequence[Value], dx: Sequence[Value], exp_degree: int | None) -> list[Value]:
     """Returns the one result of the formulas, and its derivative."""
     values = formulas.all_values(0.0, x, [], exp_degree)
     tangents = [lift(0.0), *dx]
@@ -118,7 +118,7 @@ class Tangents:
             x = inputs[: len(operands)]
             moves = dict(zip(moving, inputs[len(operands) :]))
             dx = [moves.get(k, lift(0.0)) for k in range(len(operands))]
-            value, tangent = _with_tangent(assignment.formulas, x[:count], dx[:count], self.exp_degree)
+            value, tangent = with_tangent(assignment.formulas, x[:count], dx[:count], self.exp_degree)
             if reduction == Op.ADD:
                 value, tangent = x[-1] + value, dx[-1] + tangent
             elif reduction:

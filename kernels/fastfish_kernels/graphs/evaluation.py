@@ -15,9 +15,9 @@ from .network import Assignment, Implicit, Network, joined_rows, needed_for
 # The degrees of the exponential's polynomial. The first is right to rounding, and the second to 1e-10.
 _EXP_DEGREE = 10
 _RANDOM_EXP_DEGREE = 7
-# The last steps of the search for a root. They leave errors below 1e-14 and 1e-8.
+# The last steps of the search for a root. They leave errors of about 1e-14 and 1e-7.
 _ROOT_STEP = 1e-7
-_RANDOM_ROOT_STEP = 1e-4
+_RANDOM_ROOT_STEP = 1e-3
 
 
 class Evaluation:

@@ -80,7 +80,9 @@ class _Stretch:
 class _Judge:
     """Judges some runs after one stretch. The arrays are by point, and then by state."""
 
-    def __init__(self, system: Linearised, now: _Stretch, before: _Stretch, initial: Array, duration: float) -> None:
+    def __init__(
+        self, system: Linearised, now: _Stretch, before: _Stretch, initial: Array, duration: float, is_last: bool
+    ) -> None:
         self.system = system
         self.now = now
         self.before = before
@@ -88,17 +90,18 @@ class _Judge:
         self.persists = (now.high > _FADING * before.high) & (now.high > 1e-250)
         self.roots = self._roots()
         x = self.roots.x
-        self.growth, self.frequency = np.full((2, len(x)), np.nan)
-        self.stability = np.full(len(x), Stability.NONE, np.int8)
-        found = np.flatnonzero(np.isfinite(x).all(axis=1))
-        self.growth[found], self.frequency[found], self.stability[found] = leading_eigenvalues(
-            system.take(found), x[found]
-        )
-        self.has_had_time = np.abs(self.growth) * duration > _DECISIVE
         self.is_gone = x == 0
         living = declared_sizes(system.network, np.where(system.network.by_element("is_signed"), system.units, x))
         self.sizes = np.where(self.is_gone, system.units, np.abs(x) + 1e-6 * living)
         now.gap = (np.abs(now.last - x) / self.sizes).max(axis=1)
+        self.growth, self.frequency = np.full((2, len(x)), np.nan)
+        self.stability = np.full(len(x), Stability.NONE, np.int8)
+        # A run that is still on its way has no verdict yet, whatever the eigenvalues are.
+        found = np.flatnonzero(np.isfinite(x).all(axis=1) & ((now.gap < _NEAR) | now.swings | is_last))
+        self.growth[found], self.frequency[found], self.stability[found] = leading_eigenvalues(
+            system.take(found), x[found]
+        )
+        self.has_had_time = np.abs(self.growth) * duration > _DECISIVE
 
     def _roots(self) -> Roots:
         """Returns the equilibrium near each run. One that swings circles an equilibrium with the same species."""
@@ -166,7 +169,7 @@ def _futures_of_part(system: Linearised, initial: Array, lengths: Sequence[int])
         sound = np.flatnonzero(status == Status.OK)
         left, system, now, before = left[sound], system.take(sound), now.take(sound), before.take(sound)
         system = replace(system, units=declared_sizes(system.network, initial[left], now.high))
-        judge = _Judge(system, now, before, initial[left], length * system.period)
+        judge = _Judge(system, now, before, initial[left], length * system.period, number == len(lengths) - 1)
         has_arrived = judge.has_arrived()
         keeps_away = judge.keeps_away(is_late=number >= len(lengths) - 2) & ~has_arrived
         found = futures.equilibria

@@ -1,18 +1,22 @@
 """Equilibria of a network by Newton's method, and their derivatives by the parameters.
 
 A large model is solved by GMRES, with a sum of powers of the Jacobian as the preconditioner. That is what a run would
-do to a disturbance, so it leaves only the slow ones.
+do to a disturbance, so it leaves only the slow ones. Where those are many, sparse factors take over.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Mask
 from ..dense import solve_each
 from .dense import MOST_DENSE, Jacobians, in_parts, trial_states
-from .krylov import gmres
+from .krylov import gmres, norms
 from .linearised import Linearised
+from .sparse import has_sparse_jacobian, sparse_jacobians
 from .spectrum import fastest_rate, is_small
 
 _MOST_ITERATIONS = 24
@@ -27,6 +31,8 @@ _BASIS = 24
 _POWERS = (7, 61, 509)
 _POWERS_OF_SEASONS = (1, 3)
 _SOLVED = 1e-7
+# From this many states on, sparse factors cost less than the first of those.
+_MANY_STATES = 1000
 
 
 def _by_matrix(jacobians: Jacobians, units: Array, sides: Array, scale: Array) -> Array:
@@ -41,18 +47,37 @@ def _by_gmres(system: Linearised, x: Array, side: Array, scale: Array, power: in
     return system.powers(x, found * scale, power, gain, 1)[1] * gain[:, None], left
 
 
+def _by_factors(system: Linearised, x: Array, side: Array, scale: Array) -> tuple[Array, Array]:
+    """Returns what `_by_gmres` does, from sparse factors."""
+    found = np.full(x.shape, np.nan)
+    for k, jacobian in enumerate(sparse_jacobians(system, x)):
+        if solve := jacobian.solver(float(system.is_map)):
+            found[k] = solve(side[k])
+    change = system.products(x, found[:, None])[1][:, 0] - system.is_map * found
+    return found, norms((change - side) / scale) / (norms(side / scale) + 1e-300)
+
+
+def _ways_to_solve(system: Linearised) -> list[Callable[[Linearised, Array, Array, Array], tuple[Array, Array]]]:
+    """Returns those that need no whole matrix, and cost less than that, in the order in which to try them."""
+    n = system.units.shape[1]
+    powers = _POWERS_OF_SEASONS if system.is_map and not system.network.is_yearly else _POWERS
+    ways: list[Any] = [functools.partial(_by_gmres, power=power) for power in powers if n > MOST_DENSE or power < n]
+    if is_small(system):
+        return []
+    return [*ways[: n < _MANY_STATES], _by_factors, *ways[n < _MANY_STATES :]] if has_sparse_jacobian(system) else ways
+
+
 def _solved(system: Linearised, x: Array, side: Array, scale: Array) -> Array:
     """Returns the move of the states that changes `Linearised.changes` by the side, or NaN. `scale` is their size."""
     n = x.shape[1]
     moves = np.full(x.shape, np.nan)
     left = np.arange(len(x))
-    is_seasonal = system.is_map and not system.network.is_yearly
-    for power in () if is_small(system) else _POWERS_OF_SEASONS if is_seasonal else _POWERS:
-        if len(left) and (n > MOST_DENSE or power < n):
-            found, share_left = _by_gmres(system.take(left), x[left], side[left], scale[left], power)
+    for way in _ways_to_solve(system):
+        if len(left):
+            found, share_left = way(system.take(left), x[left], side[left], scale[left])
             is_solved = share_left < max(_SOLVED, 1000 * system.noise)
-            moves[left] = np.where((share_left < (0.01 if n > MOST_DENSE else 0.0))[:, None], found, np.nan)
-            moves[left[is_solved]] = found[is_solved]
+            is_of_use = is_solved | ((share_left < 0.01) & (n > MOST_DENSE))
+            moves[left[is_of_use]] = found[is_of_use]
             left = left[~is_solved]
     for part in in_parts(left if n <= MOST_DENSE else left[:0], n):
         some = system.take(part)

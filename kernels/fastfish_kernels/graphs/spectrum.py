@@ -1,7 +1,8 @@
 """The leading eigenvalue of an equilibrium of a network.
 
 In a large model, Arnoldi's method runs on a power of the Jacobian, which makes the leading eigenvalue stand out. It is
-sure once two powers give the same one, with a small residual. Any other point gets the whole matrix.
+sure once two powers give the same one, with a small residual. Along a coast, many eigenvalues crowd at the top. Those
+are parted by sparse factors, shifted to just beyond them. Any other point gets the whole matrix.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..longrun.equilibria.stability import Stability
 from .dense import MOST_DENSE, Jacobians, in_parts
 from .krylov import dominant_vector, norms
 from .linearised import HELD_RATE, Linearised
+from .sparse import SparseJacobian, has_sparse_jacobian, sparse_jacobians
 
 # Up to these numbers of states, the whole matrix is the quicker way: for maps, and for rates.
 _DENSE_MAP = 48
@@ -25,6 +27,12 @@ _STEP = 0.6
 _ORDER = 4
 # The residual, and the difference between two powers, as shares of the largest eigenvalue.
 _SURE = 1e-8
+# From this power on, shifts finish an eigenvalue that is known to the next share of the largest.
+_SHIFTING_POWER = 13
+_CLOSE = 0.01
+# Each shift finds so many eigenvalues, and there are at most the next number of shifts.
+_NEIGHBOURS = 3
+_MOST_SHIFTS = 6
 # Within this share of zero, an eigenvalue is marginal. Within the next, it may be that of a conserved total.
 _MARGINAL = 1e-10
 _NEAR_MARGINAL = 1e-7
@@ -52,14 +60,56 @@ def fastest_rate(system: Linearised, x: Array) -> Array:
     return 1.2 * np.sqrt(np.max(np.multiply(growths[5:-1], growths[6:]), axis=0)) + 1e-300
 
 
+def _measured(system: Linearised, x: Array, vector: Array) -> tuple[Array, Array]:
+    """Returns the eigenvalue that suits each vector best, and the residual. Vectors have length 1, in the units."""
+    units = system.units[:, None]
+    parts = system.products(x, np.stack([vector.real, vector.imag], axis=1) * units)[1] / units
+    product = parts[:, 0] + 1j * parts[:, 1]
+    value = (vector[:, None].conj() @ product[..., None])[:, 0, 0]
+    return value, norms(product - value[:, None] * vector)
+
+
 def _ritz_pair(system: Linearised, x: Array, start: Array, power: int, gain: Array) -> tuple[Array, Array, Array]:
     """Returns an eigenvalue of the Jacobian, its vector and its residual."""
     units = system.units
     vector = dominant_vector(lambda v: system.powers(x, v * units, power, gain, _ORDER)[0] / units, start, _BASIS)
-    parts = system.products(x, np.stack([vector.real, vector.imag], axis=1) * units[:, None])[1] / units[:, None]
-    product = parts[:, 0] + 1j * parts[:, 1]
-    value = (vector[:, None].conj() @ product[..., None])[:, 0, 0]
-    return value, vector, norms(product - value[:, None] * vector)
+    value, residual = _measured(system, x, vector)
+    return value, vector, residual
+
+
+def _outermost_near(jacobian: SparseJacobian, guess: complex, reach: float, start: Array, is_map: bool) -> Array:
+    """Returns the vector of the leading eigenvalue among those around a guess, or NaN if it cannot be found."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    for _ in range(_MOST_SHIFTS):
+        guess = complex(guess.real, guess.imag if abs(guess.imag) > reach else 0.0)
+        shift = guess + reach * (guess / abs(guess) if is_map else 1.0)
+        if not (solve := jacobian.solver(shift)):
+            break
+        operator = LinearOperator((len(start),) * 2, solve, dtype=complex if shift.imag else float)
+        try:
+            inverses, vectors = eigs(
+                operator, _NEIGHBOURS, v0=start.astype(operator.dtype), ncv=_BASIS, maxiter=20, tol=1e-10
+            )
+        except ArpackError:
+            break
+        values = shift + 1 / inverses
+        growth = np.abs(values) if is_map else values.real
+        guess = values[best := growth.argmax()]
+        # If it is also the nearest, and on this side of the shift, the crowd has no further one.
+        if np.abs(inverses[best]) >= 0.999 * np.abs(inverses).max() and growth[best] < (
+            abs(shift) if is_map else shift.real
+        ):
+            return vectors[:, best]
+    return np.full(len(start), np.nan)
+
+
+def _by_shifts(system: Linearised, x: Array, guesses: Array, reaches: Array) -> tuple[Array, Array]:
+    """Returns what `_measured` does, for the leading eigenvalues that are within about these reaches of the guesses."""
+    starts = _scattered(x.shape) * system.units
+    found = zip(sparse_jacobians(system, x), guesses.tolist(), reaches.tolist(), starts)
+    vectors = np.array([_outermost_near(*of_point, system.is_map) for of_point in found], complex) / system.units
+    return _measured(system, x, vectors / norms(vectors)[:, None])
 
 
 def _by_iteration(system: Linearised, x: Array) -> tuple[Array, Array]:
@@ -79,6 +129,12 @@ def _by_iteration(system: Linearised, x: Array) -> tuple[Array, Array]:
         if system.is_map:
             sizes[left] = np.where(np.abs(value) > 1e-3, np.abs(value), 1.0)
         is_sure = (residual < tolerance * sizes[left]) & (np.abs(value - earlier[left]) < 100 * tolerance * sizes[left])
+        reach = residual + np.abs(value - earlier[left])
+        some = np.flatnonzero(~is_sure & (reach < _CLOSE * sizes[left]) & (value != 0))
+        if len(some) and power >= _SHIFTING_POWER and has_sparse_jacobian(system):
+            exact, residual = _by_shifts(system.take(left[some]), x[left[some]], value[some], reach[some])
+            is_sure[some] = residual < tolerance * sizes[left[some]]
+            value[some] = np.where(is_sure[some], exact.real + 1j * np.abs(exact.imag), value[some])
         found[left[is_sure]] = value[is_sure]
         earlier[left] = value
         # The next start keeps a little of every direction, so that a larger eigenvalue can still show.
