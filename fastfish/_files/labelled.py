@@ -136,9 +136,11 @@ def read_by_labels(source: Source, column: str, indices: Sequence[Labels], most_
             find_column(table, indices[0].headers[0])
         return _finite_numbers(table, _columns_of_labels(table, indices[0], []))[:, 0]
     if len(indices) == 2 and found[0] == found[1]:
-        down, along = (bool((index.positions(table.headers[1:]) >= 0).all()) for index in indices)
+        down, along = (bool((index.positions(table.headers) >= 0).sum() >= len(index.labels)) for index in indices)
         is_turned = down and not along
-        found = [None, found[0] or 0] if is_turned else [found[0] or 0, None]
+        is_label = np.max([index.positions(table.headers) >= 0 for index in indices], axis=0)
+        first = int(is_label.argmin()) if found[0] is None else found[0]
+        found = [None, first] if is_turned else [first, None]
     across = found.index(None) if found.count(None) == 1 else find_column(table, indices[found.index(None)].headers[0])
     columns = [k for k in found if k is not None]
     table = without_total(table, columns[0])

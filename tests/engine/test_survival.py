@@ -176,7 +176,7 @@ def cluster(tmp_path, unbroken):
 def test_random_runs_survive_a_kill_and_go_to_a_cluster_with_their_series(cluster, name, grid):
     source = ROOT / "examples" / f"{name}.toml"
     line = ["sweep", source, *(f"{name}={values}" for name, values in grid.items()), "--chunk-size", 20, "-o", "out.nc"]
-    unbroken = ff.sweep(source, grid, replicates=1000)
+    unbroken = ff.sweep(source, grid, replicates=1000, out="unbroken.nc")
     process = subprocess.Popen(command(*line, "--replicates", 1000, "--workers", 1), stderr=subprocess.DEVNULL)
     wait_for(lambda: saved_bytes() > 2000)
     process.kill()
