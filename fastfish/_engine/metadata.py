@@ -20,6 +20,9 @@ from .variables import describe, described
 # A parameter with more elements than this is not listed in an attribute. The model's text has them all.
 _MOST_LISTED = 1000
 
+# The first format version that has each of these attributes.
+_VERSIONS = {"replicates": 2, "nll_error": 6, "peels": 6}
+
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
     found: dict[str, Coordinate] = {}
@@ -53,7 +56,9 @@ def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]
         "title": spec.description or spec.name or command,
         "source": f"fastfish {__version__}",
         "history": f"fastfish {command}",
-        "format_version": np.int32(max(spec.format_version, 2 if "replicates" in settings else 1)),
+        "format_version": np.int32(
+            max(spec.format_version, *(v for key, v in _VERSIONS.items() if key in settings), 1)
+        ),
         "model_name": spec.name,
         "model": spec.text,
         **({"t_start": spec.t_start} if spec.t_start else {}),

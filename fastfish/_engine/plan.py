@@ -17,6 +17,7 @@ from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
 from .._model.parameters import parameter_name
 from .._model.spec import Spec
+from .._model.starts import Restart, restarted
 from .._model.words import unclashing_name
 from .._options.table import Options
 from .analyses import ANALYSES
@@ -31,7 +32,7 @@ from .metadata import attributes, coordinates, solver_attributes
 from .points import check_sheet, read_draws, table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
-from .request import Request
+from .request import Request, usual_times
 from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
 from .variables import Variable, described, index_dimensions
@@ -215,10 +216,27 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     return max(1, min(max(grid.size // _CHUNKS, paying, least), fitting))
 
 
+def _going_on(spec: Spec, restart: Restart, values: Mapping[str, Any] | None, options: Options) -> Spec:
+    """Returns the model whose runs begin where a state-space fit ends."""
+    for name in (spec.declaration_of(spec.names.canonical(str(key))) for key in values or ()):
+        if name.endswith("_initial") and name.removesuffix("_initial") in restart.states:
+            raise InputError(f"runs go on from the fit's states at {restart.time:g}, so {name} cannot be set")
+    if options.times is not None and options.times[0] < restart.time:
+        raise InputError(
+            f"runs go on from the fit's states at {restart.time:g}, so the times cannot include {options.times[0]:g}. "
+            "The fit itself has the earlier path."
+        )
+    return restarted(spec, restart)
+
+
 def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, command: str = "sweep") -> Plan:
     wrt = tuple(parameter_name(spec, name) for name in options.sensitivity)
     check_sheet(options)
     draws = None if options.draws is None else read_draws(spec, options.draws, options.sheet)
+    if draws and draws.restart:
+        spec = _going_on(spec, draws.restart, values, options)
+    if command == "simulate" and options.times is None:
+        options = dataclasses.replace(options, times=usual_times(spec, options))
     sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
     request = Request.of(spec, options, sampling)
     analyses, variables = _chosen(spec, options, command)

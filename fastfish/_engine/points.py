@@ -19,6 +19,7 @@ from .._files.workbook import is_workbook
 from .._model.indices import split_key
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
+from .._model.starts import Restart, last_name, restarted
 from .._model.words import listing
 from .._options.table import Options
 from .._options.values import number_array
@@ -139,10 +140,33 @@ class Draws:
     columns: dict[str, Array]
     is_fit: bool = False
     fixed: dict[str, float] = field(default_factory=dict)  # in the fit. Its estimates hold only with these values.
+    restart: Restart | None = None  # of a state-space fit. The columns then have its last states too.
 
     @property
     def count(self) -> int:
         return len(next(iter(self.columns.values())))
+
+
+def _last_states(spec: Spec, fit: Any) -> tuple[Restart, dict[str, Array]]:
+    """Returns how runs go on from a state-space fit, and the draws of each element of its last states."""
+    saved = {array.attrs["last_of"]: array for array in fit.data_vars.values() if "last_of" in array.attrs}
+    time = float(fit.attrs["last_time"])
+    if not (states := tuple(name for name in spec.states if name in saved)):
+        raise InputError(f"the fit has none of the states of {spec.name}, so runs cannot go on from it")
+    if others := [name for name in spec.states if name not in saved]:
+        warn(f"the fit has no state {listing(others)}, so that begins at {time:g} with its own start")
+    if spec.time_step and abs((steps := (time - spec.t_start) / spec.time_step) - round(steps)) > 1e-6:
+        raise InputError(f"the fit ends at {time:g}, which is between two steps of {spec.name}")
+    restart = Restart(time, states)
+    names = restarted(spec, restart).names
+    columns = dict[str, Array]()
+    for name in states:
+        labels = [[*map(str, fit[dim].values)] for dim in saved[name].dims[1:]]
+        if labels != [[*map(str, index.coordinate)] for index in names.indices_of(name)]:
+            raise InputError(f"in the fit, {name} has other indices than {names.declaration(name)} has here")
+        by_element = saved[name].values.reshape(len(saved[name]), -1).T
+        columns.update(zip(names.elements(last_name(spec, name)), map(np.ascontiguousarray, by_element)))
+    return restart, columns
 
 
 def _from_result(spec: Spec, source: Any) -> Draws:
@@ -155,6 +179,7 @@ def _from_result(spec: Spec, source: Any) -> Draws:
             str(name): variable.values for name, variable in result.variables.items() if _is_along_draws(variable.dims)
         }
         attrs = result.attrs
+        restart, last_states = _last_states(spec, result) if "last_time" in attrs and along else (None, {})
     fixed = {}
     if "estimated" in attrs:
         if not along:
@@ -166,7 +191,7 @@ def _from_result(spec: Spec, source: Any) -> Draws:
         fixed = {name: float(attrs[f"parameter_{name}"]) for name in names}
     if not (along := {name: values for name, values in along.items() if spec.is_parameter(name)}):
         raise InputError("the draws have no parameter of the model along a dimension `draw`")
-    return Draws(_from_mapping(spec, along, "draws")[0], "estimated" in attrs, fixed)
+    return Draws(_from_mapping(spec, along, "draws")[0] | last_states, "estimated" in attrs, fixed, restart)
 
 
 def _is_along_draws(dims: Sequence[Any]) -> bool:

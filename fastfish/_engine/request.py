@@ -3,16 +3,22 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fastfish_kernels import Array
 from fastfish_kernels.integrate import METHODS, MOST_FIRINGS, Route, Settings, first_tolerance
 
 from .._errors import InputError
+from .._model.series_use import step_times
 from .._model.spec import Spec
 from .._options.table import ACCURACY, Options
+from .._options.values import evenly_spaced
 from .sampling import Sampling
 
 # The tolerance at which a run with fixed steps is followed past its end.
 _AFTER_FIXED_STEPS = 1e-5
+
+_USUAL_TIMES = 1001
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,12 @@ def end_of(spec: Spec, options: Options) -> float:
     if times is not None and times[-1] > end:
         raise InputError(f"the times run to {times[-1]:g}, past t_end = {end:g}")
     return end
+
+
+def usual_times(spec: Spec, options: Options) -> Array:
+    """Returns the times that `simulate` saves by default."""
+    end = end_of(spec, options)
+    return np.minimum(step_times(spec, end), end) if spec.time_step else evenly_spaced(spec.t_start, end, _USUAL_TIMES)
 
 
 def _check_step(spec: Spec, options: Options) -> None:

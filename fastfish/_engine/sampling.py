@@ -10,6 +10,7 @@ from fastfish_kernels import Array
 
 from .._errors import InputError, warn
 from .._model.spec import Spec
+from .._model.starts import Restart
 from .._options.table import MOST_REPLICATES, Options
 from .points import Draws
 
@@ -30,6 +31,7 @@ class Sampling:
     quantiles: tuple[float, ...]
     is_single: bool  # it is saved as a run without noise would be
     n_draws: int  # the rows of their table, which the replicates go through in turn; or 0
+    restart: Restart | None = None
     step: float | None = None  # for a random model
     in_single_precision: bool = False
     stops_early: bool = False  # only risks are kept, so a run is of no more use once it has reached every limit
@@ -89,4 +91,5 @@ def sampling_of(spec: Spec, table: Draws | None, options: Options, command: str)
     each = options.each_replicate or is_single
     rows = {name: np.resize(column, count) for name, column in draws.items()}
     options = dataclasses.replace(options, replicates=count, quantiles=quantiles, each_replicate=each)
-    return Sampling(count, options.seed, rows, quantiles, is_single, table.count if table else 0), options
+    of_table = (table.count, table.restart) if table else (0, None)
+    return Sampling(count, options.seed, rows, quantiles, is_single, *of_table), options

@@ -10,6 +10,7 @@ from fastfish_kernels import Array, take
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
 from .._model.reader import read_spec
+from .._model.starts import restarted
 from .analyses.base import Analysis, Tally
 from .batches import AnyBatch, batch_for
 from .grid import Grid
@@ -52,7 +53,10 @@ class Task:
         return computed
 
     def arrays(self) -> tuple[dict[str, Array], Tally]:
-        batch = batch_for(read_spec(self.model_text), self.request, self.part.columns(), self.part.size)
+        spec = read_spec(self.model_text)
+        if restart := self.request.sampling and self.request.sampling.restart:
+            spec = restarted(spec, restart)
+        batch = batch_for(spec, self.request, self.part.columns(), self.part.size)
         results = dict[str, Array]()
         tally = Tally(points=batch.count)
         for analysis, computed in zip(self.analyses, self._computed(batch)):

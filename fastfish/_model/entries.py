@@ -79,8 +79,8 @@ def _with_known_names(formula: Formula, allowed: Collection[str], names: Names, 
             if may_draw:
                 return formula
             raise InputError(
-                "normal(), uniform() and lognormal_factor() are allowed only in the `set` of an event, and in the "
-                "definitions, outputs and `next` of a yearly model"
+                "normal(), uniform() and lognormal_factor() are allowed only in the `set` of an event, in an "
+                "`initial`, and in the definitions, outputs and `next` of a yearly model"
             )
         if formula.value in names:
             raise _NoParameter(formula.value)

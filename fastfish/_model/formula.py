@@ -86,6 +86,13 @@ def draw_kind(name: str) -> str:
     return name.split()[0]
 
 
+def without_draws(formula: Formula) -> Formula:
+    """Returns the formula as a run without noise has it."""
+    if formula.op == "name" and is_draw(formula.value):
+        return number(0.5 if draw_kind(formula.value) == "uniform" else 0.0)
+    return Formula(formula.op, tuple(map(without_draws, formula.args)), formula.value)
+
+
 def plain_text(text: str) -> str:
     """Returns the text with the signs of a keyboard in place of those of print."""
     return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)

@@ -172,6 +172,11 @@ class Names:
     def __len__(self) -> int:
         return len(self.sections)
 
+    def with_more(self, sections: Mapping[str, str], like: Mapping[str, str] | None = None) -> "Names":
+        """Returns these names and further ones, each with the indices of any name that it is `like`."""
+        variables = {name: self.variables[other] for name, other in (like or {}).items() if other in self.variables}
+        return Names({**self.sections, **sections}, self.indices, self.variables | variables)
+
     def indices_of(self, name: str) -> tuple[Index, ...]:
         return tuple(index for _, index in self.variables.get(name, ()))
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, quoted, unknown
+from .._errors import InputError, positive, quoted, unknown
 from .._files.columns import read_observed
 from .by_element import entries_by_element, rows_by_element
 from .entries import (
@@ -34,16 +34,19 @@ MOST_OBSERVED_SERIES = 50
 _MOST_OBSERVED_ELEMENTS = 500
 
 _KEYS: tuple[str, ...] = ("file", "sheet", "time", "column", "times", "values", "source", "lines")
-_KEYS += ("expect", "error", "units", "description")
+_KEYS += ("expect", "error", "over", "units", "description")
 
 # Each value of one time that cannot be pooled with the others makes the compiled program longer.
 _MOST_UNPOOLED = 20
 
 # The arguments of each family, and which of them must be positive.
-_FAMILIES = {
+_FAMILIES: dict[str, dict[str, bool]] = {
     "normal": {"mean": False, "sd": True},
     "lognormal": {"mean of log": False, "sd of log": True},
     "beta": {"a": True, "b": True},
+    "gamma": {"shape": True, "rate": True},
+    "inverse_gamma": {"shape": True, "scale": True},
+    "loguniform": {},
 }
 
 
@@ -94,11 +97,30 @@ def _check_values(place: str, observed: Observed) -> None:
                 f"{place}: {observed.place(row)}: the value is {value:g}, but a {error.name} error needs values above "
                 '0. Leave the cell empty if nothing was observed, or use error = "normal".'
             )
+        if error.is_of_counts and (value < 0 or value % 1):
+            raise InputError(
+                f"{place}: {observed.place(row)}: the value is {value:g}, but a {error.name} error needs counts: "
+                "whole numbers from 0."
+            )
+    for earlier, later in itertools.pairwise(sorted(set(observed.times))):
+        if later - earlier < observed.over * (1 - 1e-9):
+            raise InputError(
+                f"{place}: the values of {earlier:g} and {later:g} overlap, since each is over {observed.over:g}. "
+                "Shorten `over`, or make two series of them."
+            )
     ((time, count),) = Counter(observed.times).most_common(1)
     if count > _MOST_UNPOOLED and not error.pooling_scale:
         raise InputError(
             f"{place} has {count} values at {time:g}; with the {error.name} error the limit is {_MOST_UNPOOLED}"
         )
+
+
+def _length_of_totals(place: str, table: Mapping[str, Any]) -> float:
+    if "over" not in table:
+        return 0.0
+    if any((formula := formula_of(place, table, "over")).names()):
+        raise InputError(f'{place}: over must be a number, such as 1 or "1/12"')
+    return positive(f"{place}: over", float(resolved(place, formula, Names()).evaluate({})))
 
 
 def _observed(place: str, table: Mapping[str, Any], error: ObservationError, formulas: dict[str, Formula]) -> Observed:
@@ -115,7 +137,9 @@ def _observed(place: str, table: Mapping[str, Any], error: ObservationError, for
         formulas,
         text_of(place, table, "source"),
         tuple(int(lines[row]) for row in rows) if len(lines) == len(values) else (),
-        *(text_of(place, table, key) for key in ("units", "description")),
+        text_of(place, table, "units"),
+        text_of(place, table, "description"),
+        _length_of_totals(place, table),
     )
     _check_values(place, observed)
     return observed
@@ -171,7 +195,7 @@ def _prior(text: str) -> Prior:
     if call[1] not in _FAMILIES:
         raise InputError(f"{unknown('distribution', call[1], _FAMILIES, 0.8)} Without a prior, the range is uniform.")
     wanted = _FAMILIES[call[1]]
-    arguments = _arguments(call[2])
+    arguments = _arguments(call[2]) if call[2].strip() else []
     if len(arguments) != len(wanted):
         raise InputError(f"write {call[1]}({', '.join(wanted)}), not {quoted(text)}")
     numbers = []

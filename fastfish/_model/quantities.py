@@ -91,12 +91,14 @@ def read_quantity(name: str, entry: Any, names: Names, has_events: bool, is_step
     return Quantity(formula, _source(table[key]), units, description, low, high, signed, stays, (), "at_zero" in table)
 
 
-def add_starts(sections: dict[str, dict[str, Quantity]], entries: Mapping[str, Any], names: Names) -> None:
-    """Makes the start of each state a parameter, with the state's indices."""
+def add_starts(sections: dict[str, dict[str, Quantity]], entries: Mapping[str, Any], names: Names) -> dict[str, str]:
+    """Makes the start of each state a parameter, with the state's indices. Returns the state of each new one."""
+    added = {}
     for name, state in sections["states"].items():
         start = f"{name}_initial"
         variables = names.variables.get(name, ())
-        formula = formula_of(f"state {names.declaration(name)!r}", entries[name], "initial", parse, variables)
+        read = functools.partial(parse, tag=start)
+        formula = formula_of(f"state {names.declaration(name)!r}", entries[name], "initial", read, variables)
         subscripts = tuple(Formula("name", value=variable) for variable, _ in variables)
         is_declared = formula == Formula("element" if variables else "name", subscripts, start)
         if is_declared and start in sections["parameters"] and names.indices_of(start) == names.indices_of(name):
@@ -107,3 +109,5 @@ def add_starts(sections: dict[str, dict[str, Quantity]], entries: Mapping[str, A
         sections["parameters"][start] = Quantity(formula, _source(entries[name]["initial"]), state.units, about)
         names.sections[start] = "parameters"
         names.variables.update({start: variables} if variables else {})
+        added[start] = name
+    return added

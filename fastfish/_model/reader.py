@@ -13,7 +13,7 @@ from .by_element import with_listed_values
 from .entries import check_name, formula_of, resolved, table_of, text_of
 from .events import read_events, read_limits, read_noise
 from .fleets import read_fleet
-from .formula import NAME
+from .formula import NAME, is_draw, without_draws
 from .graph import graph_of
 from .indices import Names, declared, read_indices
 from .observations import read_observations, read_priors, with_observations
@@ -23,7 +23,7 @@ from .series_use import check_gaps_in_the_run
 from .size import needs_graph
 from .spec import Spec
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6)
 MOST_BYTES, MOST_BYTES_WITH_SERIES = 2_000_000, 16_000_000
 MOST_STATES = 5000
 MOST_NAMES = 20_000
@@ -138,15 +138,17 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
         }
         for section in _SECTIONS
     }
-    add_starts(sections, tables["states"], names)
+    starts = add_starts(sections, tables["states"], names)
+    random_starts = {}
     for section, quantities in sections.items():
         is_fixed = section == "parameters"
         for name, q in quantities.items():
             place = f"{section[:-1]} {names.declaration(name)!r}"
             variables = names.variables.get(name, ())
-            formula = resolved(
-                place, q.formula, names, quantities if is_fixed else None, variables, bool(time_step) and not is_fixed
-            )
+            may_draw = name in starts or (bool(time_step) and not is_fixed)
+            formula = resolved(place, q.formula, names, quantities if is_fixed else None, variables, may_draw)
+            if name in starts and any(map(is_draw, formula.names())):
+                random_starts[starts[name]], formula = formula, without_draws(formula)
             noise = read_noise(name, tables["states"][name], names) if section == "states" else ()
             quantities[name] = replace(q, formula=formula, noise=noise)
     t_start, t_end = _clock(top)
@@ -170,6 +172,7 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
         fleets={name: read_fleet(name, entry, names) for name, entry in fleets.items()},
         names=names,
         time_step=time_step,
+        random_starts=random_starts,
     )
     for name in spec.dynamic:
         if not spec.states[name].signed:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, warn
@@ -49,6 +49,28 @@ def _continuous_readers(spec: Spec, end: float) -> Iterator[Reader]:
     yield from ((formula, steps) for event in spec.events.values() if event.when for formula in event.formulas)
 
 
+def has_value(series: Series, times: Array) -> Mask:
+    """Returns, by time, whether the series has a value then."""
+    rows = np.array(series.times)
+    slack = _ROUNDING * max(abs(rows[0]), abs(series.end))
+    is_known = (times >= rows[0] - slack) | (series.before is not None)
+    is_known &= (times <= series.end + slack) | (series.after is not None)
+    for begin, end in zip(*_gaps(series, slack)):
+        is_known &= (times < begin) | (times >= end)
+    return is_known
+
+
+def _gaps(series: Series, slack: float) -> tuple[Array, Array]:
+    """Returns where each gap begins and ends.
+
+    A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value.
+    """
+    gap_times = np.array([gap.time for gap in series.gaps])
+    rows = np.array(series.times)
+    following = np.searchsorted(rows, gap_times)
+    return gap_times - slack if series.holds else rows[following - 1] + slack, rows[following] - slack
+
+
 def series_at(series: Series, times: Array) -> tuple[Array, Array]:
     """Returns a series' values at these times, and its slopes there. Where it has no value, the nearest stands in."""
     rows, values = np.array(series.times), np.array(series.values)
@@ -83,19 +105,12 @@ def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 
 def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
-    """Refuses a run that would read a series in a gap.
-
-    A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value.
-    """
+    """Refuses a run that would read a series in a gap."""
     series = spec.series[name]
     slack = _ROUNDING * max(abs(spec.t_start), abs(end))
     if not series.gaps:
         return
-    gap_times = np.array([gap.time for gap in series.gaps])
-    rows = np.array(series.times)
-    following = np.searchsorted(rows, gap_times)
-    begins = gap_times - slack if series.holds else rows[following - 1] + slack
-    ends = rows[following] - slack
+    begins, ends = _gaps(series, slack)
     if times is None:
         is_read = (begins + 2 * slack < end) & (ends > spec.t_start)
     else:

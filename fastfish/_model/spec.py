@@ -76,6 +76,7 @@ class Observed:
     lines: tuple[int, ...] = ()
     units: str = ""
     description: str = ""
+    over: float = 0.0  # each value is the integral of `expect` over so long
 
     def place(self, row: int) -> str:
         return f"{self.file}, line {self.lines[row]}" if self.lines else f"entry {row + 1}"
@@ -162,6 +163,7 @@ class Spec:
     names: Names = field(default_factory=Names)
     time_step: float | None = None  # of a yearly model
     declared: Spec | None = None  # the model with indices that this one is written out from
+    random_starts: dict[str, Formula] = field(default_factory=dict)  # by state. Its x_initial is without the noise.
 
     @functools.cached_property
     def _formulas_by_name(self) -> dict[str, Formula]:
@@ -266,7 +268,7 @@ class Spec:
     def is_random(self) -> bool:
         formulas = [*self._formulas_by_name.values(), *(state.formula for state in self.states.values())]
         has_draws = bool(self.time_step) and any(is_draw(name) for formula in formulas for name in formula.names())
-        return bool(self.sources) or has_draws or any(event.draws for event in self.events.values())
+        return bool(self.sources or self.random_starts) or has_draws or any(e.draws for e in self.events.values())
 
     @property
     def is_map(self) -> bool:
@@ -277,6 +279,10 @@ class Spec:
     @property
     def format_version(self) -> int:
         """The first version of the file format that has all of the model's features."""
+        of_data = (seen.over or seen.error.name not in ("normal", "lognormal") for seen in self.observations.values())
+        of_priors = (prior.family not in ("normal", "lognormal", "beta") for prior in self.priors.values())
+        if self.random_starts or any(of_data) or any(of_priors):
+            return 6
         has_factor = any(draw_kind(name) == "unit" for event in self.events.values() for name in event.draws)
         if self.names.indices or self.declared or self.time_step or self.has_implicit or has_factor:
             return 5

@@ -23,6 +23,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_REPLICATES, MOST_QUANTILES, MOST_DRAWS = 2_000_000, 1001, 1_000_000
 
+MOST_PEELS = 50
+
 DPI, _MOST_LEVELS = 300, 100
 
 # This is the default.
@@ -199,6 +201,15 @@ class Options:
         "N",
         "save this many draws from the posterior, with the model's priors or else uniform ones",
     )
+    state_space: bool = _option(
+        _FLAG,
+        "",
+        "take the model's noise and draws as part of the likelihood, so that their sizes can be estimated",
+        False,
+    )
+    retro: int | None = _option(
+        _whole(1, MOST_PEELS), "N", "fit again without the last 1 to N years, for Mohn's rho and the skill of hindcasts"
+    )
     seed: int = _option(_whole(0), "S", "seed of the random numbers (default 0)", 0)
     where: tuple[str, ...] = _option(_REPEATED_NAMES, "CONDITION", "conditions such as 'perch>100000' or stable", ())
     over: tuple[str, ...] = _option(
@@ -207,6 +218,7 @@ class Options:
     minimize: Any = _option(Kind("str or list of str"), "VAR,...", "aims for which less is better")
     states: tuple[str, ...] = _option(_NAMES, "STATE,...", "the states to draw (default: the first 12)", ())
     elasticity: bool = _option(_FLAG, "", "draw a derivative in relative terms", False)
+    kobe: tuple[str, ...] = _option(_NAMES, "B_RATIO,F_RATIO", "draw the Kobe plot of these two outputs of a fit", ())
 
     dpi: float | None = _option(_between(20, 2400), "N", "dots per inch of the picture (default 300)", local=True)
     size: tuple[float, float] | None = _option(

@@ -8,35 +8,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._engine import execute
 from .._engine.picture_times import picture_times, warn_of_missed_events
 from .._engine.plan import Plan, make_plan
-from .._engine.request import end_of
 from .._engine.sampling import REPLICATES
 from .._errors import InputError
 from .._files.destination import PICTURES, PathLike, check_destination
 from .._files.reading import result_to_return
 from .._files.results import RESULT_SUFFIXES, save_result
 from .._model.model import ModelLike, spec_of
-from .._model.series_use import step_times
-from .._model.spec import Spec
 from .._options.table import Options, documents_options
-from .._options.values import evenly_spaced
 from .._plots.api import draw_fan, draw_result
 from .._plots.canvas import check_picture
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SAMPLES_IN_TIME, _RUNS_IN_A_FAN = 1001, 3
-
-
-def _usual_times(spec: Spec, options: Options) -> Any:
-    if spec.time_step:
-        return np.minimum(step_times(spec, end_of(spec, options)), end_of(spec, options))
-    return evenly_spaced(spec.t_start, end_of(spec, options), _SAMPLES_IN_TIME)
+_RUNS_IN_A_FAN = 3
 
 
 def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Options) -> Plan:
@@ -194,8 +182,6 @@ def simulate(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    if options.times is None:
-        options = dataclasses.replace(options, times=_usual_times(spec, options))
     is_drawn = isinstance(out, str | os.PathLike) and Path(out).suffix.lower() in PICTURES
     check_picture(out if is_drawn else None, options)
     if spec.is_random and replicates is None and draws is None and is_drawn:

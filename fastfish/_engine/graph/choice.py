@@ -19,7 +19,7 @@ from ..._model.spec import Spec
 from ..._model.written_out import written_out
 from ..._options.table import Options
 from ..ends import n_elements
-from .forcing import forcing_of, reading_states, rows_behind
+from .forcing import forcing_of, reading, reading_states, rows_behind
 from .network import network_of
 
 # A flow with indices is written out by choice if it has no more states than this, and no more terms than the next.
@@ -82,6 +82,13 @@ def _switches_on_states(binding: Binding, rows: Array, kinds: tuple[str, ...]) -
         for one in statements
         if is_read[one.targets].any()
     )
+
+
+def jumps_with_draws(binding: Binding) -> bool:
+    """Returns whether any formula has a switch that a draw decides, by no way through a state."""
+    reads_draws = reading(binding, network_of(binding).draws)
+    statements = (one for part in binding.steps for one in (part.body if isinstance(part, Circle) else [part]))
+    return any(reads_draws[one.operands[list(_switch_operands(one.formula, _JUMPS))]].any() for one in statements)
 
 
 def _without_derivatives(binding: Binding, minds_limits: bool) -> str:

@@ -34,7 +34,7 @@ def _statements(binding: Binding) -> list[Statement]:
     return [one for part in binding.steps for one in (part.body if isinstance(part, Circle) else [part])]
 
 
-def _reading(binding: Binding, sources: Array) -> Mask:
+def reading(binding: Binding, sources: Array) -> Mask:
     """Returns, by row, whether it depends on any of these rows."""
     reads = np.zeros(len(binding.values), bool)
     reads[sources] = True
@@ -46,7 +46,7 @@ def _reading(binding: Binding, sources: Array) -> Mask:
 def reading_states(binding: Binding) -> Mask:
     network = network_of(binding)
     unknowns = [search.targets for part in binding.steps if isinstance(part, Circle) for search in part.searches]
-    return _reading(binding, joined_rows([network.of_states("rows"), network.draws, network.is_random, *unknowns]))
+    return reading(binding, joined_rows([network.of_states("rows"), network.draws, network.is_random, *unknowns]))
 
 
 def rows_behind(binding: Binding, rows: Array, through: Mask) -> Mask:
@@ -177,7 +177,7 @@ def _on_time_alone(binding: Binding) -> tuple[Array, Array]:
     """Returns the rows that read time and no state: those that act on the dynamic states, and the others."""
     network = network_of(binding)
     reads_states = reading_states(binding)
-    is_on_time = _reading(binding, joined_rows([network.time, network.series])) & ~reads_states
+    is_on_time = reading(binding, joined_rows([network.time, network.series])) & ~reads_states
     dynamic = network.without_accumulators
     of_events = [
         joined_rows([event.condition or 0, *(rows for _, rows in event.sets)]) for event in dynamic.events if event.sets

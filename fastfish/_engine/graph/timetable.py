@@ -180,6 +180,11 @@ class FlowTimetable(Timetable):
         grid = self._grid(times, 2 * float(times[-1]) + 1)
         return self._of_steps(grid, range(len(grid.cell)), False)[0], np.unique(grid.saved_rows, return_inverse=True)[1]
 
+    def in_steps(self, times: Array, step: float) -> Moments:
+        """Returns the moments of a random run with this step, in which the sorted times are saved."""
+        grid = self._grid(times, step)
+        return self._of_steps(grid, range(len(grid.cell)), False)[0]
+
     def between(self, first: float, last: float) -> Moments:
         moments = self.moments(np.array([first, max(first, last)]))[0]
         later = moments.take(np.arange(moments.is_saved.argmax(), len(moments)))

@@ -11,6 +11,7 @@ from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, lon
 
 from ..._model.parameters import can_run, resolve
 from ..._model.spec import Spec
+from ..._model.starts import with_random_starts
 from ..._model.written_out import written_out
 from ..._symbolic.system import system_of
 from ..batches import AnyBatch, batch_for
@@ -28,7 +29,8 @@ class Replicates:
 
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         assert request.sampling
-        self.spec, self.request, self.sampling = spec, request, request.sampling
+        self.spec = with_random_starts(spec, [*given, *request.sampling.draws])
+        self.request, self.sampling = request, request.sampling
         self.shape = count, self.sampling.replicates
         self.given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in given.items()}
         self.given.update({name: column[None] for name, column in self.sampling.draws.items()})

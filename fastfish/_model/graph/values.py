@@ -14,7 +14,7 @@ from fastfish_kernels import Array, Column, Mask
 from ..formula import Formula
 from ..spec import Spec
 from .build import Graph, graph_of
-from .statements import Circle, Statement
+from .statements import ON_TIME, Circle, Statement
 
 
 def _evaluated(statement: Statement, operands: Array) -> tuple[Array, Array]:
@@ -25,6 +25,13 @@ def _evaluated(statement: Statement, operands: Array) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         combine = np.add if statement.reduction == "sum over" else np.multiply
         return statement.targets[statement.starts], combine.reduceat(values, statement.starts)
+
+
+def _without_rounding(formula: Formula) -> Formula:
+    """Returns the formula with its switches on time as plain ones, which NumPy can evaluate."""
+    if formula.op == ON_TIME:
+        return _without_rounding(formula.args[0])
+    return replace(formula, args=tuple(map(_without_rounding, formula.args)))
 
 
 def _factors(formula: Formula) -> list[int]:
@@ -82,6 +89,26 @@ class Binding:
             targets, values = _evaluated(statement, found[place[statement.operands]])
             found[place[targets]] = values
         return found[place[rows]]
+
+    def along(self, rows: Array, known: Mapping[int, Column], count: int) -> Array:
+        """Returns any rows by row and case, given those of time, series, states and draws. No parameter may vary.
+
+        A root is not solved for. In its place stands a value that changes whenever the root would.
+        """
+        found = self.values[:, None].repeat(count, axis=1)
+        for row, values in known.items():
+            found[row] = values
+        for part in self.steps:
+            searches = part.searches if isinstance(part, Circle) else ()
+            for search in searches:
+                found[search.targets] = (found[search.low] + found[search.high]) / 2
+            for statement in part.body if isinstance(part, Circle) else [part]:
+                plain = replace(statement, formula=_without_rounding(statement.formula))
+                targets, values = _evaluated(plain, found[statement.operands])
+                found[targets] = values
+            for search in searches:
+                found[search.targets] *= 1 + np.arctan(found[search.residuals]) / 2
+        return found[rows]
 
 
 def _own_rows(graph: Graph, name: str, given: Collection[str]) -> Array:

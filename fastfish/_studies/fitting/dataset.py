@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastfish_kernels import Array
 
+from ..._engine.ends import row_slices
 from ..._engine.grid import Grid
 from ..._engine.metadata import attributes
-from ..._engine.variables import describe, described
+from ..._engine.variables import describe, described, index_dimensions
 from ..._files.netcdf import with_encoding
-from ..._model.priors import is_within_cutoff
-from ..._model.series_use import step_times
 from ..._model.spec import Spec
 from ..._model.words import name_in_fit
-from .likelihood import Likelihood, ObservedModel
+from .bands import Bands, is_known
+from .estimation import Estimation
+from .optima import Optima
 from .posterior import Posterior
 from .profiles import Profile
+from .retrospective import Retrospective
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# A fitted curve is saved at this many times.
-_TIMES = 301
-
-# Its band comes from at most this many draws.
-_RUNS = 1000
 
 _NORMAL_95 = 1.959963984540054
 
 Variables = dict[str, tuple[Any, ...]]
 
 
+@dataclass
+class Findings:
+    optima: Optima
+    profiles: dict[str, Profile]
+    posterior: Posterior | None
+    residuals: list[Array]  # by series and observation
+    bands: Bands
+    retrospective: Retrospective | None
+
+
 def _texts(words: Any) -> Array:
     return np.array(list(words), dtype=object)
 
 
-def _of_quantities(model: ObservedModel, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
+def _of_quantities(model: Estimation, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
     def padded(rows: list[Array]) -> Array:
         return np.array([np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows])
 
@@ -69,82 +75,106 @@ def _of_quantities(model: ObservedModel, result: Mapping[str, Any], profiles: Ma
     return found
 
 
-def _of_observations(likelihood: Likelihood, best: Array) -> Variables:
-    spec, data = likelihood.model.spec, likelihood.model.data
-    at_times = likelihood.model.expected(best, data.times, likelihood.settings)
-    columns = []
-    for k, observed in enumerate(spec.observations.values()):
-        rows = data.rows_of((np.array(observed.times) - spec.t_start).clip(0))
-        values = np.array(observed.values)
-        expected, *arguments = at_times[k][:, rows, 0]
-        residuals = observed.error.residual(values, expected, *arguments)
-        columns.append([np.full(len(rows), k), observed.times, values, expected, residuals])
-    series, times, values, expected, residuals = map(np.concatenate, zip(*columns))
+def _of_observations(model: Estimation, result: Mapping[str, Any], found: Findings) -> Variables:
+    observations = model.declared.observations.values()
+    series = np.repeat(np.arange(len(observations), dtype=np.int32), [len(seen.times) for seen in observations])
+    about = "residual one step ahead" if "nll_error" in result else "residual"
+    columns: dict[str, tuple[list[Any], str]] = {
+        "observation_time": ([seen.times for seen in observations], "time of the observation"),
+        "observed": ([seen.values for seen in observations], "observed value"),
+        "expected": (found.bands.at_estimate.expected, "expected value at the estimate"),
+        "residual": (found.residuals, f"{about}, in standard deviations"),
+    }
+    variables: Variables = {"observation_series": (["observation"], series, "position of its series")}
+    variables |= {name: (["observation"], np.concatenate(parts), words) for name, (parts, words) in columns.items()}
+    for test in next(iter(result["residual_tests"].values())):
+        p_values = np.array([own[test] for own in result["residual_tests"].values()], float)
+        variables[f"{test}_p"] = ["series"], p_values, f"p-value of the residuals' test of {test}"
+    return variables
+
+
+def _curves(model: Estimation, bands: Bands, about_band: str) -> Variables:
+    by_series = []
+    for seen, rows in zip(model.spec.observations.values(), model.data.argument_rows):
+        # A total is known at the end of its interval, and is shown all along it.
+        ahead = np.searchsorted(bands.times, bands.times + seen.over * (1 - 1e-9)).clip(max=len(bands.times) - 1)
+        arguments = bands.at_estimate.median[rows.start : rows.stop, ahead]
+        with np.errstate(all="ignore"):
+            scatter = [seen.error.value_at(sign * _NORMAL_95, *arguments) for sign in (-1, 1)]
+        curves = np.array([arguments[0], bands.low[rows.start, ahead], bands.high[rows.start, ahead], *scatter])
+        has_begun = model.spec.t_start + bands.times[ahead] >= min(seen.times) - 1e-9 * seen.over
+        by_series.append(np.where(has_begun | (not seen.over), curves, np.nan))
+    names = {"curve": "expected value at the estimate", "curve_low": about_band, "curve_high": about_band}
+    names |= dict.fromkeys(("scatter_low", "scatter_high"), "95 % of observations")
+    return {name: (["series", "time"], own, names[name]) for name, own in zip(names, np.swapaxes(by_series, 0, 1))}
+
+
+def _of_retrospective(retro: Retrospective) -> Variables:
     return {
-        "observation_series": (["observation"], series.astype(np.int32), "position of its series"),
-        "observation_time": (["observation"], times, "time of the observation"),
-        "observed": (["observation"], values, "observed value"),
-        "expected": (["observation"], expected, "expected value at the estimate"),
-        "residual": (["observation"], residuals, "residual, in standard deviations"),
+        "peel": (["peel"], np.arange(1, len(retro.ends) + 1, dtype=np.int32), "years of data that are left out"),
+        "peel_end_time": (["peel"], retro.ends, "time of the peel's last observation"),
+        "hindcast_time": (["peel", "series"], retro.hindcast_times, "time of the next observation"),
+        "hindcast": (["peel", "series"], retro.hindcasts, "the peel's forecast of the next observation"),
+        "mase": (["series"], np.array(list(retro.mase.values()), float), "mean absolute scaled error of the hindcasts"),
     }
 
 
-def _curves(likelihood: Likelihood, best: Array, others: Array, are_draws: bool, times: Array) -> Variables:
-    by_series = likelihood.model.expected(
-        np.concatenate([best, others[:: math.ceil(len(others) / _RUNS)]]), times, likelihood.settings
-    )
-    errors = [observed.error for observed in likelihood.model.spec.observations.values()]
-    runs = np.array([arguments[0] for arguments in by_series])  # by series, time and point
-    expected = runs[..., 0]
-    known = np.where(np.isnan(runs), expected[..., None], runs)
-    low, high = np.quantile(known, [0.025, 0.975] if are_draws else [0, 1], axis=-1)
-    about = "95 % of the posterior" if are_draws else "the fits within the intervals"
-    found = {"curve": (expected, "expected value at the estimate")}
-    for side, band, sign in (("low", low, -1), ("high", high, 1)):
-        with np.errstate(over="ignore", invalid="ignore"):
-            scatter = np.array([e.value_at(sign * _NORMAL_95, *of_e[..., 0]) for e, of_e in zip(errors, by_series)])
-        found |= {f"curve_{side}": (band, about), f"scatter_{side}": (scatter, "95 % of observations")}
-    return {name: (["series", "time"], *content) for name, content in found.items()}
+def _of_paths(model: Estimation, found: Findings, about_band: str) -> Variables:
+    """Returns the variables of each state and output. An attribute such as `path_of` tells whose each is."""
+    spec, bands, retro = model.declared, found.bands, found.retrospective
+    first = len(bands.median) - len(model.path_names)
+    # Each has its name, attribute, dimensions, words, and values with the elements last.
+    kinds = [
+        ("path_{}", "path_of", ["time"], "{}", bands.median[first:].T),
+        ("path_{}_low", "low_path_of", ["time"], f"{{}}, lower end of {about_band}", bands.low[first:].T),
+        ("path_{}_high", "high_path_of", ["time"], f"{{}}, upper end of {about_band}", bands.high[first:].T),
+    ]
+    if found.posterior:
+        last = np.where(is_known(model, model.data.times[-1:]), found.posterior.last, np.nan)
+        kinds.append(("last_{}", "last_of", ["draw"], "{} at the last observation", last.T))
+    if retro:
+        paths = np.where(is_known(model, bands.times), retro.paths, np.nan).swapaxes(1, 2)
+        kinds.append(("peel_{}", "peel_of", ["peel", "time"], "{} without the last years of data", paths))
+        kinds.append(("rho_{}", "rho_of", [], "Mohn's rho of {}", np.array(list(retro.mohn_rho.values()), float)))
+    variables: Variables = {}
+    for form, key, dims, words, values in kinds:
+        for name, rows in row_slices(spec, (*spec.states, *spec.outputs)).items():
+            indices = index_dimensions(spec, name)
+            label = name_in_fit(spec, form.format(name))
+            while label in variables:
+                label = name_in_fit(spec, f"{label}_")
+            attrs = describe(spec, name, words) if dims else described(words.format(name), "1")
+            shaped = values[..., rows].reshape((*values.shape[:-1], *spec.names.shape(name)))
+            variables[label] = [*(name_in_fit(spec, dim) for dim in dims), *indices], shaped, {**attrs, key: name}
+            for dim, index in indices.items():
+                variables[dim] = [dim], index.coordinate, {**described(index.name), "index": index.name}
+    return variables
 
 
 def as_dataset(
-    likelihood: Likelihood,
-    result: Mapping[str, Any],
-    best: Array,
-    profiles: Mapping[str, Profile],
-    posterior: Posterior | None,
-    seed: int,
+    model: Estimation, result: Mapping[str, Any], found: Findings, settings: Mapping[str, Any]
 ) -> xr.Dataset:
     import xarray as xr
 
-    spec = likelihood.model.spec
-    ranges = likelihood.model.ranges
-    times = np.linspace(0, likelihood.model.data.span, _TIMES)
-    if spec.time_step:
-        times = step_times(spec, spec.t_start + times[-1]) - spec.t_start
-        times = times[:: -(-len(times) // _TIMES)]
-    if len(likelihood.model.data.times) < _TIMES:
-        times = np.union1d(times, likelihood.model.data.times)
-    if posterior:
-        others = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
-    else:
-        others = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
-    data_vars = _of_quantities(likelihood.model, result, profiles) | _of_observations(likelihood, best)
-    data_vars |= _curves(likelihood, best, others, bool(posterior), times)
+    spec, posterior, retro = model.declared, found.posterior, found.retrospective
+    without_draws = "the 95 % band" if "nll_error" in result else "the fits within the intervals"
+    about_band = "95 % of the posterior" if posterior else without_draws
+    data_vars = _of_quantities(model, result, found.profiles) | _of_observations(model, result, found)
+    data_vars |= _curves(model, found.bands, about_band) | (_of_retrospective(retro) if retro else {})
     data_vars |= {
-        "name": (["name"], _texts(profiles), "estimated parameter or derived quantity"),
+        "name": (["name"], _texts(found.profiles), "estimated parameter or derived quantity"),
         "series": (["series"], _texts(spec.observations), "series of observations"),
         "observation": (
             ["observation"],
-            np.arange(len(data_vars["observed"][1]), dtype=np.int32),
+            np.arange(result["n_observations"], dtype=np.int32),
             "number of the observation",
         ),
         "step": (["step"], np.arange(data_vars["profile_value"][1].shape[1], dtype=np.int32), "step along the profile"),
-        "time": (["time"], times + spec.t_start, "model time"),
+        "time": (["time"], found.bands.times + spec.t_start, "model time"),
     }
     if posterior:
         data_vars["draw"] = ["draw"], np.arange(posterior.draws.shape[-1], dtype=np.int32), "draw from the posterior"
-    variables = {
+    variables: Variables = {
         name_in_fit(spec, name): (
             [name_in_fit(spec, dim) for dim in dims],
             values,
@@ -152,12 +182,13 @@ def as_dataset(
         )
         for name, (dims, values, about) in data_vars.items()
     }
-    for name, draws in zip(profiles, posterior.draws if posterior else ()):
+    for name, draws in zip(found.profiles, posterior.draws if posterior else ()):
         variables[name] = [name_in_fit(spec, "draw")], draws[0], describe(spec, name)
-    settings = {"nll": result["nll"], "aic": result["aic"], "seed": str(seed), "estimated": " ".join(ranges.names)}
-    settings |= {"rtol": likelihood.settings.rtol, "warnings": "\n".join(result["warnings"])}
-    grid = Grid((), dict(likelihood.model.fixed), ranged=ranges.names)
-    return with_encoding(xr.Dataset(variables, attrs=attributes(spec, grid, "fit", settings)))
+    variables = _of_paths(model, found, about_band) | variables
+    attrs = {"nll": result["nll"], "aic": result["aic"], **settings, "estimated": " ".join(model.ranges.names)}
+    attrs |= {"warnings": "\n".join(result["warnings"]), **({"peels": np.int32(len(retro.ends))} if retro else {})}
+    grid = Grid((), dict(model.fixed), ranged=model.ranges.names)
+    return with_encoding(xr.Dataset(variables, attrs=attributes(spec, grid, "fit", attrs)))
 
 
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:

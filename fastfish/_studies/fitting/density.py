@@ -46,11 +46,32 @@ class Points:
         return self[order[np.isfinite(self.nll[order])]]
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How many points the search and the profiles of a density try."""
+
+    screened: int  # the random points of each round of the search
+    starts: int  # those of them from which a descent starts
+    confirming: int  # the search ends when this many have found the best optimum
+    generations: int  # of differential evolution in each round
+    neighbours: int  # the points around an optimum that look for a jump
+    restarts: int  # the further starts from which a good fit is sought beyond each end of an interval
+    few_starts: int  # with so few, lanes are to spare, and each start of a descent tries several dampings at once
+
+
+THOROUGH = Effort(screened=4096, starts=256, confirming=8, generations=60, neighbours=256, restarts=12, few_starts=48)
+# This is for a density whose derivatives alone fill the lanes. Noise also smooths away most false optima.
+LIGHT = Effort(screened=256, starts=24, confirming=3, generations=0, neighbours=16, restarts=1, few_starts=2)
+
+
 class Density(Protocol):
     """A function of a batch of points. It gives the same for a point at any time, whatever else is in the batch."""
 
     @property
     def ranges(self) -> Ranges: ...
+
+    @property
+    def effort(self) -> Effort: ...
 
     def __call__(self, u: Array, derivatives: bool = False) -> Points:
         """Returns the points with these coordinates, which are by point and parameter."""

@@ -22,8 +22,7 @@ _LONGEST_STEP = 1.5
 _MOST_JUMPS = 4
 _SHORT_STEP = 1e-4
 
-# With so few starts, lanes are to spare, and each tries several dampings at once.
-_FEW = 48
+# Where lanes are to spare, each start tries these multiples of its damping at once.
 _DAMPINGS = np.array([1.0, 1 / 16, 16.0])
 
 
@@ -102,7 +101,7 @@ def descend(
         cost, gradient, curvature = _costs(here, np.arange(len(here)), penalty)
         cost, active, jumps = cost.copy(), np.flatnonzero(np.isfinite(cost)), np.zeros(len(cost))
         for _ in range(rounds):
-            factors = _DAMPINGS[: 1 if len(active) > _FEW else None]
+            factors = _DAMPINGS[: 1 if len(active) > density.effort.few_starts else None]
             rows = np.tile(active, len(factors))
             tried = np.outer(factors, damping[active]).ravel()
             step = np.nan_to_num(_steps(here.u[rows], gradient[rows], curvature[rows], tried, widths))

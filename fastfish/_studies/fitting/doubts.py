@@ -26,6 +26,9 @@ _PART = 0.01
 # Fewer starts than this may have found the best fit by luck.
 _BY_LUCK = 3
 
+# An error of this size in nll moves the end of an interval by about 3 %.
+_ERROR_THAT_MATTERS = 0.1
+
 
 def _without_effect(profiles: Mapping[str, Profile], names: tuple[str, ...], optima: Optima) -> list[str]:
     """Returns the parameters whose profile is flat over their whole range, and not only near the estimate."""
@@ -108,6 +111,11 @@ def in_words(result: Mapping[str, Any], optima: Optima, profiles: Mapping[str, P
         yield (
             f"the likelihood changes by {optima.error:.2g} with the solver's steps, even at its tightest tolerance. "
             "The model may be chaotic here; do not trust this fit."
+        )
+    if result.get("nll_error", 0) > _ERROR_THAT_MATTERS:
+        yield (
+            f"nll may be off by {result['nll_error']:.2g}, so the estimates and their intervals are only rough. "
+            "The states are far from normal given the data, or change too fast for the shortest step."
         )
     if optima.confirmed < _BY_LUCK:
         yield "hardly any start found this fit, so there may be a better one. Try another seed, or narrower ranges."

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastfish_kernels import Mask
+
 from ..._engine.execute import Progress
 from ..._engine.graph.choice import runs_as_graph
 from ..._engine.graph.timetable import timetables
@@ -18,24 +20,32 @@ from ..._files.destination import PathLike, check_destination
 from ..._model.formula import Formula
 from ..._model.graph import binding_of
 from ..._model.model import ModelLike, spec_of
-from ..._model.parameters import behind, constant_values, dependents
-from ..._model.priors import CutPrior
+from ..._model.parameters import behind, constant_values
+from ..._model.priors import is_within_cutoff
 from ..._model.series_use import check_series
 from ..._model.spec import Spec
+from ..._model.totals import with_totals
 from ..._options.table import Options, documents_options
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..values import plain, ranges_and_numbers
-from .dataset import as_dataset, for_arviz
+from .bands import bands_of
+from .dataset import Findings, as_dataset, for_arviz
 from .density import quantities
 from .doubts import doubts, in_words
-from .likelihood import Likelihood, ObservedModel
+from .estimation import Estimation
+from .fitter import Fitter
+from .likelihood import ObservedModel
+from .noise import doubts_of_noise, is_random_within_data
 from .of_graph import GraphModel
-from .optima import Optima
 from .posterior import Posterior
-from .profiles import Profile
+from .posterior_density import Priors
 from .ranges import Ranges
+from .residuals import failed_tests, residual_tests
+from .retrospective import failed_checks, kept_by_peel, retrospective
 from .stages import Stages
+from .state_space.model import LatentModel
+from .state_space.stages import StateSpaceStages
 from .written_out import WrittenOutModel
 
 if TYPE_CHECKING:
@@ -56,9 +66,10 @@ def _check_observations(spec: Spec, n_estimated: int) -> None:
     slack = 1e-12 * max(abs(spec.t_start), abs(spec.t_end))
     for name, observed in spec.observations.items():
         for row, time in enumerate(observed.times):
-            if not spec.t_start - slack <= time <= spec.t_end + slack:
+            if not spec.t_start - slack <= time <= spec.t_end + slack - max(observed.over - (spec.time_step or 0), 0):
+                what = f"total from {time:g} to {time + observed.over:g}" if observed.over else f"time {time:g}"
                 raise InputError(
-                    f"observations {name!r}: {observed.place(row)}: the time {time:g} is outside the run, "
+                    f"observations {name!r}: {observed.place(row)}: the {what} is outside the run, "
                     f"which goes from {spec.t_start:g} to {spec.t_end:g}. "
                     f"Change {'t_start' if time < spec.t_start else 't_end'}."
                 )
@@ -95,30 +106,27 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
     return tuple(name for name in derived if name not in estimated)
 
 
-def _observed_model(spec: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel:
-    ends, fixed = ranges_and_numbers(spec, values)
+def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel | LatentModel:
+    ends, fixed = ranges_and_numbers(declared, values)
     if not 0 < len(ends) <= MOST_ESTIMATED:
         raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
-    _check_observations(spec, len(ends))
-    derived = _derived(spec, options.of, list(ends), [*ends, *fixed])
+    _check_observations(declared, len(ends))
+    derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
+    spec = with_totals(declared)
     last = max(max(observed.times) for observed in spec.observations.values())
     readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in seen.formulas.values()]
     readers += [(Formula("name", value=spec.declaration_of(name)), np.array([last])) for name in derived]
     check_series(spec, last, constant_values(spec, fixed, ends), readers)
+    ranges = Ranges(declared, ends)
+    if options.state_space:
+        return LatentModel(declared, ranges, fixed, derived)
     given: dict[str, Any] = {**fixed, **{name: np.array([sum(own) / 2]) for name, own in ends.items()}}
     if not runs_as_graph(spec, Options(), given, tuple(ends)):
-        return WrittenOutModel(spec, Ranges(spec, ends), fixed, derived)
+        return WrittenOutModel(declared, ranges, fixed, derived)
     for _, timetable in timetables(binding_of(spec, given), given, 1, last - spec.t_start):
         if timetable.problem:
             raise InputError(timetable.problem)
-    return GraphModel(spec, Ranges(spec, ends), fixed, derived)
-
-
-def _priors(model: ObservedModel) -> list[CutPrior]:
-    spec, ranges = model.spec, model.ranges
-    for name in sorted(spec.priors.keys() & set(dependents(spec, [*ranges.names, *model.fixed]))):
-        warn(f"the prior of {name} is not used, since {name} follows from other parameters and has no range")
-    return [CutPrior(spec, name, *ends) for name, ends in zip(ranges.names, ranges.ends.T.tolist())]
+    return GraphModel(declared, ranges, fixed, derived)
 
 
 def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
@@ -131,41 +139,87 @@ def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
     }
 
 
-def _result(likelihood: Likelihood, optima: Optima, found: Mapping[str, Profile], posterior: Posterior | None) -> Fit:
-    best = optima.points[:1]
+def _findings(
+    fitter: Fitter, priors: Priors | None, peels: list[list[Mask]], options: Options, progress: Progress
+) -> Findings:
+    model = fitter.model
+    optima = fitter.optima()
+    profiles = dict(zip([*model.ranges.names, *model.derived], fitter.profiles(optima)))
+    posterior = fitter.posterior(optima, priors, options.posterior) if priors and options.posterior else None
+    best = optima.points.u[:1]
+    if posterior:
+        others = model.ranges.coordinates(posterior.draws[: len(model.ranges), 0].T)
+    else:
+        others = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
+    return Findings(
+        optima,
+        profiles,
+        posterior,
+        residuals=fitter.residuals(best),
+        bands=bands_of(fitter, best, others, bool(posterior)),
+        retrospective=retrospective(fitter, optima, peels, progress) if peels else None,
+    )
+
+
+def _of_noise(model: Estimation, result: Fit) -> list[str]:
+    is_random = is_random_within_data(model, result["estimate"])
+    if isinstance(model, LatentModel):
+        idle = "nothing in the model is random up to its last observation, so this is the fit without --state-space"
+        return [*doubts_of_noise(model, result), *([] if is_random or result["on_bound"] else [idle])]
+    left_out = (
+        "the model is random within its data, but this fit leaves its noise out, so the intervals are too narrow. "
+        "Add --state-space."
+    )
+    return [left_out] if is_random else []
+
+
+def _result(fitter: Fitter, found: Findings) -> Fit:
+    model, posterior, retro = fitter.model, found.posterior, found.retrospective
+    best = found.optima.points[:1]
     result = Fit(
-        estimate=dict(zip(found, map(plain, quantities(likelihood.ranges, best)[0]))),
+        estimate=dict(zip(found.profiles, map(plain, quantities(model.ranges, best)[0]))),
         interval={
-            name: [None if end.is_open else plain(end.value) for end in profile.ends] for name, profile in found.items()
+            name: [None if end.is_open else plain(end.value) for end in profile.ends]
+            for name, profile in found.profiles.items()
         },
         nll=float(best.nll[0]),
-        aic=2 * float(best.nll[0]) + 2 * len(likelihood.ranges),
-        n_observations=sum(len(observed.times) for observed in likelihood.model.spec.observations.values()),
-        **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found)}} if posterior else {}),
-        **doubts(likelihood, optima, found),
+        **({"nll_error": fitter.settings["nll_error"]} if isinstance(model, LatentModel) else {}),
+        aic=2 * float(best.nll[0]) + 2 * len(model.ranges),
+        n_observations=sum(len(observed.times) for observed in model.spec.observations.values()),
+        **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found.profiles)}} if posterior else {}),
+        residual_tests=residual_tests(model.declared, found.residuals),
+        **({"mohn_rho": retro.mohn_rho, "mase": retro.mase} if retro else {}),
+        **doubts(fitter.density, found.optima, found.profiles),
     )
-    result["warnings"] = list(in_words(result, optima, found))
+    result["warnings"] = [
+        *in_words(result, found.optima, found.profiles),
+        *_of_noise(model, result),
+        *failed_tests(result["residual_tests"]),
+        *(failed_checks(model.declared, retro) if retro else ()),
+    ]
     return result
 
 
 def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progress: Progress) -> Fit:
-    observed = _observed_model(spec := spec_of(model), values, options)
+    estimation = _estimation(spec := spec_of(model), values, options)
     path = None if options.out is None else check_destination(options.out, options.overwrite, (".nc",))
     check_picture(options.plot, options)
-    priors = _priors(observed) if options.posterior else []
+    priors = Priors(estimation) if options.posterior else None
+    peels = kept_by_peel(estimation, options.retro) if options.retro else []
     workers = options.workers or usable_cores()
-    names = [*observed.ranges.names, *observed.derived]
     with ThreadPoolExecutor(workers, "fastfish") as pool:
-        stages = Stages(observed, options.max_steps, options.seed, pool, workers, progress)
-        optima = stages.optima()
-        found = dict(zip(names, stages.profiles(optima)))
-        posterior = stages.posterior(optima, priors, options.posterior) if options.posterior else None
-    result = _result(stages.likelihood, optima, found, posterior)
+        if isinstance(estimation, LatentModel):
+            fitter: Fitter = StateSpaceStages(estimation, options.seed, pool, workers, progress)
+        else:
+            fitter = Stages(estimation, options.max_steps, options.seed, pool, workers, progress)
+        found = _findings(fitter, priors, peels, options, progress)
+        result = _result(fitter, found)
     for message in result["warnings"]:
         warn(message)
-    result.dataset = as_dataset(stages.likelihood, result, optima.points.u[:1], found, posterior, options.seed)
+    result.dataset = as_dataset(estimation, result, found, {"seed": str(options.seed), **fitter.settings})
     if path:
-        netcdf.save(result.dataset, path, for_arviz(spec, names, posterior) if posterior else None)
+        posterior = found.posterior
+        netcdf.save(result.dataset, path, for_arviz(spec, list(found.profiles), posterior) if posterior else None)
     if options.plot is not None:
         draw_result(result.dataset, options, options.plot)
     return result
@@ -178,6 +232,8 @@ def fit(
     *,
     of: str | Sequence[str] | None = None,
     posterior: int | None = None,
+    state_space: bool = False,
+    retro: int | None = None,
     seed: int = 0,
     out: PathLike | None = None,
     plot: PathLike | None = None,
@@ -192,7 +248,7 @@ def fit(
 ) -> Fit:
     """Fits a model to its observations by maximum likelihood, with profile intervals and, if asked, the posterior.
 
-    The model runs without its noise, so all error is taken to be that of the observations.
+    Without `state_space` the model runs without its noise, so all error is taken to be that of the observations.
 
     Parameters
     ----------
@@ -208,8 +264,9 @@ def fit(
     Returns
     -------
     dict
-        `estimate` and `interval` by name, with None for an end that the data do not set; `nll`, `aic`, any
-        `posterior`, and `warnings`. Its attribute `dataset` is what `out` holds; `plot` and `draws` take either.
+        `estimate` and `interval` by name, with None for an end that the data do not set; `nll`, `aic`,
+        `residual_tests`, any `posterior`, `nll_error`, `mohn_rho` and `mase`; and `warnings`. Its attribute `dataset`
+        is what `out` holds; `plot` and `draws` take either.
 
     Examples
     --------

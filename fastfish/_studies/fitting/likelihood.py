@@ -1,18 +1,19 @@
 """The negative log-likelihood of a model's observations, at many points at once."""
 
 import abc
-from collections.abc import Mapping
+import copy
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from fastfish_kernels import Array, Column
-from fastfish_kernels.integrate import Data, ObservedSeries, Settings, Status
+from fastfish_kernels import Array, Mask
+from fastfish_kernels.integrate import Settings, Status
 
-from ..._model.spec import Observed, Spec
-from .density import Points
+from .density import THOROUGH, Effort, Points
+from .estimation import Estimation
 from .ranges import Ranges
 
 # Steps times values, below which a batch is not worth sharing between threads.
@@ -23,15 +24,6 @@ _NEAR_LIMIT = 0.25
 
 # Values that are held at once, where runs must be stored.
 _MOST_VALUES = 4_000_000
-
-
-def _for_kernels(observed: Observed, t_start: float) -> ObservedSeries:
-    times = np.array(observed.times)
-    values = np.array(observed.values)
-    scale = observed.error.pooling_scale
-    return ObservedSeries(
-        (times - t_start).clip(0), scale(values) if scale else values, observed.error.terms, bool(scale)
-    )
 
 
 @dataclass
@@ -46,20 +38,16 @@ class Evaluated:
     steps: Array
 
 
-class ObservedModel(abc.ABC):
-    """A model with its data, and the parameters to estimate. The `derived` names are read at the last time."""
+class ObservedModel(Estimation, abc.ABC):
+    """A model that runs without its noise."""
 
-    def __init__(self, spec: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
-        self.spec = spec
-        self.ranges = ranges
-        self.fixed = fixed
-        self.derived = derived
-        self.data = Data([_for_kernels(observed, spec.t_start) for observed in spec.observations.values()])
-        self._usual_steps = 0.0  # it only decides how a batch is shared out
+    _usual_steps = 0.0  # it only decides how a batch is shared out
 
-    def given(self, x: Array) -> dict[str, Column]:
-        """Returns the parameters that are set, for values by point and estimated parameter."""
-        return {**self.fixed, **dict(zip(self.ranges.names, np.ascontiguousarray(x.T)))}
+    def with_only(self, kept: Sequence[Mask]) -> Self:
+        """Returns the model with only some values of each series."""
+        other = copy.copy(self)
+        other.data = self.data_of(kept)
+        return other
 
     @abc.abstractmethod
     def _run(self, x: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated: ...
@@ -71,6 +59,10 @@ class ObservedModel(abc.ABC):
     @abc.abstractmethod
     def expected(self, u: Array, times: Array, settings: Settings) -> list[Array]:
         """Returns, for each series, the expected value and the error's other arguments by time and point."""
+
+    @abc.abstractmethod
+    def paths(self, u: Array, times: Array, settings: Settings) -> Array:
+        """Returns the `path_names` by name, time and point."""
 
     def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Points:
         x = self.ranges.values(u)
@@ -106,6 +98,7 @@ class Likelihood:
     pool: Executor
     workers: int
     n_times: int | None = None  # only the observations at the first so many times count
+    effort: Effort = THOROUGH
 
     @property
     def ranges(self) -> Ranges:

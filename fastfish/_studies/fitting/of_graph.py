@@ -56,3 +56,7 @@ class GraphModel(ObservedModel):
         settings = replace(settings, max_steps=settings.max_steps + len(times))
         values = self._saved(self.ranges.values(u), list(self.spec.observed), times, False, settings)[0][0]
         return [values[rows] for rows in self.data.argument_rows]
+
+    def paths(self, u: Array, times: Array, settings: Settings) -> Array:
+        settings = replace(settings, max_steps=settings.max_steps + len(times))
+        return self._saved(self.ranges.values(u), self.path_names, times, False, settings)[0][0]

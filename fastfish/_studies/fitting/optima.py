@@ -125,7 +125,8 @@ def refine(density: Density, u: Array, random: np.random.Generator) -> Points:
             return point
         point = descend(density, point, 150, 1e-10)
         # A jump in nll stops a descent on a slope, or hides better fits nearby from it.
-        has_better_neighbour = density(points_around(random, point, 256, widths)).nll.min() < point.nll[0] - 1e-5
+        neighbours = density(points_around(random, point, density.effort.neighbours, widths))
+        has_better_neighbour = neighbours.nll.min() < point.nll[0] - 1e-5
         if not (has_better_neighbour or is_on_a_slope(density, point)):
             break
         u = evolved_near(lambda u, _: -density(u).nll, point, widths, np.array([1e-7]), random)

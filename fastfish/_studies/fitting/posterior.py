@@ -19,7 +19,6 @@ from .metropolis import LogDensity, Particles, Proposal, cycle, steps
 from .mixture import Mixture
 from .optima import Optima
 from .posterior_density import PosteriorDensity
-from .ranges import Ranges
 from .tempering import tempered
 
 # The usual marks of chains that can be trusted (Vehtari and others, 2021).
@@ -63,6 +62,7 @@ class Posterior:
     rhat: Array  # by quantity, as are the effective sample sizes
     ess: Array
     ess_tail: Array
+    last: Array  # the first set's states and outputs at the last observation, by element and draw
 
 
 def _population(density: PosteriorDensity, optima: Optima, count: int, random: np.random.Generator) -> Particles:
@@ -71,9 +71,8 @@ def _population(density: PosteriorDensity, optima: Optima, count: int, random: n
     around_modes = Mixture(np.ones(len(modes)), modes.u, 1.5 * np.array(list(map(covariance_of, modes.information))))
 
     def log_reference(u: Array) -> Array:
-        return np.logaddexp(
-            density.log_prior(u) + math.log(_FROM_PRIORS), around_modes.log_density(u) + math.log(1 - _FROM_PRIORS)
-        )
+        of_priors = density.log_prior(u, with_derived=False) + math.log(_FROM_PRIORS)
+        return np.logaddexp(of_priors, around_modes.log_density(u) + math.log(1 - _FROM_PRIORS))
 
     few = int(_FROM_PRIORS * count)
     u = np.concatenate([density.sample_prior(random, few), around_modes.sample(random, count - few)])
@@ -105,18 +104,25 @@ class _WarmUp:
         return for_bulk.beside(for_tails, _TAIL_SHARE), min(needed, _MOST_INDEPENDENT_STEPS)
 
 
-def _with_diagnostics(ranges: Ranges, draws: Sequence[Particles], count: int) -> Posterior:
+def _with_diagnostics(density: PosteriorDensity, draws: Sequence[Particles], count: int) -> Posterior:
     """Returns two sets of `count` draws. R-hat is of all the chains, and the effective sizes are of the first set."""
     from arviz_stats.base import array_stats
 
     u = np.stack([draw.u for draw in draws], axis=1)
     derived = np.stack([draw.derived for draw in draws], axis=1)
-    values = np.moveaxis(np.concatenate([ranges.values(u), derived], axis=2), 2, 0)  # by quantity, chain and draw
+    values = np.moveaxis(
+        np.concatenate([density.ranges.values(u), derived], axis=2), 2, 0
+    )  # by quantity, chain and draw
     chains_in_a_set = len(u) // 2
     sets = values[..., : math.ceil(count / chains_in_a_set)].reshape(len(values), 2, chains_in_a_set, -1)
+    n = len(density.ranges) + density.n_derived
+    joined = sets.reshape(len(values), 2, -1)[..., :count]
     with np.errstate(all="ignore"):
-        ess = array_stats.ess(sets[:, 0], method="bulk"), array_stats.ess(sets[:, 0], method="tail", prob=(0.05, 0.95))
-        return Posterior(sets.reshape(len(values), 2, -1)[..., :count], array_stats.rhat(values, method="rank"), *ess)
+        ess = (
+            array_stats.ess(sets[:n, 0], method="bulk"),
+            array_stats.ess(sets[:n, 0], method="tail", prob=(0.05, 0.95)),
+        )
+        return Posterior(joined[:n], array_stats.rhat(values[:n], method="rank"), *ess, last=joined[n:, 0])
 
 
 def sample_posterior(
@@ -148,7 +154,7 @@ def sample_posterior(
             del draws[length:]
             chains = draws[-1]
             tell(count * len(draws) // length, count)
-        posterior = _with_diagnostics(density.ranges, draws, count)
+        posterior = _with_diagnostics(density, draws, count)
         if not (posterior.rhat > _AIMED_RHAT).any() and not (posterior.ess < 0.6 * count).any():
             break
         # Chains that stick are in tails that the warm-up has missed.

@@ -11,20 +11,9 @@ from .density import Density, Points
 from .descent import descend
 from .optima import Optima, distinct
 
-# Each round tries this many random points.
-_SCREENED = 4096
-
-# A descent starts from this many of them.
-_STARTS = 256
-
-# The search ends when this many starts have found the best optimum, or else after `MOST_ROUNDS`.
-_CONFIRMING = 8
 MOST_ROUNDS = 6
 
-# Differential evolution runs for this many generations in each round.
-_GENERATIONS = 60
-
-# Its population has this many members for each parameter.
+# The population of differential evolution has this many members for each parameter.
 _MEMBERS = 16
 
 # Two starts agree if they end with an nll within this of each other.
@@ -41,8 +30,8 @@ class NothingFits(Exception):
 def _screened(density: Density, random: np.random.Generator) -> Points:
     """Returns random points, enough of them with a finite nll if a few batches can give that."""
     tried: list[Points] = []
-    while sum(np.isfinite(batch.nll).sum() for batch in tried) < _STARTS and len(tried) < 8:
-        tried.append(density(density.ranges.scattered(random, _SCREENED)))
+    while sum(np.isfinite(batch.nll).sum() for batch in tried) < density.effort.starts and len(tried) < 8:
+        tried.append(density(density.ranges.scattered(random, density.effort.screened)))
     return Points.joined(tried)
 
 
@@ -54,23 +43,25 @@ def _evolved(density: Density, ranked: Points, random: np.random.Generator) -> A
     def is_done(_: Array, scores: Array, problems: Array) -> Mask:
         return scores.min(axis=1) > scores.max(axis=1) - _AS_GOOD
 
-    return differential_evolution(lambda u, _: -density(u).nll, members, (0, widths), is_done, random, _GENERATIONS)[
+    generations = density.effort.generations
+    return differential_evolution(lambda u, _: -density(u).nll, members, (0, widths), is_done, random, generations)[
         0, :4
     ]
 
 
 def _descended(density: Density, easier: Sequence[Density], ranked: Points, random: np.random.Generator) -> Points:
     """Returns the ends of the best descents. Half start at the best of the ranked points, and half at random ones."""
-    half = _STARTS // 2
+    half = density.effort.starts // 2
     u = np.concatenate([ranked.u[:half], random.permutation(ranked.u[half:])[:half]])
     guided_u = u[::2]
     for stage in easier:
         guided_u = descend(stage, stage(guided_u, True), 12, 1e-2).u
-    points = density(np.concatenate([u, _evolved(density, ranked, random)]), True)
-    guided = density(guided_u, True)
-    # Where the easier densities lead to a point that fails, its start is kept.
-    points[2 * np.flatnonzero(np.isfinite(guided.nll))] = guided[np.isfinite(guided.nll)]
-    for rounds, kept in ((25, _STARTS // 2), (25, _STARTS // 4), (150, _STARTS // 4)):
+    points = density(np.concatenate([u, _evolved(density, ranked, random)]) if density.effort.generations else u, True)
+    if easier:
+        guided = density(guided_u, True)
+        # Where the easier densities lead to a point that fails, its start is kept.
+        points[2 * np.flatnonzero(np.isfinite(guided.nll))] = guided[np.isfinite(guided.nll)]
+    for rounds, kept in ((25, half), (25, half // 2), (150, half // 2)):
         points = descend(density, points, rounds, 1e-6).best(kept)
     return points
 
@@ -88,10 +79,10 @@ def search(
         screened = _screened(density, random)
         if len(ranked := screened.best(len(screened))):
             ends.append(_descended(density, easier, ranked, random))
-            others += [random.permutation(ranked.u)[:_STARTS], ends[-1].u]
+            others += [random.permutation(ranked.u)[: density.effort.starts], ends[-1].u]
         if not sum(map(len, ends)):
             raise NothingFits(screened.status)
         found = Points.joined(ends)
-        if (confirmed := int((found.nll < found.nll.min() + _AS_GOOD).sum())) >= _CONFIRMING:
+        if (confirmed := int((found.nll < found.nll.min() + _AS_GOOD).sum())) >= density.effort.confirming:
             break
     return Optima(distinct(density, found), np.concatenate(others), confirmed)

@@ -1,30 +1,32 @@
-"""Takes a fit through its search, its profiles and its posterior, and chooses the solver's settings for each.
+"""Takes a fit without noise through its search, profiles and posterior, and chooses the solver's settings for each.
 
 Wild parameters could take millions of steps, so a run gets only a multiple of what good fits have needed. That limit
 never changes within a stage. If good fits turn out to be near it, it is raised and the stage is done again.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 from fastfish_kernels.integrate import Settings, Status
 
 from ..._engine.execute import Progress
 from ..._errors import InputError
-from ..._model.priors import CutPrior, is_within_cutoff
+from ..._model.priors import is_within_cutoff
+from ..._model.series_use import step_times
 from .density import Points
+from .fitter import Fitted, Fitter
 from .likelihood import Likelihood, ObservedModel
 from .optima import MOST_OPTIMA, Optima, distinct, refine
 from .posterior import Posterior, sample_posterior
-from .posterior_density import PosteriorDensity
-from .profiles import Profile, profiles
-from .search import MOST_ROUNDS, NothingFits, search
-from .tracing import BetterFit
+from .posterior_density import PosteriorDensity, Priors
+from .profiles import Profile
+from .residuals import deviates
+from .search import NothingFits, search
 
 # The search has this tolerance.
 _ROUGH = 1e-6
@@ -44,8 +46,11 @@ _UNSEEN = 2e-3
 # The limit on steps, as a multiple of those of good fits.
 _SPARE_STEPS = 12
 
-# Each optimum that a profile meets starts the profiles again, up to this many times.
-_MOST_RESTARTS = 12
+# A fitted curve is saved at this many times.
+_TIMES = 301
+
+# The last values of the draws come from this many runs at a time.
+_RUNS_AT_ONCE = 4096
 
 
 def _nothing_fits(statuses: Array) -> InputError:
@@ -63,18 +68,28 @@ def _nothing_fits(statuses: Array) -> InputError:
     )
 
 
-class Stages:
-    """The state of one fit between its stages. `likelihood` has the solver's settings for results."""
+class Stages(Fitter):
+    """`likelihood` has the solver's settings for results."""
+
+    model: ObservedModel
 
     def __init__(
         self, model: ObservedModel, most_steps: int, seed: int, pool: Executor, workers: int, progress: Progress
     ) -> None:
-        self._model, self._most_steps, self._progress = model, most_steps, progress
-        self._random = np.random.default_rng(seed)
+        super().__init__(model, seed, progress)
+        self._most_steps = most_steps
         first_limit = min(2000 + 20 * len(model.data.times), most_steps)
         self.likelihood = Likelihood(
             model, Settings(model.data.span, _FINE, "dop853", max_steps=first_limit), pool, workers
         )
+
+    @property
+    def density(self) -> Likelihood:
+        return self.likelihood
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return {"rtol": self.likelihood.settings.rtol}
 
     @property
     def _rough(self) -> Likelihood:
@@ -114,15 +129,14 @@ class Stages:
         return float(abs(other(point.u).nll[0] - point.nll[0]))
 
     def optima(self) -> Optima:
-        sample = self._model.ranges.scattered(self._random, 64)
+        sample = self.model.ranges.scattered(self._random, 64)
         while self._allow(np.median(self._rough(sample).cost)):
             pass
         # Fitting the early data first keeps cycles in phase.
-        n_times = len(self._model.data.times)
+        n_times = len(self.model.data.times)
         easier = [replace(self._rough, n_times=n) for n in (n_times // 4, n_times // 2) if n > 2]
-        tell = functools.partial(self._progress.update, total=MOST_ROUNDS, what="rounds of the search, at most")
         try:
-            found = search(self._rough, easier, self._random, tell)
+            found = search(self._rough, easier, self._random, self._tell_search)
         except NothingFits as failure:
             raise _nothing_fits(failure.statuses) from None
         points = self._all_refined(found.points)
@@ -134,32 +148,54 @@ class Stages:
         points = distinct(self._rough, points)
         return replace(found, points=points, error=self._error(points[:1]))
 
-    def _profiles_within_limit(self, optima: Optima) -> list[Profile]:
-        tell = functools.partial(self._progress.update, what="ends of intervals")
+    def _traced(self, optima: Optima) -> list[Profile]:
         while True:
-            found = profiles(self.likelihood, optima, self._random, tell)
+            found = super()._traced(optima)
             if not self._must_repeat(Points.joined([one.points[is_within_cutoff(one.rises)] for one in found])):
                 return found
 
-    def profiles(self, optima: Optima) -> list[Profile]:
-        """Returns the profile of each parameter and derived quantity. Any optimum that those meet joins `optima`."""
-        for turn in range(_MOST_RESTARTS):
-            try:
-                found = self._profiles_within_limit(optima)
-            except BetterFit as better:
-                optima.add_better(self._rough, self._refined(better.u))
-                continue
-            ends = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found])
-            if turn >= _MOST_RESTARTS // 3 or not optima.add_any_below(self._rough, ends, self._refined):
-                return found
-        raise InputError("the likelihood is too rough to fit: each search finds a better optimum. Narrow the ranges.")
-
-    def posterior(self, optima: Optima, priors: Sequence[CutPrior], count: int) -> Posterior:
-        best, ranges = optima.points[:1], self._model.ranges
+    def posterior(self, optima: Optima, priors: Priors, count: int) -> Posterior:
+        best, ranges = optima.points[:1], self.model.ranges
         is_rough_enough = abs(self._rough(best.u).nll[0] - best.nll[0]) < _UNSEEN
-        tell = functools.partial(self._progress.update, what="draws")
         while True:
             likelihood = self._rough if is_rough_enough else self.likelihood
-            posterior = sample_posterior(PosteriorDensity(likelihood, priors), optima, count, self._random, tell)
-            if not self._must_repeat(likelihood(ranges.coordinates(posterior.draws[: len(ranges), 0].T))):
-                return posterior
+            density = PosteriorDensity(likelihood, priors)
+            posterior = sample_posterior(density, optima, count, self._random, self._tell_draws)
+            u = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
+            if not self._must_repeat(likelihood(u)):
+                break
+        parts = np.array_split(u, -(-len(u) // _RUNS_AT_ONCE))
+        last = [self.model.paths(part, self.model.data.times[-1:], likelihood.settings)[:, 0] for part in parts]
+        return replace(posterior, last=np.concatenate(last, axis=1))
+
+    def times(self) -> Array:
+        spec, data = self.model.spec, self.model.data
+        times = np.linspace(0, data.span, _TIMES)
+        if spec.time_step:
+            times = step_times(spec, spec.t_start + data.span) - spec.t_start
+            times = times[:: -(-len(times) // _TIMES)]
+        return np.union1d(times, data.times if len(data.times) < _TIMES else data.times[-1:])
+
+    def runs(self, u: Array, times: Array, are_draws: bool = False) -> Array:
+        settings = self.likelihood.settings
+        return np.concatenate([*self.model.expected(u, times, settings), self.model.paths(u, times, settings)])
+
+    def _arguments(self, u: Array) -> list[Array]:
+        """Returns those of each series' error, by argument and observation."""
+        data = self.model.data
+        at_times = self.model.expected(u, data.times, self.likelihood.settings)
+        return [own[:, data.rows_of(series.times), 0] for own, series in zip(at_times, self.model.series)]
+
+    def fitted(self, u: Array, times: Array) -> Fitted:
+        run = self.runs(u, times)[..., 0]
+        return Fitted([arguments[0] for arguments in self._arguments(u)], run, run, run)
+
+    def residuals(self, u: Array) -> list[Array]:
+        return [
+            deviates(seen.error, np.array(seen.values), arguments, self._random.random(len(seen.values)))
+            for seen, arguments in zip(self.model.spec.observations.values(), self._arguments(u))
+        ]
+
+    def peel(self, kept: Sequence[Mask], optima: Optima, times: Array) -> Fitted:
+        likelihood = replace(self.likelihood, model=self.model.with_only(kept))
+        return self.fitted(self._best_of_fewer_data(likelihood, optima).u, times)

@@ -30,9 +30,6 @@ _MOST_STEPS = 150
 # It is also given up after this many that gained less than half of what was asked.
 _MOST_STALLS = 8
 
-# The further starts from which a good fit is sought beyond each end.
-_RESTARTS = 12
-
 
 class BetterFit(Exception):
     """A profile has met a point below the least nll so far."""
@@ -202,13 +199,16 @@ class Traces:
 
     def _other_good_fits(self, ends: Array, others: Array, random: np.random.Generator) -> Points:
         """Returns points within the cutoff: from new starts, from around the ends, and from all traces so far."""
-        traces = np.repeat(ends, _RESTARTS)
+        effort = self.density.effort
+        traces = np.repeat(ends, effort.restarts)
         known = np.concatenate([points.u for _, points in self.history])
         from_others, from_known = (random.choice(u, len(traces)) for u in (others, known))
         starts = np.where(np.arange(len(traces))[:, None] % 3 == 0, from_known, from_others)
         found = self.step_from(self.density(starts, True), traces, 0.3 * self.usual_step[traces], 30)[0]
         near = self.density(
-            np.concatenate([points_around(random, self.here[[k]], 128, self.ranges.widths) for k in ends])
+            np.concatenate(
+                [points_around(random, self.here[[k]], effort.neighbours // 2, self.ranges.widths) for k in ends]
+            )
         )
         new = [points.u[self.rises(points) < CUTOFF - 1e-2] for points in (found, near)]
         met = [points.u[self.rises(points) < CUTOFF + _ON_CUTOFF] for _, points in self.history if len(points)]

@@ -26,7 +26,7 @@ class WrittenOutModel(ObservedModel):
     def __init__(self, declared: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
         super().__init__(declared, ranges, fixed, derived)
         given = [*ranges.names, *fixed]
-        self.twin = spec = written_out(declared, given)
+        self.twin = spec = written_out(self.spec, given)
         self.system = system_of(spec)
         self.dependents = dependents(spec, given)
         read = behind(spec, [*spec.observed.values(), *_named(derived)], given)
@@ -41,17 +41,17 @@ class WrittenOutModel(ObservedModel):
     def _outputs(self, names: Sequence[str], wrt: tuple[str, ...] = ()) -> Outputs:
         return Outputs(self.twin, tuple(names), self.states, wrt, self.dependents if wrt else ())
 
-    def _start(self, x: Array, moving: tuple[str, ...] = ()) -> Problem:
+    def _start(self, x: Array, states: tuple[str, ...], moving: tuple[str, ...] = ()) -> Problem:
         spec = self.twin
         values = resolve(spec, self.given(x))
         p = list(values.values())
-        initial = starts(values, self.states, len(x))
+        initial = starts(values, states, len(x))
         if moving:
             tangents = self.system.start_tangents(moving, self.dependents).evaluate(0.0, initial[:0], p)
-            by_parameter = tangents.reshape(len(moving), -1, len(x))[:, [name in self.states for name in spec.states]]
+            by_parameter = tangents.reshape(len(moving), -1, len(x))[:, [name in states for name in spec.states]]
             initial = np.concatenate([initial, *np.nan_to_num(by_parameter, posinf=0.0, neginf=0.0)])
         valid = can_run(spec, values, self.data.span)
-        return Problem(self.system.equations(self.states, moving, self.dependents), p, initial, valid=valid)
+        return Problem(self.system.equations(states, moving, self.dependents), p, initial, valid=valid)
 
     def _sizes(self, derivatives: bool) -> tuple[int, int]:
         size = len(self.states) * (1 + len(self.moving) if derivatives else 1)
@@ -59,7 +59,7 @@ class WrittenOutModel(ObservedModel):
 
     def _run(self, x: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated:
         wrt = self.ranges.names if derivatives else ()
-        problem = self._start(x, self.moving if derivatives else ())
+        problem = self._start(x, self.states, self.moving if derivatives else ())
         moves = tuple(name in self.moving for name in wrt)
         expectations = Expectations(self._outputs(list(self.spec.observed), wrt), moves, self._needs_runs)
         scale = self.ranges.slopes(x)[:, : len(wrt)]
@@ -73,6 +73,14 @@ class WrittenOutModel(ObservedModel):
 
     def expected(self, u: Array, times: Array, settings: Settings) -> list[Array]:
         outputs = self._outputs(list(self.spec.observed))
-        problem = replace(self._start(self.ranges.values(u)), times=times, outputs=outputs)
+        problem = replace(self._start(self.ranges.values(u), self.states), times=times, outputs=outputs)
         values = solve(problem, replace(settings, max_steps=settings.max_steps + len(times))).values
         return [values[len(self.states) :][rows] for rows in self.data.argument_rows]
+
+    def paths(self, u: Array, times: Array, settings: Settings) -> Array:
+        states, names = tuple(self.twin.states), tuple(self.twin.outputs)
+        outputs = Outputs(self.twin, names, states) if names else None
+        problem = replace(self._start(self.ranges.values(u), states), times=times, outputs=outputs)
+        # A state that the observations do not read may take many more steps.
+        values = solve(problem, replace(settings, max_steps=10 * settings.max_steps + len(times))).values
+        return values[[(*states, *names).index(name) for name in self.path_names]]

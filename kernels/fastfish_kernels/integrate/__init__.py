@@ -12,7 +12,7 @@ from .noise.grid import Grid as StepGrid
 from .noise.grid import Steps
 from .noise.instants import Instants, list_instants, longest_step, timing_parameters
 from .noise.paths import event_stream
-from .observations import Data, ObservedSeries
+from .observations import SAME_OBSERVATION_TIME, Data, ObservedSeries
 from .plain import PlainEquations
 from .problem import Problem
 from .route import Route
@@ -44,6 +44,7 @@ __all__ = [
     "Route",
     "Runs",
     "Schedule",
+    "SAME_OBSERVATION_TIME",
     "Settings",
     "Snapshot",
     "Solution",

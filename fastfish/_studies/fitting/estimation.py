@@ -1,0 +1,44 @@
+"""What a fit is asked: a model with its data, the parameters to estimate, and the further quantities."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels.integrate import Data, ObservedSeries
+
+from ..._model.spec import Spec
+from ..._model.totals import with_totals
+from .ranges import Ranges
+
+
+class Estimation:
+    """`spec` is the `declared` model with states that sum up any totals. The `derived` are read at the last time."""
+
+    def __init__(self, declared: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
+        self.declared = declared
+        self.spec = with_totals(declared)
+        self.ranges = ranges
+        self.fixed = fixed
+        self.derived = derived
+        self.path_names = declared.names.all_elements([*declared.states, *declared.outputs])
+        self.series = self._series()
+        self.data = Data(self.series)
+
+    def _series(self) -> list[ObservedSeries]:
+        found = []
+        for observed in self.spec.observations.values():
+            times = (np.array(observed.times) - self.spec.t_start).clip(0)
+            scale = observed.error.pooling_scale
+            values = np.array(observed.values)
+            found.append(ObservedSeries(times, scale(values) if scale else values, observed.error.terms, bool(scale)))
+        return found
+
+    def data_of(self, kept: Sequence[Mask]) -> Data:
+        """Returns the data with only some values of each series."""
+        parts = zip(self.series, kept)
+        return Data([ObservedSeries(one.times[own], one.values[own], one.terms, one.is_pooled) for one, own in parts])
+
+    def given(self, x: Array) -> dict[str, Column]:
+        """Returns the parameters that are set, for values by point and estimated parameter."""
+        return {**self.fixed, **dict(zip(self.ranges.names, np.ascontiguousarray(x.T)))}

@@ -1,0 +1,153 @@
+"""Laplace's approximation to the likelihood, as a `Density`.
+
+Its derivatives are differences. A neighbouring point begins at the centre's mode, and then needs only a pass or two.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.graphs import Inputs, starts
+from fastfish_kernels.integrate import Status
+from fastfish_kernels.latent import Guide, Modes, Particles, find_modes
+
+from ..density import LIGHT, Effort, Points
+from ..ranges import Ranges
+from .model import LatentModel
+from .timeline import Timeline
+
+Part = TypeVar("Part")
+Found = TypeVar("Found")
+
+# A search for a mode ends when it has less than this to gain.
+_EXACT = 1e-12
+# The step of the differences, in the coordinates of the search.
+_STEP = 5e-5
+# A part of a batch holds about this many values, and is worth a thread of its own from the next number.
+MOST_VALUES = 3_000_000
+_VALUES_FOR_A_THREAD = 40_000
+# A correction grows evenly for about this many standard errors, and then levels off.
+_REACH = 2.0
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What is added to Laplace's nll, to make it the exact one near a point."""
+
+    centre: Array
+    whitening: Array  # turns a move from the centre into standard errors
+    constant: float
+    slopes: Array
+
+    @staticmethod
+    def terms(moves: Array) -> Array:
+        return _REACH * np.tanh(moves / _REACH)
+
+    def __call__(self, u: Array) -> tuple[Array, Array]:
+        """Returns its value by point, and its gradient."""
+        terms = self.terms((u - self.centre) @ self.whitening)
+        return self.constant + terms @ self.slopes, ((1 - (terms / _REACH) ** 2) * self.slopes) @ self.whitening.T
+
+
+def no_deviates(shape: tuple[int, ...]) -> Array:
+    return np.zeros((*shape[:2], 1, 1))
+
+
+def _positive(matrices: Array) -> Array:
+    """Returns the matrices with all eigenvalues made positive. A parameter without any effect keeps its zeros."""
+    sizes, axes = np.linalg.eigh(matrices)
+    has_effect = np.einsum("nii->ni", matrices) != 0
+    return (axes * np.abs(sizes)[:, None]) @ axes.swapaxes(1, 2) * has_effect[:, None] * has_effect[..., None]
+
+
+@dataclass(frozen=True)
+class Laplace:
+    model: LatentModel
+    timeline: Timeline
+    pool: Executor
+    workers: int
+    correction: Correction | None = None
+    effort: Effort = LIGHT
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.model.ranges
+
+    def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
+        return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
+
+    def modes(self, inputs: Inputs, tolerance: float, with_outlooks: bool = False) -> Modes:
+        timeline = self.timeline
+        modes = find_modes(timeline.course, inputs, timeline.n_observations, tolerance, with_outlooks=with_outlooks)
+        if any(len(rows) for rows, _, _ in inputs.network.bounds):
+            modes.nll[~np.broadcast_to(starts(inputs)[1][:, 0], len(modes.nll))] = np.inf
+        return modes
+
+    def _derived(self, inputs: Inputs, modes: Modes) -> Array:
+        """Returns those of the likeliest paths, by point and quantity."""
+        if not self.model.derived:
+            return np.empty((inputs.shape[0], 0))
+        timeline, last = self.timeline, self.timeline.last_stage
+        particles = Particles(timeline.course, inputs, modes, 1, timeline.n_observations, Guide.MODE)
+        particles.start_on_paths(last)
+        rows = self.model.rows_of(self.model.derived)
+        return particles.run(no_deviates, np.random.default_rng(0), rows, range(last, last + 1))[0, :, :, 0].T
+
+    def _neighbours(self, centres: Array, modes: Modes, moves: Array, passes: int) -> tuple[Inputs, Modes]:
+        """Returns the modes at each move from each centre, in that order, after so many passes."""
+        inputs = self.model.inputs((centres + _STEP * moves[:, None]).reshape(-1, centres.shape[1]))
+        near = modes.take(np.tile(np.arange(len(centres)), len(moves)))
+        return inputs, find_modes(self.timeline.course, inputs, self.timeline.n_observations, 0.0, near, passes)
+
+    def _slopes(self, centres: Array, modes: Modes) -> tuple[Array, Array, Array, Array]:
+        """Returns nll, its gradient and its Hessian, and the slopes of the derived quantities.
+
+        One pass leaves an error that is smooth and odd in the move, so the Hessian needs no more.
+        """
+        count, k = centres.shape
+        unit = np.eye(k)
+        inputs, on_axes = self._neighbours(centres, modes, np.vstack([np.zeros(k), unit, -unit]), passes=2)
+        nll, rough = on_axes.nll.reshape(-1, count), on_axes.first_nll.reshape(-1, count)
+        derived = self._derived(inputs, on_axes).reshape(2 * k + 1, count, -1)
+        hessian = np.zeros((k, k, count))
+        hessian[np.arange(k), np.arange(k)] = along = rough[1 : k + 1] + rough[k + 1 :] - 2 * rough[0]
+        if k > 1:
+            i, j = np.transpose(list(itertools.combinations(range(k), 2)))
+            across = self._neighbours(centres, modes, np.vstack([unit[i] + unit[j], -unit[i] - unit[j]]), passes=1)[1]
+            both = across.first_nll.reshape(2, -1, count).sum(axis=0) - 2 * rough[0]
+            hessian[i, j] = hessian[j, i] = (both - along[i] - along[j]) / 2
+        gradient = (nll[1 : k + 1] - nll[k + 1 :]).T / (2 * _STEP)
+        derived_slopes = (derived[1 : k + 1] - derived[k + 1 :]).transpose(1, 2, 0) / (2 * _STEP)
+        found = gradient, hessian.T / _STEP**2, derived_slopes
+        return nll[0], *(np.where(np.abs(array) < 1e150, array, 0.0) for array in found)  # type: ignore[return-value]
+
+    def _part(self, u: Array, derivatives: bool) -> Points:
+        inputs = self.model.inputs(u)
+        centres = u.clip(_STEP, self.ranges.widths - _STEP)
+        is_centred = (centres == u).all(axis=1)
+        modes = self.modes(inputs, _EXACT)
+        nll, derived = modes.nll.copy(), self._derived(inputs, modes)
+        k = u.shape[1] * derivatives
+        gradient, information, slopes = np.zeros((len(u), k)), np.zeros((len(u), k, k)), np.zeros((*derived.shape, k))
+        if derivatives and len(found := np.flatnonzero(np.isfinite(nll))):
+            with np.errstate(all="ignore"):
+                closer, at_centres, hessian, slopes[found] = self._slopes(centres[found], modes.take(found))
+            nll[found] = np.where(is_centred[found] & (np.abs(closer - nll[found]) < 1e-4), closer, nll[found])
+            gradient[found] = at_centres + np.einsum("nij,nj->ni", hessian, (u - centres)[found])
+            information[found] = _positive(hessian)
+        if self.correction:
+            values, of_correction = self.correction(u)
+            nll, gradient = nll + values, gradient + of_correction[:, :k]
+        status = np.where(np.isfinite(nll), Status.OK, Status.DEPLETED).astype(np.int8)
+        return Points(u, nll, status, np.ones(len(u)), np.zeros(len(u), bool), derived, gradient, information, slopes)
+
+    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+        size = len(u) * self.timeline.path_size * ((u.shape[1] + 1) ** 2 if derivatives else 1)
+        n_parts = max(min(self.workers, size // _VALUES_FOR_A_THREAD), size // MOST_VALUES + 1)
+        parts = np.array_split(u, max(min(n_parts, len(u)), 1))
+        return Points.joined(list(self.each(lambda part: self._part(part, derivatives), parts)))

@@ -1,0 +1,88 @@
+"""A model whose states are integrated out of its likelihood, and what the method cannot take."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fastfish_kernels import Array
+from fastfish_kernels.graphs import Implicit, Inputs, joined_rows, needed_for
+
+from ...._engine.graph.choice import jumps_with_draws
+from ...._engine.graph.forcing import forcing_of
+from ...._engine.graph.network import inputs_of, network_of, rows_of
+from ...._engine.graph.timetable import timetables
+from ...._errors import InputError
+from ...._model.graph import binding_of
+from ...._model.parameters import behind
+from ...._model.spec import Spec
+from ...._model.starts import with_random_starts
+from ..estimation import Estimation
+from ..ranges import Ranges
+
+# The work of a stage grows with the cube of these.
+MOST_STATES = 64
+MOST_SHOCKS = 64
+
+
+class LatentModel(Estimation):
+    def __init__(self, declared: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
+        super().__init__(declared, ranges, fixed, derived)
+        given = self.given(ranges.values(ranges.widths[None] / 2))
+        self.binding = binding_of(with_random_starts(self.spec, given), given)
+        self.network = network_of(self.binding)
+        if obstacle := self._obstacle():
+            raise InputError(f"a state-space fit cannot take {obstacle}")
+        ((_, self.timetable),) = timetables(self.binding, given, 1, self.data.span)
+        if self.timetable.problem:
+            raise InputError(self.timetable.problem)
+
+    def _obstacle(self) -> str:
+        spec, network = self.binding.graph.spec, self.network
+        if not spec.is_random:
+            return (
+                f"{spec.name}, which has nothing random. Give a state `noise`, or a draw such as exp(sigma*normal()); "
+                "or fit it without --state-space."
+            )
+        if network.n_states > MOST_STATES:
+            of_totals = ", of which each series with `over` has two" if self.spec is not self.declared else ""
+            return f"{network.n_states:,} states{of_totals}; the limit is {MOST_STATES}. Join ages or patches."
+        if (n_shocks := len(network.draws) + network.n_sources) > MOST_SHOCKS:
+            return f"{n_shocks:,} draws and sources of noise; the limit is {MOST_SHOCKS}"
+        for name in (name for name, event in spec.events.items() if event.when):
+            return f"event {name!r}, which has a condition. Leave it out of the fit, or write it as a rule with min()."
+        if jumps_with_draws(self.binding):
+            return (
+                "a where() or a floor() on a draw, since the likelihood has no slope there. Write it as a smooth curve."
+            )
+        if name := self._moving_a_time():
+            return f"an estimate of {name}, which moves the time of an event or a season. Fix it."
+        return self._implicit_obstacle()
+
+    def _moving_a_time(self) -> str:
+        spec, names = self.spec, self.ranges.names
+        of_events = behind(spec, [time for event in spec.events.values() for time in event.times], names)
+        moving = [name for name in names if spec.declaration_of(name) in of_events]
+        if not spec.time_step:
+            forcing = forcing_of(binding_of(spec, self.given(np.ones((1, len(names)))), names))
+            timing = forcing.timing_parameters(with_time_scales=False)
+            moving += [name for name in names if forcing.is_moved(timing, name)]
+        return next(iter(moving), "")
+
+    def _implicit_obstacle(self) -> str:
+        network = self.network
+        if not (implicit := [step for step in network.steps if isinstance(step, Implicit)]):
+            return ""
+        if not network.is_yearly:
+            return "an implicit definition in a model with rates. Write the model by the year, with `next`."
+        if any(len(step.groups) > 1 for step in implicit):
+            return "implicit definitions that depend on each other. Solve for one, and share it out."
+        of_events = joined_rows([rows for event in network.events for _, rows in event.sets])
+        if any(isinstance(step, Implicit) for step in needed_for(of_events, network.steps, len(network.values))):
+            return "an event that reads an implicit definition. Put what it does into `next`."
+        return ""
+
+    def inputs(self, u: Array) -> Inputs:
+        return inputs_of(self.binding, self.given(self.ranges.values(u)), (len(u), 1))
+
+    def rows_of(self, names: Sequence[str]) -> Array:
+        return rows_of(self.binding.graph, names)

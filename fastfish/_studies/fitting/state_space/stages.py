@@ -1,0 +1,247 @@
+"""Takes a state-space fit through its search, its profiles and its posterior.
+
+The search is on Laplace's approximation. Random paths then measure how far that is from the exact likelihood near the
+optimum, and the optimum is found again with that correction. The posterior uses the paths themselves, whose mean is
+without bias, and so is exact (Andrieu and Roberts, 2009, Ann. Stat. 37).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastfish_kernels import Array, Mask
+
+from ...._engine.execute import Progress
+from ...._errors import InputError
+from ...._model.formula import number
+from ...._model.priors import is_within_cutoff
+from ..density import Points, covariance_of
+from ..fitter import Fitted, Fitter
+from ..optima import MOST_OPTIMA, Optima, distinct, refine
+from ..posterior import Posterior, sample_posterior
+from ..posterior_density import PosteriorDensity, Priors
+from ..profiles import Profile
+from ..search import NothingFits, search
+from .intervals import with_exact_ends, with_uncertain_state
+from .laplace import Correction, Laplace
+from .model import LatentModel
+from .one_step import one_step_residuals
+from .sampler import Sampler
+from .timeline import MOST_STAGES, Timeline
+
+# The step of a model with rates is halved until that changes nll by less than this.
+_STEP_ERROR = 4e-3
+# If no point fits, the search is tried again with a step that is this many times shorter.
+_SHORTER = 8
+
+# A correction is measured this many standard errors from the optimum, to the next variance and with at most that work.
+_MEASURED_AT = 0.7
+_AIMED_VARIANCE = 2e-6
+_MOST_WORK = 80_000_000
+# It is measured again, up to this many times, while it moves the optimum by more than the next number of them.
+_MOST_CORRECTIONS = 5
+_SETTLED = 0.3
+
+# The variance of the logarithm of each likelihood in the posterior's chains, and the most work for one.
+_CHAIN_VARIANCE = 0.1
+_CHAIN_WORK = 60_000
+# The band of a path comes from this many paths. The median alone needs fewer.
+_BAND_PATHS = 8192
+_MEDIAN_PATHS = 1024
+
+
+def _first_step(model: LatentModel) -> float:
+    spec, span = model.spec, model.data.span
+    if spec.time_step or not (spec.sources or any(state.formula != number(0) for state in spec.states.values())):
+        return spec.time_step or 2 * span
+    spacing = float(np.median(np.diff(np.union1d(model.data.times, [0.0, span]))))
+    return max(min(spacing, span / 16, model.timetable.longest_step(span)), 2 * span / MOST_STAGES)
+
+
+class StateSpaceStages(Fitter):
+    model: LatentModel
+
+    def __init__(self, model: LatentModel, seed: int, pool: Executor, workers: int, progress: Progress) -> None:
+        super().__init__(model, seed, progress)
+        self._laplace = Laplace(model, Timeline(model, _first_step(model)), pool, workers)
+        self._has_step = not model.spec.time_step and self._laplace.timeline.step < model.data.span
+        self._sampler = self._sampler_of_draws = Sampler(self._laplace)
+        self._errors = {"step": 0.0, "sampling": 0.0}
+        self._seed_of_paths = int(self._random.integers(2**62))
+        self._good_fits = np.empty(0)
+        self._rows = model.rows_of([*model.spec.observed, *model.path_names])
+
+    @property
+    def density(self) -> Laplace:
+        return self._laplace
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        timeline = self._laplace.timeline
+        return {
+            "method": "Laplace's approximation"
+            + ("" if self._sampler.is_exact else f" and {self._sampler.guide.value}"),
+            "nll_error": sum(self._errors.values()),
+            "last_time": self.model.spec.t_start + timeline.times[timeline.last_stage],
+            **({"dt": timeline.step} if self._has_step else {}),
+        }
+
+    def _with_step(self, share: float) -> Laplace | None:
+        """Returns the likelihood with a shorter step, if it has a step and there is room for more."""
+        step = self._laplace.timeline.step * share
+        if not self._has_step or self.model.data.span / step > MOST_STAGES:
+            return None
+        return replace(self._laplace, timeline=Timeline(self.model, step), correction=None)
+
+    def _searched(self) -> Optima:
+        while True:
+            try:
+                return search(self._laplace, (), self._random, self._tell_search)
+            except NothingFits:
+                if not (finer := self._with_step(1 / _SHORTER)):
+                    raise InputError(
+                        "with no parameters within the ranges can any path of the states have given the observations. "
+                        "Widen the ranges, and check that the model and the data have the same units."
+                    ) from None
+                self._laplace = finer
+
+    def _error_of_step(self, best: Points) -> float:
+        """Returns how far the step may put nll off near one point. At order 1, that is twice what halving changes."""
+        step = self._laplace.timeline.step
+        other = self._with_step(0.5) or replace(self._laplace, timeline=Timeline(self.model, 2 * step))
+        return 2 * abs(float(other(best.u).nll[0] - replace(self._laplace, correction=None)(best.u).nll[0]))
+
+    def _with_short_step(self, found: Optima) -> Optima:
+        """Returns the optima at a step that is short enough. Where the first was far too long, it searches again."""
+        searched_error = 0.0
+        while self._has_step:
+            self._errors["step"] = self._error_of_step(found.points[:1])
+            searched_error = searched_error or self._errors["step"]
+            if self._errors["step"] < 2 * _STEP_ERROR or not (finer := self._with_step(0.5)):
+                break
+            self._laplace = finer
+            points = Points.joined([self._refined(u[None]) for u in found.points.u]).best(MOST_OPTIMA)
+            if not len(points) or searched_error > 4 > self._errors["step"]:
+                found, searched_error = self._searched(), 0.0
+            else:
+                found = replace(found, points=distinct(self._laplace, points))
+        return found
+
+    def _corrected(self, laplace: Laplace, best: Points) -> tuple[Sampler, Points]:
+        """Returns the exact optimum near this one, and a sampler whose approximation has been corrected there."""
+        plain = replace(laplace, correction=None)
+        for _ in range(_MOST_CORRECTIONS):
+            sampler = Sampler.piloted(plain, best.u, self._random)
+            if sampler.is_exact and not laplace.correction:
+                return sampler, best
+            sizes, axes = np.linalg.eigh(covariance_of(best.information[0]))
+            moves = _MEASURED_AT * (axes * np.sqrt(sizes)).T
+            u = (best.u + np.vstack([np.zeros(len(sizes)), moves, -moves])).clip(0, plain.ranges.widths)
+            size = max(sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / len(u)), 64)
+            with np.errstate(invalid="ignore"):
+                gaps = sampler.nll(u, size, self._random, is_shared=True) - plain(u).nll
+            whitening = axes / np.sqrt(sizes)
+            terms = np.column_stack([np.ones(len(u)), Correction.terms((u - best.u) @ whitening)])
+            constant, *slopes = np.linalg.lstsq(terms[np.isfinite(gaps)], gaps[np.isfinite(gaps)], rcond=1e-3)[0]
+            laplace = replace(plain, correction=Correction(best.u[0], whitening, constant, np.array(slopes)))
+            best, before = refine(laplace, best.u, self._random), best
+            if np.linalg.norm((best.u - before.u) @ whitening) < _SETTLED:
+                break
+        return replace(sampler, laplace=laplace), best
+
+    def _make_exact(self, optima: Optima) -> None:
+        """Moves the best optimum to the exact one, and gives it the exact nll."""
+        sampler, best = self._corrected(self._laplace, optima.points[:1])
+        laplace = sampler.laplace
+        self._errors["sampling"] = 0.0
+        if laplace.correction and not sampler.is_exact:
+            nll, error = sampler.exact_nll(best.u, self._random)
+            if not math.isfinite(nll):
+                raise InputError(
+                    "no random path of the states fits the data, though a likeliest one does. Narrow the ranges."
+                )
+            self._errors["sampling"] = 3 * error
+            shifted = replace(laplace.correction, constant=laplace.correction.constant + nll - best.nll[0])
+            laplace = replace(laplace, correction=shifted)
+        self._laplace, self._sampler = laplace, replace(sampler, laplace=laplace)
+        optima.points = laplace(np.concatenate([best.u, optima.points.u[1:]]), True).best(MOST_OPTIMA)
+
+    def optima(self) -> Optima:
+        found = self._searched()
+        points = Points.joined([self._refined(u[None]) for u in found.points.u]).best(MOST_OPTIMA)
+        found = self._with_short_step(replace(found, points=distinct(self._laplace, points)))
+        self._make_exact(found)
+        return found
+
+    def profiles(self, optima: Optima) -> list[Profile]:
+        best = optima.points[:1]
+        found = super().profiles(optima)
+        if (optima.points.u[0] != best.u[0]).any():
+            self._make_exact(optima)
+            found = super().profiles(optima)
+        best = optima.points[:1]
+        ends = [profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found]
+        self._good_fits = np.concatenate([best.u, *ends[: len(self.model.ranges)]])
+        found = with_exact_ends(self._sampler, best.u, found, self._random)
+        uncertain = [name for name in self.model.derived if name in self.model.path_names]
+        at_end = uncertain and self.fitted(best.u, self.model.data.times[-1:])
+        for name in uncertain:
+            assert at_end
+            k, row = self.model.derived.index(name), self.model.path_names.index(name) - len(self.model.path_names)
+            band = (float(values[row, 0]) for values in (at_end.median, at_end.low, at_end.high))
+            place = len(self.model.ranges) + k
+            found[place] = with_uncertain_state(found[place], best.derived[0, k], *band)
+        return found
+
+    def posterior(self, optima: Optima, priors: Priors, count: int) -> Posterior:
+        self._sampler_of_draws = sampler = Sampler.piloted(self._laplace, self._good_fits, self._random)
+        size = sampler.paths_for(_CHAIN_VARIANCE, _CHAIN_WORK)
+        last = self._laplace.timeline.last_stage
+        rows = self.model.rows_of([*self.model.derived, *self.model.path_names])
+
+        def unbiased(u: Array) -> tuple[Array, Array]:
+            nll, values = sampler.draws(u, size, self._random, rows, range(last, last + 1))
+            return nll, values[0].T
+
+        density = PosteriorDensity(self._laplace, priors, unbiased)
+        return sample_posterior(density, optima, count, self._random, self._tell_draws)
+
+    def times(self) -> Array:
+        return np.unique(self._laplace.timeline.times)
+
+    def runs(self, u: Array, times: Array, are_draws: bool) -> Array:
+        timeline = self._laplace.timeline
+        if are_draws:
+            sampler = self._sampler_of_draws
+            size = max(sampler.paths_for(_CHAIN_VARIANCE / 4, 4 * _CHAIN_WORK), 16)
+            paths = sampler.draws(u, size, self._random, self._rows, range(len(timeline.times)))[1]
+        else:
+            paths = self._sampler.likeliest(u, self._rows)
+        return paths[timeline.stages_at(times)].swapaxes(0, 1)
+
+    def _fitted(self, sampler: Sampler, u: Array, times: Array) -> Fitted:
+        timeline = sampler.laplace.timeline
+        bands = sampler.quantiles(u, self._rows, np.array([0.5, 0.025, 0.975]), _BAND_PATHS, self._seed_of_paths)
+        if any(group.has_own_clock for group in timeline.state_space.groups):
+            medians = sampler.quantiles(u, None, np.array([0.5]), _MEDIAN_PATHS, self._seed_of_paths)[0]
+            rows = [timeline.argument_rows(k).start for k in range(len(timeline.stages))]
+        else:
+            medians = bands[0]
+            rows = [self.model.data.argument_rows[series].start for series in timeline.series]
+        expected = timeline.by_series(medians[timeline.stages, rows])
+        return Fitted(expected, *bands[:, timeline.stages_at(times)].swapaxes(1, 2))
+
+    def fitted(self, u: Array, times: Array) -> Fitted:
+        return self._fitted(self._sampler, u, times)
+
+    def residuals(self, u: Array) -> list[Array]:
+        return one_step_residuals(self._sampler, u, self._random)
+
+    def peel(self, kept: Sequence[Mask], optima: Optima, times: Array) -> Fitted:
+        laplace = replace(self._laplace, timeline=self._laplace.timeline.with_only(kept), correction=None)
+        sampler, best = self._corrected(laplace, self._best_of_fewer_data(laplace, optima))
+        return self._fitted(sampler, best.u, times)

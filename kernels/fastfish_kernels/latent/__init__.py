@@ -1,0 +1,7 @@
+"""The likelihood of a model whose states are random: Laplace's approximation, and particles that it guides."""
+
+from .modes import Modes, find_modes
+from .particles import Guide, Particles, normalised
+from .stages import Course, Kind, ObservedGroup, StateSpace
+
+__all__ = ["Course", "Guide", "Kind", "Modes", "ObservedGroup", "Particles", "StateSpace", "find_modes", "normalised"]

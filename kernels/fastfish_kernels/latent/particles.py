@@ -1,0 +1,214 @@
+"""Random paths with weights, whose mean is the likelihood without bias.
+
+Each stage's shocks are drawn about the rule of a mode, so the paths already know of all the data, and few are needed.
+Where weights still drift apart, the paths are resampled on the way, which makes this a twisted particle filter
+(Guarniero, Johansen and Lee, 2017, JASA 112). Without a mode to guide it, it is the bootstrap filter.
+"""
+
+import enum
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiler.blocks import Block
+from ..compiler.rows import RowProgram
+from ..compiler.trace import dot, total, where
+from ..graphs.network import joined_rows
+from ..graphs.runs import Inputs, starts
+from .modes import Modes
+from .riccati import pairs
+from .stage_code import StageCode, ports_by_kind
+from .stages import Course, StateSpace
+
+# Paths are resampled once fewer than this share of them count.
+_EFFECTIVE = 0.5
+
+
+class Guide(enum.Enum):
+    """How paths are drawn. Each way costs more than the one before it, and copes with more."""
+
+    MODE = "importance sampling"
+    MODE_AND_RESAMPLING = "a guided particle filter"
+    NONE = "a bootstrap particle filter"
+
+
+@functools.lru_cache(maxsize=32)
+def _program(model: StateSpace, saved: bytes | None) -> RowProgram:
+    """Returns a program that can save these rows of the network; or without any, the arguments of each group."""
+    stages = StageCode(model)
+    code = stages.code
+    count, saves, log_weight = map(stages.read, ("count", "saves", "log weights"))
+    code.read("states", stages.states)
+    deviates = code.rows(max(map(model.n_shocks, range(len(model.kinds)))))
+    rows = None if saved is None else np.frombuffer(saved, np.int64)
+    copies = code.rows(sum(len(group.arguments) for group in model.groups) if rows is None else len(rows))
+
+    def write(kind: int) -> None:
+        m = model.n_shocks(kind)
+        code.read(f"deviates {kind}", deviates[:m])
+        block = Block(code)
+        shocks, rule = stages.guided_shocks(kind, block)
+        normal = block.of(deviates[:m])
+        shocks = [shock + step for shock, step in zip(shocks, rule.steps)]
+        for (i, j), spread in zip(pairs(m), rule.spreads):
+            shocks[i] = shocks[i] + spread * normal[j]
+        stages.take_shocks(
+            kind, block, shocks, {log_weight: block[log_weight] + (dot(normal, normal) - dot(shocks, shocks)) * 0.5}
+        )
+        with code.only_if_any(saves):
+            trace = stages.trace(kind, block := Block(code))
+            values = [value for own in trace.arguments() for value in own] if rows is None else trace.rows(rows)
+            block.write(dict(zip(copies.tolist(), values)))
+            code.write("saved", copies)
+        trace = stages.trace(kind, block := Block(code))
+        terms = trace.terms()
+        is_lost = (total(term.counts for term in terms) > 0.0) & ~(
+            total(map(abs, trace.marked(trace.states))) < math.inf
+        )
+        nll = where(is_lost, math.inf, total(term.nll for term in terms))
+        block.write({**stages.new_states(trace), log_weight: block[log_weight] - nll})
+
+    stages.for_each_stage(count, "table", write)
+    code.write("ends", joined_rows([stages.states, log_weight]))
+    return RowProgram(code)
+
+
+def _systematic(weights: Array, offsets: Array) -> Array:
+    """Returns, by point and particle, the numbers of particles that are drawn in proportion to their weights."""
+    count, size = weights.shape
+    ends = np.minimum(np.floor(weights.cumsum(axis=1) * size + offsets[:, None]), size).astype(int)
+    ends[:, -1] = size
+    return np.tile(np.arange(size), count).repeat(np.diff(ends, axis=1, prepend=0).ravel()).reshape(count, size)
+
+
+class Particles:
+    """So many paths at each point of the `modes`. Arrays end in the points and their particles."""
+
+    def __init__(
+        self, course: Course, inputs: Inputs, modes: Modes, size: int, n_observations: Array | float, guide: Guide
+    ) -> None:
+        self.course = course
+        self._model = model = course.model
+        self._shape = inputs.shape[0], size
+        self._ports = {**inputs.ports, "observations": np.reshape(n_observations, (-1, 1))}
+        self._resamples = guide != Guide.MODE
+        is_guided = np.isfinite(modes.log_determinant) & (guide != Guide.NONE)
+        is_guided &= np.all([np.isfinite(rule).all(axis=(0, 1)) for rule in modes.rules], axis=0)
+        self._paths, self._rules = modes.paths, modes.rules
+        if not is_guided.all():
+            unguided = [
+                [0.0] * (len(rule[0]) - len(pairs(m))) + [float(i == j) for i, j in pairs(m)]
+                for rule, m in zip(modes.rules, self._n_shocks)
+            ]
+            self._paths = [np.where(is_guided, path, 0.0) for path in modes.paths]
+            self._rules = [
+                np.where(is_guided, rule, np.array(plain)[:, None]) for rule, plain in zip(modes.rules, unguided)
+            ]
+        self._outlooks = None if modes.outlooks is None else np.where(is_guided, modes.outlooks, 0.0)
+        initial, is_valid = starts(inputs)
+        self.states = np.broadcast_to(initial, (model.network.n_states, *self._shape))
+        # The spreads of all stages scale the density of the shocks alike.
+        self.log_weights = np.zeros(self._shape) + np.where(
+            is_valid, np.where(is_guided, -modes.log_determinant / 2, 0.0)[:, None], -np.inf
+        )
+        self.stage = 0
+
+    @property
+    def _n_shocks(self) -> list[int]:
+        return list(map(self._model.n_shocks, range(len(self._model.kinds))))
+
+    def _advance(self, last: int, deviates: Sequence[Array], rows: Array | None, saves: bool) -> Array:
+        course, first = self.course, self.stage
+        n_saved = sum(len(group.arguments) for group in self._model.groups) if rows is None else len(rows)
+        saved = np.empty((last - first if saves else 0, n_saved, *self._shape))
+        ends = np.empty((len(self.states) + 1, *self._shape))
+        ports: dict[str, Array | float] = {
+            **self._ports,
+            **{"count": float(last - first), "saves": float(saves), "table": course.table[first:last]},
+            **{"states": self.states, "log weights": self.log_weights, "saved": saved, "ends": ends},
+            **ports_by_kind("deviates", course.part(deviates, first, last)),
+            **ports_by_kind("path", [path[..., None] for path in course.part(self._paths, first, last)]),
+            **ports_by_kind("rule", [rule[..., None] for rule in course.part(self._rules, first, last)]),
+        }
+        _program(self._model, None if rows is None else np.asarray(rows, np.int64).tobytes())(ports, self._shape)
+        self.states, self.log_weights, self.stage = ends[:-1], np.where(ends[-1] < np.inf, ends[-1], -np.inf), last
+        return saved
+
+    def _log_promise(self) -> Array | float:
+        """Returns how well each particle is placed for the data to come, by the mode's outlook and up to a constant."""
+        if self._outlooks is None:
+            return 0.0
+        n = len(self.states)
+        usual = self.course.at(self._paths, self.stage)[:n, :, None]
+        in_logs = (usual > 0) & ~self._model.network.by_element("is_signed")[:, None, None]
+        distances = np.where(in_logs & (self.states > 0), usual * np.log(self.states / usual), self.states - usual)
+        slopes, curvatures = np.split(self._outlooks[self.stage][..., None], [n])
+        cost = (distances * slopes * (1 + np.where(in_logs, distances / usual / 2, 0.0))).sum(axis=0)
+        for (i, j), curvature in zip(pairs(n), curvatures):
+            cost += distances[i] * distances[j] * (curvature / 2 if i == j else curvature)
+        return -np.nan_to_num(cost).clip(-30, 300)
+
+    def _resample(self, random: np.random.Generator) -> Array:
+        """Resamples the points whose weights have drifted apart. Returns the ancestor of each particle."""
+        promise = self._log_promise() + np.zeros(self._shape)
+        weights, log_mean = normalised(self.log_weights + promise)
+        is_due = ((weights**2).sum(axis=1) * _EFFECTIVE * self._shape[1] > 1)[:, None] & np.isfinite(log_mean)[:, None]
+        ancestors = np.where(is_due, _systematic(weights, random.random(self._shape[0])), np.arange(self._shape[1]))
+        self.states = np.take_along_axis(self.states, ancestors[None], axis=2)
+        self.log_weights = np.where(
+            is_due, log_mean[:, None] - np.take_along_axis(promise, ancestors, axis=1), self.log_weights
+        )
+        return ancestors
+
+    def run(
+        self,
+        deviates: Callable[[tuple[int, ...]], Array],
+        random: np.random.Generator,
+        rows: Array | None,
+        saved: range,
+    ) -> Array:
+        """Takes the paths to the end of the `saved` stages. Returns their rows by stage, row, point and particle.
+
+        `deviates` takes a shape that ends so, and returns standard normal numbers that broadcast to it.
+        """
+        course = self.course
+        normal = [deviates((count, m, *self._shape)) for count, m in zip(course.counts, self._n_shocks)]
+        observed = np.flatnonzero((course.numbers < np.max(self._ports["observations"])).any(axis=0))[:-1] + 1
+        stops = sorted(
+            {saved.start, saved.stop, *(observed[observed < saved.stop].tolist() if self._resamples else ())}
+        )
+        stops = [stop for stop in stops if stop > self.stage]
+        parts, ancestors = [], []
+        with np.errstate(all="ignore"):
+            for stop in stops:
+                parts.append(self._advance(stop, normal, rows, stop > saved.start))
+                ancestors.append(
+                    self._resample(random) if self._resamples and stop in observed and stop < saved.stop else None
+                )
+        lineage = None
+        for k in reversed(range(len(parts))):
+            if (own := ancestors[k]) is not None:
+                lineage = own if lineage is None else np.take_along_axis(own, lineage, axis=1)
+            if lineage is not None and len(parts[k]):
+                parts[k] = np.take_along_axis(parts[k], lineage[None, None], axis=3)
+        return np.concatenate(parts)
+
+    def start_on_paths(self, stage: int) -> None:
+        """Puts the particles on the paths of the modes, at this stage."""
+        self.states = np.broadcast_to(
+            self.course.at(self._paths, stage)[: len(self.states), :, None], self.states.shape
+        )
+        self.stage = stage
+
+
+def normalised(log_weights: Array) -> tuple[Array, Array]:
+    """Returns weights that add up to 1 along the last axis, and the logarithm of their mean before that."""
+    with np.errstate(all="ignore"):
+        top = log_weights.max(axis=-1, keepdims=True)
+        weights = np.exp(log_weights - np.where(np.isfinite(top), top, 0.0))
+        sums = weights.sum(axis=-1, keepdims=True)
+        log_mean = (np.log(sums / weights.shape[-1]) + top)[..., 0]
+        return np.where(sums > 0, weights / sums, 1 / weights.shape[-1]), np.where(sums[..., 0] > 0, log_mean, -np.inf)

@@ -1,0 +1,165 @@
+"""One stage of Newton's method on all shocks, from the last stage backwards (Mayne, 1966, Int. J. Control 3).
+
+The cost is half the squares of the shocks, plus the nll of the observations. Its least value from a stage on is a
+quadratic in that stage's states: the `Outlook`. So a step costs as much as the stages are many, and the determinant of
+the whole Hessian is the product of those of the stages.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..compiler.calculus import Slopes, add_multiple, gradient, jacobian, stand_in
+from ..compiler.ops import Op
+from ..compiler.trace import Value, all_of, dot, greater, lift, total, where
+from .stage_trace import StageTrace, Term
+
+# By two variables. Both halves are there.
+Matrix = dict[Value, Slopes]
+
+# Where the Hessian is not positive, a pivot below this is raised to it.
+_LEAST_PIVOT = 0.02
+
+
+def pairs(count: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(count), 2))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    slopes: list[Value]  # by state
+    curvatures: list[Value]  # by `pairs` of states
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The best change of a stage's shocks, given how far its states are from the path; and how far they may stray."""
+
+    steps: list[Value]  # by shock
+    gains: list[list[Value]]  # by shock and state
+    spreads: list[Value]  # by `pairs` of shocks: a triangular root of their covariance
+
+    @classmethod
+    def of(cls, values: Sequence[Value], m: int, n: int) -> "Rule":
+        return cls(list(values[:m]), [list(values[m + k * n :][:n]) for k in range(m)], list(values[m + m * n :]))
+
+    def values(self) -> list[Value]:
+        return [*self.steps, *itertools.chain(*self.gains), *self.spreads]
+
+
+@dataclass(frozen=True)
+class Solution:
+    outlook: Outlook
+    rule: Rule
+    decrement: Value  # what the step is expected to gain
+    determinant: Value
+    is_positive: Value
+
+
+def _gauss_newton(terms: Sequence[Term], variables: dict[Value, None]) -> Matrix:
+    """Returns a positive matrix that stands in for the Hessian far from the mode."""
+    matrix: Matrix = {}
+    for term in terms:
+        scores = gradient(term.parts["nll"], term.arguments)
+        for k, argument in enumerate(term.arguments):
+            unit = term.parts["unit", k]
+            observed = gradient(scores.get(argument, lift(0.0)), term.arguments).get(argument, lift(0.0))
+            weight = greater(observed, unit * unit * term.parts["information", k]) * term.counts
+            slopes = gradient(argument, variables)
+            for variable, slope in slopes.items():
+                add_multiple(matrix.setdefault(variable, {}), weight * slope, slopes)
+    return matrix
+
+
+def _eliminate(link: Value, slopes: Slopes, matrix: Matrix) -> None:
+    """Removes a variable that moves by these slopes with the others."""
+    row = matrix.pop(link, {})
+    corner = row.pop(link, lift(0.0))
+    add_multiple(row, corner * 0.5, slopes)
+    for other in matrix.values():
+        other.pop(link, None)
+    for i, j in itertools.combinations_with_replacement(dict.fromkeys([*row, *slopes]), 2):
+        zero = lift(0.0)
+        change = row.get(i, zero) * slopes.get(j, zero) + row.get(j, zero) * slopes.get(i, zero)
+        if change.number != 0:
+            matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = matrix.get(i, {}).get(j, zero) + change
+
+
+def _add_outlook(matrix: Matrix, ahead: Outlook, slopes: Sequence[Slopes], variables: Sequence[Value]) -> None:
+    curvatures = dict(zip(pairs(len(slopes)), ahead.curvatures))
+    columns = {v: {i: own[v] for i, own in enumerate(slopes) if v in own} for v in variables}
+    for k, first in enumerate(variables):
+        carried = [
+            total(curvatures[min(i, j), max(i, j)] * slope for j, slope in columns[first].items())
+            for i in range(len(slopes))
+        ]
+        for second in variables[k:]:
+            change = total(carried[i] * slope for i, slope in columns[second].items())
+            entry = matrix.setdefault(first, {}).get(second, lift(0.0)) + change
+            matrix[first][second] = matrix.setdefault(second, {})[first] = entry
+
+
+def _quadratic(trace: StageTrace, own: Sequence[Value], ahead: Outlook, is_exact: Value) -> tuple[Slopes, Matrix]:
+    """Returns the gradient and the Hessian of the nll and the outlook, by the stage's own states and shocks."""
+    terms, following = trace.terms(), trace.next_states()
+    variables = dict.fromkeys([*own, *(link.value for link in trace.links)])
+    slopes = gradient(total(term.nll for term in terms) + dot(ahead.slopes, following), variables)
+    multipliers = set[Value]()
+    moves = []
+    for link in reversed(trace.links):
+        of_residual = gradient(link.residual, variables)
+        inverse = -1.0 / of_residual[link.value] if link.is_free is not None else lift(1.0)
+        inverse = inverse if link.is_free is None else where(link.is_free, inverse, 0.0)
+        multipliers.add(multiplier := stand_in(slopes.get(link.value, lift(0.0)) * inverse))
+        add_multiple(slopes, multiplier, of_residual)
+        moves.append((link.value, {v: slope * inverse for v, slope in of_residual.items() if v is not link.value}))
+    exact = dict(zip(slopes, jacobian(list(slopes.values()), variables, multipliers)))
+    matrix = _gauss_newton(terms, variables)
+    for i, j in itertools.combinations_with_replacement(variables, 2):
+        entry = where(is_exact, exact.get(j, {}).get(i, 0.0), matrix.get(i, {}).get(j, 0.0))
+        matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = entry
+    _add_outlook(matrix, ahead, jacobian(following, variables), list(variables))
+    for value, own_moves in moves:
+        _eliminate(value, own_moves, matrix)
+    return slopes, matrix
+
+
+def solve_stage(
+    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: Outlook, is_exact: Value
+) -> Solution:
+    """Eliminates the shocks one after another. Without `is_exact`, the Hessian is that of Gauss and Newton."""
+    own = [*shocks, *states]
+    m, n = len(shocks), len(states)
+    by_variable, by_variables = _quadratic(trace, own, ahead, is_exact)
+    slopes = [by_variable.get(v, lift(0.0)) + (v if k < m else 0.0) for k, v in enumerate(own)]
+    matrix = {(i, j): by_variables[own[i]][own[j]] + float(i == j < m) for i, j in pairs(m + n)}
+    decrement, determinant = lift(0.0), lift(1.0)
+    is_positive = []
+    inverses = []
+    for k in range(m):
+        is_positive.append(matrix[k, k] > 1e-6)
+        pivot = where(is_positive[-1], matrix[k, k], greater(-matrix[k, k], _LEAST_PIVOT))
+        inverses.append(1.0 / pivot)
+        decrement, determinant = decrement + slopes[k] * slopes[k] * inverses[k] * 0.5, determinant * pivot
+        for i in range(k + 1, m + n):
+            share = -(matrix[k, i] * inverses[k])
+            slopes[i] = slopes[i] + share * slopes[k]
+            for j in range(i, m + n):
+                matrix[i, j] = matrix[i, j] + share * matrix[k, j]
+
+    def substituted(side: Sequence[Value]) -> list[Value]:
+        found = list(side)
+        for k in reversed(range(m)):
+            found[k] = (side[k] - total(matrix[k, j] * found[j] for j in range(k + 1, m))) * inverses[k]
+        return found
+
+    gains = [substituted([-matrix[k, m + j] for k in range(m)]) for j in range(n)]
+    roots = [Value(Op.SQRT, 1.0 / inverse) for inverse in inverses]
+    spreads = [substituted([roots[j] * float(k == j) for k in range(m)]) for j in range(m)]
+    rule = Rule(
+        substituted([-slope for slope in slopes[:m]]),
+        list(map(list, zip(*gains))),
+        [spreads[j][i] for i, j in pairs(m)],
+    )
+    outlook = Outlook(slopes[m:], [matrix[m + i, m + j] for i, j in pairs(n)])
+    return Solution(outlook, rule, decrement, determinant, all_of(is_positive))
