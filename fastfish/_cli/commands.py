@@ -130,8 +130,8 @@ def plot(result: str, values: list[str], **options: Any) -> None:
     ff.plot(result, next(iter(variables), None), pairs([word for word in values if "=" in word]), **options)
 
 
-def report(result: str, out: str, overwrite: bool) -> None:
-    ff.report(result, out, overwrite=overwrite)
+def report(result: str, out: str, **options: Any) -> None:
+    ff.report(result, out, **options)
 
 
 def bench(json: bool) -> None:

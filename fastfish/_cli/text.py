@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from .._files.elements import index_dims
 from .._files.spreadsheet import plain_values
 from .._plots.selection import extra_dimension
+from .._studies.fitting.residuals import FAILING
+from .._studies.fitting.retrospective import USUAL_RHO
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -145,13 +147,38 @@ def _span(ends: Sequence[float | None]) -> str:
     return " to ".join("open" if end is None else f"{end:.5g}" for end in ends)
 
 
+def _checks_of_fit(result: dict[str, Any]) -> Iterator[str]:
+    def judged(value: float | None, form: str, passes: Callable[[float], bool]) -> str:
+        return "none" if value is None else format(value, form) + ("" if passes(value) else " fails")
+
+    tests = result["residual_tests"]
+    if "mase" in result or any(p is not None for own in tests.values() for p in own.values()):
+        heads = ["residuals", *(f"p of {test}" for test in next(iter(tests.values())))]
+        rows = [
+            [name, *(judged(p, ".2g", lambda p: p >= FAILING) for p in own.values())] for name, own in tests.items()
+        ]
+        if "mase" in result:
+            heads.append("MASE")
+            for row in rows:
+                row.append(judged(result["mase"][row[0]], ".2f", lambda mase: mase < 1))
+        yield from ("", table([heads, *rows[:_MOST_ELEMENTS]]))
+        if len(rows) > _MOST_ELEMENTS:
+            yield f"{_MOST_ELEMENTS} of {len(rows)} series; --json gives all."
+    if "mohn_rho" in result:
+        low, high = USUAL_RHO
+        rhos = [(name, judged(rho, "+.2f", lambda rho: low <= rho <= high)) for name, rho in result["mohn_rho"].items()]
+        # Outputs come last, and say more than the elements of a large state.
+        yield from ("", table([("retrospective", "Mohn's rho"), *rhos[-_MOST_ELEMENTS:]]))
+
+
 def fit(result: dict[str, Any]) -> str:
     def shown(value: float | None, form: str) -> str:
         return "none" if value is None else format(value, form)
 
     rows = [(name, shown(value, ".5g"), _span(result["interval"][name])) for name, value in result["estimate"].items()]
     lines = [table([("name", "estimate", "95 % profile interval"), *rows])]
-    lines.append(f"{result['n_observations']:,} observations, nll {result['nll']:.4f}, AIC {result['aic']:.4f}")
+    error = f" +/- {result['nll_error']:.1g}" if result.get("nll_error") else ""
+    lines.append(f"{result['n_observations']:,} observations, nll {result['nll']:.4f}{error}, AIC {result['aic']:.4f}")
     if "posterior" in result:
         draws = [
             (
@@ -164,7 +191,7 @@ def fit(result: dict[str, Any]) -> str:
             for name, summary in result["posterior"].items()
         ]
         lines += ["", table([("posterior", "mean", "sd", "95 % interval", "R-hat", "ESS"), *draws])]
-    return "\n".join(lines)
+    return "\n".join([*lines, *_checks_of_fit(result)])
 
 
 def long_variables(dataset: xr.Dataset) -> list[str]:

@@ -22,7 +22,7 @@ from .netcdf_access import created
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, unknown, warn
@@ -129,6 +129,7 @@ def plot(
     *,
     out: PathLike | None = None,
     elasticity: bool = False,
+    kobe: str | Sequence[str] | None = None,
     dpi: float | None = None,
     size: str | tuple[float, float] | None = None,
     title: str | None = None,
@@ -146,7 +147,8 @@ def plot(
     result : Dataset or path
         What `sweep`, or another function, returned or wrote.
     variable : str, optional
-        What to draw. "basin" tells the equilibria of different starts apart. Of a fit, a series or an estimate.
+        What to draw. "basin" tells the equilibria of different starts apart.
+        Of a fit, a series, an estimate, a state or an output.
     at : mapping, optional
         Picks the nearest slice of each axis that it names.
     out : path, optional
@@ -179,7 +181,7 @@ def draw_result(
             at = {axis_name(dataset, name): value for name, value in (at or {}).items()}
             if variable:
                 dataset, variable = with_element(dataset, variable)
-            about = _drawn(canvas, dataset, variable, at, options.elasticity)
+            about = _drawn(canvas, dataset, variable, at, options)
             title = ": ".join(filter(None, [dataset.attrs.get("model_name", ""), about]))
             canvas.finish(title, _failed_runs(dataset, at))
         canvas.save(out)
@@ -226,22 +228,35 @@ def draw_fan(statistics: xr.Dataset, runs: xr.Dataset, options: Options) -> None
         canvas.save(options.out)
 
 
-def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any], elasticity: bool) -> str:
+def _indexed_path(fit: xr.Dataset, variable: str | None) -> str | None:
+    """Returns the path with indices that a name stands for, which is drawn as any other result's would be."""
+    paths = ((str(name), array) for name, array in fit.data_vars.items() if "path_of" in array.attrs)
+    return next((name for name, array in paths if index_dims(array) and variable in (name, array.path_of)), None)
+
+
+def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mapping[str, Any], options: Options) -> str:
     """Returns what it drew, in words."""
+    elasticity = options.elasticity
     if not dataset.data_vars:
         raise InputError("the result has no variables")
     spec = spec_in(dataset)
     command = dataset.attrs.get("history")
+    if options.kobe and (command != "fastfish fit" or variable):
+        raise InputError("kobe draws two outputs of a fit, and no other variable or result")
+    if command == "fastfish fit" and (indexed := _indexed_path(dataset, variable)):
+        return _drawn(canvas, dataset[[indexed]].assign_attrs(history=""), indexed, at, options)
     if command == "fastfish sobol":
         _sobol(canvas, dataset, variable)
         about = "Sobol indices"
     elif command == "fastfish fit" and spec:
-        from .fits import SavedFit, draw_fit
+        from .fits import draw_fit
+        from .saved_fit import SavedFit
 
         if at or elasticity:
             raise InputError("a fit has no slices or elasticities. Name a series or an estimate to draw it alone.")
-        draw_fit(canvas, SavedFit(dataset, spec), variable)
-        about = f"fit to {dataset.sizes[name_in_fit(spec, 'observation')]:,} observations"
+        draw_fit(canvas, SavedFit(dataset, spec), variable, options.kobe)
+        count = dataset.sizes[name_in_fit(spec, "observation")]
+        about = "Kobe plot" if options.kobe else f"fit to {count:,} observations"
     elif (names := _fan_names(dataset, variable, at)) and not elasticity:
         from .fans import fans
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.patches import Patch
@@ -11,28 +11,16 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .._errors import unknown, warn
 from .._model.priors import CUTOFF, CutPrior, is_within_cutoff
-from .._model.spec import Spec
 from .._model.words import name_in_fit
+from .assessments import BAND, check_ratios, draw_kobe, draw_path, peel_colours, time_axis, usual_ratios
 from .canvas import Canvas
 from .colours import LINES
 from .labels import about, label
+from .saved_fit import TESTS, SavedFit
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_MOST_SERIES, _MOST_QUANTITIES = 6, 15
-
-
-class SavedFit:
-    """Reads a fit's variables by the names that they have in a model without such names of its own."""
-
-    def __init__(self, dataset: xr.Dataset, spec: Spec) -> None:
-        self.dataset, self.spec = dataset, spec
-        self.names, self.series = (list(map(str, self[key])) for key in ("name", "series"))
-        self.has_draws = name_in_fit(spec, "draw") in dataset.dims
-
-    def __getitem__(self, name: str) -> Any:
-        return self.dataset[name_in_fit(self.spec, name)].values
+_MOST_SERIES = 6
+_MOST_QUANTITIES = 15
+_MOST_PATHS = 3
 
 
 def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals: Any = None) -> None:
@@ -42,11 +30,17 @@ def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals
     rows = fit["observation_series"] == k
     times = fit["time"]
     band = fit.dataset[name_in_fit(spec, "curve_low")].attrs["long_name"]
-    for key, words, colour in (("scatter", "95 % of observations", "#E4EEF5"), ("curve", band, "#A5CBE3")):
+    for key, words, colour in (("scatter", "95 % of observations", "#E4EEF5"), ("curve", band, BAND)):
         ax.fill_between(times, fit[f"{key}_low"][k], fit[f"{key}_high"][k], color=colour, linewidth=0, label=words)
     ax.plot(times, fit["curve"][k], color=LINES[0], linewidth=1.3, label="best fit")
     dots = {"marker": "o", "ms": 3 if rows.sum() < 200 else 1.2, "color": "black", "linestyle": ""}
     ax.plot(fit["observation_time"][rows], fit["observed"][rows], label="observed", **dots)
+    if fit.n_peels:
+        hindcasts = fit["hindcast_time"][:, k], fit["hindcast"][:, k]
+        for peel, (*place, colour) in enumerate(zip(*hindcasts, peel_colours(fit.n_peels))):
+            ax.plot(*place, "x", color=colour, ms=4.5, **({} if peel else {"label": "hindcast"}))
+        if np.isfinite(mase := fit["mase"][k]):
+            ax.set_title(f"MASE {mase:.2f}")
     ax.set_ylabel(
         label(name, {"long_name": observed.description or name, "units": observed.units}, canvas.letters(1) + 4)
     )
@@ -57,11 +51,11 @@ def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals
         of_residuals.plot(fit["observation_time"][rows], residuals, **dots)
         of_residuals.axhline(0, color="black", linewidth=0.6)
         reach = 1.1 * np.nanmax(np.abs(residuals), initial=2.0)
-        of_residuals.set(ylabel="residual (sd)", ylim=(-reach, reach))
-    for panel in (ax, of_residuals):
-        if panel is not None:
-            panel.set_xlabel(label("time", {"long_name": "time", "units": spec.time_unit}))
-            panel.xaxis.set_major_locator(MaxNLocator(5 if panel is ax else 4, steps=[1, 2, 5, 10]))
+        of_residuals.set(ylabel="one step ahead (sd)" if fit.is_state_space else "residual (sd)", ylim=(-reach, reach))
+        if fit.has_tests and np.isfinite(p_values := [fit[f"{test}_p"][k] for test in TESTS]).all():
+            of_residuals.set_title("p: bias {:.2f}, runs {:.2f}, normal {:.2f}".format(*p_values))
+        time_axis(fit, of_residuals, 4)
+    time_axis(fit, ax, 5)
 
 
 def _name_axis(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
@@ -116,35 +110,70 @@ def _first(names: Sequence[str], most: int) -> Sequence[str]:
     return names[:most]
 
 
-def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None) -> None:
-    """Draws the whole fit; or for one series its data and curve; or for one quantity its profile and any posterior."""
+def _leading_paths(fit: SavedFit) -> list[str]:
+    """Returns the states and outputs to show, with those that have bands and vary with the parameters first."""
+
+    def is_plain_and_uncertain(name: str) -> bool:
+        return name in fit.plain_paths and bool((fit.of("high_path", name) > fit.of("low_path", name)).any())
+
+    return sorted(fit.paths, key=lambda name: not is_plain_and_uncertain(name))
+
+
+def _draw_whole(canvas: Canvas, fit: SavedFit, kinds: Sequence[tuple[Any, str]]) -> None:
+    series = _first(fit.series, _MOST_SERIES)
+    names = _first(fit.names, _MOST_QUANTITIES)
+    is_assessment = fit.is_state_space or fit.n_peels
+    ratios = usual_ratios(fit) if is_assessment else ()
+    paths = (
+        [name for name in _leading_paths(fit) if name not in ratios[:1]][: _MOST_PATHS - bool(ratios)]
+        if is_assessment
+        else []
+    )
+    of_review = [[1] * (len(paths) + bool(ratios))] if is_assessment else []
+    columns = max(-(-len(names) // -(-len(names) // 5)), 3)
+    groups = [names[k : k + columns] for k in range(0, len(names), columns)]
+    rows = [[1] * len(group) + [0] * (columns - len(group)) for group in groups] * len(kinds)
+    heights = [2.1] * (len(series) + len(of_review)) + [1.6] * len(rows)
+    axes = iter(canvas.grid([[3, 2]] * len(series) + of_review + rows, heights))
+    for name in series:
+        _draw_series(canvas, fit, name, *next(axes))
+    if is_assessment:
+        row = next(axes)
+        for name, ax in zip(paths, row):
+            draw_path(canvas, fit, name, ax)
+        if ratios:
+            draw_kobe(canvas, fit, ratios, row[-1], is_alone=False)
+    for draw, words in kinds:
+        for group, row in zip(groups, axes):
+            for name, ax in zip(group, row):
+                draw(canvas, fit, name, ax)
+                ax.tick_params(labelleft=ax is row[0])
+            row[0].set_ylabel(words)
+
+
+def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None, kobe: Sequence[str] = ()) -> None:
+    """Draws the whole fit; or one series, estimate or path; or the Kobe plot."""
     variable = variable and fit.spec.names.canonical(variable)
+    paths = {**{name: name for name in fit.paths}, **{saved: name for name, saved in fit.paths.items()}}
     kinds = [(_draw_profile, "rise in nll")]
     if fit.has_draws:
         kinds.append((_draw_posterior, "density"))
-    if variable in fit.series:
+    if kobe:
+        check_ratios(fit, kobe)
+        draw_kobe(canvas, fit, kobe, canvas.panels(1, 0.85)[0], is_alone=True)
+    elif variable in fit.series:
         _draw_series(canvas, fit, variable, *canvas.panels(1, 0.66))
     elif variable in fit.names:
         for (draw, words), ax in zip(kinds, canvas.panels(len(kinds), 0.66)):
             draw(canvas, fit, variable, ax)
             ax.set_ylabel(words)
+    elif variable in paths:
+        draw_path(canvas, fit, paths[variable], ax := canvas.panels(1, 0.66)[0])
+        canvas.scale_values(ax)
     elif variable:
-        raise unknown("series or quantity", variable, [*fit.series, *fit.names])
+        raise unknown("series or quantity", variable, [*fit.series, *fit.names, *fit.paths])
     else:
-        series = _first(fit.series, _MOST_SERIES)
-        names = _first(fit.names, _MOST_QUANTITIES)
-        columns = max(-(-len(names) // -(-len(names) // 5)), 3)
-        groups = [names[k : k + columns] for k in range(0, len(names), columns)]
-        rows = [[1] * len(group) + [0] * (columns - len(group)) for group in groups] * len(kinds)
-        axes = iter(canvas.grid([[3, 2]] * len(series) + rows, [2.1] * len(series) + [1.6] * len(rows)))
-        for name in series:
-            _draw_series(canvas, fit, name, *next(axes))
-        for draw, words in kinds:
-            for group, row in zip(groups, axes):
-                for name, ax in zip(group, row):
-                    draw(canvas, fit, name, ax)
-                    ax.tick_params(labelleft=ax is row[0])
-                row[0].set_ylabel(words)
+        _draw_whole(canvas, fit, kinds)
     handles = [handle for ax in canvas.axes for handle in ax.get_legend_handles_labels()[0]]
     # matplotlib 3.9 cannot take a band from a subfigure into the figure's legend.
     handles = [

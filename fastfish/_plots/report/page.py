@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from ..._errors import InputError
 from ..._files.destination import PathLike, check_destination, replacing
 from ..._files.reading import opened
 from ..._files.seal import UNSEALED, seal
-from ..._options.table import documents_options
+from ..._options.table import Options, documents_options
 from ..named import spec_in
 from .explorer import explorer
 from .tables import fit_section, table
@@ -23,7 +24,9 @@ _MOST_BYTES = 19_000_000
 
 
 @documents_options
-def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = False) -> None:
+def report(
+    result: xr.Dataset | PathLike, out: PathLike, *, kobe: str | Sequence[str] | None = None, overwrite: bool = False
+) -> None:
     """Writes a self-contained HTML page with the maps, or the fit, and the model and the settings.
 
     Parameters
@@ -41,20 +44,23 @@ def report(result: xr.Dataset | PathLike, out: PathLike, *, overwrite: bool = Fa
     --------
     >>> ff.report(ff.sweep("prawn", {"E": "0:5:9", "sigma": "0:4:9"}), "prawn.html")
     """
+    options = Options.given(locals())
     path = check_destination(out, overwrite, (".html", ".htm"))
     with opened(result) as dataset:
-        page = _page(dataset)
+        page = _page(dataset, options.kobe)
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
         seal(draft)
 
 
-def _page(dataset: xr.Dataset) -> str:
+def _page(dataset: xr.Dataset, kobe: tuple[str, ...]) -> str:
     attrs = dataset.attrs
     command = dataset.attrs.get("history")
     spec = spec_in(dataset)
     if not dataset.dims or command == "fastfish sobol":
         raise InputError("a report needs a result with at least one swept axis. For Sobol indices, use plot.")
+    if kobe and command != "fastfish fit":
+        raise InputError("kobe draws two outputs of a fit, and this result is no fit")
     parameters = {key.removeprefix("parameter_"): value for key, value in attrs.items() if key.startswith("parameter_")}
     hidden = ("model", "model_name", "title", "Conventions", "warnings", *(f"parameter_{name}" for name in parameters))
     settings = {
@@ -69,5 +75,7 @@ def _page(dataset: xr.Dataset) -> str:
     }
     template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
     room = _MOST_BYTES - len(template) - sum(len(part.encode()) for part in parts.values())
-    parts["result"] = fit_section(dataset, spec) if spec and command == "fastfish fit" else explorer(dataset, room)
+    parts["result"] = (
+        fit_section(dataset, spec, kobe) if spec and command == "fastfish fit" else explorer(dataset, room)
+    )
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)

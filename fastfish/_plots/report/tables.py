@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from ..._model.spec import Spec
 from ..._options.table import Options
 from ..api import draw_result
+from ..saved_fit import TESTS, SavedFit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,10 +32,35 @@ def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> str:
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
-def fit_section(dataset: xr.Dataset, spec: Spec) -> str:
-    from ..fits import SavedFit
+def _picture(dataset: xr.Dataset, about: str, kobe: tuple[str, ...] = ()) -> str:
+    picture = io.BytesIO()
+    draw_result(dataset, Options(title="", kobe=kobe), None).savefig(picture, format="png", dpi=200)
+    return f'<p><img alt="{about}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"></p>'
 
-    fit, picture = SavedFit(dataset, spec), io.BytesIO()
+
+def _rounded(values: Any) -> list[Any]:
+    return [round(float(value), 3) if np.isfinite(value) else "none" for value in values]
+
+
+def _checks(fit: SavedFit, kobe: tuple[str, ...]) -> Iterator[str]:
+    from ..assessments import check_ratios, kobe_shares, usual_ratios
+
+    if fit.has_tests:
+        columns = {f"p of {test}": fit[f"{test}_p"] for test in TESTS} | ({"MASE": fit["mase"]} if fit.n_peels else {})
+        yield "<h2>Checks</h2>" + table(zip(fit.series, *map(_rounded, columns.values())), ("series", *columns))
+    if fit.n_peels and fit.plain_paths:
+        rhos = _rounded(fit.of("rho", name) for name in fit.plain_paths)
+        yield table(zip(fit.plain_paths, rhos), ("name", f"Mohn's rho over {fit.n_peels} peels"))
+    if ratios := kobe or usual_ratios(fit):
+        check_ratios(fit, ratios)
+        yield "<h2>State of the stock</h2>"
+        if shares := kobe_shares(fit, ratios):
+            yield table(zip(shares, _rounded(shares.values())), ("at the last observation", "share of the draws"))
+        yield _picture(fit.dataset, "The Kobe plot: fishing against the stock, each over its reference", ratios)
+
+
+def fit_section(dataset: xr.Dataset, spec: Spec, kobe: tuple[str, ...]) -> str:
+    fit = SavedFit(dataset, spec)
     ends = (["open" if np.isnan(end) else end for end in fit[key]] for key in ("interval_low", "interval_high"))
     parts = [
         "<h2>Estimates</h2>",
@@ -47,11 +73,8 @@ def fit_section(dataset: xr.Dataset, spec: Spec) -> str:
         figures = draws.mean(axis=1), draws.std(axis=1, ddof=1), *np.quantile(draws, [0.025, 0.975], axis=1)
         rows = zip(fit.names, *figures, fit["rhat"].round(3), fit["ess"].round())
         parts += ["<h2>Posterior</h2>", table(rows, ("name", "mean", "sd", "95 % from", "to", "R-hat", "ESS"))]
-    draw_result(dataset, Options(title=""), None).savefig(picture, format="png", dpi=200)
     about = "The data with the fitted curve, the residuals, and the profile and any posterior of each estimate"
-    parts.append(
-        f'<p><img alt="{about}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"></p>'
-    )
+    parts += [_picture(dataset, about), *_checks(fit, kobe)]
     columns = (fit[key] for key in ("observation_time", "observed", "expected", "residual"))
     rows = zip((fit.series[k] for k in fit["observation_series"]), *columns)
     heads = "series", "time", "observed", "expected", "residual (sd)"

@@ -53,8 +53,8 @@ class Effort:
     screened: int  # the random points of each round of the search
     starts: int  # those of them from which a descent starts
     confirming: int  # the search ends when this many have found the best optimum
-    generations: int  # of differential evolution in each round
-    neighbours: int  # the points around an optimum that look for a jump
+    generations: int  # of differential evolution in each round. With none, it is used nowhere.
+    neighbours: int  # the points around an optimum, or two ends of intervals, that look for a jump
     restarts: int  # the further starts from which a good fit is sought beyond each end of an interval
     few_starts: int  # with so few, lanes are to spare, and each start of a descent tries several dampings at once
 

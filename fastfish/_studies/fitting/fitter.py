@@ -30,6 +30,10 @@ from .tracing import BetterFit
 _MOST_RESTARTS = 12
 
 
+class TooRough(InputError):
+    """Each search finds a better optimum."""
+
+
 @dataclass
 class Fitted:
     """What the model says with one set of parameters, given the data that it was fitted to."""
@@ -113,4 +117,4 @@ class Fitter(abc.ABC):
             ends = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found])
             if turn >= _MOST_RESTARTS // 3 or not optima.add_any_below(self._rough, ends, self._refined):
                 return found
-        raise InputError("the likelihood is too rough to fit: each search finds a better optimum. Narrow the ranges.")
+        raise TooRough("the likelihood is too rough to fit: each search finds a better optimum. Narrow the ranges.")

@@ -124,6 +124,8 @@ def refine(density: Density, u: Array, random: np.random.Generator) -> Points:
         if not np.isfinite((point := density(u, True)).nll[0]):
             return point
         point = descend(density, point, 150, 1e-10)
+        if not density.effort.generations:
+            break
         # A jump in nll stops a descent on a slope, or hides better fits nearby from it.
         neighbours = density(points_around(random, point, density.effort.neighbours, widths))
         has_better_neighbour = neighbours.nll.min() < point.nll[0] - 1e-5

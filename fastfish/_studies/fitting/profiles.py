@@ -106,7 +106,8 @@ def profiles(
     going = traces.all
     for _ in range(_MOST_RESTARTS):
         traces.follow(going, tell)
-        traces.evolve_abrupt_ends(random)
+        if density.effort.generations:
+            traces.evolve_abrupt_ends(random)
         if not len(going := traces.restart_beyond_ends(optima.others, random)):
             break
     traces.is_unfinished[going] = True

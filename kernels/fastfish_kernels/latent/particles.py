@@ -14,17 +14,21 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiler.blocks import Block
+from ..compiler.calculus import gradient, stand_in
 from ..compiler.rows import RowProgram
-from ..compiler.trace import dot, total, where
+from ..compiler.trace import Value, dot, greater, lesser, lift, total, where
 from ..graphs.network import joined_rows
 from ..graphs.runs import Inputs, starts
 from .modes import Modes
-from .riccati import pairs
+from .riccati import Rule, pairs
 from .stage_code import StageCode, ports_by_kind
+from .stage_trace import StageTrace
 from .stages import Course, StateSpace
 
 # Paths are resampled once fewer than this share of them count.
 _EFFECTIVE = 0.5
+# A particle is aimed by no more than this many spreads.
+_FURTHEST_AIM = 8.0
 
 
 class Guide(enum.Enum):
@@ -35,8 +39,30 @@ class Guide(enum.Enum):
     NONE = "a bootstrap particle filter"
 
 
+def _aimed(stages: StageCode, kind: int, block: Block, shocks: list[Value], rule: Rule) -> list[Value]:
+    """Returns the shocks after a step of Newton's method on the particle's own next states, which a rule only guesses.
+
+    It reads the port "ahead": the next stage's usual states, and its outlook in their `distances`.
+    """
+    n, m = len(stages.states), len(shocks)
+    stages.code.read("ahead", rows := stages.code.rows(2 * n + len(pairs(n))))
+    ahead = block.of(rows)
+    variables = list(map(stand_in, shocks))
+    path = [*block.of(stages.states), *variables]
+    trace = StageTrace(stages.model, kind, block, stages.columns, path, block[stages.n_observations])
+    distances = stages.distances(trace.next_states(), ahead[:n])
+    bends = (c * distances[i] * distances[j] * (0.5 if i == j else 1.0) for (i, j), c in zip(pairs(n), ahead[2 * n :]))
+    cost = total(term.nll for term in trace.terms()) + dot(ahead[n : 2 * n], distances) + total(bends)
+    by_shock = gradient(cost, variables)
+    slopes = [by_shock.get(variable, lift(0.0)) + variable for variable in variables]
+    spreads = dict(zip(pairs(m), rule.spreads))
+    steps = (total(spreads[i, j] * slopes[i] for i in range(j + 1)) for j in range(m))
+    held = [where(abs(step) < math.inf, lesser(greater(step, -_FURTHEST_AIM), _FURTHEST_AIM), 0.0) for step in steps]
+    return [shocks[i] - total(spreads[i, j] * held[j] for j in range(i, m)) for i in range(m)]
+
+
 @functools.lru_cache(maxsize=32)
-def _program(model: StateSpace, saved: bytes | None) -> RowProgram:
+def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
     """Returns a program that can save these rows of the network; or without any, the arguments of each group."""
     stages = StageCode(model)
     code = stages.code
@@ -53,6 +79,7 @@ def _program(model: StateSpace, saved: bytes | None) -> RowProgram:
         shocks, rule = stages.guided_shocks(kind, block)
         normal = block.of(deviates[:m])
         shocks = [shock + step for shock, step in zip(shocks, rule.steps)]
+        shocks = _aimed(stages, kind, block, shocks, rule) if aims else shocks
         for (i, j), spread in zip(pairs(m), rule.spreads):
             shocks[i] = shocks[i] + spread * normal[j]
         stages.take_shocks(
@@ -84,6 +111,21 @@ def _systematic(weights: Array, offsets: Array) -> Array:
     return np.tile(np.arange(size), count).repeat(np.diff(ends, axis=1, prepend=0).ravel()).reshape(count, size)
 
 
+def _outlooks_ahead(course: Course, modes: Modes) -> Array:
+    """Returns, by stage, the next stage's states on the path and its outlook, for distances in logarithms."""
+    assert modes.outlooks is not None
+    network = course.model.network
+    n = network.n_states
+    usual = np.empty((len(course), n, len(modes.nll)))
+    for kind, path in enumerate(modes.paths):
+        usual[course.kinds == kind] = path[:, :n]
+    outlooks = modes.outlooks.copy()
+    in_logs = (usual > 0) & ~network.by_element("is_signed")[:, None]
+    diagonal = [n + k for k, (i, j) in enumerate(pairs(n)) if i == j]
+    outlooks[:, diagonal] += np.divide(outlooks[:, :n], usual, out=np.zeros_like(usual), where=in_logs)
+    return np.pad(np.concatenate([usual, outlooks], axis=1)[1:], [(0, 1), (0, 0), (0, 0)])
+
+
 class Particles:
     """So many paths at each point of the `modes`. Arrays end in the points and their particles."""
 
@@ -107,7 +149,7 @@ class Particles:
             self._rules = [
                 np.where(is_guided, rule, np.array(plain)[:, None]) for rule, plain in zip(modes.rules, unguided)
             ]
-        self._outlooks = None if modes.outlooks is None else np.where(is_guided, modes.outlooks, 0.0)
+        self._ahead = None if modes.outlooks is None else np.where(is_guided, _outlooks_ahead(course, modes), 0.0)
         initial, is_valid = starts(inputs)
         self.states = np.broadcast_to(initial, (model.network.n_states, *self._shape))
         # The spreads of all stages scale the density of the shocks alike.
@@ -133,20 +175,22 @@ class Particles:
             **ports_by_kind("path", [path[..., None] for path in course.part(self._paths, first, last)]),
             **ports_by_kind("rule", [rule[..., None] for rule in course.part(self._rules, first, last)]),
         }
-        _program(self._model, None if rows is None else np.asarray(rows, np.int64).tobytes())(ports, self._shape)
+        # A root would have to be found twice.
+        if aims := self._ahead is not None and not len(self._model.roots):
+            ports["ahead"] = np.asarray(self._ahead)[first:last, ..., None]
+        _program(self._model, None if rows is None else np.asarray(rows, np.int64).tobytes(), aims)(ports, self._shape)
         self.states, self.log_weights, self.stage = ends[:-1], np.where(ends[-1] < np.inf, ends[-1], -np.inf), last
         return saved
 
     def _log_promise(self) -> Array | float:
         """Returns how well each particle is placed for the data to come, by the mode's outlook and up to a constant."""
-        if self._outlooks is None:
+        if self._ahead is None:
             return 0.0
         n = len(self.states)
-        usual = self.course.at(self._paths, self.stage)[:n, :, None]
+        usual, slopes, curvatures = np.split(self._ahead[self.stage - 1][..., None], [n, 2 * n])
         in_logs = (usual > 0) & ~self._model.network.by_element("is_signed")[:, None, None]
         distances = np.where(in_logs & (self.states > 0), usual * np.log(self.states / usual), self.states - usual)
-        slopes, curvatures = np.split(self._outlooks[self.stage][..., None], [n])
-        cost = (distances * slopes * (1 + np.where(in_logs, distances / usual / 2, 0.0))).sum(axis=0)
+        cost = (distances * slopes).sum(axis=0)
         for (i, j), curvature in zip(pairs(n), curvatures):
             cost += distances[i] * distances[j] * (curvature / 2 if i == j else curvature)
         return -np.nan_to_num(cost).clip(-30, 300)

@@ -61,20 +61,21 @@ class StageCode:
                 with code.only_if_any(flags):
                     write(kind)
 
-    def guided_shocks(self, kind: int, block: Block) -> tuple[list[Value], Rule]:
-        """Reads the ports "path" and "rule". Returns the path's shocks, corrected for the run's states; and the rule.
+    def distances(self, states: Sequence[Value], usual: Sequence[Value]) -> list[Value]:
+        """Those of positive states are measured in logarithms, which keeps a rule right much further out."""
+        return [
+            x - y if is_signed else where((x > 0.0) & (y > 0.0), y * Value(Op.LOG, x / y), x - y)
+            for x, y, is_signed in zip(states, usual, self.network.by_element("is_signed"))
+        ]
 
-        A positive state's distance is measured in logarithms, which keeps the rule right much further out.
-        """
+    def guided_shocks(self, kind: int, block: Block) -> tuple[list[Value], Rule]:
+        """Reads the ports "path" and "rule". Returns the path's shocks, corrected for our states, and the rule."""
         self.code.read(f"path {kind}", self.path(kind))
         self.code.read(f"rule {kind}", self.rule(kind))
         n, m = len(self.states), self.model.n_shocks(kind)
         path = block.of(self.path(kind))
         rule = Rule.of(block.of(self.rule(kind)), m, n)
-        distances = [
-            x - usual if is_signed else where((x > 0.0) & (usual > 0.0), usual * Value(Op.LOG, x / usual), x - usual)
-            for x, usual, is_signed in zip(block.of(self.states), path, self.network.by_element("is_signed"))
-        ]
+        distances = self.distances(block.of(self.states), path)
         # A run that has run out goes on without guidance.
         distances = [where(abs(distance) < math.inf, distance, 0.0) for distance in distances]
         return [shock + dot(gains, distances) for shock, gains in zip(path[n:], rule.gains)], rule

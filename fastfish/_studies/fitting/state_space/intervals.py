@@ -14,7 +14,9 @@ from .sampler import Sampler
 
 # The variance of nll that is aimed at for each end, and the most `work` for all.
 _AIMED_VARIANCE = 1e-4
-_MOST_WORK = 60_000_000
+_MOST_WORK = 30_000_000
+# A larger gap in the rise at an end shows that the whole profile may run elsewhere.
+_LARGEST_GAP = 0.6
 
 
 def _moved_end(values: Array, rises: Array) -> float:
@@ -40,8 +42,10 @@ def _with_exact_end(profile: Profile, side: int, rise: float, limits: Array) -> 
 
 def with_exact_ends(
     sampler: Sampler, best: Array, found: Sequence[Profile], random: np.random.Generator
-) -> list[Profile]:
-    """Returns the profiles with each end where the exact likelihood has it."""
+) -> list[Profile] | None:
+    """Returns the profiles with each end where the exact likelihood has it; or None if that is too far to tell."""
+    if any(end.reason == Reason.CLIFF for profile in found for end in profile.ends) and not sampler.is_exact:
+        return None
     profiles = list(found)
     ends = [(k, side) for k, one in enumerate(found) for side in (0, 1) if one.ends[side].reason == Reason.DATA]
     if not ends:
@@ -49,6 +53,8 @@ def with_exact_ends(
     at_ends = [found[k].points.u[np.abs(found[k].values - found[k].ends[side].value).argmin()] for k, side in ends]
     u = np.vstack([best, at_ends])
     nll = sampler.nll(u, max(sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / len(u)), 64), random, is_shared=True)
+    if not np.abs(nll[1:] - nll[0] - CUTOFF).max() < _LARGEST_GAP:
+        return None
     limits = np.vstack([sampler.laplace.ranges.ends.T, [[-np.inf, np.inf]] * len(found)])
     for (k, side), rise in zip(ends, nll[1:] - nll[0]):
         if abs(rise - CUTOFF) > 1e-4:

@@ -6,7 +6,7 @@ Its derivatives are differences. A neighbouring point begins at the centre's mod
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from fastfish_kernels.latent import Guide, Modes, Particles, find_modes
 from ..density import LIGHT, Effort, Points
 from ..ranges import Ranges
 from .model import LatentModel
+from .surface import Surface
 from .timeline import Timeline
 
 Part = TypeVar("Part")
@@ -72,6 +73,7 @@ class Laplace:
     pool: Executor
     workers: int
     correction: Correction | None = None
+    surface: Surface | None = None  # where the approximation fails, this takes its place
     effort: Effort = LIGHT
 
     @property
@@ -81,9 +83,13 @@ class Laplace:
     def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
         return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
 
-    def modes(self, inputs: Inputs, tolerance: float, with_outlooks: bool = False) -> Modes:
+    def modes(self, inputs: Inputs, tolerance: float, guide: Guide = Guide.MODE) -> Modes:
+        """Returns the modes with what this guide needs of them."""
         timeline = self.timeline
-        modes = find_modes(timeline.course, inputs, timeline.n_observations, tolerance, with_outlooks=with_outlooks)
+        counted = 0 if guide == Guide.NONE else timeline.n_observations
+        modes = find_modes(
+            timeline.course, inputs, counted, tolerance, with_outlooks=guide == Guide.MODE_AND_RESAMPLING
+        )
         if any(len(rows) for rows, _, _ in inputs.network.bounds):
             modes.nll[~np.broadcast_to(starts(inputs)[1][:, 0], len(modes.nll))] = np.inf
         return modes
@@ -146,7 +152,33 @@ class Laplace:
         status = np.where(np.isfinite(nll), Status.OK, Status.DEPLETED).astype(np.int8)
         return Points(u, nll, status, np.ones(len(u)), np.zeros(len(u), bool), derived, gradient, information, slopes)
 
+    def _on_surface(self, surface: Surface, u: Array, derivatives: bool) -> Points:
+        count, k = len(u), u.shape[1] * derivatives
+        if derivatives:
+            nll, gradient, hessian = surface.with_derivatives(u)
+        else:
+            nll, gradient, hessian = surface.values(u), np.zeros((count, 0)), np.zeros((count, 0, 0))
+        derived, slopes = np.zeros((count, 0)), np.zeros((count, 0, k))
+        if self.model.derived:
+            of_modes = self.uncorrected(u, derivatives)
+            derived, slopes = of_modes.derived, of_modes.derived_slopes
+        status = np.zeros(count, np.int8)
+        return Points(u, nll, status, np.ones(count), status > 0, derived, gradient, _positive(hessian), slopes)
+
+    @property
+    def uncorrected(self) -> "Laplace":
+        return replace(self, correction=None, surface=None)
+
+    def shifted(self, change: float) -> "Laplace":
+        """Returns the same with a constant added. It must have a correction or a surface."""
+        if self.surface:
+            return replace(self, surface=self.surface.shifted(change))
+        assert self.correction
+        return replace(self, correction=replace(self.correction, constant=self.correction.constant + change))
+
     def __call__(self, u: Array, derivatives: bool = False) -> Points:
+        if self.surface:
+            return self._on_surface(self.surface, u, derivatives)
         size = len(u) * self.timeline.path_size * ((u.shape[1] + 1) ** 2 if derivatives else 1)
         n_parts = max(min(self.workers, size // _VALUES_FOR_A_THREAD), size // MOST_VALUES + 1)
         parts = np.array_split(u, max(min(n_parts, len(u)), 1))

@@ -30,6 +30,7 @@ class LatentModel(Estimation):
         given = self.given(ranges.values(ranges.widths[None] / 2))
         self.binding = binding_of(with_random_starts(self.spec, given), given)
         self.network = network_of(self.binding)
+        self.needs_filter = jumps_with_draws(self.binding)  # the likeliest path has no slope to follow there
         if obstacle := self._obstacle():
             raise InputError(f"a state-space fit cannot take {obstacle}")
         ((_, self.timetable),) = timetables(self.binding, given, 1, self.data.span)
@@ -50,10 +51,6 @@ class LatentModel(Estimation):
             return f"{n_shocks:,} draws and sources of noise; the limit is {MOST_SHOCKS}"
         for name in (name for name, event in spec.events.items() if event.when):
             return f"event {name!r}, which has a condition. Leave it out of the fit, or write it as a rule with min()."
-        if jumps_with_draws(self.binding):
-            return (
-                "a where() or a floor() on a draw, since the likelihood has no slope there. Write it as a smooth curve."
-            )
         if name := self._moving_a_time():
             return f"an estimate of {name}, which moves the time of an event or a season. Fix it."
         return self._implicit_obstacle()

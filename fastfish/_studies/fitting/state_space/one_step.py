@@ -52,7 +52,9 @@ def one_step_residuals(sampler: Sampler, u: Array, random: np.random.Generator) 
         own = np.random.default_rng([seed, part[0]])
         inputs = model.inputs(u.repeat(len(part), axis=0))
         earlier = timeline.numbers[part]
-        modes = find_modes(timeline.course, inputs, earlier, _TOLERANCE, with_outlooks=sampler.guide != Guide.MODE)
+        modes = find_modes(
+            timeline.course, inputs, earlier, _TOLERANCE, with_outlooks=sampler.guide == Guide.MODE_AND_RESAMPLING
+        )
         particles = Particles(timeline.course, inputs, modes, size, earlier, sampler.guide)
         stages = range(timeline.stages[part[0]], timeline.stages[part[-1]] + 1)
         saved = particles.run(_one_at_a_time() if is_linear else mirrored(own, True), own, None, stages)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from .laplace import MOST_VALUES, Laplace, no_deviates
 ROUGH_MODE = 1e-3
 _EXACT_MODE = 1e-12
 
-# The pilot makes this many estimates at each point, with the next number of paths each.
+# The pilot makes this many estimates at each point, with the next numbers of paths without and with resampling.
 _REPEATS = 16
 _PILOT_PATHS = 64
+_PILOT_PARTICLES = 256
 # Below this variance of a path's log weight, no other guide is tried. Below the next, the variance is rounding.
-_GOOD_VARIANCE = 0.3
+_GOOD_VARIANCE = 1.0
 _NO_VARIANCE = 1e-13
 # Resampling needs this many paths.
 _FEWEST_RESAMPLED = 32
@@ -52,16 +53,23 @@ class Sampler:
     variance: float = 0.0  # of the logarithm of an estimate of the likelihood, times its paths
 
     @classmethod
+    def tried(cls, laplace: Laplace, guide: Guide, u: Array, random: np.random.Generator) -> tuple[float, "Sampler"]:
+        """Returns the mean of a guide's estimates of nll at these points, and a sampler that knows their variance."""
+        size = _PILOT_PATHS if guide == Guide.MODE else _PILOT_PARTICLES
+        nll = cls(laplace, guide).nll(u.repeat(_REPEATS, axis=0), size, random).reshape(len(u), -1).clip(max=1e100)
+        return nll.mean(), cls(laplace, guide, nll.var(axis=1, ddof=1).mean() * size)
+
+    @classmethod
     def piloted(cls, laplace: Laplace, u: Array, random: np.random.Generator) -> "Sampler":
-        """Returns the sampler that suits these points. The noisier an estimate, the lower its logarithm tends to be."""
-        tried = []
-        for guide in Guide:
-            sampler = cls(laplace, guide)
-            nll = sampler.nll(u.repeat(_REPEATS, axis=0), _PILOT_PATHS, random).reshape(len(u), -1).clip(max=1e100)
-            tried.append((nll.mean(), replace(sampler, variance=nll.var(axis=1, ddof=1).mean() * _PILOT_PATHS)))
-            if tried[-1][1].variance < _GOOD_VARIANCE:
-                return tried[-1][1]
-        return min(tried, key=lambda pair: pair[0])[1]
+        """Returns the sampler that suits these points. The noisier an estimate of nll, the higher it tends to be."""
+        if laplace.model.needs_filter:
+            return cls.tried(laplace, Guide.NONE, u, random)[1]
+        if (plain := cls.tried(laplace, Guide.MODE, u, random)[1]).variance < _GOOD_VARIANCE:
+            return plain
+        filters = [cls.tried(laplace, guide, u, random) for guide in (Guide.MODE_AND_RESAMPLING, Guide.NONE)]
+        if 0 < filters[0][1].variance < filters[1][1].variance / 4 and filters[0][0] < filters[1][0] + 0.5:
+            return filters[0][1]
+        return min(filters, key=lambda pair: pair[0])[1]
 
     @property
     def is_exact(self) -> bool:
@@ -76,7 +84,7 @@ class Sampler:
     def particles(self, u: Array, size: int, tolerance: float = _EXACT_MODE) -> Particles:
         timeline = self.laplace.timeline
         inputs = self.laplace.model.inputs(u)
-        modes = self.laplace.modes(inputs, tolerance, self.guide == Guide.MODE_AND_RESAMPLING)
+        modes = self.laplace.modes(inputs, tolerance, self.guide)
         return Particles(timeline.course, inputs, modes, size, timeline.n_observations, self.guide)
 
     def _parts(self, u: Array, size: int, n_saved: int) -> list[Array]:

@@ -1,11 +1,10 @@
 """Takes a state-space fit through its search, its profiles and its posterior.
 
-The search is on Laplace's approximation. Random paths then measure how far that is from the exact likelihood near the
-optimum, and the optimum is found again with that correction. The posterior uses the paths themselves, whose mean is
-without bias, and so is exact (Andrieu and Roberts, 2009, Ann. Stat. 37).
+The search is on Laplace's approximation, and `exact.py` corrects its optimum. The posterior uses random paths, whose
+mean is without bias, and so is exact (Andrieu and Roberts, 2009, Ann. Stat. 37).
 """
 
-import math
+import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -19,15 +18,16 @@ from ...._engine.execute import Progress
 from ...._errors import InputError
 from ...._model.formula import number
 from ...._model.priors import is_within_cutoff
-from ..density import Points, covariance_of
-from ..fitter import Fitted, Fitter
-from ..optima import MOST_OPTIMA, Optima, distinct, refine
+from ..density import Points
+from ..fitter import Fitted, Fitter, TooRough
+from ..optima import MOST_OPTIMA, Optima, distinct
 from ..posterior import Posterior, sample_posterior
 from ..posterior_density import PosteriorDensity, Priors
 from ..profiles import Profile
 from ..search import NothingFits, search
+from .exact import Exact, corrected, filtered, with_exact_nll
 from .intervals import with_exact_ends, with_uncertain_state
-from .laplace import Correction, Laplace
+from .laplace import Laplace
 from .model import LatentModel
 from .one_step import one_step_residuals
 from .sampler import Sampler
@@ -37,14 +37,6 @@ from .timeline import MOST_STAGES, Timeline
 _STEP_ERROR = 4e-3
 # If no point fits, the search is tried again with a step that is this many times shorter.
 _SHORTER = 8
-
-# A correction is measured this many standard errors from the optimum, to the next variance and with at most that work.
-_MEASURED_AT = 0.7
-_AIMED_VARIANCE = 2e-6
-_MOST_WORK = 80_000_000
-# It is measured again, up to this many times, while it moves the optimum by more than the next number of them.
-_MOST_CORRECTIONS = 5
-_SETTLED = 0.3
 
 # The variance of the logarithm of each likelihood in the posterior's chains, and the most work for one.
 _CHAIN_VARIANCE = 0.1
@@ -82,9 +74,9 @@ class StateSpaceStages(Fitter):
     @property
     def settings(self) -> Mapping[str, Any]:
         timeline = self._laplace.timeline
+        basis = "a surface through filters" if self._laplace.surface else "Laplace's approximation"
         return {
-            "method": "Laplace's approximation"
-            + ("" if self._sampler.is_exact else f" and {self._sampler.guide.value}"),
+            "method": basis if self._sampler.is_exact else f"{basis}, and {self._sampler.guide.value}",
             "nll_error": sum(self._errors.values()),
             "last_time": self.model.spec.t_start + timeline.times[timeline.last_stage],
             **({"dt": timeline.step} if self._has_step else {}),
@@ -95,7 +87,7 @@ class StateSpaceStages(Fitter):
         step = self._laplace.timeline.step * share
         if not self._has_step or self.model.data.span / step > MOST_STAGES:
             return None
-        return replace(self._laplace, timeline=Timeline(self.model, step), correction=None)
+        return replace(self._laplace, timeline=Timeline(self.model, step))
 
     def _searched(self) -> Optima:
         while True:
@@ -113,7 +105,7 @@ class StateSpaceStages(Fitter):
         """Returns how far the step may put nll off near one point. At order 1, that is twice what halving changes."""
         step = self._laplace.timeline.step
         other = self._with_step(0.5) or replace(self._laplace, timeline=Timeline(self.model, 2 * step))
-        return 2 * abs(float(other(best.u).nll[0] - replace(self._laplace, correction=None)(best.u).nll[0]))
+        return 2 * abs(float(other(best.u).nll[0] - self._laplace(best.u).nll[0]))
 
     def _with_short_step(self, found: Optima) -> Optima:
         """Returns the optima at a step that is short enough. Where the first was far too long, it searches again."""
@@ -131,44 +123,24 @@ class StateSpaceStages(Fitter):
                 found = replace(found, points=distinct(self._laplace, points))
         return found
 
-    def _corrected(self, laplace: Laplace, best: Points) -> tuple[Sampler, Points]:
-        """Returns the exact optimum near this one, and a sampler whose approximation has been corrected there."""
-        plain = replace(laplace, correction=None)
-        for _ in range(_MOST_CORRECTIONS):
-            sampler = Sampler.piloted(plain, best.u, self._random)
-            if sampler.is_exact and not laplace.correction:
-                return sampler, best
-            sizes, axes = np.linalg.eigh(covariance_of(best.information[0]))
-            moves = _MEASURED_AT * (axes * np.sqrt(sizes)).T
-            u = (best.u + np.vstack([np.zeros(len(sizes)), moves, -moves])).clip(0, plain.ranges.widths)
-            size = max(sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / len(u)), 64)
-            with np.errstate(invalid="ignore"):
-                gaps = sampler.nll(u, size, self._random, is_shared=True) - plain(u).nll
-            whitening = axes / np.sqrt(sizes)
-            terms = np.column_stack([np.ones(len(u)), Correction.terms((u - best.u) @ whitening)])
-            constant, *slopes = np.linalg.lstsq(terms[np.isfinite(gaps)], gaps[np.isfinite(gaps)], rcond=1e-3)[0]
-            laplace = replace(plain, correction=Correction(best.u[0], whitening, constant, np.array(slopes)))
-            best, before = refine(laplace, best.u, self._random), best
-            if np.linalg.norm((best.u - before.u) @ whitening) < _SETTLED:
-                break
-        return replace(sampler, laplace=laplace), best
+    def _exact(self, laplace: Laplace, best: Points, others: Array, has_failed: bool) -> Exact:
+        tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
+        found = None if has_failed else corrected(laplace, best, self._random)
+        return found or filtered(laplace, best, others, self._random, tell)
 
-    def _make_exact(self, optima: Optima) -> None:
+    def _make_exact(self, optima: Optima, has_failed: bool = False) -> None:
         """Moves the best optimum to the exact one, and gives it the exact nll."""
-        sampler, best = self._corrected(self._laplace, optima.points[:1])
-        laplace = sampler.laplace
-        self._errors["sampling"] = 0.0
-        if laplace.correction and not sampler.is_exact:
-            nll, error = sampler.exact_nll(best.u, self._random)
-            if not math.isfinite(nll):
-                raise InputError(
-                    "no random path of the states fits the data, though a likeliest one does. Narrow the ranges."
-                )
-            self._errors["sampling"] = 3 * error
-            shifted = replace(laplace.correction, constant=laplace.correction.constant + nll - best.nll[0])
-            laplace = replace(laplace, correction=shifted)
-        self._laplace, self._sampler = laplace, replace(sampler, laplace=laplace)
-        optima.points = laplace(np.concatenate([best.u, optima.points.u[1:]]), True).best(MOST_OPTIMA)
+        found = self._exact(
+            self._laplace, optima.points[:1], np.concatenate([optima.points.u, optima.others]), has_failed
+        )
+        found, self._errors["sampling"] = with_exact_nll(found, self._random)
+        self._sampler, self._laplace = found.sampler, found.sampler.laplace
+        if surface := self._laplace.surface:
+            self._errors["surface"] = surface.misfit
+            optima.points, optima.others = found.best, surface.points
+            optima.confirmed = len(surface.points)
+        else:
+            optima.points = self._laplace(np.concatenate([found.best.u, optima.points.u[1:]]), True).best(MOST_OPTIMA)
 
     def optima(self) -> Optima:
         found = self._searched()
@@ -177,20 +149,35 @@ class StateSpaceStages(Fitter):
         self._make_exact(found)
         return found
 
-    def profiles(self, optima: Optima) -> list[Profile]:
+    def _of_laplace(self, optima: Optima) -> list[Profile] | None:
+        """Returns the profiles with exact ends, or None if the approximation fails on the way there."""
         best = optima.points[:1]
-        found = super().profiles(optima)
-        if (optima.points.u[0] != best.u[0]).any():
-            self._make_exact(optima)
+        try:
+            found = super().profiles(optima)
+            if (optima.points.u[0] != best.u[0]).any():
+                self._make_exact(optima)
+                found = super().profiles(optima)
+        except TooRough:
+            return None
+        return (
+            found if self._laplace.surface else with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
+        )
+
+    def profiles(self, optima: Optima) -> list[Profile]:
+        if not (found := None if self._laplace.surface else self._of_laplace(optima)):
+            if not self._laplace.surface:
+                self._make_exact(optima, has_failed=True)
             found = super().profiles(optima)
         best = optima.points[:1]
         ends = [profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found]
         self._good_fits = np.concatenate([best.u, *ends[: len(self.model.ranges)]])
-        found = with_exact_ends(self._sampler, best.u, found, self._random)
-        uncertain = [name for name in self.model.derived if name in self.model.path_names]
-        at_end = uncertain and self.fitted(best.u, self.model.data.times[-1:])
+        return self._with_uncertain_states(found, best)
+
+    def _with_uncertain_states(self, found: list[Profile], best: Points) -> list[Profile]:
+        if not (uncertain := [name for name in self.model.derived if name in self.model.path_names]):
+            return found
+        at_end = self.fitted(best.u, self.model.data.times[-1:])
         for name in uncertain:
-            assert at_end
             k, row = self.model.derived.index(name), self.model.path_names.index(name) - len(self.model.path_names)
             band = (float(values[row, 0]) for values in (at_end.median, at_end.low, at_end.high))
             place = len(self.model.ranges) + k
@@ -242,6 +229,8 @@ class StateSpaceStages(Fitter):
         return one_step_residuals(self._sampler, u, self._random)
 
     def peel(self, kept: Sequence[Mask], optima: Optima, times: Array) -> Fitted:
-        laplace = replace(self._laplace, timeline=self._laplace.timeline.with_only(kept), correction=None)
-        sampler, best = self._corrected(laplace, self._best_of_fewer_data(laplace, optima))
-        return self._fitted(sampler, best.u, times)
+        laplace = replace(self._laplace.uncorrected, timeline=self._laplace.timeline.with_only(kept))
+        has_failed = bool(self._laplace.surface)
+        start = optima.points[:1] if has_failed else self._best_of_fewer_data(laplace, optima)
+        found = self._exact(laplace, start, self._good_fits, has_failed)
+        return self._fitted(found.sampler, found.best.u, times)

@@ -1,0 +1,41 @@
+"""Reads the variables of a saved fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._model.spec import Spec
+from .._model.words import name_in_fit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TESTS = ("bias", "autocorrelation", "normality")
+
+
+class SavedFit:
+    """Reads a fit's variables by the names that they have in a model without such names of its own.
+
+    A fit from before format version 6 may have no paths and no tests.
+    """
+
+    def __init__(self, dataset: xr.Dataset, spec: Spec) -> None:
+        self.dataset, self.spec = dataset, spec
+        self.names, self.series = (list(map(str, self[key])) for key in ("name", "series"))
+        self.has_draws = name_in_fit(spec, "draw") in dataset.dims
+        self.has_tests = name_in_fit(spec, f"{TESTS[0]}_p") in dataset
+        self.is_state_space = "nll_error" in dataset.attrs
+        self.n_peels = int(dataset.attrs.get("peels", 0))
+        self.paths = self._owned("path")
+        self.plain_paths = [name for name in self.paths if name not in spec.names.variables]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.dataset[name_in_fit(self.spec, name)].values
+
+    def _owned(self, kind: str) -> dict[str, str]:
+        variables = self.dataset.variables.items()
+        return {own.attrs[f"{kind}_of"]: str(name) for name, own in variables if f"{kind}_of" in own.attrs}
+
+    def of(self, kind: str, name: str) -> Any:
+        """Returns a state's or an output's "path", "low_path", "high_path", "last", "peel" or "rho"."""
+        return self.dataset[self._owned(kind)[name]].values
