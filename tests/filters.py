@@ -91,18 +91,20 @@ def stock_by_age(seed, years=40):
         recruits.append(numbers[0])
         share = (weight * (AGES > 3) @ numbers) / (1000 * weight * (AGES > 3) @ survivors)
         left = numbers * np.exp(-deaths)
-        numbers = np.array([3200 * share / (0.2 + 3 * share) * random.lognormal(-0.18, 0.6), *left[:-2], left[-2:].sum()])
+        numbers = np.array(
+            [3200 * share / (0.2 + 3 * share) * random.lognormal(-0.18, 0.6), *left[:-2], left[-2:].sum()]
+        )
     times = np.arange(years)
     definition = {
         "t_end": years,
-        "indices": {"age": "1:10"},
+        "indices": {"age": 10},
         "parameters": {
             **AGE_TRUTH,
             "M": 0.25,
             "w[age]": "(1 - exp(-0.3*age))^3",
             "v[age]": "1/(1 + exp(2*(3 - age)))",
             "l[age]": "exp(-M*(age - 1))/where(age < 10, 1, 1 - exp(-M))",
-            "S0": "R0*sum(age, where(age > 3, w[age]*l[age], 0))",
+            "S0": "R0*sum(where(age > 3, w[age]*l[age], 0), age)",
         },
         "series": {"landings": {"times": times, "values": catches, "between": "hold"}},
         "definitions": {
@@ -117,11 +119,11 @@ def stock_by_age(seed, years=40):
             }
         },
         "outputs": {
-            "depletion": "sum(age, where(age > 3, w[age]*N[age], 0))/S0",
-            "F": {"solve": "sum(age, w[age]*(N[age] - left[age])*F*v[age]/Z[age]) == landings", "min": 0, "max": 4},
+            "depletion": "sum(where(age > 3, w[age]*N[age], 0), age)/S0",
+            "F": {"solve": "sum(w[age]*(N[age] - left[age])*F*v[age]/Z[age], age) == landings", "min": 0, "max": 4},
         },
         "observations": {
-            "survey": {"times": times, "values": survey, "expect": "q*sum(age, w[age]*v[age]*N[age])", "error": "lognormal", "sd": "tau"},
+            "survey": {"times": times, "values": survey, "expect": "q*sum(w[age]*v[age]*N[age], age)", "error": "lognormal", "sd": "tau"},
             "young": {"times": times, "values": young, "expect": "q/5*N[2]", "error": "lognormal", "sd": 0.25},
         },
     }  # fmt: skip

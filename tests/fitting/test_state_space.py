@@ -9,7 +9,21 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastfish as ff
-from filters import (AGE_RANGES, AGE_TRUTH, ASSESSMENT, ASSESSMENT_RANGES, CUTOFF, kalman, model, normal_weights, on_a_grid, optimum, pinned, profile_rise, stock_by_age)
+from filters import (
+    AGE_RANGES,
+    AGE_TRUTH,
+    ASSESSMENT,
+    ASSESSMENT_RANGES,
+    CUTOFF,
+    kalman,
+    model,
+    normal_weights,
+    on_a_grid,
+    optimum,
+    pinned,
+    profile_rise,
+    stock_by_age,
+)
 from fits import seen
 from helpers import ALBACORE
 
@@ -68,7 +82,9 @@ def test_the_posterior_and_its_forecast_are_those_of_a_grid_of_kalman_filters():
     mean = weights @ np.ravel(means)
     variance = weights @ (np.ravel(variances) + (np.ravel(means) - mean) ** 2)
     found = result["posterior"]
-    assert_allclose([found["sigma"]["mean"], found["tau"]["mean"]], [weights @ sigma.ravel(), weights @ tau.ravel()], 0.02)
+    assert_allclose(
+        [found["sigma"]["mean"], found["tau"]["mean"]], [weights @ sigma.ravel(), weights @ tau.ravel()], 0.02
+    )
     assert_allclose([found["x"]["mean"], found["x"]["sd"]], [mean, variance**0.5], atol=0.03)
     assert_allclose(np.diff(result["interval"]["x"]), 3.92 * variance**0.5, 0.1)
 
@@ -83,7 +99,10 @@ def test_a_state_without_noise_and_two_series():
     young, adults = random.normal(2, 0.6, 30), random.normal(5, 1, 15)
     states = {"a": {"next": "m + sigma*normal()", "initial": 2, "signed": True}}
     states["b"] = {"next": "s*(a + b)", "initial": "5 + normal()", "signed": True}
-    data = {"one": seen(range(30), young, "a", sd=0.3), "both": seen(np.arange(15) * 2 + 0.5, adults, "b + 0.01*t", sd=0.5)}
+    data = {
+        "one": seen(range(30), young, "a", sd=0.3),
+        "both": seen(np.arange(15) * 2 + 0.5, adults, "b + 0.01*t", sd=0.5),
+    }
 
     def filtered(m, s, sigma):
         move = [[0, 0], [s, s]], [m, 0], np.diag([sigma**2, 0])
@@ -277,7 +296,7 @@ def test_forty_years_of_recruitment_are_recovered():
 
 
 def test_workers_have_no_say():
-    options = {"state_space": True, "posterior": 400, "retro": 1, "seed": 3}
+    options = {"state_space": True, "posterior": 2000, "retro": 1, "seed": 3}
     one, three = (ff.fit(ASSESSMENT, ASSESSMENT_RANGES, workers=n, **options) for n in (1, 3))
     xr.testing.assert_identical(one.dataset, three.dataset)
 
@@ -311,7 +330,7 @@ NOISY = {"rate": "-a*x", "initial": 1, "noise": 0.1}
         ({"events": {"cull": {"when": "x > 2", "set": {"x": 1}}}}, "'cull', which has a condition"),
         ({"events": {"cull": {"at": "a", "set": {"x": 1}}}}, "estimate of a, which moves the time"),
         ({"states": {"x": {**NOISY, "rate": "where(t < a, 1, -1)"}}}, "estimate of a, which moves the time"),
-        ({"indices": {"i": "1:70"}, "states": {"x": NOISY, "z[i]": {"rate": 1, "initial": 0}}}, "71 states"),
+        ({"indices": {"i": 70}, "states": {"x": NOISY, "z[i]": {"rate": 1, "initial": 0}}}, "71 states"),
         ({"definitions": {"z": {"solve": "z^3 + z == x", "min": 0, "max": 9}}}, "implicit definition"),
         ({"states": {"x": {"next": "a*x + normal()", "initial": 1}}, "time_step": 1e-4}, "30,000 steps"),
     ],

@@ -52,6 +52,7 @@ class Fitter(abc.ABC):
         self._random = np.random.default_rng(seed)
         self._progress = progress
         self._tell_search = functools.partial(progress.update, total=MOST_ROUNDS, what="rounds of the search, at most")
+        self._tell_ends = functools.partial(progress.update, what="ends of intervals")
         self._tell_draws = functools.partial(progress.update, what="draws")
 
     @property
@@ -103,8 +104,7 @@ class Fitter(abc.ABC):
         return refine(density, descend(density, density(u, True), 40, 1e-4).best().u, self._random)
 
     def _traced(self, optima: Optima) -> list[Profile]:
-        tell = functools.partial(self._progress.update, what="ends of intervals")
-        return profiles(self.density, optima, self._random, tell)
+        return profiles(self.density, optima, self._random, self._tell_ends)
 
     def profiles(self, optima: Optima) -> list[Profile]:
         """Returns the profile of each parameter and derived quantity. Any optimum that those meet joins `optima`."""

@@ -16,7 +16,8 @@ from .sampler import Sampler, mirrored
 
 # Each forecast has as many paths as this much `work` for all allows, within the bounds below.
 _MOST_WORK = 150_000_000
-_PATHS = (512, 4096)
+_FEWEST_PATHS = 512
+_MOST_PATHS = {Guide.MODE: 4096, Guide.MODE_AND_RESAMPLING: 8192, Guide.NONE: 16384}
 # A linear model with no more shocks than this gets a path for each, which gives its forecasts exactly.
 _MOST_SHOCKS = 2000
 _AT_ONCE = 16
@@ -43,8 +44,12 @@ def one_step_residuals(sampler: Sampler, u: Array, random: np.random.Generator) 
     values = np.concatenate([observed.values for observed in observations])
     uniform = random.random(len(values))
     is_linear = sampler.is_exact and timeline.n_shocks <= _MOST_SHOCKS and all(s.is_pooled for s in model.series)
-    affordable = min(max(_MOST_WORK // (timeline.work * len(values)), _PATHS[0]), _PATHS[1])
-    size = timeline.n_shocks + 1 if is_linear else affordable // 2 * 2
+    affordable = max(_MOST_WORK // (timeline.work * len(values)), _FEWEST_PATHS)
+    if sampler.guide == Guide.MODE_AND_RESAMPLING:
+        # Before later values have decided, the states often have several modes, which only an unguided filter keeps.
+        unguided = Sampler.tried(laplace, Guide.NONE, u, random)[1]
+        sampler = unguided if 0 < unguided.variance < min(affordable, _MOST_PATHS[Guide.NONE]) / 4 else sampler
+    size = timeline.n_shocks + 1 if is_linear else min(affordable, _MOST_PATHS[sampler.guide]) // 2 * 2
     n_arguments = sum(len(group.arguments) for group in timeline.state_space.groups)
     seed = random.integers(2**62)
 

@@ -5,7 +5,7 @@ mean is without bias, and so is exact (Andrieu and Roberts, 2009, Ann. Stat. 37)
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array, Mask
+from fastfish_kernels.latent import Guide
 
 from ...._engine.execute import Progress
 from ...._errors import InputError
@@ -23,7 +24,7 @@ from ..fitter import Fitted, Fitter, TooRough
 from ..optima import MOST_OPTIMA, Optima, distinct
 from ..posterior import Posterior, sample_posterior
 from ..posterior_density import PosteriorDensity, Priors
-from ..profiles import Profile
+from ..profiles import Profile, profiles
 from ..search import NothingFits, search
 from .exact import Exact, corrected, filtered, with_exact_nll
 from .intervals import with_exact_ends, with_uncertain_state
@@ -37,6 +38,9 @@ from .timeline import MOST_STAGES, Timeline
 _STEP_ERROR = 4e-3
 # If no point fits, the search is tried again with a step that is this many times shorter.
 _SHORTER = 8
+
+# Profiles that take more calls than this are on a rough surface. Where paths need resampling, that is likelier.
+_MOST_CALLS = (4000, 500)
 
 # The variance of the logarithm of each likelihood in the posterior's chains, and the most work for one.
 _CHAIN_VARIANCE = 0.1
@@ -54,6 +58,20 @@ def _first_step(model: LatentModel) -> float:
     return max(min(spacing, span / 16, model.timetable.longest_step(span)), 2 * span / MOST_STAGES)
 
 
+class _Rationed:
+    """A density that tells of each call."""
+
+    def __init__(self, density: Laplace, count_call: Callable[[], None]) -> None:
+        self.ranges = density.ranges
+        self.effort = density.effort
+        self._density = density
+        self._count_call = count_call
+
+    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+        self._count_call()
+        return self._density(u, derivatives)
+
+
 class StateSpaceStages(Fitter):
     model: LatentModel
 
@@ -65,6 +83,7 @@ class StateSpaceStages(Fitter):
         self._errors = {"step": 0.0, "sampling": 0.0}
         self._seed_of_paths = int(self._random.integers(2**62))
         self._good_fits = np.empty(0)
+        self._calls_left = 0
         self._rows = model.rows_of([*model.spec.observed, *model.path_names])
 
     @property
@@ -149,9 +168,20 @@ class StateSpaceStages(Fitter):
         self._make_exact(found)
         return found
 
+    def _count_call(self) -> None:
+        self._calls_left -= 1
+        if self._calls_left < 0:
+            raise TooRough("the likelihood is too rough to follow")
+
+    def _traced(self, optima: Optima) -> list[Profile]:
+        if self._laplace.surface or self._sampler.is_exact:
+            return super()._traced(optima)
+        return profiles(_Rationed(self._laplace, self._count_call), optima, self._random, self._tell_ends)
+
     def _of_laplace(self, optima: Optima) -> list[Profile] | None:
         """Returns the profiles with exact ends, or None if the approximation fails on the way there."""
         best = optima.points[:1]
+        self._calls_left = _MOST_CALLS[self._sampler.guide != Guide.MODE]
         try:
             found = super().profiles(optima)
             if (optima.points.u[0] != best.u[0]).any():
