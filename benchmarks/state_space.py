@@ -5,6 +5,7 @@ and both have one core. For the posterior fastfish has both cores; each peer has
 sampling alone.
 """
 
+import itertools
 import shutil
 import subprocess
 import sys
@@ -53,16 +54,27 @@ def beside_tmb(folder: Path) -> None:
     print(f"  nll {fit['nll']:.4f} and {nll:.4f}; the ends differ by at most {gap:.1%}", flush=True)
 
 
-def with_fastfish(folder: Path) -> Sampling:
+def with_fastfish(folder: Path, count: int) -> Sampling:
     definition = tomllib.loads(ff.Model.load(MODEL).text)
     definition["parameters"] |= {"sigma2": 0.003, "tau2": 0.01, "sigma": "sqrt(sigma2)", "tau": "sqrt(tau2)"}
-    definition["priors"] = {"K": "lognormal(5.042905, 0.515685)", "r": "lognormal(-1.38, 0.509978)", "q": "loguniform()"}
-    definition["priors"] |= {"sigma2": "inverse_gamma(3.785518, 0.010223)", "tau2": "inverse_gamma(1.708603, 0.008613854)"}
+    definition["priors"] = {
+        "K": "lognormal(5.042905, 0.515685)",
+        "r": "lognormal(-1.38, 0.509978)",
+        "q": "loguniform()",
+    }
+    definition["priors"] |= {
+        "sigma2": "inverse_gamma(3.785518, 0.010223)",
+        "tau2": "inverse_gamma(1.708603, 0.008613854)",
+    }
     model, ranges = ff.Model.from_dict(definition), {**RANGES, "sigma2": (1e-5, 1), "tau2": (1e-4, 1)}
 
     def sample(seed: int) -> tuple[float, Array]:
         out = folder / "fit.nc"
-        taken = seconds(lambda: ff.fit(model, ranges, state_space=True, posterior=4000, seed=seed, workers=CORES, out=out, overwrite=True))
+        taken = seconds(
+            lambda: ff.fit(
+                model, ranges, state_space=True, posterior=count, seed=seed, workers=CORES, out=out, overwrite=True
+            )
+        )
         saved = xr.load_dataset(out, group="posterior")
         return taken, np.stack([saved[name].values for name in NAMES], axis=-1)
 
@@ -70,11 +82,15 @@ def with_fastfish(folder: Path) -> Sampling:
 
 
 def with_jags(folder: Path) -> Sampling:
-    (folder / "data.R").write_text(f"landings <- c{tuple(CATCH.tolist())}\nlog_index <- c{tuple(np.log(INDEX).tolist())}\n")
+    (folder / "data.R").write_text(
+        f"landings <- c{tuple(CATCH.tolist())}\nlog_index <- c{tuple(np.log(INDEX).tolist())}\n"
+    )
 
     def run(seed: int, sweeps: int) -> float:
         starts = f"log_K <- 5.6\nlog_r <- -1.2\nlog_qK <- 4.2\nz <- c{tuple(np.log(INDEX / 70).tolist())}\n"
-        (folder / "starts.R").write_text(f'{starts}".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed + 1}\n')
+        (folder / "starts.R").write_text(
+            f'{starts}".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed + 1}\n'
+        )
         script = ["model in albacore.bug", "data in data.R", "compile", "parameters in starts.R", "initialize"]
         script += ["update 3000", *(f"monitor {name}, thin(10)" for name in NAMES), f"update {sweeps}", "coda *", ""]
         (folder / "script").write_text("\n".join(script))
@@ -111,7 +127,9 @@ def with_nuts() -> Sampling:
     kernel = NUTS(potential_fn=potential, dense_mass=True)
     warm_up = MCMC(kernel, num_warmup=3000, num_samples=1, progress_bar=False)
     warm_up.warmup(jax.random.key(0), init_params=np.log([0.3, 275, 0.24, 0.003, 0.012, *INDEX / 70]))
-    steps = jax.jit(lambda state: jax.lax.scan(lambda old, _: (new := kernel.sample(old, (), {}), new.z), state, length=8000))
+    steps = jax.jit(
+        lambda state: jax.lax.scan(lambda old, _: (new := kernel.sample(old, (), {}), new.z), state, length=8000)
+    )
     states = [jax.block_until_ready(steps(warm_up.post_warmup_state))[0]]
 
     def sample(seed: int) -> tuple[float, Array]:
@@ -123,17 +141,18 @@ def with_nuts() -> Sampling:
 
 
 def posteriors(folder: Path) -> None:
-    contenders = {"fastfish": with_fastfish(folder), "JAGS": with_jags(folder), "NUTS": with_nuts()}
-    contenders["fastfish"](0)
+    ours = {f"fastfish, {count:,} draws": with_fastfish(folder, count) for count in (4000, 40_000)}
+    contenders = {**ours, "JAGS": with_jags(folder), "NUTS": with_nuts()}
+    next(iter(ours.values()))(0)
     turns = [{name: sample(seed) for name, sample in contenders.items()} for seed in range(1, TURNS + 1)]
     rates = {}
-    for name, target in zip(contenders, (0, 10, 3)):
+    for name in contenders:
         own = [turn[name] for turn in turns]
         rates[name] = np.array([array_stats.ess(np.moveaxis(x, 2, 0), method="bulk").min() / taken for taken, x in own])
         means = np.mean([draws.mean(axis=(0, 1)) for _, draws in own], axis=0)
-        ratio = f"; fastfish over it {verdict(rates['fastfish'] / rates[name], target)}" if target else ""
-        print(f"{name}: {spread(rates[name])} effective samples a second{ratio}")
-        print("  means", *(f"{key} {mean:.4g}" for key, mean in zip(NAMES, means)), flush=True)
+        print(f"{name}: {spread(rates[name])} effective samples a second; means", *(f"{x:.4g}" for x in means))
+    for name, (peer, target) in itertools.product(ours, {"JAGS": 10, "NUTS": 3}.items()):
+        print(f"{name}, over {peer}: {verdict(rates[name] / rates[peer], target)}", flush=True)
 
 
 def by_age() -> None:

@@ -10,7 +10,7 @@ while (length(readLines(input, 1))) {
   began <- Sys.time()
   model <- MakeADFun(data, start, random = "z", DLL = "albacore", silent = TRUE)
   best <- nlminb(model$par, model$fn, model$gr)
-  ends <- sapply(1:4, function(k) confint(tmbprofile(model, k, ystep = 0.3, trace = FALSE)))
+  ends <- sapply(1:4, function(k) confint(tmbprofile(model, k, h = 0.03, ytol = 2, ystep = 0.8, trace = FALSE)))
   cat("result", as.numeric(Sys.time() - began, units = "secs"), best$objective, exp(ends), "\n")
   flush(stdout())
 }

@@ -57,11 +57,33 @@ class Effort:
     neighbours: int  # the points around an optimum, or two ends of intervals, that look for a jump
     restarts: int  # the further starts from which a good fit is sought beyond each end of an interval
     few_starts: int  # with so few, lanes are to spare, and each start of a descent tries several dampings at once
+    stride: float  # the most that a step of a profile may add to the root of twice the rise, which ends at 1.96
+    tolerance: float  # a point of a profile is found when it has less than this to gain
 
 
-THOROUGH = Effort(screened=4096, starts=256, confirming=8, generations=60, neighbours=256, restarts=12, few_starts=48)
+THOROUGH = Effort(
+    screened=4096,
+    starts=256,
+    confirming=8,
+    generations=60,
+    neighbours=256,
+    restarts=12,
+    few_starts=48,
+    stride=0.33,
+    tolerance=1e-8,
+)
 # This is for a density whose derivatives alone fill the lanes. Noise also smooths away most false optima.
-LIGHT = Effort(screened=256, starts=24, confirming=3, generations=0, neighbours=16, restarts=1, few_starts=2)
+LIGHT = Effort(
+    screened=256,
+    starts=24,
+    confirming=3,
+    generations=0,
+    neighbours=16,
+    restarts=1,
+    few_starts=8,
+    stride=0.66,
+    tolerance=1e-5,
+)
 
 
 class Density(Protocol):

@@ -47,7 +47,7 @@ class Optima:
     def add_any_below(self, density: Density, u: Array, refine: Callable[[Array], Points]) -> bool:
         """Descends from these good fits. Returns whether that led to a new optimum, which is then refined and added."""
         known = len(self.points)
-        ends = descend(density, density(u, True), 100, 1e-6).best(len(u))
+        ends = descend(density, density(u, True), 100, max(1e-6, density.effort.tolerance)).best(len(u))
         for k in range(known):
             if len(ends := ends[np.abs(ends.u - self.points.u[k]).max(axis=1) > _APART]):
                 ends = ends[~_share_a_valley(density, self.points[[k]], ends)]

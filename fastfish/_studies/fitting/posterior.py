@@ -14,10 +14,9 @@ from fastfish_kernels import Array
 
 from ..._errors import InputError
 from .box_cox import BoxCox
-from .density import covariance_of
+from .density import Points, covariance_of
 from .metropolis import LogDensity, Particles, Proposal, cycle, steps
 from .mixture import Mixture
-from .optima import Optima
 from .posterior_density import PosteriorDensity
 from .tempering import tempered
 
@@ -65,9 +64,8 @@ class Posterior:
     last: Array  # the first set's states and outputs at the last observation, by element and draw
 
 
-def _population(density: PosteriorDensity, optima: Optima, count: int, random: np.random.Generator) -> Particles:
+def _population(density: PosteriorDensity, modes: Points, count: int, random: np.random.Generator) -> Particles:
     """Returns particles that follow the posterior."""
-    modes = density.modes(optima, random)
     around_modes = Mixture(np.ones(len(modes)), modes.u, 1.5 * np.array(list(map(covariance_of, modes.information))))
 
     def log_reference(u: Array) -> Array:
@@ -79,7 +77,7 @@ def _population(density: PosteriorDensity, optima: Optima, count: int, random: n
     first = Particles.at(density.log_density, u)
     if not len(first := first[np.isfinite(first.log_density)]):
         raise InputError("the priors allow no run that could have given the observations")
-    return tempered(density.log_density, log_reference, first, count, BoxCox.identity(optima.points.u), random)
+    return tempered(density.log_density, log_reference, first, count, BoxCox.identity(modes.u), random)
 
 
 class _WarmUp:
@@ -127,7 +125,7 @@ def _with_diagnostics(density: PosteriorDensity, draws: Sequence[Particles], cou
 
 def sample_posterior(
     density: PosteriorDensity,
-    optima: Optima,
+    modes: Points,
     count: int,
     random: np.random.Generator,
     tell: Callable[[int, int], None],
@@ -137,7 +135,7 @@ def sample_posterior(
     length = max(math.ceil(count / n_chains), _LENGTH)
     tell(0, count)
     warm_up = _WarmUp(
-        density.log_density, _population(density, optima, max(2048, 256 * len(density.ranges)), random), random
+        density.log_density, _population(density, modes, max(2048, 256 * len(density.ranges)), random), random
     )
     for thinning in _THINNINGS:
         proposal, independent_steps = warm_up.improved_proposal()

@@ -160,7 +160,9 @@ class Stages(Fitter):
         while True:
             likelihood = self._rough if is_rough_enough else self.likelihood
             density = PosteriorDensity(likelihood, priors)
-            posterior = sample_posterior(density, optima, count, self._random, self._tell_draws)
+            posterior = sample_posterior(
+                density, density.modes(optima, self._random), count, self._random, self._tell_draws
+            )
             u = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
             if not self._must_repeat(likelihood(u)):
                 break

@@ -21,9 +21,6 @@ _ON_CUTOFF = 2e-6
 # It is also found when steps have shrunk to this share of the usual ones.
 _LEAST_STEP = 1e-6
 
-# The most that a step may add to the root of twice the rise, which is 1.96 at the cutoff.
-_STRIDE = 0.33
-
 # A trace is given up after this many steps.
 _MOST_STEPS = 150
 
@@ -78,7 +75,7 @@ class Traces:
 
     def _first_steps(self, covariances: Array) -> Array:
         position, gradient = self.position_and_gradient(self.here, self.all)
-        steps = _STRIDE * np.sqrt(np.einsum("ni,nij,nj->n", gradient, covariances, gradient))
+        steps = self.density.effort.stride * np.sqrt(np.einsum("ni,nij,nj->n", gradient, covariances, gradient))
         steps = np.where(steps > 0, steps, 1e-3 * (np.abs(position) + 1e-9))
         return np.where(self.in_logs, np.minimum(steps, 1.0), steps)
 
@@ -111,7 +108,7 @@ class Traces:
         weight = 100 / np.maximum(step, 0.03 * self.usual_step[traces]) ** 2
         goal = here + step + self.profile_slope[traces] / weight
         penalty = QuadraticPenalty(lambda points, rows: self.position_and_gradient(points, traces[rows]), goal, weight)
-        points = descend(self.density, start, rounds, 1e-8, penalty, 1e-4)
+        points = descend(self.density, start, rounds, self.density.effort.tolerance, penalty, 1e-4)
         reached = self.position(traces, points)
         return points, reached - here, weight * (goal - reached)
 
@@ -130,7 +127,9 @@ class Traces:
         after, goal = _root_of(rise), _root_of(np.array(CUTOFF))
         is_taken = (rise < CUTOFF + _ON_CUTOFF) & (gained > 0)
         with np.errstate(all="ignore"):
-            by_slope = np.where(slope > 0, np.minimum(goal - after, _STRIDE) * np.maximum(after, 0.1) / slope, np.inf)
+            by_slope = np.where(
+                slope > 0, np.minimum(goal - after, self.density.effort.stride) * np.maximum(after, 0.1) / slope, np.inf
+            )
             by_secant = np.minimum(gained, step) * np.clip((goal - before) / (after - before), 0.05, 0.9999)
         next_step = np.where(is_taken, np.minimum(by_slope, 2.5 * step), by_secant)
         self._step[traces] = np.where(has_moved, next_step, step / 8)

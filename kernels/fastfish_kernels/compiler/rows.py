@@ -5,6 +5,7 @@ The rows of a few runs fit the cache, so a whole run is made without leaving it.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -149,6 +150,14 @@ class RowCode:
         self.instructions += fragment
 
 
+@functools.lru_cache(maxsize=4096)
+def _steps(own: tuple[int, ...], strides: tuple[int, ...], wanted: tuple[int, ...], is_turned: bool) -> tuple[int, ...]:
+    """Returns the strides, in numbers, of an array that is broadcast to its slots and the wanted shape."""
+    np.broadcast_to(np.broadcast_to(0, own), (own[0] if len(own) == 4 else 1, *wanted))  # which raises if it cannot be
+    slots, rows, *runs = [0] * (4 - len(own)) + [stride // 8 * (size > 1) for size, stride in zip(own, strides)]
+    return slots, rows, *(runs[::-1] if is_turned else runs)
+
+
 class RowProgram:
     """A finished `RowCode`. Only the rows that it uses get a place in its block."""
 
@@ -192,15 +201,15 @@ class RowProgram:
 
         Those that are written need all their axes, but for that of a single slot.
         """
-        views = []
-        for name in self._ports:
-            array = np.asarray(arrays[name], float)
-            slots = len(array) if array.ndim == 4 else 1
-            views.append(np.broadcast_to(array, (slots, self._row_counts[name], *shape)))
-        if shape[1] < min(shape[0], self._least_lanes):  # the lanes would be all but empty
-            views = [view.swapaxes(2, 3) for view in views]
-            shape = shape[1], shape[0]
-        ports = np.array([[view.ctypes.data, *(stride // 8 for stride in view.strides)] for view in views], np.int64)
+        views = [np.asarray(arrays[name], float) for name in self._ports]
+        # Otherwise the lanes would be all but empty.
+        is_turned = shape[1] < min(shape[0], self._least_lanes)
+        ports = np.empty((len(views), 5), np.int64)
+        ports[:] = [
+            (load.address(view), *_steps(view.shape, view.strides, (self._row_counts[name], *shape), is_turned))
+            for name, view in zip(self._ports, views)
+        ]
+        shape = (shape[1], shape[0]) if is_turned else shape
         block = aligned_zeros(self._n_rows * self.lanes).reshape(self._n_rows, self.lanes)
         block[self._copied] = self._copies[:, None]
         cancel = cancel_flag.get(np.zeros(1, np.int64))

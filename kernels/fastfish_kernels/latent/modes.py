@@ -267,6 +267,13 @@ class Modes:
             outlooks,
         )
 
+    def put(self, points: Array, others: "Modes") -> None:
+        """Replaces those of some points. Neither may have outlooks."""
+        for own, new in zip(
+            *([m.nll, m.first_nll, m.log_determinant, m.passes, *m.paths, *m.rules] for m in (self, others))
+        ):
+            own[..., points] = new
+
 
 def find_modes(
     course: Course,
@@ -274,7 +281,7 @@ def find_modes(
     n_observations: Array | float,
     tolerance: float,
     near: Modes | None = None,
-    most_passes: int = MOST_PASSES,
+    most_passes: Array | float = MOST_PASSES,
     with_outlooks: bool = False,
 ) -> Modes:
     """Returns the modes, given the first so many observations. A search ends at a gain below the tolerance.
@@ -296,7 +303,7 @@ def find_modes(
         "needed": course.n_stages(np.reshape(n_observations, (-1, 1))),
         "count": float(len(course)),
         "tolerance": tolerance,
-        "most passes": float(most_passes),
+        "most passes": np.reshape(most_passes, (-1, 1)),
         "is warm": float(near is not None),
         "saves outlook": float(with_outlooks),
         "outlooks": 0.0 if outlooks is None else outlooks[::-1, ..., None],

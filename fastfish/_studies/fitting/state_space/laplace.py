@@ -3,7 +3,6 @@
 Its derivatives are differences. A neighbouring point begins at the centre's mode, and then needs only a pass or two.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -27,6 +26,7 @@ Found = TypeVar("Found")
 
 # A search for a mode ends when it has less than this to gain.
 _EXACT = 1e-12
+_WARM_PASSES = 6
 # The step of the differences, in the coordinates of the search.
 _STEP = 5e-5
 # A part of a batch holds about this many values, and is worth a thread of its own from the next number.
@@ -83,13 +83,22 @@ class Laplace:
     def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
         return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
 
-    def modes(self, inputs: Inputs, tolerance: float, guide: Guide = Guide.MODE) -> Modes:
-        """Returns the modes with what this guide needs of them."""
-        timeline = self.timeline
-        counted = 0 if guide == Guide.NONE else timeline.n_observations
-        modes = find_modes(
-            timeline.course, inputs, counted, tolerance, with_outlooks=guide == Guide.MODE_AND_RESAMPLING
-        )
+    def _from_usual(self, inputs: Inputs, tolerance: float, usual: Modes) -> Modes:
+        """Returns the modes from a start at another point's. Those that are slow to settle begin afresh."""
+        course, counted = self.timeline.course, self.timeline.n_observations
+        modes = find_modes(course, inputs, counted, tolerance, usual.take(np.zeros(inputs.shape[0], int)), _WARM_PASSES)
+        if len(slow := np.flatnonzero((modes.passes >= _WARM_PASSES) | ~np.isfinite(modes.nll))):
+            modes.put(slow, find_modes(course, inputs.take(slow), counted, tolerance))
+        return modes
+
+    def modes(self, inputs: Inputs, tolerance: float, guide: Guide = Guide.MODE, usual: Modes | None = None) -> Modes:
+        """Returns the modes with what this guide needs of them. They may be like the `usual` one."""
+        counted = 0 if guide == Guide.NONE else self.timeline.n_observations
+        if usual and guide == Guide.MODE:
+            modes = self._from_usual(inputs, tolerance, usual)
+        else:
+            with_outlooks = guide == Guide.MODE_AND_RESAMPLING
+            modes = find_modes(self.timeline.course, inputs, counted, tolerance, with_outlooks=with_outlooks)
         if any(len(rows) for rows, _, _ in inputs.network.bounds):
             modes.nll[~np.broadcast_to(starts(inputs)[1][:, 0], len(modes.nll))] = np.inf
         return modes
@@ -104,12 +113,6 @@ class Laplace:
         rows = self.model.rows_of(self.model.derived)
         return particles.run(no_deviates, np.random.default_rng(0), rows, range(last, last + 1))[0, :, :, 0].T
 
-    def _neighbours(self, centres: Array, modes: Modes, moves: Array, passes: int) -> tuple[Inputs, Modes]:
-        """Returns the modes at each move from each centre, in that order, after so many passes."""
-        inputs = self.model.inputs((centres + _STEP * moves[:, None]).reshape(-1, centres.shape[1]))
-        near = modes.take(np.tile(np.arange(len(centres)), len(moves)))
-        return inputs, find_modes(self.timeline.course, inputs, self.timeline.n_observations, 0.0, near, passes)
-
     def _slopes(self, centres: Array, modes: Modes) -> tuple[Array, Array, Array, Array]:
         """Returns nll, its gradient and its Hessian, and the slopes of the derived quantities.
 
@@ -117,20 +120,24 @@ class Laplace:
         """
         count, k = centres.shape
         unit = np.eye(k)
-        inputs, on_axes = self._neighbours(centres, modes, np.vstack([np.zeros(k), unit, -unit]), passes=2)
-        nll, rough = on_axes.nll.reshape(-1, count), on_axes.first_nll.reshape(-1, count)
-        derived = self._derived(inputs, on_axes).reshape(2 * k + 1, count, -1)
+        i, j = np.triu_indices(k, 1)
+        moves = np.vstack([np.zeros(k), unit, -unit, unit[i] + unit[j], -unit[i] - unit[j]])
+        passes = np.where(np.arange(len(moves)) <= 2 * k, 2, 1).repeat(count)
+        inputs = self.model.inputs((centres + _STEP * moves[:, None]).reshape(-1, k))
+        near = modes.take(np.tile(np.arange(count), len(moves)))
+        around = find_modes(self.timeline.course, inputs, self.timeline.n_observations, 0.0, near, passes)
+        nll = around.nll.reshape(-1, count)[: 2 * k + 1]
+        rises = around.first_nll.reshape(-1, count)[1:] - around.first_nll[:count]
+        derived = self._derived(inputs, around).reshape(len(moves), count, -1)[: 2 * k + 1]
         hessian = np.zeros((k, k, count))
-        hessian[np.arange(k), np.arange(k)] = along = rough[1 : k + 1] + rough[k + 1 :] - 2 * rough[0]
-        if k > 1:
-            i, j = np.transpose(list(itertools.combinations(range(k), 2)))
-            across = self._neighbours(centres, modes, np.vstack([unit[i] + unit[j], -unit[i] - unit[j]]), passes=1)[1]
-            both = across.first_nll.reshape(2, -1, count).sum(axis=0) - 2 * rough[0]
-            hessian[i, j] = hessian[j, i] = (both - along[i] - along[j]) / 2
+        hessian[np.arange(k), np.arange(k)] = along = rises[:k] + rises[k : 2 * k]
+        hessian[i, j] = hessian[j, i] = (sum(np.split(rises[2 * k :], 2)) - along[i] - along[j]) / 2
         gradient = (nll[1 : k + 1] - nll[k + 1 :]).T / (2 * _STEP)
         derived_slopes = (derived[1 : k + 1] - derived[k + 1 :]).transpose(1, 2, 0) / (2 * _STEP)
-        found = gradient, hessian.T / _STEP**2, derived_slopes
-        return nll[0], *(np.where(np.abs(array) < 1e150, array, 0.0) for array in found)  # type: ignore[return-value]
+        hessian = hessian.T / _STEP**2
+        for array in (gradient, hessian, derived_slopes):
+            array[~(np.abs(array) < 1e150)] = 0.0
+        return nll[0], gradient, hessian, derived_slopes
 
     def _part(self, u: Array, derivatives: bool) -> Points:
         inputs = self.model.inputs(u)

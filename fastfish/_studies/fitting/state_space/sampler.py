@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.latent import Guide, Particles, normalised
+from fastfish_kernels.latent import Guide, Modes, Particles, normalised
 
 from .laplace import MOST_VALUES, Laplace, no_deviates
 
 # A mode that is this far off still guides as well.
-ROUGH_MODE = 1e-3
+_ROUGH_MODE = 1e-2
 _EXACT_MODE = 1e-12
 
 # The pilot makes this many estimates at each point, with the next numbers of paths without and with resampling.
@@ -51,6 +51,7 @@ class Sampler:
     laplace: Laplace
     guide: Guide = Guide.MODE
     variance: float = 0.0  # of the logarithm of an estimate of the likelihood, times its paths
+    usual: Modes | None = None  # that of one point, near which the others are expected
 
     @classmethod
     def tried(cls, laplace: Laplace, guide: Guide, u: Array, random: np.random.Generator) -> tuple[float, "Sampler"]:
@@ -84,7 +85,7 @@ class Sampler:
     def particles(self, u: Array, size: int, tolerance: float = _EXACT_MODE) -> Particles:
         timeline = self.laplace.timeline
         inputs = self.laplace.model.inputs(u)
-        modes = self.laplace.modes(inputs, tolerance, self.guide)
+        modes = self.laplace.modes(inputs, tolerance, self.guide, self.usual)
         return Particles(timeline.course, inputs, modes, size, timeline.n_observations, self.guide)
 
     def _parts(self, u: Array, size: int, n_saved: int) -> list[Array]:
@@ -124,7 +125,7 @@ class Sampler:
 
         def of_part(k: int) -> tuple[Array, Array]:
             own = np.random.default_rng(seeds[k])
-            particles = self.particles(parts[k], size, ROUGH_MODE)
+            particles = self.particles(parts[k], size, _ROUGH_MODE)
             saved = particles.run(mirrored(own, False), own, rows, stages)
             weights, log_mean = normalised(particles.log_weights)
             return -log_mean, saved[:, :, np.arange(len(weights)), one_of_each(weights, own)]

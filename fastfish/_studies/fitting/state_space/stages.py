@@ -215,7 +215,10 @@ class StateSpaceStages(Fitter):
         return found
 
     def posterior(self, optima: Optima, priors: Priors, count: int) -> Posterior:
-        self._sampler_of_draws = sampler = Sampler.piloted(self._laplace, self._good_fits, self._random)
+        peaks = PosteriorDensity(self._laplace, priors).modes(optima, self._random)
+        sampler = Sampler.piloted(self._laplace, np.concatenate([peaks.u, self._good_fits]), self._random)
+        usual = self._laplace.modes(self.model.inputs(peaks.u[:1]), 1e-6)
+        self._sampler_of_draws = sampler = replace(sampler, usual=usual)
         size = sampler.paths_for(_CHAIN_VARIANCE, _CHAIN_WORK)
         last = self._laplace.timeline.last_stage
         rows = self.model.rows_of([*self.model.derived, *self.model.path_names])
@@ -225,7 +228,7 @@ class StateSpaceStages(Fitter):
             return nll, values[0].T
 
         density = PosteriorDensity(self._laplace, priors, unbiased)
-        return sample_posterior(density, optima, count, self._random, self._tell_draws)
+        return sample_posterior(density, peaks, count, self._random, self._tell_draws)
 
     def times(self) -> Array:
         return np.unique(self._laplace.timeline.times)
