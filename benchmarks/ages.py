@@ -204,7 +204,7 @@ def along_a_coast(folder: Path) -> None:
     print(f"a first run, with an empty cache: {verdict(first['10'], most=10)} s")
     print(f"  with 2000 states over that: {verdict(first['100'] / first['10'], most=3)}")
     for patches, path in models.items():
-        line = f"sweep {path} closed=0:0.5:{2000 // patches} dispersal=0.5:4:10 effort=0.02:0.3:10"
+        line = f"sweep {path} closed=0:0.5:{20_000 // patches**2 * 2} dispersal=0.5:4:10 effort=0.02:0.3:10"
         print(f"  peak memory with {patches} patches: {command(line)():.0f} MiB")
 
 

@@ -1,8 +1,8 @@
 """State-space fits of albacore beside TMB, JAGS and NumPyro; and a stock of ten ages. It needs R with TMB, and jags.
 
-fastfish is timed for the whole warm fit, from wide ranges and with its paths and residuals. TMB starts near the optimum,
-and both have one core. For the posterior fastfish has both cores; each peer has one, counts double, and is timed for its
-sampling alone.
+fastfish is timed for the whole warm fit, from wide ranges and with its paths and residuals. TMB starts near the
+optimum, and both have one core. For the posterior fastfish has both cores; each peer has one, counts double, and is
+timed for its sampling alone.
 """
 
 import itertools

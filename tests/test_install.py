@@ -1,5 +1,6 @@
 """The package works when it is installed away from the checkout."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -17,7 +18,7 @@ def pip(*arguments):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_tutorial_runs_from_an_install(tmp_path, route):
+def test_the_guides_run_from_an_install(tmp_path, route):
     if route == "wheel":
         pip("wheel", ROOT, "-w", "wheels")
         source = next(tmp_path.glob("wheels/*.whl"))
@@ -31,13 +32,18 @@ def test_the_tutorial_runs_from_an_install(tmp_path, route):
     places = subprocess.check_output([sys.executable, "-c", code], env=env, text=True).splitlines()
     assert all(place.startswith(env["PYTHONPATH"]) for place in places)
     env["PATH"] = f"{tmp_path / 'site' / 'bin'}{os.pathsep}{env['PATH']}"
-    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    for title in ("tutorial", "fitting"):
+        page = (ROOT / "docs" / f"{title}.md").read_text(encoding="utf-8")
+        with contextlib.chdir(shutil.copytree(ROOT / "examples", tmp_path / title)):
+            follow(page, env)
+            assert {path.name for path in Path().glob("*.png")} == set(re.findall(r"images/(.*?)\)", page))
+
+
+def follow(page, env):
     for language, name, code, shown in BLOCK.findall(page):
-        if name:
+        if not name:
+            command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+            printed = subprocess.check_output(command, env=env, text=True)
+            assert not shown or without_seconds(printed) == without_seconds(shown)
+        elif name != "untried":
             Path(name).write_text(code, encoding="utf-8")
-        else:
-            printed = subprocess.check_output(
-                ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code], env=env, text=True
-            )
-            assert without_seconds(printed) == without_seconds(shown)
-    assert {path.name for path in tmp_path.glob("*.png")} == set(re.findall(r"images/(.*?)\)", page))

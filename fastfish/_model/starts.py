@@ -1,6 +1,6 @@
 """Runs that do not begin at the parameters `<state>_initial`: at random, or where a fit has left the stock.
 
-Either is an event that comes before all others. So a formula that reads `x_initial` keeps its meaning.
+Either is among a model's `random_starts`, and leaves `x_initial` as it is for the formulas that read it.
 """
 
 import functools
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .formula import Formula, number
+from .formula import Formula, is_draw, number
 from .spec import Event, Quantity, Spec
 from .subscripts import own_element
 from .words import name_in_fit
@@ -17,10 +17,7 @@ from .words import name_in_fit
 # Times that differ by less than this share of the largest are the same.
 _ROUNDING = 1e-11
 
-
-def _with_first_event(spec: Spec, name: str, sets: dict[str, Formula]) -> Spec:
-    event = Event(tuple(sets.items()), at=(number(spec.t_start),))
-    return replace(spec, events={name: event, **spec.events}, random_starts={})
+START_EVENT = "the random start"
 
 
 def _unless_given(spec: Spec, state: str, given: Collection[str]) -> Formula:
@@ -39,12 +36,17 @@ def _unless_given(spec: Spec, state: str, given: Collection[str]) -> Formula:
 
 @functools.lru_cache(maxsize=16)
 def _with_random_starts(spec: Spec, given: frozenset[str]) -> Spec:
-    sets = {x: _unless_given(spec, x, given) for x in spec.random_starts if f"{x}_initial" not in given}
-    return _with_first_event(spec, "the random start", sets) if sets else spec
+    sets = dict(spec.random_starts)
+    for state in (state for state, formula in spec.random_starts.items() if any(map(is_draw, formula.names()))):
+        sets[state] = _unless_given(spec, state, given)
+        if f"{state}_initial" in given:
+            del sets[state]
+    event = Event(tuple(sets.items()), at=(number(spec.t_start),))
+    return replace(spec, events={START_EVENT: event, **spec.events}, random_starts={}) if sets else spec
 
 
 def with_random_starts(spec: Spec, given: Collection[str]) -> Spec:
-    """Returns the model for runs with noise. A start that is `given` is not random."""
+    """Returns the model with a first event that sets them. A start that is `given` is not drawn."""
     return _with_random_starts(spec, frozenset(given)) if spec.random_starts else spec
 
 
@@ -85,7 +87,6 @@ def restarted(spec: Spec, restart: Restart) -> Spec:
         for name, state in states.items()
     }
     events = {name: _only_after(event, restart.time) for name, event in spec.events.items()}
-    later = replace(spec, t_start=restart.time, parameters=spec.parameters | parameters, events=events, names=names)
-    sets = {state: own_element(name, names) for name, state in states.items()}
-    others = {state: formula for state, formula in spec.random_starts.items() if state not in sets}
-    return replace(_with_first_event(later, "the assessed stock", sets), random_starts=others)
+    starts = spec.random_starts | {state: own_element(name, names) for name, state in states.items()}
+    parameters = spec.parameters | parameters
+    return replace(spec, t_start=restart.time, parameters=parameters, events=events, names=names, random_starts=starts)

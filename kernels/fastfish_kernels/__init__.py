@@ -1,6 +1,7 @@
 """The numerical engine of fastfish: arrays in, arrays out.
 
-fastfish imports only from this module, `compiler`, `integrate`, `longrun` and `graphs`. They may change at any time.
+fastfish imports only from this module, `compiler`, `integrate`, `longrun`, `graphs` and `latent`.
+They may change at any time.
 """
 
 from .arrays import Array, Column, Mask, PointArrays, joined, stack, take, typical_sizes

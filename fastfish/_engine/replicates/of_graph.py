@@ -11,6 +11,7 @@ from fastfish_kernels.integrate import Snapshot, Status
 from ..._model.formula import number
 from ..._model.graph import binding_of
 from ..._model.spec import Spec
+from ..._model.starts import with_random_starts
 from ..graph.network import inputs_of, rows_of
 from ..graph.timetable import timetables
 from ..request import Request
@@ -30,7 +31,7 @@ class GraphReplicates(Replicates):
         return min(timetable.longest_step(span) for _, timetable in groups)
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
-        spec = self.spec
+        spec = with_random_starts(self.spec, self.given)
         settings = self.request.settings
         binding = binding_of(spec, self.given)
         inputs = inputs_of(binding, self.given, self.shape)

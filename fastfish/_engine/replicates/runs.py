@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
-from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, longest_step, random_runs
+from fastfish_kernels.graphs import draws_by_moment
+from fastfish_kernels.integrate import Accuracy, Ensemble, Snapshot, Status, event_stream, longest_step, random_runs
 
+from ..._model.formula import draw_kind
 from ..._model.parameters import can_run, resolve
 from ..._model.spec import Spec
-from ..._model.starts import with_random_starts
+from ..._model.starts import START_EVENT, with_random_starts
 from ..._model.written_out import written_out
 from ..._symbolic.system import system_of
 from ..batches import AnyBatch, batch_for
@@ -29,8 +31,7 @@ class Replicates:
 
     def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
         assert request.sampling
-        self.spec = with_random_starts(spec, [*given, *request.sampling.draws])
-        self.request, self.sampling = request, request.sampling
+        self.spec, self.request, self.sampling = spec, request, request.sampling
         self.shape = count, self.sampling.replicates
         self.given = {name: c[:, None] if isinstance(c, np.ndarray) else c for name, c in given.items()}
         self.given.update({name: column[None] for name, column in self.sampling.draws.items()})
@@ -66,17 +67,38 @@ class Replicates:
         """Yields the runs at each saved time. With `joined`, random runs take two steps in one."""
         return self._with_noise(self.sampling.step, joined) if self.sampling.step else self._without_noise()
 
+    def _starts(self, values: Mapping[str, Column]) -> dict[str, Column]:
+        """Returns those of each state. As an event, random ones would come only after the limits were first read."""
+        model = self.model
+        starts = {name: values[f"{name}_initial"] for name in model.states}
+        if not (event := written_out(with_random_starts(self.spec, self.given), self.given).events.get(START_EVENT)):
+            return starts
+        known: dict[str, Column] = {**values, **starts, **dict.fromkeys(event.draws, 1.0)}
+        if draws := [name for name in event.draws if draw_kind(name) != "unit"]:
+            streams = np.array([event_stream(len(model.events), k) for k in range(len(draws))])
+            kinds, firing = list(map(draw_kind, draws)), np.ones((1, len(draws)), int)
+            known.update(
+                zip(draws, draws_by_moment(kinds, streams, firing, self.sampling.seed, self.shape[1])[0, :, None])
+            )
+        for name, formula in event.sets:
+            value = np.atleast_2d(formula.evaluate(known))
+            starts[name] = value.clip(0) if model.states[name].stays else value
+        return starts
+
     def ensemble(self, step: float, joined: bool = False) -> Ensemble:
         spec = self.model
         system = system_of(spec)
         values = resolve(spec, self.given)
+        starts = self._starts(values)
         runnable = np.broadcast_to(can_run(spec, values, self.times[-1]), self.shape)
+        for name in starts if self.spec.random_starts else ():
+            runnable = runnable & np.isfinite(starts[name]) & ((starts[name] >= 0) | spec.is_signed(name))
         return Ensemble(
             equations=system.equations(tuple(spec.states)),
             diffusion=system.diffusion(),
             outputs=self._outputs(tuple(spec.outputs)),
             p=list(values.values()),
-            initial=[values[f"{name}_initial"] for name in spec.states],
+            initial=list(starts.values()),
             runnable=runnable,
             seed=self.sampling.seed,
             step=step,

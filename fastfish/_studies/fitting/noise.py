@@ -20,6 +20,7 @@ from .estimation import Estimation
 
 # Noise is looked for at this many times, with the states at these multiples of their starts.
 _TIMES = 200
+_FEWEST_TRIES = 16
 _MULTIPLES = np.array([0.03, 0.6, 1.0, 3.0])
 # A range reaches down to no noise, in effect, if its ends differ by this factor.
 _WIDE = 5.0
@@ -45,6 +46,7 @@ def is_random_within_data(model: Estimation, estimate: Mapping[str, float]) -> b
     starts = binding.values[network.of_states("initial")]
 
     def calm_and_shocked(rows: Array, times: Array) -> Iterator[Array]:
+        times = times.repeat(_FEWEST_TRIES // (len(times) + 1) + 1)
         multiples, times = np.tile(_MULTIPLES, len(times)), times.repeat(len(_MULTIPLES))
         known: dict[int, Column] = {network.time: times, network.is_random: 1.0}
         known |= zip(network.series.tolist(), (series_at(series, times)[0] for series in spec.series.values()))

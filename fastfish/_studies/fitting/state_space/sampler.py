@@ -25,7 +25,7 @@ _NO_VARIANCE = 1e-13
 # Resampling needs this many paths.
 _FEWEST_RESAMPLED = 32
 # The most `work` for one estimate of the likelihood, and the standard error that it aims at.
-_MOST_WORK = 40_000_000
+_MOST_WORK = 80_000_000
 _AIMED_ERROR = 3e-4
 # A part of a batch has at most this many points, so that all threads get some.
 _POINTS_IN_A_PART = 512

@@ -96,7 +96,7 @@ class StateSpaceStages(Fitter):
         basis = "a surface through filters" if self._laplace.surface else "Laplace's approximation"
         return {
             "method": basis if self._sampler.is_exact else f"{basis}, and {self._sampler.guide.value}",
-            "nll_error": sum(self._errors.values()),
+            "nll_error": float(sum(self._errors.values())),
             "last_time": self.model.spec.t_start + timeline.times[timeline.last_stage],
             **({"dt": timeline.step} if self._has_step else {}),
         }
