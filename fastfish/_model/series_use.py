@@ -171,5 +171,10 @@ def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Se
                 _check_ends(spec, name, end, times)
                 _check_gaps(spec, name, end, times)
         fired = {key: times for key, times in firings.items() if times is not None and len(times)}
-        if fired and len(of_runs) == len(firings) and all(times is not None for times in of_runs):
+        if (
+            fired
+            and not spec.is_forecast
+            and len(of_runs) == len(firings)
+            and all(times is not None for times in of_runs)
+        ):
             _warn_of_late_rows(spec, name, fired)

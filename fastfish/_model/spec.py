@@ -164,6 +164,7 @@ class Spec:
     time_step: float | None = None  # of a yearly model
     declared: Spec | None = None  # the model with indices that this one is written out from
     random_starts: dict[str, Formula] = field(default_factory=dict)  # by state. Its x_initial is without the noise.
+    is_forecast: bool = False  # it goes on from a fit, which has been through all up to t_start
 
     @functools.cached_property
     def _formulas_by_name(self) -> dict[str, Formula]:

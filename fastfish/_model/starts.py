@@ -89,4 +89,12 @@ def restarted(spec: Spec, restart: Restart) -> Spec:
     events = {name: _only_after(event, restart.time) for name, event in spec.events.items()}
     starts = spec.random_starts | {state: own_element(name, names) for name, state in states.items()}
     parameters = spec.parameters | parameters
-    return replace(spec, t_start=restart.time, parameters=parameters, events=events, names=names, random_starts=starts)
+    return replace(
+        spec,
+        t_start=restart.time,
+        parameters=parameters,
+        events=events,
+        names=names,
+        random_starts=starts,
+        is_forecast=True,
+    )

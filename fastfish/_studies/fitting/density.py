@@ -111,6 +111,13 @@ def covariance_of(information: Array) -> Array:
     return (axes / (sizes.clip(0) + 1)) @ axes.T
 
 
+def points_on_axes(point: Points, distance: float, widths: Array) -> Array:
+    """Returns the coordinates of one point, and those so many standard errors to each side along its main axes."""
+    sizes, axes = np.linalg.eigh(covariance_of(point.information[0]))
+    moves = distance * (axes * np.sqrt(sizes)).T
+    return (point.u + np.vstack([np.zeros(len(sizes)), moves, -moves])).clip(0, widths)
+
+
 def points_around(random: np.random.Generator, point: Points, count: int, widths: Array) -> Array:
     """Returns coordinates around one point, at all distances up to a few standard errors."""
     sizes, axes = np.linalg.eigh(point.information[0])

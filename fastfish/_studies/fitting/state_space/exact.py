@@ -14,7 +14,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.latent import Guide
 
 from ...._errors import InputError
-from ..density import Points, covariance_of
+from ..density import Points, covariance_of, points_on_axes
 from ..descent import descend
 from ..optima import refine
 from .laplace import Correction, Laplace
@@ -48,8 +48,7 @@ def _correction(sampler: Sampler, best: Points, random: np.random.Generator) -> 
     """Returns None if the gap is not even."""
     plain = sampler.laplace
     sizes, axes = np.linalg.eigh(covariance_of(best.information[0]))
-    moves = _MEASURED_AT * (axes * np.sqrt(sizes)).T
-    u = (best.u + np.vstack([np.zeros(len(sizes)), moves, -moves])).clip(0, plain.ranges.widths)
+    u = points_on_axes(best, _MEASURED_AT, plain.ranges.widths)
     size = max(sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / len(u)), 64)
     exact, approximate = sampler.nll(u, size, random, is_shared=True), plain(u).nll
     # A straight line soon leaves a curved valley, and what the gap is up there does not matter.

@@ -16,28 +16,21 @@ from fastfish_kernels import Array, Mask
 from fastfish_kernels.latent import Guide
 
 from ...._engine.execute import Progress
-from ...._errors import InputError
-from ...._model.formula import number
 from ...._model.priors import is_within_cutoff
 from ..density import Points
 from ..fitter import Fitted, Fitter, TooRough
-from ..optima import MOST_OPTIMA, Optima, distinct
+from ..optima import MOST_OPTIMA, Optima
 from ..posterior import Posterior, sample_posterior
 from ..posterior_density import PosteriorDensity, Priors
 from ..profiles import Profile, profiles
-from ..search import NothingFits, search
 from .exact import Exact, corrected, filtered, with_exact_nll
 from .intervals import with_exact_ends, with_uncertain_state
 from .laplace import Laplace
 from .model import LatentModel
 from .one_step import one_step_residuals
 from .sampler import Sampler
-from .timeline import MOST_STAGES, Timeline
-
-# The step of a model with rates is halved until that changes nll by less than this.
-_STEP_ERROR = 4e-3
-# If no point fits, the search is tried again with a step that is this many times shorter.
-_SHORTER = 8
+from .step import first_step, has_step, searched
+from .timeline import Timeline
 
 # Profiles that take more calls than this are on a rough surface. Where paths need resampling, that is likelier.
 _MOST_CALLS = (4000, 500)
@@ -48,14 +41,6 @@ _CHAIN_WORK = 60_000
 # The band of a path comes from this many paths. The median alone needs fewer.
 _BAND_PATHS = 8192
 _MEDIAN_PATHS = 1024
-
-
-def _first_step(model: LatentModel) -> float:
-    spec, span = model.spec, model.data.span
-    if spec.time_step or not (spec.sources or any(state.formula != number(0) for state in spec.states.values())):
-        return spec.time_step or 2 * span
-    spacing = float(np.median(np.diff(np.union1d(model.data.times, [0.0, span]))))
-    return max(min(spacing, span / 16, model.timetable.longest_step(span)), 2 * span / MOST_STAGES)
 
 
 class _Rationed:
@@ -77,8 +62,7 @@ class StateSpaceStages(Fitter):
 
     def __init__(self, model: LatentModel, seed: int, pool: Executor, workers: int, progress: Progress) -> None:
         super().__init__(model, seed, progress)
-        self._laplace = Laplace(model, Timeline(model, _first_step(model)), pool, workers)
-        self._has_step = not model.spec.time_step and self._laplace.timeline.step < model.data.span
+        self._laplace = Laplace(model, Timeline(model, first_step(model)), pool, workers)
         self._sampler = self._sampler_of_draws = Sampler(self._laplace)
         self._errors = {"step": 0.0, "sampling": 0.0}
         self._seed_of_paths = int(self._random.integers(2**62))
@@ -98,49 +82,8 @@ class StateSpaceStages(Fitter):
             "method": basis if self._sampler.is_exact else f"{basis}, and {self._sampler.guide.value}",
             "nll_error": float(sum(self._errors.values())),
             "last_time": self.model.spec.t_start + timeline.times[timeline.last_stage],
-            **({"dt": timeline.step} if self._has_step else {}),
+            **({"dt": timeline.step} if has_step(self.model) else {}),
         }
-
-    def _with_step(self, share: float) -> Laplace | None:
-        """Returns the likelihood with a shorter step, if it has a step and there is room for more."""
-        step = self._laplace.timeline.step * share
-        if not self._has_step or self.model.data.span / step > MOST_STAGES:
-            return None
-        return replace(self._laplace, timeline=Timeline(self.model, step))
-
-    def _searched(self) -> Optima:
-        while True:
-            try:
-                return search(self._laplace, (), self._random, self._tell_search)
-            except NothingFits:
-                if not (finer := self._with_step(1 / _SHORTER)):
-                    raise InputError(
-                        "with no parameters within the ranges can any path of the states have given the observations. "
-                        "Widen the ranges, and check that the model and the data have the same units."
-                    ) from None
-                self._laplace = finer
-
-    def _error_of_step(self, best: Points) -> float:
-        """Returns how far the step may put nll off near one point. At order 1, that is twice what halving changes."""
-        step = self._laplace.timeline.step
-        other = self._with_step(0.5) or replace(self._laplace, timeline=Timeline(self.model, 2 * step))
-        return 2 * abs(float(other(best.u).nll[0] - self._laplace(best.u).nll[0]))
-
-    def _with_short_step(self, found: Optima) -> Optima:
-        """Returns the optima at a step that is short enough. Where the first was far too long, it searches again."""
-        searched_error = 0.0
-        while self._has_step:
-            self._errors["step"] = self._error_of_step(found.points[:1])
-            searched_error = searched_error or self._errors["step"]
-            if self._errors["step"] < 2 * _STEP_ERROR or not (finer := self._with_step(0.5)):
-                break
-            self._laplace = finer
-            points = Points.joined([self._refined(u[None]) for u in found.points.u]).best(MOST_OPTIMA)
-            if not len(points) or searched_error > 4 > self._errors["step"]:
-                found, searched_error = self._searched(), 0.0
-            else:
-                found = replace(found, points=distinct(self._laplace, points))
-        return found
 
     def _exact(self, laplace: Laplace, best: Points, others: Array, has_failed: bool) -> Exact:
         tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
@@ -149,9 +92,8 @@ class StateSpaceStages(Fitter):
 
     def _make_exact(self, optima: Optima, has_failed: bool = False) -> None:
         """Moves the best optimum to the exact one, and gives it the exact nll."""
-        found = self._exact(
-            self._laplace, optima.points[:1], np.concatenate([optima.points.u, optima.others]), has_failed
-        )
+        others = np.concatenate([optima.points.u, optima.others])
+        found = self._exact(self._laplace, optima.points[:1], others, has_failed)
         found, self._errors["sampling"] = with_exact_nll(found, self._random)
         self._sampler, self._laplace = found.sampler, found.sampler.laplace
         if surface := self._laplace.surface:
@@ -162,11 +104,10 @@ class StateSpaceStages(Fitter):
             optima.points = self._laplace(np.concatenate([found.best.u, optima.points.u[1:]]), True).best(MOST_OPTIMA)
 
     def optima(self) -> Optima:
-        found = self._searched()
-        points = Points.joined([self._refined(u[None]) for u in found.points.u]).best(MOST_OPTIMA)
-        found = self._with_short_step(replace(found, points=distinct(self._laplace, points)))
-        self._make_exact(found)
-        return found
+        found = searched(self._laplace, self._random, self._tell_search)
+        self._laplace, self._errors["step"] = found.laplace, found.error_of_step
+        self._make_exact(found.optima)
+        return found.optima
 
     def _count_call(self) -> None:
         self._calls_left -= 1
@@ -189,9 +130,9 @@ class StateSpaceStages(Fitter):
                 found = super().profiles(optima)
         except TooRough:
             return None
-        return (
-            found if self._laplace.surface else with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
-        )
+        if self._laplace.surface:
+            return found
+        return with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
 
     def profiles(self, optima: Optima) -> list[Profile]:
         if not (found := None if self._laplace.surface else self._of_laplace(optima)):
