@@ -108,6 +108,8 @@ def profiles(
         traces.follow(going, tell)
         if density.effort.generations:
             traces.evolve_abrupt_ends(random)
+        elif len(going := traces.settle_abrupt_ends()):
+            continue
         if not len(going := traces.restart_beyond_ends(optima.others, random)):
             break
     traces.is_unfinished[going] = True

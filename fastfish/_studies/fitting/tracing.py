@@ -196,6 +196,19 @@ class Traces:
         self.has_evolved[ends], self.is_unfinished[ends] = True, False
         self.history.append((ends[is_further], best[is_further]))
 
+    def settle_abrupt_ends(self) -> Array:
+        """Optimises the other parameters again where traces end abruptly. Returns the traces that can then go on."""
+        if not len(ends := np.array([end for end in self._inner_ends() if self.ends_abruptly(end)], int)):
+            return ends
+        self.profile_slope[ends] = 0.0
+        points, _, slope = self.step_from(self.here[ends], ends, np.zeros(len(ends)))
+        has_room = self.rises(points) < self.rises(self.here[ends]) - 1e-3
+        ends = ends[has_room]
+        self.here[ends], self.profile_slope[ends] = points[has_room], slope[has_room]
+        self._step[ends], self._stalls[ends] = self.usual_step[ends] / 4, _MOST_STALLS // 2
+        self.history.append((ends, points[has_room]))
+        return ends
+
     def _other_good_fits(self, ends: Array, others: Array, random: np.random.Generator) -> Points:
         """Returns points within the cutoff: from new starts, from around the ends, and from all traces so far."""
         effort = self.density.effort
