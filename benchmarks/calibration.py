@@ -60,6 +60,7 @@ def trial(seed: int) -> dict[Any, Any]:
         for name, ends in fit["interval"].items():
             found["rank", state_space, name] = float((fit.dataset[name] < truth[name]).mean())
             found["profile", state_space, name] = covers(ends, truth[name])
+        found["doubts noise", state_space] = any("process noise" in line for line in fit["warnings"] if "zero" in line)
         found["runs fail", state_space] = fit["residual_tests"]["index"]["autocorrelation"] < 0.05
         found["residuals", state_space] = fit.dataset.residual.values
     at_truth = ff.fit(model, {"r": (truth["r"], truth["r"] * (1 + 1e-9))}, state_space=True, seed=seed, workers=1)
@@ -87,3 +88,7 @@ if __name__ == "__main__":
         describe("at the estimate", results["residuals", state_space])
         print(f"the test of autocorrelation fails for {results['runs fail', state_space].mean():.1%}")
     describe("at the true parameters", results["at truth"])
+    covered = np.array([values for key, values in results.items() if key[:2] == ("profile", True)])
+    is_warned = results["doubts noise", True]
+    for words, some in (("warn that the process noise may be zero", is_warned), ("do not", ~is_warned)):
+        print(f"{some.sum()} state-space fits {words}; their profiles cover", covered[:, some].mean(axis=1).round(3))

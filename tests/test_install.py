@@ -17,8 +17,9 @@ def pip(*arguments):
     subprocess.run([sys.executable, "-m", "pip", *arguments, "-q", "--no-deps", "--no-build-isolation"], check=True)
 
 
+@pytest.mark.parametrize("title", ["tutorial", "fitting"])
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_guides_run_from_an_install(tmp_path, route):
+def test_the_guides_run_from_an_install(tmp_path, route, title):
     if route == "wheel":
         pip("wheel", ROOT, "-w", "wheels")
         source = next(tmp_path.glob("wheels/*.whl"))
@@ -32,11 +33,10 @@ def test_the_guides_run_from_an_install(tmp_path, route):
     places = subprocess.check_output([sys.executable, "-c", code], env=env, text=True).splitlines()
     assert all(place.startswith(env["PYTHONPATH"]) for place in places)
     env["PATH"] = f"{tmp_path / 'site' / 'bin'}{os.pathsep}{env['PATH']}"
-    for title in ("tutorial", "fitting"):
-        page = (ROOT / "docs" / f"{title}.md").read_text(encoding="utf-8")
-        with contextlib.chdir(shutil.copytree(ROOT / "examples", tmp_path / title)):
-            follow(page, env)
-            assert {path.name for path in Path().glob("*.png")} == set(re.findall(r"images/(.*?)\)", page))
+    page = (ROOT / "docs" / f"{title}.md").read_text(encoding="utf-8")
+    with contextlib.chdir(shutil.copytree(ROOT / "examples", tmp_path / title)):
+        follow(page, env)
+        assert {path.name for path in Path().glob("*.png")} == set(re.findall(r"images/(.*?)\)", page))
 
 
 def follow(page, env):

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastfish as ff
+from fastfish._studies.fitting.state_space import laplace
+from fastfish._studies.fitting.state_space.surface import fitted_surface
 from filters import (
     AGE_RANGES,
     AGE_TRUTH,
@@ -118,9 +120,10 @@ def test_a_state_without_noise_and_two_series():
     assert_allclose(in_order, filtered(*best)[1], atol=1e-4)
 
 
-@pytest.mark.parametrize("in_logs", [False, True])
-def test_a_flow_at_uneven_times(in_logs):
+@pytest.mark.parametrize(("in_logs", "is_costly"), [(False, False), (True, False), (False, True), (True, True)])
+def test_a_flow_at_uneven_times(in_logs, is_costly, monkeypatch):
     """Ornstein and Uhlenbeck's process, and Gompertz's growth, which is that process in logarithms."""
+    monkeypatch.setattr(laplace, "_COSTLY", 0 if is_costly else np.inf)
     random = np.random.default_rng(4)
     times = np.cumsum(random.uniform(0.2, 1.5, 35))
     gaps = np.diff(times, prepend=0)
@@ -143,6 +146,33 @@ def test_a_flow_at_uneven_times(in_logs):
     best, least = optimum(nll, [0.5, 1, 0.5])
     assert abs(result["nll"] - least) < result["nll_error"] < 0.02
     assert_allclose(list(result["estimate"].values()), best, 0.01)
+    assert_allclose([profile_rise(nll, best, 2, end) for end in result["interval"]["sigma"]], CUTOFF, atol=0.08)
+
+
+def test_precise_data_of_two_shocks_beside_a_root():
+    """The shocks of a year lie on a thin, curved ridge. Years are independent, so one integral gives each."""
+    random = np.random.default_rng(5)
+    values = np.log(2 + random.lognormal(0, 0.8, 30)) + random.normal(0, 0.2, 30)
+    states = {"a": {"next": "root + exp(sigma*normal())", "initial": 3}}
+    states["b"] = {"next": "0.2*normal()", "initial": 0, "signed": True}
+    data = {"y": seen(range(1, 31), values, "log(a) + b", sd=0.02)}
+    root = {"root": {"solve": "a*root^3 == 8*a", "min": 1, "max": 5}}
+    result = ff.fit(model({"sigma": 1}, states, data, outputs=root), {"sigma": pinned(0.8)}, state_space=True)
+    shocks = np.linspace(-8, 8, 2001)[:, None]
+    densities = stats.norm.pdf(shocks) * stats.norm.pdf(values, np.log(2 + np.exp(0.8 * shocks)), np.hypot(0.2, 0.02))
+    assert "guided" in result.dataset.attrs["method"]
+    assert abs(result["nll"] + np.log(np.trapezoid(densities, shocks, axis=0)).sum()) < result["nll_error"] < 0.03
+
+
+def test_a_surface_has_the_derivatives_of_its_values():
+    random = np.random.default_rng(6)
+    u = random.normal(size=(300, 3)) @ random.normal(size=(3, 3))
+    surface = fitted_surface(u, (u**2).sum(axis=1) / 2 + np.sin(u[:, 0] * u[:, 1]), np.full(300, 1e-3))
+    inside, outside = surface.points[:5] + 0.01, 10 * surface.points[:5]
+    for points, order in ((inside, 0), (outside, 0), (inside, 1)):
+        above, below = ([surface.with_derivatives(points + h)[order] for h in s * np.eye(3)] for s in (1e-5, -1e-5))
+        differences = np.moveaxis(np.subtract(above, below), 0, -1) / 2e-5
+        assert_allclose(surface.with_derivatives(points)[order + 1], differences, 1e-5, 1e-5)
 
 
 def albacore_filter(r, K, q, sigma, tau):

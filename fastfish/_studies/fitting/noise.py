@@ -109,7 +109,10 @@ def doubts_of_noise(model: Estimation, result: Mapping[str, Any]) -> Iterator[st
     kinds = [("process noise", "observation error"), ("observation error", "process noise")]
     for names, (kind, other) in zip(may_vanish, kinds):
         if at_zero := [name for name in names if result["on_bound"].get(name) == "lower"]:
-            yield f"the fit puts the {kind} ({listing(at_zero)}) at zero, or as near as its range allows. {cure}"
+            yield (
+                f"the fit puts the {kind} ({listing(at_zero)}) at zero, or as near as its range allows, so its profile "
+                f"intervals may be too narrow. {cure}"
+            )
         elif names and not all(may_vanish):
             yield f"the data cannot tell the {kind} ({listing(names)}) from zero: {other} alone fits nearly as well"
     if all(may_vanish):

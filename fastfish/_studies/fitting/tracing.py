@@ -102,13 +102,16 @@ class Traces:
             raise BetterFit(points.best().u)
         return points.nll - self.least_nll
 
-    def step_from(self, start: Points, traces: Array, step: Array, rounds: int = 60) -> tuple[Points, Array, Array]:
+    def step_from(
+        self, start: Points, traces: Array, step: Array, is_rough: bool = False
+    ) -> tuple[Points, Array, Array]:
         """Returns the profiles' points a step beyond the traces, how far beyond they are, and the profiles' slopes."""
         here = self.position(traces)
         weight = 100 / np.maximum(step, 0.03 * self.usual_step[traces]) ** 2
         goal = here + step + self.profile_slope[traces] / weight
         penalty = QuadraticPenalty(lambda points, rows: self.position_and_gradient(points, traces[rows]), goal, weight)
-        points = descend(self.density, start, rounds, self.density.effort.tolerance, penalty, 1e-4)
+        rounds, slack = (30, 100) if is_rough else (60, 1)
+        points = descend(self.density, start, rounds, slack * self.density.effort.tolerance, penalty, 1e-4)
         reached = self.position(traces, points)
         return points, reached - here, weight * (goal - reached)
 
@@ -216,7 +219,7 @@ class Traces:
         known = np.concatenate([points.u for _, points in self.history])
         from_others, from_known = (random.choice(u, len(traces)) for u in (others, known))
         starts = np.where(np.arange(len(traces))[:, None] % 3 == 0, from_known, from_others)
-        found = self.step_from(self.density(starts, True), traces, 0.3 * self.usual_step[traces], 30)[0]
+        found = self.step_from(self.density(starts, True), traces, 0.3 * self.usual_step[traces], is_rough=True)[0]
         near = self.density(
             np.concatenate(
                 [points_around(random, self.here[[k]], effort.neighbours // 2, self.ranges.widths) for k in ends]

@@ -8,6 +8,7 @@ Where weights still drift apart, the paths are resampled on the way, which makes
 import enum
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from ..arrays import Array
 from ..compiler.blocks import Block
 from ..compiler.calculus import gradient, stand_in
+from ..compiler.ops import Op
 from ..compiler.rows import RowProgram
 from ..compiler.trace import Value, dot, greater, lesser, lift, total, where
 from ..graphs.network import joined_rows
@@ -29,6 +31,11 @@ from .stages import Course, StateSpace
 _EFFECTIVE = 0.5
 # A particle is aimed by no more than this many spreads.
 _FURTHEST_AIM = 8.0
+# With up to this many shocks in a stage, the rest are aimed again after each is drawn, by up to the next number.
+_MOST_AIMED_IN_TURN = 4
+_FURTHEST_AIM_IN_TURN = 100.0
+# A deviate z grows by this times z^5.
+_STRETCH = 0.003
 
 
 class Guide(enum.Enum):
@@ -39,26 +46,36 @@ class Guide(enum.Enum):
     NONE = "a bootstrap particle filter"
 
 
-def _aimed(stages: StageCode, kind: int, block: Block, shocks: list[Value], rule: Rule) -> list[Value]:
+def _aimed(stages: StageCode, kind: int, block: Block, shocks: list[Value], ahead: Array, free: int) -> list[Value]:
     """Returns the shocks after a step of Newton's method on the particle's own next states, which a rule only guesses.
 
-    It reads the port "ahead": the next stage's usual states, and its outlook in their `distances`.
+    Only the first `free` move. `ahead` has the next stage's usual states, and its outlook in their `distances`.
     """
     n, m = len(stages.states), len(shocks)
-    stages.code.read("ahead", rows := stages.code.rows(2 * n + len(pairs(n))))
-    ahead = block.of(rows)
+    usual, outlook = block.of(ahead[:n]), block.of(ahead[n:])
     variables = list(map(stand_in, shocks))
-    path = [*block.of(stages.states), *variables]
+    path = [*block.of(stages.states), *variables, *block.of(stages.model.roots)]
     trace = StageTrace(stages.model, kind, block, stages.columns, path, block[stages.n_observations])
-    distances = stages.distances(trace.next_states(), ahead[:n])
-    bends = (c * distances[i] * distances[j] * (0.5 if i == j else 1.0) for (i, j), c in zip(pairs(n), ahead[2 * n :]))
-    cost = total(term.nll for term in trace.terms()) + dot(ahead[n : 2 * n], distances) + total(bends)
-    by_shock = gradient(cost, variables)
-    slopes = [by_shock.get(variable, lift(0.0)) + variable for variable in variables]
-    spreads = dict(zip(pairs(m), rule.spreads))
-    steps = (total(spreads[i, j] * slopes[i] for i in range(j + 1)) for j in range(m))
-    held = [where(abs(step) < math.inf, lesser(greater(step, -_FURTHEST_AIM), _FURTHEST_AIM), 0.0) for step in steps]
-    return [shocks[i] - total(spreads[i, j] * held[j] for j in range(i, m)) for i in range(m)]
+    distances = stages.distances(trace.next_states(), usual)
+    bends = (c * distances[i] * distances[j] * (0.5 if i == j else 1.0) for (i, j), c in zip(pairs(n), outlook[n:]))
+    cost = total(term.nll for term in trace.terms()) + dot(outlook[:n], distances) + total(bends)
+    by_shock = gradient(cost, variables[:free])
+    slopes = [by_shock.get(variable, lift(0.0)) + variable for variable in variables[:free]]
+    spreads = dict(zip(pairs(m), Rule.of(block.of(stages.rule(kind)), m, n).spreads))
+    steps = (total(spreads[i, j] * slopes[i] for i in range(j + 1)) for j in range(free))
+    furthest = _FURTHEST_AIM if free == m else _FURTHEST_AIM_IN_TURN
+    held = [where(abs(step) < math.inf, lesser(greater(step, -furthest), furthest), 0.0) for step in steps]
+    return [shocks[i] - total(spreads[i, j] * held[j] for j in range(i, free)) for i in range(m)]
+
+
+def _with_long_tails(normal: Sequence[Value]) -> tuple[list[Value], Value]:
+    """Returns the deviates with the large ones stretched, and the logarithm of the stretch.
+
+    Otherwise hardly any particle would reach a tail that is longer than the mode suggests.
+    """
+    stretches = [z * z * z * z * _STRETCH for z in normal]
+    slope = functools.reduce(operator.mul, (stretch * 5.0 + 1.0 for stretch in stretches), lift(1.0))
+    return [z + z * stretch for z, stretch in zip(normal, stretches)], Value(Op.LOG, slope)
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,6 +86,8 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
     count, saves, log_weight = map(stages.read, ("count", "saves", "log weights"))
     code.read("states", stages.states)
     deviates = code.rows(max(map(model.n_shocks, range(len(model.kinds)))))
+    n = len(stages.states)
+    ahead = code.rows((2 * n + len(pairs(n))) * aims)
     rows = None if saved is None else np.frombuffer(saved, np.int64)
     copies = code.rows(sum(len(group.arguments) for group in model.groups) if rows is None else len(rows))
 
@@ -77,14 +96,23 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         code.read(f"deviates {kind}", deviates[:m])
         block = Block(code)
         shocks, rule = stages.guided_shocks(kind, block)
-        normal = block.of(deviates[:m])
         shocks = [shock + step for shock, step in zip(shocks, rule.steps)]
-        shocks = _aimed(stages, kind, block, shocks, rule) if aims else shocks
-        for (i, j), spread in zip(pairs(m), rule.spreads):
-            shocks[i] = shocks[i] + spread * normal[j]
-        stages.take_shocks(
-            kind, block, shocks, {log_weight: block[log_weight] + (dot(normal, normal) - dot(shocks, shocks)) * 0.5}
-        )
+        if aims:
+            code.read("ahead", ahead)
+        if aims and len(model.roots):
+            stages.take_shocks(kind, block, shocks, {})
+            block = Block(code)
+            shocks = block.of(stages.own_path(kind))[n : n + m]
+        normal = block.of(deviates[:m])
+        drawn, log_slope = _with_long_tails(normal) if aims else (normal, 0.0)
+        spreads = dict(zip(pairs(m), Rule.of(block.of(stages.rule(kind)), m, n).spreads))
+        for j in reversed(range(m)):
+            # Precise data hold the shocks to a thin, curved ridge, so those that are left follow those that are drawn.
+            if aims and (j == m - 1 or m <= _MOST_AIMED_IN_TURN):
+                shocks = _aimed(stages, kind, block, shocks, ahead, free=j + 1)
+            shocks[: j + 1] = [shocks[i] + spreads[i, j] * drawn[j] for i in range(j + 1)]
+        log_ratio = (dot(normal, normal) - dot(shocks, shocks)) * 0.5 + log_slope
+        stages.take_shocks(kind, block, shocks, {log_weight: block[log_weight] + log_ratio})
         with code.only_if_any(saves):
             trace = stages.trace(kind, block := Block(code))
             values = [value for own in trace.arguments() for value in own] if rows is None else trace.rows(rows)
@@ -175,8 +203,7 @@ class Particles:
             **ports_by_kind("path", [path[..., None] for path in course.part(self._paths, first, last)]),
             **ports_by_kind("rule", [rule[..., None] for rule in course.part(self._rules, first, last)]),
         }
-        # A root would have to be found twice.
-        if aims := self._ahead is not None and not len(self._model.roots):
+        if aims := self._ahead is not None:
             ports["ahead"] = np.asarray(self._ahead)[first:last, ..., None]
         _program(self._model, None if rows is None else np.asarray(rows, np.int64).tobytes(), aims)(ports, self._shape)
         self.states, self.log_weights, self.stage = ends[:-1], np.where(ends[-1] < np.inf, ends[-1], -np.inf), last

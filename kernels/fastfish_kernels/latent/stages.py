@@ -51,15 +51,24 @@ class StateSpace:
         observed = [np.array(group.arguments) for group in self.groups if kind.observes]
         return joined_rows([network.of_states("change"), *of_events, *observed])
 
+    def _read_for(self, rows: Array) -> Array:
+        """Returns all rows that these depend on."""
+        steps = needed_for(rows, self.network.steps, len(self.network.values))
+        return np.unique(joined_rows([step.operands for step in steps]))
+
     @functools.cached_property
     def draws(self) -> list[Array]:
-        """By kind: the numbers of the draws that it reads. They are its first shocks, and any noise has the rest."""
-        found = []
-        for kind in self.kinds:
-            steps = needed_for(self._rows_read(kind), self.network.steps, len(self.network.values))
-            read = joined_rows([step.operands for step in steps])
-            found.append(np.flatnonzero(np.isin(self.network.draws, read)))
-        return found
+        """By kind: the numbers of the draws that it reads. They are its first shocks, and any noise has the rest.
+
+        A particle aims its first shocks best, and most so if they act linearly. So the draws of the simplest states,
+        such as a random walk, come first.
+        """
+        network = self.network
+        simplest = np.full(len(network.draws), np.inf)
+        for read in (self._read_for(state.change) for state in network.states):
+            simplest = np.where(np.isin(network.draws, read), np.minimum(simplest, len(read)), simplest)
+        order = np.argsort(simplest, kind="stable")
+        return [order[np.isin(network.draws[order], self._read_for(self._rows_read(kind)))] for kind in self.kinds]
 
     @functools.cached_property
     def roots(self) -> Array:

@@ -5,21 +5,18 @@ If not, the approximation has failed, and a surface through the estimates of a p
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Array
 from fastfish_kernels.latent import Guide
 
 from ...._errors import InputError
 from ..density import Points, covariance_of, points_on_axes
-from ..descent import descend
 from ..optima import refine
+from .filtered import Filtered
 from .laplace import Correction, Laplace
 from .sampler import Sampler
-from .surface import explored, fitted_surface
 
 # A correction is measured this many standard errors from the optimum, to the next variance and with at most that work.
 _MEASURED_AT = 0.7
@@ -30,10 +27,8 @@ _MOST_CORRECTIONS = 4
 _SETTLED = 0.3
 # The gap may bend by this much. The approximation itself rises by a quarter there.
 _EVEN = 0.06
-
-# The variance that each estimate under a surface aims at, and its most work.
-_SURFACE_VARIANCE = 0.03
-_SURFACE_WORK = 600_000
+# The weights of a guided filter have a long tail, which their scatter does not show. This is added for it.
+_UNSEEN = 0.004
 
 
 @dataclass
@@ -42,6 +37,7 @@ class Exact:
 
     sampler: Sampler
     best: Points
+    filtered: Filtered | None = None  # the estimates under its surface, if it has one
 
 
 def _correction(sampler: Sampler, best: Points, random: np.random.Generator) -> Correction | None:
@@ -69,7 +65,7 @@ def corrected(laplace: Laplace, best: Points, random: np.random.Generator) -> Ex
     plain = laplace.uncorrected
     for _ in range(0 if laplace.model.needs_filter else _MOST_CORRECTIONS):
         sampler = Sampler.piloted(plain, best.u, random)
-        if sampler.is_exact and not laplace.correction:
+        if sampler.is_exact and not (laplace.correction or laplace.coarse):
             return Exact(sampler, best)
         with np.errstate(invalid="ignore"):
             if not (correction := _correction(sampler, best, random)):
@@ -81,28 +77,9 @@ def corrected(laplace: Laplace, best: Points, random: np.random.Generator) -> Ex
     return None
 
 
-def filtered(
-    laplace: Laplace, best: Points, others: Array, random: np.random.Generator, tell: Callable[[int, int], None]
-) -> Exact:
-    """Returns the optimum of a surface through the good fits that this one, or any of the others, leads to."""
-    plain, widths = laplace.uncorrected, laplace.ranges.widths
-    sampler = Sampler.tried(plain, Guide.NONE, best.u, random)[1]
-    # A guide may miss a second mode, so it is used only if a filter without one is too noisy.
-    if sampler.variance / sampler.paths_for(_SURFACE_VARIANCE, _SURFACE_WORK) > 1:
-        sampler = Sampler.piloted(plain, best.u, random)
-    size = max(sampler.paths_for(_SURFACE_VARIANCE, _SURFACE_WORK), 64)
-    around = best.u + random.standard_normal((32 * len(widths), len(widths))) * 10 ** random.uniform(
-        -1.5, 0, (32 * len(widths), 1)
-    )
-    first = np.concatenate([best.u, around.clip(0, widths), others])
-    u, nll = explored(lambda u: sampler.nll(u, size, random), first, widths, random, tell)
-    if np.isfinite(nll).sum() < 10 * len(widths) ** 2:
-        raise InputError("hardly any random path of the states fits the data. Narrow the ranges, or allow more noise.")
-    variance = sampler.nll(u[[nll.argmin()] * 32], size, random).clip(max=1e3 + nll.min()).var(ddof=1)
-    on_surface = replace(plain, surface=fitted_surface(u, nll, variance, random))
-    starts = on_surface(u[np.argsort(nll)[:8]], True)
-    best = refine(on_surface, descend(on_surface, starts, 50, 1e-6).best().u, random)
-    return Exact(replace(Sampler.piloted(plain, best.u, random), laplace=on_surface), best)
+def of_filter(filtered: Filtered, random: np.random.Generator) -> Exact:
+    on_surface, best = filtered.optimum()
+    return Exact(replace(Sampler.piloted(on_surface.uncorrected, best.u, random), laplace=on_surface), best, filtered)
 
 
 def with_exact_nll(found: Exact, random: np.random.Generator) -> tuple[Exact, float]:
@@ -114,10 +91,12 @@ def with_exact_nll(found: Exact, random: np.random.Generator) -> tuple[Exact, fl
     nll, error = sampler.exact_nll(best.u, random)
     if sampler.guide == Guide.MODE_AND_RESAMPLING:
         # Paths that follow one mode cannot tell that they miss another.
+        error += _UNSEEN
         unguided = Sampler.tried(laplace, Guide.NONE, best.u, random)[1]
         if unguided.variance < 3000 and (other := unguided.exact_nll(best.u, random))[0] + 3 * other[1] < nll:
             sampler, (nll, error) = unguided, other
     if not math.isfinite(nll):
         raise InputError("no random path of the states fits the data, though a likeliest one does. Narrow the ranges.")
     laplace = laplace.shifted(nll - best.nll[0])
-    return Exact(replace(sampler, laplace=laplace), laplace(best.u, True)), 0.0 if sampler.is_exact else 3 * error
+    shifted = replace(found, sampler=replace(sampler, laplace=laplace), best=laplace(best.u, True))
+    return shifted, 0.0 if sampler.is_exact else 3 * error

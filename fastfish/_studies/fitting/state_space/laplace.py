@@ -3,14 +3,14 @@
 Its derivatives are differences. A neighbouring point begins at the centre's mode, and then needs only a pass or two.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 from fastfish_kernels.graphs import Inputs, starts
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.latent import Guide, Modes, Particles, find_modes
@@ -32,6 +32,8 @@ _STEP = 5e-5
 # A part of a batch holds about this many values, and is worth a thread of its own from the next number.
 MOST_VALUES = 3_000_000
 _VALUES_FOR_A_THREAD = 40_000
+# From this much `work` for the derivatives of one point, it pays to evaluate fewer points in more calls.
+_COSTLY = 30_000
 # A correction grows evenly for about this many standard errors, and then levels off.
 _REACH = 2.0
 
@@ -74,11 +76,20 @@ class Laplace:
     workers: int
     correction: Correction | None = None
     surface: Surface | None = None  # where the approximation fails, this takes its place
-    effort: Effort = LIGHT
+    coarse: Timeline | None = None  # that of the approximation, if the random paths' would cost it too much
 
     @property
     def ranges(self) -> Ranges:
         return self.model.ranges
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the kernels take up most of a call, even for the derivatives of one point."""
+        return (self.coarse or self.timeline).work * (len(self.ranges) + 1) ** 2 > _COSTLY
+
+    @property
+    def effort(self) -> Effort:
+        return replace(LIGHT, few_starts=0) if self.is_costly and not self.surface else LIGHT
 
     def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
         return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
@@ -161,10 +172,8 @@ class Laplace:
 
     def _on_surface(self, surface: Surface, u: Array, derivatives: bool) -> Points:
         count, k = len(u), u.shape[1] * derivatives
-        if derivatives:
-            nll, gradient, hessian = surface.with_derivatives(u)
-        else:
-            nll, gradient, hessian = surface.values(u), np.zeros((count, 0)), np.zeros((count, 0, 0))
+        nll, gradient, hessian = surface.with_derivatives(u)
+        gradient, hessian = gradient[:, :k], hessian[:, :k, :k]
         derived, slopes = np.zeros((count, 0)), np.zeros((count, 0, k))
         if self.model.derived:
             of_modes = self.uncorrected(u, derivatives)
@@ -176,6 +185,11 @@ class Laplace:
     def uncorrected(self) -> "Laplace":
         return replace(self, correction=None, surface=None)
 
+    def with_only(self, kept: Sequence[Mask]) -> "Laplace":
+        """Returns the plain approximation for only some values of each series."""
+        coarse = self.coarse.with_only(kept) if self.coarse else None
+        return replace(self.uncorrected, timeline=self.timeline.with_only(kept), coarse=coarse)
+
     def shifted(self, change: float) -> "Laplace":
         """Returns the same with a constant added. It must have a correction or a surface."""
         if self.surface:
@@ -186,6 +200,8 @@ class Laplace:
     def __call__(self, u: Array, derivatives: bool = False) -> Points:
         if self.surface:
             return self._on_surface(self.surface, u, derivatives)
+        if self.coarse:
+            return replace(self, timeline=self.coarse, coarse=None)(u, derivatives)
         size = len(u) * self.timeline.path_size * ((u.shape[1] + 1) ** 2 if derivatives else 1)
         n_parts = max(min(self.workers, size // _VALUES_FOR_A_THREAD), size // MOST_VALUES + 1)
         parts = np.array_split(u, max(min(n_parts, len(u)), 1))

@@ -23,7 +23,8 @@ from ..optima import MOST_OPTIMA, Optima
 from ..posterior import Posterior, sample_posterior
 from ..posterior_density import PosteriorDensity, Priors
 from ..profiles import Profile, profiles
-from .exact import Exact, corrected, filtered, with_exact_nll
+from .exact import Exact, corrected, of_filter, with_exact_nll
+from .filtered import GOOD_MISFIT, MOST_TESTS, Filtered
 from .intervals import with_exact_ends, with_uncertain_state
 from .laplace import Laplace
 from .model import LatentModel
@@ -41,6 +42,10 @@ _CHAIN_WORK = 60_000
 # The band of a path comes from this many paths. The median alone needs fewer.
 _BAND_PATHS = 8192
 _MEDIAN_PATHS = 1024
+
+
+def _fits_at_ends(found: Sequence[Profile]) -> list[Array]:
+    return [profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found]
 
 
 class _Rationed:
@@ -68,6 +73,7 @@ class StateSpaceStages(Fitter):
         self._seed_of_paths = int(self._random.integers(2**62))
         self._good_fits = np.empty(0)
         self._calls_left = 0
+        self._filtered: Filtered | None = None
         self._rows = model.rows_of([*model.spec.observed, *model.path_names])
 
     @property
@@ -88,16 +94,18 @@ class StateSpaceStages(Fitter):
     def _exact(self, laplace: Laplace, best: Points, others: Array, has_failed: bool) -> Exact:
         tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
         found = None if has_failed else corrected(laplace, best, self._random)
-        return found or filtered(laplace, best, others, self._random, tell)
+        return found or of_filter(Filtered(laplace.uncorrected, best.u, others, self._random, tell), self._random)
 
     def _make_exact(self, optima: Optima, has_failed: bool = False) -> None:
         """Moves the best optimum to the exact one, and gives it the exact nll."""
         others = np.concatenate([optima.points.u, optima.others])
-        found = self._exact(self._laplace, optima.points[:1], others, has_failed)
+        self._adopt(self._exact(self._laplace, optima.points[:1], others, has_failed), optima)
+
+    def _adopt(self, found: Exact, optima: Optima) -> None:
         found, self._errors["sampling"] = with_exact_nll(found, self._random)
         self._sampler, self._laplace = found.sampler, found.sampler.laplace
+        self._filtered = found.filtered
         if surface := self._laplace.surface:
-            self._errors["surface"] = surface.misfit
             optima.points, optima.others = found.best, surface.points
             optima.confirmed = len(surface.points)
         else:
@@ -127,21 +135,33 @@ class StateSpaceStages(Fitter):
             found = super().profiles(optima)
             if (optima.points.u[0] != best.u[0]).any():
                 self._make_exact(optima)
+                if self._filtered:
+                    return None
                 found = super().profiles(optima)
         except TooRough:
             return None
-        if self._laplace.surface:
-            return found
         return with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
 
-    def profiles(self, optima: Optima) -> list[Profile]:
-        if not (found := None if self._laplace.surface else self._of_laplace(optima)):
-            if not self._laplace.surface:
-                self._make_exact(optima, has_failed=True)
+    def _of_surface(self, filtered: Filtered, optima: Optima) -> list[Profile]:
+        """Returns the profiles of a surface that agrees with the filter at their ends, or is as near as it gets."""
+        for turn in range(MOST_TESTS):
+            if turn:
+                self._adopt(of_filter(filtered, self._random), optima)
             found = super().profiles(optima)
+            tested = np.concatenate([optima.points.u, *_fits_at_ends(found)])
+            if (misfit := filtered.misfit(self._laplace, tested)) < GOOD_MISFIT:
+                return found
+        self._errors["surface"] = misfit
+        return found
+
+    def profiles(self, optima: Optima) -> list[Profile]:
+        if not (found := None if self._filtered else self._of_laplace(optima)):
+            if not self._filtered:
+                self._make_exact(optima, has_failed=True)
+            assert self._filtered
+            found = self._of_surface(self._filtered, optima)
         best = optima.points[:1]
-        ends = [profile.points.u[is_within_cutoff(profile.rises)][[0, -1]] for profile in found]
-        self._good_fits = np.concatenate([best.u, *ends[: len(self.model.ranges)]])
+        self._good_fits = np.concatenate([best.u, *_fits_at_ends(found[: len(self.model.ranges)])])
         return self._with_uncertain_states(found, best)
 
     def _with_uncertain_states(self, found: list[Profile], best: Points) -> list[Profile]:
@@ -203,7 +223,7 @@ class StateSpaceStages(Fitter):
         return one_step_residuals(self._sampler, u, self._random)
 
     def peel(self, kept: Sequence[Mask], optima: Optima, times: Array) -> Fitted:
-        laplace = replace(self._laplace.uncorrected, timeline=self._laplace.timeline.with_only(kept))
+        laplace = self._laplace.with_only(kept)
         has_failed = bool(self._laplace.surface)
         start = optima.points[:1] if has_failed else self._best_of_fewer_data(laplace, optima)
         found = self._exact(laplace, start, self._good_fits, has_failed)

@@ -23,6 +23,8 @@ _SHORTER = 8
 # A search at a step with a larger error than this may have found the wrong optimum.
 _MISLEADING = 4.0
 _UNKNOWN_ERROR = 1000.0
+# An error of the step that is below this can be left to the correction by random paths.
+_CORRECTABLE = 0.06
 
 
 @dataclass
@@ -83,6 +85,14 @@ def _at_one_step(laplace: Laplace, random: np.random.Generator, tell: Callable[[
     return Searched(laplace, _refined(laplace, optima, random) or optima)
 
 
+def _with_finer_paths(found: Searched, finer: Laplace) -> Searched:
+    """Leaves the approximation at its step. The random paths that correct it get one that is short enough."""
+    best = found.optima.points[:1]
+    while (error := _error_of_step(finer, best)) >= 2 * _SMALL_CHANGE and (following := _with_step(finer, 0.5)):
+        finer = following
+    return Searched(replace(finer, coarse=found.laplace.timeline), found.optima, error)
+
+
 def searched(laplace: Laplace, random: np.random.Generator, tell: Callable[[int], None]) -> Searched:
     """Returns the optima at a step that is short enough. Where the first was far too long, it searches again."""
     found = _at_one_step(laplace, random, tell)
@@ -92,6 +102,8 @@ def searched(laplace: Laplace, random: np.random.Generator, tell: Callable[[int]
         error_of_search = error_of_search or error
         if error < 2 * _SMALL_CHANGE or not (finer := _with_step(found.laplace, 0.5)):
             break
+        if error < _CORRECTABLE and error_of_search < _MISLEADING and finer.is_costly:
+            return _with_finer_paths(found, finer)
         if error_of_search > _MISLEADING > error or not (optima := _refined(finer, found.optima, random)):
             found, error_of_search = _at_one_step(finer, random, tell), 0.0
         else:

@@ -20,12 +20,13 @@ _MOST_FITTED = 1200
 # Each round draws this many points for each parameter.
 _POINTS = 50
 _ROUNDS = (5, 14)
+# Of those that beat all earlier rounds, up to this many are estimated again.
+_DOUBTED = 8
 # New points lie about this many of the good fits' standard deviations from one of them.
 _SCATTER = 0.7
 # The Gaussian process takes the likeliest of these lengths, in the same unit, and of these sizes.
 _LENGTHS = (1.0, 2.0, 4.0)
 _SIZES = (0.1, 1.0, 10.0)
-_STEP = 1e-3
 
 # Takes coordinates by point, and returns a noisy nll.
 Filter = Callable[[Array], Array]
@@ -34,6 +35,10 @@ Filter = Callable[[Array], Array]
 def _quadratic_terms(z: Array) -> Array:
     i, j = np.triu_indices(z.shape[1])
     return np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return a[..., None] * b[:, None]
 
 
 def _squared_distances(a: Array, b: Array) -> Array:
@@ -50,31 +55,42 @@ class Surface:
     length: float
     reach: float  # further than this from any known point, nothing is known, and the surface rises steeply
     least: float  # of all estimates. Where nothing is known, it is no lower.
-    misfit: float  # how far the estimates at good fits stray from it, beyond their own noise
 
     @property
     def points(self) -> Array:
         return self.centre + self.known @ np.linalg.inv(self.whitening)
 
-    def values(self, u: Array) -> Array:
-        z = (u - self.centre) @ self.whitening
-        squares = _squared_distances(z, self.known)
-        smooth = _quadratic_terms(z) @ self.coefficients + np.exp(squares / (-2 * self.length**2)) @ self.weights
-        beyond = (np.sqrt(squares.min(axis=1)) - self.reach).clip(0)
-        return smooth + (10 + np.abs(smooth - self.least)) * 4 * beyond**2
+    def _smooth(self, z: Array, squares: Array) -> tuple[Array, Array, Array]:
+        """Returns the quadratic plus the process, with its gradient and Hessian along the whitened axes."""
+        k = z.shape[1]
+        bends = np.zeros((k, k))
+        bends[np.triu_indices(k)] = self.coefficients[k + 1 :]
+        bends += bends.T
+        bumps = np.exp(squares / (-2 * self.length**2)) * self.weights
+        height, first = bumps.sum(axis=1), bumps @ self.known
+        second = (bumps @ (self.known[:, None] * self.known[..., None]).reshape(-1, k * k)).reshape(-1, k, k)
+        pulls = first - height[:, None] * z
+        scatter = second - _outer(z, first) - _outer(pulls, z)
+        return (
+            _quadratic_terms(z) @ self.coefficients + height,
+            self.coefficients[1 : k + 1] + z @ bends + pulls / self.length**2,
+            bends + scatter / self.length**4 - height[:, None, None] * np.eye(k) / self.length**2,
+        )
 
     def with_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        """Returns its value, gradient and Hessian by point, from differences along the whitened axes."""
-        k = u.shape[1]
-        axes = _STEP * np.linalg.inv(self.whitening)
-        moves = np.array([sign * (a + b) for sign in (1, -1) for a, b in itertools.product(axes, repeat=2)])
-        here = self.values(u)
-        around = np.array([self.values(u + move) for move in moves]).reshape(2, k, k, -1)
-        bends = (around.sum(axis=0) - 2 * here).T / _STEP**2
-        along = np.einsum("nii->ni", bends) / 4
-        hessian = (bends - along[:, None] - along[..., None]) / 2
-        gradient = np.einsum("iin->ni", around[0] - around[1]) / (4 * _STEP)
-        return here, gradient @ self.whitening.T, self.whitening @ hessian @ self.whitening.T
+        """Returns its value, gradient and Hessian by point. Beyond its reach, the Hessian has only the main terms."""
+        z = (u - self.centre) @ self.whitening
+        squares = _squared_distances(z, self.known)
+        smooth, gradient, hessian = self._smooth(z, squares)
+        away = z - self.known[squares.argmin(axis=1)]
+        distance = np.linalg.norm(away, axis=1)
+        away /= distance.clip(self.reach)[:, None]
+        beyond = (distance - self.reach).clip(0)
+        steepness = 4 * (10 + np.abs(smooth - self.least))
+        gradient *= (1 + 4 * np.sign(smooth - self.least) * beyond**2)[:, None]
+        gradient += (2 * steepness * beyond)[:, None] * away
+        hessian += (2 * steepness * (beyond > 0))[:, None, None] * _outer(away, away)
+        return smooth + steepness * beyond**2, gradient @ self.whitening.T, self.whitening @ hessian @ self.whitening.T
 
     def shifted(self, change: float) -> "Surface":
         coefficients = self.coefficients + change * (np.arange(len(self.coefficients)) == 0)
@@ -92,12 +108,19 @@ def _good_fits(nll: Array, k: int, multiple: float = 1.0) -> Array:
     return order[: max((nll < nll.min() + multiple * (_GOOD + k / 2)).sum(), 4 * k + 4)]
 
 
+def _confirmed(estimate: Filter, u: Array, nll: Array, least: float) -> Array:
+    """Estimates the lowest points afresh, since one lucky path can make an estimate far too low."""
+    if len(lowest := [row for row in np.argsort(nll)[:_DOUBTED] if nll[row] < least]):
+        nll[lowest] = np.median(estimate(u[lowest].repeat(3, axis=0)).reshape(-1, 3), axis=1)
+    return nll
+
+
 def explored(
     estimate: Filter, first: Array, widths: Array, random: np.random.Generator, tell: Callable[[int, int], None]
 ) -> tuple[Array, Array]:
     """Returns points that cover the good fits and their surroundings, and their nll."""
     k = len(widths)
-    u, nll = first, estimate(first)
+    u, nll = first, _confirmed(estimate, first, estimate(first), np.inf)
     size, least = 0.0, np.inf
     for done in range(_ROUNDS[1]):
         tell(done, _ROUNDS[1])
@@ -109,20 +132,21 @@ def explored(
             break
         moves = random.standard_t(5, (_POINTS * k, k)) @ spread.T * _SCATTER
         new = (u[random.choice(good, len(moves))] + moves).clip(0, widths)
-        u, nll = np.concatenate([u, new]), np.concatenate([nll, estimate(new)])
+        u, nll = np.concatenate([u, new]), np.concatenate([nll, _confirmed(estimate, new, estimate(new), least)])
     return u, nll
 
 
-def fitted_surface(u: Array, nll: Array, variance: float, random: np.random.Generator) -> Surface:
-    """`variance` is that of an estimate at the best fit. Poor fits count less, since theirs is larger."""
+def fitted_surface(u: Array, nll: Array, variances: Array) -> Surface:
+    """The latest points have the first claim to a place. Poor fits count less, since their variances are larger."""
     from scipy.linalg import cho_factor, cho_solve
 
     k = u.shape[1]
     good = _good_fits(nll, k)
     centre, whitening = u[good].mean(axis=0), np.linalg.inv(_spread(u[good])).T
-    rows = random.permutation(_good_fits(nll, k, _FITTED))[:_MOST_FITTED]
+    rows = np.sort(_good_fits(nll, k, _FITTED))[-_MOST_FITTED:]
     z, values = (u[rows] - centre) @ whitening, nll[rows]
-    noise = (variance + 1e-4) * (1 + ((values - nll.min()) / _GOOD) ** 2) + ((values - nll.min()) / (4 * _GOOD)) ** 4
+    rises = (values - nll.min()) / _GOOD
+    noise = (variances[rows] + 1e-4) * (1 + rises**2) + (rises / 4) ** 4
     terms, squares = _quadratic_terms(z), _squared_distances(z, z)
     tried = []
     for length, size in itertools.product(_LENGTHS, _SIZES):
@@ -132,7 +156,5 @@ def fitted_surface(u: Array, nll: Array, variance: float, random: np.random.Gene
         weights = cho_solve(factor, rest := values - terms @ coefficients)
         tried.append((rest @ weights / 2 + np.log(np.diag(factor[0])).sum(), length, size, coefficients, weights))
     _, length, size, coefficients, weights = min(tried, key=lambda one: one[0])
-    is_near = values <= np.quantile(values, 0.3)
-    misfit = np.sqrt(max(np.mean((noise * weights)[is_near] ** 2) - 2 * noise[is_near].mean(), 0.0))
     reach = np.quantile(np.sqrt(np.partition(squares, 1, axis=1)[:, 1]), 0.95) + 0.3
-    return Surface(centre, whitening, z, coefficients, weights * size**2, length, reach, nll.min(), misfit)
+    return Surface(centre, whitening, z, coefficients, weights * size**2, length, reach, nll.min())
