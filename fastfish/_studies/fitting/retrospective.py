@@ -43,8 +43,8 @@ def kept_by_peel(model: Estimation, count: int) -> list[list[Mask]]:
     peels = [[own <= last - (k - 1e-6) * year for own in times] for k in range(1, count + 1)]
     if (left := sum(own.sum() for own in peels[-1])) <= len(model.ranges):
         raise InputError(
-            f"without the last {count} years there are only {left} observations, for {len(model.ranges)} parameters. "
-            "Ask for a shorter retrospective."
+            f"without the last {count} years there are only {left} observations, and the fit needs more than "
+            f"{len(model.ranges)}. Ask for a shorter retrospective."
         )
     return peels
 
