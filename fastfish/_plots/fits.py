@@ -53,7 +53,7 @@ def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals
         reach = 1.1 * np.nanmax(np.abs(residuals), initial=2.0)
         of_residuals.set(ylabel="one step ahead (sd)" if fit.is_state_space else "residual (sd)", ylim=(-reach, reach))
         if fit.has_tests and np.isfinite(p_values := [fit[f"{test}_p"][k] for test in TESTS]).all():
-            of_residuals.set_title("p: bias {:.2f}, runs {:.2f}, normal {:.2f}".format(*p_values))
+            of_residuals.set_title("p: bias {:.2f}, autocorr. {:.2f}, normal {:.2f}".format(*p_values))
         time_axis(fit, of_residuals, 4)
     time_axis(fit, ax, 5)
 
