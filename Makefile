@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARKS ?= steps work_precision as_written promise risk fit_promise posterior commands analyses ages state_space calibration scale
 
 .PHONY: map test test-long test-arm lint docs bench
 
@@ -25,7 +26,7 @@ docs: .venv/installed-docs
 	@echo "Open build/site/index.html"
 
 bench: .venv/installed-peers
-	for name in steps work_precision as_written promise risk fit_promise posterior commands analyses ages state_space calibration scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
