@@ -46,7 +46,15 @@ class Guide(enum.Enum):
     NONE = "a bootstrap particle filter"
 
 
-def _aimed(stages: StageCode, kind: int, block: Block, shocks: list[Value], ahead: Array, free: int) -> list[Value]:
+def _aimed(
+    stages: StageCode,
+    kind: int,
+    block: Block,
+    shocks: list[Value],
+    spreads: dict[tuple[int, int], Value],
+    ahead: Array,
+    free: int,
+) -> list[Value]:
     """Returns the shocks after a step of Newton's method on the particle's own next states, which a rule only guesses.
 
     Only the first `free` move. `ahead` has the next stage's usual states, and its outlook in their `distances`.
@@ -61,7 +69,6 @@ def _aimed(stages: StageCode, kind: int, block: Block, shocks: list[Value], ahea
     cost = total(term.nll for term in trace.terms()) + dot(outlook[:n], distances) + total(bends)
     by_shock = gradient(cost, variables[:free])
     slopes = [by_shock.get(variable, lift(0.0)) + variable for variable in variables[:free]]
-    spreads = dict(zip(pairs(m), Rule.of(block.of(stages.rule(kind)), m, n).spreads))
     steps = (total(spreads[i, j] * slopes[i] for i in range(j + 1)) for j in range(free))
     furthest = _FURTHEST_AIM if free == m else _FURTHEST_AIM_IN_TURN
     held = [where(abs(step) < math.inf, lesser(greater(step, -furthest), furthest), 0.0) for step in steps]
@@ -100,6 +107,7 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         if aims:
             code.read("ahead", ahead)
         if aims and len(model.roots):
+            # Aiming needs the roots, so they are first found for the shocks as the rule guesses them.
             stages.take_shocks(kind, block, shocks, {})
             block = Block(code)
             shocks = block.of(stages.own_path(kind))[n : n + m]
@@ -109,7 +117,7 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         for j in reversed(range(m)):
             # Precise data hold the shocks to a thin, curved ridge, so those that are left follow those that are drawn.
             if aims and (j == m - 1 or m <= _MOST_AIMED_IN_TURN):
-                shocks = _aimed(stages, kind, block, shocks, ahead, free=j + 1)
+                shocks = _aimed(stages, kind, block, shocks, spreads, ahead, free=j + 1)
             shocks[: j + 1] = [shocks[i] + spreads[i, j] * drawn[j] for i in range(j + 1)]
         log_ratio = (dot(normal, normal) - dot(shocks, shocks)) * 0.5 + log_slope
         stages.take_shocks(kind, block, shocks, {log_weight: block[log_weight] + log_ratio})
