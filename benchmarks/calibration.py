@@ -60,7 +60,8 @@ def trial(seed: int) -> dict[Any, Any]:
         for name, ends in fit["interval"].items():
             found["rank", state_space, name] = float((fit.dataset[name] < truth[name]).mean())
             found["profile", state_space, name] = covers(ends, truth[name])
-        found["doubts noise", state_space] = any("process noise" in line for line in fit["warnings"] if "zero" in line)
+        if state_space:
+            found["noise may be zero"] = fit["interval"]["sigma"][0] is None
         found["runs fail", state_space] = fit["residual_tests"]["index"]["autocorrelation"] < 0.05
         found["residuals", state_space] = fit.dataset.residual.values
     at_truth = ff.fit(model, {"r": (truth["r"], truth["r"] * (1 + 1e-9))}, state_space=True, seed=seed, workers=1)
@@ -89,6 +90,6 @@ if __name__ == "__main__":
         print(f"the test of autocorrelation fails for {results['runs fail', state_space].mean():.1%}")
     describe("at the true parameters", results["at truth"])
     covered = np.array([values for key, values in results.items() if key[:2] == ("profile", True)])
-    is_warned = results["doubts noise", True]
-    for words, some in (("warn that the process noise may be zero", is_warned), ("do not", ~is_warned)):
+    may_be_zero = results["noise may be zero"]
+    for words, some in (("allow sigma to be zero", may_be_zero), ("do not", ~may_be_zero)):
         print(f"{some.sum()} state-space fits {words}; their profiles cover", covered[:, some].mean(axis=1).round(3))
