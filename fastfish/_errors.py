@@ -6,7 +6,7 @@ import numbers
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from fastfish_kernels import InputError as InputError
 
@@ -36,6 +36,10 @@ def warn(message: str) -> None:
 def quoted(text: object, limit: int = 60) -> str:
     shown = repr(text)
     return shown if len(shown) <= limit else shown[: limit - 3] + "..."
+
+
+def first_few(words: Sequence[str], most: int = 12, joint: str = ", ") -> str:
+    return joint.join(words[:most]) + (f"{joint}and {len(words) - most} more" if len(words) > most else "")
 
 
 def folded(name: str) -> str:

@@ -12,10 +12,14 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
-from .._files.cells import is_missing
 from .._files.reading import opened
-from .._files.table import Source, Table, names_a_total, read_table
-from .._files.workbook import is_workbook
+from .._files.tables.cells import Source, read_table
+from .._files.tables.frames import columns_of, is_frame, is_missing
+from .._files.tables.margins import names_a_total, without_units_row
+from .._files.tables.table import Table
+from .._files.tables.unused import Unused
+from .._files.tables.values import numbers_in, numbers_or_text, values_in
+from .._files.tables.workbook import is_workbook
 from .._model.indices import split_key
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
@@ -34,7 +38,7 @@ def _without_total(table: Table, assigned: list[int]) -> Table:
         return table
     filled = [k for k in assigned if last[k].strip() and not names_a_total(last[k])]
     # A spreadsheet may round the sum that it shows.
-    if len(filled) < len(assigned) or all(np.isclose(c[-1], c[:-1].sum(), 1e-3, 0) for c in table.numbers(filled)):
+    if len(filled) < len(assigned) or all(np.isclose(c[-1], c[:-1].sum(), 1e-3, 0) for c in numbers_in(table, filled)):
         warn(f"{place}: the row {quoted(names[0].strip())} is a total, so it was left out")
         return table.without_last_row()
     warn(f"{place}: the row {quoted(names[0].strip())} is run as a point. If it is a total, remove it.")
@@ -82,11 +86,11 @@ def _from_file(
     spec: Spec, file: str | os.PathLike[str], sheet: str | None
 ) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
     source = Source(file, sheet if is_workbook(file) else None)
-    table = read_table(source, lambda header: bool(_matches(spec, header)))
+    table = read_table(source, lambda cells: (sum(bool(_matches(spec, cell)) for cell in cells), 0))
     path = table.source
     assigned = _assign(spec, table.headers, f"{path}, line {table.header_line}")
-    table = _without_total(table.without_units_row(list(assigned)), list(assigned))
-    columns = dict(zip(assigned.values(), table.numbers(list(assigned))))
+    table = _without_total(without_units_row(table, list(assigned)), list(assigned))
+    columns = {name: values_in(table, [k], beside=list(assigned))[0] for k, name in assigned.items()}
     for k, name in assigned.items():
         try:
             check_bounds(spec, name, columns[name])
@@ -99,7 +103,10 @@ def _from_file(
     ):
         warn(f"{path}, line {table.lines[-1]}: this row is the sum of the others. If it is a total, remove it.")
     others = [k for k in range(len(table.headers)) if k not in assigned and not table.is_filler(k)]
-    return columns, [(table.headers[k], table.labels(k)) for k in others]
+    unused = Unused()
+    unused.note(table, {*assigned, *others}, {})
+    unused.warn()
+    return columns, [(table.headers[k], numbers_or_text(table, k)) for k in others]
 
 
 def _missing_rows(values: Array) -> Array:
@@ -115,11 +122,12 @@ def _label(value: Any) -> str:
 
 
 def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[str, Array], list[tuple[str, Array]]]:
-    if not hasattr(table, "items"):
+    if not is_frame(table):
         raise InputError(
             f"{what} must be a CSV file, a workbook, a DataFrame or a mapping of columns, not {quoted(table)}"
         )
-    items = [(str(header), np.asarray(values)) for header, values in table.items()]
+    items = [(header, np.asarray(values)) for header, values in columns_of(table)]
+    items = [(header, values) for header, values in items if header or values.dtype.kind not in "iu"]  # row numbers
     assigned = _assign(spec, [header for header, _ in items], what)
     if len({values.shape for _, values in items}) > 1 or items[0][1].ndim != 1:
         raise InputError(f"the columns of {what} must be lists of one length")

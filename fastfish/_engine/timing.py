@@ -7,7 +7,7 @@ from fastfish_kernels.integrate import MOST_FIRINGS
 from .._errors import InputError
 from .._model.graph import binding_of
 from .._model.parameters import event_parameters, event_periods, resolve
-from .._model.series_use import check_series
+from .._model.series_use import Reader, check_series
 from .._model.spec import Spec
 from .graph.timetable import timetables
 from .grid import Grid
@@ -23,7 +23,7 @@ def check_series_of_sweep(spec: Spec, grid: Grid, request: Request) -> None:
     drawn = request.sampling.draws if request.sampling else {}
     shared = grid.shared_values(spec, drawn)
     saved = None if options.attractor else np.array([end]) if options.times is None else options.times
-    check_series(spec, end, shared, [(output.formula, saved) for output in spec.outputs.values()])
+    check_series(spec, end, shared, [Reader(name, output.formula, saved) for name, output in spec.outputs.items()])
 
 
 def check_events(spec: Spec, grid: Grid, request: Request) -> None:

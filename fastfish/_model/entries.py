@@ -4,14 +4,9 @@ import math
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, finite, quoted, unknown
-from .._files.cells import cell_text, is_frame
-from .._files.columns import ColumnSource
-from .._files.dates import decimal_years, is_date
-from .._files.table import Source
 from .formula import NAME, Formula, is_draw, number, parse, parse_condition
 from .indices import Index, Names, Variable
 from .subscripts import with_numbered_variables
@@ -145,38 +140,3 @@ def numbers_of(place: str, table: Mapping[str, Any], key: str, most: int, has_ga
         value if has_gaps and value != value else finite(f"{place}: entry {k} of its {key}", value)
         for k, value in enumerate(listed, 1)
     ]
-
-
-def table_source(place: str, table: Mapping[str, Any], folder: Path, index_name: str) -> tuple[Source, str]:
-    """Returns the table that an entry names, and a short name for it."""
-    sheet = table.get("sheet")
-    sheet = None if sheet is None else str(sheet) if type(sheet) is int else text_of(place, table, "sheet")
-    if is_frame(table["file"]):
-        return Source(table["file"], index_name=index_name), "DataFrame"
-    path = folder / Path(text_of(place, table, "file")).expanduser()
-    return Source(path, sheet), path.name if sheet is None else f"{path.name}, sheet {sheet}"
-
-
-def column_source(
-    place: str, name: str, table: Mapping[str, Any], folder: Path, time_unit: str
-) -> tuple[ColumnSource, str, dict[str, Any]]:
-    """Returns the table and columns that an entry names, a short name for that table, and the rest of the entry."""
-    if "times" in table or "values" in table:
-        raise InputError(f"{place} has both a file and values of its own")
-    time = text_of(place, table, "time", "time")
-    column = text_of(place, table, "column", name)
-    source, short_name = table_source(place, table, folder, time)
-    rest = {key: value for key, value in table.items() if key not in ("file", "sheet", "time", "column")}
-    return ColumnSource(source, time, column, time_unit), short_name, rest
-
-
-def with_decimal_years(place: str, entry: Mapping[str, Any], time_unit: str) -> Mapping[str, Any]:
-    """Returns the entry with numbers for its own list of times, if those are dates."""
-    times = entry.get("times")
-    if not isinstance(times, list) or not times or not is_date(cell_text(times[0])):
-        return entry
-
-    def problem(row: int, text: str) -> InputError:
-        return InputError(f"{place}: entry {row + 1} of its times: {text}")
-
-    return {**entry, "times": decimal_years(list(map(cell_text, times)), time_unit, problem).tolist()}

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, quoted, unknown
-from .._files.cells import cell_text, is_frame, is_missing
+from .._files.tables.frames import cell_text, is_frame, is_missing
 from .._files.text import read_text
-from .reader import MOST_BYTES_WITH_SERIES, read_spec, self_contained, with_tables
+from .from_tables import with_tables
+from .reader import MOST_BYTES_WITH_SERIES, read_spec, self_contained
 from .spec import Spec
 
 _BUILT_IN = Path(__file__).parent / "builtin"

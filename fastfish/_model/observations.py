@@ -5,25 +5,21 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, positive, quoted, unknown
-from .._files.columns import read_observed
-from .by_element import entries_by_element, rows_by_element
+from .by_element import entries_by_element
 from .entries import (
     check_name,
-    column_source,
     formula_of,
     numbers_of,
     resolved,
     table_of,
     text_of,
-    with_decimal_years,
     word_of,
 )
 from .formula import Formula, parse
-from .indices import Index, Names, Variable, declared, flat_names
+from .indices import Names, Variable, declared, flat_names
 from .observation_errors import OBSERVATION_ERRORS, ObservationError
 from .spec import Observed, Prior
 from .subscripts import at_element, is_of_indices
@@ -50,21 +46,8 @@ _FAMILIES: dict[str, dict[str, bool]] = {
 }
 
 
-def _keys() -> tuple[str, ...]:
+def observation_keys() -> tuple[str, ...]:
     return tuple(dict.fromkeys([*_KEYS, *(key for error in OBSERVATION_ERRORS.values() for key in error.arguments)]))
-
-
-def with_observations(
-    key: str, entry: Mapping[str, Any], folder: Path, time_unit: str, indices: Mapping[str, Index]
-) -> Mapping[str, Any]:
-    """Returns the entry with the rows of its file, in place of the file."""
-    place = f"observations {quoted(key)}"
-    if "file" not in entry:
-        return with_decimal_years(place, entry, time_unit)
-    name, variables = declared(place, key, indices)
-    source, short_name, rest = column_source(place, name, table_of(place, entry, _keys()), folder, time_unit)
-    times, values, lines = rows_by_element(source, variables, MOST_OBSERVATIONS, read_observed)
-    return {**rest, "source": short_name, "times": times, "values": values, "lines": lines}
 
 
 def _error(place: str, table: Mapping[str, Any]) -> ObservationError:
@@ -145,10 +128,14 @@ def _observed(place: str, table: Mapping[str, Any], error: ObservationError, for
     return observed
 
 
+def _is_all_missing(values: Any) -> bool:
+    return isinstance(values, list) and all(value != value for value in values)
+
+
 def _by_element(key: str, entry: Any, names: Names) -> Iterator[tuple[str, Observed]]:
     name, variables = declared(place := f"observations {quoted(key)}", key, names.indices)
     check_name(place, name)
-    table = table_of(place, entry, _keys())
+    table = table_of(place, entry, observation_keys())
     indices = [index for _, index in variables]
     if (count := math.prod(map(len, indices))) > _MOST_OBSERVED_ELEMENTS:
         raise InputError(f"{place} has {count:,} elements; the limit is {_MOST_OBSERVED_ELEMENTS} for all together")
@@ -156,8 +143,11 @@ def _by_element(key: str, entry: Any, names: Names) -> Iterator[tuple[str, Obser
     formulas = _formulas(place, table, error, names, variables)
     values = itertools.product(*(index.values for index in indices))
     labels = itertools.product(*(index.labels for index in indices))
-    parts = zip(flat_names(name, indices), entries_by_element(place, table, indices), values, labels)
-    for element, (flat, part, at, words) in enumerate(parts):
+    entries = entries_by_element(place, table, indices)
+    is_seen = [not _is_all_missing(part.get("values")) for part in entries]
+    for element, (flat, part, at, words) in enumerate(zip(flat_names(name, indices), entries, values, labels)):
+        if any(is_seen) and not is_seen[element]:  # as an age that a survey does not catch
+            continue
         of_element = {key: at_element(formula, dict(enumerate(at)), element) for key, formula in formulas.items()}
         yield flat, _observed(f"{place} for {', '.join(words)}" if words else place, part, error, of_element)
 

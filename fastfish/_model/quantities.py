@@ -11,6 +11,8 @@ from .formula import Formula, parse, parse_equation
 from .indices import Names
 from .spec import Quantity
 
+SECTIONS = ("parameters", "definitions", "states", "outputs")
+
 _ABOUT = ("units", "description")
 _KEYS = {
     "parameters": ("value", *_ABOUT, "min", "max"),

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, finite, positive, quoted
-from .by_element import with_listed_values
 from .entries import check_name, formula_of, resolved, table_of, text_of
 from .events import read_events, read_limits, read_noise
 from .fleets import read_fleet
 from .formula import NAME, is_draw, without_draws
+from .from_tables import with_tables
 from .graph import graph_of
 from .indices import Names, declared, read_indices
-from .observations import read_observations, read_priors, with_observations
-from .quantities import add_starts, is_yearly, read_quantity
-from .series import read_series, with_values
+from .observations import read_observations, read_priors
+from .quantities import SECTIONS, add_starts, is_yearly, read_quantity
+from .series import read_series
 from .series_use import check_gaps_in_the_run
 from .size import needs_graph
 from .spec import Spec
@@ -28,8 +28,7 @@ MOST_BYTES, MOST_BYTES_WITH_SERIES = 2_000_000, 16_000_000
 MOST_STATES = 5000
 MOST_NAMES = 20_000
 
-_SECTIONS = ("parameters", "definitions", "states", "outputs")
-_TOP_KEYS: tuple[str, ...] = ("name", "description", "time_unit", "t_end", "format_version", *_SECTIONS, "fleets")
+_TOP_KEYS: tuple[str, ...] = ("name", "description", "time_unit", "t_end", "format_version", *SECTIONS, "fleets")
 _TOP_KEYS += ("t_start", "series", "events", "limits", "observations", "priors", "indices", "time_step")
 _BARE_KEY = re.compile(rf"^([ \t]*)({NAME.pattern})(?=[ \t]*[=.])|(?<=\.)({NAME.pattern})(?=\][ \t]*$)", re.M)
 _TYPED_ELSEWHERE = str.maketrans({"“": '"', "”": '"', "„": '"', "\xa0": " ", "−": "-", "\u200b": None})
@@ -46,23 +45,6 @@ def _load_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(quoted_keys)
     except (ValueError, RecursionError):
         raise problem from None
-
-
-def with_tables(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Returns a model's definition with the rows of any tables that it names, and with its dates as numbers."""
-    filled = dict(document)
-    time_unit = str(document.get("time_unit", ""))
-    indices = read_indices(table_of("[indices]", document.get("indices", {})))
-    for section, fill in (("series", with_values), ("observations", with_observations)):
-        if isinstance(entries := document.get(section), dict):
-            filled[section] = {
-                key: fill(key, entry, folder, time_unit, indices) if isinstance(entry, Mapping) else entry
-                for key, entry in entries.items()
-            }
-    for section in _SECTIONS if indices else ():
-        if isinstance(entries := document.get(section), dict):
-            filled[section] = {key: with_listed_values(section, key, e, indices, folder) for key, e in entries.items()}
-    return filled
 
 
 def self_contained(text: str, folder: Path) -> str:
@@ -99,10 +81,10 @@ def _declarations(top: Mapping[str, Any]) -> tuple[Names, dict[str, dict[str, An
     """Returns the model's names, and the entries of each section under their bare names."""
     names = Names({"t": "time"}, read_indices(table_of("[indices]", top.get("indices", {}))))
     tables: dict[str, dict[str, Any]] = {}
-    for section in ("series", *_SECTIONS):
+    for section in ("series", *SECTIONS):
         tables[section] = {}
         for key, entry in table_of(f"[{section}]", top.get(section, {})).items():
-            place = f"{section.removesuffix('s') if section in _SECTIONS else section} {quoted(key)}"
+            place = f"{section.removesuffix('s') if section in SECTIONS else section} {quoted(key)}"
             name, variables = declared(place, key, names.indices)
             check_name(place, name)
             if name in names or name in names.indices:
@@ -136,7 +118,7 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
             name: read_quantity(name, entry, names, bool(events), bool(time_step))
             for name, entry in tables[section].items()
         }
-        for section in _SECTIONS
+        for section in SECTIONS
     }
     starts = add_starts(sections, tables["states"], names)
     random_starts = {}

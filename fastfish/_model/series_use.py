@@ -1,6 +1,7 @@
 """When a model reads each of its series, and whether the series has values then."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,13 +10,31 @@ from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, warn
 from .formula import Formula
+from .graph import graph_of
 from .spec import Event, Series, Spec
-
-# A formula, and the times at which it is evaluated; None if that may be at any time of the run.
-Reader = tuple[Formula, Array | None]
 
 # Times that differ by less than this share of the largest are the same.
 _ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A formula, and the times at which it is evaluated; None if that may be at any time of the run."""
+
+    key: Hashable  # of its rows in the model's graph
+    formula: Formula
+    times: Array | None
+
+
+def _series_read(spec: Spec, reader: Reader) -> list[str]:
+    """Returns the series that a formula reads. Of one with indices, the graph tells which elements."""
+    if not any(name in spec.names.variables for name, section in spec.names.sections.items() if section == "series"):
+        return sorted(spec.reads(reader.formula) & spec.series.keys())
+    graph = graph_of(spec)
+    is_read = graph.rows_behind(graph.rows[reader.key])
+    declarations = [name for name, section in spec.names.sections.items() if section == "series"]
+    names = list(spec.series)
+    return [names[k] for k in np.flatnonzero(is_read[np.concatenate([graph.rows[name] for name in declarations])])]
 
 
 def firing_times(event: Event, values: Mapping[str, float], start: float, end: float) -> Array | None:
@@ -42,11 +61,18 @@ def step_times(spec: Spec, end: float) -> Array:
 def _continuous_readers(spec: Spec, end: float) -> Iterator[Reader]:
     """Yields the formulas that are read throughout a run. A yearly model reads them at its steps."""
     steps = step_times(spec, end) if spec.time_step else None
-    for state in spec.states.values():
-        yield state.formula, None if steps is None else steps[:-1]
-        yield from ((formula, None) for _, formula in state.noise)
-    yield from ((limit, steps) for limit in spec.limits.values())
-    yield from ((formula, steps) for event in spec.events.values() if event.when for formula in event.formulas)
+    for name, state in spec.states.items():
+        yield Reader(("change", name), state.formula, None if steps is None else steps[:-1])
+        yield from (Reader(("noise", name, source), formula, None) for source, formula in state.noise)
+    yield from (Reader(f"limit {name}", limit, steps) for name, limit in spec.limits.items())
+    for name, event in spec.events.items():
+        if event.when:
+            yield Reader(("when", name), event.when, steps)
+            yield from _set_readers(name, event, steps)
+
+
+def _set_readers(name: str, event: Event, times: Array | None) -> Iterator[Reader]:
+    return (Reader(("set", name, state), formula, times) for state, formula in event.sets)
 
 
 def has_value(series: Series, times: Array) -> Mask:
@@ -57,7 +83,7 @@ def has_value(series: Series, times: Array) -> Mask:
     is_known &= (times <= series.end + slack) | (series.after is not None)
     for begin, end in zip(*_gaps(series, slack)):
         is_known &= (times < begin) | (times >= end)
-    return is_known
+    return is_known & (not series.is_empty)
 
 
 def _gaps(series: Series, slack: float) -> tuple[Array, Array]:
@@ -88,6 +114,8 @@ def series_at(series: Series, times: Array) -> tuple[Array, Array]:
 def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
     series = spec.series[name]
     slack = _ROUNDING * max(abs(spec.t_start), abs(end))
+    if series.is_empty:
+        raise InputError(f"series {name!r} has no values, but the model reads it")
     first, last = (spec.t_start, end) if times is None else (times.min(), times.max())
     if first < series.times[0] - slack and series.before is None:
         use = f"the run starts at {first:g}" if first == spec.t_start else f"it is read at {first:g}"
@@ -125,9 +153,9 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 def check_gaps_in_the_run(spec: Spec) -> None:
     """Refuses a gap in a series that is read all the way from the model's start to its end."""
-    for formula, times in _continuous_readers(spec, spec.t_end) if spec.series else ():
-        for name in spec.reads(formula) & spec.series.keys():
-            _check_gaps(spec, name, spec.t_end, times)
+    for reader in _continuous_readers(spec, spec.t_end) if any(own.gaps for own in spec.series.values()) else ():
+        for name in _series_read(spec, reader):
+            _check_gaps(spec, name, spec.t_end, reader.times)
 
 
 def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
@@ -158,23 +186,26 @@ def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Se
 
     `values` are the parameters that all runs share. It also warns of events that are one row out of step with a series.
     """
-    continuous = (
-        [(spec.reads(formula), times) for formula, times in _continuous_readers(spec, end)] if spec.series else []
-    )
-    for name in spec.series:
-        events = {key: e for key, e in spec.events.items() if any(name in spec.reads(f) for _, f in e.sets)}
-        timed = {key: event for key, event in events.items() if not (event.when and spec.time_step)}
-        firings = {key: firing_times(event, values, spec.t_start, end) for key, event in timed.items()}
-        of_runs = [*(times for read, times in continuous if name in read), *firings.values()]
-        for times in (*of_runs, *(times for formula, times in others if name in spec.reads(formula))):
-            if times is None or len(times):
-                _check_ends(spec, name, end, times)
-                _check_gaps(spec, name, end, times)
-        fired = {key: times for key, times in firings.items() if times is not None and len(times)}
-        if (
-            fired
-            and not spec.is_forecast
-            and len(of_runs) == len(firings)
-            and all(times is not None for times in of_runs)
-        ):
-            _warn_of_late_rows(spec, name, fired)
+    if not spec.series:
+        return
+
+    def checked(reader: Reader) -> list[str]:
+        names = _series_read(spec, reader)
+        for name in names if reader.times is None or len(reader.times) else ():
+            _check_ends(spec, name, end, reader.times)
+            _check_gaps(spec, name, end, reader.times)
+        return names
+
+    read_at_other_times = {name for reader in _continuous_readers(spec, end) for name in checked(reader)}
+    firings = dict[str, dict[str, Array]]()  # by series and event
+    for key, event in ((key, event) for key, event in spec.events.items() if not event.when):
+        times = firing_times(event, values, spec.t_start, end)
+        for name in (name for reader in _set_readers(key, event, times) for name in checked(reader)):
+            if times is None:
+                read_at_other_times.add(name)
+            elif len(times):
+                firings.setdefault(name, {})[key] = times
+    for reader in others:
+        checked(reader)
+    for name in (name for name in firings if name not in read_at_other_times and not spec.is_forecast):
+        _warn_of_late_rows(spec, name, firings[name])

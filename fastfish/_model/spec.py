@@ -55,6 +55,7 @@ class Series:
     before: float | None
     after: float | None
     gaps: tuple[Gap, ...] = ()  # between its times, in their order
+    is_empty: bool = False  # it has no value at any time, and its rows only stand in
 
     @property
     def end(self) -> float:

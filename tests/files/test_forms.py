@@ -181,8 +181,10 @@ def test_a_series_needs_no_value_where_nothing_reads_it(missing):
         assert ff.fit(model, {"m": "0.01:1"})["estimate"]["m"] == pytest.approx(
             -(weights * t) @ logs / (weights @ t**2), rel=1e-6
         )
+    with pytest.warns(ff.FastfishWarning, match="column 'index' is not used"):
+        between = survey({"file": table}, times=[1, 2.5], values=[1, 1])
     with pytest.raises(ff.InputError, match="gap at 2, where the model reads it"):
-        ff.fit(survey({"file": table}, times=[1, 2.5], values=[1, 1]), {"m": "0.01:1"})
+        ff.fit(between, {"m": "0.01:1"})
 
 
 def test_a_gap_between_firings_or_outside_the_run_does_no_harm():

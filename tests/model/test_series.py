@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import fastfish as ff
 from helpers import ALBACORE, toml
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*column .(cpue|note). is not used")
+
 ROWS = [line.split(",") for line in ALBACORE.read_text().splitlines()[1:]]
 MODEL = """
 t_start = 1967

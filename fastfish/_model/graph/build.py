@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 
 from ..formula import Formula
 from ..spec import Spec
@@ -33,6 +33,26 @@ class Graph:
         if name in self.rows or not (owner := self.spec.names.owner(name)):
             return self.rows[name]
         return self.rows[owner[0]][owner[1] : owner[1] + 1]
+
+    @functools.cached_property
+    def _writers(self) -> Array:
+        """By row: the number of the part that computes it, or -1."""
+        writers = np.full(self.n_rows, -1)
+        for k, part in enumerate(self.parts):
+            writers[part.targets] = k
+        return writers
+
+    def rows_behind(self, rows: Array) -> Mask:
+        """Returns, by row, whether these rows depend on it at the same time."""
+        is_read = np.zeros(self.n_rows, bool)
+        is_read[rows] = True
+        pending = set(self._writers[rows].tolist())
+        while (k := max(pending, default=-1)) >= 0:
+            part = self.parts[k]
+            read = part.operands[:, is_read[part.targets]] if isinstance(part, Statement) else part.operands
+            is_read[read] = True
+            pending = (pending | set(np.unique(self._writers[read]).tolist())) - {k}
+        return is_read
 
 
 def event_place(name: str, state: str) -> str:

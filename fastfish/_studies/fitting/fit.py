@@ -22,7 +22,7 @@ from ..._model.graph import binding_of
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import behind, constant_values
 from ..._model.priors import is_within_cutoff
-from ..._model.series_use import check_series
+from ..._model.series_use import Reader, check_series
 from ..._model.spec import Spec
 from ..._model.totals import with_totals
 from ..._options.table import Options, documents_options
@@ -114,8 +114,14 @@ def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> 
     derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
     spec = with_totals(declared)
     last = max(max(observed.times) for observed in spec.observations.values())
-    readers = [(f, np.array(seen.times)) for seen in spec.observations.values() for f in seen.formulas.values()]
-    readers += [(Formula("name", value=spec.declaration_of(name)), np.array([last])) for name in derived]
+    readers = [
+        Reader(f"{key} {name}", formula, np.array(seen.times))
+        for name, seen in spec.observations.items()
+        for key, formula in seen.formulas.items()
+    ]
+    readers += [
+        Reader(name, Formula("name", value=name), np.array([last])) for name in map(spec.declaration_of, derived)
+    ]
     check_series(spec, last, constant_values(spec, fixed, ends), readers)
     ranges = Ranges(declared, ends)
     if options.state_space:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from .._errors import InputError, quoted, warn
+from ..._errors import InputError, quoted, warn
 
 # Given a row and what is wrong with it, the error that names its place.
 Problem = Callable[[int, str], InputError]
