@@ -17,7 +17,10 @@ from fastfish._engine import plan
 from helpers import BLOCK, LOGISTIC, ROOT, without_seconds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = {name: getattr(ff, name) for name in ff.__all__} | {"load": ff.Model.load, "from_dict": ff.Model.from_dict}
+PUBLIC = {name: getattr(ff, name) for name in ff.__all__} | {
+    "Model.load": ff.Model.load,
+    "from_dict": ff.Model.from_dict,
+}
 
 
 def small(code):

@@ -11,8 +11,12 @@ import fastfish as ff
 
 from .._errors import InputError, quoted, unknown
 from .._options.table import OPTIONS, options_of
+from .._options.values import SUBSCRIPTS
 
 _FORMS = "0.2 (fixed), 0,0.1,0.3, LO:HI:N (N points, both ends included) or LO:HI:N:log; x_initial is the start of x"
+
+# A label in square brackets may hold an = of its own, as in K['<=30cm']=9.
+_PAIR = re.compile(rf"([^=\[]*(?:{SUBSCRIPTS})?\s*)=(.*)", re.S)
 
 
 def _argument(metavar: str, text: str, **more: Any) -> dict[str, Any]:
@@ -120,10 +124,14 @@ def overview() -> str:
     return "\n".join([*head, *lines, "", "fastfish COMMAND --help gives the options; fastfish --version, the version."])
 
 
+def is_pair(word: str) -> bool:
+    return bool(_PAIR.fullmatch(word))
+
+
 def pairs(words: Sequence[str]) -> dict[str, str]:
     values: dict[str, str] = {}
     for word in words:
-        name, _, value = (part.strip() for part in word.partition("="))
+        name, value = map(str.strip, match.groups()) if (match := _PAIR.fullmatch(word)) else ("", "")
         if not name or not value:
             raise InputError(f"expected NAME=VALUES, with no spaces, such as tax=0:0.9:10; not {quoted(word)}")
         if name in values:

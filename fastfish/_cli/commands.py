@@ -11,15 +11,14 @@ import fastfish as ff
 from .._engine import execute
 from .._engine.analyses.end_state import failures
 from .._errors import InputError
-from .._files.elements import by_element
-from .._files.spreadsheet import write_csv
 from .._options.table import Options
 from .._plots.api import draw_result
-from .._plots.named import with_elements
+from .._results.elements import by_element, with_elements
+from .._results.spreadsheet import write_csv
 from .._studies.fitting.fit import run_fit
 from .._studies.sweep import plan_sweep
 from . import memory, text
-from .arguments import pairs
+from .arguments import is_pair, pairs
 from .progress import Display
 
 
@@ -83,7 +82,7 @@ def yields(model: str, values: list[str], json: bool, **options: Any) -> None:
 
 
 def optimize(model: str, values: list[str], json: bool, tax_bounds: list[str] | None = None, **options: Any) -> None:
-    for_all = tax_bounds and len(tax_bounds) == 1 and "=" not in tax_bounds[0]
+    for_all = tax_bounds and len(tax_bounds) == 1 and not is_pair(tax_bounds[0])
     bounds = tax_bounds and (tax_bounds[0] if for_all else pairs(tax_bounds))
     _show_point_or_grid(ff.optimize(model, pairs(values), tax_bounds=bounds, **options), text.optimum, json)
 
@@ -99,8 +98,13 @@ def sobol(model: str, values: list[str], **options: Any) -> None:
 
 def fit(model: str, values: list[str], json: bool, **given: Any) -> None:
     with Display() as display:
-        result = run_fit(model, pairs(values), Options.given(given), display)
-    _show(result, text.fit, json)
+
+        def show(result: Any) -> None:
+            display.close()
+            _show(result, text.fit, json)
+            sys.stdout.flush()
+
+        run_fit(model, pairs(values), Options.given(given), display, show)
 
 
 def _chosen_points(found: Any, aims: Sequence[str], json: bool) -> tuple[list[dict[str, Any]], list[str]]:
@@ -124,10 +128,10 @@ def tradeoff(result: str, first: str, second: str, json: bool, **options: Any) -
 
 
 def plot(result: str, values: list[str], **options: Any) -> None:
-    variables = [word for word in values if "=" not in word]
+    variables = [word for word in values if not is_pair(word)]
     if len(variables) > 1:
         raise InputError(f"plot draws one variable, not {' and '.join(variables)}")
-    ff.plot(result, next(iter(variables), None), pairs([word for word in values if "=" in word]), **options)
+    ff.plot(result, next(iter(variables), None), pairs([word for word in values if is_pair(word)]), **options)
 
 
 def report(result: str, out: str, **options: Any) -> None:

@@ -1,10 +1,7 @@
 """Runs a command, and turns whatever goes wrong into a message and an exit code."""
 
 import functools
-import gc
-import io
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,10 +10,9 @@ from fastfish_kernels.compiler import cache
 
 from .._errors import FastfishWarning, InputError
 from .._version import __version__
-from . import arguments, commands, memory
+from . import arguments, commands
 from .progress import say
-
-_INTERRUPTED = 130
+from .signals import INTERRUPTED
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -46,7 +42,7 @@ def main(words: Sequence[str]) -> int:
         return 2
     except KeyboardInterrupt:
         say(f"Interrupted.{resume}")
-        return _INTERRUPTED
+        return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -55,18 +51,3 @@ def main(words: Sequence[str]) -> int:
         return 1
     finally:
         cache.on_build.clear()
-
-
-def run() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
-    # Job schedulers end a job with SIGTERM, and a shell's background jobs start with SIGINT ignored.
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
-    memory.tune()
-    code = main(sys.argv[1:])
-    if code == _INTERRUPTED:
-        os._exit(code)  # a thread may be in the middle of compiling, and need not be waited for
-    gc.freeze()
-    sys.exit(code)

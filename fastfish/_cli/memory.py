@@ -8,10 +8,11 @@ import sys
 # Tracing and SymPy make many objects and little garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
-# These are the numbers of three options of glibc's `mallopt`.
+# These are the numbers of options of glibc's `mallopt`.
 _M_TRIM_THRESHOLD = -1
 _M_TOP_PAD = -2
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 # With these, the arrays of each chunk reuse the memory of the last. Fresh pages would cost a quick sweep 5 %.
 _BYTES = {_M_TRIM_THRESHOLD: 128 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
@@ -24,10 +25,11 @@ def _call_glibc(name: str, *arguments: int) -> None:
 
 
 def tune() -> None:
-    gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for option, size in _BYTES.items():
         _call_glibc("mallopt", option, size)
+    # `release` cannot reach the arenas of other threads. Threads allocate under Python's lock, so one serves all.
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
 
 
 def release() -> None:

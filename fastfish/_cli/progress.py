@@ -24,6 +24,9 @@ class Display(Progress):
         return self
 
     def __exit__(self, *details: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
         if self._bar:
             self._bar.stop()
 

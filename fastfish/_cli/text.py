@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._files.elements import index_dims
-from .._files.spreadsheet import plain_values
 from .._plots.selection import extra_dimension
+from .._results.named import index_dims
+from .._results.spreadsheet import plain_values
 from .._studies.fitting.residuals import FAILING
 from .._studies.fitting.retrospective import USUAL_RHO
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,27 +15,30 @@ from fastfish_kernels.integrate import Route
 
 from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
+from .._model.elements import Element, find_element
 from .._model.parameters import parameter_name
+from .._model.restart import Restart, restarted
 from .._model.spec import Spec
-from .._model.starts import Restart, restarted
-from .._model.words import unclashing_name
+from .._model.words import index_attributes, index_dimensions, unclashing_name
 from .._options.table import Options
 from .analyses import ANALYSES
 from .analyses.all_equilibria import AllEquilibria
 from .analyses.attractor import Attractor
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
+from .cautions import of_narrow_windows, of_several_roots
+from .draws import read_draws
 from .ends import n_elements
 from .graph.choice import runs_as_graph
 from .grid import Chunks, Grid, make_grid
 from .metadata import attributes, coordinates, solver_attributes
-from .points import check_sheet, read_draws, table_axis
+from .points import check_sheet, table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
 from .request import Request, usual_times
 from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
-from .variables import Variable, described, index_dimensions
+from .variables import Variable, described
 
 # This many chunks are enough to share out and to resume from.
 _CHUNKS = 24
@@ -121,7 +124,7 @@ class Plan:
             found[unclashing_name(self.spec, extra)] = unclashing_name(self.spec, extra), self._extra(extra), about
         for variable in self.variables:
             for name, index in index_dimensions(self.spec, variable.of).items():
-                found[name] = name, index.coordinate, {**described(index.name), "index": index.name}
+                found[name] = name, index.coordinate, index_attributes(index)
         return found
 
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
@@ -131,11 +134,13 @@ class Plan:
 
     def summary(self, tally: Tally) -> list[str]:
         lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally)]
+        if self.request.sampling and self.request.sampling.stops_early:
+            lines.append("runs stop once they have crossed every limit, so failed_share has no later failures")
         return sorted(lines, key=lambda line: not line.startswith(" "))  # indented lines belong to the heading
 
     def warn_of(self, tally: Tally) -> None:
         for analysis in self.analyses:
-            for message in analysis.warnings(self.request.options, tally):
+            for message in analysis.warnings(self.spec, self.request.options, tally):
                 warn(message)
 
     def fingerprint(self) -> str:
@@ -165,29 +170,44 @@ def _offered(spec: Spec, options: Options, analyses: Sequence[Analysis]) -> list
     return found
 
 
-def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable]]:
-    """Returns the analyses that the kept variables need, and those variables."""
+def _elements_to_keep(spec: Spec, keep: Sequence[str], variables: Sequence[Variable]) -> dict[str, Element]:
+    """Returns the elements that some of the names stand for."""
+    indexed = {v.name: spec.names.indices_of(v.of) for v in variables if v.of in spec.names.variables}
+    names = {variable.name for variable in variables}
+    found = {key: find_element(spec, key, indexed) for key in keep if key not in names}
+    if strange := [key for key, element in found.items() if not element]:
+        raise unknown("variable to keep", min(strange), [variable.name for variable in variables])
+    return {key: element for key, element in found.items() if element}
+
+
+def _as_kept(variable: Variable, is_whole: bool, elements: Collection[Element]) -> list[Variable]:
+    own = [element for element in dict.fromkeys(elements) if element.whole == variable.name]
+    return [variable] * is_whole + [
+        dataclasses.replace(variable, name=e.name, attrs=e.attributes(variable.attrs), of="", element=e) for e in own
+    ]
+
+
+def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable], tuple[str, ...]]:
+    """Returns the analyses that the kept variables need, those variables, and `keep` without subscripts."""
     possible = [
         analysis for analysis in ANALYSES if (analysis.in_simulate or command == "sweep") and analysis.applies(options)
     ]
     asked = [analysis for analysis in possible if analysis.is_asked_for(options)]
     offered = _offered(spec, options, asked)
-    if missing := set(options.keep).difference(variable.name for _, variable in offered):
-        others = [pair for pair in _offered(spec, options, possible) if pair[0] not in asked]
-        if strange := missing.difference(variable.name for _, variable in others):
-            raise unknown("variable to keep", min(strange), [variable.name for _, variable in offered + others])
-        offered += [pair for pair in others if pair[1].name in missing]
-    kept = [
-        variable
-        for _, variable in offered
-        if not options.keep or variable.name in (*options.keep, "status", unclashing_name(spec, "failed_share"))
-    ]
+    others = [pair for pair in _offered(spec, options, possible) if pair[0] not in asked] if options.keep else []
+    elements = _elements_to_keep(spec, options.keep, [variable for _, variable in offered + others])
+    keep = tuple(dict.fromkeys(elements[key].whole if key in elements else key for key in options.keep))
+    missing = set(keep).difference(variable.name for _, variable in offered)
+    offered += [pair for pair in others if pair[1].name in missing]
+    always = "status", unclashing_name(spec, "failed_share")
+    kept = [variable for _, variable in offered if not keep or variable.name in (*keep, *always)]
     used = {name for variable in kept for name in (variable.name, variable.attrs.get("derivative_of"))}
     needed = {kind for analysis, v in offered if v.name in used for kind in (type(analysis), *analysis.needs)}
     analyses = [analysis for analysis in possible if type(analysis) in needed]
     for analysis in asked + analyses:
         analysis.check(spec, options)
-    return analyses, kept
+    wholes = (*options.keep, *always)
+    return analyses, [v for own in kept for v in _as_kept(own, not keep or own.name in wholes, elements.values())], keep
 
 
 def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:
@@ -238,8 +258,8 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     if command == "simulate" and options.times is None:
         options = dataclasses.replace(options, times=usual_times(spec, options))
     sampling, options = sampling_of(spec, draws, dataclasses.replace(options, sensitivity=wrt), command)
-    request = Request.of(spec, options, sampling)
-    analyses, variables = _chosen(spec, options, command)
+    analyses, variables, keep = _chosen(spec, options, command)
+    request = Request.of(spec, options := dataclasses.replace(options, keep=keep), sampling)
     if sampling and sampling.is_single:
         variables = [dataclasses.replace(variable, extra="") for variable in variables]
     names = [variable.name for variable in variables]
@@ -270,6 +290,9 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     request = dataclasses.replace(request, is_graph=runs_as_graph(spec, asked, given, wrt))
     check_events(spec, grid, request)
     check_series_of_sweep(spec, grid, request)
+    drawn = sampling.draws if sampling else {}
+    for message in (*of_narrow_windows(spec, options), *of_several_roots(spec, {**grid.sample(8)[0], **drawn})):
+        warn(message)
     if sampling and spec.is_random:
         request = dataclasses.replace(
             request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request, options.workers))

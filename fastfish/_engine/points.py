@@ -3,8 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, folded, nearest, quoted, warn
-from .._files.reading import opened
 from .._files.tables.cells import Source, read_table
 from .._files.tables.frames import columns_of, is_frame, is_missing
 from .._files.tables.margins import names_a_total, without_units_row
@@ -23,8 +21,6 @@ from .._files.tables.workbook import is_workbook
 from .._model.indices import split_key
 from .._model.parameters import check_bounds, in_bounds
 from .._model.spec import Spec
-from .._model.starts import Restart, last_name, restarted
-from .._model.words import listing
 from .._options.table import Options
 from .._options.values import number_array
 from .grid import Axis
@@ -70,14 +66,18 @@ def _assign(spec: Spec, headers: list[str], place: str) -> dict[int, str]:
     return assigned
 
 
+def did_you_mean(spec: Spec, header: str) -> str:
+    guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
+    return f" Did you mean {guess!r}?" if guess else ""
+
+
 def _label_name(spec: Spec, header: str, taken: Collection[str]) -> str:
     name = re.sub(r"\W+", "_", unicodedata.normalize("NFC", header)).strip("_")[:50] or "label"
     name = name if name[0].isalpha() else f"label_{name}"
     while name in taken or name in spec.parameters or name in ("point", "time", *spec.names.indices):
         name += "_label"
-    guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
-    hint = f" Did you mean {guess!r}?" if guess else ""
     if header:
+        hint = did_you_mean(spec, header)
         warn(f"column {quoted(header)} names no parameter, so it is kept as the label {name!r}.{hint}")
     return name
 
@@ -121,7 +121,7 @@ def _label(value: Any) -> str:
     return "" if is_missing(value) else str(value)
 
 
-def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+def _from_mapping(spec: Spec, table: Any, what: str) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
     if not is_frame(table):
         raise InputError(
             f"{what} must be a CSV file, a workbook, a DataFrame or a mapping of columns, not {quoted(table)}"
@@ -143,67 +143,11 @@ def _from_mapping(spec: Spec, table: Any, what: str = "points") -> tuple[dict[st
     return columns, [(header, _labels(values)) for header, values in others]
 
 
-@dataclass(frozen=True)
-class Draws:
-    columns: dict[str, Array]
-    is_fit: bool = False
-    fixed: dict[str, float] = field(default_factory=dict)  # in the fit. Its estimates hold only with these values.
-    restart: Restart | None = None  # of a state-space fit. The columns then have its last states too.
-
-    @property
-    def count(self) -> int:
-        return len(next(iter(self.columns.values())))
-
-
-def _last_states(spec: Spec, fit: Any) -> tuple[Restart, dict[str, Array]]:
-    """Returns how runs go on from a state-space fit, and the draws of each element of its last states."""
-    saved = {array.attrs["last_of"]: array for array in fit.data_vars.values() if "last_of" in array.attrs}
-    time = float(fit.attrs["last_time"])
-    if not (states := tuple(name for name in spec.states if name in saved)):
-        raise InputError(f"the fit has none of the states of {spec.name}, so runs cannot go on from it")
-    if others := [name for name in spec.states if name not in saved]:
-        warn(f"the fit has no state {listing(others)}, so that begins at {time:g} with its own start")
-    if spec.time_step and abs((steps := (time - spec.t_start) / spec.time_step) - round(steps)) > 1e-6:
-        raise InputError(f"the fit ends at {time:g}, which is between two steps of {spec.name}")
-    restart = Restart(time, states)
-    names = restarted(spec, restart).names
-    columns = dict[str, Array]()
-    for name in states:
-        labels = [[*map(str, fit[dim].values)] for dim in saved[name].dims[1:]]
-        if labels != [[*map(str, index.coordinate)] for index in names.indices_of(name)]:
-            raise InputError(f"in the fit, {name} has other indices than {names.declaration(name)} has here")
-        by_element = saved[name].values.reshape(len(saved[name]), -1).T
-        columns.update(zip(names.elements(last_name(spec, name)), map(np.ascontiguousarray, by_element)))
-    return restart, columns
-
-
-def _from_result(spec: Spec, source: Any) -> Draws:
-    """Returns the draws in a result.
-
-    Of a fit, only the estimated parameters are taken, since the derived ones follow.
-    """
-    with opened(source) as result:
-        along = {
-            str(name): variable.values for name, variable in result.variables.items() if _is_along_draws(variable.dims)
-        }
-        attrs = result.attrs
-        restart, last_states = _last_states(spec, result) if "last_time" in attrs and along else (None, {})
-    fixed = {}
-    if "estimated" in attrs:
-        if not along:
-            raise InputError("the fit has no draws. Make it again with --posterior N.")
-        along = {name: along[name] for name in attrs["estimated"].split()}
-        if strange := [name for name in along if not spec.is_parameter(name)]:
-            warn(f"the model has no parameter {listing(strange)}, so those draws are not used")
-        names = (name for name in attrs["set_parameters"].split() if spec.is_parameter(name))
-        fixed = {name: float(attrs[f"parameter_{name}"]) for name in names}
-    if not (along := {name: values for name, values in along.items() if spec.is_parameter(name)}):
-        raise InputError("the draws have no parameter of the model along a dimension `draw`")
-    return Draws(_from_mapping(spec, along, "draws")[0] | last_states, "estimated" in attrs, fixed, restart)
-
-
-def _is_along_draws(dims: Sequence[Any]) -> bool:
-    return [str(dim).rstrip("_") for dim in dims] == ["draw"]
+def columns_of_table(
+    spec: Spec, table: Any, what: str, sheet: str | None = None
+) -> tuple[dict[str, Array], list[tuple[str, Array]]]:
+    """Returns the values of each parameter that a table sets, and its other columns with their headers."""
+    return _from_file(spec, table, sheet) if isinstance(table, str | os.PathLike) else _from_mapping(spec, table, what)
 
 
 def check_sheet(options: Options) -> None:
@@ -215,23 +159,8 @@ def _is_workbook(place: Any) -> bool:
     return isinstance(place, str | os.PathLike) and is_workbook(place)
 
 
-def read_draws(spec: Spec, draws: Any, sheet: str | None = None) -> Draws:
-    """Returns the columns that name parameters. In a result, those are the variables along the dimension `draw`."""
-    is_path = isinstance(draws, str | os.PathLike)
-    is_fit = isinstance(draws, dict) and hasattr(draws, "dataset")
-    if (is_path and str(draws).lower().endswith(".nc")) or hasattr(draws, "data_vars") or is_fit:
-        return _from_result(spec, draws)
-    columns, others = _from_file(spec, draws, sheet) if is_path else _from_mapping(spec, draws, "draws")
-    for header in (header for header, _ in others if header):
-        guess = f"{header}_initial" if header in spec.states else nearest(header, spec.parameters)
-        hint = f" Did you mean {guess!r}?" if guess else ""
-        warn(f"column {quoted(header)} of the draws names no parameter, so it is not used.{hint}")
-    return Draws(columns)
-
-
 def table_axis(spec: Spec, points: Any, result_names: Collection[str], sheet: str | None = None) -> Axis:
-    is_path = isinstance(points, str | os.PathLike)
-    columns, others = _from_file(spec, points, sheet) if is_path else _from_mapping(spec, points)
+    columns, others = columns_of_table(spec, points, "points", sheet)
     labels: dict[str, Array] = {}
     for header, values in others:
         labels[_label_name(spec, header, [*result_names, *labels])] = values

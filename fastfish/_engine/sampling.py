@@ -9,10 +9,10 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, warn
+from .._model.restart import Restart
 from .._model.spec import Spec
-from .._model.starts import Restart
 from .._options.table import MOST_REPLICATES, Options
-from .points import Draws
+from .draws import Draws
 
 REPLICATES, QUANTILES = 200, (0.05, 0.5, 0.95)
 

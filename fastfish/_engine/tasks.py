@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from fastfish_kernels import Array, take
 
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
+from .._model.elements import Element
 from .._model.reader import read_spec
-from .._model.starts import restarted
+from .._model.restart import restarted
 from .analyses.base import Analysis, Tally
 from .batches import AnyBatch, batch_for
 from .grid import Grid
@@ -34,13 +36,15 @@ class Task:
     analyses: tuple[Analysis, ...]
     part: Grid
     names: dict[str, int]  # of the variables to keep, with the number of their indices
+    elements: dict[str, Element]  # those of them that are single elements
     chunk_shape: tuple[int, ...]
 
     @classmethod
     def of(cls, plan: Plan, index: int) -> "Task":
         names = {variable.name: len(plan.trailing(variable)) for variable in plan.variables}
         part = plan.grid.part(plan.chunks.region(index))
-        return cls(plan.spec.text, plan.request, plan.analyses, part, names, plan.chunks.shape)
+        elements = {variable.name: variable.element for variable in plan.variables if variable.element}
+        return cls(plan.spec.text, plan.request, plan.analyses, part, names, elements, plan.chunks.shape)
 
     def _computed(self, batch: AnyBatch) -> list[dict[str, Array]]:
         """Returns the results of each analysis. Points that need it are computed again, with more care."""
@@ -64,7 +68,10 @@ class Task:
             results = {**computed, **results}  # a model's own names come first
         kept = {}
         for name, n_indices in self.names.items():
-            values = np.moveaxis(results[name], -1, point := results[name].ndim - 1 - n_indices)
+            element = self.elements.get(name)
+            place: Any = (..., *(element.at if element else ()), slice(None))
+            values = results[element.whole if element else name][place]
+            values = np.moveaxis(values, -1, point := values.ndim - 1 - n_indices)
             kept[name] = values.reshape(values.shape[:point] + self.part.shape + values.shape[point + 1 :])
         return kept, tally
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.indices import Index
+from .._model.elements import Element
 from .._model.spec import Spec
-from .._model.words import unclashing_name
 
 _PLURAL_TIME = re.compile(r"\s*((?:nano|micro|milli)?second|minute|hour|day|week|month|year)s\s*", re.I)
 
@@ -24,6 +23,11 @@ class Variable:
     differentiable: bool = False
     extra: str = ""  # "quantile" or "replicate", if it has that dimension too
     of: str = ""  # the declaration whose indices it has, after the swept dimensions
+    element: Element | None = None  # if it is one element of what an analysis computes
+
+    @property
+    def whole(self) -> str:
+        return self.element.whole if self.element else self.name
 
 
 def described(long_name: str, units: str = "") -> dict[str, Any]:
@@ -42,15 +46,6 @@ def described(long_name: str, units: str = "") -> dict[str, Any]:
 def describe(spec: Spec, name: str, form: str = "{}") -> dict[str, Any]:
     quantity = spec.quantity(name)
     return described(form.format(quantity.description or name), quantity.units)
-
-
-def index_dimensions(spec: Spec, name: str) -> dict[str, Index]:
-    """Returns the dimensions of a declaration. The second over one index is called as patch_2 is."""
-    dimensions = dict[str, Index]()
-    for index in spec.names.indices_of(name):
-        earlier = list(dimensions.values()).count(index)
-        dimensions[unclashing_name(spec, f"{index.name}_{earlier + 1}") if earlier else index.name] = index
-    return dimensions
 
 
 def category(name: str, long_name: str, meanings: Iterable[str] | type[enum.IntEnum]) -> Variable:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, quoted
+from .locks import locked
 from .netcdf_access import working_folder
 from .seal import is_our_drawing
 
@@ -48,6 +49,16 @@ def check_destination(out: PathLike, overwrite: bool, suffixes: Collection[str] 
     return path
 
 
+@contextlib.contextmanager
+def claimed(out: PathLike | None, overwrite: bool, suffixes: Collection[str]) -> Iterator[Path | None]:
+    """Yields the path of a result, if one is asked for. Until the block ends, other commands are refused it."""
+    if out is None:
+        yield None
+        return
+    with locked(check_destination(out, overwrite, suffixes)):
+        yield check_destination(out, overwrite)
+
+
 def _rename(draft: Path, path: Path) -> None:
     try:
         draft.replace(path)
@@ -84,5 +95,9 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
             os.fsync(file.fileno())
         _rename(draft, path)
         _sync_folder(path.parent)
+    except OSError as error:
+        if error.errno and str(path) not in str(error.strerror):
+            error.strerror = f"cannot write {path}: {error.strerror}"
+        raise
     finally:
         draft.unlink(missing_ok=True)

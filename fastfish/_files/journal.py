@@ -13,14 +13,9 @@ from typing import Any
 
 from isal.isal_zlib import crc32
 
-from .._errors import InputError
-from .locks import hold
+from .locks import folder_of, locked
 
 _HEADER = struct.Struct("<IQQ")
-
-
-def folder_of(output: Path) -> Path:
-    return output.with_name(output.name + ".partial")
 
 
 def path_of(output: Path, fingerprint: str) -> Path:
@@ -85,11 +80,8 @@ class Journal:
         self.path = path_of(output, fingerprint)
 
     def __enter__(self) -> "Journal":
-        try:
-            self.folder.mkdir(exist_ok=True)
-            self._lock = hold(self.folder, self.output)
-        except OSError as error:
-            raise InputError(f"cannot write {self.folder}: {error.strerror}") from None
+        self._lock = locked(self.output)
+        self._lock.__enter__()
         for draft in self.folder.glob(".draft-*"):
             draft.unlink()
         self.path.with_suffix(".about").write_text(json.dumps(self._about))
@@ -97,18 +89,14 @@ class Journal:
         return self
 
     def __exit__(self, *details: Any) -> None:
-        # Windows deletes no file that is open, so each is closed first, and the lock too.
+        # Windows deletes no file that is open, so each is closed first.
         if not self._file.closed:
             empty = not self.size
             self._file.close()
             if empty:
                 self.path.unlink(missing_ok=True)
                 self.path.with_suffix(".about").unlink(missing_ok=True)
-        self._lock.release()
-        with contextlib.suppress(OSError):
-            if not any(self.folder.glob("*.journal")):
-                (self.folder / "lock").unlink(missing_ok=True)
-                self.folder.rmdir()
+        self._lock.__exit__(*details)
 
     def others(self) -> list[bool]:
         """Returns, for each other unfinished sweep to this output, whether it was made by the same code."""

@@ -1,4 +1,4 @@
-"""Keeps two sweeps from writing to one output, also on file systems that have no locks, as some clusters' do."""
+"""Keeps two commands from writing to one output, also on file systems that have no locks, as some clusters' do."""
 
 import contextlib
 import errno
@@ -7,6 +7,7 @@ import socket
 import sys
 import tempfile
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -69,8 +70,8 @@ class _Marker:
         except FileExistsError:
             host, process = self._holder()
             raise InputError(
-                f"another sweep is writing {output}: process {process} on {host[:100]!r}. Wait for it, or choose "
-                f"another name. If it was killed, delete {self._path}, or try again in {_STALE / 60:g} minutes."
+                f"another sweep or fit is writing {output}: process {process} on {host[:100]!r}. Wait for it, or "
+                f"choose another name. If it was killed, delete {self._path}, or try again in {_STALE / 60:g} minutes."
             ) from None
         threading.Thread(target=self._renew, name="fastfish-marker", daemon=True).start()
 
@@ -79,7 +80,7 @@ class _Marker:
         self._path.unlink(missing_ok=True)
 
 
-def hold(folder: Path, output: Path) -> FileLock | _Marker:
+def _hold(folder: Path, output: Path) -> FileLock | _Marker:
     """Takes the right to write an output, by a file in this folder. Returns what must be released afterwards."""
     if not has_locks(folder):
         marker = _Marker(folder / "marker")
@@ -89,5 +90,29 @@ def hold(folder: Path, output: Path) -> FileLock | _Marker:
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"another sweep is writing {output}. Wait for it, or choose another name.") from None
+        raise InputError(f"another sweep or fit is writing {output}. Wait for it, or choose another name.") from None
     return lock
+
+
+def folder_of(output: Path) -> Path:
+    """Returns the folder for the lock of an output, and for what an unfinished sweep has done."""
+    return output.with_name(output.name + ".partial")
+
+
+@contextlib.contextmanager
+def locked(output: Path) -> Iterator[None]:
+    """Holds the right to write an output. Its folder goes afterwards, unless a sweep has left chunks there."""
+    folder = folder_of(output)
+    try:
+        folder.mkdir(exist_ok=True)
+        lock = _hold(folder, output)
+    except OSError as error:
+        raise InputError(f"cannot write {folder}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()  # first, since Windows deletes no file that is open
+        with contextlib.suppress(OSError):
+            if not any(folder.glob("*.journal")):
+                (folder / "lock").unlink(missing_ok=True)
+                folder.rmdir()

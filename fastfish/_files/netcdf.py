@@ -22,7 +22,7 @@ from .netcdf_access import created
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.
@@ -159,42 +159,8 @@ def _add_posterior(file: Any, chains: Chains) -> None:
         _write_whole(group, name, (("chain", "draw"), values, attrs), ())
 
 
-def _without_inherited_labels(dataset: xr.Dataset) -> xr.Dataset:
-    """Returns the dataset with no coordinate that has its dimension's name, except for that of the draws.
-
-    xarray hands such coordinates down to every group, and a table of the posterior would be crossed with them all.
-    """
-    for name in [str(name) for name in dataset.indexes if str(name).rstrip("_") != "draw"]:
-        if dataset[name].dtype.kind == "i":  # it only numbers the rows
-            dataset = dataset.drop_vars(name)
-            continue
-        dimension = f"{name}_row"
-        while dimension in dataset.variables:
-            dimension += "_"
-        labels = dataset[name].variable
-        dataset = dataset.drop_vars(name).rename_dims({name: dimension})
-        dataset = dataset.assign_coords({name: (dimension, labels.values, labels.attrs)})
-    return dataset.assign_attrs(format_version=np.int32(max(dataset.attrs["format_version"], 4)))
-
-
-def with_labels_as_dimensions(dataset: xr.Dataset) -> xr.Dataset:
-    """Returns a fit that was saved with its posterior as it was in memory. Any other result stays as it is."""
-    labels = {
-        c.dims[0]: name
-        for name, c in dataset.coords.items()
-        if c.ndim == 1 and str(c.dims[0]).rstrip("_") == f"{name}_row"
-    }
-    if "estimated" not in dataset.attrs or not labels:
-        return dataset
-    restored = dataset.swap_dims(labels)
-    restored.set_close(dataset.close)
-    return restored
-
-
 def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> None:
     """Writes a result that is small and in memory."""
-    if posterior:
-        dataset = _without_inherited_labels(dataset)
     coordinates = {str(name): (str(c.dims[0]), c.values, c.attrs) for name, c in dataset.coords.items() if c.ndim}
     arrays = {str(name): array for name, array in dataset.variables.items() if name not in coordinates}
     texts = {name: (tuple(map(str, a.dims)), a.values, a.attrs) for name, a in arrays.items() if a.dtype.kind in "OU"}

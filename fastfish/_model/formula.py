@@ -109,6 +109,15 @@ Condition = Callable[[Formula, Formula], Formula]
 def _comparison(sign: str, a: Formula, b: Formula) -> Condition:
     if sign == "!=":
         return _opposite(_comparison("==", a, b))
+    # As two plain thresholds, a narrow window is not stepped over.
+    inner, outer = (b, a) if ">" in sign else (a, b)
+    if inner.op == "abs" and sign != "==":
+        less = sign.replace(">", "<")
+        return _both(
+            _comparison(less, Formula("neg", (outer,)), inner.args[0]), _comparison(less, inner.args[0], outer)
+        )
+    if outer.op == "abs" and sign != "==":
+        return _opposite(_comparison("<" if "=" in sign else "<=", outer, inner))
     choice = "if_equal" if sign == "==" else "if_at_most" if "=" in sign else "if_less"
     return lambda yes, no: _call(choice, *((b, a) if ">" in sign else (a, b)), yes, no)
 

@@ -14,7 +14,6 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError, finite, quoted, unknown
-from .._files.elements import label_words
 from .formula import NAME, plain_text
 
 MOST_LABELS = 100_000
@@ -52,12 +51,25 @@ class Index:
     @functools.cached_property
     def words(self) -> tuple[str, ...]:
         """The labels as parts of names."""
-        return label_words(self.labels, self.is_numbered)
+        words = dict[str, None]()
+        for label in self.labels:
+            word = re.sub(r"\W+", "_", label.replace("-", "minus") if self.is_numbered else label)[:40]
+            while word in words:
+                word += "_"
+            words[word] = None
+        return tuple(words)
+
+    @functools.cached_property
+    def _positions_of_words(self) -> dict[str, int]:
+        return {plain_text(label): k for k, label in enumerate(self.labels)}
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        return (order := np.argsort(self.values)), np.array(self.values)[order]
 
     def positions(self, values: Array) -> Array:
         """Returns the position of each value, or -1 if it is none of the index's."""
-        order = np.argsort(self.values)
-        ordered = np.array(self.values)[order]
+        order, ordered = self._sorted
         found = np.searchsorted(ordered, values - 1e-9).clip(0, len(self) - 1)
         return np.where(np.abs(ordered[found] - values) <= 1e-9, order[found], -1)
 
@@ -66,8 +78,7 @@ class Index:
         text = plain_text(text).strip()
         label = text[1:-1] if len(text) > 1 and text[0] == text[-1] in "'\"" else text
         if not self.is_numbered:
-            plain = list(map(plain_text, self.labels))
-            return plain.index(label) if label in plain else -1
+            return self._positions_of_words.get(label, -1)
         try:
             return int(self.positions(np.array(float(label))))
         except ValueError:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, finite, positive, quoted
+from .._files.netcdf import FORMAT_VERSIONS
 from .entries import check_name, formula_of, resolved, table_of, text_of
 from .events import read_events, read_limits, read_noise
 from .fleets import read_fleet
@@ -23,7 +24,6 @@ from .series_use import check_gaps_in_the_run
 from .size import needs_graph
 from .spec import Spec
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6)
 MOST_BYTES, MOST_BYTES_WITH_SERIES = 2_000_000, 16_000_000
 MOST_STATES = 5000
 MOST_NAMES = 20_000

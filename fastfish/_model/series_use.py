@@ -168,11 +168,11 @@ def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
     return has_first_row and count > 0 and bool((np.abs(later[:count] - firings[:count]) <= slack).all())
 
 
-def _warn_of_late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> None:
+def _late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> Iterator[str]:
     start = spec.t_start
     earliest = min(firings, key=lambda event: firings[event][0])
     if _is_a_row_late(spec.series[name], start, firings[earliest]):
-        warn(
+        yield (
             f"event {earliest!r} first fires at {firings[earliest][0]:g}, and each firing reads the row of {name} that "
             f"begins then: that of the new year or period, not of the one that has ended. So the row of {start:g} is "
             f"never used. To use each row at its start, give the event first = {start:g}. To use it at its end, let a "
@@ -181,13 +181,22 @@ def _warn_of_late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> N
         )
 
 
-def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Sequence[Reader]) -> None:
+def _is_read_towards_next_step(spec: Spec, series: Series, times: Array | None) -> bool:
+    """Returns whether a series that changes by whole steps is read within one, on the line to the next step's row."""
+    if not spec.time_step or series.holds or times is None:
+        return False
+    at, rows = ((np.array(own) - spec.t_start) / spec.time_step for own in (times, series.times))
+    is_between = (np.abs(at - np.rint(at)) > 1e-6) & (series_at(series, times)[1] != 0)
+    return bool(is_between.any() and np.allclose(rows, np.rint(rows), rtol=0, atol=1e-6))
+
+
+def series_warnings(spec: Spec, end: float, values: Mapping[str, float], others: Sequence[Reader]) -> list[str]:
     """Refuses a series that has no value at some time at which a run to `end`, or one of the `others`, reads it.
 
-    `values` are the parameters that all runs share. It also warns of events that are one row out of step with a series.
+    `values` are the parameters that all runs share. It returns warnings of readers that are out of step with the rows.
     """
     if not spec.series:
-        return
+        return []
 
     def checked(reader: Reader) -> list[str]:
         names = _series_read(spec, reader)
@@ -205,7 +214,23 @@ def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Se
                 read_at_other_times.add(name)
             elif len(times):
                 firings.setdefault(name, {})[key] = times
-    for reader in others:
-        checked(reader)
-    for name in (name for name in firings if name not in read_at_other_times and not spec.is_forecast):
-        _warn_of_late_rows(spec, name, firings[name])
+    early = dict.fromkeys(
+        spec.declaration_of(name)
+        for reader in others
+        for name in checked(reader)
+        if _is_read_towards_next_step(spec, spec.series[name], reader.times)
+    )
+    of_events = [name for name in firings if name not in read_at_other_times and not spec.is_forecast]
+    return [
+        *(message for name in of_events for message in _late_rows(spec, name, firings[name])),
+        *(
+            f"series {name!r} is read between two steps, where it is partly the next row's value, while the step "
+            'itself uses the first row alone. If a row stands for its whole step, give the series between = "hold".'
+            for name in early
+        ),
+    ]
+
+
+def check_series(spec: Spec, end: float, values: Mapping[str, float], others: Sequence[Reader]) -> None:
+    for message in series_warnings(spec, end, values, others):
+        warn(message)

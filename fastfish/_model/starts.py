@@ -5,17 +5,13 @@ Either is among a model's `random_starts`, and leaves `x_initial` as it is for t
 
 import functools
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .formula import Formula, is_draw, number
-from .spec import Event, Quantity, Spec
+from .spec import Event, Spec
 from .subscripts import own_element
-from .words import name_in_fit
-
-# Times that differ by less than this share of the largest are the same.
-_ROUNDING = 1e-11
 
 START_EVENT = "the random start"
 
@@ -48,53 +44,3 @@ def _with_random_starts(spec: Spec, given: frozenset[str]) -> Spec:
 def with_random_starts(spec: Spec, given: Collection[str]) -> Spec:
     """Returns the model with a first event that sets them. A start that is `given` is not drawn."""
     return _with_random_starts(spec, frozenset(given)) if spec.random_starts else spec
-
-
-def last_name(spec: Spec, name: str) -> str:
-    """Returns the name under which a fit saves the draws of a state or an output at its last observation."""
-    return name_in_fit(spec, f"last_{name}")
-
-
-@dataclass(frozen=True)
-class Restart:
-    """Runs begin at this time, with these states as the draws of a fit have them."""
-
-    time: float
-    states: tuple[str, ...]
-
-
-def _only_after(event: Event, time: float) -> Event:
-    """Returns the event without its firings up to this time, which the drawn states have been through."""
-    past = number(time + _ROUNDING * max(abs(time), 1))
-    if event.every and event.first:
-        periods = Formula("product", (Formula("sum", (past, event.first), "+-"), event.every), "*/")
-        skipped = Formula("sum", (Formula("floor", (periods,)), number(1)), "++")
-        delay = Formula("product", (Formula("max", (skipped, number(0))), event.every), "**")
-        first = Formula("sum", (event.first, delay), "++")
-        return replace(event, first=first if any(first.names()) else number(float(first.evaluate({}))))
-    never = number(time - max(abs(time), 1))
-    times = (Formula("if_less", (past, at, at, never)) for at in event.at)
-    return replace(event, at=tuple(at if any(at.names()) else number(float(at.evaluate({}))) for at in times))
-
-
-@functools.lru_cache(maxsize=16)
-def restarted(spec: Spec, restart: Restart) -> Spec:
-    """Returns the model with a later start, and a parameter under each state's `last_name`."""
-    states = {last_name(spec, state): state for state in restart.states}
-    names = spec.names.with_more(dict.fromkeys(states, "parameters"), like=states)
-    parameters = {
-        name: Quantity(number(0), "drawn", spec.states[state].units, f"{state} at the last observation")
-        for name, state in states.items()
-    }
-    events = {name: _only_after(event, restart.time) for name, event in spec.events.items()}
-    starts = spec.random_starts | {state: own_element(name, names) for name, state in states.items()}
-    parameters = spec.parameters | parameters
-    return replace(
-        spec,
-        t_start=restart.time,
-        parameters=parameters,
-        events=events,
-        names=names,
-        random_starts=starts,
-        is_forecast=True,
-    )

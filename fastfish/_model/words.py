@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .indices import Index
 from .spec import Spec
 
 
@@ -10,6 +11,19 @@ def unclashing_name(spec: Spec, name: str) -> str:
     while name in spec.parameters or name in spec.states or name in spec.outputs or name in spec.names.indices:
         name += "_"
     return name
+
+
+def index_dimensions(spec: Spec, name: str) -> dict[str, Index]:
+    """Returns the dimensions of a declaration. The second over one index is called as patch_2 is."""
+    dimensions = dict[str, Index]()
+    for index in spec.names.indices_of(name):
+        earlier = list(dimensions.values()).count(index)
+        dimensions[unclashing_name(spec, f"{index.name}_{earlier + 1}") if earlier else index.name] = index
+    return dimensions
+
+
+def index_attributes(index: Index) -> dict[str, str]:
+    return {"long_name": index.name, "index": index.name}
 
 
 def limit_times(spec: Spec) -> list[str]:

@@ -13,6 +13,8 @@ from .._errors import InputError, finite, quoted
 from .._files.text import NUMBER
 
 MOST_AXIS_VALUES = 20_000_000
+# Square brackets, in which a label in quotes may hold any sign.
+SUBSCRIPTS = r"""\[(?:'[^']*'|"[^"]*"|[^\[\]])*+\]"""
 _FORMS = "Write 0.2, a list such as 0,0.1,0.3, LO:HI:N or LO:HI:N:log."
 
 
@@ -126,7 +128,7 @@ def read_size(name: str, given: Any) -> tuple[float, float]:
 
 def split_at_commas(text: str) -> list[str]:
     """Returns the parts of the text. A comma within square brackets, as in N[1, open], parts nothing."""
-    return re.split(r",(?![^\[\]]*\])", text)
+    return re.findall(rf"(?:{SUBSCRIPTS}|[^,])+", text)
 
 
 def name_list(given: Any) -> tuple[str, ...]:

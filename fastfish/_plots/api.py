@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, unknown, warn
 from .._files.destination import PathLike
-from .._files.elements import index_dims
-from .._files.reading import opened
-from .._model.words import listing, name_in_fit, unclashing_name
+from .._model.words import listing, unclashing_name
 from .._options.table import Options, documents_options
+from .._results.elements import with_element
+from .._results.named import axis_name, index_dims, spec_in
+from .._results.opening import opened
 from . import selection
 from .canvas import Canvas, check_picture
-from .named import axis_name, spec_in, with_element
 from .regions import TooManyBasins, has_equilibria, is_category, is_start, regions_of
 from .selection import Slice, extra_dimension, is_risk, spread
 
@@ -98,6 +98,10 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
     arrays = [selection.elasticity(data, name)] if elasticity else [data[name] for name in names if name in data]
     regions = regions_of(data, name) if is_category(data, name) else None
     across = data[view.dims[0]]
+    if not regions and "time" not in view.dims and (replicate := extra_dimension(data, "replicate")) in view.dims:
+        from .histograms import histograms
+
+        return histograms(canvas, arrays[0].transpose(..., replicate))
     if view.dims == ["point"]:
         columns = [
             c
@@ -179,7 +183,7 @@ def draw_result(
     with Canvas(options) as canvas:
         with opened(result) as dataset:
             at = {axis_name(dataset, name): value for name, value in (at or {}).items()}
-            if variable:
+            if variable and dataset.attrs.get("history") != "fastfish fit":
                 dataset, variable = with_element(dataset, variable)
             about = _drawn(canvas, dataset, variable, at, options)
             title = ": ".join(filter(None, [dataset.attrs.get("model_name", ""), about]))
@@ -219,8 +223,10 @@ def draw_fan(statistics: xr.Dataset, runs: xr.Dataset, options: Options) -> None
     from .fans import fans
 
     names = _fan_names(statistics, None, {})
-    of_runs = [name.removeprefix("quantile_") for name in names]
-    single_runs = [runs[name if name in runs else name[:-1]] for name in of_runs]
+    single_runs = []
+    for key in names:
+        runs, name = with_element(runs, key.removeprefix("quantile_"))
+        single_runs.append(runs[name if name in runs else name[:-1]])
     with Canvas(options) as canvas:
         fans(canvas, [statistics[name] for name in names], single_runs)
         title = f"{statistics.attrs['model_name']}: {statistics.attrs['replicates']:,} runs"
@@ -254,9 +260,7 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
 
         if at or elasticity:
             raise InputError("a fit has no slices or elasticities. Name a series or an estimate to draw it alone.")
-        draw_fit(canvas, SavedFit(dataset, spec), variable, options.kobe)
-        count = dataset.sizes[name_in_fit(spec, "observation")]
-        about = "Kobe plot" if options.kobe else f"fit to {count:,} observations"
+        about = draw_fit(canvas, SavedFit(dataset, spec), variable, options.kobe)
     elif (names := _fan_names(dataset, variable, at)) and not elasticity:
         from .fans import fans
 

@@ -52,7 +52,10 @@ def draw_path(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
             ax.plot(times, peel, color=colour, linewidth=0.8, marker="o", ms=2.5, markevery=last, **words)
         if path.ndim == 1 and np.isfinite(rho := fit.of("rho", name)):
             ax.set_title(f"Mohn's rho {rho:+.2f}")
-    ax.set_ylabel(label(name if path.ndim == 1 else f"sum of {name}", about(fit.spec, name), canvas.letters(1) + 4))
+    words = about(fit.spec, name)
+    if path.ndim > 1:
+        words["long_name"] += ", summed"
+    ax.set_ylabel(label(name, words, canvas.letters(1) + 4))
     time_axis(fit, ax, 4)
 
 
@@ -63,13 +66,18 @@ def usual_ratios(fit: SavedFit) -> tuple[str, ...]:
     return tuple(names[0] for names in found) if all(found) else ()
 
 
-def check_ratios(fit: SavedFit, names: Sequence[str]) -> None:
-    if len(names) != 2:
+def checked_ratios(fit: SavedFit, keys: Sequence[str]) -> tuple[str, ...]:
+    """Returns the names of the two paths of a Kobe plot."""
+    if len(keys) != 2:
         raise InputError("kobe needs two outputs: the stock over its reference, and fishing over its own")
-    if not fit.plain_paths:
-        raise InputError("this fit has no paths without indices. If an earlier release made it, fit again.")
-    for name in (name for name in names if name not in fit.plain_paths):
-        raise unknown("state or output", name, fit.plain_paths)
+    if not fit.paths:
+        raise InputError("this fit has no paths. If an earlier release made it, fit again.")
+    for key in keys:
+        if not (name := fit.path_named(key)):
+            raise unknown("state or output", key, fit.paths)
+        if name in fit.spec.names.variables:
+            raise InputError(f"kobe needs one element of {fit.spec.names.declaration(name)}, or their sum as an output")
+    return tuple(str(fit.path_named(key)) for key in keys)
 
 
 def kobe_shares(fit: SavedFit, names: Sequence[str]) -> dict[str, float]:

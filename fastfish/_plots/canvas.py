@@ -76,8 +76,9 @@ class Canvas:
 
     def open(self, width: float, height: float) -> None:
         from .figure import PrintFigure
+        from .long_text import LayoutWithinRoom
 
-        self.figure = figure = PrintFigure(self._options.size or (width, height), layout="constrained")
+        self.figure = figure = PrintFigure(self._options.size or (width, height), layout=LayoutWithinRoom())
         figure.print_dpi = self._options.dpi or DPI
 
     def _users_axes(self, count: int) -> list[Any]:

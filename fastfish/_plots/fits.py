@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +11,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .._errors import unknown, warn
+from .._model.indices import split_key
 from .._model.priors import CUTOFF, CutPrior, is_within_cutoff
 from .._model.words import name_in_fit
-from .assessments import BAND, check_ratios, draw_kobe, draw_path, peel_colours, time_axis, usual_ratios
+from .assessments import BAND, checked_ratios, draw_kobe, draw_path, peel_colours, time_axis, usual_ratios
 from .canvas import Canvas
 from .colours import LINES
 from .labels import about, label
@@ -151,29 +153,45 @@ def _draw_whole(canvas: Canvas, fit: SavedFit, kinds: Sequence[tuple[Any, str]])
             row[0].set_ylabel(words)
 
 
-def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None, kobe: Sequence[str] = ()) -> None:
-    """Draws the whole fit; or one series, estimate or path; or the Kobe plot."""
-    variable = variable and fit.spec.names.canonical(variable)
-    paths = {**{name: name for name in fit.paths}, **{saved: name for name, saved in fit.paths.items()}}
+def _draw_one(canvas: Canvas, fit: SavedFit, key: str, kinds: Sequence[tuple[Any, str]]) -> str:
+    """Draws a series, an estimate or a path, whichever comes first of those that have the name."""
+    path = fit.path_named(key)
+    whole, subscripts = split_key(key)
+    name = fit.spec.names.canonical(key)
+    series = "_".join([whole, *(re.sub(r"\W+", "_", label.strip("'\"")) for label in subscripts)])
+    if series in fit.series:
+        _draw_series(canvas, fit, series, *canvas.panels(1, 0.66))
+        about = f"observations {series}"
+    elif name in fit.names:
+        for (draw, words), ax in zip(kinds, canvas.panels(len(kinds), 0.66)):
+            draw(canvas, fit, name, ax)
+            ax.set_ylabel(words)
+        about = f"profile{' and posterior' if fit.has_draws else ''} of {'the last ' if path else ''}{name}"
+    elif path:
+        draw_path(canvas, fit, path, ax := canvas.panels(1, 0.66)[0])
+        canvas.scale_values(ax)
+        return f"path of {path}"
+    else:
+        raise unknown("series or quantity", key, [*fit.series, *fit.names, *fit.paths])
+    if path:
+        saved = fit.paths[declaration := fit.spec.declaration_of(path)] + path.removeprefix(declaration)
+        warn(f"this picture has the {about}. For the path of {path} through time, plot {saved}.")
+    return about
+
+
+def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None, kobe: Sequence[str] = ()) -> str:
+    """Draws the whole fit; or one series, estimate or path; or the Kobe plot. Returns which, in words."""
     kinds = [(_draw_profile, "rise in nll")]
     if fit.has_draws:
         kinds.append((_draw_posterior, "density"))
     if kobe:
-        check_ratios(fit, kobe)
-        draw_kobe(canvas, fit, kobe, canvas.panels(1, 0.85)[0], is_alone=True)
-    elif variable in fit.series:
-        _draw_series(canvas, fit, variable, *canvas.panels(1, 0.66))
-    elif variable in fit.names:
-        for (draw, words), ax in zip(kinds, canvas.panels(len(kinds), 0.66)):
-            draw(canvas, fit, variable, ax)
-            ax.set_ylabel(words)
-    elif variable in paths:
-        draw_path(canvas, fit, paths[variable], ax := canvas.panels(1, 0.66)[0])
-        canvas.scale_values(ax)
+        draw_kobe(canvas, fit, checked_ratios(fit, kobe), canvas.panels(1, 0.85)[0], is_alone=True)
+        about = "Kobe plot"
     elif variable:
-        raise unknown("series or quantity", variable, [*fit.series, *fit.names, *fit.paths])
+        about = _draw_one(canvas, fit, variable, kinds)
     else:
         _draw_whole(canvas, fit, kinds)
+        about = f"fit to {len(fit['observed']):,} observations"
     handles = [handle for ax in canvas.axes for handle in ax.get_legend_handles_labels()[0]]
     # matplotlib 3.9 cannot take a band from a subfigure into the figure's legend.
     handles = [
@@ -181,3 +199,4 @@ def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None, kobe: Sequence
         for handle in handles
     ]
     canvas.legend(handles)
+    return about

@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from fastfish_kernels import Array
 
 from .._engine.analyses.replicates import USUAL_RISK
+from .._results.named import spec_in
 from .canvas import SMALL, Canvas
 from .colours import DEPLETED, LINES
 from .labels import is_logarithmic, label, literal
-from .named import spec_in
 from .patches import swatch
 from .regions import Regions, failures
 from .scales import level_words
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_LINES = 12
+_MOST_COLUMNS_NAMED = 3
 
 # A line with more turns than this would fill its panel. A map is then drawn as dots, and anything else thinly.
 _MOST_TURNS = 150
@@ -42,9 +43,20 @@ def line_colours(canvas: Canvas, count: int) -> Sequence[Any]:
     return list(cmap(np.arange(count) if cmap.N <= 20 else np.linspace(0, 0.92, count)))
 
 
+def _row_name(array: xr.DataArray, row: int) -> str:
+    """Returns what a table of points calls a row: its first label in words, or else the values of its columns."""
+    columns = [own for name, own in array.coords.items() if own.dims == ("point",) and name != "point"]
+    for names in (own.values for own in columns if own.dtype.kind in "OU"):
+        if names[row] and np.count_nonzero(names == names[row]) == 1:
+            return str(names[row])
+    shown = columns if len(columns) <= _MOST_COLUMNS_NAMED else []
+    return ", ".join(f"{own.name} = {value_words(own, row)}" for own in shown or [array["point"]])
+
+
 def point_name(array: xr.DataArray, dims: Sequence[Any], position: int) -> str:
-    at = np.unravel_index(position, [array.sizes[dim] for dim in dims]) if dims else ()
-    return ", ".join(f"{dim} = {value_words(array[dim], int(i))}" for dim, i in zip(dims, at))
+    at = map(int, np.unravel_index(position, [array.sizes[dim] for dim in dims]) if dims else ())
+    names = (_row_name(array, k) if d == "point" else f"{d} = {value_words(array[d], k)}" for d, k in zip(dims, at))
+    return ", ".join(names)
 
 
 def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArray], chosen: Any) -> list[Any]:

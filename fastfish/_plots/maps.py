@@ -10,13 +10,13 @@ from matplotlib.patheffects import withStroke
 from fastfish_kernels import Array
 
 from .._engine.analyses.replicates import USUAL_RISK
-from .._files.elements import index_dims
 from .._model.words import unclashing_name
+from .._results.elements import is_at_equilibrium
+from .._results.named import index_dims, spec_in
 from . import colours, patches
 from .boundaries import Signal
 from .canvas import SMALL, Canvas
 from .labels import literal
-from .named import spec_in
 from .patches import Plane
 from .regions import NOT_REACHED, Regions, failures, not_reached
 from .scales import Scale, is_centred, level_words
@@ -112,8 +112,7 @@ def _gaps(data: xr.Dataset, array: xr.DataArray) -> Regions:
     regions = Regions(np.zeros(array.shape, int), [""], [""]).with_region(missing, "no value", colours.NOTHING)
     for mask, name, colour in failures(data, array.dims):
         regions = regions.with_region(mask & missing, name, colour)
-    is_steady = str(array.attrs.get("derivative_of", array.name)).endswith("_eq")
-    if spec and is_steady and (masks := not_reached(data, spec)):
+    if spec and is_at_equilibrium(array) and (masks := not_reached(data, spec)):
         of_points = array.shape[: array.ndim - len(index_dims(array))]
         for mask, name in zip(masks if masks[0].shape == of_points else (), (NOT_REACHED, "unstable", "undecided")):
             mask = mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim))

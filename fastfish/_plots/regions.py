@@ -11,12 +11,12 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .._errors import InputError
-from .._files.elements import elements_of, index_dims
 from .._model.spec import Spec
 from .._model.words import listing, regime_words, unclashing_name
 from .._model.written_out import written_out
+from .._results.elements import elements_of
+from .._results.named import index_dims, spec_in
 from . import colours
-from .named import spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +27,7 @@ _MOST_BASINS, _MOST_REGIMES = 24, 20
 _MOST_STATES_OF_BASINS = 40
 
 _SHADES = (0, 0.6, -0.45, 0.3, -0.22, 0.8, -0.65)
+_RESTLESS_SHADE = 0.55
 
 NOT_REACHED = "stable but not reached"
 
@@ -46,6 +47,8 @@ class Regions:
     def with_region(self, mask: Array, name: str, colour: str) -> Regions:
         if not mask.any():
             return self
+        if name in self.names:
+            return replace(self, index=np.where(mask, self.names.index(name), self.index))
         index = np.where(mask, len(self.names), self.index)
         return replace(self, index=index, names=[*self.names, name], colours=[*self.colours, colour])
 
@@ -145,7 +148,7 @@ def _basins(data: xr.Dataset, spec: Spec) -> Regions:
         raise InputError("a basin map needs every state's _eq variable, which the result did not keep")
     if (count := sum(map(spec.names.size, spec.dynamic))) > _MOST_STATES_OF_BASINS and spec.names.indices:
         raise TooManyBasins(f"{count:,} states are too many to name their basins, so plot an output's _eq instead")
-    arrays = [element for name in spec.dynamic for element in elements_of(data[f"{name}_eq"]).values()]
+    arrays = [element for name in spec.dynamic for element in elements_of(data, f"{name}_eq").values()]
     spec = written_out(spec)
     dims = list(arrays[0].dims)
     others = [dim for dim in dims if not is_start(spec.declared or spec, dim)]
@@ -169,6 +172,19 @@ def has_equilibria(dataset: xr.Dataset, spec: Spec) -> bool:
     return bool(spec.dynamic) and all(f"{name}_eq" in dataset for name in spec.dynamic)
 
 
+def _has_regime(data: xr.Dataset) -> Array:
+    """Returns where a run is known to go on within bounds. Elsewhere it may have failed, or grow for ever."""
+    return data["regime"].values >= 0 if "regime" in data else np.zeros(data["stability"].shape, bool)
+
+
+def _restless(data: xr.Dataset, spec: Spec) -> tuple[Array, str]:
+    """Returns where a run is not at rest though no equilibrium is unstable, and words for that."""
+    has_none = is_word(data["stability"], "none") & _has_regime(data)
+    if (name := unclashing_name(spec, "settles")) not in data:
+        return has_none, "no equilibrium"
+    return (has_none | is_word(data["stability"], "marginal")) & is_word(data[name], "no"), "cycles"
+
+
 def not_reached(data: xr.Dataset, spec: Spec) -> tuple[Array, Array, Array] | None:
     """Returns three masks: where a run stays away from a stable equilibrium, from an unstable one, and where that is
     undecided.
@@ -179,7 +195,7 @@ def not_reached(data: xr.Dataset, spec: Spec) -> tuple[Array, Array, Array] | No
     if (name := unclashing_name(spec, "settles")) not in data:
         return np.zeros_like(stable), unstable, np.zeros_like(stable)
     away = is_word(data[name], "no")
-    return away & stable, away & unstable, is_word(data[name], "undecided") & ~none
+    return away & stable, away & unstable, is_word(data[name], "undecided") & (~none | _has_regime(data))
 
 
 def _with_doubts(regions: Regions, data: xr.Dataset, spec: Spec) -> Regions:
@@ -187,10 +203,14 @@ def _with_doubts(regions: Regions, data: xr.Dataset, spec: Spec) -> Regions:
     if not (masks := not_reached(data, spec)):
         return regions
     (unreached, cycling, undecided), plain = masks, regions
+    restless, motion = _restless(data, spec)
     for k, (name, colour) in enumerate(zip(plain.names, plain.colours)):
         is_here = plain.index == k
         if colour == colours.COEXISTENCE:
             regions = regions.with_region(is_here & cycling, f"{name}, cycles", colours.CYCLES)
+        # Hatching marks the cycles of other regimes, but only those about an unstable equilibrium.
+        shade = colours.CYCLES if colour == colours.COEXISTENCE else colours.shaded(colour, _RESTLESS_SHADE)
+        regions = regions.with_region(is_here & restless, f"{name}, {motion}", shade)
         words = NOT_REACHED if name == "stable" else f"{name}, {NOT_REACHED}"
         regions = regions.with_region(is_here & unreached, words, colours.NOT_REACHED)
     return regions.with_region(undecided, "undecided", colours.UNDECIDED)

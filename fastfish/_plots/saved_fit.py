@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._model.spec import Spec
 from .._model.words import name_in_fit
 
@@ -37,5 +39,15 @@ class SavedFit:
         return {own.attrs[f"{kind}_of"]: str(name) for name, own in variables if f"{kind}_of" in own.attrs}
 
     def of(self, kind: str, name: str) -> Any:
-        """Returns a state's or an output's "path", "low_path", "high_path", "last", "peel" or "rho"."""
-        return self.dataset[self._owned(kind)[name]].values
+        """Returns the "path", "low_path", "high_path", "last", "peel" or "rho" of a state, an output or an element."""
+        if name in (owned := self._owned(kind)):
+            return self.dataset[owned[name]].values
+        whole, element = self.spec.names.owner(name) or (name, 0)
+        place: Any = (..., *np.unravel_index(element, self.spec.names.shape(whole)))
+        return self.dataset[owned[whole]].values[place]
+
+    def path_named(self, key: str) -> str | None:
+        """Returns the state, the output or the element that a name such as B, path_B or N[2] stands for."""
+        spellings = [key, *(name + key[len(saved) :] for name, saved in self.paths.items() if key.startswith(saved))]
+        names = map(self.spec.names.canonical, spellings)
+        return next((name for name in names if self.spec.declaration_of(name) in self.paths), None)

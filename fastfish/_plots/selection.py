@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError, finite, quoted, unknown, warn
-from .._files.elements import index_dims, labels_of
 from .._model.parameters import resolve
 from .._model.words import unclashing_name
-from .named import label_position, spec_in
+from .._results.elements import with_element
+from .._results.named import index_dims, label_position, labels_of, spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,6 +100,9 @@ def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any], has_indice
     if not long:
         raise InputError(f"{variable} has no axis left to draw. Sweep a range, or pick fewer slices.")
     shown = long[:3] if "point" not in long or "time" in long else ["point"]
+    is_histogram = replicate in long and "time" not in long and dataset[variable].dtype.kind == "f"
+    if is_histogram:
+        shown = [*(dim for dim in shown[:2] if dim != replicate), str(replicate)]
     picks.update({dim: dataset.sizes[dim] // 2 for dim in dims if dim not in shown})
     notes = [f"{name} = {value_words(dataset[name], k)}" for name, k in picks.items() if name in dataset.coords]
     if hidden := [dim for dim in long if dim not in shown]:
@@ -107,6 +110,8 @@ def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any], has_indice
     most = _MOST_VALUES[min(len(shown), 2)]
     thinned = {dim: slice(None, None, -(-dataset.sizes[dim] // most)) for dim in shown[:2]}
     thinned.update({dim: spread(dataset.sizes[dim], _MOST_PANELS) for dim in shown[2:]})
+    if is_histogram:
+        del thinned[str(replicate)]
     return Slice(with_positions(dataset.isel({**picks, **thinned})), shown, notes)
 
 
@@ -120,6 +125,7 @@ def elasticity(data: xr.Dataset, variable: str) -> xr.DataArray:
     if not is_derivative(derivative) or spec is None:
         raise InputError(f"an elasticity needs a derivative such as d_x_d_r, from --sensitivity; {variable} is not one")
     of, wrt = derivative.attrs["derivative_of"], derivative.attrs["with_respect_to"]
+    data, of = with_element(data, of)
     if of not in data:
         raise InputError(f"the elasticity needs {of} itself, which the result did not keep")
     given = {name: data.attrs[f"parameter_{name}"] for name in data.attrs["set_parameters"].split()}

@@ -15,16 +15,17 @@ from fastfish_kernels import Array, Mask
 from .._engine.grid import Chunks
 from .._engine.variables import category
 from .._errors import InputError, quoted, unknown, warn
-from .._files.destination import PathLike, check_destination
-from .._files.reading import opened
-from .._files.results import RESULT_SUFFIXES, save_result
+from .._files.destination import PathLike, claimed
 from .._model.words import unclashing_name
 from .._options.table import ACCURACY, Options, documents_options
-from .._options.values import name_list, read_number, split_at_commas
+from .._options.values import SUBSCRIPTS, name_list, read_number, split_at_commas
 from .._plots.canvas import Canvas, check_picture
-from .._plots.named import axis_name, spec_in, with_elements
 from .._plots.regions import is_word
 from .._plots.selection import extra_dimension, is_risk
+from .._results.elements import is_at_equilibrium, with_elements
+from .._results.named import axis_name, spec_in
+from .._results.opening import opened
+from .._results.saving import RESULT_SUFFIXES, save_result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +39,7 @@ _TESTS = {
     ">": operator.gt,
     "=": operator.eq,
 }
-_CONDITION = re.compile(rf"\s*([^<>=!\s\[]+(?:\[[^\]]*\])?)\s*({'|'.join(_TESTS)})\s*(\S+)\s*")
+_CONDITION = re.compile(rf"\s*([^<>=!\s\[]+(?:{SUBSCRIPTS})?)\s*({'|'.join(_TESTS)})\s*(\S+)\s*")
 _BLOCK = 2_000_000
 
 
@@ -73,9 +74,7 @@ def _settles(dataset: xr.Dataset) -> str | None:
 
 def _warn_if_unsettled(picked: xr.Dataset, names: Sequence[str]) -> None:
     settles = _settles(picked)
-    steady = [
-        name for name in names if "at equilibrium" in picked[name].attrs.get("long_name", "") or name.endswith("_eq")
-    ]
+    steady = [name for name in names if is_at_equilibrium(picked[name])]
     if settles and steady and (is_word(picked[settles], "no") | is_word(picked[settles], "undecided")).any():
         warn(
             f"a chosen run does not settle, or may not, so {steady[0]} is not what it yields. "
@@ -126,6 +125,16 @@ class _Candidates:
         part = variable.isel(dict(zip(self.dims, region)), missing_dims="ignore").load()
         return part.set_dims(sizes).transpose(*self.dims).values
 
+    def warn_if_time_is_chosen(self, remedy: str) -> None:
+        """The conditions then hold at the chosen time alone, though a limit is usually meant for all times."""
+        is_picked = any(re.match(r"time\s*=", text) for text in self.texts)
+        if dict(zip(self.dims, self.shape)).get("time", 1) > 1 and not is_picked:
+            at_that_time = ", and the conditions hold at that time alone" if self.texts else ""
+            warn(
+                f"the result has several times, so a time is chosen too{at_that_time}. {remedy} A limit's _risk "
+                "covers all times."
+            )
+
     def none_qualifies(self) -> InputError:
         counts = "".join(f" {text} holds at {met:,}." for text, met in zip(self.texts, self.met))
         return InputError(f"no point qualifies, of {math.prod(self.shape):,}.{counts}")
@@ -172,13 +181,13 @@ def best(
     2.0
     """
     options = Options.given(locals())
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
-    with opened(result) as dataset:
-        dataset, (variable,) = with_elements(dataset, [variable])
-        picked = _best(dataset, variable, options)
-    _warn_if_unsettled(picked, [variable])
-    if path:
-        save_result(picked, path)
+    with claimed(out, overwrite, RESULT_SUFFIXES) as path:
+        with opened(result) as dataset:
+            dataset, (variable,) = with_elements(dataset, [variable])
+            picked = _best(dataset, variable, options)
+        _warn_if_unsettled(picked, [variable])
+        if path:
+            save_result(picked, path)
     return picked
 
 
@@ -190,6 +199,8 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
     for name in chosen:
         if name not in candidates.dims:
             raise unknown("axis", name, candidates.dims)
+    if not options.over:
+        candidates.warn_if_time_is_chosen("Name the axes to choose over with --over, or a time with --where time=T.")
     inner = [candidates.dims.index(name) for name in chosen]
     outer = [k for k in range(len(candidates.dims)) if k not in inner]
     top = np.full([candidates.shape[k] for k in outer], -np.inf)
@@ -307,15 +318,15 @@ def tradeoff(
     for name in name_list(minimize):
         if name not in (first, second):
             raise unknown("variable to minimize", name, (first, second))
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     check_picture(plot, options)
-    with opened(result) as dataset:
-        is_less_better = [name in name_list(minimize) for name in (first, second)]
-        dataset, (first, second) = with_elements(dataset, [first, second])
-        front = _tradeoff(dataset, first, second, is_less_better, options)
-    _warn_if_unsettled(front, [first, second])
-    if path:
-        save_result(front, path)
+    with claimed(out, overwrite, RESULT_SUFFIXES) as path:
+        with opened(result) as dataset:
+            is_less_better = [name in name_list(minimize) for name in (first, second)]
+            dataset, (first, second) = with_elements(dataset, [first, second])
+            front = _tradeoff(dataset, first, second, is_less_better, options)
+        _warn_if_unsettled(front, [first, second])
+        if path:
+            save_result(front, path)
     if plot is not None or ax is not None:
         from .._plots.diagrams import draw_front
 
@@ -331,6 +342,7 @@ def _tradeoff(
     import xarray as xr
 
     candidates = _Candidates(dataset, [first, second], options.where)
+    candidates.warn_if_time_is_chosen("Name a time with --where time=T.")
     aims = zip((first, second), is_less_better)
     signs = np.array([[-1.0 if is_less or is_risk(dataset[name]) else 1.0] for name, is_less in aims])
     scores, at = np.empty((2, 0)), np.empty((len(candidates.dims), 0), int)

@@ -18,16 +18,15 @@ from .._engine.metadata import attributes, solver_attributes
 from .._engine.plan import Plan, make_plan
 from .._engine.variables import described
 from .._errors import InputError, warn
-from .._files.destination import PathLike, check_destination
-from .._files.elements import elements_of
+from .._files.destination import PathLike, claimed
 from .._files.netcdf import with_encoding
-from .._files.results import RESULT_SUFFIXES, save_result
-from .._model.indices import split_key
 from .._model.model import ModelLike, spec_of
+from .._model.spec import Spec
 from .._options.table import Options, documents_options
 from .._plots.api import draw_result
 from .._plots.canvas import check_picture
-from .._plots.named import with_elements
+from .._results.elements import elements_of, is_at_equilibrium, with_elements
+from .._results.saving import RESULT_SUFFIXES, save_result
 from .values import ranges_and_numbers
 
 if TYPE_CHECKING:
@@ -35,6 +34,9 @@ if TYPE_CHECKING:
 
 _MOST_SAMPLE_VALUES = 50_000_000
 _RESAMPLES = 200
+
+# Up to this share of the base samples may have a run without a value.
+_MOST_LEFT_OUT = 0.02
 
 # A variable with up to this many elements gets indices for each.
 _MOST_ELEMENTS = 12
@@ -64,16 +66,92 @@ def _near_one(values: Array) -> Array:
     return np.ldexp(values, -np.frexp(np.abs(values).max())[1])
 
 
-def _varies(plan: Plan, name: str, values: Array) -> bool:
-    if missing := (~np.isfinite(values)).sum():
-        raise InputError(
-            f"{name} is missing for {missing:,} of {len(values):,} runs, which failed or have no equilibrium. "
-            "Sobol indices need every run, so narrow the ranges."
-        )
-    is_exact = plan.spec.time_step or name.endswith("_eq") or name.startswith("leading_")
+def _varies(plan: Plan, runs: xr.Dataset, name: str, values: Array) -> bool:
+    is_exact = plan.spec.time_step or is_at_equilibrium(runs[name]) or name.startswith("leading_")
     noise = 1e-10 if is_exact else 10 * plan.request.settings.rtol
     values = _near_one(values)
     return bool(values.std() > noise * np.abs(values).mean())
+
+
+def _whole_samples(runs: xr.Dataset, name: str, parameters: Sequence[str]) -> Array:
+    """Returns a variable's values, without the few base samples of which a run has none."""
+    by_sample = runs[name].values.reshape(-1, len(parameters) + 2)
+    is_whole = np.isfinite(by_sample).all(axis=1)
+    if len(missing := np.flatnonzero(~np.isfinite(by_sample))):
+        run = runs.isel(point=missing[0])
+        point = " ".join(f"{parameter}={run[parameter].item():.9g}" for parameter in parameters)
+        status = run["status"].flag_meanings.split()[run["status"].item()] if "status" in run else "ok"
+        cause = "has no such value" if status == "ok" else f"ended as {status}"
+        fault = f"{name} is missing for {len(missing):,} of {by_sample.size:,} runs. The first, at {point}, {cause}."
+        if (~is_whole).mean() > _MOST_LEFT_OUT:
+            raise InputError(f"{fault} Sobol indices need nearly every run, so narrow the ranges.")
+        warn(
+            f"{fault} So {(~is_whole).sum():,} of the {len(is_whole):,} base samples are left out, and the indices "
+            "hold only for the rest of the ranges."
+        )
+    return by_sample[is_whole].ravel()
+
+
+def _check_variables(plan: Plan) -> None:
+    for variable in plan.variables:
+        if variable.whole not in plan.request.options.keep:
+            continue
+        if variable.dtype != "f8":
+            raise InputError(f"{variable.name} is a category, and Sobol indices need a number")
+        if variable.extra:
+            raise InputError(
+                f"{variable.name} has a value for each {variable.extra}, and Sobol indices need one number"
+            )
+        if (n_values := math.prod(plan.trailing(variable))) > _MOST_ELEMENTS:
+            raise InputError(
+                f"{variable.name} has {n_values:,} elements, and the limit is {_MOST_ELEMENTS}. "
+                "Name one with its subscripts, or give the model an output that sums them."
+            )
+
+
+def _indices(
+    spec: Spec, ranges: Mapping[str, tuple[float, float]], fixed: Mapping[str, float], options: Options
+) -> xr.Dataset:
+    count = _sample_size(options.n, len(ranges))
+
+    import xarray as xr
+    from SALib.analyze.sobol import analyze
+    from SALib.sample.sobol import sample
+
+    problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": [list(ends) for ends in ranges.values()]}
+    points = dict(zip(ranges, sample(problem, count, calc_second_order=False, seed=options.seed).T))
+    plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=options.of))
+    _check_variables(plan)
+    runs = execute.in_memory(plan, options)
+    keys = [element for key in options.of for element in (elements_of(runs, key) if key in runs else [key])]
+    runs, names = with_elements(runs, keys)
+    values = {name: _whole_samples(runs, name, list(ranges)) for name in names}
+    varying = [name for name in names if _varies(plan, runs, name, values[name])]
+    if constant := ", ".join(name for name in names if name not in varying):
+        message = f"{constant} is constant over these ranges, to within the solver's error, so it has no Sobol indices"
+        if not varying:
+            raise InputError(message)
+        warn(message)
+
+    variables = {}
+    for name in varying:
+        # SALib takes a seed of 0 for no seed.
+        scaled, seed = _near_one(values[name]), options.seed + 1
+        indices = analyze(problem, scaled, calc_second_order=False, num_resamples=_RESAMPLES, seed=seed)
+        left_out = count - len(scaled) // (len(ranges) + 2)
+        note = {"samples_left_out": np.int32(left_out)} if left_out else {}
+        for suffix, (key, words) in _INDICES.items():
+            interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
+            variables[f"{name}_{suffix}"] = "parameter", indices[key], described(f"{words} of {name}", "1") | note
+            variables[f"{name}_{suffix}_conf"] = "parameter", indices[f"{key}_conf"], described(interval, "1")
+    low, high = np.array(list(ranges.values())).T
+    coordinates = {
+        "parameter": ("parameter", np.array(list(ranges), dtype=object), described("parameter")),
+        "lower_bound": ("parameter", low, described("lower end of the range")),
+        "upper_bound": ("parameter", high, described("upper end of the range")),
+    }
+    settings = {**solver_attributes(spec, plan.request), "n": np.int32(count), "seed": str(options.seed)}
+    return with_encoding(xr.Dataset(variables, coordinates, attributes(spec, plan.grid, "sobol", settings)))
 
 
 @documents_options
@@ -125,68 +203,14 @@ def sobol(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    names: Sequence[str] = options.of
-    seed = options.seed
     ranges, fixed = ranges_and_numbers(spec, values)
-    if not ranges or not names:
+    if not ranges or not options.of:
         raise InputError("sobol needs parameters with ranges, NAME=LO:HI, and variables to explain, --of VAR")
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
     check_picture(options.plot, options)
-    count = _sample_size(options.n, len(ranges))
-
-    import xarray as xr
-    from SALib.analyze.sobol import analyze
-    from SALib.sample.sobol import sample
-
-    problem = {
-        "num_vars": len(ranges),
-        "names": list(ranges),
-        "bounds": [list(ends) for ends in ranges.values()],
-    }
-    points = dict(zip(ranges, sample(problem, count, calc_second_order=False, seed=seed).T))
-    wholes = tuple(split_key(name)[0] for name in names)
-    plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=wholes))
-    for variable in plan.variables:
-        if variable.name in wholes and variable.dtype != "f8":
-            raise InputError(f"{variable.name} is a category, and Sobol indices need a number")
-        if variable.name in wholes and variable.extra:
-            raise InputError(
-                f"{variable.name} has a value for each {variable.extra}, and Sobol indices need one number"
-            )
-        if variable.name in names and (n_values := math.prod(plan.trailing(variable))) > _MOST_ELEMENTS:
-            raise InputError(
-                f"{variable.name} has {n_values:,} elements, and the limit is {_MOST_ELEMENTS}. "
-                "Name one with its subscripts, or give the model an output that sums them."
-            )
-    runs = execute.in_memory(plan, options)
-    names = [element for key in names for element in (elements_of(runs[key]) if key in runs else [key])]
-    runs, names = with_elements(runs, names)
-    varying = [name for name in names if _varies(plan, name, runs[name].values)]
-    if constant := ", ".join(name for name in names if name not in varying):
-        message = f"{constant} is constant over these ranges, to within the solver's error, so it has no Sobol indices"
-        if not varying:
-            raise InputError(message)
-        warn(message)
-
-    variables = {}
-    for name in varying:
-        # SALib takes a seed of 0 for no seed.
-        scaled = _near_one(runs[name].values)
-        indices = analyze(problem, scaled, calc_second_order=False, num_resamples=_RESAMPLES, seed=seed + 1)
-        for suffix, (key, words) in _INDICES.items():
-            interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
-            variables[f"{name}_{suffix}"] = "parameter", indices[key], described(f"{words} of {name}", "1")
-            variables[f"{name}_{suffix}_conf"] = "parameter", indices[f"{key}_conf"], described(interval, "1")
-    low, high = np.array(list(ranges.values())).T
-    coordinates = {
-        "parameter": ("parameter", np.array(list(ranges), dtype=object), described("parameter")),
-        "lower_bound": ("parameter", low, described("lower end of the range")),
-        "upper_bound": ("parameter", high, described("upper end of the range")),
-    }
-    settings = {**solver_attributes(spec, plan.request), "n": np.int32(count), "seed": str(seed)}
-    dataset = with_encoding(xr.Dataset(variables, coordinates, attributes(spec, plan.grid, "sobol", settings)))
-    if path:
-        save_result(dataset, path)
+    with claimed(out, overwrite, RESULT_SUFFIXES) as path:
+        dataset = _indices(spec, ranges, fixed, options)
+        if path:
+            save_result(dataset, path)
     if plot is not None:
         draw_result(dataset, options, plot)
     return dataset

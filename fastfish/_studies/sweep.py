@@ -13,13 +13,13 @@ from .._engine.picture_times import picture_times, warn_of_missed_events
 from .._engine.plan import Plan, make_plan
 from .._engine.sampling import REPLICATES
 from .._errors import InputError
-from .._files.destination import PICTURES, PathLike, check_destination
-from .._files.reading import result_to_return
-from .._files.results import RESULT_SUFFIXES, save_result
+from .._files.destination import PICTURES, PathLike, check_destination, claimed
 from .._model.model import ModelLike, spec_of
 from .._options.table import Options, documents_options
 from .._plots.api import draw_fan, draw_result
 from .._plots.canvas import check_picture
+from .._results.opening import load
+from .._results.saving import RESULT_SUFFIXES, save_result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,7 +107,7 @@ def sweep(
     plan = plan_sweep(model, values, options)
     if out is not None:
         execute.to_file(plan, options)
-        dataset = result_to_return(out, lazy)
+        dataset = load(out, lazy=lazy)
     elif not lazy:
         dataset = execute.in_memory(plan, options)
     elif workers is None and scheduler is None:
@@ -189,18 +189,18 @@ def simulate(
     is_streamed = isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".nc"
     if is_streamed:
         execute.check_output(options)
-    path = None if out is None or is_streamed else check_destination(out, overwrite, (*RESULT_SUFFIXES, *PICTURES))
-    plan = make_plan(spec, values, options, "simulate")
-    if times is None and not is_drawn:
-        warn_of_missed_events(plan)
-    if out is not None and is_streamed:
-        execute.to_file(plan, options)
-        return result_to_return(out)
-    dataset = execute.in_memory(plan, options)
-    if path and is_drawn:
-        _draw_runs(plan, dataset, options, picture_times(plan) if times is None else None)
-    elif path:
-        save_result(dataset, path)
+    with claimed(None if is_streamed else out, overwrite, (*RESULT_SUFFIXES, *PICTURES)) as path:
+        plan = make_plan(spec, values, options, "simulate")
+        if times is None and not is_drawn:
+            warn_of_missed_events(plan)
+        if out is not None and is_streamed:
+            execute.to_file(plan, options)
+            return load(out)
+        dataset = execute.in_memory(plan, options)
+        if path and is_drawn:
+            _draw_runs(plan, dataset, options, picture_times(plan) if times is None else None)
+        elif path:
+            save_result(dataset, path)
     return dataset
 
 

@@ -1,7 +1,9 @@
 import contextlib
 import os
+import platform
 import pty
 import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -106,3 +108,39 @@ def test_a_terminal_gets_a_progress_bar():
 def test_a_bad_vector_width_is_explained():
     done = run("simulate", "prawn", env={"FASTFISH_VECTOR_WIDTH": "3"})
     assert done.returncode == 2 and "must be 2, 4 or 8" in done.stderr
+
+
+def test_an_interrupt_during_the_imports_is_no_traceback():
+    code = """if True:
+        import os, signal, sys
+        class Interrupting:
+            def find_spec(self, name, *rest):
+                if name == "numpy":
+                    os.kill(os.getpid(), signal.SIGINT)
+        sys.meta_path.insert(0, Interrupting())
+        from fastfish._cli.start import run
+        run()
+    """
+    done = subprocess.run([sys.executable, "-c", code, "models"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "Interrupted.\n")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it tunes glibc")
+def test_the_memory_of_all_threads_is_given_back():
+    code = """if True:
+        import threading, numpy, psutil
+        from fastfish._cli import memory
+        memory.tune()
+        together = threading.Barrier(4)
+        def work():
+            arrays = [numpy.ones(1_000_000) for _ in range(4)]
+            together.wait()
+        before = psutil.Process().memory_info().rss
+        for thread in [threading.Thread(target=work) for _ in range(4)]:
+            thread.start()
+        for thread in threading.enumerate()[1:]:
+            thread.join()
+        memory.release()
+        print((psutil.Process().memory_info().rss - before) >> 20)
+    """
+    assert int(subprocess.check_output([sys.executable, "-c", code])) < 16

@@ -178,3 +178,19 @@ def test_fans_and_risks_are_laid_out():
         shutil.copy(ROOT / "examples" / name, ".")
     result = ff.sweep("albacore.toml", {"F": "0:0.3:7", "trigger": "0:100:3"}, times="1990:2020:7", replicates=40)
     assert not faults(ff.plot(result)) and not faults(ff.plot(result, "quantile_x", {"trigger": 50}))
+
+
+@pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
+@pytest.mark.parametrize("size", [None, "5x8"])
+def test_the_titles_of_a_fit_by_age_are_not_cut_off(size):
+    values = np.random.default_rng(0).lognormal(0, 0.3, (3, 12)).tolist()
+    seen = {"times": list(range(12)), "values": values, "expect": "N[age]", "error": "lognormal", "sd": "tau"}
+    states = {"N[age]": {"initial": 1, "next": "where(age == 1, exp(s*normal()), N[age - 1])"}}
+    model = {
+        "indices": {"age": 3},
+        "parameters": {"s": 0.4, "tau": 0.2},
+        "states": states,
+        "observations": {"n[age]": seen},
+    }
+    result = ff.fit(ff.Model.from_dict(model), {"s": "0.05:1", "tau": "0.05:1"}, state_space=True)
+    assert faults(ff.plot(result, size=size)) == []

@@ -7,7 +7,7 @@ import xarray as xr
 
 import fastfish as ff
 from drawn import legend
-from helpers import BUDWORM, PREDATOR, model
+from helpers import BUDWORM, PREDATOR, model, toml, words
 
 
 @pytest.fixture(scope="module")
@@ -109,3 +109,37 @@ def test_a_picture_of_too_many_series_says_so():
 def test_starts_within_a_conserved_total_get_a_regime_map():
     exchange = model({"a": ("b - 2*a", 3), "b": ("2*a - b", 0)})
     assert legend(ff.plot(ff.sweep(exchange, {"a_initial": "1:2:9", "b_initial": "1:3.3:9"}))) == ["1: all present"]
+
+
+BAND = """
+    t_end = 300
+    parameters = { K = 213.1, tau = 7.7586 }
+    states.x = { rate = "1.5*x*(1 - x/K) - 0.2*x + 0.1*y - x*z/(20 + x) - 0.05*E*x", initial = 30 }
+    states.y = { rate = "0.4*y*(1 - y/20) + 0.2*x - 0.1*y", initial = 20 }
+    states.z = { rate = "0.6*x*z/(20 + x) - 0.3*z - 0.002*z^2", initial = 10 }
+    states.E = { rate = "0.1*((10 - tau)*0.05*x - 8)*E", initial = 5 }
+"""
+
+
+def test_runs_that_cycle_are_drawn_so_without_an_equilibrium():
+    result = ff.sweep(toml(BAND), {"tau": [7.7, 7.7586], "K": [213.1, 214]})
+    assert words(result.stability) == [["none"] * 2] * 2
+    assert legend(ff.plot(result)) == ["1: all present, cycles"] and legend(ff.plot(result, "stability")) == ["1: none, cycles"]  # fmt: skip
+    assert legend(ff.plot(result.drop_vars("settles"))) == ["1: all present, no equilibrium"]
+
+
+@pytest.mark.filterwarnings("ignore:.*kept as the label")
+def test_a_legend_names_the_rows_of_a_table():
+    assert legend(ff.plot(ff.simulate("prawn", points={"name": ["low", "high"], "E": [1, 2]}))) == ["low", "high"]
+    assert legend(ff.plot(ff.simulate("prawn", points={"E": [1, 2]}))) == ["E = 1", "E = 2"]
+
+
+def test_single_runs_are_drawn_as_histograms():
+    noisy = toml('t_end = 1\nparameters.a = 0\nstates.x = { next = "a + normal()", initial = 0, signed = true }')
+    runs = ff.sweep(noisy, {"a": [0, 3]}, replicates=2000, each_replicate=True)
+    figure = ff.plot(runs, "x")
+    assert legend(figure) == ["a = 0", "a = 3"] and not figure.axes[0].lines
+    for stairs, values in zip(figure.axes[0].patches, runs.x.T):
+        shares, edges, _ = stairs.get_data()
+        assert shares.tolist() == (np.histogram(values, edges)[0] / 2000).tolist() and shares.sum() == pytest.approx(1)
+    assert len(ff.plot(runs, "x", {"a": 3}).axes[0].patches) == 1

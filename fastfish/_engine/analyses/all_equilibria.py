@@ -88,7 +88,7 @@ class AllEquilibria(Analysis):
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         return [f"search for equilibria: {share(n, tally)} cut short"] if (n := tally["cut short"]) else []
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         if not tally["cut short"]:
             return []
         return [

@@ -60,7 +60,7 @@ class Attractor(Analysis):
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         return [shares_line("behaviour", Behaviour, tally)]
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         if (undecided := tally[f"behaviour {Behaviour.UNDECIDED:d}"] - failures(tally)) <= 0:
             return []
         return [

@@ -48,7 +48,7 @@ class Analysis(ABC):
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         return []
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         return []
 
 

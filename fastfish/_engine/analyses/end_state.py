@@ -104,7 +104,7 @@ class EndState(Analysis):
             lines.append(shares_line("accuracy", Accuracy, tally))
         return lines
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         hint = " A smaller --dt, or none, may also help." if options.dt else ""
         states = listing(names_in(tally, RAN_OUT) or ["a non-negative state"])
         counts = {

@@ -21,6 +21,27 @@ _REGIME_BITS, _MOST_REGIMES_LISTED = 31, 12
 _NO_REGIME = np.iinfo(np.int32).min
 
 
+# What a label cannot say, by its key in the results and the tally. No model can have these names.
+_DOUBTS = {
+    "is unsettled": (
+        "used up their budget before it was clear where they go, so `settles` is undecided, and their equilibrium and "
+        "regime are best guesses. This happens beside a bifurcation. A much larger --t-end may decide them."
+    ),
+    "is wandering": (
+        "swing without repeating themselves for as long as they were followed, so `settles` is no. Chaos can end after "
+        "a very long time, in another regime. To test that, sweep those points with a much larger --t-end."
+    ),
+    "nearly dies": (
+        "have a species that persists only by coming back from under 1e-15 of its peak, which is less than one fish. "
+        "For extinction at a low level, use a limit or an event."
+    ),
+    "slides twice": (
+        "rest on several thresholds at once. If those switch the same rate, more than one mix of their sides holds the "
+        "run there, and the outputs are those of thresholds that act independently."
+    ),
+}
+
+
 def _regime_groups(spec: Spec) -> dict[str, slice]:
     """Returns the dynamic states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
     starts = range(0, max(len(spec.dynamic), 1), _REGIME_BITS)
@@ -70,6 +91,9 @@ class Equilibrium(Analysis):
         for name, rows in _regime_groups(batch.spec).items():
             regime = sum(of_state.astype(np.int32) << bit for bit, of_state in enumerate(persists[rows]))
             results[name] = np.where(futures.has_regime, regime, _NO_REGIME).astype(np.int32)
+        results["is unsettled"] = (futures.settles == Settles.UNDECIDED) & futures.has_regime
+        results.update({"is wandering": futures.wanders, "nearly dies": futures.nearly_dies})
+        results["slides twice"] = np.isfinite(found.shares).sum(axis=0) > 1
         return results
 
     def count(self, spec: Spec, results: Results) -> Tally:
@@ -78,7 +102,7 @@ class Equilibrium(Analysis):
         regime = results["regime"]
         tally = counted("stability", stability) + counted("settles", settles)
         tally["not reached"] = int(((settles == Settles.NO) & (stability == Stability.STABLE)).sum())
-        tally["unsettled"] = int(((settles == Settles.UNDECIDED) & (regime >= 0)).sum())
+        tally.update({key: int(results[key].sum()) for key in _DOUBTS})
         if len(spec.dynamic) <= _REGIME_BITS:
             tally.update({f"regime {code}": int(n) for code, n in zip(*np.unique(regime, return_counts=True))})
         return tally
@@ -93,11 +117,5 @@ class Equilibrium(Analysis):
             lines.append(f"stable but not reached: {share(tally['not reached'], tally)}")
         return lines
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
-        if not tally["unsettled"]:
-            return []
-        return [
-            f"{out_of(tally['unsettled'], tally)} runs used up their budget before it was clear where they go, so "
-            "`settles` is undecided, and their equilibrium and regime are best guesses. This happens beside a "
-            "bifurcation. A much larger --t-end may decide them."
-        ]
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
+        return [f"{out_of(tally[key], tally)} runs {words}" for key, words in _DOUBTS.items() if tally[key]]

@@ -23,6 +23,10 @@ from .run_ends import RunEnds, failed_runs, failure_warnings, holding_warnings, 
 # The risk that a summary and a map mark.
 USUAL_RISK = 0.05
 
+# In a tally, this and a limit's name hold the sum, over the points, of the share of runs that the past has put in it.
+_PAST = "past: "
+_SHARE_THAT_MATTERS = 0.01
+
 _STATISTICS = {"mean": "mean of {}", "sd": "standard deviation of {}", "quantile": "quantile of {}"}
 
 
@@ -40,8 +44,14 @@ class _OfReplicates(Analysis):
         heading = "runs: " + ", ".join([f"{tally['runs']:,} in all", *failed])
         return [heading + (". Equilibria are those without noise." if spec.is_random and tally["settles 1"] else "")]
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         return [*failure_warnings(options, tally), *holding_warnings(tally), *missed_warnings(options, tally)]
+
+
+def _last_observed(spec: Spec) -> float | None:
+    if spec.is_forecast:
+        return spec.t_start
+    return max((max(observed.times) + observed.over for observed in spec.observations.values()), default=None)
 
 
 def _timed(batch: AnyBatch, rows: Array) -> Array:
@@ -115,6 +125,9 @@ class Statistics(_OfReplicates):
             results[f"{name}_risk_error"] = risk_error(crossed, runs.sampling.n_draws)
         results["failed_share"] = failed.mean(axis=1)
         results = {unclashing_name(spec, name): values for name, values in results.items()}
+        if runs.sampling.n_draws and (last := _last_observed(spec)) is not None:
+            in_the_past = ends.reached <= (last - spec.t_start) * (1 + 1e-9)
+            results.update(zip((_PAST + name for name in spec.limits), in_the_past.mean(axis=2)))
         return {**results, **ends.for_tally()}
 
     def count(self, spec: Spec, results: Results) -> Tally:
@@ -122,7 +135,20 @@ class Statistics(_OfReplicates):
             f"safe {name}": int((results[unclashing_name(spec, f"{name}_risk")] < USUAL_RISK).sum())
             for name in spec.limits
         }
-        return super().count(spec, results) + Tally(safe)
+        past = {key: shares.sum().item() for key, shares in results.items() if key.startswith(_PAST)}
+        return super().count(spec, results) + Tally(safe) + Tally(past)
+
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
+        shares = {name: tally[_PAST + name] / tally["points"] for name in spec.limits}
+        last = _last_observed(spec) or 0
+        of_the_past = [
+            f"the limit {name} already holds by {last:g}, when the data end, in {100 * own:.0f} % of the runs, so no "
+            "rule can have a lower risk. To count from the first year in which a rule acts, begin the limit with it, "
+            f'as in "t > {last + (spec.time_step or 1):g} and ..."; or save --times, and read {name}_share.'
+            for name, own in shares.items()
+            if own >= _SHARE_THAT_MATTERS
+        ]
+        return [*super().warnings(spec, options, tally), *of_the_past]
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         counts = {name: tally[f"safe {name}"] for name in spec.limits}

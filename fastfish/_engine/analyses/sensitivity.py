@@ -63,7 +63,7 @@ class Sensitivity(Analysis):
     def count(self, spec: Spec, results: Results) -> Tally:
         return Tally({_WITHOUT_DERIVATIVE: int(np.sum(results.get(_WITHOUT_DERIVATIVE, 0)))})
 
-    def warnings(self, options: Options, tally: Tally) -> list[str]:
+    def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         if not tally[_WITHOUT_DERIVATIVE]:
             return []
         return [

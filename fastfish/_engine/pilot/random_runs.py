@@ -24,7 +24,7 @@ def _keeps_only_risks(plan: Plan) -> bool:
     risks = [f"{name}_{suffix}" for name in spec.limits for suffix in ("risk", "risk_error")]
     allowed = {unclashing_name(spec, name) for name in (*risks, "failed_share")}
     others = {variable.name for variable in Statistics().variables(spec, plan.request.options, [])} - allowed
-    return others.isdisjoint(variable.name for variable in plan.variables)
+    return others.isdisjoint(variable.whole for variable in plan.variables)
 
 
 def quickest_sampling(plan: Plan, workers: int | None) -> Sampling:

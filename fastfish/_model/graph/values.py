@@ -14,7 +14,7 @@ from fastfish_kernels import Array, Column, Mask
 from ..formula import Formula
 from ..spec import Spec
 from .build import Graph, graph_of
-from .statements import ON_TIME, Circle, Statement
+from .statements import ON_TIME, Circle, Search, Statement
 
 
 def _evaluated(statement: Statement, operands: Array) -> tuple[Array, Array]:
@@ -90,10 +90,17 @@ class Binding:
             found[place[targets]] = values
         return found[place[rows]]
 
-    def along(self, rows: Array, known: Mapping[int, Column], count: int) -> Array:
+    @property
+    def searches(self) -> list[Search]:
+        return [search for part in self.steps if isinstance(part, Circle) for search in part.searches]
+
+    def along(
+        self, rows: Array, known: Mapping[int, Column], count: int, tried: tuple[Search, Array] | None = None
+    ) -> Array:
         """Returns any rows by row and case, given those of time, series, states and draws. No parameter may vary.
 
-        A root is not solved for. In its place stands a value that changes whenever the root would.
+        A root is not solved for. In its place stands a value that changes whenever the root would. One search may be
+        `tried` at these shares of the way through its range.
         """
         found = self.values[:, None].repeat(count, axis=1)
         for row, values in known.items():
@@ -101,7 +108,8 @@ class Binding:
         for part in self.steps:
             searches = part.searches if isinstance(part, Circle) else ()
             for search in searches:
-                found[search.targets] = (found[search.low] + found[search.high]) / 2
+                share = tried[1] if tried and tried[0] is search else 0.5
+                found[search.targets] = found[search.low] + share * (found[search.high] - found[search.low])
             for statement in part.body if isinstance(part, Circle) else [part]:
                 plain = replace(statement, formula=_without_rounding(statement.formula))
                 targets, values = _evaluated(plain, found[statement.operands])

@@ -15,11 +15,10 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._engine.analyses.replicates import USUAL_RISK
-from ..._files.elements import index_dims
+from ..._results.named import index_dims, spec_in
 from .. import colours
 from ..api import default_variable
 from ..labels import in_words, is_logarithmic
-from ..named import spec_in
 from ..regions import failures, is_category, regions_of
 from ..scales import colour_range, is_centred
 from ..selection import extra_dimension, is_derivative, is_risk, spread, with_positions

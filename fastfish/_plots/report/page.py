@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from ..._errors import InputError
 from ..._files.destination import PathLike, check_destination, replacing
-from ..._files.reading import opened
 from ..._files.seal import UNSEALED, seal
 from ..._options.table import Options, documents_options
-from ..named import spec_in
+from ..._results.named import spec_in
+from ..._results.opening import opened
 from .explorer import explorer
 from .tables import fit_section, table
 

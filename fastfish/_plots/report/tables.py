@@ -43,7 +43,7 @@ def _rounded(values: Any) -> list[Any]:
 
 
 def _checks(fit: SavedFit, kobe: tuple[str, ...]) -> Iterator[str]:
-    from ..assessments import check_ratios, kobe_shares, usual_ratios
+    from ..assessments import checked_ratios, kobe_shares, usual_ratios
 
     if fit.has_tests:
         columns = {f"p of {test}": fit[f"{test}_p"] for test in TESTS} | ({"MASE": fit["mase"]} if fit.n_peels else {})
@@ -52,7 +52,7 @@ def _checks(fit: SavedFit, kobe: tuple[str, ...]) -> Iterator[str]:
         rhos = _rounded(fit.of("rho", name) for name in fit.plain_paths)
         yield table(zip(fit.plain_paths, rhos), ("name", f"Mohn's rho over {fit.n_peels} peels"))
     if ratios := kobe or usual_ratios(fit):
-        check_ratios(fit, ratios)
+        ratios = checked_ratios(fit, ratios)
         yield "<h2>State of the stock</h2>"
         if shares := kobe_shares(fit, ratios):
             yield table(zip(shares, _rounded(shares.values())), ("at the last observation", "share of the draws"))

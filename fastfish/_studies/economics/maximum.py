@@ -21,6 +21,8 @@ _MOST_TURNS = 14
 _FALLEN = 0.25
 # One that rises by less than this share over all the new rungs only nears a limit.
 _LEVEL = 1e-7
+# A peak whose rung has this share of the best gain is refined too.
+_RIVAL = 0.5
 # Each zoom tries so many efforts, and ends once the gains at its ends are within the next share of the best.
 _ZOOM = 9
 _FLAT = 3e-6
@@ -65,8 +67,17 @@ class _Ladder:
         )
 
     @property
-    def bracket(self) -> Array:
-        return self.efforts[(self.gains.argmax() + np.array([-1, 1])).clip(0, len(self.efforts) - 1)]
+    def brackets(self) -> Array:
+        """The rungs on either side of the best, and then of any other peak that may be higher between its rungs."""
+        padded = np.pad(self.gains, 1, constant_values=-np.inf)
+        best = self.gains.max()
+        with np.errstate(invalid="ignore"):
+            is_peak = (self.gains - np.maximum(padded[:-2], padded[2:]) > _LEVEL * abs(best)) & (
+                self.gains > _RIVAL * best
+            )
+        is_peak[[0, self.gains.argmax()]] = False
+        peaks = np.append(self.gains.argmax(), np.flatnonzero(is_peak))
+        return self.efforts[(peaks[:, None] + [-1, 1]).clip(0, len(self.efforts) - 1)]
 
 
 def _ladders(gain: Gain, own_efforts: Array, low: float, high: float) -> list[_Ladder]:
@@ -120,7 +131,14 @@ def maximum_of_one(gain: Gain, own_efforts: Array, low: float, high: float) -> M
     is_idle = np.array([ladder.gains.argmax() == 0 and np.isfinite(ladder.gains[0]) for ladder in ladders])
     efforts = np.where(is_idle, low, np.nan)
     some = np.flatnonzero(~is_endless & ~is_idle)
-    efforts[some] = _zoomed(gain, np.reshape([ladders[k].bracket for k in some], (-1, 2)), some)
+    brackets = [ladders[k].brackets for k in some]
+    points = some.repeat(list(map(len, brackets)))
+    found = _zoomed(gain, np.concatenate([np.empty((0, 2)), *brackets]), points)
+    if len(points) > len(some):
+        gains = np.nan_to_num(gain(np.nan_to_num(found, nan=low)[:, None], points), nan=-np.inf)
+        order = np.argsort(gains, kind="stable")
+        points, found = points[order], found[order]
+    efforts[points] = found  # of a point's peaks, the last is the highest
     return Maximum(efforts[:, None], is_endless)
 
 
@@ -133,7 +151,7 @@ def maximum_of_several(gain: Gain, own_efforts: Array, bounds: Array) -> Maximum
         def alone(efforts: Array, points: Array, k: int = k) -> Array:
             return gain(np.where(np.arange(n) == k, efforts, bounds[0]), points)
 
-        reach[:, k] = [ladder.bracket[1] for ladder in _ladders(alone, own_efforts[:, k], *bounds[:, k])]
+        reach[:, k] = [ladder.brackets.max() for ladder in _ladders(alone, own_efforts[:, k], *bounds[:, k])]
     # A fleet that is idle alone may still pay beside the others, as one that takes their predators does.
     reach = np.where(reach - bounds[0] > 1e-9 * own_efforts, reach, bounds[0] + own_efforts)
     found = Maximum(np.full((count, n), np.nan), np.zeros(count, bool))

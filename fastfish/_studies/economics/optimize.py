@@ -16,8 +16,7 @@ from ..._engine.graph.choice import written_out_for
 from ..._engine.grid import as_mapping, make_grid
 from ..._engine.variables import category, describe, described
 from ..._errors import InputError, unknown, warn
-from ..._files.destination import PathLike, check_destination
-from ..._files.results import RESULT_SUFFIXES, save_result
+from ..._files.destination import PathLike, claimed
 from ..._model.formula import number
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import resolve
@@ -26,6 +25,7 @@ from ..._options.table import Options, documents_options
 from ..._options.values import read_interval
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
+from ..._results.saving import RESULT_SUFFIXES, save_result
 from ..._symbolic.system import system_of
 from ..values import plain
 from .fishery import Fishery, blocks, check_fishery, fishes_single_states, labelled, stocks_of, warn_once_of_each
@@ -201,29 +201,29 @@ def optimize(
     for name in (*taxes, *(control.effort for control in controls)):
         if name in values:
             raise InputError(f"{name} is what optimize chooses, so it cannot be set. To limit a tax, use --tax-bounds.")
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
-    check_picture(options.plot, options)
-    if plot is not None and not grid.axes:
-        raise InputError("a plot needs an axis: give a range such as --discount 0:0.2:50")
-    parts, doubts = zip(*(_solve(spec, controls, given, count) for given, count in blocks(grid, 256)))
-    best = joined(parts)
-    warn_once_of_each(doubts)
-    if missing := np.isnan(best.gain).sum():
-        if not grid.axes:
-            raise InputError(_NO_OPTIMUM.format(""))
-        warn(_NO_OPTIMUM.format(f" at {missing:,} of {grid.size:,} points"))
-    if rivals := best.has_rival.sum():
-        warn(
-            f"at {rivals:,} of {grid.size:,} points several steady states meet the conditions. "
-            "The one with the greatest present value is given, but the best path may depend on the start."
-        )
-    if grid.axes and (extinctions := best.extinct.any(axis=0).sum()):
-        warn(f"at {extinctions:,} of {grid.size:,} points the optimum comes with the extinction of a stock")
-    if grid.axes or path:
-        bounds = {f"bounds_{c.tax}": list(c.tax_bounds) for c in controls if np.isfinite(c.tax_bounds).any()}
-        dataset = labelled(spec, grid, "optimize", _variables(spec, controls, taxes, best), **bounds)
-        if path:
-            save_result(dataset, path)
-        if plot is not None:
-            draw_result(dataset, options, plot)
+    with claimed(out, overwrite, RESULT_SUFFIXES) as path:
+        check_picture(options.plot, options)
+        if plot is not None and not grid.axes:
+            raise InputError("a plot needs an axis: give a range such as --discount 0:0.2:50")
+        parts, doubts = zip(*(_solve(spec, controls, given, count) for given, count in blocks(grid, 256)))
+        best = joined(parts)
+        warn_once_of_each(doubts)
+        if missing := np.isnan(best.gain).sum():
+            if not grid.axes:
+                raise InputError(_NO_OPTIMUM.format(""))
+            warn(_NO_OPTIMUM.format(f" at {missing:,} of {grid.size:,} points"))
+        if rivals := best.has_rival.sum():
+            warn(
+                f"at {rivals:,} of {grid.size:,} points several steady states meet the conditions. "
+                "The one with the greatest present value is given, but the best path may depend on the start."
+            )
+        if grid.axes and (extinctions := best.extinct.any(axis=0).sum()):
+            warn(f"at {extinctions:,} of {grid.size:,} points the optimum comes with the extinction of a stock")
+        if grid.axes or path:
+            bounds = {f"bounds_{c.tax}": list(c.tax_bounds) for c in controls if np.isfinite(c.tax_bounds).any()}
+            dataset = labelled(spec, grid, "optimize", _variables(spec, controls, taxes, best), **bounds)
+            if path:
+                save_result(dataset, path)
+            if plot is not None:
+                draw_result(dataset, options, plot)
     return dataset if grid.axes else _as_dict(spec, controls, taxes, best)

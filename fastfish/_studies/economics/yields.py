@@ -17,12 +17,12 @@ from ..._engine.graph.choice import is_small_flow
 from ..._engine.grid import Grid, make_grid
 from ..._engine.variables import described
 from ..._errors import warn
-from ..._files.destination import PathLike, check_destination
-from ..._files.results import RESULT_SUFFIXES, save_result
+from ..._files.destination import PathLike, claimed
 from ..._model.model import ModelLike, spec_of
 from ..._model.spec import Spec
 from ..._model.written_out import written_out
 from ..._options.table import documents_options
+from ..._results.saving import RESULT_SUFFIXES, save_result
 from ..values import plain
 from . import single_stock
 from .fishery import (
@@ -228,22 +228,22 @@ def yields(
     """
     spec = spec_of(model)
     grid = make_grid(spec, values)
-    path = None if out is None else check_destination(out, overwrite, RESULT_SUFFIXES)
-    parts = _blocks_of_yields(spec, grid)
-    warn_once_of_each([part.doubts for part in parts])
-    _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), grid.size > 1)
-    if grid.axes or path:
-        variables = {}
-        for key in parts[0].figures:
-            words = key[key[0] != "all_fleets" :]
-            name = "_".join("".join(c if c.isalnum() else "_" for c in word) for word in words)
-            variables[name] = (
-                np.concatenate([part.figures[key] for part in parts]),
-                described(", ".join(words).replace("_", " ")),
-            )
-        dataset = labelled(spec, grid, "yields", variables)
-        if path:
-            save_result(dataset, path)
+    with claimed(out, overwrite, RESULT_SUFFIXES) as path:
+        parts = _blocks_of_yields(spec, grid)
+        warn_once_of_each([part.doubts for part in parts])
+        _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), grid.size > 1)
+        if grid.axes or path:
+            variables = {}
+            for key in parts[0].figures:
+                words = key[key[0] != "all_fleets" :]
+                name = "_".join("".join(c if c.isalnum() else "_" for c in word) for word in words)
+                variables[name] = (
+                    np.concatenate([part.figures[key] for part in parts]),
+                    described(", ".join(words).replace("_", " ")),
+                )
+            dataset = labelled(spec, grid, "yields", variables)
+            if path:
+                save_result(dataset, path)
     if grid.axes:
         return dataset
     reasons = {"single_stock_conditions": dict(single_stock.CONDITIONS), "single_stock_unmet": _nested(parts[0].unmet)}

@@ -13,10 +13,11 @@ from fastfish_kernels import Array
 from ..._engine.ends import row_slices
 from ..._engine.grid import Grid
 from ..._engine.metadata import attributes
-from ..._engine.variables import describe, described, index_dimensions
+from ..._engine.variables import describe, described
 from ..._files.netcdf import with_encoding
 from ..._model.spec import Spec
-from ..._model.words import name_in_fit
+from ..._model.words import index_attributes, index_dimensions, name_in_fit
+from ..._results.fit_layout import ROW_NUMBERS
 from .bands import Bands, is_known
 from .estimation import Estimation
 from .optima import Optima
@@ -44,6 +45,11 @@ class Findings:
 
 def _texts(words: Any) -> Array:
     return np.array(list(words), dtype=object)
+
+
+def _row_numbers(name: str, count: int) -> Variables:
+    first, about = ROW_NUMBERS[name]
+    return {name: ([name], np.arange(first, first + count, dtype=np.int32), about)}
 
 
 def _of_quantities(model: Estimation, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
@@ -111,7 +117,7 @@ def _curves(model: Estimation, bands: Bands, about_band: str) -> Variables:
 
 def _of_retrospective(retro: Retrospective) -> Variables:
     return {
-        "peel": (["peel"], np.arange(1, len(retro.ends) + 1, dtype=np.int32), "years of data that are left out"),
+        **_row_numbers("peel", len(retro.ends)),
         "peel_end_time": (["peel"], retro.ends, "time of the peel's last observation"),
         "hindcast_time": (["peel", "series"], retro.hindcast_times, "time of the next observation"),
         "hindcast": (["peel", "series"], retro.hindcasts, "the peel's forecast of the next observation"),
@@ -130,7 +136,8 @@ def _of_paths(model: Estimation, found: Findings, about_band: str) -> Variables:
         ("path_{}_high", "high_path_of", ["time"], f"{{}}, upper end of {about_band}", bands.high[first:].T),
     ]
     if found.posterior:
-        last = np.where(is_known(model, model.data.times[-1:]), found.posterior.last, np.nan)
+        last = found.posterior.last.copy()
+        last[: len(model.path_names)][~is_known(model, model.data.times[-1:])[:, 0]] = np.nan
         kinds.append(("last_{}", "last_of", ["draw"], "{} at the last observation", last.T))
     if retro:
         paths = np.where(is_known(model, bands.times), retro.paths, np.nan).swapaxes(1, 2)
@@ -138,7 +145,8 @@ def _of_paths(model: Estimation, found: Findings, about_band: str) -> Variables:
         kinds.append(("rho_{}", "rho_of", [], "Mohn's rho of {}", np.array(list(retro.mohn_rho.values()), float)))
     variables: Variables = {}
     for form, key, dims, words, values in kinds:
-        for name, rows in row_slices(spec, (*spec.states, *spec.outputs)).items():
+        names = (*spec.states, *spec.outputs, *(model.last_definitions if key == "last_of" else ()))
+        for name, rows in row_slices(spec, names).items():
             indices = index_dimensions(spec, name)
             label = name_in_fit(spec, form.format(name))
             while label in variables:
@@ -147,7 +155,7 @@ def _of_paths(model: Estimation, found: Findings, about_band: str) -> Variables:
             shaped = values[..., rows].reshape((*values.shape[:-1], *spec.names.shape(name)))
             variables[label] = [*(name_in_fit(spec, dim) for dim in dims), *indices], shaped, {**attrs, key: name}
             for dim, index in indices.items():
-                variables[dim] = [dim], index.coordinate, {**described(index.name), "index": index.name}
+                variables[dim] = [dim], index.coordinate, index_attributes(index)
     return variables
 
 
@@ -164,12 +172,8 @@ def as_dataset(
     data_vars |= {
         "name": (["name"], _texts(found.profiles), "estimated parameter or derived quantity"),
         "series": (["series"], _texts(spec.observations), "series of observations"),
-        "observation": (
-            ["observation"],
-            np.arange(result["n_observations"], dtype=np.int32),
-            "number of the observation",
-        ),
-        "step": (["step"], np.arange(data_vars["profile_value"][1].shape[1], dtype=np.int32), "step along the profile"),
+        **_row_numbers("observation", result["n_observations"]),
+        **_row_numbers("step", data_vars["profile_value"][1].shape[1]),
         "time": (["time"], found.bands.times + spec.t_start, "model time"),
     }
     if posterior:
@@ -187,8 +191,10 @@ def as_dataset(
     variables = _of_paths(model, found, about_band) | variables
     attrs = {"nll": result["nll"], "aic": result["aic"], **settings, "estimated": " ".join(model.ranges.names)}
     attrs |= {"warnings": "\n".join(result["warnings"]), **({"peels": np.int32(len(retro.ends))} if retro else {})}
-    grid = Grid((), dict(model.fixed), ranged=model.ranges.names)
-    return with_encoding(xr.Dataset(variables, attrs=attributes(spec, grid, "fit", attrs)))
+    attrs = attributes(spec, Grid((), dict(model.fixed), ranged=model.ranges.names), "fit", attrs)
+    if posterior and model.last_definitions:
+        attrs["format_version"] = np.int32(max(attrs["format_version"], 7))
+    return with_encoding(xr.Dataset(variables, attrs=attrs))
 
 
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:

@@ -22,6 +22,7 @@ class Estimation:
         self.fixed = fixed
         self.derived = derived
         self.path_names = declared.names.all_elements([*declared.states, *declared.outputs])
+        self.last_definitions: tuple[str, ...] = ()  # saved at the last observation, since a forecast may need them
         self.series = self._series()
         self.data = Data(self.series)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -10,24 +10,27 @@ import numpy as np
 
 from fastfish_kernels import Mask
 
+from ..._engine.cautions import of_several_roots
 from ..._engine.execute import Progress
 from ..._engine.graph.choice import runs_as_graph
 from ..._engine.graph.timetable import timetables
 from ..._engine.machine import usable_cores
 from ..._errors import InputError, unknown, warn
 from ..._files import netcdf
-from ..._files.destination import PathLike, check_destination
+from ..._files.destination import PathLike, claimed
+from ..._files.netcdf import Chains
 from ..._model.formula import Formula
 from ..._model.graph import binding_of
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import behind, constant_values
 from ..._model.priors import is_within_cutoff
-from ..._model.series_use import Reader, check_series
+from ..._model.series_use import Reader, series_warnings
 from ..._model.spec import Spec
 from ..._model.totals import with_totals
 from ..._options.table import Options, documents_options
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
+from ..._results.fit_layout import for_file
 from ..values import plain, ranges_and_numbers
 from .bands import bands_of
 from .dataset import Findings, as_dataset, for_arviz
@@ -36,7 +39,7 @@ from .doubts import doubts, in_words
 from .estimation import Estimation
 from .fitter import Fitter
 from .likelihood import ObservedModel
-from .noise import doubts_of_noise, is_random_within_data
+from .noise import doubts_of_noise, is_random_within_data, of_few_observations
 from .of_graph import GraphModel
 from .posterior import Posterior
 from .posterior_density import Priors
@@ -106,13 +109,8 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
     return tuple(name for name in derived if name not in estimated)
 
 
-def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel | LatentModel:
-    ends, fixed = ranges_and_numbers(declared, values)
-    if not 0 < len(ends) <= MOST_ESTIMATED:
-        raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
-    _check_observations(declared, len(ends))
-    derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
-    spec = with_totals(declared)
+def _of_series(spec: Spec, estimated: Sequence[str], fixed: Mapping[str, float], derived: Sequence[str]) -> list[str]:
+    """Refuses series that lack values for the fit, and returns warnings of how it reads them."""
     last = max(max(observed.times) for observed in spec.observations.values())
     readers = [
         Reader(f"{key} {name}", formula, np.array(seen.times))
@@ -122,7 +120,18 @@ def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> 
     readers += [
         Reader(name, Formula("name", value=name), np.array([last])) for name in map(spec.declaration_of, derived)
     ]
-    check_series(spec, last, constant_values(spec, fixed, ends), readers)
+    return series_warnings(spec, last, constant_values(spec, fixed, estimated), readers)
+
+
+def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel | LatentModel:
+    ends, fixed = ranges_and_numbers(declared, values)
+    if not 0 < len(ends) <= MOST_ESTIMATED:
+        raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
+    _check_observations(declared, len(ends))
+    derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
+    spec = with_totals(declared)
+    last = max(max(observed.times) for observed in spec.observations.values())
+    _of_series(spec, list(ends), fixed, derived)
     ranges = Ranges(declared, ends)
     if options.state_space:
         return LatentModel(declared, ranges, fixed, derived)
@@ -193,23 +202,23 @@ def _result(fitter: Fitter, found: Findings) -> Fit:
         aic=2 * float(best.nll[0]) + 2 * len(model.ranges),
         n_observations=sum(len(observed.times) for observed in model.spec.observations.values()),
         **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found.profiles)}} if posterior else {}),
-        residual_tests=residual_tests(model.declared, found.residuals),
+        residual_tests=residual_tests(model.declared, found.residuals, isinstance(model, LatentModel)),
         **({"mohn_rho": retro.mohn_rho, "mase": retro.mase} if retro else {}),
         **doubts(fitter.density, found.optima, found.profiles),
     )
     result["warnings"] = [
         *in_words(result, found.optima, found.profiles),
+        *_of_series(model.spec, model.ranges.names, model.fixed, model.derived),
         *_of_noise(model, result),
+        *of_few_observations(model),
+        *of_several_roots(model.declared, model.given(model.ranges.values(best.u))),
         *failed_tests(result["residual_tests"]),
         *(failed_checks(model.declared, retro) if retro else ()),
     ]
     return result
 
 
-def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progress: Progress) -> Fit:
-    estimation = _estimation(spec := spec_of(model), values, options)
-    path = None if options.out is None else check_destination(options.out, options.overwrite, (".nc",))
-    check_picture(options.plot, options)
+def _fitted(estimation: ObservedModel | LatentModel, options: Options, progress: Progress) -> tuple[Fit, Chains | None]:
     priors = Priors(estimation) if options.posterior else None
     peels = kept_by_peel(estimation, options.retro) if options.retro else []
     workers = options.workers or usable_cores()
@@ -223,9 +232,20 @@ def run_fit(model: ModelLike, values: Mapping[str, Any], options: Options, progr
     for message in result["warnings"]:
         warn(message)
     result.dataset = as_dataset(estimation, result, found, {"seed": str(options.seed), **fitter.settings})
-    if path:
-        posterior = found.posterior
-        netcdf.save(result.dataset, path, for_arviz(spec, list(found.profiles), posterior) if posterior else None)
+    return result, for_arviz(estimation.declared, list(found.profiles), found.posterior) if found.posterior else None
+
+
+def run_fit(
+    model: ModelLike, values: Mapping[str, Any], options: Options, progress: Progress, show: Callable[[Fit], None]
+) -> Fit:
+    """Calls `show` before anything is written, so that a full disk does not cost the estimates."""
+    estimation = _estimation(spec_of(model), values, options)
+    with claimed(options.out, options.overwrite, (".nc",)) as path:
+        check_picture(options.plot, options)
+        result, chains = _fitted(estimation, options, progress)
+        show(result)
+        if path:
+            netcdf.save(for_file(result.dataset) if chains else result.dataset, path, chains)
     if options.plot is not None:
         draw_result(result.dataset, options, options.plot)
     return result
@@ -282,4 +302,4 @@ def fit(
     >>> round(result["estimate"]["m"], 3), [round(end, 3) for end in result["interval"]["m"]]
     (0.503, [0.451, 0.555])
     """
-    return run_fit(model, values, Options.given(locals()), Progress())
+    return run_fit(model, values, Options.given(locals()), Progress(), lambda result: None)

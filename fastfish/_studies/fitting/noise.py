@@ -12,6 +12,7 @@ from ..._engine.graph.network import network_of
 from ..._model.formula import Formula, is_draw
 from ..._model.graph import binding_of
 from ..._model.parameters import behind, constant_values
+from ..._model.priors import CUTOFF
 from ..._model.series_use import firing_times, series_at, step_times
 from ..._model.spec import Spec
 from ..._model.starts import with_random_starts
@@ -24,6 +25,7 @@ _FEWEST_TRIES = 16
 _MULTIPLES = np.array([0.03, 0.6, 1.0, 3.0])
 # A range reaches down to no noise, in effect, if its ends differ by this factor.
 _WIDE = 5.0
+_POOR_COVERAGE = 0.9
 
 
 def _times_of_events(spec: Spec, values: Mapping[str, float], last: float) -> Iterator[tuple[int, Array]]:
@@ -118,3 +120,22 @@ def doubts_of_noise(model: Estimation, result: Mapping[str, Any]) -> Iterator[st
     if all(may_vanish):
         names = list(dict.fromkeys(may_vanish[0] + may_vanish[1]))
         yield f"the data cannot tell process noise from observation error: any of {listing(names)} may be zero. {cure}"
+
+
+def of_few_observations(model: Estimation) -> Iterator[str]:
+    """Yields a warning if an estimated error leaves the intervals much too narrow, as it would in a regression."""
+    from scipy.special import fdtr
+
+    spec, names = model.declared, model.ranges.names
+    sizes = [
+        formula for seen in spec.observations.values() for key, formula in seen.formulas.items() if key != "expect"
+    ]
+    of_errors = behind(spec, sizes, [*names, *model.fixed])
+    n_sizes = sum(spec.declaration_of(name) in of_errors for name in names)
+    count = sum(len(seen.times) for seen in spec.observations.values())
+    left = max(count - len(names) + n_sizes, 1)
+    if n_sizes and (coverage := fdtr(1, left, left * np.expm1(2 * CUTOFF / count))) < _POOR_COVERAGE:
+        yield (
+            f"with {count} observations for {len(names)} estimates, of which the error is one, the 95 % intervals are "
+            f"too narrow: they cover only about {100 * coverage:.0f} %. Fix the error, or use the posterior."
+        )

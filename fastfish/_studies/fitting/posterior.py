@@ -61,7 +61,7 @@ class Posterior:
     rhat: Array  # by quantity, as are the effective sample sizes
     ess: Array
     ess_tail: Array
-    last: Array  # the first set's states and outputs at the last observation, by element and draw
+    last: Array  # the first set's states, outputs and `last_definitions` at the end, by element and draw
 
 
 def _population(density: PosteriorDensity, modes: Points, count: int, random: np.random.Generator) -> Particles:

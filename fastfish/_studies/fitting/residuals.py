@@ -18,6 +18,8 @@ _MOST_LAGS = 4
 _NO_SCATTER = 1e-3
 # With fewer effective particles than this in the tail beyond a value, that tail is taken from a normal law.
 _IN_THE_TAIL = 8
+# A share of zero has this quantile.
+_FURTHEST = 40.0
 _MOST_WARNINGS = 12
 
 _FAULTS = {
@@ -50,16 +52,18 @@ def mixed_deviate(by_particle: Array, weights: Array) -> float:
     """
     from scipy.special import ndtr, ndtri
 
-    by_particle = np.nan_to_num(by_particle, nan=40.0).clip(-40, 40)
-    below, above = weights * ndtr(by_particle), weights * ndtr(-by_particle)
+    is_lost = np.isnan(by_particle)
+    below, above = (weights * np.where(is_lost, side > 0, ndtr(side * by_particle)) for side in (1, -1))
     tail, sign = (below, 1) if below.sum() < above.sum() else (above, -1)
-    if tail.sum() ** 2 > _IN_THE_TAIL * (tail**2).sum():
-        return float(sign * ndtri(tail.sum()))
-    mean = weights @ by_particle
-    return float(mean / np.sqrt(1 + weights @ (by_particle - mean) ** 2))
+    is_usable = np.isfinite(by_particle) & (weights > 0)
+    if tail.sum() ** 2 > _IN_THE_TAIL * (tail**2).sum() or not is_usable.any():
+        return float(np.clip(sign * ndtri(tail.sum()), -_FURTHEST, _FURTHEST))
+    mean = np.average(by_particle[is_usable], weights=weights[is_usable])
+    variance = np.average((by_particle[is_usable] - mean) ** 2, weights=weights[is_usable])
+    return float(mean / np.sqrt(1 + variance))
 
 
-def _p_values(residuals: Array) -> dict[str, float | None]:
+def _p_values(residuals: Array, is_state_space: bool) -> dict[str, float | None]:
     from scipy import stats
 
     n = len(residuals)
@@ -69,21 +73,23 @@ def _p_values(residuals: Array) -> dict[str, float | None]:
     lags = np.arange(1, min(_MOST_LAGS, n // 4) + 1)
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
     ljung_box = n * (n + 2) * (correlations**2 / (n - lags)).sum()
+    # The fitted noise takes up one of the correlations. SPiCT allows for that in the same way.
+    degrees_of_freedom = max(len(lags) - is_state_space, 1)
     # Shapiro and Wilk's p-value holds up to 5,000 values.
     normality = stats.shapiro(residuals) if n <= 5000 else stats.normaltest(residuals)
     return {
         "bias": float(stats.ttest_1samp(residuals, 0.0).pvalue),
-        "autocorrelation": float(stats.chi2.sf(ljung_box, len(lags))),
+        "autocorrelation": float(stats.chi2.sf(ljung_box, degrees_of_freedom)),
         "normality": float(normality.pvalue),
     }
 
 
-def residual_tests(spec: Spec, residuals: Sequence[Array]) -> dict[str, dict[str, float | None]]:
+def residual_tests(spec: Spec, residuals: Sequence[Array], is_state_space: bool) -> dict[str, dict[str, float | None]]:
     """Returns the p-values by series. They are None where there is too little to test."""
     found = {}
     for (name, observed), own in zip(spec.observations.items(), residuals):
         in_order = own[np.argsort(observed.times, kind="stable")]
-        found[name] = _p_values(in_order[np.isfinite(in_order)])
+        found[name] = _p_values(in_order[np.isfinite(in_order)], is_state_space)
     return found
 
 

@@ -36,9 +36,9 @@ class Retrospective:
 
 
 def kept_by_peel(model: Estimation, count: int) -> list[list[Mask]]:
-    """Returns the values that each peel keeps, by series. Refuses more peels than the data allow."""
+    """Returns the values that each peel keeps, by series. A total counts as made at the end of its time."""
     year = _YEARS.get(model.spec.time_unit.lower().removesuffix("s"), 1.0)
-    times = [np.array(observed.times) for observed in model.declared.observations.values()]
+    times = [np.array(observed.times) + observed.over for observed in model.declared.observations.values()]
     last = max(own.max() for own in times)
     peels = [[own <= last - (k - 1e-6) * year for own in times] for k in range(1, count + 1)]
     if (left := sum(own.sum() for own in peels[-1])) <= len(model.ranges):

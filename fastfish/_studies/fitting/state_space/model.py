@@ -14,6 +14,7 @@ from ...._engine.graph.timetable import timetables
 from ...._errors import InputError
 from ...._model.graph import binding_of
 from ...._model.parameters import behind
+from ...._model.restart import with_own_draws
 from ...._model.spec import Spec
 from ...._model.starts import with_random_starts
 from ..estimation import Estimation
@@ -27,6 +28,7 @@ MOST_SHOCKS = 64
 class LatentModel(Estimation):
     def __init__(self, declared: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
         super().__init__(declared, ranges, fixed, derived)
+        self.last_definitions = tuple(with_own_draws(declared.definitions))
         given = self.given(ranges.values(ranges.widths[None] / 2))
         self.binding = binding_of(with_random_starts(self.spec, given), given)
         self.network = network_of(self.binding)

@@ -182,7 +182,7 @@ class StateSpaceStages(Fitter):
         self._sampler_of_draws = sampler = replace(sampler, usual=usual)
         size = sampler.paths_for(_CHAIN_VARIANCE, _CHAIN_WORK)
         last = self._laplace.timeline.last_stage
-        rows = self.model.rows_of([*self.model.derived, *self.model.path_names])
+        rows = self.model.rows_of([*self.model.derived, *self.model.path_names, *self.model.last_definitions])
 
         def unbiased(u: Array) -> tuple[Array, Array]:
             nll, values = sampler.draws(u, size, self._random, rows, range(last, last + 1))

@@ -58,6 +58,9 @@ _LOG_OF_EXTINCT = -100
 # So it has if it has been followed for this many times its length.
 _LONG_FOLLOWED = 1e4
 
+# Few stocks have so many fish that one is left at this share of the peak.
+_LOG_OF_NEARLY_GONE = np.log(1e-15)
+
 
 class Settles(Code):
     NO = 0
@@ -71,12 +74,14 @@ class Futures(PointArrays):
     settles: Array
     persists: Array  # by state
     has_regime: Array  # the run stays bounded, and does not fail
+    wanders: Array  # it stays away without repeating itself, and might yet stop
+    nearly_dies: Array  # a species persists only by coming back from next to nothing
 
     @classmethod
     def unknown(cls, n: int, n_thresholds: int, count: int) -> "Futures":
         settles = np.full(count, Settles.UNDECIDED, np.int8)
         persists = np.zeros((n, count), bool)
-        return cls(Equilibria.none(n, n_thresholds, count), settles, persists, np.zeros(count, bool))
+        return cls(Equilibria.none(n, n_thresholds, count), settles, persists, *np.zeros((3, count), bool))
 
     def record(self, points: Array, found: Equilibria, settles: Settles) -> None:
         self.equilibria.put(points, found)
@@ -240,9 +245,9 @@ class _Settling:
             result.record(
                 runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
             )
-        away = pending & ~rests & (runs.age > 2) & verdicts.stays_away()
+        swinging = pending & ~rests & (runs.age > 2) & verdicts.stays_away()
         survivors = ~fate.dying
-        away |= self.skip_ahead(verdicts, pending & ~rests & ~away & (runs.age > 1), survivors)
+        away = swinging | self.skip_ahead(verdicts, pending & ~rests & ~swinging & (runs.age > 1), survivors)
         result.settles[runs.points[away]] = Settles.NO
         if (left := pending & ~rests & ~away & verdicts.final).any():
             flees = left & fate.flees()
@@ -255,6 +260,11 @@ class _Settling:
             survivors = survivors[:, at]
             result.persists[:, runs.points[at]] = survivors
             result.has_regime[runs.points[at]] = True
+            result.wanders[runs.points[at]] = (swinging & ~fate.repeats())[at]
+            depths = (fate.last.log_low - fate.last.log_high)[:, at]
+            result.nearly_dies[runs.points[at]] = (survivors & ~runs.signed & (depths < _LOG_OF_NEARLY_GONE)).any(
+                axis=0
+            )
             self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
         return rests | away | verdicts.final
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import csv
 from typing import TYPE_CHECKING, Any, TextIO
 
-from .elements import by_element
+from .elements import each_element
+from .named import index_dims
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,20 +35,21 @@ def plain_values(values: Any, attrs: dict[str, Any]) -> list[Any]:
 
 
 def _cells(values: Any, attrs: dict[str, Any]) -> list[Any]:
+    if values.dtype.kind == "f" and "flag_meanings" not in attrs and (values == values).all():
+        return values.tolist()
     return [_as_text(value) if isinstance(value, str) else value for value in plain_values(values, attrs)]
 
 
 def write_csv(dataset: xr.Dataset, file: TextIO) -> None:
-    dataset = by_element(dataset)
-    dims = sorted(
-        dict.fromkeys(dim for array in dataset.data_vars.values() for dim in array.dims), key=lambda dim: dim == "time"
-    )
+    data = dict(each_element(dataset))
+    dims = sorted(dict.fromkeys(dim for variable in data.values() for dim in variable.dims), key=lambda d: d == "time")
     sizes = {dim: dataset.sizes[dim] for dim in dims}
-    names = [*dims, *(name for name in dataset.coords if name not in dims), *dataset.data_vars]
-    columns = [dataset.variables[name].set_dims(sizes).transpose(*dims).values for name in names]
+    beside = [name for name in dataset.coords if name not in (*dims, *index_dims(dataset))]
+    variables = {name: dataset[name].variable for name in (*dims, *beside)} | data
+    columns = [variable.set_dims(sizes).values for variable in variables.values()]
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(_as_text(str(name)) for name in names)
+    writer.writerow(_as_text(str(name)) for name in variables)
     n_rows = max(_CELLS_PER_BLOCK // len(columns), 1)
     for start in range(0, columns[0].size, n_rows):
         block = (column.flat[start : start + n_rows] for column in columns)
-        writer.writerows(zip(*(_cells(values, dataset.variables[name].attrs) for name, values in zip(names, block))))
+        writer.writerows(zip(*(_cells(values, own.attrs) for own, values in zip(variables.values(), block))))

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, quoted
-from . import journal
-from .destination import PathLike, readers
-from .netcdf import FORMAT_VERSIONS, with_labels_as_dimensions
-from .netcdf_access import open_to_read
+from .._files import journal
+from .._files.destination import PathLike, readers
+from .._files.netcdf import FORMAT_VERSIONS
+from .._files.netcdf_access import open_to_read
+from .fit_layout import as_in_memory
+from .named import spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,6 +48,11 @@ def _missing(source: PathLike, path: Path) -> InputError:
     return InputError(f"cannot read {source}: {'it is a directory' if path.is_dir() else 'no such file'}")
 
 
+def _with_labels(dataset: xr.Dataset) -> xr.Dataset:
+    is_fit = "estimated" in dataset.attrs and bool(set(dataset.dims) - set(dataset.coords))
+    return as_in_memory(dataset, spec) if is_fit and (spec := spec_in(dataset)) else dataset
+
+
 def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
     import xarray as xr
 
@@ -66,10 +73,29 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
         dataset.close()
         known = f"versions 1 to {FORMAT_VERSIONS[-1]}"
         raise InputError(f"{source} has format_version {version}; this fastfish reads {known}")
-    return with_labels_as_dimensions(dataset)
+    return _with_labels(dataset)
 
 
-def result_to_return(path: PathLike, lazy: bool = False) -> xr.Dataset:
+def load(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
+    """Opens a result file of any release, with the dimensions and labels that the result had in memory.
+
+    Parameters
+    ----------
+    path : path
+        A NetCDF file that a command or a function wrote.
+    lazy : bool, optional
+        Return Dask arrays. Otherwise a file of up to 64 MB is read at once, and a larger one as it is used.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> _ = ff.sweep("prawn", {"E": [1, 4]}, out="prawn.nc")
+    >>> ff.load("prawn.nc").x1_eq.dims
+    ('E',)
+    """
     dataset = _open(path, lazy)
     if not lazy and dataset.nbytes <= _MOST_BYTES_READ_AT_ONCE:
         dataset.load().close()
@@ -82,7 +108,7 @@ def opened(result: xr.Dataset | PathLike) -> Iterator[xr.Dataset]:
     import xarray as xr
 
     if isinstance(inner := getattr(result, "dataset", None) if isinstance(result, dict) else result, xr.Dataset):
-        yield inner
+        yield _with_labels(inner)
     else:
         with _open(result) as dataset:
             yield dataset

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from . import netcdf
-from .destination import replacing
+from .._files import netcdf
+from .._files.destination import replacing
 from .spreadsheet import write_csv
 
 if TYPE_CHECKING:
