@@ -180,11 +180,16 @@ def _elements_to_keep(spec: Spec, keep: Sequence[str], variables: Sequence[Varia
     return {key: element for key, element in found.items() if element}
 
 
-def _as_kept(variable: Variable, is_whole: bool, elements: Collection[Element]) -> list[Variable]:
-    own = [element for element in dict.fromkeys(elements) if element.whole == variable.name]
-    return [variable] * is_whole + [
-        dataclasses.replace(variable, name=e.name, attrs=e.attributes(variable.attrs), of="", element=e) for e in own
-    ]
+def _as_kept(variables: Sequence[Variable], wholes: Collection[str], elements: Collection[Element]) -> list[Variable]:
+    """Returns those of the variables that are kept whole, and the single elements of any."""
+    kept = []
+    for variable in variables:
+        kept += [variable] if variable.name in wholes else []
+        for element in (element for element in dict.fromkeys(elements) if element.whole == variable.name):
+            name = f"{element.name}_" if element.name in wholes else element.name
+            attrs = element.attributes(variable.attrs)
+            kept.append(dataclasses.replace(variable, name=name, attrs=attrs, of="", element=element))
+    return kept
 
 
 def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable], tuple[str, ...]]:
@@ -206,8 +211,7 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
     analyses = [analysis for analysis in possible if type(analysis) in needed]
     for analysis in asked + analyses:
         analysis.check(spec, options)
-    wholes = (*options.keep, *always)
-    return analyses, [v for own in kept for v in _as_kept(own, not keep or own.name in wholes, elements.values())], keep
+    return analyses, _as_kept(kept, (*options.keep, *always), elements.values()) if elements else kept, keep
 
 
 def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:

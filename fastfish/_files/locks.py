@@ -70,7 +70,7 @@ class _Marker:
         except FileExistsError:
             host, process = self._holder()
             raise InputError(
-                f"another sweep or fit is writing {output}: process {process} on {host[:100]!r}. Wait for it, or "
+                f"another sweep is writing {output}, or a fit is: process {process} on {host[:100]!r}. Wait for it, or "
                 f"choose another name. If it was killed, delete {self._path}, or try again in {_STALE / 60:g} minutes."
             ) from None
         threading.Thread(target=self._renew, name="fastfish-marker", daemon=True).start()
@@ -80,7 +80,7 @@ class _Marker:
         self._path.unlink(missing_ok=True)
 
 
-def _hold(folder: Path, output: Path) -> FileLock | _Marker:
+def hold(folder: Path, output: Path) -> FileLock | _Marker:
     """Takes the right to write an output, by a file in this folder. Returns what must be released afterwards."""
     if not has_locks(folder):
         marker = _Marker(folder / "marker")
@@ -90,7 +90,7 @@ def _hold(folder: Path, output: Path) -> FileLock | _Marker:
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"another sweep or fit is writing {output}. Wait for it, or choose another name.") from None
+        raise InputError(f"another sweep is writing {output}, or a fit is. Wait, or choose another name.") from None
     return lock
 
 
@@ -105,7 +105,7 @@ def locked(output: Path) -> Iterator[None]:
     folder = folder_of(output)
     try:
         folder.mkdir(exist_ok=True)
-        lock = _hold(folder, output)
+        lock = hold(folder, output)
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror}") from None
     try:

@@ -10,8 +10,10 @@ _SMALLEST = 4.5
 
 
 def _shrink(text: Any, room: float, is_upright: bool) -> None:
-    box = text.get_window_extent()
-    if text.get_text() and (length := box.height if is_upright else box.width) > room:
+    while text.get_text() and text.get_fontsize() > _SMALLEST:
+        box = text.get_window_extent()
+        if (length := box.height if is_upright else box.width) <= room:
+            return
         text.set_fontsize(max(text.get_fontsize() * 0.97 * room / length, _SMALLEST))
 
 

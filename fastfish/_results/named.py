@@ -24,7 +24,9 @@ def index_dims(data: xr.Dataset | xr.DataArray) -> list[str]:
 
 
 def labels_of(coordinate: xr.DataArray) -> list[str]:
-    return [label if isinstance(label, str) else f"{label:.15g}" for label in coordinate.values.tolist()]
+    """Returns them as text. A picture moves words to the attribute `labels`, and has their positions in their place."""
+    labels = coordinate.attrs.get("labels") or coordinate.values.tolist()
+    return [label if isinstance(label, str) else f"{label:.15g}" for label in labels]
 
 
 def axis_name(dataset: xr.Dataset, key: str) -> str:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._errors import InputError, quoted
 from .._files import journal
 from .._files.destination import PathLike, readers
@@ -73,6 +75,9 @@ def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
         dataset.close()
         known = f"versions 1 to {FORMAT_VERSIONS[-1]}"
         raise InputError(f"{source} has format_version {version}; this fastfish reads {known}")
+    for attrs in (variable.attrs for variable in dataset.variables.values()):
+        # NetCDF reads a list of one as a number.
+        attrs.update({key: np.atleast_1d(attrs[key]) for key in ("flag_masks", "flag_values") if key in attrs})
     return _with_labels(dataset)
 
 

@@ -86,7 +86,7 @@ def test_best_says_when_it_chooses_a_time():
 
 
 def test_sobol_names_a_point_without_a_value_and_goes_on_if_they_are_few():
-    total = model({"y": ("a + 2*b + 0*sqrt(edge - a)", 0)}, t_end=1, a=0, b=0, edge=0.997)
+    total = model({"y": ("a + 2*b + 1e-9*sqrt(edge - a)", 0)}, t_end=1, a=0, b=0, edge=0.997)
     with pytest.warns(ff.FastfishWarning) as caught:
         indices = ff.sobol(total, {"a": (0, 1), "b": (0, 1)}, of="y", n=256)
     assert any("The first, at a=0.99" in str(w.message) and "ended as invalid" in str(w.message) for w in caught)

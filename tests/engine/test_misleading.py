@@ -174,7 +174,7 @@ def test_a_gain_within_the_accuracy_is_a_tie():
 
 
 def test_the_fixed_point_of_a_violent_map():
-    warnings.filterwarnings("ignore", ".*(missed the accuracy|used up their budget)")
+    warnings.filterwarnings("ignore", ".*(missed the accuracy|used up their budget|less than one fish|Chaos can end)")
     result = ff.sweep(RICKER, {"r": [4, 4.5, 6]})
     assert_allclose([result.x_eq, result.leading_eigenvalue], [[1] * 3, np.log(result.r - 1)], rtol=1e-6)
     assert words(result.stability) == ["unstable"] * 3

@@ -60,6 +60,7 @@ def assert_warned(said, *parts):
         ("age", ",1,2,3\nmature,0,0.5,1\nkg,3,2,1\n", {"column": "kg"}, [3, 2, 1], ["line 2: the row 'mature' is not used"]),
         ("age", ",1,2,3\nweight,4,5,6\n", {}, [4, 5, 6], ["the row 'weight' was taken for w"]),
         ("age", '"","X1","X2","X3"\n"1",4,5,6\n', {"column": "kg"}, [4, 5, 6], []),
+        ("age", "1.0e+00 2.0e+00 3.0e+00\n4 5 6\n", {}, [4, 5, 6], []),
         ("age", "1,2,3,+gp\n4,5,6,7\n", {}, [4, 5, 6], ["column '+gp' is not used"]),
         ("age", "w1,w2,w3,cv1,cv2,cv3\n4,5,6,1,1,1\n", {}, [4, 5, 6], ["columns 'cv1', 'cv2', 'cv3' are not used"]),
         ("age", "cv1,cv2,cv3\n4,5,6\n", {}, [4, 5, 6], ["'cv1' was taken for age 1"]),

@@ -44,7 +44,7 @@ def test_version_7_files_still_open():
     assert plain.attrs["format_version"] == 7 and plain.age.values.tolist() == [1, 2]
     forecast = ff.simulate(DATA / "version7.toml", draws=DATA / "version7.nc", times=[7])
     survivors = plain.last_N.sel(age=1) * np.exp(-0.2 - plain.last_F)
-    assert forecast.mean_N.values[0] == pytest.approx([plain.last_recruits.mean(), survivors.mean()])
+    assert forecast.mean_N.values[0] == pytest.approx([plain.last_recruits.values.mean(), survivors.values.mean()])
 
 
 def by_index(labels):

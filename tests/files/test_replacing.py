@@ -9,7 +9,7 @@ import pytest
 
 import fastfish as ff
 from fastfish._engine import execute, plan
-from fastfish._files import reading
+from fastfish._results import opening
 from helpers import LOGISTIC
 
 
@@ -24,7 +24,7 @@ def test_a_result_keeps_its_values_when_its_file_is_replaced():
 
 
 def test_a_large_result_never_shows_the_values_of_another(monkeypatch):
-    monkeypatch.setattr(reading, "_MOST_BYTES_READ_AT_ONCE", 0)
+    monkeypatch.setattr(opening, "_MOST_BYTES_READ_AT_ONCE", 0)
     first = sweep(1)
     first.close()
     sweep(2)
@@ -50,7 +50,7 @@ def windows_rules(monkeypatch):
 
 @pytest.mark.parametrize("most_bytes", [0, 10**6])
 def test_files_are_closed_before_they_are_deleted_or_replaced(windows_rules, monkeypatch, most_bytes):
-    monkeypatch.setattr(reading, "_MOST_BYTES_READ_AT_ONCE", most_bytes)
+    monkeypatch.setattr(opening, "_MOST_BYTES_READ_AT_ONCE", most_bytes)
     results = [sweep(1), sweep(2)]
     assert results[1].x_eq[0] == pytest.approx(2)
     ff.plot("r.nc", out="r.png")

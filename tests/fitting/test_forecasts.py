@@ -173,7 +173,7 @@ def test_a_fit_is_shown_before_its_file_fails_and_holds_its_file_meanwhile(cli, 
     Path("m.toml").write_text(stock("outputs", False).text)
 
     def full_disk(*arguments):
-        with pytest.raises(ff.InputError, match="another sweep or fit is writing"):
+        with pytest.raises(ff.InputError, match="is writing .*f.nc, or a fit is"):
             ff.fit("m.toml", {"a": "-1:1"}, out="f.nc")
         raise OSError(28, "No space left on device")
 

@@ -12,7 +12,7 @@ from fastfish_kernels import Array
 from ..._errors import folded
 
 # R puts an X before a header that is a number, people write "age 3", and a plus group is "10+".
-_NUMBERED = re.compile(r"(?:([^\W\d]+)[ ._]?)?(-?[0-9]+(?:[.,][0-9]+)?) ?[+.]?")
+_NUMBERED = re.compile(r"(?:([^\W\d]+)[ ._]?)?(-?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+][0-9]+)?) ?[+.]?")
 
 
 @dataclass(frozen=True)

@@ -175,5 +175,7 @@ def common_futures(proposer: Proposer, ends: Runs) -> tuple[Futures, Mask]:
     _pipeline(ends.equations, proposer.steady, explicit, implicit, settings.route.is_for_labels)(given, count)
     stability = np.full(count, Stability.STABLE, np.int8)
     equilibria = Equilibria(root, np.empty((0, count)), leading, frequency, stability, singular=np.zeros(count, bool))
-    futures = Futures(equilibria, np.full(count, Settles.YES, np.int8), root != 0, has_regime=np.ones(count, bool))
+    futures = Futures(
+        equilibria, np.full(count, Settles.YES, np.int8), root != 0, np.ones(count, bool), *np.zeros((2, count), bool)
+    )
     return futures, has_arrived == 1
