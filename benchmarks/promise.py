@@ -4,12 +4,14 @@ import contextlib
 import functools
 import itertools
 import multiprocessing
+import os
 import re
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import heyoka
 import numpy as np
@@ -31,6 +33,7 @@ ROUTES: dict[str, Any] = {
     "a looser first run": functools.partial(routes.along, "looser first run"),
     "a series": functools.partial(routes.along, "series"),
     "a tighter series": functools.partial(routes.along, "series", 1),
+    "as a graph": functools.partial(mock.patch.dict, os.environ, _FASTFISH_EXECUTOR="graph"),
 }
 
 
@@ -75,6 +78,8 @@ def counts_of(name: str, count: int) -> dict[str, Array]:
     tight = errors(sweep(method="dop853", rtol=1e-14))
     totals = {route: np.zeros(4, int) for route in ROUTES}
     for (route, taking_it), accuracy in itertools.product(ROUTES.items(), ACCURACIES):
+        if system.stiff and route == "as a graph":  # it has no implicit method, and would only use up its steps
+            continue
         with contextlib.suppress(routes.NotPossible), taking_it():
             result = sweep(accuracy=accuracy)
             met = result.accuracy.values == 0

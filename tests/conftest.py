@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import shutil
 import tempfile
 
@@ -18,10 +19,44 @@ settings.load_profile("seeded")
 LONG = (ROOT / "tests" / "long.txt").read_text(encoding="utf-8").splitlines()
 
 
+# The tests of these files run on both executors, unless they are marked `written_out`.
+ON_BOTH = [
+    "accuracy",
+    "accuracy_rules",
+    "equilibrium",
+    "events",
+    "futures",
+    "management",
+    "seasons",
+    "sensitivity",
+    "spellings",
+    "time",
+    "totals",
+]
+
+
+def pytest_generate_tests(metafunc):
+    is_on_both = (
+        metafunc.definition.path.stem.removeprefix("test_") in ON_BOTH
+        and metafunc.definition.path.parent.name == "engine"
+    )
+    if is_on_both and not metafunc.definition.get_closest_marker("written_out"):
+        metafunc.parametrize("executor", [pytest.param(None, id=pytest.HIDDEN_PARAM), "graph"], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def executor(request, monkeypatch):
+    """The executor that is forced on the models that it can take, if any."""
+    if forced := getattr(request, "param", None):
+        monkeypatch.setenv("_FASTFISH_EXECUTOR", forced)
+    return forced
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    for item in (item for item in items if item.name in LONG or item.originalname in LONG):
-        item.add_marker(pytest.mark.long)
+    for item in items:
+        if re.sub(r"\[graph\]|graph-", "", item.name) in LONG or item.originalname in LONG:
+            item.add_marker(pytest.mark.long)
     if config.args_source == config.ArgsSource.TESTPATHS:
         assert not set(LONG) - {name for item in items for name in (item.name, item.originalname)}, "see tests/long.txt"
 

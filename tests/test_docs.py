@@ -69,7 +69,8 @@ def test_docstring(name):
     assert tried and not failed
 
 
-def test_the_analysis_of_the_guide_for_contributors(monkeypatch):
+@pytest.mark.parametrize("executor", ["written_out", "graph"], indirect=True)
+def test_the_analysis_of_the_guide_for_contributors(monkeypatch, executor):
     names = {"__name__": __name__}
     exec(inspect.cleandoc(re.search(r"```python(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(), re.S)[1]), names)
     monkeypatch.setattr(plan, "ANALYSES", (*plan.ANALYSES, names["Recovery"]()))

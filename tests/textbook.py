@@ -1,12 +1,13 @@
 """Textbook models, and what long SciPy runs say of their futures.
 
-`python tests/textbook.py [NAME...]` sweeps each over 900 points and prints the comparison. The tests use a few points.
+`python tests/textbook.py [NAME...]` sweeps each over 400 points on both executors, and prints the comparison. The tests
+use a few points.
 """
 
 import math
+import os
 import re
 import sys
-import time
 import warnings
 from dataclasses import dataclass, field
 
@@ -17,19 +18,32 @@ import fastfish as ff
 from helpers import model, words
 
 
+def written(formula):
+    formula = re.sub(r"found\((\w+)\)", r"(1 - exp(-\1))", formula)
+    return re.sub(r"above\((\w+), ([\w.]+)\)", r"where(\1 > \2, 1, 0)", formula)
+
+
 @dataclass
 class Case:
-    states: dict  # rates in Python's syntax, and starts. above(a, b) is 1 if a > b, and otherwise 0.
+    states: dict  # rates in Python's syntax, and starts. above(a, b) is 1 if a > b, or else 0; found(x) is 1 - exp(-x).
     axes: dict
     t_end: float = 100
     long: float = 2000
     period: float = 0
     fixed: dict = field(default_factory=dict)
+    is_yearly: bool = False  # the formulas are next values
+
+    def in_steps(self, as_events):
+        steps = {name: written(step) for name, (step, _) in self.states.items()}
+        states = {name: {"initial": start} | ({} if as_events else {"next": steps[name]}) for name, (_, start) in self.states.items()}  # fmt: skip
+        events = {"year": {"every": 1, "set": steps}} if as_events else {}
+        parameters = {name: low for name, (low, _) in self.axes.items()}
+        return ff.Model.from_dict({"t_end": self.t_end, "parameters": parameters, "states": states, "events": events})
 
     @property
     def model(self):
-        def written(rate):
-            return re.sub(r"above\((\w+), ([\w.]+)\)", r"where(\1 > \2, 1, 0)", rate)
+        if self.is_yearly:
+            return self.in_steps(as_events=os.environ.get("_FASTFISH_EXECUTOR") == "written_out")
 
         states = {name: (written(rate), start) for name, (rate, start) in self.states.items()}
         return model(states, t_end=self.t_end, **self.fixed, **{name: low for name, (low, _) in self.axes.items()})
@@ -73,7 +87,30 @@ VANO = [
     ["1.21*s", "0.51*s", "0.35*s", 1],
 ]
 
+
+def yearly(states, axes):
+    return Case(states, axes, long=4000, is_yearly=True)
+
+
 CASES = {
+    "Ricker with a harvest": yearly({"x": ("x*exp(r*(1 - x) - F)", 0.3)}, {"r": (0.3, 3.6), "F": (0.01, 1.2)}),
+    "depensatory recruitment": yearly({"x": ("s*x + a*x**2/(1 + x**2)", 0.7)}, {"a": (0.6, 3), "s": (0.05, 0.6)}),
+    "Hassell": yearly({"x": ("R*x/(1 + x)**b", 0.5)}, {"R": (0.6, 60), "b": (0.6, 5.5)}),
+    "Beddington's parasitoid": yearly(
+        {"x": ("x*exp(r*(1 - x) - y)", 0.5), "y": ("b*x*found(y)", 0.2)}, {"r": (0.2, 2.2), "b": (0.55, 4.2)}
+    ),
+    "a yearly fleet": yearly(
+        {"x": ("x*exp(0.8*(1 - x) - E)", 0.9), "E": ("E*exp(speed*(x - cost))", 0.1)}, {"cost": (0.1, 1.3), "speed": (0.1, 2.4)}
+    ),
+    "Leslie and Gower's competition": yearly(
+        {"x": ("2*x/(1 + x + a*y)", 0.3), "y": ("3*y/(1 + y + b*x)", 0.2)}, {"a": (0.11, 0.93), "b": (0.4, 3.7)}
+    ),
+    "juveniles and adults": yearly(
+        {"J": ("A*exp(r*(1 - A))", 0.4), "A": ("0.5*J + s*A", 0.6)}, {"r": (0.1, 4.5), "s": (0.03, 0.7)}
+    ),
+    "Ivlev's predator": Case(
+        {"x": ("x*(1 - x/K) - y*found(x)", 0.5), "y": ("y*(found(x) - d)", 0.2)}, {"K": (0.5, 5), "d": (0.15, 0.8)}
+    ),
     "chemostat": Case(
         {"S": ("D*(feed - S) - S*x/(0.3 + S)/0.5 - 1.6*S*y/(1.1 + S)/0.4", 1), "x": ("x*(S/(0.3 + S) - D)", 0.1), "y": ("y*(1.6*S/(1.1 + S) - D)", 0.1)},
         {"D": (0.1, 1.3), "feed": (0.2, 5)},
@@ -139,7 +176,8 @@ CASES = {
 }  # fmt: skip
 
 FUNCTIONS = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "pi")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "exp", "pi")},
+    "found": lambda x: -np.expm1(-x),
     "min": np.minimum,
     "max": np.maximum,
     # Filippov's motion is the limit of ever steeper ramps.
@@ -152,6 +190,13 @@ def log_runs(case, points, length):
     names, count = list(case.states), len(next(iter(points.values())))
     rates = eval(f"lambda t, {', '.join([*names, *points])}: [{', '.join(r for r, _ in case.states.values())}]", {**FUNCTIONS, **case.fixed})  # fmt: skip
     start = np.array([eval(str(start), {}, points) * np.ones(count) for _, start in case.states.values()])
+    if case.is_yearly:
+        u, late = np.log(start).astype(np.longdouble), []
+        for year in range(int(length)):
+            x = np.exp(u.clip(-2000))
+            u = (u + np.log(rates(year, *x, *points.values()) / x)).clip(-1e300)
+            late += [u.astype(float)] if year >= length / 2 else []
+        return np.stack(late, axis=-1)
     step = case.period or length / 4001
     times = step * np.arange(np.ceil(length / 2 / step), length // step + 1)
     if "above" in str(case.states):
@@ -212,33 +257,35 @@ def compare(case, points, longer=(8,)):
     # A slow spiral, or a long absence, can fool these runs too.
     if longer and (again := differs()).any():
         rest = {name: values[again] for name, values in points.items()}
-        end[:, again], regime[again], settles[again] = futures(case, rest, 32 * case.long, ())
+        end[:, again], regime[again], settles[again] = futures(
+            case, rest, (8 if case.is_yearly else 32) * case.long, ()
+        )
     return differs(), said == "undecided", settles < 0, result
 
 
-def seconds(case, points, **options):
-    def once():
-        start = time.perf_counter()
-        ff.sweep(case.model, points=points, **options)
-        return time.perf_counter() - start
-
-    with warnings.catch_warnings(action="ignore"):
-        return np.median([once() for _ in range(4)][1:])
+def print_comparison(title, side=20):
+    case = CASES[title]
+    points, results = case.grid(side), []
+    for executor in ("written_out", "graph"):
+        os.environ["_FASTFISH_EXECUTOR"] = executor
+        wrong, undecided, unclear, result = compare(case, points)
+        results.append((result, wrong, undecided))
+        for k in np.flatnonzero(wrong)[:4]:
+            print(
+                f"  {executor} is wrong at",
+                {name: float(values[k]) for name, values in points.items()},
+                file=sys.stderr,
+            )
+    (first, _, first_undecided), (second, _, second_undecided) = results
+    differ = np.any([first[name].values != second[name].values for name in ("regime", "settles", "stability")], axis=0)
+    for name in (f"{state}_eq" for state in case.states):
+        differ |= ~np.isclose(first[name].values, second[name].values, 1e-5, 1e-9, equal_nan=True)
+    counts = [mask.sum() for _, *masks in results for mask in masks]
+    counts += [(differ & ~first_undecided & ~second_undecided).sum(), unclear.sum()]
+    print("|", " | ".join(map(str, [title, *counts])), "|", flush=True)
 
 
 if __name__ == "__main__":
-    print("| model | settles | does not | undecided | wrong | unclear in SciPy | sweep, s | integration alone, s |")
+    print("| model | written out: wrong | undecided | graph: wrong | undecided | they differ | unclear in plain runs |")
     for title in sys.argv[1:] or CASES:
-        case = CASES[title]
-        wrong, undecided, unclear, result = compare(case, points := case.grid(30))
-        counts = [
-            words(result.settles).count("yes"),
-            words(result.settles).count("no"),
-            undecided.sum(),
-            wrong.sum(),
-            unclear.sum(),
-        ]
-        costs = [f"{seconds(case, points):.2f}", f"{seconds(case, points, keep='status'):.3f}"]
-        print("|", " | ".join(map(str, [title, *counts, *costs])), "|", flush=True)
-        for k in np.flatnonzero(wrong)[:10]:
-            print("  wrong at", {name: float(values[k]) for name, values in points.items()}, file=sys.stderr)
+        print_comparison(title)

@@ -78,8 +78,11 @@ def bifurcations(found: list[dict[str, Any]]) -> str:
         return "No bifurcation was found in this range."
     return table(
         [
-            ("kind", "value", *found[0]["state"]),
-            *((e["kind"], e["value"], *e["state"].values()) for e in found),
+            ("kind", "value", "stability", *found[0]["state"]),
+            *(
+                (e["kind"], e["value"], "changes" if e["changes_stability"] else "unstable", *e["state"].values())
+                for e in found
+            ),
         ]
     )
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Column
+from fastfish_kernels import Array, Column, take
 from fastfish_kernels.integrate import Accuracy, Flow, Kind, Layout, Problem, Runs, solve
 from fastfish_kernels.longrun import Attractors, Futures, LongRun, Perturbation, Roots
 
-from .._model.parameters import can_run, dependents, resolve, starts
+from .._model.parameters import behind, can_run, dependents, resolve, starts
 from .._model.spec import Spec
 from .._model.written_out import written_out
 from .._symbolic.system import system_of
@@ -34,7 +34,9 @@ class EndsOfRuns(Ends):
 class Batch:
     """The points of a model that is written out. `spec` is as declared, and `model` its twin without indices."""
 
-    def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
+    def __init__(
+        self, spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
+    ) -> None:
         self.spec, self.options, self.settings = spec, request.options, request.settings
         self.request = request
         self.given = given
@@ -43,6 +45,15 @@ class Batch:
         self.model = model = written_out(spec, given, self.wrt)
         self.system = system_of(model)
         self.values = resolve(model, given)
+        self._chosen = (
+            {}
+            if start is None
+            else {f"{name}_initial": row for name, row in zip(model.states, start) if not np.isnan(row).all()}
+        )
+        if self._chosen:  # the equations take the sign and the scale of a state from its start
+            formulas = [state.formula for state in model.states.values()]
+            read = behind(model, formulas + [f for event in model.events.values() for f in event.formulas], self.values)
+            self.values |= {name: row for name, row in self._chosen.items() if name not in read}
         self.p = list(self.values.values())
         self.dependents = dependents(model, given) if self.wrt else ()
         allowed = can_run(model, self.values, self.settings.span)
@@ -50,6 +61,9 @@ class Batch:
         self.computed: dict[str, Any] = {}
         # The points whose results the sweep's shortcuts cannot vouch for. They must be computed again without.
         self.needs_more_care = np.zeros(count, bool)
+
+    def starts(self) -> Array:
+        return starts(self.values | self._chosen, self.model.dynamic, self.count)
 
     def _start_tangents(self) -> Array:
         tangents = self.system.start_tangents(self.wrt, self.dependents)
@@ -59,7 +73,7 @@ class Batch:
         """Returns the starts by row and point; and by parameter and point, whether its derivatives exist."""
         layout = flow.layout
         initial = np.zeros((layout.size, self.count))
-        initial[layout.model_states] = starts(self.values, self.model.states, self.count)
+        initial[layout.model_states] = starts(self.values | self._chosen, self.model.states, self.count)
         initial[layout.clocks] = _NOT_YET
         if not self.wrt:
             return initial, np.ones((0, self.count), bool)
@@ -119,8 +133,7 @@ class Batch:
         """Returns what the runs do in the long term. The model must have a state that is not an accumulator."""
         spec = self.model
         rows = list(map(list(spec.states).index, spec.dynamic))
-        initial = starts(self.values, spec.dynamic, self.count)
-        long_run = LongRun(self.system.dynamics(), self.ends().runs, rows, initial, self.settings)
+        long_run = LongRun(self.system.dynamics(), self.ends().runs, rows, self.starts(), self.settings)
         self.needs_more_care |= long_run.needs_exact_end
         return long_run
 
@@ -133,8 +146,15 @@ class Batch:
         return self.long_run().attractors(self.system.outputs(outputs, self.model.dynamic), smooth)
 
     def search(self, effort: int = 1) -> tuple[Roots, Array]:
-        """Returns all equilibria of the valid points; and by point, whether that was cut short."""
-        return self.long_run().search(np.flatnonzero(self.valid), effort)[:2]
+        roots, cut_short, self.totals = self.long_run().search(np.flatnonzero(self.valid), effort)
+        return roots, cut_short
+
+    def outputs_at(self, roots: Roots) -> Array:
+        outputs = Outputs(self.model, self.spec.names.all_elements(self.spec.steady_outputs), self.model.dynamic)
+        return outputs.at(0.0, roots.x, take(self.p, roots.owner), roots.shares)
+
+    def conserved_totals(self) -> list[tuple[Array, float]]:
+        return list(zip(self.totals.weights[..., 0], self.totals.values[:, 0]))
 
     @once
     def stretching(self) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import Route
+from fastfish_kernels.integrate import CHECKPOINTS, Route
 
 from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
@@ -211,7 +211,8 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
     analyses = [analysis for analysis in possible if type(analysis) in needed]
     for analysis in asked + analyses:
         analysis.check(spec, options)
-    return analyses, _as_kept(kept, (*options.keep, *always), elements.values()) if elements else kept, keep
+    wholes = [key for key in (*options.keep, *always) if key not in elements]
+    return analyses, _as_kept(kept, wholes, elements.values()) if elements else kept, keep
 
 
 def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:
@@ -220,7 +221,9 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     of_times = 0 if options.times is None else len(options.times) * n
     # A graph holds the times of two runs while it compares them, and makes its Jacobians a few at a time.
     per_point = (
-        10 * n + 4 * of_times if request.is_graph else 6 * n + n_elements(spec, spec.dynamic) ** 2 // 4 + of_times
+        (10 + 4 * len(CHECKPOINTS) * (not options.replicates)) * n + 4 * of_times
+        if request.is_graph
+        else 6 * n + n_elements(spec, spec.dynamic) ** 2 // 4 + of_times
     )
     if options.replicates:
         # Random runs are reduced at each time, unless all are kept.

@@ -93,6 +93,11 @@ def without_draws(formula: Formula) -> Formula:
     return Formula(formula.op, tuple(map(without_draws, formula.args)), formula.value)
 
 
+def renamed(formula: Formula, names: Mapping[str, str]) -> Formula:
+    value = names.get(formula.value, formula.value) if formula.op in ("name", "element") else formula.value
+    return Formula(formula.op, tuple(renamed(part, names) for part in formula.args), value)
+
+
 def plain_text(text: str) -> str:
     """Returns the text with the signs of a keyboard in place of those of print."""
     return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)

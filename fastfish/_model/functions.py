@@ -16,7 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels.compiler import EXACT, Op, Value, lift, where
+from fastfish_kernels.compiler import EXACT, SLOPES, Op, Value, lift, where
+
+# Below this, three terms of a series are right to 1e-13. Above it, no more is lost by adding 1 than 1e-12.
+_SMALL = 1e-4
 
 
 class Shape(enum.Enum):
@@ -31,7 +34,7 @@ class Shape(enum.Enum):
 
 @dataclass(frozen=True)
 class Function:
-    """A function has either a `symbolic` form in other functions, or all of `numpy`, `vector` and `derivative`."""
+    """A function has either a `symbolic` form in other functions, or a `numpy` and a `vector` one."""
 
     name: str
     help: str
@@ -41,22 +44,32 @@ class Function:
     symbolic: Callable[..., Any] | None = None
     numpy: Callable[..., Any] | None = None
     vector: Op | Callable[..., Any] | None = None
-    derivative: Callable[..., list[Any]] | None = None  # of (f, its own value, its arguments), for each argument
+    derivative: Callable[..., list[Any]] | None = None  # as in `SLOPES`, unless `vector` is an operation
     shape: Shape = Shape.SMOOTH
+
+    @property
+    def slopes(self) -> Callable[..., list[Any]]:
+        slopes = SLOPES[self.vector] if isinstance(self.vector, Op) else self.derivative
+        assert slopes
+        return slopes
+
+
+def _expm1(f: Any, x: Any) -> Any:
+    return f.if_less(f.abs(x), _SMALL, x * (1 + x * (0.5 + x * (1 / 6))), f.exp(x) - 1)
+
+
+def _log1p(f: Any, x: Any) -> Any:
+    return f.if_less(f.abs(x), _SMALL, x * (1 - x * (0.5 - x * (1 / 3))), f.log(1 + x))
 
 
 FUNCTIONS = (
-    Function("exp", "exponential", numpy=np.exp, vector=Op.EXP, derivative=lambda f, y, x: [y], shape=Shape.STEEP),
-    Function(
-        "log", "natural logarithm", spellings=("ln",), numpy=np.log, vector=Op.LOG, derivative=lambda f, y, x: [1 / x]
-    ),
+    Function("exp", "exponential", numpy=np.exp, vector=Op.EXP, shape=Shape.STEEP),
+    Function("log", "natural logarithm", spellings=("ln",), numpy=np.log, vector=Op.LOG),
     Function("log10", "logarithm to base 10", symbolic=lambda f, x: f.ratio(f.log(x), f.number(math.log(10)))),
     Function("log2", "logarithm to base 2", symbolic=lambda f, x: f.ratio(f.log(x), f.number(math.log(2)))),
-    Function("sqrt", "square root", numpy=np.sqrt, vector=Op.SQRT, derivative=lambda f, y, x: [0.5 / y]),
-    Function(
-        "sin", "sine, of radians", numpy=np.sin, vector=Op.SIN, derivative=lambda f, y, x: [f.cos(x)], shape=Shape.WAVE
-    ),
-    Function("cos", "cosine", numpy=np.cos, vector=Op.COS, derivative=lambda f, y, x: [-f.sin(x)], shape=Shape.WAVE),
+    Function("sqrt", "square root", numpy=np.sqrt, vector=Op.SQRT),
+    Function("sin", "sine, of radians", numpy=np.sin, vector=Op.SIN, shape=Shape.WAVE),
+    Function("cos", "cosine", numpy=np.cos, vector=Op.COS, shape=Shape.WAVE),
     Function("tan", "tangent", symbolic=lambda f, x: f.ratio(f.sin(x), f.cos(x))),
     Function("cot", "cotangent", symbolic=lambda f, x: f.ratio(f.cos(x), f.sin(x))),
     Function("cosh", "hyperbolic cosine", symbolic=lambda f, x: (f.exp(x) + f.exp(-x)) * 0.5),
@@ -68,67 +81,22 @@ FUNCTIONS = (
         derivative=lambda f, y, x: [f.cosh(x)],
         shape=Shape.STEEP,
     ),
-    Function(
-        "tanh",
-        "hyperbolic tangent",
-        numpy=np.tanh,
-        vector=Op.TANH,
-        derivative=lambda f, y, x: [1 - y**2],
-        shape=Shape.STEEP,
-    ),
-    Function(
-        "abs",
-        "absolute value",
-        numpy=np.abs,
-        vector=Op.ABS,
-        derivative=lambda f, y, x: [f.if_less(x, 0, -1, 1)],
-        shape=Shape.KINK,
-    ),
+    Function("tanh", "hyperbolic tangent", numpy=np.tanh, vector=Op.TANH, shape=Shape.STEEP),
+    Function("abs", "absolute value", numpy=np.abs, vector=Op.ABS, shape=Shape.KINK),
     Function("sign", "-1, 0 or 1", symbolic=lambda f, x: f.if_less(0, x, 1, f.if_less(x, 0, -1, 0))),
-    Function("floor", "rounded down", numpy=np.floor, vector=Op.FLOOR, derivative=lambda f, y, x: [0], shape=Shape.SAW),
+    Function("floor", "rounded down", numpy=np.floor, vector=Op.FLOOR, shape=Shape.SAW),
     Function("ceil", "rounded up", symbolic=lambda f, x: -f.floor(-x)),
-    Function(
-        "min",
-        "least",
-        arity=2,
-        takes_more=True,
-        numpy=np.minimum,
-        vector=Op.MIN,
-        derivative=lambda f, y, a, b: [f.if_less(a, b, 1, 0), f.if_less(a, b, 0, 1)],
-        shape=Shape.KINK,
-    ),
-    Function(
-        "max",
-        "greatest",
-        arity=2,
-        takes_more=True,
-        numpy=np.maximum,
-        vector=Op.MAX,
-        derivative=lambda f, y, a, b: [f.if_less(b, a, 1, 0), f.if_less(b, a, 0, 1)],
-        shape=Shape.KINK,
-    ),
-    Function(
-        "mod",
-        "remainder, with the sign of `b`",
-        arity=2,
-        numpy=np.mod,
-        vector=Op.MOD,
-        derivative=lambda f, y, a, b: [1, -f.floor(a / b)],
-        shape=Shape.SAW,
-    ),
+    Function("min", "least", arity=2, takes_more=True, numpy=np.minimum, vector=Op.MIN, shape=Shape.KINK),
+    Function("max", "greatest", arity=2, takes_more=True, numpy=np.maximum, vector=Op.MAX, shape=Shape.KINK),
+    Function("mod", "remainder, with the sign of `b`", arity=2, numpy=np.mod, vector=Op.MOD, shape=Shape.SAW),
 )
 
 # Formulas cannot call these by name.
 _UNNAMED = (
-    Function(
-        "power",
-        "a^b",
-        arity=2,
-        numpy=np.power,
-        vector=Op.POW,
-        derivative=lambda f, y, a, b: [f.if_equal(b, 0, 0, b * f.power(a, b - 1)), f.if_equal(a, 0, 0, y * f.log(a))],
-    ),
-    Function("rint", "the nearest whole number", numpy=np.rint, vector=Op.RINT, derivative=lambda f, y, x: [0]),
+    Function("power", "a^b", arity=2, numpy=np.power, vector=Op.POW),
+    Function("rint", "the nearest whole number", numpy=np.rint, vector=Op.RINT),
+    Function("expm1", "exp(x) - 1", numpy=np.expm1, vector=_expm1, derivative=lambda f, y, x: [f.exp(x)]),
+    Function("log1p", "log(1 + x)", numpy=np.log1p, vector=_log1p, derivative=lambda f, y, x: [1 / (1 + x)]),
 )
 
 BY_NAME = {function.name: function for function in (*FUNCTIONS, *_UNNAMED)}
@@ -146,7 +114,7 @@ def namespace(primitive: Callable[[Function, Any], Any], **more: Callable[..., A
     f = SimpleNamespace()
     for name, function in BY_NAME.items():
         setattr(f, name, functools.partial(function.symbolic, f) if function.symbolic else primitive(function, f))
-    vars(f).update(more)
+    vars(f).update(more, one_power_less=lambda y, a, b: f.power(a, b - 1))
     return f
 
 

@@ -1,17 +1,24 @@
-"""A model with accumulators for what its fleets take, whether they fish all year, in steps or in events."""
+"""Gives a model an accumulator for each fleet's catch, profit and stock, whether it fishes all year or in events.
+
+What such an accumulator gains in a year at a steady state is the sustained yield. A fleet's catch is, in this order:
+its `catch` formula; catchability times effort times stock; or what the stock's formula loses by the effort.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from .._errors import InputError
-from .formula import Formula, number
-from .indices import Names
+from .formula import Formula, number, renamed
 from .parameters import behind
 from .spec import OWN_CATCH, Fleet, Quantity, Spec
 from .subscripts import own_element
 
 # Each fleet has an accumulator for each of these, in this order.
 LANDINGS = ("catch", "profit", "stock")
+
+
+def accumulator(kind: str, fleet: str) -> str:
+    return f"{kind} of {fleet}"
 
 
 def _name(name: str) -> Formula:
@@ -31,32 +38,43 @@ def _element(spec: Spec, name: str) -> Formula:
     if name in spec.names or not (owner := spec.names.owner(name)):
         return _name(name)
     labels = zip(spec.names.indices_of(owner[0]), spec.names.labels(*owner))
-    return Formula(
-        "element", tuple(number(index.values[index.labels.index(label)]) for index, label in labels), owner[0]
-    )
+    subscripts = (number(index.values[index.labels.index(label)]) for index, label in labels)
+    return Formula("element", tuple(subscripts), owner[0])
+
+
+def _only_at(spec: Spec, name: str, there: Formula, elsewhere: Formula) -> Formula:
+    """Returns a formula for each element of a declaration, which is `there` at the named one, or at all."""
+    for k, subscript in enumerate(_element(spec, name).args):
+        there = Formula("if_equal", (Formula("index", value=k), subscript, there, elsewhere))
+    return there
 
 
 def _total(spec: Spec, name: str, of_each: Formula) -> Formula:
-    """Returns a formula with the indices of a declaration, summed over it; or taken at one of its elements."""
-    whole = spec.declaration_of(name)
-    for k, subscript in enumerate(_element(spec, name).args):
-        of_each = Formula("if_equal", (Formula("index", value=k), subscript, of_each, number(0)))
-    indices = tuple((k, index.name) for k, index in enumerate(spec.names.indices_of(whole)))
-    return Formula("sum over", (of_each,), indices) if indices else of_each
+    """Returns a formula of each element, summed over a declaration; or taken at the named element."""
+    indices = tuple((k, index.name) for k, index in enumerate(spec.names.indices_of(spec.declaration_of(name))))
+    return Formula("sum over", (_only_at(spec, name, of_each, number(0)),), indices) if indices else of_each
 
 
-def _renamed(formula: Formula, names: Collection[str], suffix: str) -> Formula:
-    is_renamed = formula.op in ("name", "element") and formula.value in names
-    args = tuple(_renamed(part, names, suffix) for part in formula.args)
-    return Formula(formula.op, args, formula.value + suffix if is_renamed else formula.value)
+def _stock(spec: Spec, fleet: Fleet) -> Formula:
+    return _total(spec, fleet.stock, own_element(spec.declaration_of(fleet.stock), spec.names))
+
+
+def _effort(spec: Spec, fleet: Fleet) -> Formula:
+    """All elements of a whole declaration are given the same effort, so the first stands for it."""
+    return _element(spec, next(iter(spec.names.elements(fleet.effort))))
 
 
 def _with_catch(formula: Formula, catch: Formula) -> Formula:
-    return (
-        catch
-        if formula == _name(OWN_CATCH)
-        else replace(formula, args=tuple(_with_catch(a, catch) for a in formula.args))
-    )
+    if formula == _name(OWN_CATCH):
+        return catch
+    return replace(formula, args=tuple(_with_catch(part, catch) for part in formula.args))
+
+
+def fished_states(spec: Spec, fleet: Fleet) -> list[str]:
+    """Returns the declared state that is the fleet's stock, or those that its stock is an output of."""
+    stock = spec.declaration_of(fleet.stock)
+    read = {stock} if stock in spec.states else spec.reads(spec.outputs[stock].formula)
+    return [name for name in spec.states if name in read]
 
 
 class _Builder:
@@ -65,9 +83,7 @@ class _Builder:
     def __init__(self, spec: Spec, given: Collection[str]) -> None:
         self.spec = spec
         self.given = given
-        self.names = Names(dict(spec.names.sections), spec.names.indices, dict(spec.names.variables))
-        self.parameters = dict(spec.parameters)
-        self.definitions = dict(spec.definitions)
+        self.copies = dict[str, tuple[str, Formula]]()
         self.states = dict(spec.states)
         self.events = dict(spec.events)
 
@@ -75,88 +91,69 @@ class _Builder:
         """Returns the formula as it would be with no effort. All that follows from the effort gets a copy for that."""
         spec = self.spec
         whole = spec.declaration_of(effort)
-        suffix = f" without {effort}"
-        named = {name: f for name, f in spec.named_formulas.items() if name not in self.given and name != whole}
-        following = [name for name, f in named.items() if whole in behind(spec, [f], self.given)]
-        idle = number(0)
-        for k, subscript in enumerate(_element(spec, effort).args):
-            idle = Formula("if_equal", (Formula("index", value=k), subscript, idle, own_element(whole, spec.names)))
-        copies = {whole: idle, **{name: _renamed(named[name], [whole, *following], suffix) for name in following}}
-        for name, copy in copies.items():
-            self.definitions[name + suffix] = Quantity(copy, "")
-            self.names.sections[name + suffix] = "definitions"
-            self.names.variables.update(
-                {name + suffix: spec.names.variables[name]} if name in spec.names.variables else {}
-            )
-        return _renamed(formula, copies, suffix)
+        following = {
+            name: own
+            for name, own in spec.named_formulas.items()
+            if name not in self.given and name != whole and whole in behind(spec, [own], self.given)
+        }
+        idle = {name: f"{name} without {effort}" for name in (whole, *following)}
+        self.copies[idle[whole]] = whole, _only_at(spec, effort, number(0), own_element(whole, spec.names))
+        self.copies.update({idle[name]: (name, renamed(own, idle)) for name, own in following.items()})
+        return renamed(formula, idle)
 
-    def _places(self, fleet: Fleet) -> Iterator[tuple[str | None, Formula | None]]:
+    def _fishing_times(self, fleet: Fleet) -> Iterator[tuple[str | None, Formula | None]]:
         """Yields each event in which the effort acts, or None for the rates or steps; and the stock's formula there."""
         spec = self.spec
-        stock, effort = map(spec.declaration_of, (fleet.stock, fleet.effort))
-        read = [stock] if stock in spec.states else spec.reads(spec.outputs[stock].formula) & spec.states.keys()
         changes = {None: {name: state.formula for name, state in spec.states.items()}}
-        for place, formulas in (changes | {name: dict(event.sets) for name, event in spec.events.items()}).items():
-            if effort in behind(spec, [formulas[name] for name in read if name in formulas], self.given):
-                yield place, formulas.get(stock)
+        for event, formulas in (changes | {name: dict(event.sets) for name, event in spec.events.items()}).items():
+            fished = [formulas[name] for name in fished_states(spec, fleet) if name in formulas]
+            if spec.declaration_of(fleet.effort) in behind(spec, fished, self.given):
+                yield event, formulas.get(spec.declaration_of(fleet.stock))
 
     def _catch(self, name: str, fleet: Fleet, change: Formula | None, is_rate: bool) -> Formula:
         spec = self.spec
         if fleet.catch:
             return fleet.catch
         removed = change and _total(spec, fleet.stock, _sum(self._without_effort(fleet.effort, change), change, "-"))
-        if not fleet.catchability:
-            if not removed:
-                raise InputError(
-                    f"fleet {name!r} needs a catch or a catchability, since its stock is no state that it fishes"
-                )
-            return removed
-        claimed = _product(fleet.catchability, self._effort(fleet), self._stock(fleet))
-        is_alone = (
-            sum((other.stock, other.effort) == (fleet.stock, fleet.effort) for other in spec.fleets.values()) == 1
-        )
-        # A closed season is in the rates, and need not be in the catchability.
-        return Formula("min", (claimed, removed)) if removed and is_rate and is_alone else claimed
-
-    def _stock(self, fleet: Fleet) -> Formula:
-        return _total(self.spec, fleet.stock, own_element(self.spec.declaration_of(fleet.stock), self.spec.names))
-
-    def _effort(self, fleet: Fleet) -> Formula:
-        """Returns the effort. That of a whole declaration is the value that all its elements are given."""
-        return _element(self.spec, next(iter(self.spec.names.elements(fleet.effort))))
-
-    def _accumulate(self, name: str, place: str | None, gain: Formula) -> None:
-        if place is None:
-            self.states[name] = replace(
-                self.states[name], formula=_sum(_name(name), gain) if self.spec.time_step else gain
+        if fleet.catchability:
+            claimed = _product(fleet.catchability, _effort(spec, fleet), _stock(spec, fleet))
+            peers = [
+                other for other in spec.fleets.values() if (other.stock, other.effort) == (fleet.stock, fleet.effort)
+            ]
+            # A closed season is in the rates, and need not be in the catchability.
+            return Formula("min", (claimed, removed)) if removed and is_rate and len(peers) == 1 else claimed
+        if not removed:
+            raise InputError(
+                f"fleet {name!r} needs a catch or a catchability, since its stock is no state that it fishes"
             )
+        return removed
+
+    def _accumulate(self, name: str, event: str | None, gain: Formula) -> None:
+        added = _sum(_name(name), gain)
+        if event is None:
+            self.states[name] = Quantity(added if self.spec.time_step else gain, "")
         else:
-            event = self.events[place]
-            self.events[place] = replace(event, sets=(*event.sets, (name, _sum(_name(name), gain))))
+            self.events[event] = replace(self.events[event], sets=(*self.events[event].sets, (name, added)))
 
     def add_fleet(self, name: str, fleet: Fleet) -> None:
         spec = self.spec
-        catch, profit, stock = (f"{kind} of {name}" for kind in LANDINGS)
-        for accumulator in (catch, profit, stock):
-            self.states[accumulator] = Quantity(_name(accumulator) if spec.time_step else number(0), "")
-            self.parameters[f"{accumulator}_initial"] = Quantity(number(0), "")
-            self.names.sections.update({accumulator: "states", f"{accumulator}_initial": "parameters"})
-        self._accumulate(stock, None, _product(self._stock(fleet), number(spec.time_step or 1)))
-        places = list(self._places(fleet)) or [(None, None)]
-        if len(places) > 1 and (fleet.catch or fleet.catchability or fleet.profit):
+        catch, profit, stock = (accumulator(kind, name) for kind in LANDINGS)
+        self.states.update({own: Quantity(_name(own) if spec.time_step else number(0), "") for own in (catch, profit)})
+        self._accumulate(stock, None, _product(_stock(spec, fleet), number(spec.time_step or 1)))
+        times = list(self._fishing_times(fleet)) or [(None, None)]
+        if len(times) > 1 and (fleet.catch or fleet.catchability or fleet.profit):
             raise InputError(
                 f"the effort of fleet {name!r} acts at more than one time of the year, so one formula cannot be its "
                 "catch or profit. Leave those out, so that its catch is what it removes; or declare a fleet for each."
             )
-        for k, (place, change) in enumerate(places):
-            self._accumulate(
-                catch, place, taken := self._catch(name, fleet, change, place is None and not spec.time_step)
-            )
+        for k, (event, change) in enumerate(times):
+            taken = self._catch(name, fleet, change, is_rate=event is None and not spec.time_step)
+            self._accumulate(catch, event, taken)
             if fleet.profit:
-                self._accumulate(profit, place, _with_catch(fleet.profit, taken))
+                self._accumulate(profit, event, _with_catch(fleet.profit, taken))
             elif fleet.price and fleet.cost:
-                cost = number(0) if k else _product(fleet.cost, self._effort(fleet))
-                self._accumulate(profit, place, _sum(_product(fleet.price, taken), cost, "-"))
+                cost = number(0) if k else _product(fleet.cost, _effort(spec, fleet))
+                self._accumulate(profit, event, _sum(_product(fleet.price, taken), cost, "-"))
 
 
 def with_landings(spec: Spec, fleets: Collection[str], given: Collection[str]) -> Spec:
@@ -164,5 +161,16 @@ def with_landings(spec: Spec, fleets: Collection[str], given: Collection[str]) -
     builder = _Builder(spec, given)
     for name in fleets:
         builder.add_fleet(name, spec.fleets[name])
-    parts = {key: getattr(builder, key) for key in ("names", "parameters", "definitions", "states", "events")}
-    return replace(spec, **parts, fleets={}, limits={}, observations={})
+    added = [name for name in builder.states if name not in spec.states]
+    starts = {f"{name}_initial": Quantity(number(0), "") for name in added}
+    whole = spec.with_copies(builder.copies)
+    return replace(
+        whole,
+        names=whole.names.with_more(dict.fromkeys(added, "states") | dict.fromkeys(starts, "parameters")),
+        parameters=spec.parameters | starts,
+        states=builder.states,
+        events=builder.events,
+        fleets={},
+        limits={},
+        observations={},
+    )

@@ -1,47 +1,87 @@
-"""A discrete map as a flow with the same fixed points, so that the search for equilibria serves it too."""
+"""A map of events as a yearly model, and a yearly model as a flow with the same equilibria."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
+from fastfish_kernels import Column
+
 from .._errors import InputError
-from .formula import Formula, is_draw, number
-from .spec import Quantity, Spec
+from .formula import Formula, number, renamed, without_draws
+from .parameters import event_parameters, resolve
+from .spec import Event, Quantity, Spec, added_by
+from .subscripts import own_element
 
 
-def _renamed(formula: Formula, names: dict[str, str]) -> Formula:
-    if formula.op != "name":
-        return replace(formula, args=tuple(_renamed(part, names) for part in formula.args))
-    if is_draw(formula.value):
-        return number(0.5 if formula.value.startswith("uniform") else 0.0)
-    return replace(formula, value=names.get(formula.value, formula.value))
+def is_map_of_events(spec: Spec) -> bool:
+    """Returns whether the dynamic states change only in events, which share a period and do not read the time."""
+    if spec.time_step or not spec.is_map or not spec.dynamic_events:
+        return False
+    events = spec.dynamic_events
+    reads = (spec.reads(formula) for event in events for name, formula in event.sets if name in spec.dynamic)
+    return bool(events[0].every) and len({event.every for event in events}) == 1 and not any("t" in r for r in reads)
+
+
+def _in_turn(spec: Spec, given: Mapping[str, Column]) -> tuple[float, list[Event]]:
+    """Returns the period, and the events that have it in their order, up to a whole period after the start."""
+    values = resolve(spec, given, event_parameters(spec))
+    every = spec.dynamic_events[0].every
+    events = [event for event in spec.events.values() if event.every == every]
+    times = [[np.unique(time.evaluate(values)) for time in event.times] for event in events]
+    if any(len(found) > 1 for pair in times for found in pair):
+        raise InputError("equilibria of a map cannot be followed while the times of its events change")
+    period = float(times[0][0][0])
+    if not 0 < period < np.inf:
+        raise InputError(f"the events of {spec.name} have no valid times")
+    until_whole = [round((spec.t_start - first[0]) / period % 1, 9) % 1 for _, first in times]
+    return period, [events[k] for k in np.argsort(-np.array(until_whole), kind="stable")]
+
+
+def as_yearly(spec: Spec, given: Mapping[str, Column]) -> Spec:
+    """Returns a map of events as a yearly model without noise, and any other model as it is."""
+    if not is_map_of_events(spec):
+        return spec
+    period, events = _in_turn(spec, given)
+    helpers = {**spec.definitions, **spec.outputs}
+    copies = dict[str, tuple[str, Formula]]()  # each with the name that it stands for
+    latest = dict[str, str]()
+    gains = {name: [Formula("product", (state.formula, number(period)), "**")] for name, state in spec.states.items()}
+    for k, event in enumerate(events):
+        # Each event reads the states that the last one left, also through definitions and outputs.
+        latest.update({name: f"{name} in {k}" for name in helpers if k})
+        copies.update({latest[name]: (name, renamed(own.formula, latest)) for name, own in helpers.items() if k})
+        for name, formula in event.sets:
+            if name in spec.dynamic:
+                kept = Formula("max", (formula, number(0))) if spec.states[name].stays else formula
+                copies[f"{name} after {k}"] = name, without_draws(renamed(kept, latest))
+            else:
+                gains[name].append(without_draws(renamed(added_by(formula, own_element(name, spec.names)), latest)))
+        latest.update({name: f"{name} after {k}" for name, _ in event.sets if name in spec.dynamic})
+
+    def stepped(name: str) -> Quantity:
+        own = own_element(name, spec.names)
+        summed = Formula("sum", (own, *gains[name]), "+" * (1 + len(gains[name])))
+        return replace(spec.states[name], formula=renamed(own, latest) if name in latest else summed, noise=())
+
+    states = {name: stepped(name) for name in spec.states}
+    return replace(spec.with_copies(copies), states=states, events={}, limits={}, observations={}, time_step=period)
 
 
 def as_flow(spec: Spec) -> Spec:
-    """Returns a map as a model with rates.
+    """Returns a yearly model without indices as one whose rates are its changes in a unit of time."""
+    assert spec.time_step
 
-    Each rate is the change of its state in one turn, so a multiplier of the map is an eigenvalue plus 1.
-    """
-    events = spec.dynamic_events
-    sets = [formula for event in events for name, formula in event.sets if name in spec.dynamic]
-    if len({(event.every, event.first) for event in events}) != 1 or not events[0].every:
-        raise InputError("the fixed points of a map are followed only if its events share one `every` and `first`")
-    if any("t" in spec.reads(formula) for formula in sets):
-        raise InputError(f"the events of {spec.name} depend on t, so it has no fixed points")
-    definitions = dict(spec.definitions)
-    names = dict[str, str]()
-    for k, event in enumerate(events):
-        # Each event reads the states that the last one left, also through definitions and outputs.
-        helpers = {**spec.definitions, **spec.outputs}
-        names.update({name: f"{name} in {k}" for name in helpers})
-        definitions.update({names[name]: Quantity(_renamed(q.formula, names), "") for name, q in helpers.items()})
-        resets = {name: _renamed(formula, names) for name, formula in event.sets if name in spec.dynamic}
-        for name, formula in resets.items():
-            names[name] = f"{name} after {k}"
-            kept = Formula("max", (formula, number(0))) if spec.states[name].stays else formula
-            definitions[names[name]] = Quantity(kept, "")
+    def changing(name: str, state: Quantity) -> Quantity:
+        after = Formula("max", (state.formula, number(0))) if state.stays else state.formula
+        change = Formula("sum", (without_draws(after), Formula("name", value=name)), "+-")
+        if name not in spec.dynamic:
+            change = without_draws(added_by(state.formula, Formula("name", value=name)))
+        return replace(state, formula=Formula("product", (change, number(spec.time_step or 1)), "*/"), stays=False)
 
-    def changing(name: str) -> Quantity:
-        ends = Formula("name", value=names.get(name, name)), Formula("name", value=name)
-        return replace(spec.states[name], formula=Formula("sum", ends, "+-"), stays=False, noise=())
-
-    states = {name: changing(name) if name in spec.dynamic else state for name, state in spec.states.items()}
-    return replace(spec, definitions=definitions, states=states, events={}, limits={})
+    definitions, outputs = (
+        {name: replace(quantity, formula=without_draws(quantity.formula)) for name, quantity in section.items()}
+        for section in (spec.definitions, spec.outputs)
+    )
+    states = {name: changing(name, state) for name, state in spec.states.items()}
+    return replace(spec, definitions=definitions, outputs=outputs, states=states, time_step=None)

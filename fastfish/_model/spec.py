@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import graphlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from .._errors import InputError
@@ -134,13 +134,14 @@ class Fleet:
         return bool(self.profit or self.price and self.cost)
 
 
-def _without_itself(formula: Formula, state: Formula) -> Formula:
-    """Returns what a step or an event adds to a state, if that is all it does. That can still be an accumulator."""
+def added_by(formula: Formula, state: Formula) -> Formula:
+    """Returns what a step or an event adds to a state, if that is all it does; or else the formula itself."""
     terms = list(zip(formula.value, formula.args)) if formula.op == "sum" else []
     if (itself := ("+", state)) not in terms:
-        return formula
-    terms.remove(itself)
-    return Formula("sum", tuple(term for _, term in terms), "+" * len(terms))
+        return number(0) if formula == state else formula
+    signs, parts = zip(*terms)
+    place = terms.index(itself)
+    return Formula("sum", (*parts[:place], number(0), *parts[place + 1 :]), "".join(signs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,13 +220,14 @@ class Spec:
     def dynamic(self) -> tuple[str, ...]:
         """The states that are not accumulators."""
         if self.declared:
-            return self.declared.names.all_elements(self.declared.dynamic)
+            return tuple(
+                name for name in self.declared.names.all_elements(self.declared.dynamic) if name in self.states
+            )
         read = set[str]()
         for name, state in self.states.items():
             formula = state.formula
             if self.time_step:
-                itself = own_element(name, self.names)
-                formula = number(0) if formula == itself else _without_itself(formula, itself)
+                formula = added_by(formula, own_element(name, self.names))
                 read.update([name] if formula is state.formula else ())  # it is replaced, and not added to
             read.update(self.reads(formula))
             may_stop_at_zero = state.stays or (state.noise and not state.signed)
@@ -234,9 +236,7 @@ class Spec:
             read.update(*(self.reads(formula) for _, formula in state.noise))
         for event in self.events.values():
             read.update(self.reads(event.when) if event.when else ())
-            read.update(
-                *(self.reads(_without_itself(formula, own_element(name, self.names))) for name, formula in event.sets)
-            )
+            read.update(*(self.reads(added_by(formula, own_element(name, self.names))) for name, formula in event.sets))
         return tuple(name for name in self.states if name in read)
 
     @functools.cached_property
@@ -347,6 +347,14 @@ class Spec:
     def prior(self, name: str) -> Prior | None:
         """Returns the prior of a parameter. An element without its own has that of its declaration."""
         return self.priors.get(name) or self.priors.get((self.declared or self).declaration_of(name))
+
+    def with_copies(self, copies: Mapping[str, tuple[str, Formula]]) -> Spec:
+        """Returns the model with further definitions. Each comes with a name whose indices it has."""
+        definitions = self.definitions | {copy: Quantity(formula, "") for copy, (_, formula) in copies.items()}
+        like = {copy: name for copy, (name, _) in copies.items()}
+        return replace(
+            self, definitions=definitions, names=self.names.with_more(dict.fromkeys(like, "definitions"), like)
+        )
 
     def with_constant(self, states: Collection[str]) -> Spec:
         """Returns the same model with these states turned into parameters, which default to their starts."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .formula import REDUCTIONS, Formula, is_draw, number
 from .functions import CHOICES
+from .indices import Names
 from .spec import FLEET_FORMULAS, OWN_SOURCE, Fleet, Quantity, Spec
 from .subscripts import is_of_indices
 
@@ -108,9 +109,11 @@ def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) ->
         name: replace(seen, formulas={key: writer.formula(formula, {}) for key, formula in seen.formulas.items()})
         for name, seen in spec.observations.items()
     }
+    parameters = _parameters(spec, writer, set_whole, moved_whole)
+    sections = {flat: section for name, section in spec.names.sections.items() for flat in spec.names.elements(name)}
     return replace(
         spec,
-        parameters=_parameters(spec, writer, set_whole, moved_whole),
+        parameters=parameters,
         definitions=_quantities(spec, writer, spec.definitions),
         states=_quantities(spec, writer, spec.states),
         outputs=_quantities(spec, writer, spec.outputs),
@@ -118,7 +121,7 @@ def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) ->
         events=events,
         limits={name: writer.formula(limit, {}) for name, limit in spec.limits.items()},
         observations=observations,
-        names=type(spec.names)(),
+        names=Names(sections | dict.fromkeys(parameters, "parameters")),
         declared=spec,
     )
 

@@ -26,6 +26,12 @@ _BRANCHES: dict[bool, dict[str, Any]] = {
     True: {"color": LINES[0], "linestyle": "-", "linewidth": 1.7, "zorder": 3, "label": "stable"},
     False: {"color": "#666666", "linestyle": "--", "linewidth": 0.8, "zorder": 2, "label": "unstable"},
 }
+_AMONG_UNSTABLE: dict[str, Any] = {
+    "marker": "|",
+    "color": "#666666",
+    "ls": "",
+    "label": "bifurcation, unstable on both sides",
+}
 _ATTRACTORS: dict[str, dict[str, Any]] = {
     "cycle": {
         "marker": "o",
@@ -62,7 +68,7 @@ class Diagram:
     parameter: str
     ends: tuple[float, float]
     curves: Sequence[tuple[Array, Array]]  # points, and whether each is stable
-    events: Sequence[tuple[str, Array]]
+    events: Sequence[tuple[str, Array, bool]]  # each kind and point, and whether stability changes there
     attractors: dict[str, Array]
 
     def summed(self, rows: slice) -> Diagram:
@@ -72,8 +78,14 @@ class Diagram:
             return np.stack([z[..., rows].sum(axis=-1), z[..., -1]], axis=-1)
 
         curves = [(of(z), stable) for z, stable in self.curves]
-        events = [(kind, of(z)) for kind, z in self.events]
+        events = [(kind, of(z), changes) for kind, z, changes in self.events]
         return replace(self, curves=curves, events=events, attractors={k: of(z) for k, z in self.attractors.items()})
+
+
+def _marker(kind: str) -> dict[str, Any]:
+    marker, colour = _MARKERS[kind]
+    style = {"ms": 5.5, "mec": "black", "mew": 0.6, "ls": "", "zorder": 4}
+    return {"marker": marker, "color": colour, "label": _KINDS.get(kind, kind), **style}
 
 
 def _limit_view(ax: Any, diagram: Diagram, is_signed: bool) -> None:
@@ -81,7 +93,7 @@ def _limit_view(ax: Any, diagram: Diagram, is_signed: bool) -> None:
     grid = np.linspace(*diagram.ends, 40)[1:-1]
     met = [z[np.flatnonzero(np.diff(np.searchsorted(grid, z[:, -1]))), 0] for z, _ in diagram.curves]
     met += [z[:, 0] for z in diagram.attractors.values()]
-    if len(usual := np.concatenate([[], *met, [z[0] for _, z in diagram.events]])) and (span := np.ptp(usual)):
+    if len(usual := np.concatenate([[], *met, [z[0] for _, z, _ in diagram.events]])) and (span := np.ptp(usual)):
         bottom, top = ax.get_ylim()
         low = max(bottom, usual.min() - 0.3 * span)
         high = min(top, usual.max() + 0.3 * span)
@@ -100,10 +112,8 @@ def draw_bifurcations(canvas: Canvas, whole: Diagram, panels: Mapping[str, slice
                 ax.plot(z[start : stop + 1, -1], z[start : stop + 1, 0], **_BRANCHES[bool(stable[start])])
         for kind, z in diagram.attractors.items():
             ax.plot(z[:, -1], z[:, 0], linestyle="", zorder=2.5, **_ATTRACTORS[kind])
-        for kind, z in diagram.events:
-            ax.plot(
-                z[-1], z[0], marker=_MARKERS[kind][0], color=_MARKERS[kind][1], ms=5.5, mec="black", mew=0.6, zorder=4
-            )
+        for kind, z, changes in diagram.events:
+            ax.plot(z[-1], z[0], **(_marker(kind) if changes else _AMONG_UNSTABLE))
         attrs = about(spec, state)
         attrs["long_name"] += ", summed" if state in spec.names.variables else ""
         ax.set(xlim=diagram.ends, ylabel=label(state, attrs, canvas.letters(1)))
@@ -113,11 +123,9 @@ def draw_bifurcations(canvas: Canvas, whole: Diagram, panels: Mapping[str, slice
     handles = [Line2D([], [], **style) for style in _BRANCHES.values()]
     larger: dict[str, Any] = {"ms": 4.5, "linestyle": ""}
     handles += [Line2D([], [], **_ATTRACTORS[kind] | larger) for kind in diagram.attractors]
-    for kind in (kind for kind in _MARKERS if any(kind == found for found, _ in diagram.events)):
-        marker, colour = _MARKERS[kind]
-        handles.append(
-            Line2D([], [], label=_KINDS.get(kind, kind), marker=marker, color=colour, mec="black", mew=0.6, ls="")
-        )
+    marked = {kind if changes else "" for kind, _, changes in whole.events}
+    handles += [Line2D([], [], **_marker(kind)) for kind in _MARKERS if kind in marked]
+    handles += [Line2D([], [], **_AMONG_UNSTABLE)] if "" in marked else []
     canvas.legend(handles)
     shown = "attractors and equilibria" if diagram.attractors else "equilibria"
     canvas.finish(f"{spec.name}: {shown} along {diagram.parameter}")

@@ -6,74 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, take
-from fastfish_kernels.longrun import Roots, Stability, Totals
+from fastfish_kernels import Array, Column
+from fastfish_kernels.longrun import Roots, Stability
 
 from .._engine.analyses.all_equilibria import require_autonomous
-from .._engine.batch import Batch
-from .._engine.graph.batch import GraphBatch
-from .._engine.graph.choice import runs_as_graph
-from .._engine.outputs import Outputs
-from .._engine.request import Request
+from .._engine.batches import SCOUTING, AnyBatch, batch_with
 from .._errors import warn
+from .._model.maps import as_yearly
 from .._model.model import ModelLike, spec_of
 from .._model.spec import Spec
-from .._options.table import Options
 from .values import by_declaration, fixed_values, plain
 
 # One point can afford this many times the scattered starts that a point of a sweep gets.
 _EFFORT = 32
 
-# A run that needs more steps is of no help in finding an equilibrium.
-_MOST_STEPS = 200_000
-_SCOUTING_RTOL = 1e-5
 
-
-def scouting(spec: Spec, is_graph: bool = False) -> Request:
-    """Returns a request for runs that serve only to find an equilibrium."""
-    return replace(Request.of(spec, Options(rtol=_SCOUTING_RTOL, max_steps=_MOST_STEPS)), is_graph=is_graph)
-
-
-def is_searched_as_graph(spec: Spec, given: Mapping[str, Column]) -> bool:
-    """Returns whether all equilibria are sought in the model's graph. One that is too large for that is refused."""
-    return runs_as_graph(spec, Options(all_equilibria=True), given)
-
-
-def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Totals, Batch]:
-    """Returns all equilibria of `count` points, their conserved totals, and the runs that helped to find them."""
-    batch = Batch(spec, scouting(spec), given, count)
-    roots, cut_short, totals = batch.long_run().search(np.flatnonzero(batch.valid), effort)
+def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, AnyBatch]:
+    """Returns all equilibria of `count` points, and the runs that helped to find them."""
+    batch = batch_with(spec, replace(SCOUTING, all_equilibria=True), given, count)
+    roots, cut_short = batch.search(effort)
     if cut_short.any():
         warn("the search for equilibria used up its budget, so there may be more than were found")
-    return roots, totals, batch
-
-
-def _of_written_out(spec: Spec, fixed: Mapping[str, float]) -> tuple[Roots, Array, list[dict[str, Any]]]:
-    """Returns the equilibria, their outputs by element and equilibrium, and the conserved totals."""
-    roots, totals, batch = find_roots(spec, fixed, 1, _EFFORT)
-    model = batch.model
-    outputs = Outputs(model, spec.names.all_elements(spec.steady_outputs), model.dynamic)
-    conserved = [
-        {"weights": {name: plain(w) for name, w in zip(model.dynamic, weights) if w}, "value": plain(value)}
-        for weights, value in zip(totals.weights[..., 0], totals.values[:, 0])
-    ]
-    return roots, outputs.at(0.0, roots.x, take(batch.p, roots.owner), roots.shares), conserved
-
-
-def _of_graph(spec: Spec, fixed: Mapping[str, float]) -> tuple[Roots, Array, list[dict[str, Any]]]:
-    batch = GraphBatch(spec, scouting(spec, is_graph=True), fixed, 1)
-    roots = batch.search(_EFFORT)[0]
-    long_run = batch.from_the_start()
-    inputs = long_run.system.runs.inputs.take(roots.owner)
-    outputs = long_run.values_at(inputs, roots.x[..., None].copy(), batch.rows(spec.steady_outputs))[..., 0]
-    conserved = [
-        {
-            "weights": {name: plain(w) for name, w in zip(spec.names.all_elements(spec.dynamic), weights) if w},
-            "value": plain(value),
-        }
-        for weights, value in long_run.conserved_totals()
-    ]
-    return roots, outputs, conserved
+    return roots, batch
 
 
 def _hurwitz_determinants(coefficients: Array) -> list[float]:
@@ -120,8 +74,9 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
         Each has `state`, `outputs`, `stability`, `eigenvalues` (pairs of real and imaginary parts, rightmost first),
         `characteristic_polynomial` (highest power first) and the `routh_hurwitz` determinants. These leave out the
         directions that would change one of the conserved `totals`, or leave the threshold if it is `on_threshold`.
-        A value with indices is a list, nested by index. A yearly model has `multipliers`, largest first, which are the
-        roots of its polynomial; its `eigenvalues` are their logarithms per unit of time.
+        A value with indices is a list, nested by index. A yearly model, like a map of events, has `multipliers`,
+        largest first, which are the roots of its polynomial; its `eigenvalues` are their logarithms per unit of
+        time.
 
     Examples
     --------
@@ -132,7 +87,14 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
     spec = spec_of(model)
     require_autonomous(spec)
     fixed = fixed_values(spec, values, "For a range, use sweep --all-equilibria.")
-    roots, outputs, conserved = (_of_graph if is_searched_as_graph(spec, fixed) else _of_written_out)(spec, fixed)
+    spec = as_yearly(spec, fixed)
+    roots, batch = find_roots(spec, fixed, 1, _EFFORT)
+    outputs = batch.outputs_at(roots)
+    elements = spec.names.all_elements(spec.dynamic)
+    conserved = [
+        {"weights": {name: plain(w) for name, w in zip(elements, weights) if w}, "value": plain(value)}
+        for weights, value in batch.conserved_totals()
+    ]
     eigen = roots.spectrum
     if eigen.singular.any():
         warn(

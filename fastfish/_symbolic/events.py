@@ -205,7 +205,7 @@ def events_of(flow: FlowBuilder) -> Jumps:
     """Returns the events and the clocks of limits that set a state of the flow."""
     writer, spec = _Writer(flow), flow.model.spec
     for number, (name, event) in enumerate(spec.events.items()):
-        if sets := {state: flow.model.expression(value) for state, value in event.sets if state in flow.names}:
+        if sets := {state: flow.model.reset(value) for state, value in event.sets if state in flow.names}:
             writer.add(number, sets, event, name)
     for number, (name, clock) in enumerate(zip(spec.limits, spec.clocks), len(spec.events)):
         if clock in flow.names:

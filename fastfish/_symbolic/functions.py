@@ -42,8 +42,7 @@ class Plain(sympy.Function):
         return None
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        assert self.record.derivative
-        return sympy.S(self.record.derivative(IN_SYMPY, self, *self.args)[argindex - 1])
+        return sympy.S(self.record.slopes(IN_SYMPY, self, *self.args)[argindex - 1])
 
 
 class Choice(sympy.Function):

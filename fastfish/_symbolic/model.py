@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import sympy
 
+from .._model.cancellation import Cancellations
 from .._model.formula import Formula
 from .._model.spec import OWN_CATCH, Spec
 from .factor import per_head
@@ -145,12 +146,15 @@ class SymbolicModel:
         found = {name: per_head(self.rates[name], self.states[name]) for name in self.dynamic}
         return {name: quotient for name, quotient in found.items() if quotient is not None}
 
+    def reset(self, formula: Formula) -> Expr:
+        return self.expression(Cancellations(self.spec).avoided(formula))
+
     @functools.cached_property
     def resets(self) -> dict[str, list[Expr]]:
         """All the values that events set each state to."""
         found: dict[str, list[Expr]] = {name: [] for name in self.states}
         for name, formula in (pair for event in self.spec.events.values() for pair in event.sets):
-            found[name].append(self.expression(formula))
+            found[name].append(self.reset(formula))
         return found
 
     @functools.cached_property

@@ -180,6 +180,7 @@ def test_rickers_map():
     assert_allclose(result.lyapunov[3], np.log(abs((1 - 2.3 * low) * (1 - 2.3 * (2 - low)))) / 2, rtol=1e-5)
 
 
+@pytest.mark.written_out("a graph does this for `next`, and not for events")
 def test_a_map_survives_a_plunge_past_the_smallest_double():
     plunge = ff.simulate(RICKER, {"r": 9, "x_initial": 100}, times=[1, 99], accuracy=0.01)
     logarithm = np.log(100)
@@ -284,7 +285,7 @@ def test_seasons_keep_to_the_models_own_clock():
         ('events.e = { when = "normal() > 0", set = { n = 1 } }', {}, "only in the `set`"),
         ('events.e = { every = 1, set = { n = "normal(0, 1)" } }', {}, "takes no arguments"),
         ("events.e = { every = 1, set = { n = 1 } }", {"dt": 0.1}, "need step control"),
-        ('events.e = { every = 1, set = { n = "n/2" } }', {"all_equilibria": True}, "has events"),
+        ('events.e = { at = [1], set = { n = "n/2" } }', {"all_equilibria": True}, "has events"),
         ("", {}, "has no rate"),
     ],
 )

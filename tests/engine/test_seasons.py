@@ -48,12 +48,15 @@ def test_the_state_is_taken_at_whole_periods_from_the_start():
         assert_allclose([result.x_eq, result.leading_eigenvalue], [*want, -1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("rate", ["x*(1 + sin(t) + sin(pi*t) - x)", "x*(1 + sin(t) - 0.001*t - x)", "x*(exp(-t) - x)"])
+@pytest.mark.parametrize(
+    "rate", ["x*(1 + sin(t) + sin(pi*t) - x)", "x*(1 + sin(t) - 0.001*t - x)", "x*(exp(-0.1*t) - x)"]
+)
 def test_forcing_that_does_not_repeat_has_no_such_state(rate):
     result = ff.sweep(model({"x": (rate, 1)}))
     assert (words(result.stability), words(result.settles)) == ("none", "undecided") and np.isnan(result.x_eq)
 
 
+@pytest.mark.written_out("a graph has no derivative by a period")
 def test_the_exponents_of_a_forced_oscillator_are_its_own_eigenvalues():
     states = {"x": ("y", 0), "y": ("sin(2*pi*t/T) - x - 0.4*y", 0)}
     result = ff.sweep(model(states, True, {"worth": "exp(-0.001*t)*x", "twice": "2*x"}, T=0.5), sensitivity="T")

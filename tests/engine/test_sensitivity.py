@@ -42,6 +42,7 @@ def test_the_chain_rule_stops_at_a_parameter_that_is_set():
     assert_allclose([held.d_x_d_K, held.d_share_d_K], [0, -np.exp(-0.5) / 8], rtol=1e-5)
 
 
+@pytest.mark.written_out("a graph gives the derivative by an absent start")
 def test_a_singular_jacobian_or_an_absent_start_gives_a_missing_value():
     result = ff.sweep("reserve", {"phi": [0.5, 0.8]}, sensitivity="phi")
     assert np.isnan(result.d_xR_eq_d_phi).values.tolist() == [False, True]

@@ -48,6 +48,7 @@ def test_a_closure_saves_a_noisy_stock():
 
 @WITH_AND_WITHOUT_NOISE
 @pytest.mark.parametrize("times", [[9.95], [5, 9.95]])
+@pytest.mark.written_out("a graph finds a time only to its tolerance")
 def test_each_condition_fires_as_often_as_it_turns_true(replicates, times):
     end = ff.simulate(CLOCK, times=times, replicates=replicates).isel(time=-1)
     assert end[["after", "spring", "autumn", "winter", "once", "brief_time"]].to_array().values.tolist() == [
@@ -176,6 +177,7 @@ def test_a_pulse_at_each_new_year_or_just_after_it_is_a_cycle(sign):
     ("condition", "time_within"),
     [("t^3 > 8", 3), ("(t - 3)^2 < 1e-4", 0.02), ("abs(t - 2.5) < 0.001", 0.002), ("cos(2*pi*t) < 1", 5), ("exp(t) > 1", 5), ("exp(t/3) < 2", 3 * np.log(2)), ("cosh(t - 2) > 2", 5 - 2 * np.arccosh(2)), ("sin(t) < 1", 5), ("sin(40*pi*t) >= 0.5", 5 / 3), ("mod(t^2, 10) < 1", 1 + 11**0.5 - 10**0.5 + 21**0.5 - 20**0.5)],
 )  # fmt: skip
+@pytest.mark.written_out("a graph is misled by a condition that only touches its level")
 def test_curved_conditions(options, condition, time_within):
     model = toml(f"""
         t_end = 5

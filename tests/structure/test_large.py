@@ -157,5 +157,5 @@ def test_what_a_large_flow_cannot_have_is_refused():
         ff.InputError, match="has 250 states and is too large to be written out, so it cannot have an attractor"
     ):
         ff.sweep(web(250), attractor=True)
-    with pytest.raises(ff.InputError, match="which phase cannot take. Simulate it"):
+    with pytest.raises(ff.InputError, match="too large for phase, with 250 states"):
         ff.phase(web(250), "x[1]", "x[2]")

@@ -108,5 +108,5 @@ def test_what_has_no_yield_is_refused():
     fleet = 'fleets.f = { stock = "x", effort = "F", catchability = 1 }'
     with pytest.raises(ff.InputError, match="does not repeat"):
         ff.yields(yearly("x + x*(0.4 + 0.001*t - x - F)", more=fleet, F=0.1))
-    with pytest.raises(ff.InputError, match="is a yearly model, which optimize cannot take"):
+    with pytest.raises(ff.InputError, match="needs a price and a cost"):
         ff.optimize(yearly("x + x*(0.4 - x - F)", more=fleet, F=0.1), discount=0.05)

@@ -8,10 +8,11 @@ from fastfish_kernels import Array
 from fastfish_kernels.longrun import Stability
 
 from ..._errors import InputError
+from ..._model.maps import as_yearly, is_map_of_events
 from ..._model.spec import Spec
 from ..._model.words import unclashing_name
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batches import SCOUTING, AnyBatch, batch_with
 from ..variables import Variable, category, described, rate_units
 from .base import Analysis, Results, Tally, out_of, share
 from .equilibrium import Equilibrium
@@ -23,6 +24,8 @@ _COEXISTENCE = ("none", "unstable", "marginal", "stable")
 def require_autonomous(spec: Spec) -> None:
     if not spec.dynamic:
         raise InputError("no rate reads a state, so the model has only accumulators and no equilibria")
+    if is_map_of_events(spec):
+        return
     if spec.dynamic_events:
         raise InputError(
             f"{spec.name} has events, so its equilibria are not those of its rates. "
@@ -63,7 +66,10 @@ class AllEquilibria(Analysis):
         coexistence, cut_short = np.zeros((2, batch.count), np.int8)
         critical = np.full(batch.count, np.nan)
         if batch.valid.any():
-            roots, cut_short[:] = batch.search()
+            searched = batch
+            if is_map_of_events(batch.spec):
+                searched = batch_with(as_yearly(batch.spec, batch.given), SCOUTING, batch.given, batch.count)
+            roots, cut_short[:] = searched.search()
             owner, stability = roots.owner, roots.spectrum.stability
             spec = batch.spec
             is_signed = np.array([spec.is_signed(name) for name in spec.dynamic])

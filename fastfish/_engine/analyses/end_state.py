@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
+
 from fastfish_kernels import Array
 from fastfish_kernels.integrate import Accuracy, Status
 
@@ -35,6 +37,9 @@ MISSED = f"accuracy {Accuracy.MISSED:d}"
 
 # In a tally, this and a state's name count the runs that it ended as depleted.
 RAN_OUT = "ran out: "
+# This and an output's name count the runs that went on although its equation had no solution.
+_UNSOLVED = "unsolved: "
+_ON_EQUATIONS = "An equation in `solve` may have no value in its range, or several may never settle together."
 
 
 def status_variable(spec: Spec) -> Variable:
@@ -91,12 +96,15 @@ class EndState(Analysis):
         values = by_name(spec, names, ends.values[0])
         about_runs = {"status": ends.status, "t_stop": ends.t_stop, unclashing_name(spec, "accuracy"): ends.accuracy}
         about_runs.update(zip((RAN_OUT + name for name in spec.states), any_element(spec, spec.states, ends.ran_out)))
+        for name in (name for name in names if spec.quantity(name).formula.op == "solve"):
+            is_missing = np.isnan(values[name]).reshape(-1, batch.count).any(axis=0)
+            about_runs[_UNSOLVED + name] = is_missing & (ends.status == Status.OK)
         return {**values, **about_runs, **dict(zip(limit_times(spec), ends.reached[0]))}
 
     def count(self, spec: Spec, results: Results) -> Tally:
         accuracy = counted("accuracy", results[unclashing_name(spec, "accuracy")])
-        ran_out = Tally({f"{RAN_OUT}{name}": int(results[f"{RAN_OUT}{name}"].sum()) for name in spec.states})
-        return counted("status", results["status"]) + accuracy + ran_out
+        by_name = Tally({key: int(results[key].sum()) for key in results if key.startswith((RAN_OUT, _UNSOLVED))})
+        return counted("status", results["status"]) + accuracy + by_name
 
     def summary(self, spec: Spec, tally: Tally) -> list[str]:
         lines = [shares_line("status", Status, tally)] if failures(tally) else []
@@ -111,4 +119,8 @@ class EndState(Analysis):
             remedy.replace("{states}", states): tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()
         }
         found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
+        if spec.has_implicit and tally[f"status {Status.INVALID:d}"]:
+            found = [f"{line} {_ON_EQUATIONS}" if "ended as invalid" in line else line for line in found]
+        for name in names_in(tally, _UNSOLVED):
+            found.append(f"{name} is missing at {out_of(tally[_UNSOLVED + name], tally)} points. {_ON_EQUATIONS}")
         return found + missed_warnings(options, tally)

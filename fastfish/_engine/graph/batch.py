@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array, Column, joined, stack
-from fastfish_kernels.graphs import GraphProblem, GraphRuns, solve_graph, starts, yearly_attractors
-from fastfish_kernels.integrate import Status
+from fastfish_kernels.graphs import GraphProblem, GraphRuns, Moments, starts, yearly_attractors
+from fastfish_kernels.integrate import CHECKPOINTS, Status, checked
 from fastfish_kernels.longrun import Attractors, Behaviour, Futures, Roots, of_failures
 
 from ..._model.graph import binding_of
@@ -22,7 +22,9 @@ from .timetable import Timetable, lasting_periods, timetables
 
 
 class GraphBatch:
-    def __init__(self, spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> None:
+    def __init__(
+        self, spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
+    ) -> None:
         self.spec = spec
         self.request = request
         self.options = request.options
@@ -31,7 +33,7 @@ class GraphBatch:
         self.count = count
         self.wrt = request.options.sensitivity
         self.binding = binding_of(spec, given, self.wrt)
-        self.inputs = inputs_of(self.binding, given, (count, 1))
+        self.inputs = replace(inputs_of(self.binding, given, (count, 1)), start=start)
         self.computed: dict[str, Any] = {}
         self.needs_more_care = np.zeros(count, bool)
         self._groups = list(timetables(self.binding, given, count, self.settings.span))
@@ -43,6 +45,10 @@ class GraphBatch:
             is_valid[points] &= not timetable.problem
         return is_valid
 
+    def starts(self) -> Array:
+        initial = starts(self.inputs.without_accumulators())[0][..., 0]
+        return np.broadcast_to(initial, (len(initial), self.count))
+
     def rows(self, names: Iterable[str]) -> Array:
         return rows_of(self.binding.graph, list(names))
 
@@ -53,13 +59,21 @@ class GraphBatch:
         sizes = stack(largest or [1.0], self.count)
         return np.where(sizes > 0, sizes, 1.0)
 
+    def _moments(self, timetable: Timetable, asked: Array) -> tuple[Moments, Array, Array]:
+        """Returns the moments of the runs, and which of the saved ones are those asked for and the checkpoints."""
+        span, step = self.settings.span, self.spec.time_step
+        checkpoints = span * CHECKPOINTS if self.settings.accuracy else np.empty(0)
+        checkpoints = np.unique(checkpoints // step) * step if step else checkpoints
+        times = np.unique([0.0, *asked, *checkpoints, span])
+        moments, which = timetable.moments(times)
+        return moments, which[np.searchsorted(times, asked)], which[np.searchsorted(times, checkpoints)]
+
     @once
     def _solved(self) -> tuple[Ends, Array, list[GraphRuns]]:
         """Returns the ends; whether each limit holds, by limit, time and point; and the runs of each group."""
         spec = self.spec
         span = self.settings.span
         asked = np.array([span]) if self.request.times is None else self.request.times
-        times = np.union1d(asked, span)
         saved = self.rows([*spec.states, *spec.outputs, *(f"limit {name}" for name in spec.limits)])
         inputs = self.inputs.by_each_parameter() if self.wrt else self.inputs
         values = np.empty((1 + len(self.wrt), len(saved), len(asked), self.count))
@@ -69,18 +83,14 @@ class GraphBatch:
         ran_out = np.empty((inputs.network.n_states, self.count), bool)
         all_runs = []
         for points, timetable in self._groups:
-            moments, which = timetable.moments(times)
             settings = replace(self.settings, max_step=min(self.settings.max_step, 2 * timetable.longest_step(span)))
-            problem = GraphProblem(inputs, moments, saved, not timetable.problem, self._parameter_sizes())
-            solution = solve_graph(problem.take(points), settings)
+            moments = self._moments(timetable, asked)
+            problem = GraphProblem(inputs, *moments, saved, not timetable.problem, self._parameter_sizes())
+            solution = checked(problem.take(points), settings)
             all_runs.append(runs := solution.runs)
-            values[..., points] = solution.values[:, :, which[: len(asked)]]
-            accuracy[points], status[points], ran_out[:, points] = (
-                solution.accuracy,
-                runs.status[:, 0],
-                runs.ran_out()[..., 0],
-            )
-            t_stop[points] = np.where(status[points] == Status.OK, spec.t_start + span, runs.memory.t_stop[:, 0])
+            values[..., points] = solution.values[: len(values) * len(saved)].reshape(*values.shape[:3], -1)
+            accuracy[points], status[points], t_stop[points] = solution.accuracy, runs.status, spec.t_start + runs.t
+            ran_out[:, points] = runs.ran_out()[..., 0]
             first = runs.memory.reached[..., 0]
             # A yearly model reaches a limit at a whole step, which no small change moves.
             reached[..., points] = np.where(np.isfinite(first), 0.0, np.nan)
@@ -98,7 +108,9 @@ class GraphBatch:
         return self._solved()[1]
 
     def _long_run_of(self, points: Array, runs: GraphRuns, timetable: Timetable, period: float) -> GraphLongRun:
-        return GraphLongRun(runs.without_accumulators().take(points), timetable, self.settings.span, period)
+        return GraphLongRun(
+            self.binding, runs.without_accumulators().copy(points), timetable, self.settings.span, period
+        )
 
     @once
     def _long_runs(self) -> list[tuple[Array, GraphLongRun]]:
@@ -150,7 +162,7 @@ class GraphBatch:
     def attractors(self) -> Attractors:
         """Returns what the runs of a yearly model do over their second half."""
         outputs = self.rows(self.spec.bounded_outputs)
-        inputs = replace(self.inputs, network=self.inputs.network.without_accumulators)
+        inputs = self.inputs.without_accumulators()
         parts = []
         for points, timetable in self._groups:
             steps = timetable.between(0.0, self.settings.span)
@@ -169,7 +181,15 @@ class GraphBatch:
         """Returns the long term of all points of a model without seasons, as seen from their starts."""
         span = self.settings.span
         runs = GraphRuns.start(self.inputs, self.settings, self.spec.t_start).without_accumulators()
-        return GraphLongRun(runs, self._groups[0][1], 0.0, self.spec.time_step or span / 16)
+        return GraphLongRun(self.binding, runs, self._groups[0][1], 0.0, self.spec.time_step or span / 16)
+
+    def outputs_at(self, roots: Roots) -> Array:
+        long_run = self.from_the_start()
+        inputs = long_run.system.runs.inputs.take(roots.owner)
+        return long_run.values_at(inputs, roots.x[..., None].copy(), self.rows(self.spec.steady_outputs))[..., 0]
+
+    def conserved_totals(self) -> list[tuple[Array, float]]:
+        return self.from_the_start().conserved_totals()
 
     def search(self, effort: int = 1) -> tuple[Roots, Array]:
         """Returns all equilibria of the valid points; and by point, whether that was cut short."""

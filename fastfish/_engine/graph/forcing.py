@@ -5,7 +5,7 @@ small model of their own, so that the one account of time serves here too.
 """
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_inst
 from fastfish_kernels.longrun import repeating_period
 
 from ..._model.formula import Formula, number
-from ..._model.graph import ON_TIME, Binding, Circle, Statement
+from ..._model.graph import IN_SEASON, ON_TIME, Binding, Circle, Statement
 from ..._model.parameters import event_parameters
 from ..._model.spec import Quantity, Spec
 from ..._symbolic.system import system_of
@@ -24,29 +24,21 @@ from .network import network_of
 
 # More formulas than this are summed, so that the small model stays small.
 _MOST_STATES = 12
+# Each of the first so many seasons has a bit of an integer.
+_MOST_SEASONS = 60
+
+# The row of a choice on time, and whether it holds.
+Season = tuple[int, bool]
 
 
 def _name(name: str) -> Formula:
     return Formula("name", value=name)
 
 
-def _statements(binding: Binding) -> list[Statement]:
-    return [one for part in binding.steps for one in (part.body if isinstance(part, Circle) else [part])]
-
-
-def reading(binding: Binding, sources: Array) -> Mask:
-    """Returns, by row, whether it depends on any of these rows."""
-    reads = np.zeros(len(binding.values), bool)
-    reads[sources] = True
-    for statement in _statements(binding):
-        reads[statement.targets[reads[statement.operands].any(axis=0)]] = True
-    return reads
-
-
 def reading_states(binding: Binding) -> Mask:
     network = network_of(binding)
-    unknowns = [search.targets for part in binding.steps if isinstance(part, Circle) for search in part.searches]
-    return reading(binding, joined_rows([network.of_states("rows"), network.draws, network.is_random, *unknowns]))
+    unknowns = [search.targets for search in binding.searches]
+    return binding.reading(joined_rows([network.of_states("rows"), network.draws, network.is_random, *unknowns]))
 
 
 def rows_behind(binding: Binding, rows: Array, through: Mask) -> Mask:
@@ -61,6 +53,35 @@ def rows_behind(binding: Binding, rows: Array, through: Mask) -> Mask:
     return is_read
 
 
+def _operands_by_season(formula: Formula, seasons: tuple[Season, ...] = ()) -> Iterator[tuple[int, tuple[Season, ...]]]:
+    """Yields each operand of a statement, with the choices on time that must go its way. Those are by operand too."""
+    if formula.op == "operand":
+        yield formula.value, seasons
+    is_seasonal = formula.op == "if_less" and formula.args[0] == IN_SEASON and formula.args[1].op == "operand"
+    for k, part in enumerate(formula.args):
+        own = [(formula.args[1].value, k == 2)] if is_seasonal and k > 1 else []
+        yield from _operands_by_season(part, (*seasons, *own))
+
+
+def _seasons_of_use(binding: Binding, results: Array, through: Mask) -> Callable[[int], list[Season]]:
+    """Returns a function that gives the seasons outside which these results do not read a row."""
+    bits = dict[Season, int]()
+    needs = np.full(len(binding.values), -1, np.int64)
+    needs[results] = 0
+    for part in reversed(binding.steps):
+        if isinstance(part, Circle):
+            needs[part.operands] = 0
+            continue
+        part = part.take(through[part.targets] & (needs[part.targets] >= 0))
+        for operand, seasons in _operands_by_season(part.formula) if len(part.targets) else ():
+            own = needs[part.targets]
+            for rows, holds in ((part.operands[k], holds) for k, holds in seasons):
+                if (rows == rows[0]).all() and len(bits) < _MOST_SEASONS:
+                    own = own | bits.setdefault((int(rows[0]), holds), 1 << len(bits))
+            np.bitwise_and.at(needs, part.operands[operand], own)
+    return lambda row: [season for season, bit in bits.items() if needs[row] >= 0 and needs[row] & bit]
+
+
 class _Writer:
     """Writes rows as formulas of time, of series, and of parameters whose rows it notes."""
 
@@ -70,7 +91,7 @@ class _Writer:
         self.parameters = {name: int(graph.rows[name][0]) for name in event_parameters(graph.spec)}
         self._by_value = dict[tuple[bool, float], str]()
         self._done = {int(graph.rows_of(name)[0]): _name(name) for name in ("t", *graph.spec.series)}
-        self._statements = _statements(binding)
+        self._statements = binding.statements
         self._writer = np.full(graph.n_rows, -1)
         for k, statement in enumerate(self._statements):
             self._writer[statement.targets] = k
@@ -102,8 +123,15 @@ class _Writer:
             self._done[row] = Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
         return self._done[row]
 
-    def few_formulas(self, rows: Array) -> list[Formula]:
-        distinct = list(dict.fromkeys(map(self.formula, rows.tolist())))
+    def in_seasons(self, row: int, seasons: list[Season]) -> Formula:
+        formula = self.formula(row)
+        for choice, holds in seasons:
+            sides = (formula, number(0)) if holds else (number(0), formula)
+            formula = Formula("if_less", (IN_SEASON, self.formula(choice), *sides))
+        return formula
+
+    def few_formulas(self, rows: Array, seasons_of: Callable[[int], list[Season]]) -> list[Formula]:
+        distinct = list(dict.fromkeys(self.in_seasons(row, seasons_of(row)) for row in rows.tolist()))
         # With these weights, no two formulas cancel.
         weighted = [
             Formula("product", (number(1 + k * 0.618034 % 1), formula), "**") for k, formula in enumerate(distinct)
@@ -173,32 +201,36 @@ class Forcing:
         return not self.spec.autonomous and self.is_moved(system_of(self.spec).periods().read_parameters, name)
 
 
-def _on_time_alone(binding: Binding) -> tuple[Array, Array]:
-    """Returns the rows that read time and no state: those that act on the dynamic states, and the others."""
+def _on_time_alone(writer: _Writer, binding: Binding) -> tuple[list[Formula], list[Formula]]:
+    """Returns the formulas that read time and no state: those that act on the dynamic states, and the others."""
     network = network_of(binding)
     reads_states = reading_states(binding)
-    is_on_time = reading(binding, joined_rows([network.time, network.series])) & ~reads_states
+    is_on_time = binding.reading(joined_rows([network.time, network.series])) & ~reads_states
     dynamic = network.without_accumulators
     of_events = [
         joined_rows([event.condition or 0, *(rows for _, rows in event.sets)]) for event in dynamic.events if event.sets
     ]
-    acts = rows_behind(binding, joined_rows([dynamic.of_states("change"), *of_events]), reads_states) & is_on_time
+    changes = joined_rows([dynamic.of_states("change"), *of_events])
+    acts = rows_behind(binding, changes, reads_states) & is_on_time
+    acting = writer.few_formulas(np.flatnonzero(acts), _seasons_of_use(binding, changes, reads_states))
+    if network.is_yearly:  # it needs no instants
+        return acting, []
     noise = [rows for state in network.states for rows, _ in state.noise]
     conditions = [event.condition or 0 for event in network.events]
     watched = joined_rows([network.of_states("change"), network.limits, *noise, *conditions])
-    return np.flatnonzero(acts), np.flatnonzero(rows_behind(binding, watched, reads_states) & is_on_time & ~acts)
+    others = np.flatnonzero(rows_behind(binding, watched, reads_states) & is_on_time & ~acts)
+    return acting, writer.few_formulas(others, lambda row: [])
 
 
 @functools.lru_cache(maxsize=16)
 def forcing_of(binding: Binding) -> Forcing:
     spec = binding.graph.spec
     writer = _Writer(binding)
-    acting, others = _on_time_alone(binding)
+    acting, others = _on_time_alone(writer, binding)
     rates = {"decaying": Formula("neg", (_name("decaying"),)), "summed": number(0)}
-    for k, formula in enumerate(writer.few_formulas(acting)):
+    for k, formula in enumerate(acting):
         rates[f"forced {k}"] = Formula("sum", (formula, _name(f"forced {k}")), "+-")
-    if not spec.time_step:  # a yearly model needs no instants
-        rates.update((f"watched {k}", formula) for k, formula in enumerate(writer.few_formulas(others)))
+    rates.update((f"watched {k}", formula) for k, formula in enumerate(others))
     halved = ("decaying", Formula("product", (_name("decaying"), number(0.5)), "**"))
     events = {
         name: replace(event, sets=(halved if event in spec.dynamic_events else ("summed", number(1)),))

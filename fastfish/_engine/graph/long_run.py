@@ -22,18 +22,14 @@ from fastfish_kernels.graphs import (
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Equilibria, Futures, Roots, Stability
 
+from ..._model.graph import Binding
 from ..ends import once
+from .choice import has_thresholds
 from .timetable import Timetable
 
-# A yearly model is followed past its end for so many steps in turn, until it is clear where it goes.
-_STEPS = (128, 512, 2048, 8192, 32768)
-# A flow is looked at where it ends, and then followed for so many times its own length.
-_SPANS = (0, 1, 2, 4, 8, 16, 32)
-# No stretch has fewer periods than this.
-_LEAST_PERIODS = 32
-# A flow is followed at this tolerance, or a tighter one. With seasons, its equilibrium has the error of the next.
-_RTOL = 1e-7
+# An equilibrium under seasons has an error of about this tolerance. Without them, runs only need the next.
 _SEASONAL_RTOL = 1e-11
+_RTOL = 1e-7
 # An output repeats with the seasons if it is the same, to this share, at each of the later periods.
 _REPEATS = 1e-7
 _LATER_PERIODS = (1, 1009)
@@ -42,8 +38,9 @@ _LATER_PERIODS = (1, 1009)
 class GraphLongRun:
     """`runs` have ended well, at the `span`, and have no accumulators."""
 
-    def __init__(self, runs: GraphRuns, timetable: Timetable, span: float, period: float) -> None:
+    def __init__(self, binding: Binding, runs: GraphRuns, timetable: Timetable, span: float, period: float) -> None:
         spec = timetable.spec
+        self._binding = binding
         self._timetable = timetable
         self._period = period
         self.computed: dict[str, Any] = {}
@@ -56,14 +53,14 @@ class GraphLongRun:
         self._initial = np.broadcast_to(starts(runs.inputs)[0][..., 0], runs.states.shape[:2]).T
         units = declared_sizes(runs.inputs.network, self._initial, runs.states[..., 0].T)
         self.system = Linearised(runs, timetable.between(self._origin, self._origin + period), is_map, units)
-        lengths = [steps * spec.time_step for steps in _STEPS] if spec.time_step else [k * span for k in _SPANS]
-        self._lengths = [
-            max(round(length / period), _LEAST_PERIODS << k // 2) if length else 0 for k, length in enumerate(lengths)
-        ]
+
+    def _can_catch(self) -> bool:
+        has_conditions = any(event.when for event in self._timetable.spec.dynamic_events)
+        return has_conditions or has_thresholds(self._binding)
 
     @once
     def futures(self) -> Futures:
-        return graph_futures(self.system, self._initial, self._lengths)
+        return graph_futures(self.system, self._initial.T, self._can_catch())
 
     def _at_equilibrium(self) -> Linearised:
         x = self.futures().equilibria.x.T
@@ -136,7 +133,5 @@ class GraphLongRun:
             runs.states = x.copy()
             runs.memory.held[:] = self.system.runs.memory.held
             runs.advance(self._timetable.between(first, first + self._period), np.empty(0, int))
-            gains.append(
-                np.where(runs.status[:, 0] == Status.OK, runs.states[~is_dynamic, :, 0], np.nan) / self._period
-            )
+            gains.append(np.where(runs.status == Status.OK, runs.states[~is_dynamic, :, 0], np.nan) / self._period)
         return np.where(np.isclose(gains[0], gains[-1], _REPEATS, 0), gains[0], np.nan)

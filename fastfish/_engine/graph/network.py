@@ -8,11 +8,13 @@ import numpy as np
 from fastfish_kernels import Array, Column
 from fastfish_kernels.compiler import Op
 from fastfish_kernels.graphs import Assignment, Implicit, Inputs, Jump, Network, State, Unknowns, joined_rows
+from fastfish_kernels.integrate import event_stream
 
 from ..._model.formula import Formula
-from ..._model.graph import Binding, Circle, Graph, Statement
+from ..._model.graph import Binding, Circle, Graph, Statement, event_place
 from ..._model.spec import OWN_SOURCE, Spec
 from ..._model.subscripts import own_element
+from .stocks import stocks_of
 from .templates import in_lanes
 
 _REDUCTIONS = {"": None, "sum over": Op.ADD, "product over": Op.MUL}
@@ -51,8 +53,10 @@ def _sources(spec: Spec) -> dict[tuple[str, str], Array]:
     return {key: np.array(sources) for key, sources in found.items()}
 
 
-def _states(graph: Graph) -> dict[str, State]:
+def _states(binding: Binding) -> dict[str, State]:
+    graph = binding.graph
     spec = graph.spec
+    stocks = stocks_of(binding, [name for name in spec.dynamic if not spec.is_signed(name)])
     sources = _sources(spec)
     return {
         name: State(
@@ -62,9 +66,10 @@ def _states(graph: Graph) -> dict[str, State]:
             is_dynamic=name in spec.dynamic,
             is_signed=spec.is_signed(name),
             stays=state.stays,
-            is_per_head=_is_multiple(spec, state.formula, name) and not spec.is_signed(name),
+            stocks=stocks.get(name, np.full(spec.names.size(name), -1)),
             noise=tuple((graph.rows["noise", name, source], sources[name, source]) for source, _ in state.noise),
             has_noise_per_head=all(_is_multiple(spec, factor, name) for _, factor in state.noise),
+            log_change=graph.rows.get(("log change", name)),
         )
         for name, state in spec.states.items()
     }
@@ -79,6 +84,14 @@ def _bounds(binding: Binding) -> tuple[tuple[Array, float, float], ...]:
     return tuple((joined_rows(rows), *ends) for ends, rows in groups.items())
 
 
+def event_draws(graph: Graph, name: str) -> tuple[tuple[int, str, float], ...]:
+    """Returns the row, the kind and the stream of each of an event's draws. A written-out model has the same."""
+    events = graph.spec.events
+    places = [event_place(name, state) for state, _ in events[name].sets]
+    draws = (draw for draw in graph.draws if draw.place in places)
+    return tuple((draw.row, draw.kind, event_stream(list(events).index(name), k)) for k, draw in enumerate(draws))
+
+
 def rows_of(graph: Graph, names: Sequence[str]) -> Array:
     return joined_rows(list(map(graph.rows_of, names)))
 
@@ -87,11 +100,13 @@ def rows_of(graph: Graph, names: Sequence[str]) -> Array:
 def network_of(binding: Binding) -> Network:
     graph = binding.graph
     spec = graph.spec
-    states = _states(graph)
+    states = _states(binding)
     events = (
         Jump(
             int(graph.rows["when", name][0]) if event.when else None,
             tuple((states[state], graph.rows["set", name, state]) for state, _ in event.sets),
+            graph.rows.get(("levels", ("when", name)), np.empty(0, int)),
+            event_draws(graph, name) if event.when and not spec.time_step else (),
         )
         for name, event in spec.events.items()
     )
@@ -112,6 +127,7 @@ def network_of(binding: Binding) -> Network:
         states=tuple(states.values()),
         events=tuple(events),
         limits=rows_of(graph, [f"limit {name}" for name in spec.limits]),
+        limit_levels=tuple(graph.rows["levels", f"limit {name}"] for name in spec.limits),
         n_sources=1 + max((sources.max() for sources in _sources(spec).values()), default=-1),
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastfish_kernels.compiler import Formulas, Op, Value, lift, where
+from fastfish_kernels.integrate import slack
 
 from ..._model.formula import Formula
 from ..._model.functions import on_lanes
@@ -15,18 +16,16 @@ _FUNCTIONS = on_lanes()
 _STEPS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 # A power with a whole exponent up to this is a product.
 _LARGEST_EXPONENT = 16
-# Times that differ by less than this share are the same.
-_SAME_TIME = 1e-13
 
 
 def _on_time(t: Value) -> Any:
     """Returns the functions for which times that agree to rounding are the same."""
 
-    def slack(*sizes: Any) -> Value:
-        return (functools.reduce(_FUNCTIONS.min, (abs(lift(size)) for size in sizes)) + abs(t)) * _SAME_TIME
+    def margin(*sizes: Any) -> Value:
+        return slack(functools.reduce(_FUNCTIONS.min, (abs(lift(size)) for size in sizes)), abs(t))
 
     def floor(x: Value) -> Value:
-        return Value(Op.FLOOR, x + slack(x))
+        return Value(Op.FLOOR, x + margin(x))
 
     def mod(a: Value, b: Value) -> Value:
         rest = a - floor(a / b) * b
@@ -35,9 +34,9 @@ def _on_time(t: Value) -> Any:
     return on_lanes(
         floor=floor,
         mod=mod,
-        if_less=lambda a, b, yes, no: where(a + slack(a, b) < b, yes, no),
-        if_at_most=lambda a, b, yes, no: where(a <= b + slack(a, b), yes, no),
-        if_equal=lambda a, b, yes, no: where(abs(a - b) <= slack(a, b), yes, no),
+        if_less=lambda a, b, yes, no: where(a + margin(a, b) < b, yes, no),
+        if_at_most=lambda a, b, yes, no: where(a <= b + margin(a, b), yes, no),
+        if_equal=lambda a, b, yes, no: where(abs(a - b) <= margin(a, b), yes, no),
     )
 
 

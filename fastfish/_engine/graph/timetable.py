@@ -9,20 +9,20 @@ import numpy as np
 
 from fastfish_kernels import Array, Column
 from fastfish_kernels.graphs import Moments, draws_by_moment, increments_by_moment
-from fastfish_kernels.integrate import MOST_FIRINGS, StepGrid, Steps, event_stream
+from fastfish_kernels.integrate import MOST_FIRINGS, StepGrid, Steps, slack
 
 from ..._errors import InputError
-from ..._model.graph import Binding, Graph, event_place
+from ..._model.graph import Binding, Graph
 from ..._model.parameters import event_parameters, event_periods
 from ..._model.series_use import firing_times, series_at, step_times
 from ..._model.spec import Spec
 from .forcing import Forcing, forcing_of
-from .network import network_of
+from .network import event_draws, network_of
 
 # A call of the kernels has about this many random numbers.
 _RANDOM_NUMBERS = 2_000_000
-# Times that differ by less than this share of a step, or of a run, are the same.
-_SAME = 1e-9
+# A time or a period is a whole number of steps if it is within this share of one. People type 1/12 as a decimal.
+_WHOLE = 1e-9
 # A yearly model's period may be up to this many of its seasons' periods.
 _MOST_MULTIPLES = 120
 
@@ -94,7 +94,7 @@ class YearlyTimetable(Timetable):
                 self.problem = f"event {name!r} has no valid times"
         for name in () if self.problem else self._timed:
             steps = self._firing_steps(name, self.spec.t_start + span)
-            for between in steps[np.abs(steps - np.rint(steps)) > _SAME * np.maximum(steps, 1)][:1]:
+            for between in steps[np.abs(steps - np.rint(steps)) > _WHOLE * np.maximum(steps, 1)][:1]:
                 self.problem = (
                     f"event {name!r} fires at {self.spec.t_start + between * self._step:g}, between two steps. "
                     "In a yearly model, events come at whole steps. "
@@ -110,8 +110,8 @@ class YearlyTimetable(Timetable):
         spec = self.spec
         steps = step_times(spec, spec.t_start + end)
         saved = spec.t_start + times
-        slack = 1e-12 * np.abs(steps).max()
-        numbers = np.append(np.arange(len(steps)), np.searchsorted(steps, saved + slack, "right") - 1)
+        margin = slack(times, np.abs(spec.t_start))
+        numbers = np.append(np.arange(len(steps)), np.searchsorted(steps, saved + margin, "right") - 1)
         order = np.argsort(numbers, kind="stable")
         numbers, stop, is_step = numbers[order], np.append(steps, saved)[order], order < len(steps)
         firings = [np.rint(self._firing_steps(name, steps[-1])) for name in self._timed]
@@ -193,14 +193,13 @@ class FlowTimetable(Timetable):
 
     def _streams(self) -> tuple[Array, Array]:
         """Returns the stream of each draw, and the number of its event among those with set times, or -1."""
-        streams, events = [], []
         timed = [name for name, event in self.spec.events.items() if not event.when]
-        for number, (name, event) in enumerate(self.spec.events.items()):
-            places = [event_place(name, state) for state, _ in event.sets]
-            for k in range(sum(draw.place in places for draw in self.graph.draws)):
-                streams.append(event_stream(number, k))
-                events.append(-1 if event.when else timed.index(name))
-        return np.array(streams), np.array(events, int)
+        found = [
+            (stream, timed.index(name) if name in timed else -1)
+            for name in self.spec.events
+            for _, _, stream in event_draws(self.graph, name)
+        ]
+        return np.array([stream for stream, _ in found]), np.array([event for _, event in found], int)
 
     def stages(
         self, times: Array, step: float, joined: bool, seed: int, replicates: int, most_saved: int
@@ -212,8 +211,8 @@ class FlowTimetable(Timetable):
         for rows in grid.blocks(_RANDOM_NUMBERS // (replicates * max(len(kinds) + n_sources, 1))):
             moments, steps = self._of_steps(grid, rows, joined)
             taken = grid.taken_rows(rows, joined)
-            # An event with a condition takes the draw of the step in which it fires.
-            firing = np.vstack([np.where(steps.firing > 0, steps.firing, -1)[:, steps.is_taken, 0], taken])
+            # An event with a condition draws as it fires, so it has none here.
+            firing = np.vstack([np.where(steps.firing > 0, steps.firing, -1)[:, steps.is_taken, 0], 0 * taken - 1])
             of_events = draws_by_moment(kinds, streams, firing[events].T, seed, replicates)
             draws = np.concatenate([of_events, increments_by_moment(steps, n_sources, seed, replicates)], axis=1)
             cuts = np.flatnonzero(moments.is_saved)[most_saved - 1 :: most_saved] + 1
@@ -279,7 +278,7 @@ def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, s
     if not spec.time_step:
         return periods
     steps = periods / spec.time_step * np.arange(1, _MOST_MULTIPLES + 1)[:, None]
-    is_whole = np.abs(steps - np.rint(steps)) < _SAME * steps
+    is_whole = np.abs(steps - np.rint(steps)) < _WHOLE * steps
     return (
         np.where(is_whole.any(axis=0), np.rint(steps[is_whole.argmax(axis=0), np.arange(count)]), np.nan)
         * spec.time_step

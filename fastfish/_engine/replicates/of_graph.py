@@ -25,6 +25,13 @@ class GraphReplicates(Replicates):
     def has_rates(self) -> bool:
         return not self.spec.time_step and any(state.formula != number(0) for state in self.spec.states.values())
 
+    def is_exchanged(self, row: int) -> bool:
+        """A source that several declarations share may move fish between them."""
+        states = self.spec.states
+        own = states[[name for name in states for _ in range(self.spec.names.size(name))][row]]
+        others = {source for state in states.values() if state is not own for source, _ in state.noise}
+        return any(source in others for source, _ in own.noise)
+
     def longest_step(self) -> float:
         span = self.request.settings.span
         groups = timetables(binding_of(self.spec, self.given), self.given, self.shape[0], span)
@@ -39,10 +46,12 @@ class GraphReplicates(Replicates):
         replicates = self.shape[1]
         for points, timetable in timetables(binding, self.given, self.shape[0], settings.span):
             runs = GraphRuns.start(inputs.take(points), settings, spec.t_start, not timetable.problem)
+            runs.seed = self.sampling.seed
+            held = np.flatnonzero(inputs.network.can_be_held).tolist()
             most_saved = max(_SAVED_AT_ONCE // (len(saved) * len(points) * replicates), 1)
             for stage in timetable.stages(self.times, step, joined, self.sampling.seed, replicates, most_saved):
                 statuses, values = runs.advance(stage.moments, saved, stage.draws[:, :, None])
-                ran_out = runs.ran_out() if (runs.status == Status.DEPLETED).any() else np.zeros((0, 1, 1), bool)
+                ran_out = runs.ran_out() if (runs.memory.status == Status.DEPLETED).any() else np.zeros((0, 1, 1), bool)
                 reached = runs.memory.reached - spec.t_start
                 for times, status, at_time in zip(stage.times, statuses, values):
                     is_empty = {
@@ -51,7 +60,8 @@ class GraphReplicates(Replicates):
                     }
                     for row, has_run_out in is_empty.items():
                         at_time[row, has_run_out] = 0.0
-                    yield from (Snapshot(points, int(time), at_time, status, reached, is_empty) for time in times)
+                    holding = dict(zip(held, runs.memory.was_at_zero > 0)), dict(zip(held, runs.memory.added))
+                    yield from (Snapshot(points, int(k), at_time, status, reached, is_empty, *holding) for k in times)
 
 
 def replicates_for(spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> Replicates:

@@ -1,7 +1,18 @@
 """A model as statements on numbered rows. Each definition is computed once, and a formula serves all its elements."""
 
 from .build import Graph, event_place, graph_of
-from .statements import ON_TIME, Circle, Search, Statement
+from .statements import IN_SEASON, ON_TIME, Circle, Search, Statement
 from .values import Binding, binding_of
 
-__all__ = ["ON_TIME", "Binding", "Circle", "Graph", "Search", "Statement", "binding_of", "event_place", "graph_of"]
+__all__ = [
+    "IN_SEASON",
+    "ON_TIME",
+    "Binding",
+    "Circle",
+    "Graph",
+    "Search",
+    "Statement",
+    "binding_of",
+    "event_place",
+    "graph_of",
+]

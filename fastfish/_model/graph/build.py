@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastfish_kernels import Array, Mask
+from fastfish_kernels.graphs import joined_rows
 
+from ..cancellation import Cancellations
 from ..formula import Formula
+from ..functions import CHOICES
 from ..spec import Spec
 from .lowering import Draw, Lowering, Scope
 from .ordering import in_order
@@ -59,6 +62,15 @@ def event_place(name: str, state: str) -> str:
     return f"the set of {state} in event {name!r}"
 
 
+def _levels(spec: Spec, condition: Formula) -> list[Formula]:
+    """Returns the difference between the sides of each comparison on the states."""
+    if condition.op not in CHOICES or spec.time_step:
+        return []
+    own = Formula("sum", condition.args[:2], "+-")
+    inner = [level for side in condition.args[2:] for level in _levels(spec, side)]
+    return list(dict.fromkeys([own, *inner] if spec.reads(own) & spec.states.keys() else inner))
+
+
 def _unnamed(spec: Spec) -> Iterator[tuple[Hashable, str, str, Formula]]:
     """Yields each formula that has no name: its key, its place in words, and the name whose indices it has."""
     for name, state in spec.states.items():
@@ -79,6 +91,8 @@ def _unnamed(spec: Spec) -> Iterator[tuple[Hashable, str, str, Formula]]:
 def graph_of(spec: Spec) -> Graph:
     names = spec.names
     lowering = Lowering(spec)
+    digits = Cancellations(spec)
+    exact = digits.avoided
     rows = dict[Hashable, Array](lowering.rows.items())
     places = dict[str, int]()
     searches = []
@@ -90,10 +104,15 @@ def graph_of(spec: Spec) -> Graph:
                 Search(name, rows[name], *(lowering.rows_of(part, scope) for part in quantity.formula.args))
             )
         else:
-            lowering.store(quantity.formula, scope, rows[name])
+            lowering.store(exact(quantity.formula), scope, rows[name])
     for key, place, owner, formula in _unnamed(spec):
         places.setdefault(place, len(places))
-        rows[key] = lowering.stored(formula, Scope.of(place, names.variables.get(owner, ())))
+        scope = Scope.of(place, names.variables.get(owner, ()))
+        rows[key] = lowering.stored(exact(formula), scope)
+        if key == ("change", owner) and spec.time_step and (logarithm := digits.logarithm(formula)):
+            rows["log change", owner] = lowering.stored(exact(logarithm), scope)
+        if not owner and place.startswith(("event", "limit")):
+            rows["levels", key] = joined_rows([lowering.stored(level, scope) for level in _levels(spec, formula)])
 
     def name_of(row: int) -> str:
         return next(

@@ -21,7 +21,7 @@ from ..functions import CHOICES
 from ..indices import Variable
 from ..spec import OWN_CATCH, Spec
 from ..subscripts import is_of_indices
-from .statements import ON_TIME, Statement
+from .statements import IN_SEASON, ON_TIME, Statement
 
 MOST_TERMS = 4_000_000
 
@@ -232,6 +232,11 @@ class Lowering:
     def _operation(self, formula: Formula, scope: Scope, pace: _Pace) -> Formula:
         if formula.op in ("sum", "product"):
             formula = self._regrouped(formula, pace)
+        if formula.op in CHOICES and max(map(self._pace, formula.args[:2])) == _Pace.TIME < pace:
+            holds = self.rows_of(Formula(formula.op, (*formula.args[:2], number(1), number(0))), scope)
+            return Formula(
+                "if_less", (IN_SEASON, _leaf(holds), *(self._part(x, scope, pace) for x in formula.args[2:]))
+            )
         lowered = replace(formula, args=tuple(self._part(part, scope, pace) for part in formula.args))
         if formula.op in _SWITCHES:
             reads = list(map(self.spec.reads, formula.args[:2]))

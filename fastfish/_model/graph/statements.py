@@ -6,10 +6,12 @@ import numpy as np
 
 from fastfish_kernels import Array, Mask
 
-from ..formula import Formula
+from ..formula import Formula, number
 
 # This operation holds a comparison, a floor or a remainder that is on time, and then the time itself.
 ON_TIME = "on time"
+# Where time alone chooses between formulas of the states, its choice has a row of 1 or 0, which is compared with this.
+IN_SEASON = number(0.4375)
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,6 +90,19 @@ class Binding:
             found[place[targets]] = values
         return found[place[rows]]
 
+    @functools.cached_property
+    def statements(self) -> list[Statement]:
+        """Those of the steps, with those between a root and its equation."""
+        return [one for part in self.steps for one in (part.body if isinstance(part, Circle) else [part])]
+
+    def reading(self, sources: Array) -> Mask:
+        """Returns, by row, whether it depends on any of these rows, by no way through a root."""
+        reads = np.zeros(len(self.values), bool)
+        reads[sources] = True
+        for statement in self.statements:
+            reads[statement.targets[reads[statement.operands].any(axis=0)]] = True
+        return reads
+
     @property
     def searches(self) -> list[Search]:
         return [search for part in self.steps if isinstance(part, Circle) for search in part.searches]

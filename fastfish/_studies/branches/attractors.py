@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastfish_kernels import Array
+from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Behaviour
 
-from ..._engine.ends import n_elements
-from ..._engine.starts import Starts
-from ..._errors import warn
-from ..._model.parameters import resolve, starts
+from ..._engine.batches import SCOUTING, AnyBatch, batch_with, runs_from
+from ..._engine.ends import n_elements, row_slices
+from ..._errors import InputError, warn
 from .continuation import Branch
 from .family import Span
-from .of_graph import late_steps, own_starts
 
 # Cycles are looked for at this many values of the parameter.
 _VALUES = 120
@@ -40,9 +39,7 @@ def _values(span: Span, count: int) -> Array:
 
 
 def _own_starts(span: Span, values: Array) -> Array:
-    if span.is_graph:
-        return np.column_stack([own_starts(span, values).T, values])
-    initial = starts(resolve(span.spec, {**span.fixed, span.name: values}), span.spec.dynamic, len(values))
+    initial = batch_with(span.spec, SCOUTING, {**span.fixed, span.name: values}, len(values)).starts()
     return np.column_stack([initial.T, values])
 
 
@@ -67,8 +64,15 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
     return (z + _NUDGE * (_own_starts(span, z[:, -1]) - z)) * scatter, np.concatenate(frequencies)
 
 
-def _runs(span: Span, z: Array) -> Starts:
-    return Starts(span.spec, {**span.fixed, span.name: z[:, -1].copy()}, span.spec.dynamic, z[:, :-1].T.copy())
+def _runs(span: Span, z: Array, times: Array, attractor: bool = False) -> AnyBatch:
+    elements = span.spec.names.all_elements(span.spec.dynamic)
+    return runs_from(span.spec, {**span.fixed, span.name: z[:, -1].copy()}, elements, z[:, :-1].T, times, attractor)
+
+
+def _dynamic_values(runs: AnyBatch) -> Array:
+    """Returns them by element, time and run."""
+    slices = row_slices(runs.spec, list(runs.spec.states))
+    return np.concatenate([runs.ends().values[0, slices[name]] for name in runs.spec.dynamic])
 
 
 def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
@@ -82,12 +86,11 @@ def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
     for periods in _PERIODS:
         if not len(left):
             break
-        runs = _runs(span, z[left])
-        ends, long_run = runs.follow(periods * period)
-        found = long_run.attractors(runs.system.outputs((), span.spec.dynamic), [])
-        behaviour[left], extremes[:, left, :-1] = found.behaviour, [found.low.T, found.high.T]
-        z[left, :-1] = ends.T
-        left = left[(found.behaviour == Behaviour.UNDECIDED) & long_run.ran_well]
+        runs = _runs(span, z[left], np.array([periods * period]), attractor=True)
+        found, n = runs.attractors(), z.shape[1] - 1
+        behaviour[left], extremes[:, left, :-1] = found.behaviour, [found.low[:n].T, found.high[:n].T]
+        z[left, :-1] = _dynamic_values(runs)[:, 0].T
+        left = left[(found.behaviour == Behaviour.UNDECIDED) & (runs.ends().status == Status.OK)]
     return behaviour, extremes, z
 
 
@@ -95,12 +98,14 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     """Returns the extremes of the cycles and of the chaos that runs reach, as points. Unstable cycles are not found."""
     values = _values(span, _VALUES)
     z, frequencies = _beside_unstable(span, branches, values)
-    if len(z) and span.is_graph:
-        warn("the model is too large for its cycles to be drawn. To see them, simulate it where no branch is stable.")
-    if not len(z) or span.is_graph:
+    if not len(z):
         return {}
     period = 2 * np.pi / np.quantile(frequencies, 0.25)
-    behaviour, extremes, ends = _follow(span, z, period)
+    try:
+        behaviour, extremes, ends = _follow(span, z, period)
+    except InputError as refusal:
+        warn(f"cycles are not drawn, since {refusal}")
+        return {}
     is_moving = np.isin(behaviour, (Behaviour.CYCLE, Behaviour.CHAOS))
     # Before a subcritical Hopf point, a cycle goes on beside the stable equilibrium.
     gaps = np.abs(values[:, None] - z[is_moving, -1])
@@ -115,22 +120,10 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     return {kind: points for kind, points in found.items() if len(points)}
 
 
-def _late_turns(span: Span, z: Array, values: Array) -> Array | None:
-    """Returns the states after some events of a map, by state, turn and run."""
-    given = resolve(span.spec, {**span.fixed, span.name: values})
-    every, first = (np.unique(time.evaluate(given)) for time in span.spec.dynamic_events[0].times)
-    if len(every) > 1 or len(first) > 1:
-        warn(f"{span.name} changes the times of the map's events, so its attractors are not drawn")
-        return None
-    return _runs(span, z).series(max(first[0] - span.spec.t_start, 0) + every[0] * (_TRANSIENT + np.arange(_DRAWN)))
-
-
 def orbits(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     """Returns the late turns of a map as points, from the model's start and from beside each unstable fixed point."""
     values = _values(span, min(_MAP_VALUES, _MOST_STARTS // n_elements(span.spec, span.spec.dynamic)))
     z = np.concatenate([_own_starts(span, values), _beside_unstable(span, branches, values)[0]])
-    states = late_steps(span, z, _TRANSIENT, _DRAWN) if span.is_graph else _late_turns(span, z, values)
-    if states is None:
-        return {}
+    states = _dynamic_values(_runs(span, z, (_TRANSIENT + np.arange(_DRAWN)) * (span.spec.time_step or 1.0)))
     points = np.column_stack([states.reshape(len(states), -1).T, np.tile(z[:, -1], _DRAWN)])
     return {"orbit": points[np.isfinite(points).all(axis=1)]}

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,23 @@ from fastfish_kernels.longrun import Roots
 
 from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.ends import n_elements, row_slices
-from ..._engine.graph.choice import written_out_for
+from ..._engine.graph.batch import GraphBatch
 from ..._engine.grid import as_mapping
 from ..._errors import InputError, unknown, warn
 from ..._files.destination import PathLike
-from ..._model.maps import as_flow
+from ..._model.maps import as_yearly
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import check_bounds, parameter_name
 from ..._model.spec import Spec
-from ..._model.written_out import written_out
 from ..._options.table import Options, documents_options
 from ..._options.values import is_interval, read_interval
 from ..._plots.canvas import Canvas, check_picture
-from ..equilibria import find_roots, is_searched_as_graph
+from ..equilibria import find_roots
 from ..values import by_declaration, fixed_values, plain
 from .attractors import cycles, orbits
 from .continuation import Branch
 from .family import Family, Point, Span
-from .of_graph import GraphFamily, batch_along
+from .of_graph import GraphFamily
 from .written_out import WrittenOutFamily
 
 _SEEDS = 160
@@ -39,13 +38,18 @@ _EFFORT = 3
 _HALVINGS = 5
 _MOST_PANELS = 12
 
-_INSTEAD = "Write its steps with `next`, as a yearly model."
-
 # Where two kinds are found at one place, the first of these stands.
 _KINDS = ("transcritical", "fold", "hopf", "neimark_sacker", "period_doubling")
 
 
-def _seed_values(low: float, high: float, count: int = _SEEDS) -> Array:
+@dataclass
+class Bifurcation:
+    kind: str
+    z: Array  # the states, then the parameter
+    changes_stability: bool  # or else its branches are unstable on both sides
+
+
+def _seed_values(low: float, high: float, count: int) -> Array:
     # The odd offset keeps seeds off round numbers, where bifurcations tend to lie.
     shares = (np.arange(count) + 0.381966) / count
     near_zero = [sign * np.geomspace(1e-5, 1e-2, count * 3 // 20) * (high - low) * 1.0137 for sign in (1, -1)]
@@ -71,22 +75,16 @@ def _through(roots: Roots, values: Array, typical: Array, family_of: Callable[[i
     return branches
 
 
-def _branches_of_graph(span: Span) -> list[Branch]:
+def _branches(span: Span) -> list[Branch]:
     # The search costs the cube of the number of states, so a large model gets fewer seeds.
     count = int(np.clip(_SEEDS * 6 // n_elements(span.spec, span.spec.dynamic), _LEAST_SEEDS, _SEEDS))
     values = _seed_values(span.low, span.high, count)
-    roots = batch_along(span, values).search()[0]
-    family = GraphFamily(_with_typical_sizes(span, roots))
-    return _through(roots, values, family.span.typical, lambda _: family)
-
-
-def _branches(span: Span) -> list[Branch]:
-    if span.is_graph:
-        return _branches_of_graph(span)
-    span = replace(span, spec=as_flow(span.spec) if span.is_map else span.spec)
-    values = _seed_values(span.low, span.high)
-    roots, totals, _ = find_roots(span.spec, {**span.fixed, span.name: values}, len(values), _EFFORT)
+    roots, batch = find_roots(span.spec, {**span.fixed, span.name: values}, len(values), _EFFORT)
     span = _with_typical_sizes(span, roots)
+    if isinstance(batch, GraphBatch):
+        only = GraphFamily(span)
+        return _through(roots, values, span.typical, lambda _: only)
+    span, totals = replace(span, spec=batch.model), batch.totals
     weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
 
     @functools.cache
@@ -121,7 +119,7 @@ def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]
     return a, b
 
 
-def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str, Array]]:
+def _crossings(family: Family, first: Point, last: Point) -> Iterator[Bifurcation]:
     for k in np.flatnonzero(first.growing != last.growing):
         a, b = _narrowed(family, first, last, int(k))
         before, after = a.eigenvalues[k], b.eigenvalues[k]
@@ -129,16 +127,18 @@ def _crossings(family: Family, first: Point, last: Point) -> Iterator[tuple[str,
         whole_change = abs((last.eigenvalues - first.eigenvalues)[k].real)
         guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
         if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
-            yield "kink", guess
-        elif family.span.is_map and min(abs(before.imag), abs(after.imag)) > np.pi - 1e-9:
-            yield "period_doubling", guess
+            kind = "kink"
+        elif family.span.spec.is_map and min(abs(before.imag), abs(after.imag)) > np.pi - 1e-9:
+            kind = "period_doubling"
         elif min(abs(before.imag), abs(after.imag)) > 10 * change:
-            yield "neimark_sacker" if family.span.is_map else "hopf", guess
+            kind = "neimark_sacker" if family.span.spec.is_map else "hopf"
         else:
-            yield "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical", guess
+            kind = "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical"
+        is_leading = k == len(a.eigenvalues) - 1
+        yield Bifurcation(kind, family.without_shares(guess), bool(is_leading and not a.repels))
 
 
-def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
+def _ends_on_thresholds(branches: list[Branch]) -> Iterator[Bifurcation]:
     """Yields the folds and kinks at which a branch on a threshold meets another.
 
     It is a fold if both lie to one side of that value of the parameter, since they then vanish together.
@@ -153,32 +153,36 @@ def _ends_on_thresholds(branches: list[Branch]) -> Iterator[tuple[str, Array]]:
         reach = 1e-5 * family.without_shares(family.units(point.z))
         if family.on.sum() > other_family.on.sum() and (np.abs(z - other_family.without_shares(other.z)) < reach).all():
             if side * other_side > 0:
-                yield "fold", z
+                yield Bifurcation("fold", z, point.is_stable != other.is_stable)
             elif point.is_stable != other.is_stable:
-                yield "kink", z
+                yield Bifurcation("kink", z, True)
 
 
-def _events(branches: list[Branch]) -> list[tuple[str, Array]]:
+def _events(branches: list[Branch]) -> list[Bifurcation]:
     found = [
-        (kind, branch.family.without_shares(z))
+        one
         for branch in branches
         for pair in itertools.pairwise(branch.points)
-        for kind, z in _crossings(branch.family, *pair)
+        for one in _crossings(branch.family, *pair)
     ]
     if not (found := [*found, *_ends_on_thresholds(branches)]):
         return []
     family, span = branches[0].family, branches[0].family.span
-    found = [(kind, z) for kind, z in found if span.low <= z[-1] <= span.high]
-    for value in sorted({f"{z[-1]:.4g}" for kind, z in found if kind == "kink"}):
+    found = [one for one in found if span.low <= one.z[-1] <= span.high]
+    for value in sorted({f"{one.z[-1]:.4g}" for one in found if one.kind == "kink"}):
         warn(f"stability changes abruptly at {span.name} = {value}, at a kink or a jump in a rate. It is not listed.")
-    events: list[tuple[str, Array]] = []
-    for kind, z in (event for wanted in _KINDS for event in found if event[0] == wanted):
-        reach = family.without_shares(family.units(z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
-        if not any(
-            (np.abs(z - other) < reach).all() and (kind == k or {kind, k} <= set(_KINDS[:2])) for k, other in events
-        ):
-            events.append((kind, z))
-    return sorted(events, key=lambda event: (float(f"{event[1][-1]:.8g}"), *-event[1][:-1]))
+    distinct = list[Bifurcation]()
+    for one in (one for kind in _KINDS for one in found if one.kind == kind):
+        reach = family.without_shares(family.units(one.z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
+        kinds = _KINDS[:2] if one.kind in _KINDS[:2] else [one.kind]
+        same = next(
+            (other for other in distinct if other.kind in kinds and (np.abs(one.z - other.z) < reach).all()), None
+        )
+        if same:
+            same.changes_stability |= one.changes_stability
+        else:
+            distinct.append(one)
+    return sorted(distinct, key=lambda one: (float(f"{one.z[-1]:.8g}"), *-one.z[:-1]))
 
 
 @documents_options
@@ -208,8 +212,9 @@ def bifurcations(
     Returns
     -------
     list of dict
-        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. A yearly model, like any
-        discrete map, has "period_doubling" and "neimark_sacker" in place of "hopf".
+        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. It `changes_stability` if a
+        branch is stable on one side of it. A yearly model, like any discrete map, has "period_doubling" and
+        "neimark_sacker" in place of "hopf".
 
     Examples
     --------
@@ -218,8 +223,7 @@ def bifurcations(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    is_map_of_events = spec.is_map and not spec.time_step and bool(spec.dynamic_events)
-    require_autonomous(as_flow(written_out_for("bifurcations", spec, (), _INSTEAD)) if is_map_of_events else spec)
+    require_autonomous(spec)
     ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
     if len(ranged) != 1:
         raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, not {len(ranged)}")
@@ -230,9 +234,8 @@ def bifurcations(
     del fixed[name]
     check_picture(plot, options)
     panels = _panels(spec, options.states)
-    is_graph = not is_map_of_events and is_searched_as_graph(spec, {**fixed, name: np.ones(1)})
-    run = spec if is_graph else written_out(spec, [*fixed, name])
-    span = Span(run, fixed, name, low, high, np.empty(0), spec.is_map, is_graph)
+    # The period of a map has no part in its equilibria.
+    span = Span(as_yearly(spec, {**fixed, name: (low + high) / 2}), fixed, name, low, high, np.empty(0))
     with np.errstate(all="ignore"):
         branches = _branches(span)
         events = _events(branches)
@@ -243,8 +246,16 @@ def bifurcations(
         with np.errstate(all="ignore"):
             found = (orbits if spec.is_map else cycles)(span, branches)
         with Canvas(options) as canvas:
-            draw_bifurcations(canvas, Diagram(spec, name, (low, high), curves, events, found), panels)
+            draw_bifurcations(
+                canvas, Diagram(spec, name, (low, high), curves, list(map(astuple, events)), found), panels
+            )
             canvas.save(plot)
     return [
-        {"kind": kind, "value": plain(z[-1]), "state": by_declaration(spec, spec.dynamic, z[:-1])} for kind, z in events
+        {
+            "kind": event.kind,
+            "value": plain(event.z[-1]),
+            "changes_stability": event.changes_stability,
+            "state": by_declaration(spec, spec.dynamic, event.z[:-1]),
+        }
+        for event in events
     ]

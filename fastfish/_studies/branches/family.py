@@ -22,8 +22,6 @@ class Span:
     low: float
     high: float
     typical: Array  # the size of each state
-    is_map: bool = False  # the rates are the changes in one turn: it is yearly, or its spec is that of `as_flow`
-    is_graph: bool = False
 
 
 @dataclass
@@ -68,7 +66,7 @@ class Family(abc.ABC):
 
     def _point(self, z: Array, tangent: Array, slopes: Array, gross: float) -> Point:
         eigenvalues, repels = self._eigenvalues(z, slopes)
-        if self.span.is_map:
+        if self.span.spec.is_map:
             eigenvalues = np.abs(eigenvalues + 1) - 1 + 1j * np.angle(eigenvalues + 1)
         zero = 1e-12 * min(gross, 1e6 * np.median(np.abs(eigenvalues))) if len(eigenvalues) else 0.0
         return Point(z, tangent, np.sort_complex(eigenvalues), zero, repels)

@@ -13,14 +13,15 @@ from fastfish_kernels.longrun import Equilibria
 
 from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.batch import Batch
+from ..._engine.batches import SCOUTING
 from ..._engine.grid import Grid
 from ..._engine.metadata import attributes, coordinates
+from ..._engine.request import Request
 from ..._errors import InputError, warn
 from ..._files.netcdf import with_encoding
 from ..._model.parameters import dependents, resolve, starts
 from ..._model.spec import Spec
 from ..._symbolic.system import system_of
-from ..equilibria import scouting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -114,8 +115,8 @@ class Fishery:
 
     def steady(self, efforts: Array, points: Array) -> Equilibria:
         """Returns the equilibria that runs reach, or circle, under these efforts, which are by effort and point."""
-        batch = Batch(self.spec, scouting(self.spec), self._given(efforts, points), len(points))
-        return batch.long_run().found
+        batch = Batch(self.spec, Request.of(self.spec, SCOUTING), self._given(efforts, points), len(points))
+        return batch.futures().equilibria
 
     def takings(self, x: Array, efforts: Array, points: Array, shares: Array | None = None) -> Takings:
         system = system_of(self.spec)

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastfish_kernels import Column, joined
 
-from ..._engine.graph.choice import written_out_for
+from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.grid import as_mapping, make_grid
 from ..._engine.variables import category, describe, described
 from ..._errors import InputError, unknown, warn
@@ -28,7 +28,8 @@ from ..._plots.canvas import check_picture
 from ..._results.saving import RESULT_SUFFIXES, save_result
 from ..._symbolic.system import system_of
 from ..values import plain
-from .fishery import Fishery, blocks, check_fishery, fishes_single_states, labelled, stocks_of, warn_once_of_each
+from .as_rates import as_rates, discount_in_steps
+from .fishery import Fishery, blocks, check_fishery, check_fleets, labelled, stocks_of, warn_once_of_each
 from .optimum import Optimum, Scan, name_extinctions, optimum
 from .pontryagin import Conditions, Control, Policy
 
@@ -54,7 +55,7 @@ def _with_discount(spec: Spec, values: Mapping[str, Any], discount: Any) -> tupl
         **spec.parameters,
         "discount": dataclasses.replace(declared_discount, low=max(declared_discount.low, 0.0)),
     }
-    return dataclasses.replace(spec, parameters=parameters), {
+    return dataclasses.replace(spec, parameters=parameters, names=spec.names.with_more({"discount": "parameters"})), {
         **({} if discount is None else {"discount": discount}),
         **values,
     }
@@ -99,8 +100,10 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
     return list(controls.values()), taxes
 
 
-def _solve(spec: Spec, controls: list[Control], given: Mapping[str, Column], count: int) -> tuple[Optimum, set[str]]:
-    discount = resolve(spec, given)["discount"]
+def _solve(
+    spec: Spec, step: float, controls: list[Control], given: Mapping[str, Column], count: int
+) -> tuple[Optimum, set[str]]:
+    discount = discount_in_steps(resolve(spec, given)["discount"], step)
     conditions = Conditions(spec, controls, "profit", range(len(spec.fleets)), given, discount)
     fishery = Fishery(spec, [control.effort for control in controls], given, count)
     best = optimum(conditions, Scan(fishery, np.array([control.effort_bounds for control in controls])))
@@ -189,23 +192,20 @@ def optimize(
     """
     options = Options.given(locals())
     declared = spec_of(model)
-    instead = "For the most rent without a discount, use yields. With one, sweep a discounted sum and use best."
-    given = [declared.names.canonical(str(key)) for key in as_mapping(values)]
-    spec = written_out_for("optimize", declared, given, instead)
-    if not fishes_single_states(declared):
-        raise InputError(f"optimize needs each fleet to fish one state with one effort, and no sum of them. {instead}")
-    spec, values = _with_discount(spec, as_mapping(values), options.discount)
-    grid = make_grid(spec, values)
+    declared, values = _with_discount(declared, as_mapping(values), options.discount)
+    check_fleets(declared, grid := make_grid(declared, values))
+    require_autonomous(declared)
+    spec, step = as_rates(declared, grid.columns())
     check_fishery(spec, grid)
     controls, taxes = _controls(spec, options.tax_bounds)
     for name in (*taxes, *(control.effort for control in controls)):
-        if name in values:
+        if name in (*grid.fixed, *grid.swept):
             raise InputError(f"{name} is what optimize chooses, so it cannot be set. To limit a tax, use --tax-bounds.")
     with claimed(out, overwrite, RESULT_SUFFIXES) as path:
         check_picture(options.plot, options)
         if plot is not None and not grid.axes:
             raise InputError("a plot needs an axis: give a range such as --discount 0:0.2:50")
-        parts, doubts = zip(*(_solve(spec, controls, given, count) for given, count in blocks(grid, 256)))
+        parts, doubts = zip(*(_solve(spec, step, controls, given, count) for given, count in blocks(grid, 256)))
         best = joined(parts)
         warn_once_of_each(doubts)
         if missing := np.isnan(best.gain).sum():

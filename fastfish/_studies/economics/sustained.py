@@ -7,16 +7,17 @@ import numpy as np
 
 from fastfish_kernels import Array, Column, Mask, stack, take
 
+from ..._engine.batches import SCOUTING
 from ..._engine.ends import any_element, n_elements
 from ..._engine.graph.batch import GraphBatch
 from ..._engine.graph.choice import check_graph
 from ..._engine.graph.timetable import lasting_periods
+from ..._engine.request import Request
 from ..._errors import InputError
 from ..._model.landings import LANDINGS, with_landings
 from ..._model.parameters import resolve
 from ..._model.series_use import check_series
 from ..._model.spec import Spec
-from ..equilibria import scouting
 from .maximum import Maximum, maximum_of_one, maximum_of_several
 
 # So many states are followed at once.
@@ -72,7 +73,7 @@ class SustainedFishery:
     def _batch(self, efforts: Array, points: Array) -> GraphBatch:
         given = dict(zip(self._given, take(list(self._given.values()), points)))
         given.update(zip(self.efforts, np.ascontiguousarray(efforts.T)))
-        return GraphBatch(self.spec, scouting(self.spec, is_graph=True), given, len(points))
+        return GraphBatch(self.spec, Request.of(self.spec, SCOUTING), given, len(points))
 
     def steady(self, efforts: Array, points: Array) -> Steady:
         """Returns the states that runs reach, or circle, under these efforts, which are by run and fleet."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.graphs import GraphProblem, likelihoods_of
+from fastfish_kernels.graphs import GraphRuns, likelihoods_of
 from fastfish_kernels.integrate import Settings, Status
 
 from ..._engine.ends import n_elements
@@ -35,11 +35,15 @@ class GraphModel(ObservedModel):
         status, steps = np.empty(len(x), np.int8), np.empty(len(x))
         for points, timetable in timetables(binding, given, len(x), self.data.span):
             moments, which = timetable.moments(times)
-            problem = GraphProblem(inputs.take(points), moments, rows_of(binding.graph, names), not timetable.problem)
-            solution = problem.run(replace(settings, max_step=2 * timetable.longest_step(self.data.span)))
-            values[..., points] = solution.values[:, :, which]
-            status[points] = solution.runs.status[:, 0]
-            steps[points] = len(moments) if self.spec.time_step else solution.runs.memory.steps[:, 0]
+            runs = GraphRuns.start(
+                inputs.take(points),
+                replace(settings, max_step=2 * timetable.longest_step(self.data.span)),
+                self.spec.t_start,
+                not timetable.problem,
+            )
+            values[..., points] = runs.saved_in_blocks(moments, rows_of(binding.graph, names))[:, :, which]
+            status[points] = runs.status
+            steps[points] = len(moments) if self.spec.time_step else runs.steps
         return values, status, steps
 
     def _run(self, x: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated:

@@ -11,14 +11,13 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from ..._engine.batch import Batch
+from ..._engine.batches import SCOUTING, batch_with
 from ..._engine.grid import as_mapping
 from ..._errors import InputError, unknown
 from ..._model.parameters import check_bounds
 from ..._model.spec import Spec
 from ..._model.words import listing
 from ..._options.values import read_interval, read_values
-from ..equilibria import scouting
 from ..values import fixed_values
 
 _MOST_RUNS = 200
@@ -80,7 +79,7 @@ def held_states(
     steady = dict[str, float]()
     if any(name in spec.dynamic and name not in asked.held for name in others):
         given = {**values, **{f"{name}_initial": value for name, value in asked.held.items()}}
-        found = Batch(spec, scouting(spec), given, 1).steady_values()[0]
+        found = batch_with(spec, SCOUTING, given, 1).steady_values()[0]
         steady = {name: float(column[0]) for name, column in found.items() if name in others and np.isfinite(column[0])}
     held = {name: asked.held.get(name, steady.get(name, values[f"{name}_initial"])) for name in others}
     groups: dict[str, list[str]] = {}

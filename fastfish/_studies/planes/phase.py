@@ -12,7 +12,7 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from ..._engine.graph.choice import written_out_for
+from ..._engine.graph.choice import without_indices
 from ..._engine.grid import as_mapping
 from ..._engine.request import end_of
 from ..._errors import InputError
@@ -63,8 +63,8 @@ def _times(section: Section, end: float) -> Array:
     """Returns the times at which to draw a run. They are close together at first, where runs are fast."""
     spec = section.spec
     span = end - section.spec.t_start
-    if spec.is_map and spec.dynamic_events and (every := spec.dynamic_events[0].every):
-        period = float(every.evaluate(resolve(spec, section.given)))
+    every = spec.dynamic_events[0].every if spec.is_map and spec.dynamic_events else None
+    if period := spec.time_step or (every and float(every.evaluate(resolve(spec, section.given)))):
         return np.arange(min(max(span // period, 1), _TIMES) + 1) * period
     return np.union1d(np.linspace(0, span, _TIMES), np.geomspace(1e-7, 1, 500) * span)
 
@@ -172,7 +172,7 @@ def phase(
     options = Options.given(locals())
     declared = spec_of(model)
     values = {declared.names.canonical(str(key)): value for key, value in as_mapping(values).items()}
-    spec = written_out_for("phase", declared, values, "Simulate it, or draw its branches with bifurcations.")
+    spec = without_indices(declared, values, "phase", "Simulate it, or draw its branches with bifurcations.")
     names = declared.names.canonical(str(x)), declared.names.canonical(str(y))
     asked = read_asked(spec, names, values)
     spec = dataclasses.replace(spec, t_end=end_of(spec, options))

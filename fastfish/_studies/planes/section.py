@@ -1,5 +1,6 @@
 """A model with all but two of its states held, and what a phase plane shows of it."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,12 +10,10 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Settles, Stability
 
-from ..._engine.starts import Starts
-from ..._errors import InputError
-from ..._model.maps import as_flow
-from ..._model.parameters import resolve
-from ..._model.spec import Spec
-from ..._symbolic.system import system_of
+from ..._engine.batches import runs_from
+from ..._model.formula import Formula
+from ..._model.maps import as_flow, as_yearly
+from ..._model.spec import Quantity, Spec
 from ..equilibria import find_roots
 
 _EFFORT = 16
@@ -36,29 +35,29 @@ class Section:
         self.span = whole.t_end - whole.t_start
         self.whole = whole
         self.order = [names.index(name) for name in spec.states]
-        self.flow: Spec | None = spec
-        if spec.is_map:
-            try:
-                self.flow = as_flow(spec) if spec.dynamic_events else None
-            except InputError:
-                self.flow = None
+        self._steps = as_yearly(spec, self.given)
+        self.flow = as_flow(self._steps) if self._steps.time_step else None if spec.is_map else spec
         self.has_equilibria = bool(
             self.flow and len(spec.dynamic) == 2 and self.flow.autonomous and not self.flow.dynamic_events
         )
-        if self.flow:
-            rates = {f"rate {name}": self.flow.states[name] for name in names}
-            self._with_rates = replace(self.flow, outputs={**self.flow.outputs, **rates})
+        self._at_time = functools.cache(self._standing_still)
+
+    def _standing_still(self, t: float) -> Spec:
+        """Returns a model that starts at this time and never moves. Its last outputs are the two rates."""
+        assert (flow := self.flow)
+        rates = {f"rate {name}": Quantity(flow.states[name].formula, "") for name in self.names}
+        states = {name: Quantity(Formula("name", value=name), "") for name in flow.states}
+        names = flow.names.with_more(dict.fromkeys(rates, "outputs"))
+        parts = {"states": states, "outputs": flow.outputs | rates, "names": names, "events": {}, "declared": None}
+        return replace(flow, **parts, t_start=t, t_end=t + 1, time_step=1.0)  # type: ignore[arg-type]
 
     def rates(self, points: Array, t: float, nudge: float = 0.0) -> Array:
-        """Returns the rates by point and state; for a map, the change in one turn.
+        """Returns the rates by point and state; for a map, the change in a unit of time.
 
         A `nudge` moves each parameter by about that share.
         """
-        spec = self._with_rates
-        values = resolve(self._with_rates, self.given).values()
-        formulas = system_of(spec).outputs(tuple(f"rate {name}" for name in self.names), self.names)
-        p = [value * (1 + nudge * np.cos(k)) for k, value in enumerate(values)]
-        return formulas.evaluate(t - spec.t_start, points.T, p).T
+        given = {name: value * (1 + nudge * np.cos(k)) for k, (name, value) in enumerate(self.given.items())}
+        return runs_from(self._at_time(t), given, self.names, points.T, np.zeros(1)).ends().values[0, -2:, 0].T
 
     def still(self, points: Array, t: float) -> list[str]:
         """Returns the states whose rates are mere rounding at all these points, as when all that they read is held."""
@@ -74,31 +73,25 @@ class Section:
         read = set().union(*(whole.reads(whole.states[name].formula) for name in self.names))
         if not any(name in read for name in whole.states if name not in self.names):
             return None
-        initial = {name: values[f"{name}_initial"] for name in whole.states} | dict(zip(self.names, start))
-        series = Starts(whole, values, tuple(initial), np.array(list(initial.values()))[:, None]).series(times)
-        return series[[list(initial).index(name) for name in self.names], :, 0].T
+        series = runs_from(whole, values, self.names, start[:, None], times).ends().values[0]
+        return series[[list(whole.states).index(name) for name in self.names], :, 0].T
 
     def rate(self, which: int, t: float, points: Array) -> Array:
         return self.rates(points, t)[:, which]
 
-    def _from(self, starts: Array) -> Starts:
-        return Starts(self.spec, self.given, tuple(self.spec.states), starts.T[self.order])
-
     def runs(self, starts: Array, times: Array) -> list[Array]:
-        return list(self._from(starts).series(times)[self.order].T)
+        return list(runs_from(self.spec, self.given, self.names, starts.T, times).ends().values[0, self.order].T)
 
     def equilibria(self) -> list[tuple[Array, str]]:
-        if not (self.flow and self.has_equilibria):
+        if not self.has_equilibria:
             return []
-        roots = find_roots(self.flow, self.given, 1, _EFFORT)[0]
+        roots = find_roots(self._steps, self.given, 1, _EFFORT)[0]
         found = []
         for k, point in enumerate(roots.x[self.order].T):
             eigenvalues = roots.spectrum.real[:, k] + 1j * roots.spectrum.imag[:, k]
             stability = Stability(roots.spectrum.stability[k])
-            growth = np.abs(eigenvalues + 1) - 1 if self.spec.is_map else eigenvalues.real
+            growth = np.abs(eigenvalues) - 1 if self.spec.is_map else eigenvalues.real
             kind = "stability unknown" if stability == Stability.NONE else stability.name.lower()
-            if self.spec.is_map and stability != Stability.NONE:
-                kind = "stable" if growth.max() < -1e-9 else "unstable" if growth.max() > 1e-9 else "marginal"
             found.append((point, "saddle" if kind == "unstable" and growth.min() < 0 else kind))
         return found
 
@@ -106,9 +99,9 @@ class Section:
         """Returns, for each start, the number of the equilibrium that it reaches; if it circles one, that plus their
         count.
         """
-        _, long_run = self._from(starts).follow(self.span)
-        futures, status = long_run.futures, long_run.status
-        gaps = (np.abs(long_run.found.x[self.order].T[:, None] - equilibria) / scale).max(axis=2, initial=0)
+        runs = runs_from(self.spec, self.given, self.names, starts.T, np.array([self.span]))
+        futures, status = runs.futures(), runs.ends().status
+        gaps = (np.abs(futures.equilibria.x[self.order].T[:, None] - equilibria) / scale).max(axis=2, initial=0)
         gaps = np.column_stack([np.nan_to_num(gaps, nan=np.inf), np.full(len(starts), 1e-4)])
         nearest = gaps.argmin(axis=1)
         fates = np.where(futures.settles == Settles.NO, nearest + len(equilibria), nearest)

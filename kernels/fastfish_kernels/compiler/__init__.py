@@ -8,6 +8,7 @@ from .formulas import Formulas
 from .ops import EXACT, Op
 from .pipeline import prepare_pipelines
 from .program import cancel_flag
+from .slopes import SLOPES
 from .stages import is_shown, show
 from .tables import Table
 from .target import host
@@ -17,6 +18,7 @@ __all__ = [
     "EXACT",
     "Formulas",
     "Op",
+    "SLOPES",
     "Table",
     "Value",
     "cache",

@@ -3,10 +3,14 @@
 Functions such as the exponential must be single operations here, and not yet written out; `symbolic` gives such values.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+import functools
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from types import SimpleNamespace
 
 from .formulas import Formulas
 from .ops import MASK_OPS, Op
+from .slopes import SLOPES
 from .trace import Value, equal, lift, where
 
 # A derivative by each variable that has one.
@@ -31,6 +35,27 @@ def stand_in(value: Value) -> Value:
     return Value(Op.ADD, value, 0.0)
 
 
+def _one_power_less(power: Value, base: Value, exponent: Value) -> Value:
+    """A division costs far less than another power. For a square, this has the right slope at zero too."""
+    at_zero = where(exponent < 1.0, math.inf, where(equal(exponent, 1.0), 1.0, where(equal(exponent, 2.0), base, 0.0)))
+    return where(equal(base, 0.0), at_zero, power * (1.0 / base))
+
+
+_FUNCTIONS = SimpleNamespace(
+    **{op.value: functools.partial(Value, op) for op in (Op.SIN, Op.COS, Op.LOG, Op.FLOOR)},
+    if_less=lambda a, b, yes, no: where(a < b, yes, no),
+    if_equal=lambda a, b, yes, no: where(equal(a, b), yes, no),
+    one_power_less=_one_power_less,
+)
+
+
+def _scaled(factor: Value, slope: Value) -> Value:
+    """Returns their product. Where a choice makes the slope zero, so is that, whatever the factor."""
+    if slope.op != Op.SELECT or all(side.number != 0 for side in slope.operands[1:]):
+        return slope if slope.number == 0 else factor * slope
+    return where(slope.operands[0], *(_scaled(factor, side) for side in slope.operands[1:]))
+
+
 def _times_slope(value: Value, operand: int, factor: Value) -> Value:
     """Returns the factor times the derivative of an operation by one of its operands."""
     a, b = value.operands[0], value.operands[-1]
@@ -45,29 +70,9 @@ def _times_slope(value: Value, operand: int, factor: Value) -> Value:
             return factor * (a if operand else b)
         case Op.DIV:
             return factor * (-value * (1.0 / b) if operand else 1.0 / b)
-        case Op.EXP:
-            return factor * value
-        case Op.LOG:
-            return factor * (1.0 / a)
-        case Op.SQRT:
-            return factor * (0.5 / value)
-        case Op.SIN:
-            return factor * Value(Op.COS, a)
-        case Op.COS:
-            return factor * -Value(Op.SIN, a)
-        case Op.TANH:
-            return factor * (1.0 - value * value)
-        case Op.POW:
-            return factor * (value * Value(Op.LOG, a) if operand else b * value * (1.0 / a))
-        case Op.MOD:
-            return factor * -Value(Op.FLOOR, a / b) if operand else factor
-        case Op.ABS:
-            return where(a < 0.0, -factor, factor)
         case Op.SELECT:
             return where(a, factor, 0.0) if operand == 1 else where(a, 0.0, factor)
-    takes_first = a < b if value.op in (Op.MIN, Op.LESSER) else b < a
-    assert value.op in (Op.MIN, Op.LESSER, Op.MAX, Op.GREATER), value.op
-    return where(takes_first, 0.0, factor) if operand else where(takes_first, factor, 0.0)
+    return _scaled(factor, lift(SLOPES[value.op](_FUNCTIONS, value, *value.operands)[operand]))
 
 
 def _between(results: Iterable[Value], variables: Collection[Value], constants: Collection[Value]) -> list[Value]:
@@ -114,6 +119,19 @@ def jacobian(results: Sequence[Value], variables: Collection[Value], constants: 
             for variable, slope in slopes.get(operand, {}).items():
                 own[variable] = own.get(variable, lift(0.0)) + _times_slope(value, k, slope)
     return [slopes.get(result, {}) for result in results]
+
+
+def along(result: Value, moves: Mapping[Value, Value]) -> Value:
+    """Returns the derivative of one result as some variables move. What stands still adds nothing, at any slope."""
+    found = dict(moves)
+    for value in (value for value in _between([result], moves, ()) if value not in moves):
+        found[value] = lift(0.0)
+        for k, operand in enumerate(value.operands):
+            if operand in found:
+                term = _times_slope(value, k, found[operand])
+                is_singular = value.op in _SINGULAR and value.op != Op.DIV
+                found[value] += where(equal(found[operand], 0.0), 0.0, term) if is_singular else term
+    return found.get(result, lift(0.0))
 
 
 def add_multiple(total: Slopes, factor: Value, slopes: Slopes) -> None:

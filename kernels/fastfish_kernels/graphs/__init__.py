@@ -1,23 +1,22 @@
 """Models of any size, as graphs: yearly ones, and flows that are too large to be written out."""
 
 from .attractors import yearly_attractors
-from .checked import GraphProblem, GraphSolution, solve_graph
 from .dense import Jacobians, total_weights
-from .futures import declared_sizes, graph_futures
+from .followed import graph_futures
 from .likelihood import likelihoods_of
-from .linearised import Linearised
+from .linearised import Linearised, declared_sizes
 from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Assignment, Implicit, Jump, Network, State, Unknowns, joined_rows, needed_for
 from .newton import root_derivatives
 from .random import draws_by_moment, increments_by_moment
 from .runs import GraphRuns, Inputs, starts
 from .search import MOST_SEARCHED, graph_equilibria
+from .trials import GraphProblem
 
 __all__ = [
     "Assignment",
     "GraphProblem",
     "GraphRuns",
-    "GraphSolution",
     "Implicit",
     "Inputs",
     "Jacobians",
@@ -39,7 +38,6 @@ __all__ = [
     "likelihoods_of",
     "needed_for",
     "root_derivatives",
-    "solve_graph",
     "starts",
     "total_weights",
     "yearly_attractors",

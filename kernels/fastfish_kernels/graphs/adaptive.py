@@ -1,20 +1,22 @@
 """Step control for a flow of any size, by Dormand and Prince's method of order 8. Each lane has its own steps.
 
 A step that ends with a limit or a condition newly true, or with a state run out, is halved until it ends just past it.
+An element that is a stock by itself is stepped as its logarithm, unless it is zero.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..arrays import Array
 from ..compiler.elementary import rough_exp2, rough_log2, sqrt
+from ..compiler.ops import Op
 from ..compiler.rows import Rows
-from ..compiler.trace import Value, dot, equal, flag, greater, lesser, where
+from ..compiler.trace import Value, dot, equal, flag, greater, lesser, lift, where
 from ..integrate.methods.tableaus import DOP853
 from ..integrate.runs import FIRST_STEP, Status
-from .network import ZERO_ROW, State, joined_rows
+from .network import joined_rows
 from .run_code import RunCode
 
 # The port "settings" has these.
@@ -28,32 +30,81 @@ _LOCATED = 1e-3
 _COARSE_SHARE = 0.01
 # A state that is fed by others may be negative by this many times its allowed error, and then counts as zero.
 _ROUNDED_TO_ZERO = 10.0
+# This is past the size at which a run has diverged.
+_LARGEST_LOGARITHM = 470.0
+# The stage, a third of the way, at which the levels of conditions are looked at.
+_THIRD = 5
+# A level may have been touched if a parabola comes within this share of its own bend.
+_TOUCHING = 0.25
 
 
 def _used(weights: Sequence[float]) -> list[int]:
     return [stage for stage, weight in enumerate(weights) if weight]
 
 
+def _from_logarithm(u: Value, before: Value, old_u: Value, depth: Value, least: Value) -> Value:
+    """Returns the value of an element that is stepped as its logarithm `u`, unless it was zero before the step.
+
+    It is a multiple of the value before, so that one which does not move keeps its last digit.
+    """
+    growth = lesser(_LARGEST_LOGARITHM, greater(least, u) - (old_u - depth))
+    return where(before > 0.0, before * Value(Op.EXP, growth), u)
+
+
+def _may_have_met(start: Value, third: Value, end: Value, first_time: Value, so_far: Value) -> Value:
+    """Returns 1 if a level has changed sign in a step, or has bent so near to zero that it may have done so twice."""
+    bend = (end - start - (third - start) * 3.0) * 1.5
+    slope = end - start - bend
+    turns = (slope * bend < 0.0) & (abs(slope) < abs(bend) * 2.0) & (bend * start > 0.0)
+    touches = turns & (abs(start) - slope * slope / (abs(bend) * 4.0) < abs(bend) * _TOUCHING)
+    return where(((start * end < 0.0) | touches) & equal(first_time, math.inf), 1.0, so_far)
+
+
 class Adaptive:
     def __init__(self, run: RunCode) -> None:
         self._run = run
         self._code = code = run.code
-        self.increments = self.read_at_stops = np.empty(0, np.int64)
+        self.increments = np.empty(0, np.int64)
         self._settings = dict(zip(SETTINGS, map(int, code.rows(len(SETTINGS)))))
         code.read("settings", np.array(list(self._settings.values())))
         self._t, self._length, self._end, self._horizon = map(int, code.rows(4))
         self._error, self._has_crossed, self._is_accepted, self._goes_on = map(int, code.rows(4))
+        network = run.network
         count = len(run.states)
-        self._old, self._new = (code.rows(count) for _ in range(2))
+        # The states before the step and after it; and the same as they are stepped, some in logarithms.
+        self._before, self._after = (code.rows(count) for _ in range(2))
+        stocks = network.by_element("stocks")
+        self._is_alone = is_alone = network.is_alone
+        self._old, self._new = (np.where(is_alone, code.rows(count), rows) for rows in (self._before, self._after))
         self._stages = [code.rows(count) for _ in DOP853.c]
-        ends = np.cumsum([len(state.rows) for state in run.network.states])
-        self._parts = [slice(end - len(state.rows), end) for state, end in zip(run.network.states, ends)]
-        # The sizes of signed states and of derivatives are remembered, since those pass through zero.
-        self._sizes, self._tangent_sizes = (code.rows(len(self._parts)) for _ in range(2))
+        assert run.rare
+        self._depths, self._log_floors = run.rare.depths[stocks[is_alone]], run.rare.log_floors[stocks[is_alone]]
+        self._new_depths = code.rows(len(self._depths))
+        levels = [*(event.levels for event in run.conditional), *network.limit_levels]
+        self._levels = joined_rows(levels)
+        self._earlier_levels = {stage: code.rows(len(self._levels)) for stage in (0, _THIRD) if len(self._levels)}
+        # A level matters while this is infinite: always for an event, and for a limit until it is reached.
+        self._level_times = np.repeat(
+            [*code.constants(np.full(len(run.conditional), math.inf)), *run.reached], list(map(len, levels))
+        )
+        # Each declared state has a size within each stock. Those of signed states and of derivatives are remembered,
+        # since they pass through zero.
+        declarations = np.arange(len(network.states)).repeat([len(state.rows) for state in network.states])
+        parts = np.unique([declarations, np.where(is_alone, -2, stocks)], axis=1, return_inverse=True)[1].ravel()
+        self._sizes, self._tangent_sizes = (code.rows(parts.max() + 1)[parts] for _ in range(2))
+
+    def read(self) -> None:
+        """It needs nothing at the end of a moment."""
 
     def restart(self) -> None:
         """Forgets the sizes of the last runs in these lanes."""
-        self._code.fill(joined_rows([self._sizes, self._tangent_sizes]), 0.0)
+        self._code.fill(np.unique([self._sizes, self._tangent_sizes]), 0.0)
+
+    def resolution(self) -> int:
+        """Returns a row with a time that is a few times the error with which crossings are located."""
+        read = self._settings["span"], self._settings["rtol"]
+        self._code.assign(row := self._code.row(), lambda span, rtol: span * (rtol * _LOCATED + _SHORTEST) * 4.0, *read)
+        return row
 
     def _advanced(self, targets: Array, weights: Sequence[float]) -> None:
         used = _used(weights)
@@ -65,59 +116,87 @@ class Adaptive:
         run = self._run
         evaluation = run.evaluation
         rates = run.network.of_states("change")
-        stays = run.network.by_element("stays")
+        alone = self._is_alone
+        stays = run.network.by_element("stays") & ~alone
+        before, own = self._before[alone], run.states[alone]
+        as_before = before, self._old[alone], self._depths, self._log_floors
         time = self._code.row()
-        evaluation.copy(self._old, run.states)
+        evaluation.copy(self._before, run.states)
+        evaluation.assign(
+            self._old[alone], lambda x, depth: where(x > 0.0, Value(Op.LOG, x) + depth, x), before, self._depths
+        )
         for stage, share, weights in zip(self._stages, DOP853.c, DOP853.a):
             if weights:
                 self._advanced(run.states, weights)
+                evaluation.assign(own, _from_logarithm, own, *as_before)
             shares = self._code.constants(np.array([share]))
             self._code.assign(time, lambda t, h, share: t + h * share, self._t, self._length, shares)
             run.go_to(time)
             evaluation.compute(rates)
-            evaluation.copy(stage[~stays], rates[~stays])
+            for rows in (rows for k, rows in self._earlier_levels.items() if stage is self._stages[k]):
+                evaluation.compute(self._levels)
+                self._code.copy(rows, self._levels)
+            evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
+            evaluation.assign(
+                stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), rates[alone], own, before
+            )
             evaluation.assign(
                 stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), self._old[stays], rates[stays]
             )
         self._advanced(self._new, DOP853.b)
+        new = self._new[alone]
+        self._code.assign(
+            self._new_depths,
+            lambda u, x, least: where(x > 0.0, lesser(u - least, 0.0), 0.0),
+            new,
+            before,
+            self._log_floors,
+        )
+        evaluation.assign(self._after[alone], _from_logarithm, new, *as_before)
 
-    def _add_errors(self, rows: Sequence[Array], size: int, floor_share: int) -> None:
-        """Raises the step's error to the worst of these elements'. `rows` are their old and new values, then stages."""
+    def _add_errors(self, stages: Sequence[Array], size_of: Callable[..., Value], *rows: Rows) -> None:
+        """Raises the step's error to the worst of some elements', each relative to the size that the rows give."""
         used = sorted({*_used(DOP853.error), *_used(DOP853.coarse_error)})
 
-        def worst(old: Value, new: Value, size: Value, share: Value, so_far: Value, *k: Value) -> Value:
-            weight = 1.0 / (abs(old) + abs(new) + size * share + 1e-290)
-            fine, coarse = (dot([w[s] for s in used], k) * weight for w in (DOP853.error, DOP853.coarse_error))
+        def worst(so_far: Value, *values: Value) -> Value:
+            weight = 1.0 / size_of(*values[len(used) :])
+            fine, coarse = (
+                dot([w[s] for s in used], values[: len(used)]) * weight for w in (DOP853.error, DOP853.coarse_error)
+            )
             error = fine * fine / sqrt(fine * fine + coarse * coarse * _COARSE_SHARE + 1e-290)
             return where(error <= so_far, so_far, where(error <= error, error, math.inf))
 
-        old, new, *stages = rows
-        self._code.assign(size, lambda y, size: greater(abs(y), size), old, size)
-        self._code.assign(self._error, worst, old, new, size, floor_share, self._error, *(stages[s] for s in used))
+        self._code.assign(self._error, worst, self._error, *(stages[s] for s in used), *rows)
 
     def _measure_error(self) -> None:
         """Errors are relative. But an element that others feed need not be finer than a share of its whole state."""
         code = self._code
         evaluation = self._run.evaluation
         rtol = self._settings["rtol"]
-        tangent_share = int(code.constants(np.array([1e-3]))[0])
-        code.fill(self._error, 0.0)
-        for state, part, size, tangent_size in zip(
-            self._run.network.states, self._parts, self._sizes, self._tangent_sizes
-        ):
-            rows = [values[part] for values in (self._old, self._new, *self._stages)]
-            if not state.is_signed:
-                code.fill(size, 0.0)
-            self._add_errors(rows, size, ZERO_ROW if state.is_per_head else rtol)
-            if evaluation.is_moved:
-                self._add_errors(list(map(evaluation.tangents.of, rows)), tangent_size, tangent_share)
+        alone = self._is_alone
+
+        def add_errors(rows: Sequence[Array], sizes: Array, floor_share: Rows) -> None:
+            old, new, *stages = rows
+            code.assign(sizes, lambda y, size: greater(abs(y), size), old, sizes)
+            self._add_errors(
+                stages, lambda a, b, size, share: abs(a) + abs(b) + size * share + 1e-290, old, new, sizes, floor_share
+            )
+
+        rows = [self._old, self._new, *self._stages]
+        code.fill(joined_rows([self._error, np.unique(self._sizes[~self._run.network.by_element("is_signed")])]), 0.0)
+        add_errors([own[~alone] for own in rows], self._sizes[~alone], rtol)
+        self._add_errors([stage[alone] for stage in self._stages], lambda: lift(2.0))
+        if evaluation.is_moved:
+            add_errors(list(map(evaluation.tangents.of, rows)), self._tangent_sizes, code.constants(np.array([1e-3])))
         code.assign(self._error, lambda error, h, rtol: error * h / rtol, self._error, self._length, rtol)
 
-    def _look_for_zero(self, state: State, new: Array, size: int) -> None:
+    def _look_for_zero(self) -> None:
         def rounded(y: Value, size: Value, rtol: Value) -> Value:
             return where((y < 0.0) & (y > -(size * rtol * rtol * _ROUNDED_TO_ZERO + 1e-280)), 0.0, y)
 
-        self._run.evaluation.assign(new, rounded, new, size, self._settings["rtol"])
+        may_run_out = ~self._run.network.by_element("is_signed") & ~self._is_alone
+        new = self._after[may_run_out]
+        self._run.evaluation.assign(new, rounded, new, self._sizes[may_run_out], self._settings["rtol"])
         self._code.assign(self._has_crossed, lambda y, so_far: where(y < 0.0, 1.0, so_far), new, self._has_crossed)
 
     def _look_for_crossings(self) -> None:
@@ -125,14 +204,16 @@ class Adaptive:
         code = self._code
         crossed = self._has_crossed
         code.fill(crossed, 0.0)
-        for state, part, size in zip(run.network.states, self._parts, self._sizes):
-            if not state.is_signed:
-                self._look_for_zero(state, self._new[part], size)
+        self._look_for_zero()
         run.go_to(self._end)
         conditions = joined_rows([event.condition for event in run.conditional if event.condition is not None])
         if len(conditions) or len(run.network.limits):
-            code.copy(run.states, self._new)
-            run.evaluation.compute(joined_rows([conditions, run.network.limits]))
+            code.copy(run.states, self._after)
+            run.evaluation.compute(joined_rows([conditions, run.network.limits, self._levels]))
+            if len(self._levels):
+                code.assign(
+                    crossed, _may_have_met, *self._earlier_levels.values(), self._levels, self._level_times, crossed
+                )
             code.assign(crossed, lambda holds, held, c: where(holds > held, 1.0, c), conditions, run.held, crossed)
             code.assign(
                 crossed,
@@ -141,6 +222,21 @@ class Adaptive:
                 run.reached,
                 crossed,
             )
+
+    def _note_step(self) -> None:
+        """Notes what the check of accuracy asks. It comes before the next length is proposed."""
+
+        def noted(
+            held: Value, errors: Value, error: Value, goes_on: Value, length: Value, h: Value, rtol: Value
+        ) -> list[Value]:
+            is_taken = (goes_on > 0.0) & (error <= 1.0)
+            return [held + flag(is_taken & (length < h * 0.99)), errors + where(is_taken, error * rtol, 0.0)]
+
+        run = self._run
+        notes: list[Rows] = [run.held_short, run.summed_errors]
+        self._code.assign(
+            notes, noted, *notes, self._error, self._goes_on, self._length, run.step_length, self._settings["rtol"]
+        )
 
     def _choose_length(self) -> None:
         def chosen(h: Value, t: Value, start: Value, stop: Value, horizon: Value, *settings: Value) -> list[Value]:
@@ -193,6 +289,7 @@ class Adaptive:
         code = self._code
         network = run.network
         is_spent = code.row()
+        ends = np.cumsum([len(state.rows) for state in network.states])
 
         def update_goes_on() -> None:
             code.assign(
@@ -206,11 +303,12 @@ class Adaptive:
             self._take_stages()
             self._measure_error()
             self._look_for_crossings()
+            self._note_step()
             self._judge()
-            run.evaluation.copy(run.states, self._old)
-            run.set_states(
-                [(state, self._new[part]) for state, part in zip(network.states, self._parts)], self._is_accepted
-            )
+            run.evaluation.copy(run.states, self._before)
+            taken = self._new_depths, self._depths, self._is_accepted
+            code.assign(self._depths, lambda new, old, is_accepted: where(is_accepted > 0.0, new, old), *taken)
+            run.set_states(list(zip(network.states, np.split(self._after, ends[:-1]))), self._is_accepted)
             run.note_limits(self._is_accepted)
             if run.conditional:
                 run.fire_events(self._is_accepted, with_set_times=False)

@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..integrate.runs import Settings, Status
 from ..longrun.attractors.classify import Attractors, Behaviour
 from ..longrun.equilibria.found import Equilibria
-from .futures import declared_sizes
+from .linearised import declared_sizes
 from .moments import Moments
 from .runs import GraphRuns, Inputs
 
@@ -104,7 +104,7 @@ def _of_part(
     )
     stretches = (np.minimum(third, fourth) * quarter > _QUARTER_GROWTH) & ((third + fourth) * quarter > _WHOLE_GROWTH)
     is_bounded = (np.abs(states[-quarter:]).max(axis=0) <= 100 * np.abs(states[:quarter]).max(axis=0)).all(axis=0)
-    ran_well = observer.runs.status[:, 0] == Status.OK
+    ran_well = observer.runs.status == Status.OK
     behaviour = np.select(
         [~ran_well, rests, cycles, stretches & is_bounded],
         [Behaviour.UNDECIDED, Behaviour.EQUILIBRIUM, Behaviour.CYCLE, Behaviour.CHAOS],

@@ -31,17 +31,16 @@ def trial_states(units: Array, count: int) -> Array:
 def _onto_totals(system: Linearised) -> Array:
     """Returns the projection onto the weights of the conserved totals, by point. No change has a part along those."""
     count, n = system.units.shape
+    conserved = max(_CONSERVED, 1e3 * system.noise)
     changes = system.changes(trial_states(system.units, n + _SPARE_TRIALS)) / system.units[:, None]
     changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0).swapaxes(1, 2)
     sizes = np.abs(changes).max(axis=2, keepdims=True)
     sizes[sizes == 0] = 1.0
     projection = np.zeros((count, n, n))
-    has_totals = (
-        np.linalg.svd(changes / sizes, compute_uv=False)[:, -1] < _CONSERVED if n > 1 else np.zeros(count, bool)
-    )
+    has_totals = np.linalg.svd(changes / sizes, compute_uv=False)[:, -1] < conserved if n > 1 else np.zeros(count, bool)
     if has_totals.any():
         vectors, values, _ = np.linalg.svd((changes / sizes)[has_totals], full_matrices=False)
-        weights = vectors * (values < _CONSERVED)[:, None] / sizes[has_totals]
+        weights = vectors * (values < conserved)[:, None] / sizes[has_totals]
         weights /= np.abs(weights).max(axis=1, keepdims=True) + 1e-300
         projection[has_totals] = weights @ np.linalg.pinv(weights)
     return projection
@@ -95,7 +94,7 @@ class Jacobians:
         if len(some := np.flatnonzero(projection.any(axis=(1, 2)))):
             slopes = found.slopes[some]
             size = np.abs(slopes).sum(axis=2).max(axis=1)
-            holds = np.abs(projection[some] @ slopes).max(axis=(1, 2)) <= 1e-8 * size
+            holds = np.abs(projection[some] @ slopes).max(axis=(1, 2)) <= max(1e-8, 1e5 * system.noise) * size
             shift = np.where(holds, 1.0 if system.is_map else 2 * size, 0.0)
             matrices[some] -= projection[some] * shift[:, None, None]
         return found
@@ -108,6 +107,21 @@ class Jacobians:
     @property
     def is_finite(self) -> Mask:
         return np.isfinite(self.matrices).all(axis=(1, 2))
+
+    def changing_totals(self, moves: Array, units: Array) -> Array:
+        """Returns what to add to the sides of Newton's equations, so that the totals change as they do by these moves.
+
+        Both are by point, direction and state.
+        """
+        of_totals = (moves / units[:, None]) @ self.onto_totals
+        return of_totals @ (self.onto_totals @ self.slopes).swapaxes(1, 2) * units[:, None]
+
+    def leave_out(self, states: Mask) -> None:
+        """Makes some states, by point, decay faster than any other."""
+        if states.any():
+            self.matrices[states[:, None] | states[..., None]] = 0.0
+            fastest = 0.0 if self.is_map else -2 * np.abs(self.matrices).sum(axis=2).max(axis=1, keepdims=True)
+            self.matrices += np.eye(states.shape[1]) * (states * fastest)[:, None]
 
     def eigenvalues(self) -> Array:
         """Returns them by point, or NaN where there is no Jacobian."""

@@ -3,77 +3,29 @@
 They follow the same graph as the values, so they cost a small multiple of those, whatever the size of the model.
 """
 
-from collections.abc import Sequence
+import functools
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiler import elementary
+from ..compiler.calculus import along, symbolic
 from ..compiler.formulas import Formulas
-from ..compiler.ops import MASK_OPS, Op
+from ..compiler.ops import Op
 from ..compiler.rows import RowCode, Rows
-from ..compiler.trace import Value, equal, lift, where
+from ..compiler.trace import Value, lift
 from .network import ONE_ROW, ZERO_ROW, Assignment
 
 
-def _times(slope: Value, move: Value) -> Value:
-    """Returns their product, which is zero without a move even where the slope is infinite."""
-    return move if move.number == 0 else where(equal(move, 0.0), 0.0, slope * move)
+@functools.lru_cache(maxsize=1024)
+def with_tangent(formulas: Formulas, moving: tuple[int, ...]) -> Formulas:
+    """Returns formulas for the one result and its derivative. The moves of some operands follow the operands."""
+    count = formulas.n_states
 
+    def traced(t: Value, inputs: list[Value], p: list[Value]) -> dict[int, Value]:
+        (result,) = symbolic(formulas, inputs[:count])
+        return {0: result, 1: along(result, {inputs[k]: move for k, move in zip(moving, inputs[count:])})}
 
-def _tangent(op: Op, result: Value, x: Sequence[Value], dx: Sequence[Value]) -> Value:
-    a, b = x[0], x[-1]
-    da, db = dx[0], dx[-1]
-    match op:
-        case Op.ADD:
-            return da + db
-        case Op.SUB:
-            return da - db
-        case Op.NEG:
-            return -da
-        case Op.MUL:
-            return da * b + a * db
-        case Op.DIV:
-            return (da - result * db) / b
-        case Op.EXP:
-            return result * da
-        case Op.LOG:
-            return _times(1.0 / a, da)
-        case Op.SQRT:
-            return _times(0.5 / result, da)
-        case Op.SIN:
-            return elementary.cos(a) * da
-        case Op.COS:
-            return -elementary.sin(a) * da
-        case Op.TANH:
-            return (1.0 - result * result) * da
-        case Op.POW:
-            by_base = where(equal(b, 0.0), 0.0, b * elementary.power(a, b - 1.0))
-            return _times(by_base, da) + _times(where(equal(a, 0.0), 0.0, result * elementary.log(a)), db)
-        case Op.MOD:
-            return da - elementary.floor(a / b) * db
-        case Op.ABS:
-            return where(a < 0.0, -da, da)
-        case Op.SELECT:
-            return where(a, dx[1], db)
-        case Op.MIN | Op.LESSER:
-            return where(a < b, da, db)
-    assert op in (Op.MAX, Op.GREATER), op
-    return where(b < a, da, db)
-
-
-def with_tangent(formulas: Formulas, x: Sequence[Value], dx: Sequence[Value], exp_degree: int | None) -> list[Value]:
-    """Returns the one result of the formulas, and its derivative."""
-    values = formulas.all_values(0.0, x, [], exp_degree)
-    tangents = [lift(0.0), *dx]
-    for op, positions, _ in formulas.nodes[len(tangents) :]:
-        moves = [tangents[position] for position in positions]
-        if op in MASK_OPS or op in (Op.FLOOR, Op.RINT) or all(move.number == 0 for move in moves):
-            tangents.append(lift(0.0))
-        else:
-            tangents.append(_tangent(op, values[len(tangents)], [values[position] for position in positions], moves))
-    (result,) = formulas.results
-    return [values[result], tangents[result]]
+    return Formulas.traced(count + len(moving), 0, traced)
 
 
 class Tangents:
@@ -117,12 +69,14 @@ class Tangents:
         def compute(*inputs: Value) -> list[Value]:
             x = inputs[: len(operands)]
             moves = dict(zip(moving, inputs[len(operands) :]))
-            dx = [moves.get(k, lift(0.0)) for k in range(len(operands))]
-            value, tangent = with_tangent(assignment.formulas, x[:count], dx[:count], self.exp_degree)
+            own = tuple(k for k in moving if k < count)
+            formulas = with_tangent(assignment.formulas, own)
+            value, tangent = formulas(0.0, [*x[:count], *(moves[k] for k in own)], [], self.exp_degree)
+            so_far = moves.get(count, lift(0.0))
             if reduction == Op.ADD:
-                value, tangent = x[-1] + value, dx[-1] + tangent
+                value, tangent = x[-1] + value, so_far + tangent
             elif reduction:
-                value, tangent = x[-1] * value, dx[-1] * value + x[-1] * tangent
+                value, tangent = x[-1] * value, so_far * value + x[-1] * tangent
             return [value, tangent][: len(written)]
 
         self._code.assign([*written], compute, *operands, *(self.of(operands[k]) for k in moving))

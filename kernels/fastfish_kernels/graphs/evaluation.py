@@ -30,6 +30,7 @@ class Evaluation:
         prepare_rows()
         self.network = network
         self.is_moved = is_moved
+        self.is_random = is_random
         self.code = code = RowCode(network.values, network.is_shared)
         self._root_step = _RANDOM_ROOT_STEP if is_random else _ROOT_STEP
         self._fragments: dict[bytes, Fragment] = {}

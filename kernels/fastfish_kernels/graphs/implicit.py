@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..arrays import Array
+from ..compiler.elementary import floor
 from ..compiler.rows import RowCode
 from ..compiler.trace import Value, equal, flag, greater, lesser, lift, unequal, where
 from .derivatives import Tangents
@@ -22,7 +23,9 @@ _MOST_TURNS = 120
 # A root below this share of its range is held to that share, and not to its own size.
 _NEAR_ZERO = 1e-9
 # Unknowns that depend on each other are solved in turn, up to this many times.
-_MOST_SWEEPS = 300
+_MOST_SWEEPS = 1000
+# After this many, every third sweep goes on to where those before it lead.
+_PLAIN_SWEEPS = 6
 
 # A search that has ended has one of these in place of the number of its turn.
 _AT_ROOT = -1.0
@@ -136,25 +139,41 @@ def _write_all(tangents: Tangents, body: Sequence[Assignment]) -> None:
 
 
 @contextlib.contextmanager
-def _until_settled(code: RowCode, rows: Array, tolerance: float) -> Iterator[None]:
-    """Repeats what is within until these rows stop changing. They become NaN if they never do."""
-    earlier = code.rows(len(rows))
-    goes_on, change, size, sweeps = code.rows(4)
+def _until_settled(code: RowCode, rows: Array, tolerance: float, ends: Sequence[Array] = ()) -> Iterator[None]:
+    """Repeats what is within until these rows stop changing. They become NaN if they never do.
 
-    def judged(new: Value, old: Value, is_going: Value, change: Value, size: Value) -> list[Value]:
+    Fleets that take most of a stock settle slowly, each change a fixed share of the last. Aitken's method sums that
+    series. It keeps the rows between any `ends`.
+    """
+    earlier, last_change = (code.rows(len(rows)) for _ in range(2))
+    goes_on, sweeps, gain = code.rows(3)
+    change, size, overlap, square = sums = list(code.rows(4))
+
+    def judged(new: Value, old: Value, last: Value, is_going: Value, *sums: Value) -> list[Value]:
         new = where(is_going > 0.0, new, old)
-        return [new, greater(abs(new - old), change), greater(abs(new), size)]
+        move = new - old
+        widest = [greater(abs(move), sums[0]), greater(abs(new), sums[1])]
+        return [new, move, *widest, sums[2] + move * last, sums[3] + last * last]
+
+    def gain_of(change: Value, size: Value, overlap: Value, square: Value, count: Value) -> list[Value]:
+        ratio = overlap / square
+        is_going = change > size * tolerance
+        is_due = (count > _PLAIN_SWEEPS) & equal(floor(count / 3.0) * 3.0, count)
+        return [flag(is_going), where(is_going & is_due & (ratio < 0.9999), ratio / (1.0 - ratio), 0.0)]
+
+    def extrapolated(x: Value, move: Value, gain: Value, is_going: Value, count: Value, *ends: Value) -> Value:
+        x = x + move * gain
+        return where(is_going * count > _MOST_SWEEPS, math.nan, greater(ends[0], lesser(ends[1], x)) if ends else x)
 
     code.assign([goes_on, sweeps], lambda: [1.0, 0.0])
+    code.fill(last_change, 0.0)
     with code.while_any(goes_on):
         code.copy(earlier, rows)
         yield
-        code.assign([change, size, sweeps], lambda count: [0.0, 0.0, count + 1.0], sweeps)
-        code.assign([rows, change, size], judged, rows, earlier, goes_on, change, size)
-        code.assign(goes_on, lambda change, size: flag(change > size * tolerance), change, size)
-        code.assign(
-            rows, lambda x, going, count: where(going * count > _MOST_SWEEPS, math.nan, x), rows, goes_on, sweeps
-        )
+        code.assign([*sums, sweeps], lambda count: [0.0, 0.0, 0.0, 0.0, count + 1.0], sweeps)
+        code.assign([rows, last_change, *sums], judged, rows, earlier, last_change, goes_on, *sums)
+        code.assign([goes_on, gain], gain_of, change, size, overlap, square, sweeps)
+        code.assign(rows, extrapolated, rows, last_change, gain, goes_on, sweeps, *ends)
 
 
 def write_implicit(code: RowCode, implicit: Implicit, tangents: Tangents, is_moved: bool, tolerance: float) -> None:
@@ -166,9 +185,10 @@ def write_implicit(code: RowCode, implicit: Implicit, tangents: Tangents, is_mov
     rows = joined_rows([unknowns.rows for unknowns in implicit.groups])
     is_coupled = len(groups) > 1
     settled = max(tolerance**2, 1e-13)
+    ends = [joined_rows([getattr(unknowns, end) for unknowns in implicit.groups]) for end in ("low", "high")]
     if is_coupled:
-        code.copy(rows, joined_rows([unknowns.low for unknowns in implicit.groups]))
-    with _until_settled(code, rows, settled) if is_coupled else contextlib.nullcontext():
+        code.copy(rows, ends[0])
+    with _until_settled(code, rows, settled, ends) if is_coupled else contextlib.nullcontext():
         for group in groups:
             group.solve(tolerance)
     moves = tangents.follow(rows) if is_moved else None

@@ -19,12 +19,19 @@ from .runs import GraphRuns, calm_draws, motion_of, settings_port
 HELD_RATE = 1e3
 
 
+def declared_sizes(network: Network, *states: Array) -> Array:
+    """Returns, by point and element, the largest size in the element's declared state; or 1."""
+    counts = [len(state.rows) for state in network.states]
+    sizes = np.maximum.reduceat(np.nan_to_num(np.fmax.reduce(np.abs(states))), np.cumsum([0, *counts[:-1]]), axis=1)
+    return np.where(sizes > 1e-150, sizes, 1.0).repeat(counts, axis=1)
+
+
 @functools.lru_cache(maxsize=64)
 def _map_program(network: Network) -> RowProgram:
     """Returns a program that applies the map's Jacobian so many `times`, with a `gain`, and sums what it is given."""
     run = RunCode(evaluation := Evaluation(network, is_moved=True), depleted=-np.inf)
     code = run.code
-    motion = motion_of(run, is_random=False)
+    motion = motion_of(run)
     vector = evaluation.tangents.of(run.states)
     base, total = (code.rows(len(vector)) for _ in range(2))
     count, times, gain = map(int, code.rows(3))
@@ -36,9 +43,13 @@ def _map_program(network: Network) -> RowProgram:
         for port in ("memory", "moments", "draws"):
             code.rewind(port)
         run.read_memory()
+        assert run.rare
+        code.fill(run.rare.depths, 0.0)
         if isinstance(motion, Adaptive):
             motion.restart()
         run.through_moments(motion, count, saved=None)
+        with code.only_if_any(run.was_rare):
+            run.rare.show_true_values()
         code.assign(vector, lambda v, gain: v * gain, vector, gain)
     for port, written in (("image", run.states), ("product", vector), ("total", total)):
         code.write(port, written)
@@ -105,7 +116,7 @@ class Linearised:
         return self.runs.settings.rtol if self.is_map and not self.network.is_yearly else 1e-15
 
     def take(self, points: Array) -> "Linearised":
-        return replace(self, runs=self.runs.take(points), units=self.units[points])
+        return replace(self, runs=self.runs.copy(points), units=self.units[points])
 
     def _call(
         self, x: Array, vectors: Array, times: int, gain: Array | float, order: int, moves: Array | None
@@ -153,9 +164,5 @@ class Linearised:
         _, product, total = self._call(x[:, None], vector[:, None], times, gain, order, None)
         return product[:, 0], total[:, 0]
 
-    def follow(self, periods: Array) -> Array:
-        """Takes the runs on, and returns their states after these numbers of periods, by point, sample and state."""
-        length = len(self.cycle) - 1
-        moments = self.cycle.take(np.append(0, np.tile(np.arange(1, length + 1), periods[-1])))
-        moments.is_saved = np.isin(np.arange(len(moments)), periods * length)
-        return self.runs.advance(moments, self.network.of_states("rows"))[1][..., 0].transpose(2, 0, 1)
+    def periods(self, count: int) -> Moments:
+        return self.cycle.take(np.append(0, np.tile(np.arange(1, len(self.cycle)), count)))

@@ -63,10 +63,11 @@ class State:
     is_dynamic: bool  # or else it is an accumulator
     is_signed: bool
     stays: bool  # at zero, where another would be depleted
-    is_per_head: bool  # its rate is a multiple of itself
+    stocks: Array  # the number of the set of elements that stays zero if all of it is; or -1 if others can feed it
     # For each of its terms of noise: the rows of the factor, and the number of the source, by element.
     noise: tuple[tuple[Array, Array], ...] = ()
     has_noise_per_head: bool = False
+    log_change: Array | None = None  # the logarithm of its next value, if an exponential in that can underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,8 @@ class Jump:
 
     condition: int | None
     sets: tuple[tuple[State, Array], ...]  # each state with the rows of its new values
+    levels: Array  # the differences between the sides of the condition's comparisons
+    draws: tuple[tuple[int, str, float], ...] = ()  # the row, kind and stream of each that is drawn as it fires
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,7 @@ class Network:
     states: tuple[State, ...]
     events: tuple[Jump, ...]
     limits: Array
+    limit_levels: tuple[Array, ...]
     n_sources: int
 
     def of_states(self, field: str) -> Array:
@@ -102,8 +106,24 @@ class Network:
         return joined_rows([getattr(state, field) for state in self.states])
 
     def by_element(self, field: str) -> Array:
-        """Returns one of the truths of a `State`, for each element of all states."""
-        return np.repeat([getattr(state, field) for state in self.states], [len(state.rows) for state in self.states])
+        """Returns a field of a `State`, for each element of all states."""
+        return np.concatenate([np.broadcast_to(getattr(state, field), len(state.rows)) for state in self.states])
+
+    @functools.cached_property
+    def n_stocks(self) -> int:
+        return int(self.by_element("stocks").max()) + 1
+
+    @functools.cached_property
+    def is_alone(self) -> Mask:
+        """By element: whether it is a stock by itself."""
+        stocks = self.by_element("stocks")
+        return (stocks >= 0) & (np.bincount(stocks + 1)[stocks + 1] == 1)
+
+    @functools.cached_property
+    def can_be_held(self) -> Mask:
+        """By element: whether noise would take it below zero, where it stays."""
+        is_held = [state.stays and bool(state.noise) and not state.has_noise_per_head for state in self.states]
+        return np.repeat(is_held, [len(state.rows) for state in self.states])
 
     @property
     def n_states(self) -> int:
@@ -114,13 +134,21 @@ class Network:
         """The same network with its dynamic states alone, and no limits."""
         events = (replace(event, sets=tuple(s for s in event.sets if s[0].is_dynamic)) for event in self.events)
         states = tuple(state for state in self.states if state.is_dynamic)
-        return replace(self, states=states, events=tuple(events), limits=self.limits[:0])
+        return replace(self, states=states, events=tuple(events), limits=self.limits[:0], limit_levels=())
 
     @functools.cached_property
-    def has_exponential(self) -> bool:
-        """Whether a formula that reads time or the states has an exponential, which can underflow."""
+    def _operations(self) -> set[Op]:
+        """Those of the formulas that read time or the states."""
         bodies = (step.body if isinstance(step, Implicit) else [step] for step in self.steps)
-        return any(op in (Op.EXP, Op.POW) for body in bodies for one in body for op, _, _ in one.formulas.nodes)
+        return {op for body in bodies for one in body for op, _, _ in one.formulas.nodes}
+
+    @property
+    def has_exponential(self) -> bool:
+        return not self._operations.isdisjoint((Op.EXP, Op.POW))
+
+    @property
+    def has_kink(self) -> bool:
+        return not self._operations.isdisjoint((Op.MIN, Op.MAX, Op.ABS))
 
 
 def joined_rows(parts: Sequence[Array | int]) -> Array:

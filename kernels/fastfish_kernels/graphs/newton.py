@@ -6,13 +6,13 @@ do to a disturbance, so it leaves only the slow ones. Where those are many, spar
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Mask
 from ..dense import solve_each
+from ..root_finding import Linearisation, SolvedStep, halves_towards_zero, newton, newton_in_logarithms
 from .dense import MOST_DENSE, Jacobians, in_parts, trial_states
 from .krylov import gmres, norms
 from .linearised import Linearised
@@ -37,6 +37,9 @@ _MANY_STATES = 1000
 
 def _by_matrix(jacobians: Jacobians, units: Array, sides: Array, scale: Array) -> Array:
     matrices = jacobians.slopes * (scale / units)[:, None]
+    # An absent stock at a bifurcation has no slope, and stays absent.
+    is_idle: Mask = ~(matrices.any(axis=2) | sides.any(axis=1))
+    matrices += np.eye(scale.shape[1]) * is_idle[..., None]
     solved = solve_each(matrices.transpose(1, 2, 0), (sides / units[:, None]).transpose(2, 1, 0))
     return solved.transpose(2, 1, 0) * scale[:, None]
 
@@ -61,17 +64,23 @@ def _ways_to_solve(system: Linearised) -> list[Callable[[Linearised, Array, Arra
     """Returns those that need no whole matrix, and cost less than that, in the order in which to try them."""
     n = system.units.shape[1]
     powers = _POWERS_OF_SEASONS if system.is_map and not system.network.is_yearly else _POWERS
-    ways: list[Any] = [functools.partial(_by_gmres, power=power) for power in powers if n > MOST_DENSE or power < n]
     if is_small(system):
         return []
-    return [*ways[: n < _MANY_STATES], _by_factors, *ways[n < _MANY_STATES :]] if has_sparse_jacobian(system) else ways
+    ways: list[Any] = [functools.partial(_by_gmres, power=power) for power in powers if n > MOST_DENSE or power < n]
+    if has_sparse_jacobian(system):
+        ways.insert(0 if n >= _MANY_STATES else 1, _by_factors)
+    return ways
 
 
-def _solved(system: Linearised, x: Array, side: Array, scale: Array) -> Array:
-    """Returns the move of the states that changes `Linearised.changes` by the side, or NaN. `scale` is their size."""
+def _solved(system: Linearised, x: Array, side: Array, scale: Array, anchor: Array | None = None) -> Array:
+    """Returns the move of the states that changes `Linearised.changes` by the side, or NaN. `scale` is their size.
+
+    It keeps any conserved totals; or where there is an `anchor`, it gives them the values that they have there.
+    """
     n = x.shape[1]
     moves = np.full(x.shape, np.nan)
-    left = np.arange(len(x))
+    has_anchor = np.zeros(len(x), bool) if anchor is None else ~np.isnan(anchor[:, 0])
+    left = np.flatnonzero(~has_anchor)
     for way in _ways_to_solve(system):
         if len(left):
             found, share_left = way(system.take(left), x[left], side[left], scale[left])
@@ -79,16 +88,13 @@ def _solved(system: Linearised, x: Array, side: Array, scale: Array) -> Array:
             is_of_use = is_solved | ((share_left < 0.01) & (n > MOST_DENSE))
             moves[left[is_of_use]] = found[is_of_use]
             left = left[~is_solved]
-    for part in in_parts(left if n <= MOST_DENSE else left[:0], n):
-        some = system.take(part)
-        moves[part] = _by_matrix(Jacobians.at(some, x[part]), some.units, side[part, None], scale[part])[:, 0]
+    for part in in_parts(np.union1d(left, np.flatnonzero(has_anchor)) if n <= MOST_DENSE else left[:0], n):
+        some, sides = system.take(part), side[part, None]
+        jacobians = Jacobians.at(some, x[part])
+        if anchor is not None and has_anchor[part].any():
+            sides = sides + jacobians.changing_totals(np.nan_to_num(anchor[part] - x[part])[:, None], some.units)
+        moves[part] = _by_matrix(jacobians, some.units, sides, scale[part])[:, 0]
     return moves
-
-
-@dataclass
-class Roots:
-    x: Array  # by point and state; NaN where none was found
-    first_iterate: Array
 
 
 def _scale_of(system: Linearised, x: Array) -> Array:
@@ -106,31 +112,61 @@ def _with_exact_zeros(system: Linearised, x: Array, is_tiny: Mask) -> Array:
     return zeroed
 
 
-def roots_near(system: Linearised, start: Array) -> Roots:
-    """Returns the equilibria that Newton's method finds from these states. None has a negative stock."""
-    floor = np.where(system.network.by_element("is_signed"), -np.inf, 0.0)
+def roots_near(
+    system: Linearised, start: Array, anchor: Array | None = None, may_fade: bool = False
+) -> tuple[Array, Array]:
+    """Returns the equilibria that Newton's method finds from these states, or NaN; and its first iterates.
+
+    All are by point and state. None has a negative stock. They have the totals of the `anchor`, unless that is NaN. If
+    a state `may_fade`, one that is small and keeps being halved is set to zero.
+    """
+    is_signed = system.network.by_element("is_signed")[:, None]
     tolerance = max(_TOLERANCE, 100 * system.noise)
     first_scale = _scale_of(system, start)
-    x = start.copy()
-    first_iterate = start.copy()
-    has_converged = np.zeros(len(x), bool)
-    left = np.flatnonzero(np.isfinite(start).all(axis=1))
-    for iteration in range(_MOST_ITERATIONS):
-        changes = system.take(left).changes(x[left, None])[:, 0]
-        is_there = (np.abs(changes) <= (_ROUNDING if system.is_map else 0.0) * np.abs(x[left]) + 1e-300).all(axis=1)
-        has_converged[left[is_there]] = True
-        if not len(left := left[~is_there]):
-            break
-        scale = np.maximum(first_scale[left], np.abs(x[left]))
-        step = _solved(system.take(left), x[left], -changes[~is_there], scale)
-        x[left] = np.maximum(x[left] + step, floor)
-        if not iteration:
-            first_iterate[left] = x[left]
-        has_converged[left] = (np.abs(step) <= tolerance * scale).all(axis=1)
-        left = left[~has_converged[left] & (np.abs(x[left]) < 1e100).all(axis=1)]
-    x[~has_converged] = np.nan
+    first_iterate = np.full(start.shape, np.nan)
+
+    def solve(turned: Array, at: Array) -> SolvedStep:
+        x, some = turned.T, system.take(at)
+        changes = some.changes(x[:, None])[:, 0]
+        scale, step = np.maximum(first_scale[at], np.abs(x)), np.zeros(x.shape)
+        is_there = (np.abs(changes) <= (_ROUNDING if system.is_map else 0.0) * np.abs(x) + 1e-300).all(axis=1)
+        totals = np.full(x.shape, np.nan) if anchor is None else anchor[at]
+        left = np.flatnonzero((~is_there | ~np.isnan(totals[:, 0])) & np.isfinite(changes).all(axis=1))
+        step[~is_there] = np.nan
+        step[left] = _solved(some.take(left), x[left], -changes[left], scale[left], totals[left])
+        return SolvedStep(step.T, scale.T)
+
+    def move(x: Array, at: Array, step: Array) -> Array:
+        new = np.where(is_signed, x + step, np.maximum(x + step, 0.0))
+        first_iterate[at] = np.where(np.isnan(first_iterate[at]), new.T, first_iterate[at])
+        return np.where(halves_towards_zero(x, new, system.units[at].T) & ~is_signed & may_fade, 0.0, new)
+
+    found, has_converged = newton(solve, start.T, tolerance, _MOST_ITERATIONS, move)
+    x = np.where(has_converged, found, np.nan).T.copy()
     is_tiny = (np.abs(x) < _ZERO * tolerance * first_scale) | (np.abs(x) < 1e-290)
-    return Roots(_with_exact_zeros(system, x, is_tiny), first_iterate)
+    return _with_exact_zeros(system, x, is_tiny), first_iterate
+
+
+def nearer_in_logarithms(system: Linearised, start: Array) -> Array:
+    """Returns what `Proposer.nearer_in_logarithms` does. The states are along the first axis here."""
+    is_signed = system.network.by_element("is_signed")[:, None]
+
+    def linearise(x: Array, at: Array) -> Linearisation:
+        jacobians = Jacobians.at(some := system.take(at), x.T)
+        changes, units = jacobians.changes.T, some.units.T
+        has_logarithm = ~is_signed & (x > 0) & (x + system.is_map * changes > 0)
+        sizes = np.where(has_logarithm, x, units)
+        # Each equation is the growth per head, in a step or in a unit of time.
+        ends = np.where(has_logarithm, x + system.is_map * changes, units)
+        growth = np.where(has_logarithm & system.is_map, np.log(ends / x), changes / ends)
+        own = np.where(has_logarithm & (not system.is_map), growth, float(system.is_map))
+        slopes = jacobians.matrices.transpose(1, 2, 0) * (units / ends)[:, None] * (sizes / units)
+        identity = np.eye(len(x))[..., None]
+        is_absent = ~is_signed & (x == 0)
+        slopes = np.where(is_absent[:, None], identity, slopes - identity * own)
+        return Linearisation(np.where(is_absent, 0.0, growth), slopes, sizes, is_absent)
+
+    return newton_in_logarithms(linearise, start, ~is_signed)
 
 
 def root_derivatives(system: Linearised, x: Array, of_starts: Array) -> Array:
@@ -144,7 +180,7 @@ def root_derivatives(system: Linearised, x: Array, of_starts: Array) -> Array:
     # A total follows its start, which only the whole matrix can tell.
     needs_matrix = np.abs(of_starts).max(axis=(1, 2)) > 0 if not is_small(system) else np.ones(len(x), bool)
     if not is_small(system):
-        needs_matrix &= _may_have_totals(system, x)
+        needs_matrix &= may_have_totals(system, x)
     found = np.full(sides.shape, np.nan)
     plain = np.flatnonzero(~needs_matrix)
     for k in range(sides.shape[1]):
@@ -154,16 +190,16 @@ def root_derivatives(system: Linearised, x: Array, of_starts: Array) -> Array:
         units = some.units[:, None]
         jacobians = Jacobians.at(some, x[part])
         onto_totals = jacobians.onto_totals
-        of_totals = (of_starts[part] / units) @ onto_totals
-        held = of_totals @ (onto_totals @ jacobians.slopes).swapaxes(1, 2)
-        moves = _by_matrix(jacobians, some.units, sides[part] + held * units, scale[part])
+        moves = _by_matrix(
+            jacobians, some.units, sides[part] + jacobians.changing_totals(of_starts[part], some.units), scale[part]
+        )
         elsewhere = some.parameter_slopes(trial_states(some.units, 1)[:, 0]) / units
         moves_weights = np.abs(elsewhere @ onto_totals).max(axis=2) > 1e-8 * np.abs(elsewhere).max(axis=2)
         found[part] = np.where(moves_weights[..., None], np.nan, moves)
     return found
 
 
-def _may_have_totals(system: Linearised, x: Array) -> Mask:
+def may_have_totals(system: Linearised, x: Array) -> Mask:
     """Returns whether some change of the states cannot be made by any move, as that of a conserved total cannot."""
     side = trial_states(system.units, 1)[:, 0]
     return ~(

@@ -10,12 +10,19 @@ from .network import State, joined_rows
 from .run_code import RunCode
 
 
+def _after_holding(new: Value, is_running: Value, was_at_zero: Value, added: Value) -> list[Value]:
+    is_held = (new <= 0.0) & (is_running > 0.0)
+    return [where(is_held, 1.0, was_at_zero), where(is_held, added - new, added)]
+
+
 class Noisy:
     def __init__(self, run: RunCode) -> None:
         self._run = run
         self.increments = run.code.rows(run.network.n_sources)
-        self.read_at_stops = np.empty(0, np.int64)
         self._half = run.code.row()
+
+    def read(self) -> None:
+        """It needs nothing at the end of a moment."""
 
     def _for_states(self, function: Callable[..., Value], *operands: Array | int) -> None:
         """Sets the states, but none that cannot be negative below zero. Arrays are by element of all states."""
@@ -72,6 +79,8 @@ class Noisy:
             run.go_to(int(moment.stop[0]))
             run.evaluation.compute(rates)
             code.assign([centre, run.states], lambda y, h, k, old: [y + h * k, old], centre, self._half, rates, old)
+            held = [run.memory.was_at_zero, run.memory.added]
+            code.assign([*held], _after_holding, centre[network.can_be_held], run.is_running, *held)
             run.set_states(list(zip(network.states, parts)), run.is_running)
             if network.events:  # a limit may hold until an event undoes it
                 run.evaluation.compute(network.limits)

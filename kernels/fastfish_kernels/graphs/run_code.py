@@ -3,33 +3,45 @@
 A `Motion` takes the states from one moment to the next.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiler.trace import Value, equal, flag, greater, lesser, where
+from ..compiler.random import draw
+from ..compiler.trace import Value, equal, flag, greater, lesser, lift, where
+from ..integrate.events import MOST_ROUNDS, after_firing
 from ..integrate.runs import Status
 from .evaluation import Evaluation
+from .memory import Memory
 from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Jump, State, joined_rows
+from .rare import FLOOR, RareStocks
 
 # A state beyond this size has diverged.
 _HUGE = 1e100
 # A state that has run out is left with this, which is zero to any formula and yet tells which state it was.
 _RAN_OUT = -1e-300
-# The most rounds in which events of one time may set each other off.
-_MOST_ROUNDS = 8
+# In a run that probes, no state that is positive falls below this. That shows what an underflow has cost.
+_LEAST_PROBED = 1e-300
+
+
+def _drawn(kind: str, stream: float, seed: Value, replicate: Value, count: Value) -> Value:
+    return draw(kind, seed, replicate, lift(stream), count)
 
 
 class RunCode:
     """Writes the parts of a run. `memory` is what a run carries besides its states: see `Memory`."""
 
-    def __init__(self, evaluation: Evaluation, depleted: float = _RAN_OUT) -> None:
+    def __init__(self, evaluation: Evaluation, depleted: float = _RAN_OUT, probes: bool = False) -> None:
         """`depleted` is the least that a state which has run out is left with."""
+        self._probes = probes
+        self.rare = None if evaluation.is_random else RareStocks(evaluation, probes)
+        self.after_setting: list[Callable[[], None]] = []  # each writes code that follows every change of the states
         self._depleted = depleted
         self.evaluation = evaluation
         self.code = code = evaluation.code
@@ -42,24 +54,33 @@ class RunCode:
             **dict.fromkeys(("series", "series_half_way", "series_slopes"), len(network.series)),
         }
         self.moment = Moments(*(code.rows(counts.get(field.name, 1)) for field in fields(Moments)))
-        self.status, self.t_stop, self.steps, self.step_length = map(int, code.rows(4))
-        self.reached = code.rows(len(network.limits))
-        self.held = code.rows(len(self.conditional))
-        self.memory = joined_rows([self.status, self.t_stop, self.steps, self.step_length, self.reached, self.held])
+        self.memory = memory = Memory(code.rows(Memory.size(network)), network)
+        self.status, self.t_stop, self.steps, self.step_length = map(int, memory.rows[:4])
+        self.held_short, self.summed_errors, self.was_rare = map(int, memory.rows[4:7])
+        self.reached, self.held = memory.reached, memory.held
+        # Firings can pile up within this row's time, in a program whose clock never goes back.
+        self.no_gap: int | None = None
+        self._key = code.rows(2 * any(event.draws for event in network.events) * evaluation.is_random)
         self.is_running = code.row()
         self._size, self._lowest = code.rows(2)
 
     def read_run(self) -> None:
         self.code.read("states", self.evaluation.with_tangents(self.states))
         self.read_memory()
+        if len(self._key):
+            self.code.read("seed and replicate", self._key)
+        if self.rare:
+            self.code.read("depths", self.rare.depths)
 
     def read_memory(self) -> None:
-        self.code.read("memory", self.memory)
+        self.code.read("memory", self.memory.rows)
         self.code.assign(self.is_running, lambda status: flag(equal(status, 0.0)), self.status)
 
     def write_run(self) -> None:
         self.code.write("new states", self.evaluation.with_tangents(self.states))
-        self.code.write("new memory", self.memory)
+        self.code.write("new memory", self.memory.rows)
+        if self.rare:
+            self.code.write("new depths", self.rare.depths)
 
     def fail(self, flags: int, status: Status) -> None:
         def failed(is_failing: Value, old: Value) -> list[Value]:
@@ -87,20 +108,55 @@ class RunCode:
         floors = [-math.inf if state.is_signed else 0.0 if state.stays else self._depleted for state, _ in sets]
         least = code.constants(np.array(floors)).repeat([len(state.rows) for state, _ in sets])
         values = joined_rows([new for _, new in sets])
-        self.evaluation.assign(
-            rows, lambda new, old, low, f: where(f > 0.0, greater(low, new), old), values, rows, least, flags
-        )
+
+        def chosen(new: Value, old: Value, low: Value, is_set: Value) -> Value:
+            if self._probes:
+                new = where((new >= 0.0) & (new < _LEAST_PROBED) & (old > 0.0) & (low > -1.0), _LEAST_PROBED, new)
+            return where(is_set > 0.0, greater(low, new), old)
+
+        self.evaluation.assign(rows, chosen, values, rows, least, flags)
         free = joined_rows([state.rows for state, _ in sets if state.is_signed or state.stays])
         bounded = joined_rows([state.rows for state, _ in sets if not (state.is_signed or state.stays)])
         code.assign(size, lambda x, size: size + abs(x), free, size)
         code.assign([size, lowest], lambda x, size, lowest: [size + abs(x), lesser(x, lowest)], bounded, size, lowest)
         read = size, lowest, flags, self.status, self.network.time, self.t_stop
         code.assign([self.status, self.is_running, self.t_stop], status_of, *read)
+        if self.rare:
+            positive = joined_rows([state.rows for state, _ in sets if not state.is_signed])
+            was_rare = self.was_rare
+            code.assign(was_rare, lambda x, so_far: where((x > 0.0) & (x < FLOOR * 2), 1.0, so_far), positive, was_rare)
+            with code.only_if_any(was_rare):
+                self.rare.rescale(flags)
+        for write in self.after_setting:
+            write()
 
     def _fire(self, event: Jump, fires: int) -> None:
         with self.code.only_if_any(fires):
+            is_tallied = event.condition is not None and not self.network.is_yearly
+            tally = list(self.memory.tallies[self.conditional.index(event)]) if is_tallied else []
+            for row, kind, stream in event.draws if self.evaluation.is_random else ():
+                self.code.assign(row, functools.partial(_drawn, kind, stream), *self._key, tally[0])
             self.evaluation.compute(joined_rows([values for _, values in event.sets]))
             self.set_states(event.sets, fires)
+            if tally:
+                self._count_firing(event, fires, tally)
+            # A condition that this has undone can turn true again at once.
+            conditions = joined_rows([other.condition or 0 for other in self.conditional])
+            self.evaluation.compute(conditions)
+            self.code.assign(
+                self.held, lambda held, holds, fired: where(fired > holds, 0.0, held), self.held, conditions, fires
+            )
+
+    def _count_firing(self, event: Jump, fires: int, tally: list[int]) -> None:
+        """Ends the runs in which an event with a condition will never stop firing."""
+
+        def counted(fires: Value, t: Value, no_gap: Value, *old: Value) -> list[Value]:
+            new, is_endless = after_firing(old, t, self.no_gap is not None and len(event.levels) > 0, no_gap)
+            return [flag(is_endless) * fires, *(where(fires > 0.0, a, b) for a, b in zip(new, old))]
+
+        is_endless = self.code.row()
+        self.code.assign([is_endless, *tally], counted, fires, self.network.time, self.no_gap or ZERO_ROW, *tally)
+        self.fail(is_endless, Status.ENDLESS_EVENT)
 
     def _fire_if_new(self, event: Jump, may_fire: int, has_fired: int) -> None:
         """Fires an event whose condition has turned true."""
@@ -138,7 +194,7 @@ class RunCode:
             code.assign([has_fired, rounds], lambda count: [0.0, count + 1.0], rounds)
             for event in self.conditional:
                 self._fire_if_new(event, may_fire, has_fired)
-            code.assign(is_endless, lambda fired, count: flag(fired * count >= _MOST_ROUNDS), has_fired, rounds)
+            code.assign(is_endless, lambda fired, count: flag(fired * count >= MOST_ROUNDS), has_fired, rounds)
             self.fail(is_endless, Status.ENDLESS_EVENT)
 
     def note_limits(self, flags: int) -> None:
@@ -186,69 +242,30 @@ class RunCode:
                 with code.only_if_any(int(moment.fires[0])):
                     self.fire_events(ONE_ROW, with_set_times=True)
             with code.only_if_any(int(moment.is_read[0])):
-                self.evaluation.compute(joined_rows([self.network.limits, motion.read_at_stops]))
+                self.evaluation.compute(self.network.limits)
                 self.note_limits(self.is_running)
+                motion.read()
             if saved is not None:
                 with code.only_if_any(int(moment.is_saved[0])):
-                    self.evaluation.compute(saved)
-                    code.write("saved", joined_rows([self.status, self.evaluation.with_tangents(saved)]))
+                    self._save(saved)
+
+    def _save(self, saved: Array) -> None:
+        if self.rare:
+            with self.code.only_if_any(self.was_rare):
+                self.rare.show_true_values()
+        self.evaluation.compute(saved)
+        self.code.write("saved", joined_rows([self.status, self.evaluation.with_tangents(saved)]))
+        if self.rare:
+            with self.code.only_if_any(self.was_rare):
+                self.rare.hold_again()
 
 
 class Motion(Protocol):
     increments: Array  # the rows that it reads from the port "draws", after the model's own draws
-    read_at_stops: Array  # the rows that must be computed after a moment's events
+
+    def read(self) -> None:
+        """Computes what it needs after a moment's events."""
 
     def move(self) -> None:
         """Takes the states to the end of the present moment, and leaves the time and the series there."""
         ...
-
-
-class Memory:
-    """Names the rows of an array of `RunCode.memory`."""
-
-    def __init__(self, rows: Array, n_limits: int) -> None:
-        self.rows = rows
-        self.status, self.t_stop, self.steps, self.step_length = rows[:4]
-        self.rows_of_limits = slice(4, 4 + n_limits)
-        self.reached = rows[self.rows_of_limits]  # by limit: the first time at which it held, or infinity
-        self.held = rows[4 + n_limits :]  # by event with a condition: whether that held when it was last read
-
-    @classmethod
-    def at_start(cls, n_limits: int, n_conditions: int, shape: tuple[int, ...]) -> "Memory":
-        memory = cls(np.zeros((4 + n_limits + n_conditions, *shape)), n_limits)
-        memory.reached[:] = math.inf
-        return memory
-
-
-class Yearly:
-    """Each step puts the values that were computed at the last one in the place of the states.
-
-    With a `floor` above zero, no state that is positive falls below that. It shows what an underflow has cost.
-    """
-
-    def __init__(self, run: RunCode, has_floor: bool) -> None:
-        self._run = run
-        self.increments = np.empty(0, np.int64)
-        self.read_at_stops = run.network.of_states("change")
-        if run.evaluation.is_moved:  # the step is written before what computes these
-            run.evaluation.tangents.follow(self.read_at_stops)
-        self._floor = run.code.row() if has_floor else ZERO_ROW
-        if has_floor:
-            run.code.read("floor", self._floor)
-
-    def move(self) -> None:
-        run = self._run
-        run.go_to_stop()
-        with run.code.only_if_any(int(run.moment.moves[0])):
-            run.set_states([(state, self._floored(state)) for state in run.network.states], run.is_running)
-
-    def _floored(self, state: State) -> Array:
-        if self._floor == ZERO_ROW or state.is_signed:
-            return state.change
-
-        def floored(new: Value, old: Value, floor: Value) -> Value:
-            return where((new >= 0.0) & (new < floor) & (old > 0.0), floor, new)
-
-        rows = self._run.code.rows(len(state.rows))
-        self._run.evaluation.assign(rows, floored, state.change, state.rows, self._floor)
-        return rows

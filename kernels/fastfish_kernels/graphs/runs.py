@@ -13,10 +13,15 @@ from ..compiler.trace import where
 from ..integrate.runs import Settings, Status
 from .adaptive import SETTINGS, Adaptive
 from .evaluation import Evaluation
+from .memory import Memory
 from .moments import Moments
 from .network import Network
 from .noisy import Noisy
-from .run_code import Memory, Motion, RunCode, Yearly
+from .run_code import Motion, RunCode
+from .yearly import Yearly
+
+# A saved value below this is zero.
+_UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Inputs:
     shape: tuple[int, int]
     given: Array
     moves: Array | None = None  # of the parameters, if the runs carry derivatives
+    start: Array | None = None  # by element and point, in place of the model's own unless it is NaN
 
     @classmethod
     def of(cls, network: Network, columns: Sequence[Column], shape: tuple[int, int]) -> "Inputs":
@@ -37,7 +43,13 @@ class Inputs:
     def take(self, points: Array) -> "Inputs":
         """Returns the inputs of some runs along the first axis."""
         given = self.given[:, points] if self.given.shape[1] > 1 else self.given
-        return replace(self, shape=(len(points), self.shape[1]), given=given)
+        start = None if self.start is None else self.start[:, points]
+        return replace(self, shape=(len(points), self.shape[1]), given=given, start=start)
+
+    def without_accumulators(self) -> "Inputs":
+        """Returns the inputs of the dynamic states alone, without derivatives."""
+        start = None if self.start is None else self.start[self.network.by_element("is_dynamic")]
+        return Inputs(self.network.without_accumulators, (self.shape[0], 1), self.given, None, start)
 
     def by_each_parameter(self) -> "Inputs":
         """Returns inputs whose second axis has the derivatives by each of the network's `moved` parameters."""
@@ -80,21 +92,25 @@ def starts(inputs: Inputs) -> tuple[Array, Mask]:
     is_valid = np.empty((1, rows, columns))
     program = _start_program(inputs.network, inputs.moves is not None)
     program({**inputs.ports, "states": states, "is_valid": is_valid}, (rows, columns))
+    if inputs.start is not None:
+        chosen = np.pad(inputs.start, [(0, len(states) - len(inputs.start)), (0, 0)], constant_values=np.nan)[..., None]
+        states = np.where(np.isnan(chosen), states, chosen)
     return states, is_valid[0] > 0
 
 
-def motion_of(run: RunCode, is_random: bool, has_floor: bool = False) -> Motion:
+def motion_of(run: RunCode) -> Motion:
     if run.network.is_yearly:
-        return Yearly(run, has_floor)
-    return Noisy(run) if is_random else Adaptive(run)
+        return Yearly(run)
+    return Noisy(run) if run.evaluation.is_random else Adaptive(run)
 
 
 @functools.lru_cache(maxsize=64)
-def _run_program(network: Network, saved: bytes, is_moved: bool, is_random: bool, has_floor: bool) -> RowProgram:
-    run = RunCode(Evaluation(network, is_moved, is_random))
-    motion = motion_of(run, is_random, has_floor)
+def _run_program(network: Network, saved: bytes, is_moved: bool, is_random: bool, probes: bool) -> RowProgram:
+    run = RunCode(Evaluation(network, is_moved, is_random), probes=probes)
+    motion = motion_of(run)
     if isinstance(motion, Adaptive):
         motion.restart()
+        run.no_gap = motion.resolution()
     run.code.read("count", count := run.code.row())
     run.read_run()
     run.through_moments(motion, count, np.frombuffer(saved, np.int64))
@@ -111,49 +127,67 @@ def calm_draws(network: Network, moments: Moments) -> Array:
     return np.broadcast_to(network.medians[:, None, None], (len(moments), len(network.medians), 1, 1))
 
 
+@dataclass
 class GraphRuns:
     """Runs that have reached some moment. `states` has their rows, then those of any derivatives."""
 
-    def __init__(self, inputs: Inputs, states: Array, memory: Memory, settings: Settings) -> None:
-        self.inputs = inputs
-        self.states = states
-        self.memory = memory
-        self.settings = settings
-        self.floor: float | None = None  # see `Yearly`
+    inputs: Inputs
+    states: Array
+    depths: Array  # by stock; see `rare.py`
+    memory: Memory
+    settings: Settings
+    t_start: float
+    probes: bool = False
+    seed: int = 0
 
     @classmethod
     def start(cls, inputs: Inputs, settings: Settings, t_start: float, is_valid: Mask = True) -> "GraphRuns":
         network = inputs.network
         states, is_within_bounds = starts(inputs)
-        n_conditions = sum(event.condition is not None for event in network.events)
-        memory = Memory.at_start(len(network.limits), n_conditions, inputs.shape)
+        memory = Memory.at_start(network, inputs.shape)
         memory.status[:] = np.where(is_within_bounds & is_valid, Status.OK, Status.INVALID)
         memory.t_stop[:] = t_start
-        return cls(inputs, states, memory, settings)
+        return cls(inputs, states, np.zeros((network.n_stocks, 1, 1)), memory, settings, t_start)
 
-    def take(self, points: Array) -> "GraphRuns":
+    def copy(self, points: Array) -> "GraphRuns":
         """Returns a copy of some runs along the first axis."""
-        states = self.states[:, points] if self.states.shape[1] > 1 else self.states.copy()
-        memory = Memory(self.memory.rows[:, points], len(self.memory.reached))
-        return GraphRuns(self.inputs.take(points), states, memory, self.settings)
+        states, depths = (rows[:, points] if rows.shape[1] > 1 else rows.copy() for rows in (self.states, self.depths))
+        memory = Memory(self.memory.rows[:, points], self.inputs.network)
+        return replace(self, inputs=self.inputs.take(points), states=states, depths=depths, memory=memory)
 
     def put(self, points: Array, source: "GraphRuns") -> None:
-        self.states[:, points] = source.states
+        self.states[:, points], self.depths[:, points] = source.states, source.depths
         self.memory.rows[:, points] = source.memory.rows
+
+    def add_work(self, source: "GraphRuns") -> None:
+        """No pilot counts the work of a network."""
 
     def without_accumulators(self) -> "GraphRuns":
         """Returns a copy without accumulators, limits or derivatives. Its second axis has the first run alone."""
         network = self.inputs.network
-        inputs = Inputs(network.without_accumulators, (self.inputs.shape[0], 1), self.inputs.given)
-        states = self.states[: network.n_states, :, :1][network.by_element("is_dynamic")]
-        rows = np.delete(self.memory.rows[..., :1], self.memory.rows_of_limits, axis=0)
-        return GraphRuns(
-            inputs, np.broadcast_to(states, (len(states), *inputs.shape)).copy(), Memory(rows, 0), self.settings
+        inputs = self.inputs.without_accumulators()
+        dynamic = self.states[: network.n_states][network.by_element("is_dynamic")]
+        states, depths = (
+            np.broadcast_to(own[..., :1], (len(own), *inputs.shape)).copy() for own in (dynamic, self.depths)
         )
+        rows = np.delete(self.memory.rows[..., :1], self.memory.rows_of_limits, axis=0)
+        return replace(self, inputs=inputs, states=states, depths=depths, memory=Memory(rows, inputs.network))
 
     @property
     def status(self) -> Array:
-        return self.memory.status.astype(np.int8)
+        """That of the first run of each point, as are the next."""
+        return self.memory.status[:, 0].astype(np.int8)
+
+    @property
+    def steps(self) -> Array:
+        return self.memory.steps[:, 0]
+
+    @property
+    def t(self) -> Array:
+        return np.where(self.status == Status.OK, self.settings.span, self.memory.t_stop[:, 0] - self.t_start)
+
+    def known_peaks(self) -> Array:
+        return np.zeros((0, self.inputs.shape[0]))
 
     def ran_out(self) -> Mask:
         """Returns, by element and run, whether that element ended the run as depleted."""
@@ -161,33 +195,54 @@ class GraphRuns:
         is_negative = self.states[: network.n_states] < 0
         return is_negative & ~network.by_element("is_signed")[:, None, None] & (self.memory.status == Status.DEPLETED)
 
+    def saved_in_blocks(self, moments: Moments, saved: Array) -> Array:
+        """Advances runs without noise, and returns the `saved` rows by block, row, saved moment and point.
+
+        The first block has the values, and each other a derivative. They are NaN once a run has failed.
+        """
+        status, values = self.advance(moments, saved)
+        np.copyto(values, np.nan, where=status[:, None] != Status.OK)
+        values[np.abs(values) < _UNDERFLOW] = 0.0
+        if self.inputs.n_blocks > 1:
+            values = np.concatenate([values[:, : len(saved), :, :1], values[:, len(saved) :]], axis=-1)
+        return values.transpose(3, 1, 0, 2)
+
     def advance(self, moments: Moments, saved: Array, draws: Array | None = None) -> tuple[Array, Array]:
         """Returns the status and the `saved` rows at each saved moment. Derivatives follow the rows.
 
         `draws` is by moment and draw, and then broadcasts to the runs. Without them there is no noise. Values mean
         nothing once a run has failed.
         """
-        is_random = draws is not None
+        inputs = self.inputs
+        rows = np.asarray(saved, np.int64).tobytes()
+        program = _run_program(inputs.network, rows, inputs.n_blocks > 1, draws is not None, self.probes)
+        values = np.empty((int(moments.is_saved.sum()), 1 + inputs.n_blocks * len(saved), *inputs.shape))
+        self.take_through(program, moments, {"saved": values}, draws)
+        return values[:, 0].astype(np.int8), values[:, 1:]
+
+    def take_through(
+        self, program: RowProgram, moments: Moments, further: dict[str, Array | float], draws: Array | None = None
+    ) -> None:
+        """Advances the runs by a program that has some `further` ports."""
         inputs = self.inputs
         shape = inputs.shape
-        rows = np.asarray(saved, np.int64).tobytes()
-        program = _run_program(inputs.network, rows, inputs.n_blocks > 1, is_random, self.floor is not None)
-        values = np.empty((int(moments.is_saved.sum()), 1 + inputs.n_blocks * len(saved), *shape))
         states = self.states if self.states.shape[1:] == shape else np.empty((len(self.states), *shape))
+        depths = self.depths if draws is not None else np.empty((len(self.depths), *shape))
         ports = {
             **inputs.ports,
+            **further,
             "settings": settings_port(self.settings),
-            "floor": self.floor or 0.0,
+            "seed and replicate": np.array([np.full(shape[1], self.seed), np.arange(shape[1])], float)[:, None],
+            "depths": self.depths,
+            "new depths": depths,
             "count": float(len(moments)),
             "moments": moments.table(),
             "draws": calm_draws(inputs.network, moments) if draws is None else draws,
             "states": self.states,
             "memory": self.memory.rows,
-            "saved": values,
             "new states": states,
             "new memory": self.memory.rows,
         }
         if math.prod(shape):
             program(ports, shape)
-        self.states = states
-        return values[:, 0].astype(np.int8), values[:, 1:]
+        self.states, self.depths = states, depths

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..arrays import Array, joined
+from ..arrays import Array, Mask, joined
 from ..longrun.equilibria.found import Roots
 from ..longrun.equilibria.stability import Spectrum, Stability
 from .dense import Jacobians, in_parts
@@ -35,7 +35,9 @@ def _factors(system: Linearised, effort: int) -> Array:
     scattered[1::4] *= random.random(scattered[1::4].shape) < 0.7
     scattered[::2] *= faces[random.integers(0, len(faces), len(scattered[::2]))]
     signs = np.where(system.network.by_element("is_signed"), random.choice([-1, 1], scattered.shape), 1)
-    return np.concatenate([np.outer(_FACTORS, np.ones(n)), faces, 0.05 * faces[1:-1], scattered * signs])
+    return np.concatenate(
+        [np.outer(_FACTORS, np.ones(n)), faces, 0.05 * faces[1:-1], 20 * faces[1:-1], scattered * signs]
+    )
 
 
 def _distinct(x: Array, units: Array) -> Array:
@@ -64,8 +66,7 @@ def _spectrum(system: Linearised, x: Array) -> Spectrum:
 def graph_equilibria(system: Linearised, initial: Array, reached: Array, effort: int) -> Roots:
     """Returns the equilibria of each point. `reached` are those that its run goes to, by point and state, or NaN.
 
-    For a map, the eigenvalues of the spectrum are its multipliers. With conserved totals, only `reached` is returned,
-    since a start elsewhere would have other totals.
+    For a map, the eigenvalues of the spectrum are its multipliers. All have the totals of the `initial` states.
     """
     count, n = initial.shape
     factors = _factors(system, effort)
@@ -74,8 +75,11 @@ def graph_equilibria(system: Linearised, initial: Array, reached: Array, effort:
     with np.errstate(all="ignore"):
         for points in in_parts(np.arange(count), int(n * np.sqrt(len(factors) + 1))):
             starts = np.concatenate([reached[points, None], typical[points, None] * factors], axis=1)
-            starts[Jacobians.at(system.take(points), typical[points]).onto_totals.any(axis=(1, 2)), 1:] = np.nan
-            x = roots_near(system.take(points.repeat(starts.shape[1])), starts.reshape(-1, n)).x.reshape(starts.shape)
+            has_totals: Mask = Jacobians.at(system.take(points), typical[points]).onto_totals.any(axis=(1, 2))
+            anchors = np.where(has_totals[:, None], initial[points], np.nan).repeat(starts.shape[1], axis=0)
+            x = roots_near(system.take(points.repeat(starts.shape[1])), starts.reshape(-1, n), anchors)[0].reshape(
+                starts.shape
+            )
             found += [_distinct(of_point, system.units[point]) for point, of_point in zip(points, x)]
         owner = np.arange(count).repeat(list(map(len, found)))
         x = np.concatenate(found)

@@ -40,7 +40,7 @@ class _Pattern:
 
 def _write_partials(evaluation: Evaluation, step: Assignment, operand: int) -> Array:
     def partial(*x: Value) -> Value:
-        return with_tangent(step.formulas, x, [lift(float(k == operand)) for k in range(len(x))], None)[1]
+        return with_tangent(step.formulas, (operand,))(0.0, [*x, lift(1.0)], [])[1]
 
     evaluation.code.assign(rows := evaluation.code.rows(len(step.targets)), partial, *step.operands)
     return rows

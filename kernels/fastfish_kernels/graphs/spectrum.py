@@ -112,13 +112,13 @@ def _by_shifts(system: Linearised, x: Array, guesses: Array, reaches: Array) -> 
     return _measured(system, x, vectors / norms(vectors)[:, None])
 
 
-def _by_iteration(system: Linearised, x: Array) -> tuple[Array, Array]:
+def _by_iteration(system: Linearised, x: Array, living: Mask) -> tuple[Array, Array]:
     """Returns the leading eigenvalue, or NaN where that is not sure; and the size of the largest."""
     count, n = x.shape
     sizes = np.ones(count) if system.is_map else fastest_rate(system, x)
     tolerance = max(_SURE, 100 * system.noise)
     found, earlier = np.full((2, count), np.nan, complex)
-    start = _scattered(x.shape)
+    start = _scattered(x.shape) * living
     left = np.arange(count)
     for power in _POWERS_OF_SEASONS if system.is_map and not system.network.is_yearly else _POWERS:
         if not len(left) or (n <= MOST_DENSE and power > n):  # the whole matrix now costs less
@@ -130,7 +130,7 @@ def _by_iteration(system: Linearised, x: Array) -> tuple[Array, Array]:
             sizes[left] = np.where(np.abs(value) > 1e-3, np.abs(value), 1.0)
         is_sure = (residual < tolerance * sizes[left]) & (np.abs(value - earlier[left]) < 100 * tolerance * sizes[left])
         reach = residual + np.abs(value - earlier[left])
-        some = np.flatnonzero(~is_sure & (reach < _CLOSE * sizes[left]) & (value != 0))
+        some = np.flatnonzero(~is_sure & (reach < _CLOSE * sizes[left]) & (value != 0) & living[left].all(axis=1))
         if len(some) and power >= _SHIFTING_POWER and has_sparse_jacobian(system):
             exact, residual = _by_shifts(system.take(left[some]), x[left[some]], value[some], reach[some])
             is_sure[some] = residual < tolerance * sizes[left[some]]
@@ -139,6 +139,7 @@ def _by_iteration(system: Linearised, x: Array) -> tuple[Array, Array]:
         earlier[left] = value
         # The next start keeps a little of every direction, so that a larger eigenvalue can still show.
         start[left] = np.nan_to_num(vector.real + vector.imag) + 1e-4 / np.sqrt(n) * _scattered(vector.shape)
+        start *= living
         left = left[~is_sure]
     return found, sizes
 
@@ -177,11 +178,17 @@ def _of_real(system: Linearised, value: Array) -> Array:
     return np.where(system.is_map & (value.real < 0), np.pi / system.period, 0.0)
 
 
-def leading_eigenvalues(system: Linearised, x: Array) -> tuple[Array, Array, Array]:
-    """Returns what `judged` does, for equilibria by point and state."""
+def leading_eigenvalues(system: Linearised, x: Array, living: Mask = True) -> tuple[Array, Array, Array]:
+    """Returns what `judged` does, for equilibria by point and state. Only `living` states are disturbed."""
     count, n = x.shape
-    value, sizes = (np.full(count, np.nan, complex), np.ones(count)) if is_small(system) else _by_iteration(system, x)
+    living = np.broadcast_to(living, x.shape)
+    value, sizes = np.full(count, np.nan, complex), np.ones(count)
+    if not is_small(system):
+        value, sizes = _by_iteration(system, x, living)
+    value[~living.any(axis=1)] = 0.0 if system.is_map else -np.inf
     if n <= MOST_DENSE:
         for part in in_parts(np.flatnonzero(np.isnan(value) | _is_near(system, value, sizes, _NEAR_MARGINAL)), n):
-            value[part], sizes[part] = leading_of(Jacobians.at(system.take(part), x[part]).eigenvalues(), system.is_map)
+            jacobians = Jacobians.at(system.take(part), x[part])
+            jacobians.leave_out(~living[part])
+            value[part], sizes[part] = leading_of(jacobians.eigenvalues(), system.is_map)
     return judged(system, value, sizes)

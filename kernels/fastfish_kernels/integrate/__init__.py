@@ -1,6 +1,7 @@
 """Time stepping, and what is measured along the way."""
 
-from .accuracy.check import Accuracy, Solution
+from .accuracy.check import Accuracy, Solution, checked
+from .accuracy.rules import CHECKPOINTS
 from .common.ends import common_path_serves
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
@@ -24,6 +25,7 @@ __all__ = [
     "ABSENT",
     "Accuracy",
     "CANCELLED",
+    "CHECKPOINTS",
     "Data",
     "Diffusion",
     "Ensemble",
@@ -51,6 +53,7 @@ __all__ = [
     "Status",
     "StepGrid",
     "Steps",
+    "checked",
     "common_path_serves",
     "event_stream",
     "first_tolerance",

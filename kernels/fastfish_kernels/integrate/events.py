@@ -20,7 +20,7 @@ MOST_FIRINGS = 1_000_000
 _ON_LEVEL = 1e-4
 
 # The most rounds in which events of one time may set each other off.
-_MOST_ROUNDS = 6
+MOST_ROUNDS = 6
 
 # Firings pile up if this many gaps in a row shrink.
 _STREAK = 3.0
@@ -259,12 +259,23 @@ def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -
         for event in events:
             resets.fire_at_the_end(event)
     # An event may set off one that comes before it, so those with conditions get further rounds.
-    rounds = min(len(conditional), _MOST_ROUNDS)
+    rounds = min(len(conditional), MOST_ROUNDS)
     for event in conditional * (rounds - 1 if len(conditional) == len(events) else rounds):
         resets.fire_at_the_end(event)
     for clock in (clock for clock in clocks if events or clock.reads_time):
         resets.fire_at_the_end(clock)
     return resets.finish()
+
+
+def after_firing(
+    tally: Sequence[Value], t: Value, piles_up: bool, no_gap: Value | float = 0.0
+) -> tuple[list[Value], Value]:
+    """Returns an event's tally after it fires, and whether it will never end. A gap below `no_gap` is none."""
+    count, last, gap, longest, streak = tally
+    since = (t - last) * flag(count > 0.0)
+    run = where((since < gap * _SHRINKING) | (since < no_gap), streak + 1.0, 0.0)
+    is_piled_up = (run >= (_STREAK if piles_up else math.inf)) & (since < greater(longest * _PILED_UP, no_gap))
+    return [count + 1.0, t, since, greater(since, longest), run], (count >= MOST_FIRINGS) | is_piled_up
 
 
 def tallied(flow: Flow, tally: list[Value], firing: Firing, t: Value, piles_up: bool = True) -> list[Value]:
@@ -276,13 +287,10 @@ def tallied(flow: Flow, tally: list[Value], firing: Firing, t: Value, piles_up: 
     """
     updated = []
     for k, event in enumerate(counted(flow)):
-        count, last, gap, longest, streak = old = tally[k * TALLY_ROWS : (k + 1) * TALLY_ROWS]
-        since = (t - last) * flag(count > 0.0)
-        run = where(since < gap * _SHRINKING, streak + 1.0, 0.0)
+        old = tally[k * TALLY_ROWS : (k + 1) * TALLY_ROWS]
         # A condition on time alone may come at ever shorter gaps and still end.
-        longest_streak = _STREAK if piles_up and (event.level_numbers or not event.reads_time) else math.inf
-        is_endless = (count >= MOST_FIRINGS) | (run >= longest_streak) & (since < longest * _PILED_UP)
+        new, is_endless = after_firing(old, t, piles_up and bool(event.level_numbers or not event.reads_time))
         fires = firing.fired[event.number]
         firing.status = where(fires & is_endless, Status.ENDLESS_EVENT, firing.status)
-        updated += [where(fires, a, b) for a, b in zip((count + 1.0, t, since, greater(since, longest), run), old)]
+        updated += [where(fires, a, b) for a, b in zip(new, old)]
     return updated

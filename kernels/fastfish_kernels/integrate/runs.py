@@ -103,6 +103,13 @@ class Runs:
             initial=initial,
         )
 
+    def known_peaks(self) -> Array:
+        """The stepper keeps the peaks of tangents too, but in other coordinates."""
+        peaks = np.abs(self.initial)
+        signed = [i for i, kind in enumerate(self.equations.flow().kinds) if kind == Kind.SIGNED]
+        peaks[signed] = np.fmax(peaks[signed], self.peak[signed])
+        return peaks
+
     def copy(self, points: Array, equations: Equations | None = None, rows: Sequence[int] = ()) -> Runs:
         """Returns a copy of some runs. With other `equations`, it has only these `rows`."""
         y, peak, initial = (

@@ -1,13 +1,9 @@
 """From starts to ends, with or without a check of each whole run's error."""
 
-import dataclasses
-
-import numpy as np
-
-from .accuracy.check import Accuracy, Solution, checked
-from .accuracy.ladder import ROUNDED, TIGHTEST, layer_for
+from .accuracy.check import Solution, checked
+from .accuracy.ladder import ROUNDED, TIGHTEST
 from .accuracy.rules import GAP
-from .accuracy.trial import run_trial
+from .accuracy.written_out import WrittenOutProblem
 from .bound import can_be_bounded
 from .common.check import checked_in_pipeline
 from .common.ends import common_path_serves
@@ -16,7 +12,7 @@ from .methods import METHODS, TAYLOR
 from .problem import Problem
 from .quick_fixed import can_avoid_logarithms, can_step_quickly
 from .route import Route
-from .runs import Settings
+from .runs import Runs, Settings
 
 # The loosest tolerances that a pilot may give the first run.
 _LOOSEST_BOUNDED = 1.1e-5
@@ -47,12 +43,9 @@ def possible_routes(problem: Problem, settings: Settings) -> list[Route]:
     return routes
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
+def solve(problem: Problem, settings: Settings) -> Solution[Runs]:
     if settings.route.is_for_labels:
         return rough_solution(problem, settings)
-    if settings.accuracy:
-        return (checked_in_pipeline if common_path_serves(problem, settings) else checked)(problem, settings)
-    if not settings.dt:
-        settings = dataclasses.replace(settings, layer=layer_for(settings.rtol))
-    trial = run_trial(problem, settings)
-    return Solution(trial.runs, trial.values, np.full(len(trial.runs.t), Accuracy.UNCHECKED, np.int8))
+    if settings.accuracy and common_path_serves(problem, settings):
+        return checked_in_pipeline(problem, settings)
+    return checked(WrittenOutProblem(problem), settings)

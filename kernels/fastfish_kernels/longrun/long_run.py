@@ -17,10 +17,11 @@ from .equilibria.search import all_equilibria
 from .equilibria.totals import Totals, find_totals
 from .futures import common
 from .futures.forcing import lasting_period
-from .futures.proposals import Proposer
 from .futures.seasons import Seasons
 from .futures.sensitivity import equilibrium_derivatives, seasonal_derivatives
 from .futures.settle import Futures, Settles, of_failures, settle
+from .futures.steady import SteadyProposer
+from .futures.written_out import FollowedFlow
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class LongRun:
         ends = runs.copy(points, dynamics.plain, rows)
         start = initial if len(points) == self.count else initial.take(points, axis=1)
         if dynamics.periods is None:
-            self.proposer = Proposer(dynamics.steady, ends.p, start, settings)
+            self.proposer = SteadyProposer(dynamics.steady, ends.p, start, settings)
         else:
             self.proposer = Seasons(dynamics.steady, dynamics.with_tangent, ends.p, start, settings, period[points])
         if len(points) == self.count:
@@ -90,7 +91,7 @@ class LongRun:
         is_for_labels = self.settings.route.is_for_labels
         if not common.serves(self.proposer, ends):
             if not is_for_labels:
-                return settle(self.proposer, ends)
+                return settle(FollowedFlow(ends, self.proposer))
             self.needs_exact_end[:] = True
             return Futures.unknown(*self.dynamics.steady.shape, len(self.points))
         futures, has_arrived = common.common_futures(self.proposer, ends)
@@ -99,7 +100,7 @@ class LongRun:
             return futures
         for part in parts_of(np.flatnonzero(~has_arrived)):
             proposer = self.proposer.of_some(part)
-            futures.put(part, settle(proposer, runs.copy(self.points[part], self.dynamics.plain, rows)))
+            futures.put(part, settle(FollowedFlow(runs.copy(self.points[part], self.dynamics.plain, rows), proposer)))
             self.proposer.totals.put(part, proposer.totals)
         return futures
 

@@ -1,13 +1,12 @@
 """How much two runs of the same points differ, as the promise measures it."""
 
+from typing import Any
+
 import numpy as np
 
 from ...arrays import Array
-from ..equations import Kind
-from ..problem import Problem
-from ..runs import Settings
 from .rules import Differences, measured_gain
-from .trial import Trial
+from .trial import Traits, Trial
 
 # A saved value is held to its own size plus this share of its peak.
 PEAK_SHARE = 1e-3
@@ -15,20 +14,13 @@ PEAK_SHARE = 1e-3
 # At checkpoints, runs need only show that they go the same way. They are held to this share of their peaks.
 CHECKPOINT_SHARE = 0.03
 
-# An output that never exceeds this share of its terms is zero but for rounding.
-_ROUNDING = 1e-12
 
-
-def peaks_of(trial: Trial) -> Array:
+def peaks_of(trial: Trial[Any]) -> Array:
     """Returns the largest size that each state and output is known to have had, by row and point."""
     peaks = np.fmax.reduce(np.abs(trial.values), axis=1)
     at_checkpoints = np.fmax.reduce(np.abs(trial.at_checkpoints), axis=1)
-    for sizes in (np.abs(trial.runs.initial), at_checkpoints, trial.notes["peaks"]):
+    for sizes in (trial.runs.known_peaks(), at_checkpoints, trial.notes["peaks"]):
         np.fmax(peaks[: len(sizes)], sizes, out=peaks[: len(sizes)])
-    # The stepper keeps the peaks of tangents too, but in other coordinates.
-    for i, kind in enumerate(trial.runs.equations.flow().kinds):
-        if kind == Kind.SIGNED:
-            np.fmax(peaks[i], trial.runs.peak[i], out=peaks[i])
     return np.where(peaks < np.inf, peaks, 0.0)
 
 
@@ -44,7 +36,7 @@ def _worst_difference(a: Array, b: Array, floor: Array) -> Array:
     return worst
 
 
-def in_saved_values(fine: Trial, other: Trial, peaks: Array, floor: Array | float = 0.0) -> Array:
+def in_saved_values(fine: Trial[Any], other: Trial[Any], peaks: Array, floor: Array | float = 0.0) -> Array:
     """Returns, by point, the worst difference in what is saved. That includes how and when a run has ended."""
     difference = _worst_difference(fine.values, other.values, peaks * PEAK_SHARE + floor)
     difference = np.fmax(difference, np.abs(fine.runs.t - other.runs.t) / fine.runs.t)
@@ -52,26 +44,27 @@ def in_saved_values(fine: Trial, other: Trial, peaks: Array, floor: Array | floa
     return difference
 
 
-def at_checkpoints(fine: Trial, other: Trial, peaks: Array) -> Array:
+def at_checkpoints(fine: Trial[Any], other: Trial[Any], peaks: Array) -> Array:
     """Returns, by point, the worst difference of the states at the checkpoints that both runs have."""
     shared = min(fine.n_checkpoints, other.n_checkpoints)
     floor = peaks[: len(fine.at_checkpoints)] * CHECKPOINT_SHARE
     return _worst_difference(fine.at_checkpoints[:, :shared], other.at_checkpoints[:, :shared], floor)
 
 
-def at_busiest_time(fine: Trial, other: Trial, peaks: Array) -> Array:
+def at_busiest_time(fine: Trial[Any], other: Trial[Any], peaks: Array, traits: Traits) -> Array:
     """Returns, by point, the worst difference of the states at the time of the first run's last large move."""
+    if traits.is_watched_closely:
+        return np.zeros(peaks.shape[1])
     ours, theirs = (trial.notes["at_busiest"][:, None] for trial in (fine, other))
-    return _worst_difference(ours, theirs, peaks[fine.runs.equations.flow().drivers[: len(ours)]] * CHECKPOINT_SHARE)
+    return _worst_difference(ours, theirs, peaks[list(traits.drivers)] * CHECKPOINT_SHARE)
 
 
-def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
+def of_whole_swing(fine: Trial[Any], other: Trial[Any], peaks: Array, traits: Traits) -> Array:
     """Returns, by point, the difference if each signed state were as wrong as the worst of them, beside its peak.
 
     A state that swings through zero has the error of its whole swing there, even if two runs happen to agree on it.
     """
-    flow = fine.runs.equations.flow()
-    if len(signed := [i for i in flow.drivers if flow.kinds[i] == Kind.SIGNED]) < 2:
+    if len(signed := list(traits.swinging)) < 2:
         return np.zeros(len(fine.runs.t))
     values = fine.values[signed]
     peaks = peaks[signed, None] + 1e-300
@@ -79,28 +72,13 @@ def of_whole_swing(fine: Trial, other: Trial, peaks: Array) -> Array:
     return np.fmax.reduce(of_swing / (np.abs(values) / peaks + PEAK_SHARE), axis=(0, 1), initial=0.0)
 
 
-def between(fine: Trial, coarse: Trial) -> Differences:
+def between(fine: Trial[Any], coarse: Trial[Any], traits: Traits) -> Differences:
     peaks = peaks_of(fine)
     return Differences(
         in_saved_values=in_saved_values(fine, coarse, peaks),
-        of_whole_swing=of_whole_swing(fine, coarse, peaks),
+        of_whole_swing=of_whole_swing(fine, coarse, peaks, traits),
         at_checkpoints=at_checkpoints(fine, coarse, peaks),
-        at_busiest_time=at_busiest_time(fine, coarse, peaks),
+        at_busiest_time=at_busiest_time(fine, coarse, peaks, traits),
         n_checkpoints=coarse.n_checkpoints,
         gain=measured_gain(fine.notes, coarse.notes),
     )
-
-
-def rounding_floor(problem: Problem, peaks: Array, settings: Settings) -> Array:
-    """Returns, by row and point, the size of the terms of each output that is nothing but their rounding; else 0."""
-    n = len(problem.initial)
-    floor = np.zeros(peaks.shape)
-    outputs = problem.output_formulas
-    if outputs.keys:
-        centre = outputs.evaluate(settings.span, peaks[:n], problem.p)
-        terms = floor[n:]
-        for j in (j for j in outputs.reads(range(len(outputs.keys))) if j >= 0):
-            moved = peaks[:n].copy()
-            moved[j] *= 1 + 1e-6
-            terms += 1e6 * np.abs(outputs.evaluate(settings.span, moved, problem.p) - centre)
-    return np.where(peaks < _ROUNDING * floor, floor, 0.0)

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 from ...arrays import Array
-from ..equations import LAYER, Flow
+from ..equations import LAYER
 from ..runs import Settings
 from .rules import CHECKPOINTS, FEW_CHECKPOINTS, GAP
-from .trial import has_busiest_time
 
 # Error estimates mean little above this tolerance.
 _LOOSEST = 1e-3
@@ -52,11 +51,6 @@ def middle_run(settings: Settings) -> Settings:
 def widest_gap(settings: Settings) -> float:
     """Returns the most that the first run can be credited with gaining on a looser one."""
     return max(looser_run(settings).rtol / first_run(settings).rtol, GAP)
-
-
-def is_watched_closely(flow: Flow) -> bool:
-    """Returns whether even the first runs are compared at all the checkpoints."""
-    return bool(flow.drivers) and not has_busiest_time(flow)
 
 
 def checkpoints(settings: Settings, closely: bool) -> Array:

@@ -87,7 +87,7 @@ def measured_gain(fine: Mapping[str, Any], coarse: Mapping[str, Any]) -> ByPoint
     steps so short that it is the better one in all other states.
     """
     gain = coarse["summed_errors"] / fine["summed_errors"]
-    for ours, theirs in zip(fine["errors_by_state"], coarse["errors_by_state"]):
+    for ours, theirs in zip(fine.get("errors_by_state", ()), coarse.get("errors_by_state", ())):
         gain = _smaller(theirs / ours, gain)
     return gain
 

@@ -1,31 +1,54 @@
-"""One integration of some points at one tolerance, with all that the check needs of it."""
+"""What the check of accuracy needs of an executor: trials, each of which is one run of some points at one tolerance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ...arrays import Array
-from ..advance import advance
-from ..equations import Flow
-from ..problem import Problem, flattened
-from ..progress import Course
-from ..quick_fixed import advance_by_route
-from ..runs import Runs, Settings
-from .watch import Watch
+from ..runs import Settings
 
-# Runs above this tolerance take the largest saved values for their peaks. That is free, and only stricter.
-_PEAKS_WATCHED = 5e-10
+
+class EndedRuns(Protocol):
+    """Arrays end in the points."""
+
+    @property
+    def t(self) -> Array:
+        """The time since the start at which each run has ended."""
+
+    @property
+    def status(self) -> Array: ...
+
+    @property
+    def steps(self) -> Array: ...
+
+    def known_peaks(self) -> Array:
+        """Returns sizes that the first rows of the values have had."""
+
+    def copy(self, points: Array) -> Self: ...
+
+    def put(self, points: Array, source: Self) -> None: ...
+
+    def add_work(self, source: Self) -> None: ...
+
+
+AnyRuns = TypeVar("AnyRuns", bound=EndedRuns)
 
 
 @dataclass
-class Trial:
-    runs: Runs
+class Trial(Generic[AnyRuns]):
+    """The notes have the number of steps that were `held` short, the `summed_errors` of the steps, and any `peaks`.
+
+    They may have those of a `Watch`, and whether the executor `is_unsure` of a run whatever its tolerance.
+    """
+
+    runs: AnyRuns
     values: Array  # by state or output, saved time and point; NaN once a run has failed
     at_checkpoints: Array  # the states by checkpoint and point
-    notes: dict[str, Array]  # those of the `Watch`; and the "bound", if one was carried
+    notes: dict[str, Array]
 
-    def take(self, points: Array) -> "Trial":
+    def take(self, points: Array) -> "Trial[AnyRuns]":
         notes = {name: rows.take(points, -1) for name, rows in self.notes.items()}
         return Trial(self.runs.copy(points), self.values.take(points, -1), self.at_checkpoints.take(points, -1), notes)
 
@@ -34,59 +57,39 @@ class Trial:
         return self.at_checkpoints.shape[1]
 
 
-def _with_outputs(problem: Problem, times: Array, values: Array, settings: Settings) -> Array:
-    if not problem.outputs:
-        return values
-    t, y, p = flattened(times, values, problem.p)
-    outputs = problem.outputs.along_runs(t, y, p, settings)
-    outputs[:, np.isnan(y[0])] = np.nan
-    return np.concatenate([values, outputs.reshape(-1, *values.shape[1:])])
+@dataclass(frozen=True)
+class Traits:
+    is_discrete: bool  # it has no steps of its own choice, and no error but rounding
+    has_thresholds: bool
+    is_watched_closely: bool  # even the first runs are compared at all the checkpoints, and not at their busiest time
+    swinging: Sequence[int]  # the rows of the states that drive others and can be negative
+    drivers: Sequence[int] = ()  # the rows that are noted at the busiest time
 
 
-def has_busiest_time(flow: Flow) -> bool:
-    """Returns whether runs are compared at their busiest time. With seasons or events, any time may be that."""
-    return bool(flow.drivers) and not (flow.is_forced or any(not event.is_clock for event in flow.events))
+class Checkable(Protocol[AnyRuns]):
+    """Some points that an executor can run."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def take(self, points: Array) -> Self: ...
+
+    def nudged(self, by: float) -> Self:
+        """Returns the same with its starts moved by about this share."""
+
+    def trial(
+        self, settings: Settings, checkpoints: Sequence[float] = (), like: Trial[AnyRuns] | None = None
+    ) -> Trial[AnyRuns]:
+        """Returns a run of each point. It is to be compared with the trial that it is `like`."""
+
+    def first_trial(self, settings: Settings, checkpoints: Sequence[float]) -> tuple[Trial[AnyRuns], Array]:
+        """Returns a trial, and a bound of each run's error, which may be infinite."""
+
+    def rounding_floor(self, peaks: Array, settings: Settings) -> Array:
+        """Returns, by row and point, the size of the terms of each value that is nothing but their rounding; else 0."""
 
 
-def watch_for(problem: Problem, settings: Settings, is_given_busiest_time: bool) -> Watch:
-    flow = problem.equations.flow()
-    outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
-    # Runs in double precision all share one program, which saves compiling another.
-    seeks_busiest_time = not (is_given_busiest_time and settings.is_single)
-    compared = tuple(flow.drivers) if has_busiest_time(flow) else ()
-    return Watch(len(flow.kinds), compared, outputs, seeks_busiest_time, bool(settings.route.first_method))
-
-
-def run_trial(
-    problem: Problem,
-    settings: Settings,
-    checkpoints: Sequence[float] = (),
-    bounded: bool = False,
-    busiest_time: Array | None = None,
-) -> Trial:
-    """Returns one run of each point.
-
-    If `bounded`, each carries a bound of its error. Without a `busiest_time`, each finds its own; see `Watch`.
-    """
-    runs = problem.start(settings)
-    times = problem.saved_times(settings)
-    n, count = runs.y.shape
-    course = Course(record=True, may_rest=True)
-    notes = dict[str, Array]()
-    if settings.accuracy:
-        watch = watch_for(problem, settings, busiest_time is not None)
-        course.monitor = watch
-        course.memory = np.zeros((watch.size, count))
-        notes = watch.by_name(course.memory)
-    if busiest_time is not None:
-        notes["busiest_time"][:], notes["activity"][:] = busiest_time, np.inf
-    if bounded:
-        course.bound = notes["bound"] = np.zeros((n + 1, count))
-    targets = np.unique([*times, *checkpoints, settings.span])
-    series = (
-        advance_by_route(problem, runs, targets, settings) if settings.dt else advance(runs, targets, settings, course)
-    )
-    if times[0] == 0:  # the way through logarithms and back would change the last digits
-        np.copyto(series[:, 0], problem.initial, where=np.isclose(series[:, 0], problem.initial, 1e-12, 0))
-    values, at_checkpoints = (series.take(np.searchsorted(targets, some), axis=1) for some in (times, checkpoints))
-    return Trial(runs, _with_outputs(problem, times, values, settings), at_checkpoints, notes)
+def nudged(starts: Array, by: float) -> Array:
+    """Equal starts stay equal, to keep a symmetry."""
+    shares = np.ascontiguousarray(starts).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**63 - 1
+    return starts * (1 + by * (shares + np.copysign(1.0, shares)) / 2)

@@ -14,6 +14,7 @@ from ..accuracy.bounded_error import error_at_end
 from ..accuracy.check import NUDGE, Accuracy, Solution, checked, checked_more_tightly
 from ..accuracy.rules import BOUND_MARGIN, Comparison, takes_own_steps
 from ..accuracy.trial import Trial
+from ..accuracy.written_out import WrittenOutProblem
 from ..bound import LINEAR, can_be_bounded
 from ..equations import Equations
 from ..problem import Problem
@@ -121,11 +122,12 @@ def checked_in_pipeline(problem: Problem, settings: Settings) -> Solution:
     solution.runs.lane_steps = lane_steps
     for part in parts_of(np.flatnonzero(verdict != _Verdict.MET)):
         if len(rare := part[verdict[part] == _Verdict.RARE]):
-            solution.put(rare, checked(problem.take(rare), settings))
+            solution.put(rare, checked(WrittenOutProblem(problem.take(rare)), settings))
         if len(doubtful := part[verdict[part] != _Verdict.RARE]):
             in_order = at_checkpoints.take(doubtful, -1)[np.argsort(np.argsort(ends.checkpoints))].swapaxes(0, 1)
             notes = first.watch.by_name(memory.take(doubtful, -1))
             trial = Trial(solution.runs.copy(doubtful), ends.values.take(doubtful, -1), in_order, notes)
             is_borne_out = verdict[doubtful] >= _Verdict.BORNE_OUT
-            solution.put(doubtful, checked_more_tightly(problem.take(doubtful), settings, trial, is_borne_out))
+            in_doubt = WrittenOutProblem(problem.take(doubtful))
+            solution.put(doubtful, checked_more_tightly(in_doubt, settings, trial, is_borne_out))
     return solution

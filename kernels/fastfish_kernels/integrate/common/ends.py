@@ -7,6 +7,7 @@ from ...compiler.pipeline import Given, Shared
 from ...compiler.random import hashed
 from ...compiler.trace import Value, all_of, equal, lift
 from ..accuracy import ladder
+from ..accuracy.written_out import is_watched_closely
 from ..equations import Kind
 from ..error_norm import rows_with_peaks
 from ..problem import Problem
@@ -24,7 +25,7 @@ def common_path_serves(problem: Problem, settings: Settings) -> bool:
     if not settings.route.common_steps:
         return False
     flow = problem.equations.flow()
-    n_compared = len(flow.kinds) * (1 + len(ladder.checkpoints(settings, ladder.is_watched_closely(flow))))
+    n_compared = len(flow.kinds) * (1 + len(ladder.checkpoints(settings, is_watched_closely(flow))))
     is_explicit = not settings.solver.is_implicit
     saves_only_end = problem.saved_times(settings)[0] == settings.span
     return flow.never_switches and saves_only_end and is_explicit and n_compared <= _MOST_COMPARED
@@ -67,7 +68,7 @@ class Ends:
         self._problem = problem
         self._settings = settings
         flow = problem.equations.flow()
-        self.checkpoints = ladder.checkpoints(settings, ladder.is_watched_closely(flow))
+        self.checkpoints = ladder.checkpoints(settings, is_watched_closely(flow))
         n, self.count = problem.initial.shape
         self.values = np.zeros((n + len(problem.output_formulas.keys), 1, self.count))
         self._y = np.zeros((n, self.count))

@@ -8,8 +8,8 @@ from ...compiler.chain import Chain, Rows
 from ...compiler.elementary import log
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Operand, Value, any_of, equal, largest, total, where
-from ..accuracy.trial import watch_for
 from ..accuracy.watch import Watch
+from ..accuracy.written_out import watch_for
 from ..adaptive import Halt, Stepping, stepper
 from ..equations import Equations, Kind
 from ..error_norm import rows_with_peaks

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from ...arrays import Array, Mask, take
-from ...errors import InputError
+from ...arrays import Array, Mask
 from ...integrate.ranges import Range
 from ..equilibria.found import Equilibria
-from ..equilibria.search import all_equilibria
 from .proposals import Proposer
-from .seasons import Seasons
 
 # This is added to the misfit for each state that lies outside the run's range.
 _OUTSIDE = 1e6
@@ -16,7 +13,7 @@ _OUTSIDE = 1e6
 # This is added if runs do not turn about the equilibrium.
 _NOT_TURNING = 1e3
 
-# Where the usual starts fail under seasons, further ones lie at these shares of the highest values of the run.
+# Where the usual starts fail, further ones lie at these shares of the highest values of the run.
 _SHARES_OF_THE_TOP = 0.5, 0.02
 
 
@@ -38,11 +35,10 @@ def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: 
 
 def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
     """Returns an equilibrium with the run's surviving species: one inside its range, or else the nearest."""
-    steady = proposer.steady
-    seasonal = isinstance(proposer, Seasons)
-    result = Equilibria.none(*steady.shape, len(points))
+    seasonal = proposer.is_periodic
+    result = Equilibria.none(*proposer.shape, len(points))
     least = np.full(len(points), np.inf)
-    signed = np.array(steady.signed)[:, None]
+    signed = np.array(proposer.signed)[:, None]
 
     def consider(at: Array, found: Equilibria, turning: Mask) -> None:
         misfit = _misfit(found.x, turning, covered.take(at), survivors[:, at], signed, scale[:, at])
@@ -63,18 +59,14 @@ def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivo
             proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
     for share in _SHARES_OF_THE_TOP:
-        if isinstance(proposer, Seasons) and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+        if proposer.has_logarithms and len(at := np.flatnonzero(least >= _NOT_TURNING)):
             alive = (survivors | signed)[:, at]
             start = np.where(signed, middle, share * covered.high)[:, at]
             start = proposer.nearer_in_logarithms(points[at], np.where(alive, start, 0.0), scale[:, at])
-            consider(at, proposer.propose(points[at], start, scale[:, at], alive).found, True)
-    if not seasonal and len(at := np.flatnonzero(least >= _NOT_TURNING)):
-        try:
-            roots, _ = all_equilibria(
-                steady, scale[:, at], take(proposer.p, points[at]), proposer.totals.take(points[at])
-            )
-        except InputError:  # too many faces
-            return result
+            proposal = proposer.propose(points[at], start, scale[:, at], alive)
+            consider(at, proposal.found, (proposal.turning > 0) | seasonal)
+    at = np.flatnonzero(least >= _NOT_TURNING)
+    if len(at) and (roots := proposer.all_roots(points[at], scale[:, at])):
         eigen = roots.spectrum
         consider(at[roots.owner], Equilibria.at(roots.x, roots.shares, eigen), (np.abs(eigen.imag) > 0).any(axis=0))
     return result

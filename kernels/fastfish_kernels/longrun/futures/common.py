@@ -23,9 +23,11 @@ from ..equilibria import newton
 from ..equilibria.equations import HELD, SteadyEquations
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import Stability, jacobian_in_lanes, judged_in_lanes
-from .proposals import NEGLIGIBLE, Proposer, distance_in_lanes, is_captured
+from .proposals import NEGLIGIBLE, distance_in_lanes, is_captured
 from .settle import Futures, Settles
-from .stretches import LEEWAY, LONGEST_STRETCH, onward_settings
+from .steady import SteadyProposer
+from .stretches import LONGEST_STRETCH, onward_settings
+from .written_out import LEEWAY
 
 # The steps of each stretch with the explicit method.
 _EXPLICIT_STRETCHES = (40, 80, 160, 320)
@@ -142,14 +144,14 @@ def _pipeline(
     return Pipeline(chain)
 
 
-def serves(proposer: Proposer, ends: Runs) -> bool:
+def serves(proposer: SteadyProposer, ends: Runs) -> bool:
     """Returns whether the common path can take these runs at all."""
     flow = ends.equations.flow()
-    is_simple = type(proposer) is Proposer and flow.never_switches and len(flow.kinds) <= _MOST_STATES
+    is_simple = not proposer.is_periodic and flow.never_switches and len(flow.kinds) <= _MOST_STATES
     return bool(proposer.settings.route.common_steps) and is_simple
 
 
-def common_futures(proposer: Proposer, ends: Runs) -> tuple[Futures, Mask]:
+def common_futures(proposer: SteadyProposer, ends: Runs) -> tuple[Futures, Mask]:
     """Returns the futures of the runs that soon arrive, and which those are. The `ends` are used up."""
     flow = ends.equations.flow()
     n, count = ends.y.shape

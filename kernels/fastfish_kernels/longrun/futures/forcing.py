@@ -8,6 +8,8 @@ from ...arrays import Array, Column
 from ...compiler.formulas import Formulas
 
 _MOST_MULTIPLES = 24
+# A change that comes once is over if the rates are the same at these multiples of the end.
+_LATER_TIMES = [*np.linspace(1.02, 3, 64), *np.geomspace(3.3, 1e6, 32)]
 _PHASES = np.arange(1, 7) * 0.6180339887 % 1
 
 
@@ -63,9 +65,13 @@ def lasting_period(
 
     Forcing without effect keeps its own. Where nothing repeats and nothing changes, it is `otherwise`.
     """
-    if not periods.keys:
-        return np.full(y.shape[1], np.nan)
     with np.errstate(all="ignore"):
+        if not periods.keys:
+            now = rates.evaluate(end, y, p)
+            is_over = np.ones(y.shape[1], bool)
+            for multiple in _LATER_TIMES:
+                is_over &= (np.abs(rates.evaluate(end * multiple, y, p) - now) <= 1e-13 * np.abs(now)).all(axis=0)
+            return np.where(is_over, otherwise, np.nan)
         unit = _own_periods(periods, p, y.shape[1])[0]
         times = [end + unit * _MOST_MULTIPLES * phase for phase in np.arange(1, 25) * _PHASES[0] % 1]
         period = _period(rates, periods, y, p, times)

@@ -1,22 +1,18 @@
-"""Equilibria that Newton's method proposes for runs, each within its run's totals and on its thresholds."""
+"""The equilibrium that Newton's method proposes for a run, and when the run is sure to go there."""
 
-from collections.abc import Sequence
+import abc
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Column, Mask, PointArrays, take
+from ...arrays import Array, Column, Mask, PointArrays
 from ...compiler.elementary import rough_reciprocal
-from ...compiler.program import Map, traced_once
-from ...compiler.trace import Inputs, Value, all_of, equal, flag, largest, where
+from ...compiler.trace import Value, all_of, equal, largest, where
 from ...integrate.runs import Settings
-from ..equilibria import newton
-from ..equilibria.equations import SteadyEquations
-from ..equilibria.found import Equilibria
-from ..equilibria.sliding import sliding_shares
-from ..equilibria.stability import Spectrum, Stability, spectrum
-from ..equilibria.totals import Totals, constrained, find_totals
+from ..equilibria.found import Equilibria, Roots
+from ..equilibria.stability import Stability
+from ..equilibria.totals import Totals
 
 # The share of the way to the root by which Newton's first step may miss it, if the rates are to count as linear.
 _NONLINEARITY = 0.2
@@ -28,7 +24,7 @@ _DRIFT = 3e3
 _MOST_DRIFT = 0.1
 
 # A run this near to a stable equilibrium, with nearly linear rates, goes to it.
-_CAPTURE = 0.05
+CAPTURE = 0.05
 # A threshold or an event can catch a run much later than that.
 _CAPTURE_WITH_THRESHOLDS = 1e-3
 # Within this gap, nonlinear terms do not matter.
@@ -39,9 +35,8 @@ _CUBIC_SHARE = 0.1
 NEGLIGIBLE = 1e-150
 # A state that moves by less than this share stands still.
 STILL = 1e-7
-
-# Its rate is then below this share of its terms.
-_UNBALANCED = 1e-5
+# This share of its scale is as good as zero to the other states, and yet beside a kink there.
+_BESIDE_ZERO = 1e-30
 
 
 @dataclass
@@ -55,42 +50,50 @@ class Proposal(PointArrays):
     degenerate: Array  # there is no root, or one that is close to singular
 
     @classmethod
-    def none(cls, steady: SteadyEquations, count: int) -> "Proposal":
+    def none(cls, shape: tuple[int, int], count: int) -> "Proposal":
         attraction = np.full(count, Stability.NONE, np.int8)
         decay, turning, gap = np.full((3, count), np.nan)
         linear = np.zeros(count, bool)
         degenerate = np.ones(count, bool)
-        return cls(Equilibria.none(*steady.shape, count), attraction, decay, turning, gap, linear, degenerate)
+        return cls(Equilibria.none(*shape, count), attraction, decay, turning, gap, linear, degenerate)
 
-    @classmethod
-    def of(cls, found: Equilibria, living: Spectrum, signed: tuple[bool, ...], *places: Array) -> "Proposal":
-        """Returns the proposal for these equilibria. `places` are the start, Newton's first iterate, and the scale."""
-        start, first, scale = places
-        way = _distance(signed)({"start": start, "root": found.x, "first": first, "scale": scale}, start.shape[1])
-        gap, linear = way["gap"], way["linear"] > 0
-        return cls(found, living.stability, -living.leading, living.frequency, gap, linear, living.degenerate)
+
+def distance(
+    signed: tuple[bool, ...], y: Array, x: Array, first: Array, scale: Array, least: Column = 0.0
+) -> list[Array]:
+    """Returns the `gap` and the mask `linear` of proposals x, from the starts y and Newton's first iterates.
+
+    No state counts as smaller than the `least` that the executor resolves.
+    """
+    is_signed = np.array(signed)[:, None]
+    is_gone = ~is_signed & (x == 0)
+    sizes = np.where(is_signed | is_gone, np.abs(x) + scale, x + least)
+    gaps = np.abs(y - x)
+    gap = (gaps / sizes).max(axis=0)
+    allowed = _NONLINEARITY * np.where(is_gone, gaps, gap * sizes) + 1e-9 * sizes
+    return [np.where(np.isnan(x[0]), np.inf, gap), (np.abs(first - x) <= allowed).all(axis=0)]
 
 
 def distance_in_lanes(
     signed: tuple[bool, ...], y: list[Value], x: list[Value], first: list[Value], scale: list[Value]
 ) -> tuple[Value, Value]:
-    """Returns the `gap` and the mask `linear` of a proposal x, from the start y and Newton's first iterate."""
+    """Returns what `distance` does, within a pipeline."""
     n = len(signed)
     sizes = [abs(x[i]) + scale[i] if signed[i] else where(equal(x[i], 0.0), scale[i], x[i]) for i in range(n)]
     gaps = [abs(a - b) for a, b in zip(y, x)]
-    distance = largest(gap * rough_reciprocal(size) for gap, size in zip(gaps, sizes))
-    allowed = [distance * sizes[i] * _NONLINEARITY for i in range(n)]
+    widest = largest(gap * rough_reciprocal(size) for gap, size in zip(gaps, sizes))
+    allowed = [widest * sizes[i] * _NONLINEARITY for i in range(n)]
     allowed = [a if signed[i] else where(equal(x[i], 0.0), gaps[i] * _NONLINEARITY, a) for i, a in enumerate(allowed)]
     linear = all_of(abs(first[i] - x[i]) <= allowed[i] + sizes[i] * 1e-9 for i in range(n))
-    return where(x[0] <= x[0], distance, np.inf), linear
+    return where(x[0] <= x[0], widest, np.inf), linear
 
 
-@traced_once
-def _distance(signed: tuple[bool, ...]) -> Map:
-    inputs = Inputs()
-    rows = (inputs.rows(name, len(signed)) for name in ("start", "root", "first", "scale"))
-    gap, linear = distance_in_lanes(signed, *rows)
-    return Map("distance", inputs, {"gap": gap, "linear": flag(linear)})
+def off_kinks(x: Array, start: Array, scale: Array, may_have_kink: Mask) -> Array:
+    """Returns x with its zeros a little way back along the run, where a rate such as min(quota, 2*x) has a slope."""
+    gone = (x == 0) & may_have_kink
+    shares = np.where(gone, start / scale, 0.0)
+    shares = np.where(shares > 0, shares / shares.max(axis=0), 1.0)
+    return np.where(gone, _BESIDE_ZERO * np.maximum(shares, _BESIDE_ZERO) * scale, x)
 
 
 def is_captured(gap: Any, is_linear: Any, decay: Any, turning: Any, can_be_caught: bool) -> Any:
@@ -98,100 +101,66 @@ def is_captured(gap: Any, is_linear: Any, decay: Any, turning: Any, can_be_caugh
 
     `can_be_caught` says that the model has thresholds or events.
     """
-    is_near = gap < (_CAPTURE_WITH_THRESHOLDS if can_be_caught else _CAPTURE)
+    is_near = gap < (_CAPTURE_WITH_THRESHOLDS if can_be_caught else CAPTURE)
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     is_damped = gap * gap * turning <= decay * _CUBIC_SHARE
     return is_near & is_damped & (is_linear | (gap < _TINY_GAP))
 
 
-class Proposer:
-    """Proposes equilibria of rates that do not depend on time.
+class Proposer(abc.ABC):
+    """What the judge of futures asks of an executor's equations.
 
-    Its methods take the numbers of some points, and arrays for those points.
+    Its methods take the numbers of some points, and arrays by state for those points.
     """
 
-    def __init__(self, steady: SteadyEquations, p: Sequence[Column], initial: Array, settings: Settings) -> None:
-        self.steady = steady
-        self.p = p
+    signed: tuple[bool, ...]  # by state
+    n_thresholds = 0  # on which an equilibrium can lie
+    is_periodic = False  # an equilibrium is a state that repeats after a period or a step
+    can_catch = False  # a threshold or an event can catch a run that is all but at an equilibrium
+    has_logarithms = False  # `nearer_in_logarithms` can improve a start
+
+    def __init__(self, initial: Array, settings: Settings) -> None:
         self.initial = initial
         self.settings = settings
         self.totals = Totals.none(*initial.shape)
 
-    def of_some(self, points: Array) -> "Proposer":
-        return Proposer(self.steady, take(self.p, points), self.initial.take(points, 1), self.settings)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.signed), self.n_thresholds
+
+    @abc.abstractmethod
+    def propose(self, points: Array, start: Array, scale: Array, living: Array, if_near: bool = False) -> Proposal:
+        """With `if_near`, the eigenvalues are wanted only where the gap is below `CAPTURE`."""
+
+    @abc.abstractmethod
+    def at_rest(self, points: Array, x: Array) -> Equilibria:
+        """Takes the states at which runs have come to rest as they are."""
+
+    @abc.abstractmethod
+    def rates(self, points: Array, x: Array) -> Array:
+        """Returns the rates, or the changes over a period."""
+
+    @abc.abstractmethod
+    def possible_totals(self, points: Array, y: Array, scale: Array) -> Totals:
+        """Returns the totals that the equations seem to keep, with their values at the start."""
 
     def discover_totals(self, points: Array, y: Array, scale: Array) -> Mask:
         """Returns which points have any. The runs, now at y, must have kept them too."""
-        start = self.initial[:, points]
-        found = find_totals(self.steady, start, scale, take(self.p, points))
+        found = self.possible_totals(points, y, scale)
         # The probe can miss a leak in a narrow range of the states.
         kept = found.kept_by(
             y, scale, _MOST_DRIFT if self.settings.dt else min(_DRIFT * self.settings.rtol, _MOST_DRIFT)
         )
-        self.totals.put(points, Totals.chosen(found.weights, kept, start))
+        self.totals.put(points, Totals.chosen(found.weights, kept, self.initial[:, points]))
         return kept.any(axis=0)
 
-    def slides(self, points: Array, y: Array) -> Array:
-        if not self.steady.thresholds:
-            return np.empty((0, len(points)))
-        return sliding_shares(self.steady.thresholds, 0.0, y, take(self.p, points), self.settings)
+    def nearer_in_logarithms(self, points: Array, start: Array, scale: Array) -> Array:
+        """Returns better starts for `propose`, from Newton's method on the logarithms of the states.
 
-    def propose(self, points: Array, start: Array, scale: Array, living: Array) -> Proposal:
-        start = np.where(np.abs(start) < NEGLIGIBLE, 0.0, start)
-        shares = self.slides(points, start)
-        proposal = self._solve(points, start, scale, living, shares)
-        # A run may slide now, and leave the threshold before it comes to rest.
-        held = np.isfinite(shares) == ((proposal.found.shares >= 0) & (proposal.found.shares <= 1))
-        if len(off := np.flatnonzero(~held.all(axis=0))):
-            arrays = (array[:, off] for array in (start, scale, living, shares * np.nan))
-            proposal.put(off, self._solve(points[off], *arrays))
-        return proposal
+        A map that changes a state by orders of magnitude, as Ricker's does, is nearly linear in those.
+        """
+        return start
 
-    def _solve(self, points: Array, start: Array, scale: Array, living: Array, shares: Array) -> Proposal:
-        groups = list(constrained(self.steady, take(self.p, points), self.totals.take(points), np.isfinite(shares)))
-        if len(groups) == 1:
-            return self._newton(*groups[0][1:], start, scale, living, shares)
-        proposal = Proposal.none(self.steady, len(points))
-        for at, steady, inputs in groups:
-            proposal.put(at, self._newton(steady, inputs, *(a[:, at] for a in (start, scale, living, shares))))
-        return proposal
-
-    def _newton(
-        self, steady: SteadyEquations, p: list[Column], start: Array, scale: Array, living: Array, shares: Array
-    ) -> Proposal:
-        (n, count), k = start.shape, steady.n_shares
-        flags = [1.0 if row.all() else row for row in living]
-        given = {"start": [*start, *np.nan_to_num(shares[:k])], "scale": [*scale, *[1.0] * k], "p": p}
-        outcome = newton.from_run(steady)({**given, "living": [*flags, *[1.0] * k]}, count)
-        root, root_error = outcome.results["root"], outcome.results["root_error"]
-        first = outcome.results["first_iterate"][:n]
-        root[:, outcome.halt != newton.CONVERGED] = np.nan
-        eigen = among_living = spectrum(steady, root, p, root_error)
-        eigen.stability[outcome.halt != newton.CONVERGED] = Stability.NONE
-        if len(dead := np.flatnonzero(~living.all(axis=0) & (outcome.halt == newton.CONVERGED))):
-            among_living = eigen.take(np.arange(count))
-            among_living.put(dead, spectrum(steady, root[:, dead], take(p, dead), root_error[dead], living[:, dead]))
-        among_living.degenerate = eigen.degenerate | (eigen.stability == Stability.NONE)
-        found = Equilibria.at(root[:n], np.where(np.isfinite(shares), root[n:], np.nan) if k else shares, eigen)
-        return Proposal.of(found, among_living, self.steady.signed, start, first, scale)
-
-    def at_rest(self, points: Array, x: Array) -> Equilibria:
-        """Takes the states at which runs have come to rest as they are."""
-        result = Equilibria.none(*self.steady.shape, len(points))
-        shares = self.slides(points, x)
-        groups = constrained(self.steady, take(self.p, points), self.totals.take(points), np.isfinite(shares))
-        for at, steady, inputs in groups:
-            root = np.vstack([x, np.nan_to_num(shares[: steady.n_shares])])[:, at]
-            result.put(at, Equilibria.at(x[:, at], shares[:, at], spectrum(steady, root, inputs, STILL)))
-        # Rates that are not zero here have a jump or a pole nearby, and their slopes say nothing.
-        unbalanced = ~(np.abs(self.rates(points, x)) <= _UNBALANCED * self.terms(points, x, "gross")).all(axis=0)
-        unknown = unbalanced & np.isnan(shares).all(axis=0)
-        result.stability[unknown], result.singular[unknown] = Stability.NONE, True
-        return result
-
-    def terms(self, points: Array, x: Array, name: str, t: Column = 0.0) -> Array:
-        terms = self.steady.terms
-        return terms.evaluate(t, x, take(self.p, points))[[terms.keys.index((name, i)) for i in range(len(x))]]
-
-    def rates(self, points: Array, x: Array) -> Array:
-        return self.terms(points, x, "rate")
+    def all_roots(self, points: Array, scale: Array) -> Roots | None:
+        """Returns all equilibria, if a search is possible."""
+        return None

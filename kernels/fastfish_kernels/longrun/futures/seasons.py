@@ -11,24 +11,20 @@ from ...integrate.advance import advance
 from ...integrate.equations import Equations, Kind
 from ...integrate.progress import Course
 from ...integrate.runs import Runs, Settings, Status
-from ...root_finding import Linearisation, newton
+from ...root_finding import Linearisation, halves_towards_zero, newton, newton_in_logarithms
 from ..equilibria.equations import SteadyEquations
 from ..equilibria.found import Equilibria
 from ..equilibria.sliding import sliding_shares
 from ..equilibria.stability import Spectrum, judged
 from ..equilibria.totals import Totals, find_totals, weighted_sums
-from .proposals import Proposal, Proposer
+from .proposals import Proposal, off_kinks
+from .steady import SteadyProposer
 
 # Stands for an absent species, as a share of its scale. It has a rate of growth, and no effect on the others.
 _TRACE = 1e-100
 
-# The same for one that is not a logarithm.
-_BESIDE_ZERO = 1e-30
-
 _MOST_ITERATIONS = 20
 MOST_STEPS_IN_A_PERIOD = 50_000
-
-_ITERATIONS_IN_LOGARITHMS, _LONGEST_LOG_STEP = 16, 2.0
 
 # A Floquet multiplier is known to this error.
 _MULTIPLIER_ERROR = 1e-6
@@ -57,16 +53,14 @@ _SOME_ITERATIONS = 5
 # A state is gone if a step of Newton's method leaves only this share of it.
 _EMPTIED = 1e-3
 
-# It is also gone if a step leaves this share, once it is below the share `_SMALL` of its scale.
-_HALVED = 0.7
-_SMALL = 1e-4
 
-
-class Seasons(Proposer):
+class Seasons(SteadyProposer):
     """Proposes states that repeat each period.
 
     `equations` carry one tangent. A period runs from `origin`, which is the first whole one after the run's end.
     """
+
+    is_periodic = has_logarithms = True
 
     def __init__(
         self,
@@ -189,8 +183,7 @@ class Seasons(Proposer):
         """Returns the states after Newton's step, with zero for those that it all but empties."""
         new = old + np.clip(step, -10 * (np.abs(old) + scale), 10 * (np.abs(old) + scale))
         remaining = np.where(old == 0, np.where(new > 1e-30 * scale, 1.0, 0.0), new / old)
-        # At a double root the steps only halve the state.
-        is_fading = (remaining < _EMPTIED) | (remaining < _HALVED) & (np.abs(old) < _SMALL * scale)
+        is_fading = (remaining < _EMPTIED) | halves_towards_zero(old, new, scale)
         return np.where(np.where(self.keeps_sign, is_fading, np.abs(new) < 1e-12 * scale), 0.0, new)
 
     def _repeating_states(self, points: Array, start: Array, scale: Array) -> tuple[Array, Mask, Array, Array]:
@@ -216,16 +209,17 @@ class Seasons(Proposer):
 
         return *newton(linearise, start, _CONVERGED, _MOST_ITERATIONS, move, may_stop_on_bound=True), first, slopes
 
-    def propose(self, points: Array, start: Array, scale: Array, living: Array) -> Proposal:
+    def propose(self, points: Array, start: Array, scale: Array, living: Array, if_near: bool = False) -> Proposal:
         start = np.where(living & (np.abs(start) > 1e-150), start, 0.0)
         x, converged, first, slopes = self._repeating_states(points, start, scale)
-        proposal = Proposal.none(self.steady, len(points))
+        proposal = Proposal.none(self.shape, len(points))
         if len(at := np.flatnonzero(converged)):
             solved = points[at]
             x = x[:, at]
             scale = scale[:, at]
             living = living[:, at]
-            beside = self.off_kinks(x, start[:, at], scale)
+            has_kink = self.keeps_sign & ~self.logged & (not self.equations.flow().smooth)
+            beside = off_kinks(x, start[:, at], scale, has_kink)
             if len(moved := np.flatnonzero((beside != x).any(axis=0))):
                 slopes[..., at[moved]] = self.step(solved[moved], beside[:, moved], scale[:, moved])[1]
             eigen = among_living = self.floquet(solved, beside, scale, slopes[..., at], np.ones_like(living))
@@ -234,43 +228,25 @@ class Seasons(Proposer):
                 arrays = (array[..., dead] for array in (beside, scale, slopes[..., at], living))
                 among_living.put(dead, self.floquet(solved[dead], *arrays))
             found = Equilibria.at(x, self.slides(solved, x), eigen)
-            proposal.put(at, Proposal.of(found, among_living, self.steady.signed, start[:, at], first[:, at], scale))
+            proposal.put(at, self.proposal_of(found, among_living, start[:, at], first[:, at], scale))
         return proposal
 
     def nearer_in_logarithms(self, points: Array, start: Array, scale: Array) -> Array:
-        """Returns better starts for `propose`, from Newton's method on the logarithms of the states.
-
-        A map that changes a state by orders of magnitude, as Ricker's does, is nearly linear in those.
-        """
-        underflows = np.zeros(start.shape, bool)
-
         def linearise(x: Array, at: Array) -> Linearisation:
             after, slopes = self.step(points[at], x, scale[:, at])
-            underflows[:, at] = self.keeps_sign & (after == 0)
+            after[self.keeps_sign & (after == 0) & (x != 0)] = np.nan
             has_logarithm = self.keeps_sign & (x * after > 0)
             slopes = slopes * np.where(has_logarithm, x / after, 1.0)[:, None]
             change = np.where(has_logarithm, x * np.log(after / x), after - x)
             return self._linearised(points[at], x, scale[:, at], slopes, change)
 
-        def move(x: Array, at: Array, step: Array) -> Array:
-            factor = np.exp(np.clip(step / x, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
-            moved = np.where(self.keeps_sign & (x != 0), x * factor, x + step)
-            # A start from which a period ends in underflow was too high.
-            return np.where(np.isfinite(moved) & ~underflows[:, at], moved, x / 4)
+        return newton_in_logarithms(linearise, start, self.keeps_sign)
 
-        return newton(linearise, start, 0.0, _ITERATIONS_IN_LOGARITHMS, move)[0]
-
-    def off_kinks(self, x: Array, start: Array, scale: Array) -> Array:
-        """Returns x with its zeros moved a little way back along the run, where a rate such as min(quota, 2*x) has a
-        slope.
-        """
-        gone = (x == 0) & self.keeps_sign & ~self.logged & (not self.equations.flow().smooth)
-        shares = np.where(gone, start / scale, 0.0)
-        shares = np.where(shares > 0, shares / shares.max(axis=0), 1.0)
-        return np.where(gone, _BESIDE_ZERO * np.maximum(shares, _BESIDE_ZERO) * scale, x)
+    def all_roots(self, points: Array, scale: Array) -> None:
+        return None
 
     def at_rest(self, points: Array, x: Array) -> Equilibria:
-        result = Equilibria.none(*self.steady.shape, len(points))
+        result = Equilibria.none(*self.shape, len(points))
         result.x, result.shares = x, self.slides(points, x)
         return result
 

@@ -16,8 +16,8 @@ from ..equilibria.equations import SteadyEquations
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import dense_jacobian
 from ..equilibria.totals import Samples, Totals, constrained, dependencies
-from .proposals import Proposer
 from .seasons import Seasons
+from .steady import SteadyProposer
 
 
 @functools.lru_cache(maxsize=64)
@@ -38,7 +38,12 @@ def _program(steady: SteadyEquations, parameter_slopes: Formulas) -> Map:
 
 
 def _excess_derivatives(
-    proposer: Proposer, points: Array, x: Array, parameter_slopes: Formulas, seeds: Array, times: tuple[Column, Column]
+    proposer: SteadyProposer,
+    points: Array,
+    x: Array,
+    parameter_slopes: Formulas,
+    seeds: Array,
+    times: tuple[Column, Column],
 ) -> Array:
     """Returns, by total, parameter and point, how a total at x moves away from the one at the start.
 
@@ -84,7 +89,11 @@ def _held_derivatives(
 
 
 def equilibrium_derivatives(
-    proposer: Proposer, found: Equilibria, parameter_slopes: Formulas, sliding_slopes: Formulas | None, seeds: Array
+    proposer: SteadyProposer,
+    found: Equilibria,
+    parameter_slopes: Formulas,
+    sliding_slopes: Formulas | None,
+    seeds: Array,
 ) -> Array:
     """Returns the derivatives of the states and then the shares, by parameter, row and point; NaN at a singular
     Jacobian.

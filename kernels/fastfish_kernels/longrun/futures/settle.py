@@ -11,15 +11,14 @@ import numpy as np
 from ...arrays import Array, Mask, PointArrays, joined
 from ...codes import Code
 from ...integrate.ranges import Range
-from ...integrate.runs import Runs, Status
-from ..equilibria.equations import SteadyEquations
+from ...integrate.runs import Status
 from ..equilibria.found import Equilibria
 from ..equilibria.stability import Stability
 from .circled import circled
 from .fate import Fate
 from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
-from .proposals import Proposal, Proposer, is_captured
-from .stretches import LEEWAY, Followed, onward_settings
+from .proposals import Proposal, is_captured
+from .stretches import Followed
 
 # A run is followed for no more than this.
 _MOST_STEPS = 320_000
@@ -93,8 +92,7 @@ def of_failures(status: Array) -> Array:
     return np.where((status == Status.DEPLETED) | (status == Status.DIVERGED), Settles.NO, Settles.UNDECIDED)
 
 
-def _has_arrived(proposal: Proposal, steady: SteadyEquations) -> Mask:
-    can_be_caught = bool(steady.thresholds) or steady.has_events
+def _has_arrived(proposal: Proposal, can_be_caught: bool) -> Mask:
     captured = is_captured(proposal.gap, proposal.linear, proposal.decay, proposal.turning, can_be_caught)
     captured &= proposal.attraction == Stability.STABLE
     return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < _MARGINAL_GAP)
@@ -104,18 +102,19 @@ class _Verdicts:
     """Tests on the runs that are still followed after many steps. Each gives a mask by run."""
 
     def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
-        self.runs, self.proposal, self.seasonal = runs, proposal, runs.seasonal
+        self.runs, self.proposal, self.seasonal = runs, proposal, runs.proposer.is_periodic
         self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
-        self.at_furthest = (runs.runs.t > _FURTHEST * runs.proposer.settings.span) & (runs.age > 2)
+        self.at_furthest = (runs.t > _FURTHEST * runs.proposer.settings.span) & (runs.age > 2)
         self.late = self.at_furthest | (runs.steps >= _LONG)
-        self.final = self.at_furthest | is_last | (runs.runs.steps + 2 * runs.steps > 1.1 * _MOST_STEPS)
+        self.final = self.at_furthest | is_last | (runs.steps_taken + 2 * runs.steps > 1.1 * _MOST_STEPS)
         if self.late.any():
             fate.dying |= fate.fading() & self.late
         # A state that is fed from outside only falls to a low level.
-        if fate.dying.any():
-            for _ in range(2):  # the second time, for a state that such a one feeds
-                is_fed = np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0
-                fate.dying &= fate.gone | ~is_fed
+        while fate.dying.any():  # again, for a state that such a one feeds
+            is_fed = fate.dying & ~fate.gone & (np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
+            if not is_fed.any():
+                break
+            fate.dying &= ~is_fed
 
     @property
     def without_dying(self) -> Array:
@@ -133,7 +132,7 @@ class _Verdicts:
         """Returns whether a run rests where Newton's method cannot vouch for it: on a saddle, or where there is no
         Jacobian.
         """
-        fate, proposal, t = self.fate, self.proposal, self.runs.runs.t
+        fate, proposal, t = self.fate, self.proposal, self.runs.t
         if self.seasonal:
             still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(_AGREEING)
         else:
@@ -163,22 +162,21 @@ class _Verdicts:
 
 
 class _Settling:
-    def __init__(self, proposer: Proposer, ends: Runs) -> None:
-        self.proposer = proposer
-        self.runs = Followed(ends, proposer)
-        count = len(ends.t)
-        self.result = Futures.unknown(*proposer.steady.shape, count)
+    def __init__(self, runs: Followed) -> None:
+        self.proposer = runs.proposer
+        self.runs = runs
+        self.result = Futures.unknown(*self.proposer.shape, len(runs))
         self.latest: Proposal | None = None
         self.turns: Turns | None = None
         self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
 
     def propose(self) -> Proposal:
         runs = self.runs
-        return self.proposer.propose(runs.points, runs.y, runs.scale, runs.living())
+        return self.proposer.propose(runs.points, runs.y, runs.scale, runs.living(), if_near=len(runs.ranges) < 2)
 
     def first_proposal(self) -> Proposal:
         runs, proposer = self.runs, self.proposer
-        if runs.to_whole_period(proposer.settings):
+        if runs.begin():
             self.drop_failed()
             proposer.discover_totals(runs.points, runs.y, runs.scale)
             runs.restore_totals()
@@ -193,8 +191,8 @@ class _Settling:
         return proposal
 
     def drop_failed(self) -> None:
-        if not (alive := self.runs.runs.status == Status.OK).all():
-            self.result.settles[self.runs.points[~alive]] = of_failures(self.runs.runs.status[~alive])
+        if not (alive := self.runs.status == Status.OK).all():
+            self.result.settles[self.runs.points[~alive]] = of_failures(self.runs.status[~alive])
             self.runs.keep(alive)
 
     def accept(self, proposal: Proposal, chosen: Mask, settles: Settles = Settles.YES) -> None:
@@ -203,7 +201,7 @@ class _Settling:
 
     def recall(self, proposal: Proposal) -> None:
         """Fills in a failed proposal from earlier ones, since Newton's method fails from some places on a cycle."""
-        self.latest = self.latest or Proposal.none(self.proposer.steady, len(self.result.settles))
+        self.latest = self.latest or Proposal.none(self.proposer.shape, len(self.result.settles))
         points = self.runs.points
         failed = np.isinf(proposal.gap) | np.isnan(proposal.gap)
         proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
@@ -216,7 +214,7 @@ class _Settling:
         invader, moves = next_invasion(fate)
         self.turns = self.turns or Turns.none(*self.result.persists.shape)
         turns = self.turns.take(runs.points)
-        logs = runs.runs.logarithms()
+        logs = runs.logarithms()
         may_skip = pending & (turns.invasions < MOST_SKIPS)
         invader[~may_skip] = -1
         # Two stretches must fit in before the invasion, to measure the rates.
@@ -271,24 +269,20 @@ class _Settling:
     def run(self) -> Futures:
         runs = self.runs
         proposer = self.proposer
-        onwards = onward_settings(proposer.settings)
         proposal = self.first_proposal()
         initial = proposer.initial[:, runs.points]
         unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
-        done = _has_arrived(proposal, proposer.steady) | unmoved
+        done = _has_arrived(proposal, proposer.can_catch) | unmoved
         self.accept(proposal, done)
         for stretch in range(1, _MOST_STRETCHES + 1):
-            # Errors die away on the way to a stable equilibrium, but not along a continuum.
-            leeway = np.where(proposal.attraction[~done] == Stability.STABLE, LEEWAY, 1.0)
             runs.keep(~done)
             if len(runs):
-                runs.stiffen()
-                runs.follow(onwards, leeway)
+                runs.follow(proposal.take(np.flatnonzero(~done)))
                 self.drop_failed()
             if not len(runs):
                 break
             proposal = self.propose()
-            self.accept(proposal, done := _has_arrived(proposal, proposer.steady))
+            self.accept(proposal, done := _has_arrived(proposal, proposer.can_catch))
             if runs.ranges:
                 self.recall(proposal)
             if len(runs.ranges) > 1:
@@ -299,7 +293,7 @@ class _Settling:
         return self.result
 
 
-def settle(proposer: Proposer, ends: Runs) -> Futures:
-    """Returns where each run goes. `ends` are runs of the dynamic states alone, and are used up."""
+def settle(runs: Followed) -> Futures:
+    """Returns where each run goes."""
     with np.errstate(all="ignore"):
-        return _Settling(proposer, ends).run()
+        return _Settling(runs).run()

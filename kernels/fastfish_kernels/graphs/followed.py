@@ -1,0 +1,230 @@
+"""Follows the runs of a network past their end, for the judge of futures."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..compiler.rows import RowProgram
+from ..compiler.trace import greater, lesser
+from ..integrate.equations import ABSENT
+from ..integrate.ranges import Range
+from ..integrate.runs import Status
+from ..longrun.equilibria.stability import Stability
+from ..longrun.futures.proposals import Proposal
+from ..longrun.futures.settle import Futures, Settles, settle
+from ..longrun.futures.stretches import LONGEST_STRETCH, WATCHED, Followed
+from .adaptive import Adaptive
+from .evaluation import Evaluation
+from .linearised import Linearised
+from .moments import Moments
+from .network import Network, joined_rows
+from .proposals import GraphProposer
+from .rare import FLOOR, LOG_FLOOR, by_element, held_at_floor, true_logarithms
+from .run_code import RunCode
+from .runs import GraphRuns, motion_of
+
+# A step of order 8 and a step of a yearly model count as so many of the judge's steps.
+_STEP, _YEAR = 4, 10
+# A period of seasons counts as its own steps, but as no more than this.
+_PERIOD = 80
+# A yearly model takes this many steps before the first proposal, which costs far more.
+_FIRST_YEARS = 128
+# A program gets the moments of this many periods, and repeats them.
+_PERIODS_AT_ONCE = 16
+# The tolerance of the runs. Within the next multiple of it, the swings of an explicit method at rest are noise.
+_RTOL = 1e-7
+_NOISE = 100.0
+# A run that has not left an unstable state by the time that a disturbance grows by this logarithm has no disturbance.
+_WOULD_HAVE_LEFT = 45.0
+# Runs are followed in parts of about so many states in all.
+_STATES_IN_A_PART = 60_000
+
+
+@functools.lru_cache(maxsize=64)
+def _program(network: Network) -> RowProgram:
+    """Returns a program that repeats its moments so many `times`, and writes the ranges of the states and depths."""
+    run = RunCode(Evaluation(network, is_moved=False))
+    assert run.rare
+    code = run.code
+    watched = joined_rows([run.states, run.rare.depths])
+    low, high = (code.rows(len(watched)) for _ in range(2))
+    run.after_setting.append(
+        lambda: code.assign([low, high], lambda x, low, high: [lesser(x, low), greater(x, high)], watched, low, high)
+    )
+    motion = motion_of(run)
+    if isinstance(motion, Adaptive):
+        motion.restart()
+    code.read("count", count := code.row())
+    code.read("times", times := code.row())
+    run.read_run()
+    code.assign([low, high], lambda x: [x, x], watched)
+    with code.repeated(times):
+        code.rewind("moments")
+        code.rewind("draws")
+        run.through_moments(motion, count, saved=None)
+    run.write_run()
+    code.write("low", low)
+    code.write("high", high)
+    return RowProgram(code)
+
+
+def _covered(runs: GraphRuns, moments: Moments, times: int, duration: Array) -> Range:
+    """Advances the runs, and returns their ranges."""
+    network = runs.inputs.network
+    n = network.n_states
+    low, high = np.empty((2, n + network.n_stocks, *runs.inputs.shape))
+    runs.take_through(_program(network), moments, {"times": float(times), "low": low, "high": high})
+    (low, shallow), (high, deep) = ((rows[:n, :, 0], by_element(network, rows[n:, :, 0])) for rows in (low, high))
+    log_high = np.maximum(np.log(np.maximum(-low, high)) + deep, ABSENT)
+    log_low = np.where((low < 0) & (high > 0), log_high, np.log(np.maximum(low, -high)) + shallow)
+    return Range(low * np.exp(shallow), high * np.exp(deep), np.maximum(log_low, ABSENT), log_high, duration)
+
+
+class _FollowedNetwork(Followed):
+    proposer: GraphProposer
+
+    def __init__(self, proposer: GraphProposer) -> None:
+        system = proposer.system
+        count = len(system.units)
+        self._network = system.network
+        self._runs = system.runs.copy(np.arange(count))
+        self._runs.settings = replace(self._runs.settings, rtol=max(self._runs.settings.rtol, _RTOL))
+        self._t, self._taken = np.full(count, proposer.settings.span), np.zeros(count)
+        self._longest = proposer.settings.span  # for the latest stretch of rates
+        self._in_a_period = np.full(count, float(_PERIOD))
+        self.is_misplaced = np.zeros(proposer.initial.shape, bool)  # by element and point; see `_note_ratios`
+        self.has_vanished = np.zeros(proposer.initial.shape, bool)  # by element and point: it has become exactly zero
+        super().__init__(proposer, np.where(np.array(proposer.signed)[:, None], system.units.T, 0.0))
+
+    @property
+    def t(self) -> Array:
+        return self._t
+
+    @property
+    def steps_taken(self) -> Array:
+        return self._taken
+
+    @property
+    def status(self) -> Array:
+        return self._runs.status
+
+    def values(self) -> Array:
+        return (self._runs.states * np.exp(by_element(self._network, self._runs.depths)))[..., 0]
+
+    def logarithms(self) -> Array:
+        return np.maximum(true_logarithms(self._network, self._runs.states, self._runs.depths)[..., 0], ABSENT)
+
+    def living(self) -> Array:
+        stocks = self._network.by_element("stocks")
+        has_any = np.zeros((self._network.n_stocks + 1, len(self)), bool)
+        np.logical_or.at(has_any, stocks, self._runs.states[..., 0] != 0)
+        living = has_any[stocks] | (stocks < 0)[:, None]
+        self.has_vanished[:, self.points] = ~living & (self.proposer.initial[:, self.points] > 0)
+        return living
+
+    def begin(self) -> bool:
+        if self._network.is_yearly:
+            self.steps[:] = _FIRST_YEARS * _YEAR
+            self._note_ratios(self._through_periods())
+        self.steps[:] = WATCHED if self.proposer.is_periodic else WATCHED / 4
+        self.y = self.values()
+        self.scale = np.fmax(self.scale, np.abs(self.y))
+        return True
+
+    def _keep(self, index: Array) -> None:
+        self._runs, self._t, self._taken = self._runs.copy(index), self._t[index], self._taken[index]
+
+    def _grow(self, logarithms: Array) -> None:
+        runs = self._runs
+        at = np.flatnonzero(logarithms.any(axis=0))
+        grown = true_logarithms(self._network, runs.states[:, at], runs.depths[:, at]) + logarithms[:, at, None]
+        sizes, runs.depths[:, at] = held_at_floor(self._network, grown)
+        runs.states[:, at] = np.copysign(sizes, runs.states[:, at])
+        runs.memory.was_rare[at] = 1.0
+
+    def _through_periods(self) -> Range:
+        system = self.proposer.system
+        one = system.cycle.moves.sum() * _YEAR if self._network.is_yearly else self._in_a_period[self.points]
+        periods = 2 ** np.ceil(np.log2(np.maximum(self.steps / one, 2))).astype(int)
+        low, high, log_low, log_high = np.empty((4, *self.y.shape))
+        covered = Range(low, high, log_low, log_high, periods * system.period)
+        for count in np.unique(periods).tolist():
+            at = np.flatnonzero(periods == count)
+            runs = self._runs.copy(at)
+            runs.memory.steps[:] = 0.0
+            moments = system.periods(at_once := min(count, _PERIODS_AT_ONCE))
+            moments.is_read[-1] = False  # the first of the next is read
+            covered.put(at, _covered(runs, moments, count // at_once, covered.duration[at]))
+            self._runs.put(at, runs)
+            self._in_a_period[self.points[at]] = np.clip(runs.steps / count, _YEAR, _PERIOD)
+        self._taken += self.steps
+        self._t += covered.duration
+        system.runs.memory.held[:, self.points] = self._runs.memory.held
+        return covered
+
+    def _through_steps(self) -> Range:
+        """Time has no part, so each stretch begins at zero. It ends with its steps, or at the longest time."""
+        runs = self._runs
+        self._longest = min(self._longest * LONGEST_STRETCH, LONGEST_STRETCH**4 * self.proposer.settings.span)
+        moments = self.proposer.system.cycle.take(np.array([0, -1]))
+        moments.start[:], moments.stop[:] = 0.0, [0.0, self._longest]
+        runs.memory.steps[:, 0] = first = runs.settings.max_steps - self.steps / _STEP
+        covered = _covered(runs, moments, 1, np.empty(0))
+        runs.memory.status[runs.memory.status == Status.STEP_LIMIT] = Status.OK
+        covered.duration = runs.memory.t_stop[:, 0].copy()
+        self._taken += (runs.steps - first) * _STEP
+        self._t += covered.duration
+        return covered
+
+    def _at_rest(self, covered: Range, proposal: Proposal) -> Mask:
+        """Takes the noise out of the ranges of runs that stay at their proposal. Returns those that never will move."""
+        noise = _NOISE * self._runs.settings.rtol
+        is_still = (covered.width <= noise * covered.size) & (covered.log_high - covered.log_low <= noise)
+        is_still &= (proposal.gap < noise) & ~(-proposal.decay * covered.duration < _WOULD_HAVE_LEFT)
+        np.copyto(covered.low, covered.high, where=is_still)
+        np.copyto(covered.log_low, covered.log_high, where=is_still)
+        return is_still.all(axis=0)
+
+    def _note_ratios(self, covered: Range) -> Range:
+        """Notes the stocks at their floor whose change depends on another that is there. Their ratio has been lost."""
+        stocks = self._network.by_element("stocks")[:, None]
+        is_held = (covered.log_low < LOG_FLOOR) & (covered.log_low > ABSENT / 2) & (stocks >= 0)
+        first, last = (np.where(is_held, stocks, fill) for fill in (len(stocks), -1))
+        if len(at := np.flatnonzero(first.min(axis=0) < last.max(axis=0))):
+            points, is_held = self.points[at], is_held[:, at]
+            x = np.where(is_held, FLOOR, self.values()[:, at])
+            changes = self.proposer.rates(points, x)
+            for is_moved in (stocks % 2 == 0, stocks % 2 == 1, stocks % 3 == 0, stocks % 3 > 0):
+                other = self.proposer.rates(points, np.where(is_held & is_moved, x / 2, x))
+                self.is_misplaced[:, points] |= is_held & ~is_moved & (np.abs(other - changes) > 1e-6 * FLOOR)
+        return covered
+
+    def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
+        if self.proposer.is_periodic:
+            return self._note_ratios(self._through_periods())
+        covered = self._note_ratios(self._through_steps())
+        # An explicit method cannot take the long steps that would show this.
+        waited = np.where(self._at_rest(covered, proposal), LONGEST_STRETCH * self._t, 0.0)
+        covered.duration += waited
+        self._t += waited
+        return covered if is_watched else None
+
+
+def graph_futures(system: Linearised, initial: Array, can_catch: bool) -> Futures:
+    """Returns where the runs go. `initial` has their starts, by state and point; see `Proposer` for `can_catch`."""
+    n, count = initial.shape
+    futures = Futures.unknown(n, 0, count)
+    size = max(_STATES_IN_A_PART // n, 16)
+    for first in range(0, count, size):
+        part = np.arange(first, min(first + size, count))
+        runs = _FollowedNetwork(GraphProposer(system.take(part), initial[:, part], can_catch))
+        found = settle(runs)
+        # A stock that could grow again has become zero, which the underflow of an exponential may have caused.
+        is_lost = runs.has_vanished.any(axis=0) & (found.equilibria.stability != Stability.STABLE)
+        is_lost &= system.network.has_exponential and system.network.is_yearly
+        is_unknown = is_lost | (runs.is_misplaced & found.persists).any(axis=0)
+        found.settles[is_unknown], found.has_regime[is_unknown] = Settles.UNDECIDED, False
+        futures.put(part, found)
+    return futures

@@ -1,0 +1,108 @@
+"""Follows runs of written-out equations past their end."""
+
+import dataclasses
+
+import numpy as np
+
+from ...arrays import Array
+from ...integrate.advance import advance
+from ...integrate.equations import ABSENT, Kind
+from ...integrate.progress import Course
+from ...integrate.ranges import Range, range_until
+from ...integrate.rescue import fastest_decay
+from ...integrate.runs import Runs, Status
+from ..equilibria.stability import Stability
+from .proposals import Proposal
+from .seasons import MOST_STEPS_IN_A_PERIOD, Seasons
+from .steady import SteadyProposer
+from .stretches import LONGEST_STRETCH, Followed, onward_settings
+
+# After a stretch of this many steps, it pays to look whether a run is stiff.
+_CREEPING = 160
+
+# On the way to a stable equilibrium, the tolerance may be this many times looser.
+LEEWAY = 10.0
+
+
+class FollowedFlow(Followed):
+    """The runs have the dynamic states alone, and are used up."""
+
+    proposer: SteadyProposer
+
+    def __init__(self, runs: Runs, proposer: SteadyProposer) -> None:
+        self._runs = runs
+        self._settings = onward_settings(proposer.settings)
+        self._pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
+        runs.steps = np.zeros(len(runs.t))
+        super().__init__(proposer, np.where(runs.equations.flow().is_of_kind(Kind.SIGNED), runs.peak, 0.0))
+
+    @property
+    def t(self) -> Array:
+        return self._runs.t
+
+    @property
+    def steps_taken(self) -> Array:
+        return self._runs.steps
+
+    @property
+    def status(self) -> Array:
+        return self._runs.status
+
+    def values(self) -> Array:
+        return self._runs.values()
+
+    def logarithms(self) -> Array:
+        return self._runs.logarithms()
+
+    def living(self) -> Array:
+        living = self.signed | (self.y != 0)
+        for in_logs, _, points in self._runs.groups(~living.all(axis=0), by_method=False):
+            log = self._runs.equations.flow(in_logs).is_of_kind(Kind.LOG)
+            living[:, points] |= log & (self._runs.y[:, points] > ABSENT / 2)
+        return living
+
+    def begin(self) -> bool:
+        if self._to_whole_period():
+            self.y = self.values()
+        return self.proposer.is_periodic
+
+    def _keep(self, index: Array) -> None:
+        self._runs, self._pace = self._runs.copy(index), self._pace[index]
+
+    def _grow(self, logarithms: Array) -> None:
+        self._runs.grow(logarithms)
+
+    def move(self, chosen: Array, logarithms: Array) -> None:
+        super().move(chosen, logarithms)
+        self._runs.stiff[chosen], self._pace[chosen] = False, 0.0
+
+    def _stiffen(self) -> None:
+        """Gives the Rosenbrock method to runs that slide, and to those whose steps only stability keeps short."""
+        runs = self._runs
+        runs.stiff |= np.isfinite(self.proposer.slides(self.points, self.y)).any(axis=0)
+        for in_logs, _, points in runs.groups(~runs.stiff & (self._pace > 0), by_method=False):
+            points = np.arange(len(self))[points]
+            runs.stiff[points] = fastest_decay(runs, points, in_logs, turning=True) * self._pace[points] > 1
+
+    def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
+        self._stiffen()
+        runs = self._runs
+        began, taken = runs.t.copy(), runs.steps.copy()
+        until = LONGEST_STRETCH * runs.t
+        covered = range_until(runs, until, self._settings, self.steps) if is_watched else None
+        if not covered:
+            # Errors die away on the way to a stable equilibrium, but not along a continuum.
+            leeway = np.where(proposal.attraction == Stability.STABLE, LEEWAY, 1.0)
+            advance(runs, np.array([np.inf]), self._settings, Course(until=until, steps=self.steps, leeway=leeway))
+        runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
+        self._pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
+        rest = self._to_whole_period()
+        return covered.joined(rest) if covered and rest else covered
+
+    def _to_whole_period(self) -> Range | None:
+        if not isinstance(seasons := self.proposer, Seasons):
+            return None
+        limited = dataclasses.replace(self._settings, max_steps=MOST_STEPS_IN_A_PERIOD)
+        covered = range_until(self._runs, seasons.next_whole_period(self.points, self.t), limited)
+        seasons.stiff[self.points] = self._runs.stiff
+        return covered
