@@ -93,8 +93,8 @@ class Adaptive:
         parts = np.unique([declarations, np.where(is_alone, -2, stocks)], axis=1, return_inverse=True)[1].ravel()
         self._sizes, self._tangent_sizes = (code.rows(parts.max() + 1)[parts] for _ in range(2))
 
-    def read(self) -> None:
-        """It needs nothing at the end of a moment."""
+    def read(self, rows: Array) -> None:
+        self._run.evaluation.compute(rows)
 
     def restart(self) -> None:
         """Forgets the sizes of the last runs in these lanes."""

@@ -128,7 +128,8 @@ class _FollowedNetwork(Followed):
         if self._network.is_yearly:
             self.steps[:] = _FIRST_YEARS * _YEAR
             self._note_ratios(self._through_periods())
-        self.steps[:] = WATCHED if self.proposer.is_periodic else WATCHED / 4
+        else:
+            self.steps[:] = WATCHED if self.proposer.is_periodic else WATCHED / 4
         self.y = self.values()
         self.scale = np.fmax(self.scale, np.abs(self.y))
         return True

@@ -1,5 +1,7 @@
 """What a run of a network carries besides its states."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
@@ -11,10 +13,12 @@ from .network import Network
 _N_NOTES = 7
 
 
-def _counts(network: Network) -> list[int]:
+@functools.lru_cache(maxsize=64)
+def _parts(network: Network) -> list[slice]:
     n_conditions = sum(event.condition is not None for event in network.events)
     n_tallied, n_held = 0 if network.is_yearly else n_conditions, int(network.can_be_held.sum())
-    return [_N_NOTES, len(network.limits), n_conditions, n_tallied * TALLY_ROWS, n_held, n_held]
+    counts = [0, _N_NOTES, len(network.limits), n_conditions, n_tallied * TALLY_ROWS, n_held, n_held]
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(counts))]
 
 
 class Memory:
@@ -22,11 +26,11 @@ class Memory:
 
     def __init__(self, rows: Array, network: Network) -> None:
         self.rows = rows
-        notes, *parts = np.split(rows, np.cumsum(_counts(network))[:-1])
+        notes, *parts = (rows[part] for part in _parts(network))
         self.status, self.t_stop, self.steps, self.step_length = notes[:4]
         # The steps that a moment held short, the sum of the steps' errors, and whether any state has been at its floor.
         self.held_short, self.summed_errors, self.was_rare = notes[4:]
-        self.rows_of_limits = slice(_N_NOTES, _N_NOTES + len(network.limits))
+        self.rows_of_limits = _parts(network)[1]
         self.reached = parts[0]  # by limit: the first time at which it held, or infinity
         self.held = parts[1]  # by event with a condition: whether that held when it was last read
         self.tallies = parts[2].reshape(len(parts[2]) // TALLY_ROWS, TALLY_ROWS, *rows.shape[1:])  # of those events
@@ -35,7 +39,7 @@ class Memory:
 
     @staticmethod
     def size(network: Network) -> int:
-        return sum(_counts(network))
+        return int(_parts(network)[-1].stop)
 
     @classmethod
     def at_start(cls, network: Network, shape: tuple[int, ...]) -> "Memory":

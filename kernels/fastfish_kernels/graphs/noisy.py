@@ -21,8 +21,8 @@ class Noisy:
         self.increments = run.code.rows(run.network.n_sources)
         self._half = run.code.row()
 
-    def read(self) -> None:
-        """It needs nothing at the end of a moment."""
+    def read(self, rows: Array) -> None:
+        self._run.evaluation.compute(rows)
 
     def _for_states(self, function: Callable[..., Value], *operands: Array | int) -> None:
         """Sets the states, but none that cannot be negative below zero. Arrays are by element of all states."""

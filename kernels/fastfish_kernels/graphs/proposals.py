@@ -8,7 +8,7 @@ from ..arrays import Array, Mask
 from ..longrun.equilibria.found import Equilibria, Roots
 from ..longrun.equilibria.stability import Stability
 from ..longrun.equilibria.totals import Totals
-from ..longrun.futures.proposals import CAPTURE, NEGLIGIBLE, Proposal, Proposer, distance, off_kinks
+from ..longrun.futures.proposals import NEGLIGIBLE, Proposal, Proposer, distance, is_captured, off_kinks
 from .dense import MOST_DENSE, Jacobians, in_parts
 from .linearised import Linearised, declared_sizes
 from .newton import may_have_totals, nearer_in_logarithms, roots_near
@@ -52,9 +52,10 @@ class GraphProposer(Proposer):
         beside = off_kinks(roots.T, start, scale, (start > 0) & self.system.network.has_kink)
         least = _UNRESOLVED * declared_sizes(system.network, roots).T
         gap, linear = distance(self.signed, start, roots.T, first.T, scale, least)
-        found = self._judged(system, roots.T, beside, gap < (CAPTURE if if_near else np.inf))
+        is_wanted = is_captured(gap, linear, 1.0, 0.0, self.can_catch) if if_near else gap < np.inf
+        found = self._judged(system, roots.T, beside, is_wanted)
         growth, turning, attraction = found.leading.copy(), found.frequency.copy(), found.stability.copy()
-        may_differ = ~living.all(axis=0) & (attraction != Stability.STABLE) & (gap < (CAPTURE if if_near else np.inf))
+        may_differ = ~living.all(axis=0) & (attraction != Stability.STABLE) & is_wanted
         if len(at := np.flatnonzero(may_differ)):
             growth[at], turning[at], attraction[at] = leading_eigenvalues(system.take(at), beside.T[at], living.T[at])
         return Proposal(found, attraction, -growth, turning, gap, linear, found.singular)

@@ -242,9 +242,8 @@ class RunCode:
                 with code.only_if_any(int(moment.fires[0])):
                     self.fire_events(ONE_ROW, with_set_times=True)
             with code.only_if_any(int(moment.is_read[0])):
-                self.evaluation.compute(self.network.limits)
+                motion.read(self.network.limits)
                 self.note_limits(self.is_running)
-                motion.read()
             if saved is not None:
                 with code.only_if_any(int(moment.is_saved[0])):
                     self._save(saved)
@@ -263,8 +262,8 @@ class RunCode:
 class Motion(Protocol):
     increments: Array  # the rows that it reads from the port "draws", after the model's own draws
 
-    def read(self) -> None:
-        """Computes what it needs after a moment's events."""
+    def read(self, rows: Array) -> None:
+        """Computes these rows after a moment's events, and with them all that it needs itself."""
 
     def move(self) -> None:
         """Takes the states to the end of the present moment, and leaves the time and the series there."""

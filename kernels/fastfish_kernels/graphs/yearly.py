@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..arrays import Array
 from ..compiler.ops import Op
 from ..compiler.trace import Value, where
 from .network import ZERO_ROW, joined_rows
@@ -28,9 +29,9 @@ class Yearly:
         self._logarithms = logarithms[self._may_plunge]
         self._plunges, self._any_plunges = run.code.rows(len(self._may_plunge)), run.code.row()
 
-    def read(self) -> None:
+    def read(self, rows: Array) -> None:
         run = self._run
-        run.evaluation.compute(self._next)
+        run.evaluation.compute(joined_rows([rows, self._next]))
         if not len(self._may_plunge):
             return
         now, new, flag = run.states[self._may_plunge], self._next[self._may_plunge], self._any_plunges

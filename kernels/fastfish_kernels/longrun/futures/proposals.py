@@ -24,7 +24,7 @@ _DRIFT = 3e3
 _MOST_DRIFT = 0.1
 
 # A run this near to a stable equilibrium, with nearly linear rates, goes to it.
-CAPTURE = 0.05
+_CAPTURE = 0.05
 # A threshold or an event can catch a run much later than that.
 _CAPTURE_WITH_THRESHOLDS = 1e-3
 # Within this gap, nonlinear terms do not matter.
@@ -101,7 +101,7 @@ def is_captured(gap: Any, is_linear: Any, decay: Any, turning: Any, can_be_caugh
 
     `can_be_caught` says that the model has thresholds or events.
     """
-    is_near = gap < (_CAPTURE_WITH_THRESHOLDS if can_be_caught else CAPTURE)
+    is_near = gap < (_CAPTURE_WITH_THRESHOLDS if can_be_caught else _CAPTURE)
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     is_damped = gap * gap * turning <= decay * _CUBIC_SHARE
     return is_near & is_damped & (is_linear | (gap < _TINY_GAP))
@@ -130,7 +130,7 @@ class Proposer(abc.ABC):
 
     @abc.abstractmethod
     def propose(self, points: Array, start: Array, scale: Array, living: Array, if_near: bool = False) -> Proposal:
-        """With `if_near`, the eigenvalues are wanted only where the gap is below `CAPTURE`."""
+        """With `if_near`, the eigenvalues are wanted only where the run may be captured."""
 
     @abc.abstractmethod
     def at_rest(self, points: Array, x: Array) -> Equilibria:
