@@ -19,9 +19,9 @@ from fastfish_kernels import Array
 from fastfish_kernels.compiler import host
 from fastfish_kernels.integrate import Runs
 
-from .._engine.batch import Batch
 from .._engine.machine import usable_cores
 from .._engine.request import Request
+from .._engine.written_out.batch import WrittenOutBatch
 from .._model.model import spec_of
 from .._model.spec import Spec
 from .._options.table import Options
@@ -53,7 +53,7 @@ def random_points(ranges: Mapping[str, tuple[float, float]], count: int) -> dict
 def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
     """Returns the runs of these points, from the integration alone and on this thread."""
     count = len(next(iter(points.values())))
-    return Batch(spec, Request.of(spec, Options.given(solver)), points, count).ends().runs
+    return WrittenOutBatch(spec, Request.of(spec, Options.given(solver)), points, count).solution().runs
 
 
 def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:

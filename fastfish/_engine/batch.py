@@ -1,222 +1,194 @@
-"""One batch of points. Its runs, and what follows from them, are computed when an analysis first asks."""
+"""One batch of points: what either executor must give, and what follows from that. All is computed when first asked."""
 
-from collections.abc import Mapping
+import abc
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, take
-from fastfish_kernels.integrate import Accuracy, Flow, Kind, Layout, Problem, Runs, solve
-from fastfish_kernels.longrun import Attractors, Futures, LongRun, Perturbation, Roots
+from fastfish_kernels import Array, Column, Mask, joined, typical_sizes
+from fastfish_kernels.integrate import Data, Route, Status, stored_likelihoods
+from fastfish_kernels.longrun import Attractors, Dynamics, Futures, Roots, of_failures
 
-from .._model.parameters import behind, can_run, dependents, resolve, starts
 from .._model.spec import Spec
-from .._model.written_out import written_out
-from .._symbolic.system import system_of
-from .ends import Ends, by_name, once
-from .outputs import Outputs
+from .._options.table import Options
+from .ends import Ends, by_name, n_elements, once
 from .request import Request
 
 # An output repeats with the seasons if it is the same, to this share, at each of the later periods.
-_REPEATS = 1e-7
+REPEATS = 1e-7
 _LATER_PERIODS = (1, 1009)
 
-# The start of a limit's clock: negative, and too small to count as its peak.
-_NOT_YET = -1e-300
+# Takes the dynamic states, any shares of thresholds, and one parameter. Returns the changes of all but the last, their
+# derivatives by all, and the size of the terms in those.
+ChangesAlong = Callable[[Array], tuple[Array, Array, float]]
+
+
+class LongRun(NamedTuple):
+    """Some points of a batch. The `dynamics` and the `futures` number them from 0."""
+
+    points: Array
+    dynamics: Dynamics
+    futures: Futures
 
 
 @dataclass
-class EndsOfRuns(Ends):
-    runs: Runs
+class Likelihoods:
+    nll: Array  # it means nothing where the run has failed
+    gradient: Array  # by run and parameter
+    information: Array  # by run and two parameters
+    derived: Array  # at the last time, by block, quantity and run
+    status: Array
+    steps: Array
 
 
-class Batch:
-    """The points of a model that is written out. `spec` is as declared, and `model` its twin without indices."""
+class Batch(abc.ABC):
+    """Arrays end in the points. Many are by *block*: the values, then their derivatives by each of `wrt`."""
+
+    valid: Array  # the points whose parameters are within their bounds, and whose events have times
 
     def __init__(
         self, spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
     ) -> None:
-        self.spec, self.options, self.settings = spec, request.options, request.settings
-        self.request = request
-        self.given = given
-        self.count = count
-        self.wrt = request.options.sensitivity
-        self.model = model = written_out(spec, given, self.wrt)
-        self.system = system_of(model)
-        self.values = resolve(model, given)
-        self._chosen = (
-            {}
-            if start is None
-            else {f"{name}_initial": row for name, row in zip(model.states, start) if not np.isnan(row).all()}
-        )
-        if self._chosen:  # the equations take the sign and the scale of a state from its start
-            formulas = [state.formula for state in model.states.values()]
-            read = behind(model, formulas + [f for event in model.events.values() for f in event.formulas], self.values)
-            self.values |= {name: row for name, row in self._chosen.items() if name not in read}
-        self.p = list(self.values.values())
-        self.dependents = dependents(model, given) if self.wrt else ()
-        allowed = can_run(model, self.values, self.settings.span)
-        self.valid = np.broadcast_to(allowed, count)
+        """`start` is by element of the states and point, and takes the place of the model's own unless it is NaN."""
+        self.spec, self.request, self.given, self.count, self.start = spec, request, given, count, start
+        self.options, self.settings, self.wrt = request.options, request.settings, request.options.sensitivity
         self.computed: dict[str, Any] = {}
         # The points whose results the sweep's shortcuts cannot vouch for. They must be computed again without.
         self.needs_more_care = np.zeros(count, bool)
 
-    def starts(self) -> Array:
-        return starts(self.values | self._chosen, self.model.dynamic, self.count)
+    @staticmethod
+    @abc.abstractmethod
+    def needs(spec: Spec, options: Options, n_values: int) -> tuple[int, int]:
+        """Returns how many numbers a point with so many values holds in memory, and the fewest points worth a batch."""
 
-    def _start_tangents(self) -> Array:
-        tangents = self.system.start_tangents(self.wrt, self.dependents)
-        return tangents.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
+    @staticmethod  # noqa: B027
+    def check_times(spec: Spec, given: Mapping[str, Column], count: int, span: float) -> None:
+        """Refuses times of events that it cannot keep. Columns are by point, and may then be by replicate."""
 
-    def _initial(self, flow: Flow) -> tuple[Array, Array]:
-        """Returns the starts by row and point; and by parameter and point, whether its derivatives exist."""
-        layout = flow.layout
-        initial = np.zeros((layout.size, self.count))
-        initial[layout.model_states] = starts(self.values | self._chosen, self.model.states, self.count)
-        initial[layout.clocks] = _NOT_YET
-        if not self.wrt:
-            return initial, np.ones((0, self.count), bool)
-        tangents = layout.in_blocks(initial)[1:]
-        tangents[:, layout.model_states] = self._start_tangents()
-        is_absent = ((initial == 0) & flow.is_of_kind(Kind.LOG))[layout.states]
-        is_defined = (np.isfinite(tangents) & ~(is_absent & (tangents != 0))).all(axis=1)
-        np.copyto(tangents, 0.0, where=~is_defined[:, None])
-        return initial, is_defined
+    @abc.abstractmethod
+    def starts(self, with_derivatives: bool = False) -> Array:
+        """Returns those of the dynamic states; or their derivatives, by parameter first."""
 
-    def _limit_times(self, runs: Runs, is_defined: Array) -> Array:
-        """Returns `Ends.reached`. It is read from the runs themselves, since one may pass a limit before it fails."""
-        layout = runs.equations.flow().layout
-        if not layout.n_clocks:
-            return np.empty((1 + layout.n_directions, 0, self.count))
-        clocks = layout.in_blocks(runs.values())[:, layout.clocks]
-        reached = np.where((clocks[0] >= 0) & np.vstack([self.valid, is_defined])[:, None], clocks, np.nan)
-        reached[0] += self.model.t_start
-        return reached
+    @abc.abstractmethod
+    def ends(self) -> Ends:
+        """Returns the runs, checked as the request asks."""
 
-    @once
-    def _start(self) -> tuple[Problem, Array]:
-        spec = self.model
-        states = (*spec.states, *spec.clocks)
-        equations = self.system.equations(states, self.wrt, self.dependents)
-        initial, is_defined = self._initial(equations.flow())
-        names = () if self.settings.route.is_for_labels else tuple(spec.outputs)
-        outputs = Outputs(spec, names, states, self.wrt, self.dependents) if names else None
-        return Problem(equations, self.p, initial, self.request.times, outputs, self.valid), is_defined
+    @abc.abstractmethod
+    def saved(self, names: Sequence[str], times: Array) -> tuple[Array, Array, Array]:
+        """Returns any formulas by block, element, time and point, from one plain run; its status; and its steps."""
 
-    def problem(self) -> Problem:
-        return self._start()[0]
+    @abc.abstractmethod
+    def values_at(
+        self, names: Sequence[str], states: Sequence[str], t: Column, x: Array, points: Array, shares: Array | None
+    ) -> Array:
+        """Returns outputs or limits by block, element and run, where all or the dynamic `states` are x, by block too.
 
-    @once
-    def ends(self) -> EndsOfRuns:
-        problem, is_defined = self._start()
-        times = problem.times
-        layout = problem.equations.flow().layout
-        solution = solve(problem, self.settings)
-        if self.settings.route.is_for_labels:
-            self.needs_more_care |= solution.accuracy == Accuracy.MISSED
-        values = solution.values[None]
-        if layout.n_directions or layout.n_clocks:
-            of_rows, of_outputs = np.split(solution.values, [layout.size])
-            of_states = layout.in_blocks(of_rows)[:, layout.model_states]
-            values = np.concatenate(
-                [of_states, Layout(len(self.model.outputs), len(self.wrt)).in_blocks(of_outputs)], axis=1
-            )
-            np.copyto(values[1:], np.nan, where=~is_defined[:, None, None])
-        reached = self._limit_times(solution.runs, is_defined)
-        runs = solution.runs
-        about_runs = runs.status, runs.t + self.model.t_start, runs.ran_out()[layout.model_states]
-        return EndsOfRuns(values[:, :, 0] if times is None else values, solution.accuracy, reached, *about_runs, runs)
+        Each run belongs to one of the `points`. It is at an equilibrium with these `shares`, if it has any.
+        """
 
-    @once
-    def long_run(self) -> LongRun:
-        """Returns what the runs do in the long term. The model must have a state that is not an accumulator."""
-        spec = self.model
-        rows = list(map(list(spec.states).index, spec.dynamic))
-        long_run = LongRun(self.system.dynamics(), self.ends().runs, rows, self.starts(), self.settings)
-        self.needs_more_care |= long_run.needs_exact_end
-        return long_run
+    @abc.abstractmethod
+    def dynamics(self) -> Dynamics:
+        """Returns those of all points of a model without seasons, which have not been run."""
 
-    def futures(self) -> Futures:
-        return self.long_run().futures
+    @abc.abstractmethod
+    def long_runs(self) -> list[LongRun]:
+        """Returns where the runs go, in groups. Points whose forcing does not repeat may be in none."""
 
+    @abc.abstractmethod
+    def stretching(self) -> Array:
+        """Returns the relative change of the period of the seasons, by parameter and point; NaN if it is not known."""
+
+    @abc.abstractmethod
     def attractors(self) -> Attractors:
-        outputs = self.spec.names.all_elements(self.spec.bounded_outputs)
-        smooth = [self.system.smooth_outputs()[name] for name in outputs]
-        return self.long_run().attractors(self.system.outputs(outputs, self.model.dynamic), smooth)
+        """Returns what the runs do over their second half, with the ranges of the states and the bounded outputs."""
+
+    @abc.abstractmethod
+    def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:
+        """Returns the equations of equilibrium `on` some thresholds, with the one parameter that varies left free."""
+
+    def routes(self) -> list[Route]:
+        """Returns the ways in which a large sweep of such points might save work."""
+        return []
+
+    def common_steps(self) -> int:
+        """Returns the steps that the common path should allow such runs, or 0 if it would not serve enough of them."""
+        return 0
+
+    def likelihoods(self, data: Data, derived: Sequence[str], scales: Array, n_times: int | None) -> Likelihoods:
+        """Returns those of the observations at the first so many times. `scales` are the sizes of `wrt`."""
+        observed = list(self.spec.observed)
+        values, status, steps = self.saved([*observed, *derived], data.times[:n_times])
+        sums = stored_likelihoods(values[:, : len(observed)], data)
+        return Likelihoods(*sums, values[:, len(observed) :, -1], status, steps)
+
+    @once
+    def futures(self) -> Futures:
+        """The model must have a state that is not an accumulator."""
+        groups, status = self.long_runs(), self.ends().status
+        if groups and len(groups[0].points) == self.count:
+            futures = groups[0].futures
+        else:
+            futures = Futures.unknown(n_elements(self.spec, self.spec.dynamic), 0, self.count)
+            for group in groups:
+                futures.put(group.points, group.futures)
+        futures.settles[status != Status.OK] = of_failures(status[status != Status.OK])
+        return futures
 
     def search(self, effort: int = 1) -> tuple[Roots, Array]:
-        roots, cut_short, self.totals = self.long_run().search(np.flatnonzero(self.valid), effort)
-        return roots, cut_short
+        """Returns all equilibria of the valid points; and by point, whether that was cut short."""
+        parts, cut_short = [], np.zeros(self.count, bool)
+        for group in self.long_runs():
+            points, dynamics, scale = group.points, group.dynamics, _scale(group)
+            at = np.flatnonzero(self.valid[points])
+            failed = at[self.ends().status[points[at]] != Status.OK]
+            with np.errstate(all="ignore"):
+                dynamics.probe_totals(failed, dynamics.initial[:, failed], scale[:, failed])
+                roots, cut_short[points[at]] = dynamics.search(
+                    at, scale[:, at], effort, group.futures.equilibria.take(at)
+                )
+            roots.owner = points[at][roots.owner]
+            parts.append(roots)
+        return joined(parts), cut_short
 
-    def outputs_at(self, roots: Roots) -> Array:
-        outputs = Outputs(self.model, self.spec.names.all_elements(self.spec.steady_outputs), self.model.dynamic)
-        return outputs.at(0.0, roots.x, take(self.p, roots.owner), roots.shares)
-
-    def conserved_totals(self) -> list[tuple[Array, float]]:
-        return list(zip(self.totals.weights[..., 0], self.totals.values[:, 0]))
-
-    @once
-    def stretching(self) -> Array:
-        """Returns the relative change of the period of the seasons, by parameter and point.
-
-        It is NaN where a parameter changes some periods and not the others, after which nothing would repeat.
-        """
-        if self.model.autonomous or not (formulas := self.system.stretching(self.wrt, self.dependents)).keys:
-            return np.zeros((len(self.wrt), self.count))
-        by_period = formulas.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
-        is_shared = np.isclose(by_period, by_period[:, :1], rtol=1e-9, atol=0).all(axis=1)
-        return np.where(is_shared, by_period[:, 0], np.nan)
-
-    def _steady_derivatives(self) -> Array:
-        spec = self.model
-        system = self.system
-        options = (self.wrt, self.dependents)
-        change = Perturbation(
-            system.equations(spec.dynamic, *options),
-            system.parameter_slopes(*options),
-            system.sliding().parameter_slopes(*options) if system.thresholds() else None,
-            self._start_tangents()[:, [name in spec.dynamic for name in spec.states]],
-            self.stretching(),
-        )
-        return self.long_run().derivatives(change)
-
-    def _repeating_outputs(self, outputs: Outputs, x: Array, periods: int) -> Array:
-        """Returns the outputs, then their derivatives, so many periods after the repeating state `x`."""
-        t = self.long_run().time_after(periods)
-        n = len(outputs.names)
-        values = outputs.at(t, x, self.p, self.long_run().found.shares)
-        if n and self.wrt and self.stretching().any():  # that time moves with the period
-            speeds = self.system.output_speeds(outputs.names).evaluate(t, x[: len(self.model.dynamic)], self.p)
-            values[n:] += np.concatenate([np.where(share != 0, share * t * speeds, 0.0) for share in self.stretching()])
-        return values
+    def _at_equilibria(self, group: LongRun, names: Sequence[str]) -> Array:
+        """Returns the dynamic states and then these outputs, by block, element and point."""
+        points, dynamics, found = group.points, group.dynamics, group.futures.equilibria
+        rows = np.vstack([found.x, found.shares])[None]
+        if self.wrt:
+            rows = np.pad(rows, [(0, len(self.wrt)), (0, 0), (0, 0)], constant_values=np.nan)
+            at = np.flatnonzero(~found.singular & np.isfinite(found.x[0]))
+            of_starts = self.starts(with_derivatives=True)[..., points[at]]
+            with np.errstate(all="ignore"):
+                rows[1:, :, at] = dynamics.derivatives(at, found.take(at), _scale(group)[:, at], of_starts)
+            np.copyto(rows[1:], np.nan, where=np.isnan(self.stretching()[:, None, points]))
+        x, shares = np.split(rows, [len(found.x)], axis=1)
+        outputs = self.values_at(names, self.spec.dynamic, dynamics.time_after(0), x, points, shares)
+        # An output may have a time of its own, such as a discount, that does not repeat.
+        for periods in () if self.spec.autonomous else _LATER_PERIODS:
+            later = self.values_at(names, self.spec.dynamic, dynamics.time_after(periods), x, points, shares)
+            outputs[~np.isclose(later, outputs, REPEATS, 1e-9 * np.abs(np.nan_to_num(found.x)).max(axis=0))] = np.nan
+        outputs[..., np.isnan(found.x[0])] = outputs[1:, :, found.singular] = np.nan
+        return np.concatenate([x, outputs], axis=1)
 
     @once
     def steady_values(self) -> list[dict[str, Array]]:
-        """Returns the states and outputs that have a value at equilibrium, by name; then the same of their derivatives
-        by each parameter.
-        """
-        spec, blocks = self.model, 1 + len(self.wrt)
+        """Returns, for each block, the states and outputs that have a value at equilibrium, by name."""
+        spec = self.spec
         if not spec.dynamic:
-            return [{}] * blocks
-        long_run = self.long_run()
-        declared = self.spec.steady_outputs if spec.autonomous else self.spec.bounded_outputs
-        names = self.spec.names.all_elements(declared)
-        found = long_run.found
-        formulas = Outputs(spec, names, spec.dynamic, self.wrt, self.dependents)
-        x, of_shares = found.x, None
-        if self.wrt:
-            of_states, of_shares = np.split(self._steady_derivatives(), [len(x)], axis=1)
-            x = np.concatenate([x, *of_states])
-        if spec.autonomous:
-            outputs = formulas.at(0.0, x, self.p, found.shares, of_shares)
+            return [{}] * (1 + len(self.wrt))
+        names = spec.steady_outputs if spec.autonomous else spec.bounded_outputs
+        if (groups := self.long_runs()) and len(groups[0].points) == self.count:
+            values = self._at_equilibria(groups[0], names)
         else:
-            outputs = self._repeating_outputs(formulas, x, 0)
-        # An output may have a time of its own, such as a discount, that does not repeat.
-        for periods in () if spec.autonomous else _LATER_PERIODS:
-            later = self._repeating_outputs(formulas, x, periods)
-            noise = 1e-9 * np.abs(np.nan_to_num(found.x)).max(axis=0)
-            outputs[~np.isclose(later, outputs, rtol=_REPEATS, atol=noise)] = np.nan
-        outputs[:, np.isnan(found.x[0])] = outputs[len(names) :, found.singular] = np.nan
-        rows = zip(np.split(x, blocks), np.split(outputs, blocks))
-        return [by_name(self.spec, self.spec.dynamic, a) | by_name(self.spec, declared, b) for a, b in rows]
+            values = np.full((1 + len(self.wrt), n_elements(spec, spec.dynamic + names), self.count), np.nan)
+            for group in groups:
+                values[..., group.points] = self._at_equilibria(group, names)
+        return [by_name(spec, spec.dynamic + names, block) for block in values]
+
+
+def _scale(group: LongRun) -> Array:
+    """Returns a typical size of each state."""
+    sizes = np.fmax(np.abs(group.dynamics.initial), np.abs(group.futures.equilibria.x))
+    return typical_sizes(np.where(sizes > 0, sizes, group.dynamics.units(sizes)))

@@ -10,11 +10,16 @@ from fastfish_kernels import Array, Column
 from .._model.spec import Spec
 from .._options.table import Options
 from .batch import Batch
+from .choice import executor_for
 from .graph.batch import GraphBatch
-from .graph.choice import runs_as_graph
-from .request import Request
+from .graph.replicates import GraphReplicates
+from .replicates.runs import Replicates
+from .request import Executor, Request
+from .written_out.batch import WrittenOutBatch
+from .written_out.replicates import WrittenOutReplicates
 
-AnyBatch = Batch | GraphBatch
+BATCHES: dict[Executor, type[Batch]] = {Executor.WRITTEN_OUT: WrittenOutBatch, Executor.GRAPH: GraphBatch}
+_REPLICATES = {Executor.WRITTEN_OUT: WrittenOutReplicates, Executor.GRAPH: GraphReplicates}
 
 # Runs that only help to find an equilibrium. One that needs more steps is of no help.
 SCOUTING = Options(rtol=1e-5, max_steps=200_000)
@@ -22,17 +27,19 @@ SCOUTING = Options(rtol=1e-5, max_steps=200_000)
 _DRAWN = Options(rtol=1e-7, max_steps=400_000)
 
 
-def batch_for(
-    spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
-) -> AnyBatch:
-    return (GraphBatch if request.is_graph else Batch)(spec, request, given, count, start)
+def batch_for(spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> Batch:
+    return BATCHES[request.executor](spec, request, given, count)
+
+
+def replicates_of(batch: Batch) -> Replicates:
+    return _REPLICATES[batch.request.executor](batch)
 
 
 def batch_with(
     spec: Spec, options: Options, given: Mapping[str, Column], count: int, start: Array | None = None
-) -> AnyBatch:
-    request = replace(Request.of(spec, options), is_graph=runs_as_graph(spec, options, given, options.sensitivity))
-    return batch_for(spec, request, given, count, start)
+) -> Batch:
+    request = replace(Request.of(spec, options), executor=executor_for(spec, options, given))
+    return BATCHES[request.executor](spec, request, given, count, start)
 
 
 def runs_from(
@@ -42,7 +49,7 @@ def runs_from(
     initial: Array,
     times: Array,
     attractor: bool = False,
-) -> AnyBatch:
+) -> Batch:
     """Returns runs in which some elements have chosen starts, saved at these times since the start.
 
     Unlike a sweep of `x_initial`, this does not move the parameters that follow a start.

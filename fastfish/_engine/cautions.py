@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fastfish_kernels import Column
+from fastfish_kernels import Array, Column
 
 from .._model.formula import Formula
 from .._model.functions import CHOICES
@@ -63,25 +63,32 @@ def of_narrow_windows(spec: Spec, options: Options) -> Iterator[str]:
         )
 
 
+def sampled_residuals(spec: Spec, given: Mapping[str, Column], point: int) -> dict[str, Array]:
+    """Returns the residuals of each implicit definition at some times and states, by even steps through its range."""
+    binding = binding_of(spec, {name: float(np.ravel(column)[point]) for name, column in given.items()})
+    rows = binding.graph.rows
+    axes = np.linspace(spec.t_start, spec.t_end, _TIMES, endpoint=False), _MULTIPLES, np.linspace(0, 1, _VALUES)
+    times, multiples, shares = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
+    known: dict[int, Column] = {int(rows["t"][0]): times}
+    known |= {draw.row: 0.5 for draw in binding.graph.draws if draw.kind == "uniform"}
+    known |= {int(binding.graph.rows_of(name)[0]): series_at(own, times)[0] for name, own in spec.series.items()}
+    for name in spec.states:
+        known |= zip(rows[name].tolist(), np.outer(binding.values[rows[f"{name}_initial"]], multiples))
+    found = dict[str, Array]()
+    with np.errstate(all="ignore"):
+        for search in binding.searches:
+            residuals = binding.along(search.residuals, known, len(times), (search, shares)).reshape(-1, _VALUES)
+            found[search.name] = np.vstack([found.get(search.name, residuals[:0]), residuals])
+    return found
+
+
 def of_several_roots(spec: Spec, given: Mapping[str, Column]) -> Iterator[str]:
     """Looks at the first and the last of the points."""
     names = dict[str, None]()
     for point in (0, -1) if spec.has_implicit else ():
-        binding = binding_of(spec, {name: float(np.ravel(column)[point]) for name, column in given.items()})
-        rows = binding.graph.rows
-        axes = np.linspace(spec.t_start, spec.t_end, _TIMES, endpoint=False), _MULTIPLES, np.linspace(0, 1, _VALUES)
-        times, multiples, shares = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
-        known: dict[int, Column] = {int(rows["t"][0]): times}
-        known |= {draw.row: 0.5 for draw in binding.graph.draws if draw.kind == "uniform"}
-        known |= {int(binding.graph.rows_of(name)[0]): series_at(own, times)[0] for name, own in spec.series.items()}
-        for name in spec.states:
-            known |= zip(rows[name].tolist(), np.outer(binding.values[rows[f"{name}_initial"]], multiples))
-        for search in binding.searches:
-            with np.errstate(all="ignore"):
-                residuals = binding.along(search.residuals, known, len(times), (search, shares))
-            signs = np.sign(residuals.reshape(-1, _VALUES))
+        for name, signs in ((name, np.sign(own)) for name, own in sampled_residuals(spec, given, point).items()):
             if ((signs[:, 1:] * signs[:, :-1] < 0).sum(axis=1) > 1).any():
-                names[search.name] = None
+                names[name] = None
     for name in names:
         yield (
             f"the equation of {name} can have several roots between its min and its max, and then any of them, or an "

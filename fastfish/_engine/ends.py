@@ -24,6 +24,7 @@ class Ends:
     status: Array
     t_stop: Array
     ran_out: Mask  # by state and point: whether it ended the run as depleted
+    operations: float = 0.0  # the cost of all runs, if the executor has routes to choose between
 
 
 def once(method: Callable[[Any], T]) -> Callable[[Any], T]:

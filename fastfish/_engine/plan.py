@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import CHECKPOINTS, Route
+from fastfish_kernels.integrate import Route
 
 from .._errors import InputError, unknown, warn
 from .._files.netcdf import Coordinate
@@ -26,10 +26,11 @@ from .analyses.all_equilibria import AllEquilibria
 from .analyses.attractor import Attractor
 from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
+from .batches import BATCHES
 from .cautions import of_narrow_windows, of_several_roots
+from .choice import executor_for
 from .draws import read_draws
 from .ends import n_elements
-from .graph.choice import runs_as_graph
 from .grid import Chunks, Grid, make_grid
 from .metadata import attributes, coordinates, solver_attributes
 from .points import check_sheet, table_axis
@@ -42,12 +43,6 @@ from .variables import Variable, described
 
 # This many chunks are enough to share out and to resume from.
 _CHUNKS = 24
-
-# A smaller chunk costs more to set up than to compute.
-_LEAST_POINTS = 256
-# A large model needs fewer: those with this many values, if they fill the lanes.
-_LEAST_VALUES = 20_000
-_LANES = 32
 
 # These keep a chunk small enough for memory.
 _MOST_POINTS = 40_000
@@ -218,13 +213,7 @@ def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis],
 def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], grid: Grid) -> int:
     options = request.options
     n = n_elements(spec, spec.states) * (1 + len(options.sensitivity)) + n_elements(spec, spec.outputs)
-    of_times = 0 if options.times is None else len(options.times) * n
-    # A graph holds the times of two runs while it compares them, and makes its Jacobians a few at a time.
-    per_point = (
-        (10 + 4 * len(CHECKPOINTS) * (not options.replicates)) * n + 4 * of_times
-        if request.is_graph
-        else 6 * n + n_elements(spec, spec.dynamic) ** 2 // 4 + of_times
-    )
+    per_point, least = BATCHES[request.executor].needs(spec, options, n)
     if options.replicates:
         # Random runs are reduced at each time, unless all are kept.
         is_reduced = spec.is_random and not options.each_replicate
@@ -239,7 +228,6 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     paying = min(
         max(_PAYING_POINTS, int(_PAYING_OPERATIONS / (route.operations or math.inf))), -(-grid.size // _FEW_CHUNKS)
     )
-    least = min(max(_LEAST_VALUES // n, _LANES), _LEAST_POINTS) if request.is_graph else _LEAST_POINTS
     return max(1, min(max(grid.size // _CHUNKS, paying, least), fitting))
 
 
@@ -294,7 +282,7 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     searches = any(isinstance(analysis, AllEquilibria) for analysis in analyses)
     observes = any(isinstance(analysis, Attractor) for analysis in analyses)
     asked = dataclasses.replace(options, all_equilibria=searches, attractor=observes)
-    request = dataclasses.replace(request, is_graph=runs_as_graph(spec, asked, given, wrt))
+    request = dataclasses.replace(request, executor=executor_for(spec, asked, given))
     check_events(spec, grid, request)
     check_series_of_sweep(spec, grid, request)
     drawn = sampling.draws if sampling else {}

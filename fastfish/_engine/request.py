@@ -1,5 +1,6 @@
 """What to compute at each point, and how."""
 
+import enum
 import math
 from dataclasses import dataclass, replace
 
@@ -21,13 +22,18 @@ _AFTER_FIXED_STEPS = 1e-5
 _USUAL_TIMES = 1001
 
 
+class Executor(enum.StrEnum):
+    WRITTEN_OUT = "written_out"
+    GRAPH = "graph"
+
+
 @dataclass(frozen=True)
 class Request:
     options: Options
     settings: Settings  # with replicates of a random model, those of the model without its noise
     times: Array | None  # to save, since the start of the run
     sampling: Sampling | None = None
-    is_graph: bool = False  # the model runs as a graph, and is not written out
+    executor: Executor = Executor.WRITTEN_OUT
 
     @classmethod
     def of(cls, spec: Spec, options: Options, sampling: Sampling | None = None) -> "Request":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array, take
+from fastfish_kernels import Array, take_named
 
 from .._files.journal import pack
 from .._files.netcdf import encode_chunk
@@ -14,7 +14,8 @@ from .._model.elements import Element
 from .._model.reader import read_spec
 from .._model.restart import restarted
 from .analyses.base import Analysis, Tally
-from .batches import AnyBatch, batch_for
+from .batch import Batch
+from .batches import batch_for
 from .grid import Grid
 from .plan import Plan
 from .request import Request
@@ -46,11 +47,11 @@ class Task:
         elements = {variable.name: variable.element for variable in plan.variables if variable.element}
         return cls(plan.spec.text, plan.request, plan.analyses, part, names, elements, plan.chunks.shape)
 
-    def _computed(self, batch: AnyBatch) -> list[dict[str, Array]]:
+    def _computed(self, batch: Batch) -> list[dict[str, Array]]:
         """Returns the results of each analysis. Points that need it are computed again, with more care."""
         computed = [analysis.compute(batch) for analysis in self.analyses]
         if len(points := np.flatnonzero(batch.needs_more_care)):
-            given = dict(zip(batch.given, take(list(batch.given.values()), points)))
+            given = take_named(batch.given, points)
             again = batch_for(batch.spec, batch.request.with_more_care(), given, len(points))
             for results, better in zip(computed, self._computed(again)):
                 _replace_points(results, better, points, batch.count)

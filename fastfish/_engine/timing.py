@@ -5,11 +5,10 @@ import numpy as np
 from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError
-from .._model.graph import binding_of
 from .._model.parameters import event_parameters, event_periods, resolve
 from .._model.series_use import Reader, check_series
 from .._model.spec import Spec
-from .graph.timetable import timetables
+from .batches import BATCHES
 from .grid import Grid
 from .request import Request, end_of
 
@@ -39,8 +38,5 @@ def check_events(spec: Spec, grid: Grid, request: Request) -> None:
             raise InputError(
                 f"event {name!r} would fire {span / least:.3g} times in a run; the limit is {MOST_FIRINGS:,}"
             )
-    if request.is_graph:
-        count = max((len(column) for column in given.values() if isinstance(column, np.ndarray)), default=1)
-        for _, timetable in timetables(binding_of(spec, given), given, count, span):
-            if timetable.problem:
-                raise InputError(timetable.problem)
+    count = max((len(column) for column in given.values() if isinstance(column, np.ndarray)), default=1)
+    BATCHES[request.executor].check_times(spec, given, count, span)

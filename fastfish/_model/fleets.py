@@ -5,7 +5,7 @@ from typing import Any
 
 from .._errors import InputError, quoted, unknown
 from .entries import formula_of, resolved, table_of, text_of
-from .formula import Formula
+from .formula import Formula, reading
 from .indices import Names
 from .spec import FLEET_FORMULAS, OWN_CATCH, Fleet
 
@@ -15,8 +15,8 @@ _SECTIONS = {"stock": ("states", "outputs"), "effort": ("states", "parameters"),
 
 
 def _with_own_catch(formula: Formula) -> Formula:
-    if formula == Formula("name", value="catch"):
-        return Formula("name", value=OWN_CATCH)
+    if formula == reading("catch"):
+        return reading(OWN_CATCH)
     return replace(formula, args=tuple(map(_with_own_catch, formula.args)))
 
 

@@ -77,6 +77,18 @@ def number(value: float) -> Formula:
     return Formula("number", value=value)
 
 
+def reading(name: str) -> Formula:
+    return Formula("name", value=name)
+
+
+def product_of(*factors: Formula) -> Formula:
+    return Formula("product", factors, "*" * len(factors))
+
+
+def sum_of(first: Formula, second: Formula, sign: str = "+") -> Formula:
+    return Formula("sum", (first, second), "+" + sign)
+
+
 def is_draw(name: str) -> bool:
     return " draw " in name
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from .._errors import InputError
-from .formula import Formula, number, renamed
+from .formula import Formula, number, product_of, reading, renamed, sum_of
 from .parameters import behind
 from .spec import OWN_CATCH, Fleet, Quantity, Spec
 from .subscripts import own_element
@@ -21,22 +21,10 @@ def accumulator(kind: str, fleet: str) -> str:
     return f"{kind} of {fleet}"
 
 
-def _name(name: str) -> Formula:
-    return Formula("name", value=name)
-
-
-def _product(*factors: Formula) -> Formula:
-    return Formula("product", factors, "*" * len(factors))
-
-
-def _sum(first: Formula, second: Formula, sign: str = "+") -> Formula:
-    return Formula("sum", (first, second), "+" + sign)
-
-
 def _element(spec: Spec, name: str) -> Formula:
     """Returns the formula that reads a name without indices, or one element."""
     if name in spec.names or not (owner := spec.names.owner(name)):
-        return _name(name)
+        return reading(name)
     labels = zip(spec.names.indices_of(owner[0]), spec.names.labels(*owner))
     subscripts = (number(index.values[index.labels.index(label)]) for index, label in labels)
     return Formula("element", tuple(subscripts), owner[0])
@@ -65,7 +53,7 @@ def _effort(spec: Spec, fleet: Fleet) -> Formula:
 
 
 def _with_catch(formula: Formula, catch: Formula) -> Formula:
-    if formula == _name(OWN_CATCH):
+    if formula == reading(OWN_CATCH):
         return catch
     return replace(formula, args=tuple(_with_catch(part, catch) for part in formula.args))
 
@@ -114,9 +102,9 @@ class _Builder:
         spec = self.spec
         if fleet.catch:
             return fleet.catch
-        removed = change and _total(spec, fleet.stock, _sum(self._without_effort(fleet.effort, change), change, "-"))
+        removed = change and _total(spec, fleet.stock, sum_of(self._without_effort(fleet.effort, change), change, "-"))
         if fleet.catchability:
-            claimed = _product(fleet.catchability, _effort(spec, fleet), _stock(spec, fleet))
+            claimed = product_of(fleet.catchability, _effort(spec, fleet), _stock(spec, fleet))
             peers = [
                 other for other in spec.fleets.values() if (other.stock, other.effort) == (fleet.stock, fleet.effort)
             ]
@@ -129,7 +117,7 @@ class _Builder:
         return removed
 
     def _accumulate(self, name: str, event: str | None, gain: Formula) -> None:
-        added = _sum(_name(name), gain)
+        added = sum_of(reading(name), gain)
         if event is None:
             self.states[name] = Quantity(added if self.spec.time_step else gain, "")
         else:
@@ -138,8 +126,10 @@ class _Builder:
     def add_fleet(self, name: str, fleet: Fleet) -> None:
         spec = self.spec
         catch, profit, stock = (accumulator(kind, name) for kind in LANDINGS)
-        self.states.update({own: Quantity(_name(own) if spec.time_step else number(0), "") for own in (catch, profit)})
-        self._accumulate(stock, None, _product(_stock(spec, fleet), number(spec.time_step or 1)))
+        self.states.update(
+            {own: Quantity(reading(own) if spec.time_step else number(0), "") for own in (catch, profit)}
+        )
+        self._accumulate(stock, None, product_of(_stock(spec, fleet), number(spec.time_step or 1)))
         times = list(self._fishing_times(fleet)) or [(None, None)]
         if len(times) > 1 and (fleet.catch or fleet.catchability or fleet.profit):
             raise InputError(
@@ -152,8 +142,8 @@ class _Builder:
             if fleet.profit:
                 self._accumulate(profit, event, _with_catch(fleet.profit, taken))
             elif fleet.price and fleet.cost:
-                cost = number(0) if k else _product(fleet.cost, _effort(spec, fleet))
-                self._accumulate(profit, event, _sum(_product(fleet.price, taken), cost, "-"))
+                cost = number(0) if k else product_of(fleet.cost, _effort(spec, fleet))
+                self._accumulate(profit, event, sum_of(product_of(fleet.price, taken), cost, "-"))
 
 
 def with_landings(spec: Spec, fleets: Collection[str], given: Collection[str]) -> Spec:

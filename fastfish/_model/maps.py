@@ -8,7 +8,7 @@ import numpy as np
 from fastfish_kernels import Column
 
 from .._errors import InputError
-from .formula import Formula, number, renamed, without_draws
+from .formula import Formula, number, reading, renamed, without_draws
 from .parameters import event_parameters, resolve
 from .spec import Event, Quantity, Spec, added_by
 from .subscripts import own_element
@@ -74,9 +74,9 @@ def as_flow(spec: Spec) -> Spec:
 
     def changing(name: str, state: Quantity) -> Quantity:
         after = Formula("max", (state.formula, number(0))) if state.stays else state.formula
-        change = Formula("sum", (without_draws(after), Formula("name", value=name)), "+-")
+        change = Formula("sum", (without_draws(after), reading(name)), "+-")
         if name not in spec.dynamic:
-            change = without_draws(added_by(state.formula, Formula("name", value=name)))
+            change = without_draws(added_by(state.formula, reading(name)))
         return replace(state, formula=Formula("product", (change, number(spec.time_step or 1)), "*/"), stays=False)
 
     definitions, outputs = (

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import InputError, finite, quoted
 from .entries import formula_of, table_of, text_of, word_of
-from .formula import Formula, parse, parse_equation
+from .formula import Formula, parse, parse_equation, reading
 from .indices import Names
 from .spec import Quantity
 
@@ -101,7 +101,7 @@ def add_starts(sections: dict[str, dict[str, Quantity]], entries: Mapping[str, A
         variables = names.variables.get(name, ())
         read = functools.partial(parse, tag=start)
         formula = formula_of(f"state {names.declaration(name)!r}", entries[name], "initial", read, variables)
-        subscripts = tuple(Formula("name", value=variable) for variable, _ in variables)
+        subscripts = tuple(reading(variable) for variable, _ in variables)
         is_declared = formula == Formula("element" if variables else "name", subscripts, start)
         if is_declared and start in sections["parameters"] and names.indices_of(start) == names.indices_of(name):
             continue

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastfish_kernels import Mask
 
-from .formula import Formula, draw_kind, is_draw, number
+from .formula import Formula, draw_kind, is_draw, number, reading
 from .graph import graph_of
 from .series_use import firing_times
 from .spec import Event, Quantity, Spec
@@ -76,7 +76,7 @@ def _known_until(quantity: Quantity, known: Formula, ends: tuple[float, ...]) ->
     end = number(ends[0]) if len(set(ends)) == 1 else Formula("values", value=ends)
 
     def later(formula: Formula) -> Formula:
-        return Formula("if_less", (Formula("name", value="t"), end, known, formula))
+        return Formula("if_less", (reading("t"), end, known, formula))
 
     if (formula := quantity.formula).op == "solve":
         residual, low, high = formula.args

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from .._errors import InputError
-from .formula import Formula, draw_kind, is_draw, number
+from .formula import Formula, draw_kind, is_draw, number, reading
 from .indices import Names
 from .observation_errors import ObservationError
 from .subscripts import own_element
@@ -166,6 +166,7 @@ class Spec:
     time_step: float | None = None  # of a yearly model
     declared: Spec | None = None  # the model with indices that this one is written out from
     random_starts: dict[str, Formula] = field(default_factory=dict)  # by state. Its x_initial is without the noise.
+    instant_states: tuple[str, ...] = ()  # they stand for implicit definitions, and have no value of their own
     is_forecast: bool = False  # it goes on from a fit, which has been through all up to t_start
 
     @functools.cached_property
@@ -220,9 +221,8 @@ class Spec:
     def dynamic(self) -> tuple[str, ...]:
         """The states that are not accumulators."""
         if self.declared:
-            return tuple(
-                name for name in self.declared.names.all_elements(self.declared.dynamic) if name in self.states
-            )
+            declared = self.declared.names.all_elements(self.declared.dynamic)
+            return tuple(name for name in (*declared, *self.instant_states) if name in self.states)
         read = set[str]()
         for name, state in self.states.items():
             formula = state.formula
@@ -258,7 +258,7 @@ class Spec:
         formulas = [self.states[name].formula for name in self.dynamic]
         for event in self.dynamic_events:
             formulas += [formula for name, formula in event.sets if name in self.dynamic]
-            formulas.append(event.when or Formula("name", value="t"))
+            formulas.append(event.when or reading("t"))
         return set().union(*map(self.reads, formulas))
 
     @functools.cached_property
@@ -358,7 +358,7 @@ class Spec:
 
     def with_constant(self, states: Collection[str]) -> Spec:
         """Returns the same model with these states turned into parameters, which default to their starts."""
-        held = {name: replace(self.states[name], formula=Formula("name", value=f"{name}_initial")) for name in states}
+        held = {name: replace(self.states[name], formula=reading(f"{name}_initial")) for name in states}
         rest = {name: state for name, state in self.states.items() if name not in held}
         events = {
             name: replace(e, sets=tuple(pair for pair in e.sets if pair[0] in rest)) for name, e in self.events.items()

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from .._errors import InputError, quoted, unknown
-from .formula import REDUCTIONS, Formula, number
+from .formula import REDUCTIONS, Formula, number, reading
 from .functions import CHOICES
 from .indices import Index, Names, Variable
 
@@ -29,7 +29,7 @@ def is_of_indices(formula: Formula) -> bool:
 def own_element(name: str, names: Names) -> Formula:
     """Returns the formula by which each element of a declaration reads itself."""
     subscripts = tuple(Formula("index", value=k) for k in range(len(names.shape(name))))
-    return Formula("element", subscripts, name) if subscripts else Formula("name", value=name)
+    return Formula("element", subscripts, name) if subscripts else reading(name)
 
 
 def at_element(formula: Formula, values: Mapping[int, float], element: int) -> Formula:

@@ -9,12 +9,8 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import SAME_OBSERVATION_TIME
 
 from .._errors import InputError
-from .formula import Formula, number
+from .formula import Formula, number, reading
 from .spec import Event, Observed, Quantity, Spec
-
-
-def _name(name: str) -> Formula:
-    return Formula("name", value=name)
 
 
 def _times(formula: Formula, factor: float) -> Formula:
@@ -48,10 +44,10 @@ class _Totals:
     def _total(self, key: str, formula: Formula) -> Formula:
         step = self.spec.time_step
         running, total = f"sum {key}", f"total {key}"
-        change = Formula("sum", (_name(running), _times(formula, step)), "++") if step else formula
+        change = Formula("sum", (reading(running), _times(formula, step)), "++") if step else formula
         self.states[running] = Quantity(change, "", signed=True)
-        self.states[total] = Quantity(_name(total) if step else number(0), "", signed=True)
-        return _name(total)
+        self.states[total] = Quantity(reading(total) if step else number(0), "", signed=True)
+        return reading(total)
 
     def plain(self, name: str, observed: Observed) -> Observed:
         """Returns the series at the ends of its intervals. An sd that changes on the way has its mean."""
@@ -75,7 +71,7 @@ class _Totals:
     def events(self) -> dict[str, Event]:
         found = {}
         for k, ((starts, ends), keys) in enumerate(self._sums.items(), 1):
-            totals = tuple((f"total {key}", _name(f"sum {key}")) for key in keys)
+            totals = tuple((f"total {key}", reading(f"sum {key}")) for key in keys)
             zeros = tuple((f"sum {key}", number(0)) for key in keys)
             found[f"end of the totals {k}"] = Event(totals, at=tuple(map(number, ends)))
             found[f"start of the totals {k}"] = Event(zeros, at=tuple(map(number, starts)))

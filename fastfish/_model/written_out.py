@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .formula import REDUCTIONS, Formula, is_draw, number
+from .formula import REDUCTIONS, Formula, is_draw, number, reading
 from .functions import CHOICES
 from .indices import Names
 from .spec import FLEET_FORMULAS, OWN_SOURCE, Fleet, Quantity, Spec
@@ -23,7 +23,7 @@ class _Writer:
         indices = self.names.indices_of(formula.value)
         positions = [index.positions(np.array(part.evaluate(values))) for index, part in zip(indices, formula.args)]
         element = np.ravel_multi_index(positions, self.names.shape(formula.value))
-        return Formula("name", value=self._elements(formula.value)[element])
+        return reading(self._elements(formula.value)[element])
 
     def _reduction(self, formula: Formula, values: Mapping[int, float], element: int) -> Formula:
         variables = [variable for variable, _ in formula.value]
@@ -72,7 +72,7 @@ def _parameters(
 ) -> dict[str, Quantity]:
     found = _quantities(spec, writer, spec.parameters)
     for name in (name for name in spec.parameters if name in set_whole | moved_whole):
-        whole = Formula("name", value=name)
+        whole = reading(name)
         found[name] = Quantity(number(0), "0", spec.parameters[name].units, spec.parameters[name].description)
         for flat in spec.names.elements(name):
             formula = whole if name in set_whole else Formula("sum", (found[flat].formula, whole), "++")
@@ -80,7 +80,7 @@ def _parameters(
     # The engine finds the start of a state x under the name x_initial.
     for name in (name for name in spec.states if name in spec.names.variables):
         for flat, start in zip(spec.names.elements(name), spec.names.elements(f"{name}_initial")):
-            found[f"{flat}_initial"] = replace(found[start], formula=Formula("name", value=start))
+            found[f"{flat}_initial"] = replace(found[start], formula=reading(start))
     return found
 
 
@@ -99,7 +99,7 @@ def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) ->
                 pair
                 for state, formula in event.sets
                 for pair in writer.each(state, formula)
-                if pair[1] != Formula("name", value=pair[0])
+                if pair[1] != reading(pair[0])
             ),
             when=event.when and writer.formula(event.when, {}),
         )

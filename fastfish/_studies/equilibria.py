@@ -10,7 +10,8 @@ from fastfish_kernels import Array, Column
 from fastfish_kernels.longrun import Roots, Stability
 
 from .._engine.analyses.all_equilibria import require_autonomous
-from .._engine.batches import SCOUTING, AnyBatch, batch_with
+from .._engine.batch import Batch
+from .._engine.batches import SCOUTING, batch_with
 from .._errors import warn
 from .._model.maps import as_yearly
 from .._model.model import ModelLike, spec_of
@@ -21,7 +22,7 @@ from .values import by_declaration, fixed_values, plain
 _EFFORT = 32
 
 
-def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, AnyBatch]:
+def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Batch]:
     """Returns all equilibria of `count` points, and the runs that helped to find them."""
     batch = batch_with(spec, replace(SCOUTING, all_equilibria=True), given, count)
     roots, cut_short = batch.search(effort)
@@ -89,11 +90,12 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
     fixed = fixed_values(spec, values, "For a range, use sweep --all-equilibria.")
     spec = as_yearly(spec, fixed)
     roots, batch = find_roots(spec, fixed, 1, _EFFORT)
-    outputs = batch.outputs_at(roots)
+    outputs = batch.values_at(spec.steady_outputs, spec.dynamic, 0.0, roots.x[None], roots.owner, roots.shares[None])[0]
+    totals = batch.long_runs()[0].dynamics.totals
     elements = spec.names.all_elements(spec.dynamic)
     conserved = [
         {"weights": {name: plain(w) for name, w in zip(elements, weights) if w}, "value": plain(value)}
-        for weights, value in batch.conserved_totals()
+        for weights, value in zip(totals.weights[..., 0], totals.values[:, 0])
     ]
     eigen = roots.spectrum
     if eigen.singular.any():

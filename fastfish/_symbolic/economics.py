@@ -77,6 +77,16 @@ def fleet_values(model: SymbolicModel, dependents: Sequence[str]) -> Formulas:
     return lower(terms, [TIME, *(model.states[name] for name in model.dynamic)], model)
 
 
+def _marginal(model: SymbolicModel, expose: Callable[[Expr], Expr], value: Expr, effort: Expr) -> Expr:
+    """Returns the derivative by the effort at the same stocks, while any instant states keep to their roots."""
+    if not (names := model.spec.instant_states):
+        return slope(value, effort)
+    roots = [model.states[name] for name in names]
+    slopes = sympy.Matrix([[slope(expose(model.rates[name]), z) for z in (*roots, effort)] for name in names])
+    moves = slopes[:, :-1].LUsolve(-slopes[:, -1], iszerofunc=lambda entry: entry == 0)
+    return slope(value, effort) + sum(slope(value, root) * move for root, move in zip(roots, moves))
+
+
 def optimality(
     model: SymbolicModel,
     stocks: Sequence[str],
@@ -114,12 +124,12 @@ def optimality(
             hamiltonian += weight * rate
         else:
             fleet_numbers = (k for k, fleet in enumerate(model.spec.fleets.values()) if fleet.effort == name)
-            margins.append(slope(gain, effort) - levy * slope(sum(terms["catch", k] for k in fleet_numbers), effort))
-    equations = [
-        *rates,
-        *(slope(hamiltonian, z) - discount * price for z, price in zip([*x, *efforts], [*prices, *weights])),
-        *margins,
-    ]
+            catch = sum(terms["catch", k] for k in fleet_numbers)
+            margins.append(_marginal(model, expose, gain, effort) - levy * _marginal(model, expose, catch, effort))
+    # A root has no future, so its shadow price earns no interest.
+    rates_of_interest = [ZERO if name in model.spec.instant_states else discount for name in (*stocks, *dict(controls))]
+    costates = zip([*x, *efforts], [*prices, *weights], rates_of_interest)
+    equations = [*rates, *(slope(hamiltonian, z) - interest * price for z, price, interest in costates), *margins]
     unknowns = [*x, *prices, *efforts, *weights, *taxes]
     results: dict[Any, Expr] = {("gain",): gain}
     for i, equation in enumerate(equations):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 import fastfish_kernels
 from fastfish_kernels.compiler import Formulas, cache, is_shown
 from fastfish_kernels.integrate import LAYER, Diffusion, Flow
-from fastfish_kernels.longrun import Dynamics, SteadyEquations, Thresholds
+from fastfish_kernels.longrun import SteadyEquations, Thresholds
 
 from .._model.spec import Spec
 from .tables import tables_of
@@ -144,12 +144,6 @@ class System:
         from .noise import diffusion
 
         return diffusion(FlowBuilder(self._model, tuple(self.spec.states), (), (), False, 0.0))
-
-    @_kept
-    def dynamics(self) -> Dynamics:
-        plain = self.equations(self.spec.dynamic)
-        with_tangent = self.equations(self.spec.dynamic, (None,))
-        return Dynamics(plain, with_tangent, self.steady(), None if self.spec.autonomous else self.periods())
 
     @_kept
     def steady(self) -> SteadyEquations:

@@ -1,6 +1,6 @@
 """Array conventions. Points lie along the last axis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,16 +13,19 @@ Mask = Any
 
 # One value for each point, or a single float that all points share.
 Column = Array | float
-_PART = 20_000
 
 
 def take(columns: Sequence[Column], points: Array | slice) -> list[Column]:
     return [column[points] if isinstance(column, np.ndarray) else column for column in columns]
 
 
-def parts_of(points: Array) -> list[Array]:
-    """Returns the points in parts that are small enough for NumPy's temporary arrays, even in a large chunk."""
-    return [points[first : first + _PART] for first in range(0, len(points), _PART)]
+def take_named(columns: Mapping[str, Column], points: Array | slice) -> dict[str, Column]:
+    return dict(zip(columns, take(list(columns.values()), points)))
+
+
+def parts_of(points: Array, size: int = 20_000) -> list[Array]:
+    """Returns the points in parts. The usual size suits NumPy's temporary arrays."""
+    return [points[first : first + max(size, 1)] for first in range(0, len(points), max(size, 1))]
 
 
 class PointArrays:

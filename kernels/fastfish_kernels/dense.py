@@ -1,4 +1,4 @@
-"""Small dense matrices, one for each point, for the few points that the compiled sparse programs do not serve."""
+"""Dense matrices, one for each point. They are by row, column and point."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,10 +8,14 @@ import numpy as np
 from .arrays import Array
 from .eigenvalues import eigenvalues
 
+# For more rows than this, LAPACK is the quicker.
+_MOST_IN_OWN_ROUTINE = 24
+
 
 def product(a: Array, b: Array) -> Array:
-    # Python's sum adds in one order. NumPy's depends on the number of points.
-    return sum((a[:, k, None] * b[k] for k in range(len(b))), np.zeros((len(a), *b.shape[1:])))
+    """Returns the product of each point's two matrices."""
+    first, second = (np.ascontiguousarray(own.transpose(2, 0, 1)) for own in (a, b))
+    return (first @ second).transpose(1, 2, 0)
 
 
 def solve_each(matrix: Array, rhs: Array) -> Array:
@@ -20,6 +24,8 @@ def solve_each(matrix: Array, rhs: Array) -> Array:
         sizes = np.abs(matrix).max(axis=1, keepdims=True)
         matrices = (matrix / sizes).transpose(2, 0, 1)
         sides = (rhs / sizes).transpose(2, 0, 1)
+        if len(matrix) == 1:
+            return rhs / np.where(matrix == 0, np.nan, matrix)
         is_usable = np.isfinite(matrices).all(axis=(1, 2))
         if is_usable.all():
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -47,9 +53,12 @@ def restricted(matrix: Array, constraints: Array, sizes: Array) -> tuple[Array, 
     return matrix, free
 
 
-def alike(flags: Array) -> Iterator[tuple[Array, Array]]:
+def _alike(flags: Array) -> Iterator[tuple[Array, Array]]:
     """Yields each distinct column of the flags, with the points that have it."""
     packed = np.ascontiguousarray(np.packbits(flags, axis=0).T)
+    if (packed == packed[0]).all():
+        yield flags[:, 0], np.arange(len(packed))
+        return
     _, firsts, groups = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     for group, first in enumerate(firsts):
         yield flags[:, first], np.flatnonzero(groups == group)
@@ -58,17 +67,20 @@ def alike(flags: Array) -> Iterator[tuple[Array, Array]]:
 def free_eigenvalues(matrix: Array, free: Array) -> tuple[Array, Array]:
     """Returns the real and imaginary parts of the eigenvalues of the `free` rows and columns, by row and point.
 
-    The other rows are NaN.
+    The other rows are NaN, as are all where an entry is no number.
     """
-    real, imag = np.full(free.shape, np.nan), np.full(free.shape, np.nan)
-    if not free.size:
-        return real, imag
-    on_diagonal = np.eye(len(free), dtype=bool)[..., None]
-    pattern = free[:, None] & (free & (matrix != 0) | on_diagonal)
-    for filled, points in alike(pattern.reshape(-1, free.shape[1])):
+    real, imag = np.full((2, *free.shape), np.nan)
+    is_large = len(free) > _MOST_IN_OWN_ROUTINE
+    pattern = free[:, None] & (free & ((matrix != 0) | is_large) | np.eye(len(free), dtype=bool)[..., None])
+    for filled, points in _alike(pattern.reshape(len(free) ** 2, -1)) if free.size else ():
         states = np.flatnonzero(free[:, points[0]])
+        if is_large:
+            matrices = matrix[np.ix_(states, states, points)].transpose(2, 0, 1)
+            is_finite = np.isfinite(matrices).all(axis=(1, 2))
+            values, at = np.linalg.eigvals(matrices[is_finite]).T, np.ix_(states, points[is_finite])
+            real[at], imag[at] = values.real, values.imag
+            continue
         rows, columns = np.nonzero(filled.reshape(len(free), -1)[np.ix_(states, states)])
-        entries = matrix[states[rows, None], states[columns, None], points]
-        at = np.ix_(states, points)
+        entries, at = matrix[states[rows, None], states[columns, None], points], np.ix_(states, points)
         real[at], imag[at] = eigenvalues(len(states), list(zip(rows.tolist(), columns.tolist())), entries)
     return real, imag

@@ -14,13 +14,6 @@ _NOISY_STEP = 1e-4
 # An iteration whose unknowns pass this has run away.
 _RUNAWAY = 1e100
 
-_ITERATIONS_IN_LOGARITHMS = 16
-_LONGEST_LOG_STEP = 2.0
-
-# An unknown below this share of its scale is halved if a step leaves less than the next share of it.
-_SMALL = 1e-4
-_HALVED = 0.7
-
 
 @dataclass
 class Linearisation:
@@ -39,7 +32,7 @@ class Linearisation:
 
 @dataclass
 class SolvedStep:
-    """Stands for a `Linearisation` that is too large for a matrix, and has been solved in another way."""
+    """Stands for a `Linearisation` that has been solved already."""
 
     move: Array
     sizes: Array
@@ -47,11 +40,6 @@ class SolvedStep:
 
     def step(self) -> Array:
         return self.move
-
-
-def halves_towards_zero(old: Array, new: Array, scale: Array) -> Mask:
-    """Returns whether a small unknown is on its way to a double root at zero, where each step only halves it."""
-    return (np.abs(old) < _SMALL * scale) & (new / old < _HALVED)
 
 
 def newton(
@@ -82,15 +70,3 @@ def newton(
         has_converged[systems] = is_done = (change < tolerance) | (linear.is_noise & (change < _NOISY_STEP))
         systems = systems[~is_done & (np.abs(new) < _RUNAWAY).all(axis=0)]
     return x, has_converged
-
-
-def newton_in_logarithms(linearise: Callable[[Array, Array], Linearisation], start: Array, keeps_sign: Mask) -> Array:
-    """Returns the iterates after some steps that multiply the unknowns which keep their sign, by a bounded factor."""
-
-    def move(x: Array, at: Array, step: Array) -> Array:
-        factor = np.exp(np.clip(step / x, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP))
-        moved = np.where(keeps_sign & (x != 0), x * factor, x + step)
-        # A start from which a step ends in underflow was too high.
-        return np.where(np.isfinite(moved), moved, x / 4)
-
-    return newton(linearise, start, 1e-6, _ITERATIONS_IN_LOGARITHMS, move)[0]

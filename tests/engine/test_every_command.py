@@ -105,9 +105,7 @@ REFUSED = {
     **{
         ("seasons", command): "depend on t, so it has no equilibria" for command in (equilibria, bifurcations, optimize)
     },
-    **{("large flow", command): "too large" for command in (attractor, optimize, phase)},
-    # These two have a meaning, and are not built.
-    **{("implicit", command): "has an implicit definition" for command in (attractor, optimize)},
+    **{("large flow", command): "too large" for command in (optimize, phase)},
 }
 
 

@@ -83,10 +83,10 @@ def test_a_future_does_not_depend_on_its_chunk(source, values):
 
 @pytest.mark.written_out("it looks into that executor")
 def test_the_longest_step_holds_past_the_end_too(monkeypatch):
-    from fastfish_kernels.longrun.futures import written_out
+    from fastfish_kernels.longrun.written_out import followed
 
-    advance, seen = written_out.advance, []
-    monkeypatch.setattr(written_out, "advance", lambda *args: (seen.append(args[2]), advance(*args)))
+    advance, seen = followed.advance, []
+    monkeypatch.setattr(followed, "advance", lambda *args: (seen.append(args[2]), advance(*args)))
     ff.sweep("prawn", t_end=0.1, max_step=0.05)
     assert {settings.max_step for settings in seen} == {0.05}
 

@@ -57,7 +57,7 @@ def test_a_total_that_holds_only_at_some_points():
     assert np.isnan(result.d_c_eq_d_death[0])
 
 
-@pytest.mark.written_out("a graph has no derivative by the weights of a total")
+
 def test_weights_that_depend_on_a_parameter():
     """S + x/Y is conserved, and at rest S = d."""
     batch = model({"S": ("(d - S)*x/Y", 2), "x": ("(S - d)*x", 0.5)}, Y=0.4, d=0.3)

@@ -12,7 +12,8 @@ from ..._model.maps import as_yearly, is_map_of_events
 from ..._model.spec import Spec
 from ..._model.words import unclashing_name
 from ..._options.table import Options
-from ..batches import SCOUTING, AnyBatch, batch_with
+from ..batch import Batch
+from ..batches import SCOUTING, batch_with
 from ..variables import Variable, category, described, rate_units
 from .base import Analysis, Results, Tally, out_of, share
 from .equilibrium import Equilibrium
@@ -61,7 +62,7 @@ class AllEquilibria(Analysis):
             category(unclashing_name(spec, "search"), about_search, ("finished", "cut_short")),
         ]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         n_equilibria, n_stable = np.zeros((2, batch.count), np.int32)
         coexistence, cut_short = np.zeros((2, batch.count), np.int8)
         critical = np.full(batch.count, np.nan)

@@ -8,7 +8,7 @@ from fastfish_kernels.longrun import Behaviour
 from ..._errors import InputError
 from ..._model.spec import Spec
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batch import Batch
 from ..ends import by_name
 from ..variables import Variable, category, describe, described, rate_units, time_units
 from .base import Analysis, Results, Tally, counted, out_of, shares_line
@@ -43,7 +43,7 @@ class Attractor(Analysis):
             ),
         ]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         spec = batch.spec
         found = batch.attractors()
         results = {"behaviour": found.behaviour, "period": found.period, "lyapunov": found.lyapunov}

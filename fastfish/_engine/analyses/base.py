@@ -11,7 +11,7 @@ from fastfish_kernels import Array
 
 from ..._model.spec import Spec
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batch import Batch
 from ..variables import Variable
 
 # Counts of points. Keys are "points", and for example a variable with one of its values, as in "status 0".
@@ -39,7 +39,7 @@ class Analysis(ABC):
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]: ...
 
     @abstractmethod
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         """Returns each of its variables by name, with the points along the last axis and any indices before them."""
 
     def count(self, spec: Spec, results: Results) -> Tally:

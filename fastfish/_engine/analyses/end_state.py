@@ -11,7 +11,7 @@ from fastfish_kernels.integrate import Accuracy, Status
 from ..._model.spec import Spec
 from ..._model.words import limit_times, listing, unclashing_name
 from ..._options.table import ACCURACY, Options
-from ..batches import AnyBatch
+from ..batch import Batch
 from ..ends import any_element, by_name
 from ..variables import Variable, category, describe, described, time_units
 from .base import Analysis, Results, Tally, counted, names_in, out_of, shares_line
@@ -89,7 +89,7 @@ class EndState(Analysis):
             *(dataclasses.replace(variable, differentiable=True) for variable in limit_variables(spec)),
         ]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         spec = batch.spec
         ends = batch.ends()
         names = (*spec.states, *(() if batch.settings.route.is_for_labels else spec.outputs))

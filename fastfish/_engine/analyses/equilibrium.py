@@ -10,7 +10,7 @@ from fastfish_kernels.longrun import Futures, Settles, Stability
 from ..._model.spec import Spec
 from ..._model.words import regime_words, unclashing_name
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batch import Batch
 from ..ends import any_element
 from ..variables import Variable, category, describe, described, rate_units
 from .base import Analysis, Results, Tally, counted, out_of, share, shares_line
@@ -48,7 +48,7 @@ def _regime_groups(spec: Spec) -> dict[str, slice]:
     return {f"regime_{k + 1}" if k else "regime": slice(i, i + _REGIME_BITS) for k, i in enumerate(starts)}
 
 
-def at_equilibrium(batch: AnyBatch, block: int) -> dict[str, Array]:
+def at_equilibrium(batch: Batch, block: int) -> dict[str, Array]:
     values = batch.steady_values()[block]
     shapes = {name: (*batch.spec.names.shape(name), batch.count) for name in (*batch.spec.dynamic, *batch.spec.outputs)}
     return {f"{name}_eq": values[name] if name in values else np.full(shape, np.nan) for name, shape in shapes.items()}
@@ -80,7 +80,7 @@ class Equilibrium(Analysis):
             variables.append(Variable(name, {**attrs, **flags} if states else attrs, "i4"))
         return variables
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         futures = batch.futures() if batch.spec.dynamic else Futures.unknown(0, 0, batch.count)
         found = futures.equilibria
         results = at_equilibrium(batch, 0)

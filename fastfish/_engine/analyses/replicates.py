@@ -11,9 +11,9 @@ from fastfish_kernels.integrate import Status
 from ..._model.spec import Spec
 from ..._model.words import limit_times, unclashing_name
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batch import Batch
+from ..batches import replicates_of
 from ..ends import by_name, n_elements, row_slices
-from ..replicates.of_graph import replicates_for
 from ..replicates.statistics import by_element, risk_error
 from ..variables import Variable, describe, described
 from .base import Analysis, Results, Tally, share
@@ -54,7 +54,7 @@ def _last_observed(spec: Spec) -> float | None:
     return max((max(observed.times) + observed.over for observed in spec.observations.values()), default=None)
 
 
-def _timed(batch: AnyBatch, rows: Array) -> Array:
+def _timed(batch: Batch, rows: Array) -> Array:
     """Returns the rows of the times that were asked for, given a row for each saved time and one for the end."""
     return rows[-1] if batch.options.times is None else rows[: len(batch.options.times)]
 
@@ -85,9 +85,9 @@ class Statistics(_OfReplicates):
         found.append(Variable("failed_share", described("share of runs that failed", "1")))
         return [dataclasses.replace(variable, name=unclashing_name(spec, variable.name)) for variable in found]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         spec = batch.spec
-        runs = replicates_for(batch.spec, batch.request, batch.given, batch.count)
+        runs = replicates_of(batch)
         names = (*spec.states, *spec.outputs)
         slices = row_slices(spec, names)
         keep = batch.options.keep
@@ -167,9 +167,9 @@ class EachReplicate(_OfReplicates):
         of_one_run = [*values, status_variable(spec), *limit_variables(spec)]
         return [dataclasses.replace(variable, extra="replicate") for variable in of_one_run]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         spec = batch.spec
-        runs = replicates_for(batch.spec, batch.request, batch.given, batch.count)
+        runs = replicates_of(batch)
         names = (*spec.states, *spec.outputs)
         ends = RunEnds(runs)
         n_rows = n_elements(spec, names)

@@ -9,7 +9,7 @@ from fastfish_kernels import Array
 from ..._model.spec import Spec
 from ..._model.words import limit_times
 from ..._options.table import Options
-from ..batches import AnyBatch
+from ..batch import Batch
 from ..ends import by_name
 from ..variables import Variable, described
 from .base import Analysis, Results, Tally, out_of
@@ -18,7 +18,7 @@ from .equilibrium import at_equilibrium
 _WITHOUT_DERIVATIVE = "equilibrium without a derivative"
 
 
-def _without_derivative(batch: AnyBatch) -> Array:
+def _without_derivative(batch: Batch) -> Array:
     """Returns whether each point has an equilibrium, but not all of its derivatives."""
     values, *derivatives = batch.steady_values()
     missing = np.zeros(batch.count, bool)
@@ -48,7 +48,7 @@ class Sensitivity(Analysis):
             _derivative(spec, v, parameter) for parameter in options.sensitivity for v in earlier if v.differentiable
         ]
 
-    def compute(self, batch: AnyBatch) -> dict[str, Array]:
+    def compute(self, batch: Batch) -> dict[str, Array]:
         results: dict[str, Array] = {}
         for block, parameter in enumerate(batch.wrt, 1):
             rows = by_name(batch.spec, (*batch.spec.states, *batch.spec.outputs), batch.ends().values[block])

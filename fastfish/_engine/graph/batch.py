@@ -1,197 +1,201 @@
-"""One batch of points of a graph. It answers the analyses as `Batch` does."""
+"""One batch of points of a model that runs as a graph."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, joined, stack
-from fastfish_kernels.graphs import GraphProblem, GraphRuns, Moments, starts, yearly_attractors
-from fastfish_kernels.integrate import CHECKPOINTS, Status, checked
-from fastfish_kernels.longrun import Attractors, Behaviour, Futures, Roots, of_failures
+from fastfish_kernels import Array, Column, Mask, stack
+from fastfish_kernels.graphs import GraphDynamics, GraphProblem, GraphRuns, graph_attractors, graph_futures, starts
+from fastfish_kernels.integrate import CHECKPOINTS, Settings, Status, checked
+from fastfish_kernels.longrun import Attractors
 
+from ..._errors import InputError
 from ..._model.graph import binding_of
 from ..._model.spec import Spec
-from ..ends import Ends, by_name, n_elements, once
+from ..._options.table import Options
+from ..batch import REPEATS, Batch, ChangesAlong, LongRun
+from ..ends import Ends, once
 from ..request import Request
+from .abilities import has_thresholds
 from .forcing import forcing_of
-from .long_run import GraphLongRun
 from .network import inputs_of, rows_of
-from .timetable import Timetable, lasting_periods, timetables
+from .timetable import Timetable, lasting_periods, moment_at, timetables
+
+# A batch should have about so many values, and enough points to fill the lanes, but need not have more than the last.
+_LEAST_VALUES = 20_000
+_LANES = 32
+_ENOUGH_POINTS = 256
+_NOTHING = np.empty(0, int)
 
 
-class GraphBatch:
+class GraphBatch(Batch):
     def __init__(
         self, spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
     ) -> None:
-        self.spec = spec
-        self.request = request
-        self.options = request.options
-        self.settings = request.settings
-        self.given = given
-        self.count = count
-        self.wrt = request.options.sensitivity
+        super().__init__(spec, request, given, count, start)
         self.binding = binding_of(spec, given, self.wrt)
         self.inputs = replace(inputs_of(self.binding, given, (count, 1)), start=start)
-        self.computed: dict[str, Any] = {}
-        self.needs_more_care = np.zeros(count, bool)
         self._groups = list(timetables(self.binding, given, count, self.settings.span))
 
+    @staticmethod
+    def needs(spec: Spec, options: Options, n_values: int) -> tuple[int, int]:
+        """It holds the times of two runs while it compares them, and makes its Jacobians a few at a time."""
+        n_times = len(CHECKPOINTS) * (not options.replicates) + (0 if options.times is None else len(options.times))
+        return (10 + 4 * n_times) * n_values, min(max(_LEAST_VALUES // n_values, _LANES), _ENOUGH_POINTS)
+
+    @staticmethod
+    def check_times(spec: Spec, given: Mapping[str, Column], count: int, span: float) -> None:
+        for _, timetable in timetables(binding_of(spec, given), given, count, span):
+            if timetable.problem:
+                raise InputError(timetable.problem)
+
     @property
-    def valid(self) -> Array:
+    def valid(self) -> Array:  # type: ignore[override]
         is_valid = np.broadcast_to(starts(self.inputs)[1][:, 0], self.count).copy()
         for points, timetable in self._groups:
             is_valid[points] &= not timetable.problem
         return is_valid
 
-    def starts(self) -> Array:
-        initial = starts(self.inputs.without_accumulators())[0][..., 0]
-        return np.broadcast_to(initial, (len(initial), self.count))
+    def starts(self, with_derivatives: bool = False) -> Array:
+        inputs = self.inputs.without_accumulators()
+        n, inputs = inputs.network.n_states, inputs.by_each_parameter() if with_derivatives else inputs
+        values = np.broadcast_to(starts(inputs)[0][-n:], (n, *inputs.shape))
+        return values.transpose(2, 0, 1) if with_derivatives else values[..., 0]
 
-    def rows(self, names: Iterable[str]) -> Array:
+    def _rows(self, names: Iterable[str]) -> Array:
         return rows_of(self.binding.graph, list(names))
 
-    @once
-    def _parameter_sizes(self) -> Array:
-        """Returns the size of each parameter that is differentiated by, at each point; or 1 where it is zero."""
-        largest = [np.abs(self.binding.at(self.rows([name]), self.given)).max(axis=0) for name in self.wrt]
-        sizes = stack(largest or [1.0], self.count)
-        return np.where(sizes > 0, sizes, 1.0)
+    def _settings(self, timetable: Timetable) -> Settings:
+        longest = 2 * timetable.longest_step(self.settings.span)
+        return replace(self.settings, max_step=min(self.settings.max_step, longest))
 
-    def _moments(self, timetable: Timetable, asked: Array) -> tuple[Moments, Array, Array]:
-        """Returns the moments of the runs, and which of the saved ones are those asked for and the checkpoints."""
+    def _problem(self, timetable: Timetable, asked: Array, saved: Array) -> GraphProblem:
         span, step = self.settings.span, self.spec.time_step
         checkpoints = span * CHECKPOINTS if self.settings.accuracy else np.empty(0)
         checkpoints = np.unique(checkpoints // step) * step if step else checkpoints
-        times = np.unique([0.0, *asked, *checkpoints, span])
-        moments, which = timetable.moments(times)
-        return moments, which[np.searchsorted(times, asked)], which[np.searchsorted(times, checkpoints)]
+        moments, which = timetable.moments(times := np.unique([0.0, *asked, *checkpoints, span]))
+        places = which[np.searchsorted(times, asked)], which[np.searchsorted(times, checkpoints)]
+        largest = [np.abs(self.binding.at(self._rows([name]), self.given)).max(axis=0) for name in self.wrt]
+        sizes = stack(largest or [1.0], self.count)
+        inputs = self.inputs.by_each_parameter() if self.wrt else self.inputs
+        return GraphProblem(inputs, moments, *places, saved, not timetable.problem, np.where(sizes > 0, sizes, 1.0))
 
     @once
-    def _solved(self) -> tuple[Ends, Array, list[GraphRuns]]:
-        """Returns the ends; whether each limit holds, by limit, time and point; and the runs of each group."""
-        spec = self.spec
-        span = self.settings.span
-        asked = np.array([span]) if self.request.times is None else self.request.times
-        saved = self.rows([*spec.states, *spec.outputs, *(f"limit {name}" for name in spec.limits)])
-        inputs = self.inputs.by_each_parameter() if self.wrt else self.inputs
-        values = np.empty((1 + len(self.wrt), len(saved), len(asked), self.count))
-        accuracy, status = np.empty((2, self.count), np.int8)
-        t_stop = np.empty(self.count)
-        reached = np.empty((len(values), len(spec.limits), self.count))
-        ran_out = np.empty((inputs.network.n_states, self.count), bool)
-        all_runs = []
+    def _solved(self) -> tuple[Ends, list[GraphRuns]]:
+        """Returns the ends, and the runs of each group."""
+        spec, count = self.spec, self.count
+        asked = np.array([self.settings.span]) if self.request.times is None else self.request.times
+        saved = self._rows([*spec.states, *spec.outputs])
+        values = np.empty((1 + len(self.wrt), len(saved), len(asked), count))
+        reached, ran_out = (
+            np.empty((len(values), len(spec.limits), count)),
+            np.empty((self.inputs.network.n_states, count), bool),
+        )
+        (accuracy, status), t_stop, all_runs = np.empty((2, count), np.int8), np.empty(count), []
         for points, timetable in self._groups:
-            settings = replace(self.settings, max_step=min(self.settings.max_step, 2 * timetable.longest_step(span)))
-            moments = self._moments(timetable, asked)
-            problem = GraphProblem(inputs, *moments, saved, not timetable.problem, self._parameter_sizes())
-            solution = checked(problem.take(points), settings)
+            solution = checked(self._problem(timetable, asked, saved).take(points), self._settings(timetable))
             all_runs.append(runs := solution.runs)
             values[..., points] = solution.values[: len(values) * len(saved)].reshape(*values.shape[:3], -1)
             accuracy[points], status[points], t_stop[points] = solution.accuracy, runs.status, spec.t_start + runs.t
-            ran_out[:, points] = runs.ran_out()[..., 0]
-            first = runs.memory.reached[..., 0]
+            ran_out[:, points], first = runs.ran_out()[..., 0], runs.memory.reached[..., 0]
             # A yearly model reaches a limit at a whole step, which no small change moves.
             reached[..., points] = np.where(np.isfinite(first), 0.0, np.nan)
             reached[0][:, points] += first
-        values, limits = np.split(values, [len(saved) - len(spec.limits)], axis=1)
-        ends = Ends(
-            values[:, :, 0] if self.request.times is None else values, accuracy, reached, status, t_stop, ran_out
-        )
-        return ends, limits[0], all_runs
+        values = values[:, :, 0] if self.request.times is None else values
+        return Ends(values, accuracy, reached, status, t_stop, ran_out), all_runs
 
     def ends(self) -> Ends:
         return self._solved()[0]
 
-    def limits_held(self) -> Array:
-        return self._solved()[1]
+    def saved(self, names: Sequence[str], times: Array) -> tuple[Array, Array, Array]:
+        inputs, rows = self.inputs.by_each_parameter() if self.wrt else self.inputs, self._rows(names)
+        values = np.empty((1 + len(self.wrt), len(rows), len(times), self.count))
+        status, steps = np.empty(self.count, np.int8), np.empty(self.count)
+        for points, timetable in self._groups:
+            moments, which = timetable.moments(times)
+            start = self.spec.t_start, not timetable.problem
+            runs = GraphRuns.start(inputs.take(points), self._settings(timetable), *start)
+            values[..., points] = runs.saved_in_blocks(moments, rows)[:, :, which]
+            status[points], steps[points] = runs.status, len(moments) if self.spec.time_step else runs.steps
+        return values, status, steps
 
-    def _long_run_of(self, points: Array, runs: GraphRuns, timetable: Timetable, period: float) -> GraphLongRun:
-        return GraphLongRun(
-            self.binding, runs.without_accumulators().copy(points), timetable, self.settings.span, period
+    def values_at(
+        self, names: Sequence[str], states: Sequence[str], t: Column, x: Array, points: Array, shares: Array | None
+    ) -> Array:
+        inputs = (self.inputs.without_accumulators() if states == self.spec.dynamic else self.inputs).take(points)
+        runs = GraphRuns.start(inputs.by_each_parameter() if len(x) > 1 else inputs, self.settings, 0.0)
+        runs.states = np.concatenate([x[:1].repeat(runs.inputs.shape[1], axis=0), x[1:]][: len(x)], axis=1).transpose(
+            1, 2, 0
         )
+        runs.memory.status[:] = Status.OK
+        return runs.saved_in_blocks(moment_at(self.spec, float(t)), self._rows(names))[:, :, 0]
+
+    def _dynamics_of(self, runs: GraphRuns, timetable: Timetable, period: float) -> GraphDynamics:
+        can_catch = any(event.when for event in self.spec.dynamic_events) or has_thresholds(self.binding)
+        return GraphDynamics(runs, timetable.between, period, can_catch)
+
+    def dynamics(self) -> GraphDynamics:
+        runs = GraphRuns.start(self.inputs, self.settings, self.spec.t_start).without_accumulators()
+        return self._dynamics_of(runs, self._groups[0][1], self.spec.time_step or 0.0)
+
+    def _by_period(self, after: float, otherwise: float) -> Iterator[tuple[int, Array, float]]:
+        """Yields the number of each group of points, with those of them that have each of the `lasting_periods`."""
+        periods = np.nan_to_num(lasting_periods(self.binding, self.given, self.count, after, otherwise), nan=-1.0)
+        for k, (points, _) in enumerate(self._groups):
+            for period in np.unique(periods[points]).tolist():
+                yield k, np.flatnonzero(periods[points] == period), np.nan if period < 0 else period
 
     @once
-    def _long_runs(self) -> list[tuple[Array, GraphLongRun]]:
-        """Returns the points that are followed, in groups: they ran well, and any forcing repeats."""
-        periods = lasting_periods(self.binding, self.given, self.count, self.settings.span)
-        periods[self.ends().status != Status.OK] = np.nan
-        found = []
-        for (points, timetable), runs in zip(self._groups, self._solved()[2]):
-            for period in np.unique(periods[points][np.isfinite(periods[points])]).tolist():
-                some = np.flatnonzero(periods[points] == period)
-                found.append((points[some], self._long_run_of(some, runs, timetable, period)))
+    def long_runs(self) -> list[LongRun]:
+        span, found = self.settings.span, []
+        for k, at, period in self._by_period(span, 0.0 if self.spec.autonomous else span / 16):
+            if not np.isnan(period):
+                (points, timetable), runs = self._groups[k], self._solved()[1][k].without_accumulators().copy(at)
+                dynamics = self._dynamics_of(runs, timetable, period)
+                found.append(LongRun(points[at], dynamics, graph_futures(dynamics)))
         return found
 
-    @once
-    def futures(self) -> Futures:
-        futures = Futures.unknown(n_elements(self.spec, self.spec.dynamic), 0, self.count)
-        futures.settles[:] = of_failures(self.ends().status)
-        for points, long_run in self._long_runs():
-            futures.put(points, long_run.futures())
-        return futures
-
-    @once
-    def steady_values(self) -> list[dict[str, Array]]:
-        """Returns what `Batch.steady_values` does."""
-        spec = self.spec
-        if not spec.dynamic:
-            return [{}] * (1 + len(self.wrt))
-        names = spec.steady_outputs if spec.autonomous else spec.bounded_outputs
-        x = self.futures().equilibria.x
-        values = np.full((1 + len(self.wrt), len(x) + len(rows := self.rows(names)), self.count), np.nan)
-        values[0, : len(x)] = x
-        for points, long_run in self._long_runs():
-            derivatives = long_run.derivatives() if self.wrt else None
-            values[:, len(x) :, points] = long_run.outputs(rows, derivatives)
-            if derivatives is not None:
-                values[1:, : len(x), points] = derivatives.transpose(2, 0, 1)
-        for block, name in enumerate(() if spec.autonomous else self.wrt, 1):
-            if forcing_of(self.binding).period_moves(name):
-                values[block] = np.nan
-        return [by_name(spec, spec.dynamic + names, block) for block in values]
-
-    def mean_gains(self) -> Array:
-        """Returns what each accumulator gains in a unit of time at the equilibrium, by element and point."""
-        gains = np.full((int((~self.inputs.network.by_element("is_dynamic")).sum()), self.count), np.nan)
-        for points, long_run in self._long_runs():
-            gains[:, points] = long_run.mean_gains(self.inputs.take(points))
-        return gains
+    def stretching(self) -> Array:
+        moves = [not self.spec.autonomous and forcing_of(self.binding).period_moves(name) for name in self.wrt]
+        return np.where(moves, np.nan, 0.0)[:, None].repeat(self.count, axis=1)
 
     def attractors(self) -> Attractors:
-        """Returns what the runs of a yearly model do over their second half."""
-        outputs = self.rows(self.spec.bounded_outputs)
-        inputs = self.inputs.without_accumulators()
-        parts = []
-        for points, timetable in self._groups:
-            steps = timetable.between(0.0, self.settings.span)
-            steps.fires[0] = True
-            steady = self.futures().equilibria.take(points)
-            parts.append(
-                yearly_attractors(inputs.take(points), self.settings, steps, outputs, steady, not self.spec.autonomous)
-            )
-        order = np.argsort(np.concatenate([points for points, _ in self._groups]))
-        found = Attractors(*(joined(arrays)[..., order] for arrays in zip(*(vars(part).values() for part in parts))))
-        for values in vars(found).values():
-            values[..., ~self.valid] = Behaviour.UNDECIDED if values is found.behaviour else np.nan
+        spec, inputs = self.spec, self.inputs.without_accumulators().along(1)
+        outputs, steady = self._rows(spec.bounded_outputs), self.futures().equilibria
+        found = Attractors.unknown(len(steady.x) + len(outputs), self.count)
+        for k, at, forcing in self._by_period(self.settings.span / 2, 0.0):
+            points, timetable = self._groups[k][0][at], self._groups[k][1]
+            ran_well = self.ends().status[points, None] == Status.OK
+            runs = GraphRuns.start(inputs.take(points), self._settings(timetable), spec.t_start, ran_well)
+            runs.advance(timetable.moments(np.zeros(1))[0], _NOTHING)
+            clock = spec.time_step or 0.0, forcing, not spec.autonomous
+            with np.errstate(all="ignore"):
+                found.put(points, graph_attractors(runs, timetable.between, outputs, steady.take(points), *clock))
         return found
 
-    def from_the_start(self) -> GraphLongRun:
-        """Returns the long term of all points of a model without seasons, as seen from their starts."""
-        span = self.settings.span
-        runs = GraphRuns.start(self.inputs, self.settings, self.spec.t_start).without_accumulators()
-        return GraphLongRun(self.binding, runs, self._groups[0][1], 0.0, self.spec.time_step or span / 16)
+    def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:
+        request = replace(self.request, options=replace(self.options, sensitivity=(name,)))
+        one = GraphBatch(self.spec, request, {**self.given, name: np.array(self.given[name])[:1]}, 1)
+        dynamics, point = one.dynamics(), np.zeros(1, int)
+        parameter = dynamics.runs.inputs.given[list(one.binding.varied).index(name)]
 
-    def outputs_at(self, roots: Roots) -> Array:
-        long_run = self.from_the_start()
-        inputs = long_run.system.runs.inputs.take(roots.owner)
-        return long_run.values_at(inputs, roots.x[..., None].copy(), self.rows(self.spec.steady_outputs))[..., 0]
+        def at(z: Array) -> tuple[Array, Array, float]:
+            x, parameter[:] = z[:-1, None], z[-1]
+            image, slopes = (rows[..., 0] for rows in dynamics.jacobians(point, x, units[:, None]))
+            by_states = slopes - dynamics.is_periodic * np.eye(len(x))
+            by_all = np.column_stack([by_states, dynamics.parameter_slopes(point, x)[0]])
+            return image - dynamics.is_periodic * x[:, 0], by_all, np.abs(slopes * units / units[:, None]).max()
 
-    def conserved_totals(self) -> list[tuple[Array, float]]:
-        return self.from_the_start().conserved_totals()
+        return at
 
-    def search(self, effort: int = 1) -> tuple[Roots, Array]:
-        """Returns all equilibria of the valid points; and by point, whether that was cut short."""
-        roots = self.from_the_start().search(self.futures().equilibria.x, effort)
-        return roots.take(np.flatnonzero(self.valid[roots.owner])), np.zeros(self.count, bool)
+    def mean_gains(self) -> Array:
+        """Returns what each accumulator gains in a unit of time at the equilibrium; NaN if that does not repeat."""
+        is_dynamic = self.inputs.network.by_element("is_dynamic")
+        gains = np.full((int((~is_dynamic).sum()), self.count), np.nan)
+        for points, dynamics, futures in self.long_runs():
+            assert isinstance(dynamics, GraphDynamics)
+            turns = range(1 if self.spec.autonomous else 2)
+            first, *later = (dynamics.gains(self.inputs.take(points), futures.equilibria.x, turn) for turn in turns)
+            gains[:, points] = np.where(np.isclose(first, later or first, REPEATS, 0), first, np.nan)
+        return gains

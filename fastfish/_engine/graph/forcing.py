@@ -15,7 +15,7 @@ from fastfish_kernels.graphs import joined_rows
 from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_instants, longest_step, timing_parameters
 from fastfish_kernels.longrun import repeating_period
 
-from ..._model.formula import Formula, number
+from ..._model.formula import Formula, number, reading
 from ..._model.graph import IN_SEASON, ON_TIME, Binding, Circle, Statement
 from ..._model.parameters import event_parameters
 from ..._model.spec import Quantity, Spec
@@ -29,10 +29,6 @@ _MOST_SEASONS = 60
 
 # The row of a choice on time, and whether it holds.
 Season = tuple[int, bool]
-
-
-def _name(name: str) -> Formula:
-    return Formula("name", value=name)
 
 
 def reading_states(binding: Binding) -> Mask:
@@ -90,7 +86,7 @@ class _Writer:
         graph = binding.graph
         self.parameters = {name: int(graph.rows[name][0]) for name in event_parameters(graph.spec)}
         self._by_value = dict[tuple[bool, float], str]()
-        self._done = {int(graph.rows_of(name)[0]): _name(name) for name in ("t", *graph.spec.series)}
+        self._done = {int(graph.rows_of(name)[0]): reading(name) for name in ("t", *graph.spec.series)}
         self._statements = binding.statements
         self._writer = np.full(graph.n_rows, -1)
         for k, statement in enumerate(self._statements):
@@ -101,7 +97,7 @@ class _Writer:
         key = is_shared, self._binding.values[row] if is_shared else row
         name = self._by_value.setdefault(key, f"value {len(self._by_value)}")
         self.parameters.setdefault(name, row)
-        return _name(name)
+        return reading(name)
 
     def _filled(self, template: Formula, operands: Array) -> Formula:
         if template.op == "operand":
@@ -227,11 +223,11 @@ def forcing_of(binding: Binding) -> Forcing:
     spec = binding.graph.spec
     writer = _Writer(binding)
     acting, others = _on_time_alone(writer, binding)
-    rates = {"decaying": Formula("neg", (_name("decaying"),)), "summed": number(0)}
+    rates = {"decaying": Formula("neg", (reading("decaying"),)), "summed": number(0)}
     for k, formula in enumerate(acting):
-        rates[f"forced {k}"] = Formula("sum", (formula, _name(f"forced {k}")), "+-")
+        rates[f"forced {k}"] = Formula("sum", (formula, reading(f"forced {k}")), "+-")
     rates.update((f"watched {k}", formula) for k, formula in enumerate(others))
-    halved = ("decaying", Formula("product", (_name("decaying"), number(0.5)), "**"))
+    halved = ("decaying", Formula("product", (reading("decaying"), number(0.5)), "**"))
     events = {
         name: replace(event, sets=(halved if event in spec.dynamic_events else ("summed", number(1)),))
         for name, event in spec.events.items()

@@ -38,12 +38,10 @@ def _moments(spec: Spec, start: Array, stop: Array, is_step: Array, is_saved: Ar
     )
 
 
-def resumed(moments: Moments) -> Moments:
-    """Returns the moments for runs that have been through the first of them already."""
-    moments = moments.take(np.arange(len(moments)))
-    moments.start[0] = moments.stop[0]
-    moments.moves[0] = moments.fires[0] = moments.is_saved[0] = False
-    return moments
+def moment_at(spec: Spec, t: float) -> Moments:
+    """Returns one moment, so long after the start, at which values are saved and nothing else happens."""
+    time, no = np.array([spec.t_start + t]), np.zeros(1, bool)
+    return _moments(spec, time, time, no, ~no, np.zeros((sum(not e.when for e in spec.events.values()), 1), bool))
 
 
 @dataclass
@@ -69,8 +67,8 @@ class Timetable(abc.ABC):
         """Returns all moments up to the last of these sorted times, and which of the saved moments each time is."""
 
     @abc.abstractmethod
-    def between(self, first: float, last: float) -> Moments:
-        """Returns the moments for runs that are at the first time, up to the last. None is saved."""
+    def between(self, times: Array) -> Moments:
+        """Returns the moments for runs that are at the first of these sorted times, which save at all the others."""
 
     @abc.abstractmethod
     def stages(
@@ -105,13 +103,16 @@ class YearlyTimetable(Timetable):
         times = firing_times(self._timed[name], self._values, self.spec.t_start, end)
         return np.empty(0) if times is None else (times - self.spec.t_start) / self._step
 
+    def _step_numbers(self, steps: Array, times: Array) -> Array:
+        start = self.spec.t_start
+        return np.searchsorted(steps, start + times + slack(times, np.abs(start)), "right") - 1
+
     def _steps_and_saves(self, times: Array, end: float) -> tuple[Moments, Array]:
         """Returns the moments, and the number of the step that each is at or follows."""
         spec = self.spec
         steps = step_times(spec, spec.t_start + end)
         saved = spec.t_start + times
-        margin = slack(times, np.abs(spec.t_start))
-        numbers = np.append(np.arange(len(steps)), np.searchsorted(steps, saved + margin, "right") - 1)
+        numbers = np.append(np.arange(len(steps)), self._step_numbers(steps, times))
         order = np.argsort(numbers, kind="stable")
         numbers, stop, is_step = numbers[order], np.append(steps, saved)[order], order < len(steps)
         firings = [np.rint(self._firing_steps(name, steps[-1])) for name in self._timed]
@@ -123,9 +124,12 @@ class YearlyTimetable(Timetable):
     def moments(self, times: Array) -> tuple[Moments, Array]:
         return self._steps_and_saves(times, float(times[-1]))[0], np.arange(len(times))
 
-    def between(self, first: float, last: float) -> Moments:
-        moments = self._steps_and_saves(np.empty(0), last)[0]
-        return resumed(moments.take(np.arange(len(step_times(self.spec, self.spec.t_start + first)) - 1, len(moments))))
+    def between(self, times: Array) -> Moments:
+        """A time between two steps stands for the earlier one."""
+        moments = self._steps_and_saves(np.empty(0), float(times[-1]))[0]
+        steps = self._step_numbers(moments.stop, times)
+        moments.is_saved[steps] = True
+        return moments.resumed(steps[0])
 
     def stages(
         self, times: Array, step: float, joined: bool, seed: int, replicates: int, most_saved: int
@@ -143,10 +147,8 @@ class YearlyTimetable(Timetable):
                 np.searchsorted(numbers, numbers[first - 1 : first]) if first else [], range(first, last)
             ).astype(int)
             draws = draws_by_moment(kinds, streams, numbers[rows, None].repeat(len(kinds), axis=1), seed, replicates)
-            part = moments.take(rows)
-            yield Stage(
-                resumed(part) if first else part, draws, list(np.arange(saved_before, saves[last - 1])[:, None])
-            )
+            part = moments.take(rows).resumed() if first else moments.take(rows)
+            yield Stage(part, draws, list(np.arange(saved_before, saves[last - 1])[:, None]))
             first = last
 
 
@@ -185,11 +187,9 @@ class FlowTimetable(Timetable):
         grid = self._grid(times, step)
         return self._of_steps(grid, range(len(grid.cell)), False)[0]
 
-    def between(self, first: float, last: float) -> Moments:
-        moments = self.moments(np.array([first, max(first, last)]))[0]
-        later = moments.take(np.arange(moments.is_saved.argmax(), len(moments)))
-        later.is_saved[:] = False
-        return resumed(later)
+    def between(self, times: Array) -> Moments:
+        moments = self.moments(times)[0]
+        return moments.resumed(int(moments.is_saved.argmax()))
 
     def _streams(self) -> tuple[Array, Array]:
         """Returns the stream of each draw, and the number of its event among those with set times, or -1."""
@@ -264,13 +264,13 @@ def timetables(
         yield points, FlowTimetable(forcing, [_at_point(c, first) if k in read else 1.0 for k, c in enumerate(p)], span)
 
 
-def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, span: float) -> Array:
+def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, span: float, otherwise: float) -> Array:
     """Returns, by point, the period with which the model repeats after the span, or NaN if it does not.
 
-    If time has no effect then, it is one step of a yearly model, and a sixteenth of the span for a flow.
+    If time has no effect then, it is one step of a yearly model, and `otherwise` for a flow.
     """
     spec = binding.graph.spec
-    otherwise = spec.time_step or span / 16
+    otherwise = spec.time_step or otherwise
     if spec.autonomous:
         return np.full(count, otherwise)
     forcing = forcing_of(binding)
@@ -279,7 +279,5 @@ def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, s
         return periods
     steps = periods / spec.time_step * np.arange(1, _MOST_MULTIPLES + 1)[:, None]
     is_whole = np.abs(steps - np.rint(steps)) < _WHOLE * steps
-    return (
-        np.where(is_whole.any(axis=0), np.rint(steps[is_whole.argmax(axis=0), np.arange(count)]), np.nan)
-        * spec.time_step
-    )
+    fewest = np.rint(steps[is_whole.argmax(axis=0), np.arange(count)])
+    return np.where(is_whole.any(axis=0), fewest * spec.time_step, np.nan)

@@ -30,8 +30,6 @@ def piloted(plan: Plan, workers: int | None = None) -> Plan:
     request = plan.request
     if any(isinstance(analysis, AllEquilibria) for analysis in plan.analyses):
         warn_of_missed_equilibria(plan)
-    if request.is_graph:
-        return plan
     if request.sampling and request.sampling.step:
         return dataclasses.replace(
             plan, request=dataclasses.replace(request, sampling=quickest_sampling(plan, workers))

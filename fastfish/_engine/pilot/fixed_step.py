@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.integrate import Route, possible_routes
+from fastfish_kernels.integrate import Route
 
 from ..._errors import warn
 from ..._model.spec import Spec
@@ -109,20 +109,20 @@ def route_at_fixed_step(plan: Plan) -> Route:
     want = _reference(plan, times)
     usual = _runs(plan, times, Route())
     errors = _errors(plan.spec, usual.ends(), want)
-    cost = usual.ends().runs.operations
+    cost = usual.ends().operations
     if n_runs(plan) < LEAST_RUNS or cost / usual.count * n_runs(plan) < LEAST_OPERATIONS:
         _warn_of(errors, settings.dt)
         return Route()
     best = Route()
-    possible = possible_routes(usual.problem(), settings)
+    possible = usual.routes()
     for is_single in (False, True):
         route = dataclasses.replace(best, is_single=True) if is_single else Route(avoids_logarithms=True)
         if route in possible:
             got = _runs(plan, times, route).ends()
             found = _errors(plan.spec, got, want)
-            if got.runs.operations < cost and found.max() <= _allowed_error(plan, route, errors.max()):
+            if got.operations < cost and found.max() <= _allowed_error(plan, route, errors.max()):
                 best = route
-                cost = got.runs.operations
+                cost = got.operations
                 errors = found
     _warn_of(errors, settings.dt)
     return dataclasses.replace(best, operations=round(cost / usual.count))

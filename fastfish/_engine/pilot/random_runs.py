@@ -35,12 +35,12 @@ def quickest_sampling(plan: Plan, workers: int | None) -> Sampling:
         return sampling
     sample = Sample(plan.spec, plan.grid, plan.request, workers)
     usual = sample.runs(step)
-    ensemble = usual.ensemble(step)
-    may_stop_early = ensemble.may_stop_early and _keeps_only_risks(plan)
+    may_be_single, may_stop_early = usual.shortcuts()
+    may_stop_early &= _keeps_only_risks(plan)
     is_large = n_runs(plan) >= _LEAST_MULTIPLE * sample.count * sample.sampling.replicates
-    if not is_large or not (ensemble.may_be_single or may_stop_early):
+    if not is_large or not (may_be_single or may_stop_early):
         return sampling
-    if not ensemble.may_be_single:
+    if not may_be_single:
         sample.measures((usual, False))
         return replace(sampling, stops_early=not sample.blown_up)
     runs = sample.runs(step, in_single_precision=True)

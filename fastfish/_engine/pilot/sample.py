@@ -1,8 +1,11 @@
 """The points that a pilot runs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..batch import Batch
+from ..batches import batch_for
 from ..plan import Plan
 from ..request import Request
 
@@ -23,4 +26,4 @@ def sample_batch(plan: Plan, request: Request, size: int) -> Batch:
         count = max(count, min(size, n_runs(plan)))
         columns = {**given, **sampling.draws}
         given = {name: np.resize(c, count) if isinstance(c, np.ndarray) else c for name, c in columns.items()}
-    return Batch(plan.spec, request, given, count)
+    return batch_for(plan.spec, replace(request, executor=plan.request.executor), given, count)

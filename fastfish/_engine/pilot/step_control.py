@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from fastfish_kernels.compiler import prepare_pipelines
-from fastfish_kernels.integrate import Route, Runs, Status, common_path_serves, possible_routes
+from fastfish_kernels.integrate import Route, Status
 
 from ..batch import Batch
 from ..plan import Plan
@@ -22,12 +20,8 @@ _MOST_STEPS = 10_000
 _WORTH_ALL_ROUTES = 4e9
 # A route must cost less than this share of the best so far, to take its place.
 _GAIN = 0.97
-# A run that has turned implicit after more steps than this is stiff. With fewer, it has only come to rest.
-_STIFF_STEPS = 500
-# The common path is taken if it is expected to finish this share of the runs.
-_COMMON_SHARE = 0.7
-# It allows each loop this many times the steps of the longest common run of the sample, and at least `_STIFF_STEPS`.
-_MARGIN = 2
+# The route for labels is taken if it is expected to finish this share of the runs.
+_FINISHED = 0.7
 
 
 class _Pilot:
@@ -42,21 +36,15 @@ class _Pilot:
 
     def cheapest(self, routes: list[Route], best: Route, cost: float) -> tuple[Route, float]:
         for route in routes:
-            if (found := self.batch(route).ends().runs.operations) < _GAIN * cost:
+            if (found := self.batch(route).ends().operations) < _GAIN * cost:
                 best = route
                 cost = found
         return best, cost
 
     def serves_labels(self, route: Route) -> bool:
         batch = self.batch(route)
-        batch.long_run()
-        return bool((~batch.needs_more_care).mean() >= _COMMON_SHARE)
-
-
-def _common_steps(runs: Runs) -> int:
-    """Returns the steps that the common path should allow, or 0 if too few of these runs are common."""
-    is_common = (runs.status == Status.OK) & ~runs.in_logs & ~(runs.stiff & (runs.steps > _STIFF_STEPS))
-    return int(max(_MARGIN * np.max(runs.steps[is_common]), _STIFF_STEPS)) if is_common.mean() >= _COMMON_SHARE else 0
+        batch.futures()
+        return bool((~batch.needs_more_care).mean() >= _FINISHED)
 
 
 def route_under_step_control(plan: Plan, saves_only_labels: bool) -> Route:
@@ -64,13 +52,13 @@ def route_under_step_control(plan: Plan, saves_only_labels: bool) -> Route:
         return Route()
     pilot = _Pilot(plan)
     usual = pilot.batch(Route())
-    if not (routes := possible_routes(usual.problem(), plan.request.settings)):
+    if not (routes := usual.routes()):
         return Route()
-    runs = usual.ends().runs
+    runs = usual.ends()
     operations = runs.operations / usual.count * n_runs(plan)
     if operations < LEAST_OPERATIONS:
         return Route()
-    if common_steps := _common_steps(runs):
+    if common_steps := usual.common_steps():
         prepare_pipelines()
     # Runs that were given up all cost the same, whatever their method.
     tries_all = operations >= _WORTH_ALL_ROUTES and not (runs.status == Status.STEP_LIMIT).any()
@@ -80,8 +68,5 @@ def route_under_step_control(plan: Plan, saves_only_labels: bool) -> Route:
         best, cost = pilot.cheapest([replace(best, has_middle_run=False)], best, cost)
     best = replace(best, common_steps=common_steps, operations=round(cost / usual.count))
     for_labels = replace(best, is_for_labels=True)
-    is_served = common_path_serves(usual.problem(), pilot.request.with_route(best).settings)
-    if not is_served:
-        return replace(best, common_steps=0)
-    can_be_rough = saves_only_labels and plan.spec.autonomous and bool(plan.spec.dynamic)
+    can_be_rough = common_steps and saves_only_labels and plan.spec.autonomous and bool(plan.spec.dynamic)
     return for_labels if can_be_rough and pilot.serves_labels(for_labels) else best

@@ -11,18 +11,19 @@ from fastfish_kernels.integrate import Status
 
 from ..._model.spec import Spec
 from ..._options.table import ACCURACY
+from ..batches import batch_for, replicates_of
 from ..ends import n_elements
 from ..grid import Grid
 from ..request import Request
 from ..sampling import REPLICATES
 from ..schedule import on_threads
-from .of_graph import replicates_for
 from .runs import Replicates
 
 # The sample has at most this many points, and fewer if it would pass `_MOST_RUNS`.
 _POINTS = 20
 _MOST_RUNS = 100_000
-# A large model has fewer runs, so that they have no more values than this.
+# A model with many values has fewer runs, so that they have no more than the next in all.
+_MANY_VALUES = 40
 _MOST_VALUES = 500_000
 
 # The sample has this many times the replicates of the sweep, within the bounds below.
@@ -48,8 +49,8 @@ class Sample:
             max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
         )
         most_runs = _MOST_RUNS
-        if request.is_graph:
-            most_runs = min(most_runs, _MOST_VALUES // n_elements(spec, (*spec.states, *spec.outputs)))
+        if (n_values := n_elements(spec, (*spec.states, *spec.outputs))) > _MANY_VALUES:
+            most_runs = _MOST_VALUES // n_values
             count = max(min(count, most_runs // 2), REPLICATES)
         self.given, self.count = grid.sample(max(min(_POINTS, most_runs // count), 2))
         draws = {name: np.resize(column, count) for name, column in sampling.draws.items()}
@@ -59,7 +60,8 @@ class Sample:
 
     def runs(self, step: float, in_single_precision: bool = False) -> Replicates:
         sampling = dataclasses.replace(self.sampling, step=step, in_single_precision=in_single_precision)
-        return replicates_for(self.spec, dataclasses.replace(self.request, sampling=sampling), self.given, self.count)
+        request = dataclasses.replace(self.request, sampling=sampling)
+        return replicates_of(batch_for(self.spec, request, self.given, self.count))
 
     def _measures(self, runs: Replicates, joined: bool) -> tuple[Array, Array, float]:
         """Returns the values, whether each limit or a failure has come, and the largest share of runs that blow up.

@@ -52,9 +52,9 @@ def chosen_step(spec: Spec, grid: Grid, request: Request, workers: int | None) -
     options, span = request.options, request.settings.span
     if spec.time_step:
         return spec.time_step
-    sample = Sample(spec, grid, request, workers)
-    if not sample.runs(span).has_rates() and not spec.sources:
+    if len(spec.resting_states) == len(spec.states):
         return span
+    sample = Sample(spec, grid, request, workers)
     if step := options.dt:
         bias = sample.bias(step)[0]
         remedy = "Use a smaller --dt, or leave it out."

@@ -3,16 +3,3 @@
 from .build import Graph, event_place, graph_of
 from .statements import IN_SEASON, ON_TIME, Circle, Search, Statement
 from .values import Binding, binding_of
-
-__all__ = [
-    "IN_SEASON",
-    "ON_TIME",
-    "Binding",
-    "Circle",
-    "Graph",
-    "Search",
-    "Statement",
-    "binding_of",
-    "event_place",
-    "graph_of",
-]

@@ -16,7 +16,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.graphs import ONE_ROW, ZERO_ROW
 
 from ..._errors import InputError
-from ..formula import REDUCTIONS, Formula, draw_kind, is_draw, number
+from ..formula import REDUCTIONS, Formula, draw_kind, is_draw, number, reading
 from ..functions import CHOICES
 from ..indices import Variable
 from ..spec import OWN_CATCH, Spec
@@ -105,7 +105,7 @@ class Lowering:
         return rows[which]
 
     def _pace_of(self, name: str) -> _Pace:
-        read = self.spec.reads(Formula("name", value=name))
+        read = self.spec.reads(reading(name))
         if is_draw(name) or not read.isdisjoint(self.spec.states):
             return _Pace.STATES
         return _Pace.TIME if read else _Pace.PARAMETERS

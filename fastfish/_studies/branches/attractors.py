@@ -8,7 +8,8 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Behaviour
 
-from ..._engine.batches import SCOUTING, AnyBatch, batch_with, runs_from
+from ..._engine.batch import Batch
+from ..._engine.batches import SCOUTING, batch_with, runs_from
 from ..._engine.ends import n_elements, row_slices
 from ..._errors import InputError, warn
 from .continuation import Branch
@@ -64,12 +65,12 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
     return (z + _NUDGE * (_own_starts(span, z[:, -1]) - z)) * scatter, np.concatenate(frequencies)
 
 
-def _runs(span: Span, z: Array, times: Array, attractor: bool = False) -> AnyBatch:
+def _runs(span: Span, z: Array, times: Array, attractor: bool = False) -> Batch:
     elements = span.spec.names.all_elements(span.spec.dynamic)
     return runs_from(span.spec, {**span.fixed, span.name: z[:, -1].copy()}, elements, z[:, :-1].T, times, attractor)
 
 
-def _dynamic_values(runs: AnyBatch) -> Array:
+def _dynamic_values(runs: Batch) -> Array:
     """Returns them by element, time and run."""
     slices = row_slices(runs.spec, list(runs.spec.states))
     return np.concatenate([runs.ends().values[0, slices[name]] for name in runs.spec.dynamic])

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.longrun import Roots
+from fastfish_kernels.longrun import Roots, Totals
 
 from ..._engine.analyses.all_equilibria import require_autonomous
 from ..._engine.ends import n_elements, row_slices
-from ..._engine.graph.batch import GraphBatch
 from ..._engine.grid import as_mapping
 from ..._errors import InputError, unknown, warn
 from ..._files.destination import PathLike
@@ -29,8 +28,6 @@ from ..values import by_declaration, fixed_values, plain
 from .attractors import cycles, orbits
 from .continuation import Branch
 from .family import Family, Point, Span
-from .of_graph import GraphFamily
-from .written_out import WrittenOutFamily
 
 _SEEDS = 160
 _LEAST_SEEDS = 12
@@ -81,15 +78,14 @@ def _branches(span: Span) -> list[Branch]:
     values = _seed_values(span.low, span.high, count)
     roots, batch = find_roots(span.spec, {**span.fixed, span.name: values}, len(values), _EFFORT)
     span = _with_typical_sizes(span, roots)
-    if isinstance(batch, GraphBatch):
-        only = GraphFamily(span)
-        return _through(roots, values, span.typical, lambda _: only)
-    span, totals = replace(span, spec=batch.model), batch.totals
+    totals = Totals.none(len(roots.x), len(values))
+    for points, dynamics, _ in batch.long_runs():
+        totals.put(points, dynamics.totals)
     weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
 
     @functools.cache
     def family(n_totals: int, *on: bool) -> Family:
-        return WrittenOutFamily(span, np.array(on, bool), n_totals, weights)
+        return Family(span, batch, np.array(on, bool), n_totals, weights)
 
     return _through(
         roots, values, span.typical, lambda k: family(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))

@@ -1,12 +1,14 @@
 """The equations of equilibrium with one parameter free, and Newton's method on them."""
 
-import abc
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array, Linearisation, newton, solve_each
+from fastfish_kernels import Array, Linearisation, newton, restricted, solve_each
+from fastfish_kernels.longrun import Totals, along_thresholds
 
+from ..._engine.batch import Batch
+from ..._engine.batches import batch_for
 from ..._model.spec import Spec
 
 _MOST_ITERATIONS = 8
@@ -41,28 +43,52 @@ class Point:
         return not (self.repels or self.growing.any())
 
 
-class Family(abc.ABC):
-    """The equations of some branches. `signed` is by state and share, and `on` marks their thresholds."""
+class Family:
+    """The equations of the branches that lie `on` some thresholds, and have so many conserved totals.
 
-    def __init__(self, span: Span, signed: Array, on: Array) -> None:
-        self.span = span
-        self.signed = signed
-        self.on = on
-        self.n_states = len(span.typical)
-        self.n = len(signed)
-        self.modes = on[: self.n - self.n_states].astype(float)
+    `batch` has any points along the parameter. `weights` are those of the totals, if they never change.
+    """
 
-    @abc.abstractmethod
-    def _rates(self, z: Array) -> tuple[Array, Array, float]:
-        """Returns the rates; their derivatives by the states and the parameter; and the size of the terms in those."""
+    def __init__(self, span: Span, batch: Batch, on: Array, n_totals: int, weights: Array | None) -> None:
+        self.span, self.on, self._request, self._n_totals, self._weights = span, on, batch.request, n_totals, weights
+        self._changes = batch.changes_along(span.name, span.typical, on)
+        self.modes = on[: on.any() * len(on)]
+        self.signed = np.append(batch.dynamics().signed, np.ones(len(self.modes), bool))  # by state and share
+        self.n_states, self.n = len(span.typical), len(self.signed)
+
+    def _totals(self, values: Array) -> Totals:
+        span, count = self.span, len(values)
+        batch = batch_for(span.spec, self._request, {**span.fixed, span.name: values}, count)
+        if self._weights is None:
+            return batch.dynamics().find_totals(
+                np.arange(count), batch.starts(), np.outer(span.typical, np.ones(count))
+            )
+        weights = self._weights[..., None].repeat(count, axis=2)
+        return Totals.chosen(weights, np.ones((self._n_totals, count), bool), batch.starts())
 
     def _hold_totals(self, z: Array, f: Array, rows: Array) -> bool:
         """Puts each total in place of the equation of its largest state. False where they are no longer conserved."""
+        x, nudge = z[: self.n_states], 1e-7 * self.units(z)[-1]
+        totals = self._totals(z[-1] + np.array([0, nudge]))
+        if (totals.number != self._n_totals).any():
+            return False
+        excess, weights = x @ totals.weights - totals.values, totals.weights[..., :1]
+        replaced = np.flatnonzero(~restricted(np.zeros((len(x), len(x), 1)), weights, np.abs(x)[:, None])[1][:, 0])
+        # On a face that has none of a total's states, it needs no equation.
+        held = np.flatnonzero((weights[..., 0] * x).any(axis=1))[: len(replaced)]
+        f[replaced], rows[replaced] = excess[held, 0], 0.0
+        rows[replaced, : len(x)], rows[replaced, -1] = weights[held, :, 0], np.diff(excess[held])[:, 0] / nudge
         return True
 
     def _eigenvalues(self, z: Array, slopes: Array) -> tuple[Array, bool]:
-        """Returns the eigenvalues, and whether the point lies on a threshold that runs leave."""
-        return np.linalg.eigvals(np.nan_to_num(slopes[:, :-1], posinf=1e30)), False
+        """Returns those within the totals and along the thresholds, and whether runs leave one of those."""
+        n, matrix, repels = self.n_states, slopes[:, :-1], False
+        if self._n_totals or self.on.any():
+            normals, (repels,), _ = along_thresholds(matrix := matrix[..., None].copy(), self.modes[:, None])
+            constraints = np.array([*(self._totals(z[-1:]).weights if self._n_totals else ()), *normals])
+            matrix, free = restricted(matrix[:n, :n], constraints, self.units(z)[:n, None])
+            matrix = matrix[np.ix_(free[:, 0], free[:, 0])][..., 0]
+        return np.linalg.eigvals(np.nan_to_num(matrix, posinf=1e30)), bool(repels)
 
     def _point(self, z: Array, tangent: Array, slopes: Array, gross: float) -> Point:
         eigenvalues, repels = self._eigenvalues(z, slopes)
@@ -85,15 +111,15 @@ class Family(abc.ABC):
         return np.delete(z, np.s_[self.n_states : self.n], axis=-1)
 
     def _equations(self, z: Array, free: Array) -> tuple[Array, Array, Array, float]:
-        """Returns the residuals and the Jacobian in the free coordinates, and the slopes and sizes of `_rates`.
+        """Returns the residuals and the Jacobian in the free coordinates, and the slopes and sizes of `ChangesAlong`.
 
         The residuals are NaN where z is not feasible.
         """
         is_per_head = free[:-1] & ~self.signed
-        f, slopes, gross = self._rates(z)
+        f, slopes, gross = self._changes(z)
         # Per head, a branch passes the boundary without meeting the branch that lies in it.
         rows = slopes - np.eye(self.n, self.n + 1) * np.where(is_per_head, f / z[:-1], 0.0)[:, None]
-        if (z[:-1][is_per_head] <= 0).any() or not self._hold_totals(z, f, rows):
+        if (z[:-1][is_per_head] <= 0).any() or (self._n_totals and not self._hold_totals(z, f, rows)):
             f[:] = np.nan
         return f[free[:-1]], rows[free[:-1]][:, free], slopes, gross
 

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, stack, take, typical_sizes
+from fastfish_kernels import Array, Column, parts_of, stack, take_named, typical_sizes
 from fastfish_kernels.longrun import Equilibria
 
 from ..._engine.analyses.all_equilibria import require_autonomous
-from ..._engine.batch import Batch
-from ..._engine.batches import SCOUTING
+from ..._engine.batches import SCOUTING, batch_with
 from ..._engine.grid import Grid
 from ..._engine.metadata import attributes, coordinates
-from ..._engine.request import Request
 from ..._errors import InputError, warn
 from ..._files.netcdf import with_encoding
 from ..._model.parameters import dependents, resolve, starts
@@ -63,13 +61,7 @@ def stocks_of(spec: Spec) -> list[str]:
 def blocks(grid: Grid, size: int) -> list[tuple[dict[str, Column], int]]:
     """Returns the given parameters and the number of points, for each block of the flattened grid."""
     columns = grid.columns()
-    return [
-        (
-            dict(zip(columns, take(list(columns.values()), slice(start, start + size)))),
-            min(size, grid.size - start),
-        )
-        for start in range(0, grid.size, size)
-    ]
+    return [(take_named(columns, part), len(part)) for part in parts_of(np.arange(grid.size), size)]
 
 
 def labelled(
@@ -111,11 +103,11 @@ class Fishery:
         self.units = self._effort_units()
 
     def _given(self, efforts: Array, points: Array) -> dict[str, Column]:
-        return dict(zip([*self.given, *self.efforts], [*take(list(self.given.values()), points), *efforts]))
+        return take_named(self.given, points) | dict(zip(self.efforts, efforts))
 
     def steady(self, efforts: Array, points: Array) -> Equilibria:
         """Returns the equilibria that runs reach, or circle, under these efforts, which are by effort and point."""
-        batch = Batch(self.spec, Request.of(self.spec, SCOUTING), self._given(efforts, points), len(points))
+        batch = batch_with(self.spec, SCOUTING, self._given(efforts, points), len(points))
         return batch.futures().equilibria
 
     def takings(self, x: Array, efforts: Array, points: Array, shares: Array | None = None) -> Takings:

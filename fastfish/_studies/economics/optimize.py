@@ -120,14 +120,18 @@ def _tax_rows(taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
     }
 
 
+def _real_stocks(spec: Spec) -> list[str]:
+    """Returns the first of the stocks, without those that stand for implicit definitions."""
+    return [name for name in stocks_of(spec) if name not in spec.instant_states]
+
+
 def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
-    stocks = stocks_of(spec)
-    efforts = [control.effort for control in controls]
+    stocks, efforts = _real_stocks(spec), [control.effort for control in controls]
     variables = {}
     for tax, row in _tax_rows(taxes, best).items():
         unnamed = described(f"optimal tax for {efforts[taxes[tax].control]}")
         variables[tax] = row, describe(spec, tax, "optimal {}") if tax in spec.parameters else unnamed
-    for name, row in zip([*stocks, *efforts], [*best.stocks, *best.efforts]):
+    for name, row in [*zip(stocks, best.stocks), *zip(efforts, best.efforts)]:
         variables[name] = row, describe(spec, name, "optimal {}")
     for name, row in zip(stocks, best.shadow_prices):
         variables[f"{name}_shadow_price"] = row, described(f"shadow price of {name}")
@@ -137,11 +141,10 @@ def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best
 
 
 def _as_dict(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
-    stocks = stocks_of(spec)
-    efforts = [control.effort for control in controls]
-    state = dict(zip([*stocks, *efforts], map(plain, [*best.stocks[:, 0], *best.efforts[:, 0]])))
+    stocks, efforts = _real_stocks(spec), [control.effort for control in controls]
+    state = dict(zip(stocks, best.stocks[:, 0])) | dict(zip(efforts, best.efforts[:, 0]))
     return {
-        "state": {name: state[name] for name in [*spec.dynamic, *efforts]},
+        "state": {name: plain(state[name]) for name in [*spec.dynamic, *efforts] if name in state},
         "tax": {name: plain(row[0]) for name, row in _tax_rows(taxes, best).items()},
         "policy": {name: Policy(best.policies[tax.control, 0]).name.lower() for name, tax in taxes.items()},
         "shadow_price": dict(zip(stocks, map(plain, best.shadow_prices[:, 0]))),

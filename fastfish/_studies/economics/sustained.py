@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Mask, stack, take
+from fastfish_kernels import Array, Column, Mask, stack, take_named
 
 from ..._engine.batches import SCOUTING
 from ..._engine.ends import any_element, n_elements
+from ..._engine.graph.abilities import lacking
 from ..._engine.graph.batch import GraphBatch
-from ..._engine.graph.choice import check_graph
 from ..._engine.graph.timetable import lasting_periods
 from ..._engine.request import Request
 from ..._errors import InputError
@@ -63,15 +63,16 @@ class SustainedFishery:
         self.spec = with_landings(held, fleets, [*given, *self.efforts])
         self.count = count
         batch = self._batch(self._own_efforts, np.arange(count))
-        check_graph(self.spec, batch.given)
-        if np.isnan(lasting_periods(batch.binding, batch.given, count, batch.settings.span)).any():
+        if missing := lacking(self.spec, SCOUTING, batch.given):
+            raise InputError(f"for this, {spec.name} cannot have {missing}.")
+        if np.isnan(lasting_periods(batch.binding, batch.given, count, batch.settings.span, 1.0)).any():
             raise InputError(
                 f"{spec.name} changes with time in a way that does not repeat after t_end = {spec.t_end:g}, so no "
                 "yield is sustained. Let its seasons have one period, and any series hold their values after their end."
             )
 
     def _batch(self, efforts: Array, points: Array) -> GraphBatch:
-        given = dict(zip(self._given, take(list(self._given.values()), points)))
+        given = take_named(self._given, points)
         given.update(zip(self.efforts, np.ascontiguousarray(efforts.T)))
         return GraphBatch(self.spec, Request.of(self.spec, SCOUTING), given, len(points))
 

@@ -13,8 +13,7 @@ import numpy as np
 from fastfish_kernels import Array, Column, Mask
 from fastfish_kernels.longrun import Stability
 
-from ..._engine.batches import SCOUTING
-from ..._engine.graph.choice import runs_as_graph
+from ..._engine.choice import is_small_flow
 from ..._engine.grid import Grid, make_grid
 from ..._engine.variables import described
 from ..._errors import warn
@@ -168,7 +167,7 @@ class _BySearch(_Yields):
 
 
 def _blocks_of_yields(spec: Spec, grid: Grid) -> list[_Yields]:
-    has_own_rates = spec.autonomous and fishes_single_states(spec) and not runs_as_graph(spec, SCOUTING, grid.fixed)
+    has_own_rates = spec.autonomous and fishes_single_states(spec) and is_small_flow(spec)
     if has_own_rates:
         spec = written_out(spec, [*grid.fixed, *grid.swept])
         check_fishery(spec, grid)

@@ -12,15 +12,12 @@ from fastfish_kernels import Mask
 
 from ..._engine.cautions import of_several_roots
 from ..._engine.execute import Progress
-from ..._engine.graph.choice import runs_as_graph
-from ..._engine.graph.timetable import timetables
 from ..._engine.machine import usable_cores
 from ..._errors import InputError, unknown, warn
 from ..._files import netcdf
 from ..._files.destination import PathLike, claimed
 from ..._files.netcdf import Chains
-from ..._model.formula import Formula
-from ..._model.graph import binding_of
+from ..._model.formula import reading
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import behind, constant_values
 from ..._model.priors import is_within_cutoff
@@ -40,7 +37,6 @@ from .estimation import Estimation
 from .fitter import Fitter
 from .likelihood import ObservedModel
 from .noise import doubts_of_noise, is_random_within_data, of_few_observations
-from .of_graph import GraphModel
 from .posterior import Posterior
 from .posterior_density import Priors
 from .ranges import Ranges
@@ -49,7 +45,6 @@ from .retrospective import failed_checks, kept_by_peel, retrospective
 from .stages import Stages
 from .state_space.model import LatentModel
 from .state_space.stages import StateSpaceStages
-from .written_out import WrittenOutModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -96,7 +91,7 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
         ):
             advice = 'A derived value is a parameter with a formula, such as msy = "r*K/4".'
             raise InputError(f"{unknown('quantity', name, known)} {advice}")
-        if not behind(spec, [Formula("name", value=whole)], given) & {
+        if not behind(spec, [reading(whole)], given) & {
             *map(spec.declaration_of, estimated),
             *spec.states,
         }:
@@ -117,9 +112,7 @@ def _of_series(spec: Spec, estimated: Sequence[str], fixed: Mapping[str, float],
         for name, seen in spec.observations.items()
         for key, formula in seen.formulas.items()
     ]
-    readers += [
-        Reader(name, Formula("name", value=name), np.array([last])) for name in map(spec.declaration_of, derived)
-    ]
+    readers += [Reader(name, reading(name), np.array([last])) for name in map(spec.declaration_of, derived)]
     return series_warnings(spec, last, constant_values(spec, fixed, estimated), readers)
 
 
@@ -130,18 +123,9 @@ def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> 
     _check_observations(declared, len(ends))
     derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
     spec = with_totals(declared)
-    last = max(max(observed.times) for observed in spec.observations.values())
     _of_series(spec, list(ends), fixed, derived)
     ranges = Ranges(declared, ends)
-    if options.state_space:
-        return LatentModel(declared, ranges, fixed, derived)
-    given: dict[str, Any] = {**fixed, **{name: np.array([sum(own) / 2]) for name, own in ends.items()}}
-    if not runs_as_graph(spec, Options(), given, tuple(ends)):
-        return WrittenOutModel(declared, ranges, fixed, derived)
-    for _, timetable in timetables(binding_of(spec, given), given, 1, last - spec.t_start):
-        if timetable.problem:
-            raise InputError(timetable.problem)
-    return GraphModel(declared, ranges, fixed, derived)
+    return (LatentModel if options.state_space else ObservedModel)(declared, ranges, fixed, derived)
 
 
 def _summary(posterior: Posterior, k: int) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """The negative log-likelihood of a model's observations, at many points at once."""
 
-import abc
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +11,13 @@ import numpy as np
 from fastfish_kernels import Array, Mask
 from fastfish_kernels.integrate import Settings, Status
 
+from ..._engine.batch import Batch
+from ..._engine.batches import BATCHES, batch_for
+from ..._engine.choice import executor_for
+from ..._engine.ends import n_elements
+from ..._engine.request import Request
+from ..._model.spec import Spec
+from ..._options.table import Options
 from .density import THOROUGH, Effort, Points
 from .estimation import Estimation
 from .ranges import Ranges
@@ -26,22 +32,17 @@ _NEAR_LIMIT = 0.25
 _MOST_VALUES = 4_000_000
 
 
-@dataclass
-class Evaluated:
-    """What some runs give. Derivatives are by the parameters themselves."""
-
-    nll: Array  # infinite where the run failed, or cannot have given the data
-    gradient: Array  # by run and parameter
-    information: Array  # by run and two parameters
-    derived: Array  # by block, quantity and run. After the values come their derivatives.
-    status: Array
-    steps: Array
-
-
-class ObservedModel(Estimation, abc.ABC):
+class ObservedModel(Estimation):
     """A model that runs without its noise."""
 
     _usual_steps = 0.0  # it only decides how a batch is shared out
+
+    def __init__(self, declared: Spec, ranges: Ranges, fixed: Mapping[str, float], derived: tuple[str, ...]) -> None:
+        super().__init__(declared, ranges, fixed, derived)
+        given = self.given(ranges.ends.mean(axis=0)[None])
+        self._options = Options(), Options(sensitivity=ranges.names)
+        self._executor = executor_for(replace(self.spec, limits={}), self._options[True], given)
+        BATCHES[self._executor].check_times(self.spec, given, 1, self.data.span)
 
     def with_only(self, kept: Sequence[Mask]) -> Self:
         """Returns the model with only some values of each series."""
@@ -49,36 +50,42 @@ class ObservedModel(Estimation, abc.ABC):
         other.data = self.data_of(kept)
         return other
 
-    @abc.abstractmethod
-    def _run(self, x: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated: ...
+    def _batch(self, x: Array, derivatives: bool, settings: Settings) -> Batch:
+        request = Request(self._options[derivatives], settings, None, executor=self._executor)
+        return batch_for(self.spec, request, self.given(x), len(x))
 
-    @abc.abstractmethod
-    def _sizes(self, derivatives: bool) -> tuple[int, int]:
-        """Returns how many values one run steps, and how many it stores."""
+    def _saved(self, u: Array, names: Sequence[str], times: Array, settings: Settings, most_steps: int) -> Array:
+        settings = replace(settings, max_steps=most_steps + len(times))
+        return self._batch(self.ranges.values(u), False, settings).saved(names, times)[0][0]
 
-    @abc.abstractmethod
     def expected(self, u: Array, times: Array, settings: Settings) -> list[Array]:
         """Returns, for each series, the expected value and the error's other arguments by time and point."""
+        values = self._saved(u, list(self.spec.observed), times, settings, settings.max_steps)
+        return [values[rows] for rows in self.data.argument_rows]
 
-    @abc.abstractmethod
     def paths(self, u: Array, times: Array, settings: Settings) -> Array:
-        """Returns the `path_names` by name, time and point."""
+        """Returns the `path_names` by name, time and point. A state that no data read may take many more steps."""
+        return self._saved(u, self.path_names, times, settings, 10 * settings.max_steps)
 
     def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Points:
         x = self.ranges.values(u)
-        found = self._run(x, derivatives, settings, n_times)
-        scale = self.ranges.slopes(x)[:, : found.gradient.shape[1]]
+        scale = self.ranges.slopes(x)[:, : derivatives * len(self.ranges)]
         with np.errstate(all="ignore"):
+            batch = self._batch(x, derivatives, replace(settings, span=self.data.span))
+            found = batch.likelihoods(self.data, self.derived, scale.T, n_times)
             slopes = [found.gradient * scale, found.information * scale[:, None] * scale[..., None]]
             slopes.append(found.derived[1:].T * scale[:, None])
         for array in slopes:
             array[~(np.abs(array) < 1e150)] = 0.0
         is_near_limit = (found.status == Status.STEP_LIMIT) | (found.steps > _NEAR_LIMIT * settings.max_steps)
-        return Points(u, found.nll, found.status, found.steps, is_near_limit, found.derived[0].T, *slopes)
+        nll = np.where((found.status == Status.OK) & np.isfinite(found.nll), found.nll, np.inf)
+        return Points(u, nll, found.status, found.steps, is_near_limit, found.derived[0].T, *slopes)
 
     def evaluate(self, u: Array, derivatives: bool, likelihood: "Likelihood") -> Points:
         """Returns the points, computed in as many parts as there are threads to keep busy and as memory needs."""
-        stepped, stored = self._sizes(derivatives)
+        blocks = 1 + derivatives * len(self.ranges)
+        stepped = blocks * n_elements(self.spec, self.spec.dynamic)
+        stored = blocks * len(self.data.times) * (len(self.spec.observed) + len(self.derived))
         n_parts = min(likelihood.workers, int(len(u) * self._usual_steps * stepped / _WORK_FOR_A_THREAD))
         n_parts = max(n_parts, len(u) * stored // _MOST_VALUES)
         parts = np.array_split(u, min(max(n_parts, 1), len(u)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfish_kernels import Array, Mask
 
-from ..._model.formula import Formula
+from ..._model.formula import reading
 from ..._model.parameters import behind
 from ..._model.spec import Spec
 
@@ -41,7 +41,7 @@ class Ranges:
         declared = np.array([(quantity.low, quantity.high) for quantity in map(spec.quantity, ends)]).T
         arguments = [seen.formulas[key] for seen in spec.observations.values() for key in seen.error.arguments]
         of_errors = {name for formula in arguments for name in formula.names()}
-        signed = behind(spec, [Formula("name", value=f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
+        signed = behind(spec, [reading(f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
         wholes = list(map(spec.declaration_of, ends))
         # No wider range could pass these ends.
         self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(wholes, list(of_errors))

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from ..._engine.graph.choice import without_indices
+from ..._engine.choice import without_indices
 from ..._engine.grid import as_mapping
 from ..._engine.request import end_of
 from ..._errors import InputError

@@ -11,7 +11,7 @@ from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Settles, Stability
 
 from ..._engine.batches import runs_from
-from ..._model.formula import Formula
+from ..._model.formula import reading
 from ..._model.maps import as_flow, as_yearly
 from ..._model.spec import Quantity, Spec
 from ..equilibria import find_roots
@@ -46,7 +46,7 @@ class Section:
         """Returns a model that starts at this time and never moves. Its last outputs are the two rates."""
         assert (flow := self.flow)
         rates = {f"rate {name}": Quantity(flow.states[name].formula, "") for name in self.names}
-        states = {name: Quantity(Formula("name", value=name), "") for name in flow.states}
+        states = {name: Quantity(reading(name), "") for name in flow.states}
         names = flow.names.with_more(dict.fromkeys(rates, "outputs"))
         parts = {"states": states, "outputs": flow.outputs | rates, "names": names, "events": {}, "declared": None}
         return replace(flow, **parts, t_start=t, t_end=t + 1, time_step=1.0)  # type: ignore[arg-type]

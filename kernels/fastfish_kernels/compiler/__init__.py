@@ -13,21 +13,3 @@ from .stages import is_shown, show
 from .tables import Table
 from .target import host
 from .trace import Value, lift, where
-
-__all__ = [
-    "EXACT",
-    "Formulas",
-    "Op",
-    "SLOPES",
-    "Table",
-    "Value",
-    "cache",
-    "cancel_flag",
-    "elementary",
-    "host",
-    "is_shown",
-    "lift",
-    "prepare_pipelines",
-    "show",
-    "where",
-]

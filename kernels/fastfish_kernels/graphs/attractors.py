@@ -1,133 +1,177 @@
-"""What the runs of a yearly model do over their second half: whether they rest, cycle or wander."""
+"""Runs a network through its second half, and takes the `Notes` of its attractor from values at even times."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..integrate.runs import Settings, Status
-from ..longrun.attractors.classify import Attractors, Behaviour
+from ..arrays import Array, parts_of
+from ..integrate.runs import Status
+from ..longrun.attractors import NEAR, Attractors, Notes, Preview, classified
 from ..longrun.equilibria.found import Equilibria
-from .linearised import declared_sizes
-from .moments import Moments
-from .runs import GraphRuns, Inputs
+from .followed import covered_by
+from .moments import Between
+from .products import declared_sizes
+from .rare import true_logarithms
+from .runs import GraphRuns
 
-# The disturbance is brought back to its first size after so many steps.
-_STEPS_AT_ONCE = 16
-# A run has returned to a state if it is within this share of it.
-_RETURNED = 1e-6
-# It rests if it stays within this share of its equilibrium.
-_RESTING = 1e-3
-# It is chaotic if a disturbance grows by the exponential of this in each quarter, and of the next in both.
-_QUARTER_GROWTH = 3.0
-_WHOLE_GROWTH = 12.0
-
-
-class _Observer:
-    """Takes runs through their steps, with a disturbance whose growth it sums."""
-
-    def __init__(self, inputs: Inputs, settings: Settings, moments: Moments, saved: Array) -> None:
-        self.runs = GraphRuns.start(inputs.along(1), settings, float(moments.stop[0]))
-        self.moments = moments
-        self.saved = saved
-        n = inputs.network.n_states
-        self.initial = np.broadcast_to(self.runs.states[:n, :, 0], (n, inputs.shape[0]))
-        self.units = declared_sizes(inputs.network, self.initial.T).T
-        self.direction = self.units * np.cos(np.arange(n) + 0.5)[:, None]
-        self.runs.states = np.concatenate([self.initial, self.direction])[..., None]
-        self.step = -1
-
-    def advance(self, last: int) -> tuple[Array, Array]:
-        """Returns the saved rows by step, row and point, and the log of the disturbance's growth by step and point."""
-        n = len(self.units)
-        steps = np.arange(max(self.step, 0), last + 1)
-        moments = replace(self.moments.take(steps), is_saved=steps > self.step)
-        moments.moves, moments.fires = moments.moves & moments.is_saved, moments.fires & moments.is_saved
-        before = np.abs(self.runs.states[n:, :, 0] / self.units).max(axis=0)
-        values = self.runs.advance(moments, self.saved)[1][..., 0]
-        sizes = np.abs(values[:, len(self.saved) :][:, :n] / self.units).max(axis=1)
-        tangents = self.runs.states[n:, :, 0]
-        tangents[:] = np.where(sizes[-1] > 0, tangents / sizes[-1], self.direction)
-        self.step = last
-        return values[:, : len(self.saved)], np.diff(np.log(np.vstack([before, sizes]) + 1e-300), axis=0)
-
-    def until(self, last: int) -> tuple[Array, Array]:
-        ends = [*range(self.step + _STEPS_AT_ONCE, last, _STEPS_AT_ONCE), last]
-        values, growth = zip(*map(self.advance, ends))
-        return np.concatenate(values), np.concatenate(growth)
+_RTOL = 1e-8
+# The disturbance is brought back to its first size after so many saved times.
+_TIMES_AT_ONCE = 16
+# A flow is saved at least so often in each half, and so often in each of its steps.
+_LEAST_TIMES = 1024
+_TIMES_IN_A_STEP = 8
+# So many values are held at once. A run that needs ten times as many stays undecided.
+_VALUES_AT_ONCE = 4_000_000
 
 
-def _period(states: Array, sizes: Array) -> Array:
-    """Returns the fewest steps after which the last states recur throughout a cycle, or 0. `states` are by step."""
-    found = np.zeros(states.shape[-1], np.int64)
-    returns = (np.abs(states[-2::-1] - states[-1]) <= _RETURNED * sizes).all(axis=1)
-    for steps in (np.flatnonzero(returns[: len(states) // 2].any(axis=1)) + 1).tolist():
-        some = np.flatnonzero(returns[steps - 1] & (found == 0))
-        length = max(steps, len(states) // 4)
-        late, earlier = states[-length:, :, some], states[-length - steps : -steps, :, some]
-        found[some[(np.abs(late - earlier) <= 100 * _RETURNED * sizes[:, some]).all(axis=(0, 1))]] = steps
+def _disturbed(runs: GraphRuns, between: Between, times: Array, saved: Array, units: Array) -> tuple[Array, Array]:
+    """Advances the runs. Returns the saved rows and the logarithm of the disturbance's growth, at the later times."""
+    n, moments = len(units), between(times)
+    edges = np.flatnonzero(moments.is_saved)[_TIMES_AT_ONCE - 1 :: _TIMES_AT_ONCE]
+    values, growth = [], [np.zeros((1, units.shape[1]))]
+    for first, last in itertools.pairwise(np.unique([0, *edges, len(moments) - 1]).tolist()):
+        tangents = runs.states[n:, :, 0]
+        length = np.abs(tangents / units).max(axis=0)
+        tangents[:] = np.where(length > 0, tangents / length, units * (runs.states[:n, :, 0] != 0))
+        rows = runs.advance(moments.resumed(first, last), saved)[1][..., 0]
+        lengths = np.abs(rows[:, len(saved) :][:, :n] / units).max(axis=1)
+        lengths[-1] = np.abs(runs.states[n:, :, 0] / units).max(axis=0)  # a rare stock's is saved as all but zero
+        values.append(rows[:, : len(saved)])
+        growth.append(growth[-1][-1] + np.log(lengths + 1e-300))
+    return np.concatenate(values), np.concatenate(growth[1:])
+
+
+def _between_times(values: Array, at: Array, points: Array) -> Array:
+    """Returns the values, which are by time first and point last, at positions in time. They come from a cubic."""
+    first = np.clip(np.floor(at).astype(int) - 1, 0, max(len(values) - 4, 0))
+    nodes = range(min(4, len(values)))
+    weights = [np.prod([(at - first - j) / (k - j) for j in nodes if j != k], axis=0) for k in nodes]
+    return sum((np.where(weights[k] == 0, 0.0, values[first + k, ..., points].T) * weights[k] for k in nodes), 0 * at)
+
+
+def _crossings(heights: Array) -> tuple[Array, Array]:
+    """Returns the position in time and the point of each rise through zero."""
+    before, points = np.nonzero((heights[:-1] < 0) & (heights[1:] >= 0))
+    rise = heights[before + 1, points] - heights[before, points]
+    at = before.astype(float)
+    for _ in range(4):
+        at = np.clip(at - _between_times(heights, at, points) / rise, before, before + 1)
+    return at, points
+
+
+def _extremes(values: Array, is_smooth: bool) -> tuple[Array, Array]:
+    """Returns the least and the greatest over time. Smooth values have those of a parabola through their neighbours."""
+    if is_smooth:
+        slope, bend = (values[2:] - values[:-2]) / 2, values[2:] + values[:-2] - 2 * values[1:-1]
+        inner = np.where(np.abs(slope) < np.abs(bend), values[1:-1] - slope * slope / (2 * bend), values[1:-1])
+        values = np.concatenate([values[[0, -1]], inner])
+    return values.min(axis=0), values.max(axis=0)
+
+
+class _Watch:
+    """Some runs in their middle, with one tangent. `forcing` is as in `classified`, and the same for all."""
+
+    def __init__(self, runs: GraphRuns, between: Between, saved: Array, forcing: float) -> None:
+        self.runs, self.between, self.saved, self.forcing = runs, between, saved, forcing
+        self.network = runs.inputs.network
+        self.is_logged = self.network.is_alone[:, None]
+
+    def previewed(self, peaks: Array, times: tuple[float, float, float]) -> tuple[Preview, Array]:
+        """Returns the preview, and the number of its steps."""
+        ahead = self.runs.without_accumulators()
+        ahead.memory.steps[:] = 0.0
+        before = true_logarithms(self.network, ahead.states, ahead.depths)[..., 0]
+        third, fourth = (
+            covered_by(ahead, self.between(np.array(ends)), 1, np.full(peaks.shape[1], ends[1] - ends[0]))
+            for ends in itertools.pairwise(times)
+        )
+        after = true_logarithms(self.network, ahead.states, ahead.depths)[..., 0]
+        end, rise = np.copysign(np.exp(after), ahead.states[..., 0]), np.where(after == before, 0.0, after - before)
+        return Preview.of(peaks, third, fourth, end, rise, self.is_logged), ahead.steps
+
+    def _returns(self, x: Array, times: Array, preview: Preview) -> tuple[Array, Array, Array]:
+        """Returns the position in time, the point and the gap of each return to the last of the states x."""
+        offsets = np.where(self.is_logged, np.log(np.maximum(x, 1e-290)), x)
+        offsets -= offsets[-1]
+        spacing, count = times[1] - times[0], x.shape[2]
+        normal, cutoff = preview.section(-offsets[-2] / spacing, np.full(count, self.forcing), times[-1])
+        if self.forcing > 0:
+            in_phase = np.arange(len(x) - 1, -1, -round(self.forcing / spacing))[::-1]
+            at, points = in_phase.repeat(count).astype(float), np.tile(np.arange(count), len(in_phase))
+        else:
+            at, points = _crossings((offsets * normal).sum(axis=1))
+        gaps = (np.abs(_between_times(offsets, at, points)) * preview.weight[:, points]).max(axis=0)
+        is_back = (gaps < NEAR) & (times[0] + at * spacing < cutoff[points])
+        return at[is_back], points[is_back], gaps[is_back]
+
+    def notes(self, times: Array, preview: Preview, units: Array) -> tuple[Notes, Notes]:
+        """Returns those at the middle one of these even times, and at the last. The runs are at the first."""
+        runs, network, n = self.runs, self.network, len(units)
+        runs.states[n:][preview.dying] = 0.0
+        start = runs.advance(replace(self.between(times[:1]), is_saved=np.ones(1, bool)), self.saved)[1]
+        values, growth = _disturbed(runs, self.between, times, self.saved, units)
+        values, growth = np.concatenate([start[:, : len(self.saved), :, 0], values]), np.pad(growth, [(1, 0), (0, 0)])
+        spacing, half = times[1] - times[0], len(times) // 2
+        # A flow's value in the middle of each pair of intervals stands for both, since events fall on their ends.
+        means = values[:-1] if network.is_yearly else values[1::2].repeat(2, axis=0)
+        integral = np.pad(np.cumsum(means, axis=0), [(1, 0), (0, 0), (0, 0)]) * spacing
+
+        at, points, gaps = self._returns(values[:, :n], times, preview)
+        order, returns = np.argsort(points, kind="stable"), np.bincount(points, minlength=units.shape[1])
+        at, gaps, last = np.append(at[order], 0.0), np.append(gaps[order], 0.0), np.cumsum(returns) - 1
+        first, every = last - returns + 1, np.arange(len(returns))
+        of_returns = times[0] + at * spacing
+        is_smooth = not (network.is_yearly or network.events or network.has_kink)
+        fourth = Notes(
+            *_extremes(values[half:], is_smooth),
+            *(integral[-1], _between_times(integral, at[first], every)),
+            *(growth[-1], _between_times(growth, at[first], every)),
+            *(returns, of_returns[first], gaps[first], of_returns[last], gaps[last], of_returns[(last - 1).clip(0)]),
+        )
+        low, high = _extremes(values[: half + 1], is_smooth)
+        return replace(fourth, low=low, high=high, integral=integral[half], growth=growth[half]), fourth
+
+
+def _even_times(span: float, step: float, forcing: float, wanted: float) -> Array:
+    """Returns times over the second half: a model's own steps; or about so many, of which some make up the forcing."""
+    if step:
+        last = int(span / step + 1e-9)
+        return np.arange(last // 2, last + 1) * step
+    spacing = span / 2 / wanted
+    if forcing > 0 and forcing <= span / 4:
+        spacing = forcing / 2 ** max(np.ceil(np.log2(forcing / spacing)), 5)
+    return span - np.arange(int(span / 2 / spacing + 1e-9) // 4 * 4, -1, -1) * spacing
+
+
+def graph_attractors(
+    runs: GraphRuns, between: Between, outputs: Array, steady: Equilibria, step: float, forcing: float, is_forced: bool
+) -> Attractors:
+    """Returns the behaviour of each run, and the ranges of its states and of these outputs.
+
+    The runs are at their start, and have one tangent. `step` is that of a yearly model, or 0.
+    """
+    network, span = runs.inputs.network, runs.settings.span
+    n, saved = network.n_states, np.concatenate([network.of_states("rows"), outputs])
+    runs.settings = replace(runs.settings, rtol=min(runs.settings.rtol, _RTOL))
+    found = Attractors.unknown(len(saved), len(steady.leading))
+    half = _even_times(span, step, 0.0, _LEAST_TIMES)
+    if len(half) < 3:
+        return found
+    for part in parts_of(np.arange(len(steady.leading)), _VALUES_AT_ONCE // (len(saved) * len(half))):
+        some, initial = runs.copy(part), runs.states[:n, part, 0]
+        units = declared_sizes(network, initial)
+        some.states[n:, :, 0] = units * np.cos(np.arange(n) + 0.5)[:, None] * (initial != 0)
+        approach = np.arange(half[0] / step + 0.5) * step if step else np.linspace(0, half[0], _LEAST_TIMES + 1)
+        peaks = np.abs([initial, *_disturbed(some, between, approach, saved, units)[0][:, :n]]).max(axis=0)
+        preview, steps = _Watch(some, between, saved, forcing).previewed(peaks, (*half[[0, len(half) // 2, -1]],))
+        wanted = 2 ** np.ceil(np.log2(np.maximum(_TIMES_IN_A_STEP * steps * (not step), _LEAST_TIMES)))
+        for count in np.unique(wanted[wanted * len(saved) < 10 * _VALUES_AT_ONCE]).tolist():
+            times = _even_times(span, step, forcing, count)
+            for at in parts_of(np.flatnonzero(wanted == count), _VALUES_AT_ONCE // (len(saved) * len(times))):
+                watch = _Watch(some.copy(at), between, saved, forcing)
+                watch.runs.advance(between(np.array([half[0], max(half[0], times[0])])), np.empty(0, int))
+                notes = watch.notes(times, preview.take(at), units[:, at])
+                of_runs = steady.take(part[at]), np.full(len(at), forcing), is_forced, watch.runs.status == Status.OK
+                found.put(part[at], classified(notes, (*times[[0, len(times) // 2, -1]],), preview.take(at), *of_runs))
     return found
-
-
-def _mean(values: Array, counts: Array) -> Array:
-    """Returns the mean of the last so many steps of each point."""
-    return (
-        np.take_along_axis(np.cumsum(values[::-1], axis=0), (counts - 1).reshape(1, *[1] * (values.ndim - 2), -1), 0)[0]
-        / counts
-    )
-
-
-def _of_part(
-    inputs: Inputs, settings: Settings, moments: Moments, saved: Array, steady: Equilibria, is_forced: bool
-) -> Attractors:
-    observer = _Observer(inputs, settings, moments, saved)
-    last = len(moments) - 1
-    for step in range(_STEPS_AT_ONCE, last // 2, _STEPS_AT_ONCE):
-        observer.advance(step)
-    observer.advance(last // 2)
-    values, growth = observer.until(last)
-    step_length = moments.stop[1] - moments.stop[0]
-    states = values[:, : len(observer.units)]
-    high = np.abs(states).max(axis=0)
-    sizes = np.where(np.abs(states[-1]) < 1e-6 * observer.units, observer.units, high)
-    quarter = max(len(states) // 2, 1)
-    steps = _period(states, sizes)
-    is_near = (
-        np.abs(states[-quarter:] - steady.x) <= _RESTING * (np.abs(steady.x) + observer.units * (steady.x == 0))
-    ).all(axis=(0, 1))
-    is_rising = ((states[-1] > 2 * states[0]) & (states[-1] > 0) & (high < 1e-3 * observer.units)).any(axis=0)
-    rests = ((steps == 1) | (is_near & (steady.leading < 0) & (not is_forced))) & ~is_rising
-    cycles = (steps > 1) & ~rests & ~is_rising
-    third, fourth = (
-        _mean(growth[: max(len(growth) - quarter, 1)], np.full(len(steps), max(len(growth) - quarter, 1))),
-        _mean(growth, np.full(len(steps), quarter)),
-    )
-    stretches = (np.minimum(third, fourth) * quarter > _QUARTER_GROWTH) & ((third + fourth) * quarter > _WHOLE_GROWTH)
-    is_bounded = (np.abs(states[-quarter:]).max(axis=0) <= 100 * np.abs(states[:quarter]).max(axis=0)).all(axis=0)
-    ran_well = observer.runs.status == Status.OK
-    behaviour = np.select(
-        [~ran_well, rests, cycles, stretches & is_bounded],
-        [Behaviour.UNDECIDED, Behaviour.EQUILIBRIUM, Behaviour.CYCLE, Behaviour.CHAOS],
-        Behaviour.UNDECIDED,
-    ).astype(np.int8)
-    counts = np.select([rests, cycles], [quarter, np.maximum(quarter // np.maximum(steps, 1), 1) * steps], len(states))
-    is_counted = np.arange(len(states))[::-1, None, None] < counts
-    lyapunov = np.where(rests & ~np.isnan(steady.leading), steady.leading, _mean(growth, counts) / step_length)
-    low, high = np.where(is_counted, values, np.inf).min(axis=0), np.where(is_counted, values, -np.inf).max(axis=0)
-    results = np.where(cycles, steps * step_length, np.nan), lyapunov, low, high, _mean(values, counts)
-    return Attractors(behaviour, *(np.where(ran_well, result, np.nan) for result in results))
-
-
-def yearly_attractors(
-    inputs: Inputs, settings: Settings, moments: Moments, outputs: Array, steady: Equilibria, is_forced: bool
-) -> Attractors:
-    """Returns the behaviour of each run, and the ranges of its states and these outputs. `moments` are its steps."""
-    saved = np.concatenate([inputs.network.of_states("rows"), outputs])
-    count = inputs.shape[0]
-    size = max(4_000_000 // (len(saved) * len(moments)), 1)
-    parts = []
-    with np.errstate(all="ignore"):
-        for first in range(0, count, size):
-            points = np.arange(first, min(first + size, count))
-            parts.append(_of_part(inputs.take(points), settings, moments, saved, steady.take(points), is_forced))
-    return Attractors(*(np.concatenate(arrays, axis=-1) for arrays in zip(*(vars(part).values() for part in parts))))

@@ -5,22 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Mask, parts_of
 from ..compiler.rows import RowProgram
 from ..compiler.trace import greater, lesser
 from ..integrate.equations import ABSENT
 from ..integrate.ranges import Range
 from ..integrate.runs import Status
-from ..longrun.equilibria.stability import Stability
+from ..longrun.equilibria.found import Stability
 from ..longrun.futures.proposals import Proposal
 from ..longrun.futures.settle import Futures, Settles, settle
 from ..longrun.futures.stretches import LONGEST_STRETCH, WATCHED, Followed
 from .adaptive import Adaptive
+from .dynamics import GraphDynamics
 from .evaluation import Evaluation
-from .linearised import Linearised
 from .moments import Moments
 from .network import Network, joined_rows
-from .proposals import GraphProposer
 from .rare import FLOOR, LOG_FLOOR, by_element, held_at_floor, true_logarithms
 from .run_code import RunCode
 from .runs import GraphRuns, motion_of
@@ -38,6 +37,7 @@ _RTOL = 1e-7
 _NOISE = 100.0
 # A run that has not left an unstable state by the time that a disturbance grows by this logarithm has no disturbance.
 _WOULD_HAVE_LEFT = 45.0
+_NEAR_FLOOR = 30.0  # as a logarithm
 # Runs are followed in parts of about so many states in all.
 _STATES_IN_A_PART = 60_000
 
@@ -70,7 +70,7 @@ def _program(network: Network) -> RowProgram:
     return RowProgram(code)
 
 
-def _covered(runs: GraphRuns, moments: Moments, times: int, duration: Array) -> Range:
+def covered_by(runs: GraphRuns, moments: Moments, times: int, duration: Array) -> Range:
     """Advances the runs, and returns their ranges."""
     network = runs.inputs.network
     n = network.n_states
@@ -83,20 +83,18 @@ def _covered(runs: GraphRuns, moments: Moments, times: int, duration: Array) -> 
 
 
 class _FollowedNetwork(Followed):
-    proposer: GraphProposer
+    dynamics: GraphDynamics
 
-    def __init__(self, proposer: GraphProposer) -> None:
-        system = proposer.system
-        count = len(system.units)
-        self._network = system.network
-        self._runs = system.runs.copy(np.arange(count))
+    def __init__(self, dynamics: GraphDynamics, points: Array) -> None:
+        self._network, self._runs = dynamics.network, dynamics.runs.copy(points)
         self._runs.settings = replace(self._runs.settings, rtol=max(self._runs.settings.rtol, _RTOL))
-        self._t, self._taken = np.full(count, proposer.settings.span), np.zeros(count)
-        self._longest = proposer.settings.span  # for the latest stretch of rates
-        self._in_a_period = np.full(count, float(_PERIOD))
-        self.is_misplaced = np.zeros(proposer.initial.shape, bool)  # by element and point; see `_note_ratios`
-        self.has_vanished = np.zeros(proposer.initial.shape, bool)  # by element and point: it has become exactly zero
-        super().__init__(proposer, np.where(np.array(proposer.signed)[:, None], system.units.T, 0.0))
+        self._t, self._taken = np.full(len(points), dynamics.settings.span), np.zeros(len(points))
+        self._longest = dynamics.settings.span  # for the latest stretch of rates
+        self._in_a_period = np.full(len(points), float(_PERIOD))
+        # These are by element, and by any point of the dynamics. For the first, see `_note_ratios`.
+        self.is_misplaced, self.has_vanished = np.zeros((2, *dynamics.initial.shape), bool)
+        sizes = dynamics.units(np.fmax(np.abs(dynamics.initial[:, points]), np.abs(self.values())))
+        super().__init__(dynamics, points, np.where(dynamics.signed, sizes, 0.0))
 
     @property
     def t(self) -> Array:
@@ -121,21 +119,21 @@ class _FollowedNetwork(Followed):
         has_any = np.zeros((self._network.n_stocks + 1, len(self)), bool)
         np.logical_or.at(has_any, stocks, self._runs.states[..., 0] != 0)
         living = has_any[stocks] | (stocks < 0)[:, None]
-        self.has_vanished[:, self.points] = ~living & (self.proposer.initial[:, self.points] > 0)
+        self.has_vanished[:, self.points] = ~living & (self.dynamics.initial[:, self.points] > 0)
         return living
 
-    def begin(self) -> bool:
+    def begin(self) -> None:
         if self._network.is_yearly:
             self.steps[:] = _FIRST_YEARS * _YEAR
             self._note_ratios(self._through_periods())
         else:
-            self.steps[:] = WATCHED if self.proposer.is_periodic else WATCHED / 4
+            self.steps[:] = WATCHED if self.dynamics.is_periodic else WATCHED / 4
         self.y = self.values()
         self.scale = np.fmax(self.scale, np.abs(self.y))
-        return True
 
     def _keep(self, index: Array) -> None:
         self._runs, self._t, self._taken = self._runs.copy(index), self._t[index], self._taken[index]
+        self._in_a_period = self._in_a_period[index]
 
     def _grow(self, logarithms: Array) -> None:
         runs = self._runs
@@ -146,33 +144,34 @@ class _FollowedNetwork(Followed):
         runs.memory.was_rare[at] = 1.0
 
     def _through_periods(self) -> Range:
-        system = self.proposer.system
-        one = system.cycle.moves.sum() * _YEAR if self._network.is_yearly else self._in_a_period[self.points]
+        cycle = self.dynamics.cycle
+        one = cycle.moves.sum() * _YEAR if self._network.is_yearly else self._in_a_period
         periods = 2 ** np.ceil(np.log2(np.maximum(self.steps / one, 2))).astype(int)
         low, high, log_low, log_high = np.empty((4, *self.y.shape))
-        covered = Range(low, high, log_low, log_high, periods * system.period)
+        covered = Range(low, high, log_low, log_high, periods * self.dynamics.period[self.points])
         for count in np.unique(periods).tolist():
             at = np.flatnonzero(periods == count)
             runs = self._runs.copy(at)
             runs.memory.steps[:] = 0.0
-            moments = system.periods(at_once := min(count, _PERIODS_AT_ONCE))
-            moments.is_read[-1] = False  # the first of the next is read
-            covered.put(at, _covered(runs, moments, count // at_once, covered.duration[at]))
+            at_once = min(count, _PERIODS_AT_ONCE)
+            moments = cycle.take(np.append(0, np.tile(np.arange(1, len(cycle)), at_once)))
+            moments.is_read[len(cycle) - 1 : -1 : len(cycle) - 1] = True
+            covered.put(at, covered_by(runs, moments, count // at_once, covered.duration[at]))
             self._runs.put(at, runs)
-            self._in_a_period[self.points[at]] = np.clip(runs.steps / count, _YEAR, _PERIOD)
+            self._in_a_period[at] = np.clip(runs.steps / count, _YEAR, _PERIOD)
         self._taken += self.steps
         self._t += covered.duration
-        system.runs.memory.held[:, self.points] = self._runs.memory.held
+        self.dynamics.memory.held[:, self.points] = self._runs.memory.held
         return covered
 
     def _through_steps(self) -> Range:
         """Time has no part, so each stretch begins at zero. It ends with its steps, or at the longest time."""
         runs = self._runs
-        self._longest = min(self._longest * LONGEST_STRETCH, LONGEST_STRETCH**4 * self.proposer.settings.span)
-        moments = self.proposer.system.cycle.take(np.array([0, -1]))
+        self._longest = min(self._longest * LONGEST_STRETCH, LONGEST_STRETCH**4 * self.dynamics.settings.span)
+        moments = self.dynamics.cycle.take(np.array([0, -1]))
         moments.start[:], moments.stop[:] = 0.0, [0.0, self._longest]
         runs.memory.steps[:, 0] = first = runs.settings.max_steps - self.steps / _STEP
-        covered = _covered(runs, moments, 1, np.empty(0))
+        covered = covered_by(runs, moments, 1, np.empty(0))
         runs.memory.status[runs.memory.status == Status.STEP_LIMIT] = Status.OK
         covered.duration = runs.memory.t_stop[:, 0].copy()
         self._taken += (runs.steps - first) * _STEP
@@ -191,19 +190,21 @@ class _FollowedNetwork(Followed):
     def _note_ratios(self, covered: Range) -> Range:
         """Notes the stocks at their floor whose change depends on another that is there. Their ratio has been lost."""
         stocks = self._network.by_element("stocks")[:, None]
-        is_held = (covered.log_low < LOG_FLOOR) & (covered.log_low > ABSENT / 2) & (stocks >= 0)
+        depth = np.where((covered.log_low > ABSENT / 2) & (stocks >= 0), LOG_FLOOR - covered.log_low, -np.inf)
+        # One that is held at the floor can keep another just above it.
+        is_held = (depth > -_NEAR_FLOOR) & (depth > 0).any(axis=0)
         first, last = (np.where(is_held, stocks, fill) for fill in (len(stocks), -1))
         if len(at := np.flatnonzero(first.min(axis=0) < last.max(axis=0))):
             points, is_held = self.points[at], is_held[:, at]
             x = np.where(is_held, FLOOR, self.values()[:, at])
-            changes = self.proposer.rates(points, x)
+            changes = self.dynamics.changes(points, x)
             for is_moved in (stocks % 2 == 0, stocks % 2 == 1, stocks % 3 == 0, stocks % 3 > 0):
-                other = self.proposer.rates(points, np.where(is_held & is_moved, x / 2, x))
+                other = self.dynamics.changes(points, np.where(is_held & is_moved, x / 2, x))
                 self.is_misplaced[:, points] |= is_held & ~is_moved & (np.abs(other - changes) > 1e-6 * FLOOR)
         return covered
 
     def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
-        if self.proposer.is_periodic:
+        if self.dynamics.is_periodic:
             return self._note_ratios(self._through_periods())
         covered = self._note_ratios(self._through_steps())
         # An explicit method cannot take the long steps that would show this.
@@ -213,19 +214,15 @@ class _FollowedNetwork(Followed):
         return covered if is_watched else None
 
 
-def graph_futures(system: Linearised, initial: Array, can_catch: bool) -> Futures:
-    """Returns where the runs go. `initial` has their starts, by state and point; see `Proposer` for `can_catch`."""
-    n, count = initial.shape
+def graph_futures(dynamics: GraphDynamics) -> Futures:
+    """Returns where the runs go that have ended well."""
+    (n, count), network = dynamics.initial.shape, dynamics.network
     futures = Futures.unknown(n, 0, count)
-    size = max(_STATES_IN_A_PART // n, 16)
-    for first in range(0, count, size):
-        part = np.arange(first, min(first + size, count))
-        runs = _FollowedNetwork(GraphProposer(system.take(part), initial[:, part], can_catch))
-        found = settle(runs)
+    for part in parts_of(np.flatnonzero(dynamics.runs.status == Status.OK), max(_STATES_IN_A_PART // n, 16)):
+        settle(runs := _FollowedNetwork(dynamics, part), futures)
         # A stock that could grow again has become zero, which the underflow of an exponential may have caused.
-        is_lost = runs.has_vanished.any(axis=0) & (found.equilibria.stability != Stability.STABLE)
-        is_lost &= system.network.has_exponential and system.network.is_yearly
-        is_unknown = is_lost | (runs.is_misplaced & found.persists).any(axis=0)
-        found.settles[is_unknown], found.has_regime[is_unknown] = Settles.UNDECIDED, False
-        futures.put(part, found)
+        is_lost = runs.has_vanished.any(axis=0) & (futures.equilibria.stability != Stability.STABLE)
+        is_lost &= network.has_exponential and network.is_yearly
+        is_unknown = is_lost | (runs.is_misplaced & futures.persists).any(axis=0)
+        futures.settles[is_unknown], futures.has_regime[is_unknown] = Settles.UNDECIDED, False
     return futures

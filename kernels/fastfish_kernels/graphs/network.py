@@ -132,6 +132,8 @@ class Network:
     @functools.cached_property
     def without_accumulators(self) -> "Network":
         """The same network with its dynamic states alone, and no limits."""
+        if self.by_element("is_dynamic").all() and not len(self.limits):
+            return self
         events = (replace(event, sets=tuple(s for s in event.sets if s[0].is_dynamic)) for event in self.events)
         states = tuple(state for state in self.states if state.is_dynamic)
         return replace(self, states=states, events=tuple(events), limits=self.limits[:0], limit_levels=())

@@ -16,8 +16,8 @@ from ..compiler.rows import RowProgram
 from ..compiler.trace import Value, lift
 from .derivatives import with_tangent
 from .evaluation import Evaluation
-from .linearised import Linearised
 from .network import Assignment, Network, joined_rows, needed_for
+from .products import Products
 
 # A network with more entries than this is not sparse enough to gain.
 _MOST_ENTRIES = 200_000
@@ -75,7 +75,7 @@ def _pattern(network: Network) -> _Pattern | None:
     return _Pattern(RowProgram(evaluation.code), np.append(rows, diagonal), np.append(columns, diagonal), len(unknowns))
 
 
-def has_sparse_jacobian(system: Linearised) -> bool:
+def has_sparse_jacobian(system: Products) -> bool:
     """Returns whether one evaluation gives the Jacobian. Under seasons it is a product of many."""
     is_one_step = system.network.is_yearly and len(system.cycle) == 2
     return (is_one_step or not system.is_map) and _pattern(system.network) is not None
@@ -104,12 +104,12 @@ class SparseJacobian:
         return lambda side: factors.solve(np.append(side, np.zeros(pattern.size - n)))[:n]
 
 
-def sparse_jacobians(system: Linearised, x: Array) -> Iterator[SparseJacobian]:
+def sparse_jacobians(system: Products, x: Array) -> Iterator[SparseJacobian]:
     """Yields the Jacobian at each of these states, which are by point and state."""
     pattern = _pattern(system.network)
     assert pattern
     entries = np.empty((len(x), pattern.n_computed))
-    inputs = system.runs.inputs
+    inputs = system.inputs
     if len(x):
         pattern.program({**inputs.ports, "x": x.T[..., None], "entries": entries.T[..., None]}, inputs.shape)
     return (SparseJacobian(pattern, own, x.shape[1]) for own in entries)

@@ -6,7 +6,7 @@ from .common.ends import common_path_serves
 from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
 from .events import MOST_FIRINGS
 from .layout import Layout
-from .likelihood import Expectations, likelihoods
+from .likelihood import likelihoods_in_lanes, stored_likelihoods
 from .methods import METHODS
 from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
 from .noise.grid import Grid as StepGrid
@@ -20,49 +20,3 @@ from .route import Route
 from .runs import Runs, Settings, Status
 from .schedule import Schedule, slack
 from .solve import first_tolerance, possible_routes, solve
-
-__all__ = [
-    "ABSENT",
-    "Accuracy",
-    "CANCELLED",
-    "CHECKPOINTS",
-    "Data",
-    "Diffusion",
-    "Ensemble",
-    "Equations",
-    "Event",
-    "Flow",
-    "Instants",
-    "Kind",
-    "LAYER",
-    "Layout",
-    "METHODS",
-    "MOST_FIRINGS",
-    "Expectations",
-    "ObservedSeries",
-    "PlainEquations",
-    "Problem",
-    "RandomRuns",
-    "Route",
-    "Runs",
-    "Schedule",
-    "SAME_OBSERVATION_TIME",
-    "Settings",
-    "Snapshot",
-    "Solution",
-    "Status",
-    "StepGrid",
-    "Steps",
-    "checked",
-    "common_path_serves",
-    "event_stream",
-    "first_tolerance",
-    "likelihoods",
-    "list_instants",
-    "longest_step",
-    "possible_routes",
-    "random_runs",
-    "slack",
-    "solve",
-    "timing_parameters",
-]

@@ -46,6 +46,6 @@ def possible_routes(problem: Problem, settings: Settings) -> list[Route]:
 def solve(problem: Problem, settings: Settings) -> Solution[Runs]:
     if settings.route.is_for_labels:
         return rough_solution(problem, settings)
-    if settings.accuracy and common_path_serves(problem, settings):
+    if settings.route.common_steps and common_path_serves(problem, settings):
         return checked_in_pipeline(problem, settings)
     return checked(WrittenOutProblem(problem), settings)

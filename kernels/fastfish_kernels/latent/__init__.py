@@ -3,5 +3,3 @@
 from .modes import Modes, find_modes
 from .particles import Guide, Particles, normalised
 from .stages import Course, Kind, ObservedGroup, StateSpace
-
-__all__ = ["Course", "Guide", "Kind", "Modes", "ObservedGroup", "Particles", "StateSpace", "find_modes", "normalised"]

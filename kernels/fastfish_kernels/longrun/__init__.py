@@ -1,33 +1,15 @@
 """What runs do in the long term: their equilibria, whether they reach them, and their cycles and chaos."""
 
-from .attractors.classify import Attractors, Behaviour
-from .equilibria.equations import HELD, SteadyEquations, Thresholds
-from .equilibria.found import Equilibria, Roots
-from .equilibria.sliding import share_derivatives, sliding_shares
-from .equilibria.stability import Stability, spectrum_within
-from .equilibria.totals import Totals, find_totals
+from .attractors import Attractors, Behaviour
+from .equilibria.found import Equilibria, Roots, Stability
+from .equilibria.general_search import MOST_SEARCHED
+from .equilibria.totals import Totals
+from .futures.dynamics import Dynamics
 from .futures.settle import Futures, Settles, of_failures
-from .long_run import Dynamics, LongRun, Perturbation, repeating_period
-
-__all__ = [
-    "Attractors",
-    "Behaviour",
-    "Dynamics",
-    "Equilibria",
-    "Futures",
-    "HELD",
-    "LongRun",
-    "Perturbation",
-    "Roots",
-    "Settles",
-    "Stability",
-    "SteadyEquations",
-    "Thresholds",
-    "Totals",
-    "find_totals",
-    "of_failures",
-    "repeating_period",
-    "share_derivatives",
-    "sliding_shares",
-    "spectrum_within",
-]
+from .written_out.attractors import written_out_attractors
+from .written_out.equations import HELD, SteadyEquations, Thresholds
+from .written_out.forcing import repeating_period
+from .written_out.long_run import written_out_futures
+from .written_out.seasons import SeasonalDynamics
+from .written_out.sliding import along_thresholds, share_derivatives, sliding_shares
+from .written_out.steady import SteadyDynamics

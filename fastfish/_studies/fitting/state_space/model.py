@@ -7,7 +7,7 @@ import numpy as np
 from fastfish_kernels import Array
 from fastfish_kernels.graphs import Implicit, Inputs, joined_rows, needed_for
 
-from ...._engine.graph.choice import jumps_with_draws
+from ...._engine.graph.abilities import jumps_with_draws
 from ...._engine.graph.forcing import forcing_of
 from ...._engine.graph.network import inputs_of, network_of, rows_of
 from ...._engine.graph.timetable import timetables

@@ -22,8 +22,6 @@ _MOST_COMPARED = 400
 
 def common_path_serves(problem: Problem, settings: Settings) -> bool:
     """Returns whether the common path can take these runs at all."""
-    if not settings.route.common_steps:
-        return False
     flow = problem.equations.flow()
     n_compared = len(flow.kinds) * (1 + len(ladder.checkpoints(settings, is_watched_closely(flow))))
     is_explicit = not settings.solver.is_implicit

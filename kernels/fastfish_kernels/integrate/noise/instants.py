@@ -99,7 +99,7 @@ def list_instants(equations: Equations, diffusion: Diffusion, p: Sequence[Column
     t = zero
     # Each batch is an array by result of the loop, instant and timing.
     batches = [np.array([zero, *due_at_start])[:, None]]
-    while (t <= last).any():
+    while span and (t <= last).any():
         listed = sum(batch.shape[1] for batch in batches)
         if listed > _MOST_INSTANTS or listed * count > _MOST_INSTANTS_IN_ALL:
             limit = f"{_MOST_INSTANTS:,}" if count == 1 else f"{_MOST_INSTANTS_IN_ALL:,} for all its draws together"

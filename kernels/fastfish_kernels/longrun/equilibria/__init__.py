@@ -1,1 +1,1 @@
-"""Roots of the rates, within conserved totals and on thresholds, and their stability."""
+"""Roots of the rates or of a map, within conserved totals, and their stability."""

@@ -1,23 +1,41 @@
-"""Equilibria as they are handed on: one for each point, or any number."""
+"""Equilibria as they are handed on: one for each point, or any number. The last axis of each array is by those."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array, PointArrays
-from .stability import Spectrum, Stability
+from ...codes import Code
+
+
+class Stability(Code):
+    STABLE = 0
+    UNSTABLE = 1
+    MARGINAL = 2
+    NONE = 3
+
+
+@dataclass
+class Spectrum(PointArrays):
+    real: Array  # of the eigenvalues, or of a map's multipliers. NaN for each that a total or a threshold rules out.
+    imag: Array
+    leading: Array  # the greatest rate at which a disturbance grows
+    frequency: Array  # the angular frequency of that one
+    stability: Array  # a `Stability`
+    singular: Array  # a disturbance neither grows nor turns, to within its error
+    degenerate: Array  # one nearly does
 
 
 @dataclass
 class Equilibria(PointArrays):
-    """One equilibrium for each point. The last axis of each array is by point."""
+    """One equilibrium for each point."""
 
     x: Array  # the states; NaN where there is no equilibrium
     shares: Array  # the weight of each threshold's upper side in Filippov's blend; NaN unless it lies on the threshold
-    leading: Array  # the largest real part of an eigenvalue
-    frequency: Array  # the size of that eigenvalue's imaginary part
-    stability: Array  # a `Stability`
-    singular: Array  # whether an eigenvalue is zero to within its error
+    leading: Array
+    frequency: Array
+    stability: Array
+    singular: Array
 
     @classmethod
     def none(cls, n: int, n_thresholds: int, count: int) -> "Equilibria":
@@ -32,7 +50,7 @@ class Equilibria(PointArrays):
 
 @dataclass
 class Roots(PointArrays):
-    """Any number of equilibria for each point. The last axis is by root; `x` and `shares` are as in `Equilibria`."""
+    """Any number of equilibria for each point. `x` and `shares` are as in `Equilibria`."""
 
     owner: Array  # the point that each root belongs to
     x: Array

@@ -1,191 +1,125 @@
-"""The eigenvalues of equilibria, and the verdict on them."""
-
-import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""The eigenvalues of equilibria, or Floquet's multipliers of states that repeat; and the verdict on them."""
 
 import numpy as np
 
-from ...arrays import Array, Column, PointArrays, stack
-from ...codes import Code
-from ...compiler.program import Map, traced_once
-from ...compiler.trace import Inputs, Value, flag, greater, largest, lesser, lift, where
+from ...arrays import Array, Mask
 from ...dense import free_eigenvalues, product, restricted
-from ...eigenvalues import Places, blocks, eigenvalues
-from .equations import HELD, SteadyEquations
-from .newton import NEUTRAL
-from .totals import Totals, constrained
+from .found import Spectrum, Stability
+from .linearised import Linearised
 
-# Rounding can split a repeated zero into eigenvalues of this share of the Jacobian's terms.
-_NEAR_ZERO = 1e-6
-
-# An error in the root can move an eigenvalue by several times as much.
-_ERROR_MARGIN = 10.0
-
-
-class Stability(Code):
-    STABLE = 0
-    UNSTABLE = 1
-    MARGINAL = 2
-    NONE = 3
+# Within this share of the largest eigenvalue, or of a multiplier of 1, a disturbance is marginal.
+_MARGINAL = 1e-10
+# Within this share it may belong to a conserved total, which only the whole matrix can leave out.
+_NEAR_MARGINAL = 1e-7
+# A multiplier has too few digits if it, or its reciprocal, is below this many times the noise.
+_FEW_DIGITS = 1e5
+# It is then measured again, over so many pieces of the period.
+_PIECES = (8, 64, 512)
+# The logarithm of a multiplier that is zero.
+_NOTHING_LEFT = -600
 
 
-@dataclass
-class Spectrum(PointArrays):
-    """The eigenvalues of some equilibria. The last axis of each array is by equilibrium."""
-
-    real: Array  # NaN for each direction that a total or a threshold rules out
-    imag: Array
-    leading: Array  # the largest real part
-    frequency: Array  # the size of that eigenvalue's imaginary part
-    stability: Array  # a `Stability`
-    singular: Array  # an eigenvalue is zero to within its error
-    degenerate: Array  # one is near zero
-
-
-def jacobian_in_lanes(
-    steady: SteadyEquations, x: list[Value], p: list[Value]
-) -> tuple[dict[tuple[int, int], Value], list[Value]]:
-    """Returns the Jacobian's entries by place, and the gross values of its diagonal."""
-    n = len(steady.signed)
-    terms = steady.terms.keyed(0.0, x, p)
-    slopes = {(i, i): terms.get(("slope", i, i), lift(0.0)) for i in range(n)}
-    slopes.update({key[1:]: value for key, value in terms.items() if key[0] == "slope"})
-    return slopes, [lesser(terms["gross slope", i], 1e300) for i in range(n)]
-
-
-@functools.lru_cache(maxsize=128)
-def _linearisation(steady: SteadyEquations) -> tuple[Places, Map]:
-    """Returns the places of the Jacobian's entries, and a program for those and for the gross values of its diagonal.
-
-    States that are not `counted` get a strongly stable row.
-    """
-    n = len(steady.signed)
-    inputs = Inputs()
-    x = inputs.rows("x", n)
-    counted = inputs.rows("counted", n)
-    slopes, gross = jacobian_in_lanes(steady, x, inputs.rows("p", steady.n_parameters))
-    entries = [where(counted[i] > 0.0, value, -1e300 if i == j else 0.0) for (i, j), value in slopes.items()]
-    return tuple(slopes), Map("Jacobian", inputs, {"entries": entries, "gross": gross})
-
-
-def judged_in_lanes(
-    places: Places, real: list[Value], imag: list[Value], gross: list[Value], root_error: Value
-) -> dict[str, Value]:
-    """Returns the last five fields of a `Spectrum`, by name. Its truths are 1 or 0."""
-    n = len(real)
-    error = {}
-    for block in blocks(n, places):
-        size = largest([*(gross[i] for i in block), *(abs(imag[i]) for i in block)])
-        error.update(dict.fromkeys(block, size * (root_error * _ERROR_MARGIN + NEUTRAL)))
-    leading, frequency = real[0], abs(imag[0])
-    for a, b in zip(real[1:], imag[1:]):
-        # NaN wins, so that an eigenvalue that does not exist cannot be overlooked.
-        wins = ~(a <= leading) & (leading <= leading)
-        leading, frequency = where(wins, a, leading), where(wins, abs(b), frequency)
-    unstable = largest(real[i] - error[i] for i in range(n)) > 0.0
-    stable = largest(real[i] + error[i] for i in range(n)) < 0.0
-    verdict = where(unstable, Stability.UNSTABLE, where(stable, Stability.STABLE, Stability.MARGINAL))
-    singular = largest(error[i] - greater(abs(real[i]), abs(imag[i])) for i in range(n)) >= 0.0
-    slowest = -largest(-greater(abs(a), abs(b)) for a, b in zip(real, imag))
-    return {
-        "leading": leading,
-        "frequency": frequency,
-        "stability": where(leading <= leading, verdict, Stability.NONE),
-        "singular": flag(singular),
-        "degenerate": flag(singular | (slowest < largest(gross) * _NEAR_ZERO)),
-    }
-
-
-@traced_once
-def _judge(n: int, places: Places) -> Map:
-    inputs = Inputs()
-    real, imag, gross = (inputs.rows(name, n) for name in ("real", "imag", "gross"))
-    return Map("stability", inputs, judged_in_lanes(places, real, imag, gross, inputs.one("root_error")))
-
-
-def judged(real: Array, imag: Array, free: Array, error: Array) -> Spectrum:
+def judged(real: Array, imag: Array, free: Mask, error: Array) -> Spectrum:
     """Returns the verdict on the eigenvalues that are `free`. If none is, nothing can move, which is marginal."""
-    counted = np.where(free, real, -np.inf)
-    points = np.arange(free.shape[1])
-    winner = counted.argmax(axis=0)
-    frozen = ~free.any(axis=0)
-    leading, frequency = (np.where(frozen, 0.0, part[winner, points]) for part in (counted, np.abs(imag)))
+    growth, turning = np.where(free, real, -np.inf), np.abs(imag)
+    leading = growth.max(axis=0)
+    # Of equals, as of cohorts that take turns, that which turns the slowest leads.
+    frequency = np.where(free & (growth >= leading - error / 10), turning, np.inf).min(axis=0)
+    leading, frequency = (np.where(free.any(axis=0), part, 0.0) for part in (leading, frequency))
     verdicts = [Stability.NONE, Stability.UNSTABLE, Stability.STABLE]
     stability = np.select([np.isnan(leading), leading > error, leading < -error], verdicts, Stability.MARGINAL)
-    singular = (free & (np.maximum(np.abs(real), np.abs(imag)) <= error)).any(axis=0) | np.isnan(leading)
+    singular = (free & (np.maximum(np.abs(real), turning) <= error)).any(axis=0) | np.isnan(leading)
     return Spectrum(real, imag, leading, frequency, stability.astype(np.int8), singular, singular.copy())
 
 
-def dense_jacobian(steady: SteadyEquations, x: Array, p: Sequence[Column]) -> tuple[Array, Array]:
-    """Returns the Jacobian by row, column and point; and the gross values of its diagonal."""
-    n, count = x.shape
-    places, program = _linearisation(steady)
-    rows = program({"x": x, "counted": [1.0] * n, "p": p[: steady.n_parameters]}, count)
-    jacobian = np.zeros((n, n, count))
-    jacobian[tuple(np.transpose(places))] = rows["entries"]
-    return jacobian, rows["gross"]
+def _eigenvalues(matrix: Array, weights: Array, counted: Mask) -> tuple[Array, Mask]:
+    """Returns those of the disturbances of the `counted` states that keep the totals, and which rows have one."""
+    matrix, free = restricted(matrix, weights * counted, np.ones(counted.shape))
+    real, imag = free_eigenvalues(matrix, free & counted)
+    return real + 1j * imag, free & counted
 
 
-def _constrained_spectrum(
-    steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column, counted: Array
-) -> Spectrum:
-    """Returns the spectrum of the disturbances that keep the totals, and that keep the run on its thresholds."""
-    n, count = counted.shape
-    jacobian, gross = dense_jacobian(steady, x, p)
-    constraints = [stack(weights[:n], count) for weights, _ in steady.totals_in(p)]
-    modes = stack(p[steady.n_parameters - steady.n_shares : steady.n_parameters], count) > 0
-    repels, undefined = np.zeros((2, count), bool)
-    for row, on in enumerate(modes, n):
-        # The share follows a disturbance at once, so as to keep the level at zero.
-        normal = np.where(on, jacobian[row, :n], 0.0)
-        jump = jacobian[:n, row, None]
-        speeds = product(normal[None], jacobian[:n])[0]
-        repels |= on & (speeds[row] > 0)
-        undefined |= on & ~(np.abs(speeds[row]) > 1e-10 * sum(np.abs(normal * jump[:, 0])))
-        jacobian[:n] -= np.where(on, jump * speeds / speeds[row], 0.0)
-        constraints.append(normal)
-    if not counted.all():
-        constraints += list(np.where(counted, 0.0, np.eye(n)[:, :, None]))
-    sizes = np.abs(x[:n]) + 1e-3 * np.abs(x[:n]).max(axis=0) + 1e-150
-    matrix, free = restricted(jacobian[:n, :n], np.array(constraints), sizes)
-    real, imag = free_eigenvalues(matrix, free)
-    terms = np.where(counted, np.fmax(gross[:n], np.abs(imag)), 0.0).max(axis=0)
-    eigen = judged(real, imag, free, terms * (root_error * _ERROR_MARGIN + NEUTRAL))
-    # Towards a threshold, or away from it, a run moves at a finite speed: faster than any exponential.
-    for chosen, leading, verdict in (
-        (modes.any(axis=0) & ~free.any(axis=0), -np.inf, Stability.STABLE),
-        (repels, np.inf, Stability.UNSTABLE),
-        (undefined, np.nan, Stability.NONE),
-    ):
-        eigen.leading[chosen], eigen.frequency[chosen], eigen.stability[chosen] = leading, 0.0, verdict
-    return eigen
+def _projection(weights: Array, counted: Mask) -> Array:
+    """Returns the projection onto the disturbances of the `counted` states that keep the totals."""
+    projection = np.eye(len(counted))[:, :, None] * counted
+    for own in weights:
+        normal = product(projection, own[:, None])[:, 0]
+        length = sum(normal * normal)
+        projection = projection - normal[:, None] * normal / np.where(length > 1e-24 * sum(own**2), length, np.inf)
+    return projection
+
+
+def _over_pieces(system: Linearised, points: Array, x: Array, units: Array, counted: Mask, pieces: int) -> list[Array]:
+    """Returns the Jacobian over a period divided by its size; the logarithm of that; and the greatest of a piece."""
+    weights = system.totals.weights[..., points]
+    after = first = system.sizes(x, units)
+    whole = _projection(weights * first, counted)
+    log_size, worst = np.zeros((2, len(points)))
+    for k in range(pieces):
+        before = after
+        x, slopes = system.jacobians(points, x, units, (k / pieces, (k + 1) / pieces))
+        after = first if k == pieces - 1 else system.sizes(x, units)
+        whole = product(np.where(counted[:, None] & counted, slopes * before / after[:, None], 0.0), whole)
+        whole = product(_projection(weights * after, counted), whole)
+        size = np.abs(whole).max(axis=(0, 1)) + 1e-300
+        whole, log_size, worst = whole / size, log_size + np.log(size), np.maximum(worst, np.abs(np.log(size)))
+    return [whole, log_size, worst]
+
+
+def _is_rough(system: Linearised, values: Array) -> Mask:
+    return ~(np.abs(np.log(np.fmax.reduce(np.abs(values)))) < -np.log(_FEW_DIGITS * system.noise)) & system.has_pieces
+
+
+def _of_whole_matrix(system: Linearised, points: Array, x: Array, units: Array, counted: Mask) -> list[Array]:
+    """Returns what `_eigenvalues` does; the logarithm of a factor that they lack; and the points that stay rough."""
+    sizes = system.sizes(x, units)
+    matrix = system.jacobians(points, x, units)[1] * (sizes / sizes[:, None])
+    weights = system.totals.weights[..., points] * sizes
+    values, free = _eigenvalues(matrix, weights, counted)
+    log_size = np.zeros(len(points))
+    at = np.flatnonzero(_is_rough(system, values) & free.any(axis=0))
+    largest = -np.log(_FEW_DIGITS * system.noise)
+    for pieces in _PIECES:
+        if len(at):
+            whole, log_size[at], worst = _over_pieces(
+                system, points[at], x[:, at], units[:, at], counted[:, at], pieces
+            )
+            values[:, at], free[:, at] = _eigenvalues(whole, weights[..., at], counted[:, at])
+            # What a threshold or an event wipes out at once, it wipes out in a piece of any length.
+            is_wiped = (worst > 2 * largest) & (system.can_wipe and pieces > _PIECES[0])
+            log_size[at[is_wiped & (log_size[at] < 0)]] = -np.inf
+            at = at[(worst > largest) & ~is_wiped]
+    return [values, free, log_size, at]
 
 
 def spectrum(
-    steady: SteadyEquations, x: Array, p: Sequence[Column], root_error: Column = 0.0, counted: Array | None = None
+    system: Linearised, points: Array, x: Array, units: Array, counted: Mask = True, is_whole: bool = False
 ) -> Spectrum:
-    """Returns the eigenvalues at x, and their verdict.
+    """Returns the spectrum at x, where only the `counted` states are disturbed.
 
-    `root_error` is the relative error of x. States that are not `counted` cannot make a point unstable.
+    A large model gives its leading eigenvalue alone, unless it `is_whole`.
     """
-    n, count = x.shape
-    if steady.n_totals or steady.n_shares:
-        with np.errstate(all="ignore"):
-            everything = np.ones((n - steady.n_shares, count), bool)
-            return _constrained_spectrum(steady, x, p, root_error, everything if counted is None else counted)
-    places, program = _linearisation(steady)
-    rows = program({"x": x, "counted": [1.0] * n if counted is None else counted, "p": p}, count)
-    real, imag = eigenvalues(n, places, rows["entries"])
-    found = _judge(n, places)({"real": real, "imag": imag, "gross": rows["gross"], "root_error": root_error}, count)
-    stability = found["stability"].astype(np.int8)
-    singular = found["singular"] > 0
-    degenerate = found["degenerate"] > 0
-    real[real < -HELD / 10], found["leading"][found["leading"] < -HELD / 10] = np.nan, -np.inf
-    return Spectrum(real, imag, found["leading"], found["frequency"], stability, singular, degenerate)
+    counted = np.broadcast_to(counted, x.shape)
+    values, free = np.full(x.shape, np.nan, complex), np.zeros(x.shape, bool)
+    largest, log_size = np.zeros((2, len(points)))
+    free[0], is_sure, is_unresolved = True, *np.zeros((2, len(points)), bool)
+    if not (system.is_small or is_whole):
+        values[0], largest = system.iterated_leading(points, x, units, counted)
+        gap = np.abs(np.abs(values[0]) - 1) if system.is_periodic else np.abs(values[0].real) / largest
+        is_sure = (gap > _NEAR_MARGINAL) & (system.totals.number[points] == 0) & ~_is_rough(system, values)
+    for at in system.in_parts(np.flatnonzero(~is_sure)):
+        found = _of_whole_matrix(system, points[at], x[:, at], units[:, at], counted[:, at])
+        values[:, at], free[:, at], log_size[at], is_unresolved[at[found[3]]] = *found[:3], True
+        largest[at] = np.fmax.reduce(np.abs(values[:, at]), initial=0.0)
 
-
-def spectrum_within(steady: SteadyEquations, root: Array, p: Sequence[Column], totals: Totals, on: Array) -> Spectrum:
-    """Returns the spectrum of roots that all have the same number of totals, and lie `on` the same thresholds."""
-    ((_, restricted_equations, inputs),) = constrained(steady, p, totals, on)
-    return spectrum(restricted_equations, root, inputs)
+    # Rounding splits a repeated real eigenvalue into a pair.
+    turning = np.where(np.abs(values.imag) > 1e-7 * np.abs(values), values.imag, 0.0)
+    error = max(_MARGINAL, 100 * system.noise)
+    if system.is_periodic:
+        growth, period = np.log(np.abs(values)), system.period[points]
+        growth = np.where(growth < _NOTHING_LEFT, -np.inf, growth) + log_size
+        eigen = judged(growth / period, np.arctan2(turning, values.real) / period, free, error / period)
+    else:
+        eigen = judged(values.real, turning, free, error * largest)
+    eigen.real, eigen.imag, eigen.leading[is_unresolved] = values.real, values.imag, np.nan
+    return eigen

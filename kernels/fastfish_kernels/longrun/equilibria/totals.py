@@ -1,25 +1,17 @@
-"""Weighted sums of the states that the rates conserve, found at each point by itself.
+"""Weighted sums of the states that a model conserves, found at each point by itself.
 
-The rates are evaluated at scattered states. A rate that is the same combination of the others at all of them
-gives a total. So nothing depends on how the formulas are written, or on why a term is zero at this point.
+The changes of the states are evaluated at scattered states. One that is the same combination of the others at all of
+them gives a total. So nothing depends on how the formulas are written, or on why a term is zero at this point.
 """
 
-import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Column, take
-from ...compiler.formulas import Formulas
-from .equations import SteadyEquations
+from ...arrays import Array, Mask
 
-# What is left of a dependent rate, as a share of its terms, is rounding error.
-_ROUNDING = 2e-14
-
-# The points of one block of the probe hold about this many numbers.
-_BLOCK = 2_000_000
+# A weight within this many times the rounding of the changes is zero.
+_NO_WEIGHT = 500.0
 
 
 @dataclass
@@ -79,108 +71,38 @@ def weighted_sums(weights: Array, x: Array) -> Array:
     return sum(np.moveaxis(weights * x, 1, 0), np.zeros((len(weights), x.shape[1])))
 
 
-@functools.lru_cache(maxsize=128)
-def _rates_and_terms(steady: SteadyEquations) -> Formulas:
-    n = len(steady.signed) - steady.n_shares
-    return steady.terms.only([(name, i) for name in ("rate", "gross") for i in range(n)])
+def scattered_states(signed: Array, scale: Array, is_wide: Mask, random: np.random.Generator) -> Array:
+    """Returns states by state, sample and point. A sample lies near the scale, unless it `is_wide`."""
+    spread = 10 ** (np.where(is_wide, 3.0, 0.7) * random.uniform(-1, 1, (len(scale), len(is_wide))))
+    return (spread * np.where(signed, random.choice([-1, 1], spread.shape), 1))[:, :, None] * scale[:, None]
 
 
-class Samples:
-    """Scattered states for each point. Half lie near its scale; half range widely, and mix the sides of thresholds."""
+def dependencies(rows: Array, terms: Array, rounding: float) -> tuple[Array, Array]:
+    """Returns, for each row, weights with a 1 for itself that cancel it against earlier rows; and whether they do.
 
-    def __init__(
-        self, steady: SteadyEquations, scale: Array, p: Sequence[Column], times: tuple[Column, Column]
-    ) -> None:
-        n, self.count = scale.shape
-        self.steady = steady.sliding or steady
-        self.size = 2 * n + 8
-        random = np.random.default_rng(0)
-        wide = np.arange(self.size) % 2
-        spread = 10 ** (np.where(wide, 3.0, 0.7) * random.uniform(-1, 1, (n, self.size)))
-        spread *= np.where(np.array(steady.signed)[:, None], random.choice([-1, 1], spread.shape), 1)
-        shares = random.uniform(0, 1, (self.steady.n_shares, self.size))
-        self.x = np.vstack([(spread[:, :, None] * scale[:, None]).reshape(n, -1), shares.repeat(self.count, axis=1)])
-        (start, length, *self.p) = take([*times, *p], np.tile(np.arange(self.count), self.size))
-        self.p += [wide.repeat(self.count).astype(float)] * self.steady.n_shares
-        self.t = start + length * (np.arange(self.size) * 0.6180339887 % 1).repeat(self.count)
-
-    def evaluate(self, formulas: Formulas) -> Array:
-        """Returns the formulas' values by result, sample and point."""
-        return formulas.evaluate(self.t, self.x, self.p).reshape(-1, self.size, self.count)
-
-    def rates(self) -> tuple[Array, Array]:
-        """Returns the rates, and the sizes of their terms, each by state, sample and point."""
-        rates, terms = np.split(self.evaluate(_rates_and_terms(self.steady)), 2)
-        return rates, terms
-
-
-def dependencies(rows: Array, terms: Array) -> tuple[Array, Array]:
-    """Returns, for each row, weights with a 1 for itself that cancel it against earlier rows; and whether they do."""
+    The rows, and the sizes of their terms, are by sample and point. Each is known to a share `rounding` of its terms.
+    """
     n, _, count = rows.shape
     usable = np.isfinite(rows).all(axis=0) & np.isfinite(terms).all(axis=0)
     rows, terms = np.where(usable, rows, 0.0), np.where(usable, terms, 0.0)
+
     # Balancing keeps units, and the largest samples, from deciding what counts as small.
     units = np.ones((n, 1, count))
     for _ in range(2):
         sample_size = (terms / units).max(axis=0) + 1e-300
         units = (terms / sample_size).max(axis=1, keepdims=True) + 1e-300
     sample_size = (terms / units).max(axis=0) + 1e-300
-    rows, terms = rows / sample_size / units, terms / sample_size / units
-    noise = np.sqrt(sum(np.moveaxis(terms * terms, 1, 0)))
-    weights = np.eye(n)[:, :, None] * np.ones(count)
-    dependent = np.zeros((n, count), bool)
-    lengths = np.full((n, count), np.inf)
+    rows, terms = (np.ascontiguousarray((own / sample_size / units).transpose(2, 0, 1)) for own in (rows, terms))
+    noise = rounding * np.linalg.norm(terms, axis=2)
+
+    weights = np.tile(np.eye(n), (count, 1, 1))
+    lengths = np.full((count, n), np.inf)  # squared. A row that depends on earlier ones has no part in later ones.
     for i in range(n):
-        for j in [*range(i)] * 2:  # Gram-Schmidt needs a second pass
-            share = sum(rows[i] * rows[j]) / lengths[j]
-            rows[i] -= share * rows[j]
-            weights[i] -= share * weights[j]
-        squared = sum(rows[i] * rows[i])
-        dependent[i] = np.sqrt(squared) <= _ROUNDING * sum(np.abs(weights[i]) * noise)
-        lengths[i] = np.where(dependent[i], np.inf, squared)
-    weights[np.abs(weights) < 1e-11] = 0.0
-    return weights * units / units[:, 0], dependent & (usable.sum(axis=0) > n)
-
-
-def find_totals(
-    steady: SteadyEquations, x: Array, scale: Array, p: Sequence[Column], times: tuple[Column, Column] = (0.0, 0.0)
-) -> Totals:
-    """Returns the conserved totals, with their values at x.
-
-    For rates that depend on time, `times` are the start and the length of a period.
-    """
-    n, count = x.shape
-    found = Totals.none(n, count)
-    block = max(1, _BLOCK // (n * (2 * n + 8)))
-    with np.errstate(all="ignore"):
-        for first in range(0, count, block):
-            points = np.arange(first, min(first + block, count))
-            start, length = take(times, points)
-            samples = Samples(steady, scale[:, points], take(p, points), (start, length))
-            found.put(points, Totals.chosen(*dependencies(*samples.rates()), x[:, points]))
-    return found
-
-
-@functools.lru_cache(maxsize=256)
-def _with_totals(steady: SteadyEquations, number: int) -> SteadyEquations:
-    return dataclasses.replace(steady, n_totals=number) if number else steady
-
-
-def constrained(
-    steady: SteadyEquations, p: Sequence[Column], totals: Totals, modes: Array | None = None
-) -> Iterator[tuple[Array, SteadyEquations, list[Column]]]:
-    """Yields groups of points, each with the equations and the inputs that hold it to its totals and thresholds."""
-    slides = np.zeros(len(totals.number), bool) if modes is None else modes.any(axis=0)
-    codes = np.where(slides, 2 * totals.number + 1, 2 * totals.number)
-    for code in np.flatnonzero(np.bincount(codes)).tolist():
-        points = np.flatnonzero(codes == code)
-        number = code // 2
-        equations = steady
-        inputs = list(p) if len(points) == len(codes) else take(p, points)
-        if code % 2:
-            assert steady.sliding and modes is not None
-            equations = steady.sliding
-            inputs = [*inputs, *modes[:, points].astype(float)]
-        for weights, value in zip(totals.weights[:number], totals.values):
-            inputs += [*weights[:, points], *[0.0] * equations.n_shares, value[points]]
-        yield points, _with_totals(equations, number), inputs
+        for _ in range(2):  # Gram-Schmidt needs a second pass
+            shares = (rows[:, :i] @ rows[:, i, :, None]).swapaxes(1, 2) / lengths[:, None, :i]
+            rows[:, i] -= (shares @ rows[:, :i])[:, 0]
+            weights[:, i] -= (shares @ weights[:, :i])[:, 0]
+        length = np.linalg.norm(rows[:, i], axis=1)
+        lengths[:, i] = np.where(length <= (np.abs(weights[:, i]) * noise).sum(axis=1), np.inf, length**2)
+    weights[np.abs(weights) < _NO_WEIGHT * rounding] = 0.0
+    return weights.transpose(1, 2, 0) * units / units[:, 0], np.isinf(lengths.T) & (usable.sum(axis=0) > n)

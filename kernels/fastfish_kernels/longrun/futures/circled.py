@@ -1,11 +1,16 @@
 """The equilibrium that a run goes round, if it comes to rest at none."""
 
+import contextlib
+
 import numpy as np
 
 from ...arrays import Array, Mask
+from ...errors import InputError
 from ...integrate.ranges import Range
 from ..equilibria.found import Equilibria
-from .proposals import Proposer
+from ..equilibria.general_search import MOST_SEARCHED
+from ..equilibria.roots import nearer_in_logarithms
+from .dynamics import Dynamics
 
 # This is added to the misfit for each state that lies outside the run's range.
 _OUTSIDE = 1e6
@@ -33,12 +38,12 @@ def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: 
     return np.where((np.isfinite(x) & (signed | ((x > 0) == survivors))).all(axis=0), misfit, np.inf)
 
 
-def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
+def circled(dynamics: Dynamics, points: Array, y: Array, covered: Range, survivors: Array, scale: Array) -> Equilibria:
     """Returns an equilibrium with the run's surviving species: one inside its range, or else the nearest."""
-    seasonal = proposer.is_periodic
-    result = Equilibria.none(*proposer.shape, len(points))
+    seasonal = dynamics.is_periodic
+    result = Equilibria.none(*dynamics.shape, len(points))
     least = np.full(len(points), np.inf)
-    signed = np.array(proposer.signed)[:, None]
+    signed = dynamics.signed
 
     def consider(at: Array, found: Equilibria, turning: Mask) -> None:
         misfit = _misfit(found.x, turning, covered.take(at), survivors[:, at], signed, scale[:, at])
@@ -56,17 +61,18 @@ def circled(proposer: Proposer, points: Array, y: Array, covered: Range, survivo
     for start in starts:
         if len(at := np.flatnonzero(least >= _NOT_TURNING)):
             alive = (survivors | signed)[:, at]
-            proposal = proposer.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
+            proposal = dynamics.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
     for share in _SHARES_OF_THE_TOP:
-        if proposer.has_logarithms and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+        if dynamics.needs_logarithms and len(y) <= MOST_SEARCHED and len(at := np.flatnonzero(least >= _NOT_TURNING)):
             alive = (survivors | signed)[:, at]
             start = np.where(signed, middle, share * covered.high)[:, at]
-            start = proposer.nearer_in_logarithms(points[at], np.where(alive, start, 0.0), scale[:, at])
-            proposal = proposer.propose(points[at], start, scale[:, at], alive)
+            start = nearer_in_logarithms(dynamics, points[at], start * alive, dynamics.units(scale[:, at]))
+            proposal = dynamics.propose(points[at], start, scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
-    at = np.flatnonzero(least >= _NOT_TURNING)
-    if len(at) and (roots := proposer.all_roots(points[at], scale[:, at])):
-        eigen = roots.spectrum
-        consider(at[roots.owner], Equilibria.at(roots.x, roots.shares, eigen), (np.abs(eigen.imag) > 0).any(axis=0))
+    if dynamics.searches_quickly and len(at := np.flatnonzero(least >= _NOT_TURNING)):
+        with contextlib.suppress(InputError):  # of too many faces
+            roots = dynamics.search(points[at], scale[:, at], 1, Equilibria.none(*dynamics.shape, len(at)))[0]
+            turns = (np.abs(roots.spectrum.imag) > 0).any(axis=0) | seasonal
+            consider(at[roots.owner], Equilibria.at(roots.x, roots.shares, roots.spectrum), turns)
     return result

@@ -1,6 +1,5 @@
 """The equilibrium that Newton's method proposes for a run, and when the run is sure to go there."""
 
-import abc
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +8,10 @@ import numpy as np
 from ...arrays import Array, Column, Mask, PointArrays
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.trace import Value, all_of, equal, largest, where
-from ...integrate.runs import Settings
-from ..equilibria.found import Equilibria, Roots
-from ..equilibria.stability import Stability
-from ..equilibria.totals import Totals
+from ..equilibria.found import Equilibria, Spectrum, Stability
 
 # The share of the way to the root by which Newton's first step may miss it, if the rates are to count as linear.
 _NONLINEARITY = 0.2
-
-# A run in logarithms lets a total drift by up to this many tolerances.
-_DRIFT = 3e3
-
-# No drift of more than this share is put down to that.
-_MOST_DRIFT = 0.1
 
 # A run this near to a stable equilibrium, with nearly linear rates, goes to it.
 _CAPTURE = 0.05
@@ -57,15 +47,16 @@ class Proposal(PointArrays):
         degenerate = np.ones(count, bool)
         return cls(Equilibria.none(*shape, count), attraction, decay, turning, gap, linear, degenerate)
 
+    @classmethod
+    def of(cls, found: Equilibria, living: Spectrum, gap: Array, linear: Mask) -> "Proposal":
+        return cls(found, living.stability, -living.leading, living.frequency, gap, linear, living.degenerate)
 
-def distance(
-    signed: tuple[bool, ...], y: Array, x: Array, first: Array, scale: Array, least: Column = 0.0
-) -> list[Array]:
+
+def distance(is_signed: Mask, y: Array, x: Array, first: Array, scale: Array, least: Column = 0.0) -> list[Array]:
     """Returns the `gap` and the mask `linear` of proposals x, from the starts y and Newton's first iterates.
 
     No state counts as smaller than the `least` that the executor resolves.
     """
-    is_signed = np.array(signed)[:, None]
     is_gone = ~is_signed & (x == 0)
     sizes = np.where(is_signed | is_gone, np.abs(x) + scale, x + least)
     gaps = np.abs(y - x)
@@ -105,62 +96,3 @@ def is_captured(gap: Any, is_linear: Any, decay: Any, turning: Any, can_be_caugh
     # Beside a Hopf point, cubic terms can outweigh a weak damping, and hold a cycle close by.
     is_damped = gap * gap * turning <= decay * _CUBIC_SHARE
     return is_near & is_damped & (is_linear | (gap < _TINY_GAP))
-
-
-class Proposer(abc.ABC):
-    """What the judge of futures asks of an executor's equations.
-
-    Its methods take the numbers of some points, and arrays by state for those points.
-    """
-
-    signed: tuple[bool, ...]  # by state
-    n_thresholds = 0  # on which an equilibrium can lie
-    is_periodic = False  # an equilibrium is a state that repeats after a period or a step
-    can_catch = False  # a threshold or an event can catch a run that is all but at an equilibrium
-    has_logarithms = False  # `nearer_in_logarithms` can improve a start
-
-    def __init__(self, initial: Array, settings: Settings) -> None:
-        self.initial = initial
-        self.settings = settings
-        self.totals = Totals.none(*initial.shape)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.signed), self.n_thresholds
-
-    @abc.abstractmethod
-    def propose(self, points: Array, start: Array, scale: Array, living: Array, if_near: bool = False) -> Proposal:
-        """With `if_near`, the eigenvalues are wanted only where the run may be captured."""
-
-    @abc.abstractmethod
-    def at_rest(self, points: Array, x: Array) -> Equilibria:
-        """Takes the states at which runs have come to rest as they are."""
-
-    @abc.abstractmethod
-    def rates(self, points: Array, x: Array) -> Array:
-        """Returns the rates, or the changes over a period."""
-
-    @abc.abstractmethod
-    def possible_totals(self, points: Array, y: Array, scale: Array) -> Totals:
-        """Returns the totals that the equations seem to keep, with their values at the start."""
-
-    def discover_totals(self, points: Array, y: Array, scale: Array) -> Mask:
-        """Returns which points have any. The runs, now at y, must have kept them too."""
-        found = self.possible_totals(points, y, scale)
-        # The probe can miss a leak in a narrow range of the states.
-        kept = found.kept_by(
-            y, scale, _MOST_DRIFT if self.settings.dt else min(_DRIFT * self.settings.rtol, _MOST_DRIFT)
-        )
-        self.totals.put(points, Totals.chosen(found.weights, kept, self.initial[:, points]))
-        return kept.any(axis=0)
-
-    def nearer_in_logarithms(self, points: Array, start: Array, scale: Array) -> Array:
-        """Returns better starts for `propose`, from Newton's method on the logarithms of the states.
-
-        A map that changes a state by orders of magnitude, as Ricker's does, is nearly linear in those.
-        """
-        return start
-
-    def all_roots(self, points: Array, scale: Array) -> Roots | None:
-        """Returns all equilibria, if a search is possible."""
-        return None

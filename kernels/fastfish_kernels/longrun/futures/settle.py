@@ -12,8 +12,7 @@ from ...arrays import Array, Mask, PointArrays, joined
 from ...codes import Code
 from ...integrate.ranges import Range
 from ...integrate.runs import Status
-from ..equilibria.found import Equilibria
-from ..equilibria.stability import Stability
+from ..equilibria.found import Equilibria, Stability
 from .circled import circled
 from .fate import Fate
 from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
@@ -102,16 +101,16 @@ class _Verdicts:
     """Tests on the runs that are still followed after many steps. Each gives a mask by run."""
 
     def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
-        self.runs, self.proposal, self.seasonal = runs, proposal, runs.proposer.is_periodic
+        self.runs, self.proposal, self.seasonal = runs, proposal, runs.dynamics.is_periodic
         self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
-        self.at_furthest = (runs.t > _FURTHEST * runs.proposer.settings.span) & (runs.age > 2)
+        self.at_furthest = (runs.t > _FURTHEST * runs.dynamics.settings.span) & (runs.age > 2)
         self.late = self.at_furthest | (runs.steps >= _LONG)
         self.final = self.at_furthest | is_last | (runs.steps_taken + 2 * runs.steps > 1.1 * _MOST_STEPS)
         if self.late.any():
             fate.dying |= fate.fading() & self.late
         # A state that is fed from outside only falls to a low level.
         while fate.dying.any():  # again, for a state that such a one feeds
-            is_fed = fate.dying & ~fate.gone & (np.abs(runs.proposer.rates(runs.points, self.without_dying)) > 0)
+            is_fed = fate.dying & ~fate.gone & (np.abs(runs.dynamics.changes(runs.points, self.without_dying)) > 0)
             if not is_fed.any():
                 break
             fate.dying &= ~is_fed
@@ -129,15 +128,13 @@ class _Verdicts:
         return (self.proposal.attraction == Stability.UNSTABLE) & (self.proposal.turning > 0) & self.agrees(_AGREEING)
 
     def rests(self) -> Mask:
-        """Returns whether a run rests where Newton's method cannot vouch for it: on a saddle, or where there is no
-        Jacobian.
-        """
+        """Returns whether a run rests where Newton's method cannot vouch for it: on a saddle, or at a kink."""
         fate, proposal, t = self.fate, self.proposal, self.runs.t
         if self.seasonal:
             still = fate.dying.all(axis=0) | fate.repeats() & self.agrees(_AGREEING)
         else:
             are_extinct = fate.dying.any(axis=0) & (~fate.dying | (fate.depth < _LOG_OF_EXTINCT)).all(axis=0)
-            is_long_followed = t > _LONG_FOLLOWED * self.runs.proposer.settings.span
+            is_long_followed = t > _LONG_FOLLOWED * self.runs.dynamics.settings.span
             lasting = (fate.last.duration > t / 3) & (are_extinct | is_long_followed)
             still = fate.stands_still() & lasting
         # At a bifurcation the approach is slower than any exponential.
@@ -162,33 +159,15 @@ class _Verdicts:
 
 
 class _Settling:
-    def __init__(self, runs: Followed) -> None:
-        self.proposer = runs.proposer
-        self.runs = runs
-        self.result = Futures.unknown(*self.proposer.shape, len(runs))
+    def __init__(self, runs: Followed, result: Futures) -> None:
+        self.dynamics, self.runs, self.result = runs.dynamics, runs, result
         self.latest: Proposal | None = None
         self.turns: Turns | None = None
         self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
 
     def propose(self) -> Proposal:
         runs = self.runs
-        return self.proposer.propose(runs.points, runs.y, runs.scale, runs.living(), if_near=len(runs.ranges) < 2)
-
-    def first_proposal(self) -> Proposal:
-        runs, proposer = self.runs, self.proposer
-        if runs.begin():
-            self.drop_failed()
-            proposer.discover_totals(runs.points, runs.y, runs.scale)
-            runs.restore_totals()
-            return self.propose()
-        proposal = self.propose()
-        # A conserved total leaves every root singular, so other points need no probe.
-        if len(at := np.flatnonzero(proposal.degenerate)):
-            at = at[proposer.discover_totals(at, runs.y[:, at], runs.scale[:, at])]
-        if len(at):
-            runs.restore_totals()
-            proposal.put(at, proposer.propose(at, runs.y[:, at], runs.scale[:, at], runs.living()[:, at]))
-        return proposal
+        return self.dynamics.propose(runs.points, runs.y, runs.scale, runs.living(), if_near=len(runs.ranges) < 2)
 
     def drop_failed(self) -> None:
         if not (alive := self.runs.status == Status.OK).all():
@@ -201,7 +180,7 @@ class _Settling:
 
     def recall(self, proposal: Proposal) -> None:
         """Fills in a failed proposal from earlier ones, since Newton's method fails from some places on a cycle."""
-        self.latest = self.latest or Proposal.none(self.proposer.shape, len(self.result.settles))
+        self.latest = self.latest or Proposal.none(self.dynamics.shape, len(self.result.settles))
         points = self.runs.points
         failed = np.isinf(proposal.gap) | np.isnan(proposal.gap)
         proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
@@ -240,9 +219,9 @@ class _Settling:
         polished = rests & (verdicts.agrees(_AGREEING) | is_closing_in)
         self.accept(proposal, polished)
         if len(at := np.flatnonzero(rests & ~polished)):
-            result.record(
-                runs.points[at], self.proposer.at_rest(runs.points[at], verdicts.without_dying[:, at]), Settles.YES
-            )
+            found = self.dynamics.at_rest(runs.points[at], verdicts.without_dying[:, at], runs.scale[:, at])
+            result.record(runs.points[at], found, Settles.YES)
+
         swinging = pending & ~rests & (runs.age > 2) & verdicts.stays_away()
         survivors = ~fate.dying
         away = swinging | self.skip_ahead(verdicts, pending & ~rests & ~swinging & (runs.age > 1), survivors)
@@ -260,19 +239,20 @@ class _Settling:
             result.has_regime[runs.points[at]] = True
             result.wanders[runs.points[at]] = (swinging & ~fate.repeats())[at]
             depths = (fate.last.log_low - fate.last.log_high)[:, at]
-            result.nearly_dies[runs.points[at]] = (survivors & ~runs.signed & (depths < _LOG_OF_NEARLY_GONE)).any(
-                axis=0
-            )
+            is_nearly_gone = survivors & ~runs.signed & (depths < _LOG_OF_NEARLY_GONE)
+            result.nearly_dies[runs.points[at]] = is_nearly_gone.any(axis=0)
             self.restless.append((runs.points[at], runs.y[:, at], fate.last.take(at), survivors, runs.scale[:, at]))
         return rests | away | verdicts.final
 
-    def run(self) -> Futures:
-        runs = self.runs
-        proposer = self.proposer
-        proposal = self.first_proposal()
-        initial = proposer.initial[:, runs.points]
+    def run(self) -> None:
+        runs, dynamics = self.runs, self.dynamics
+        runs.begin()
+        self.drop_failed()
+        proposal = self.propose()
+        runs.restore_totals()
+        initial = dynamics.initial[:, runs.points]
         unmoved = (np.abs(runs.y - initial) <= 1e-13 * np.abs(initial)).all(axis=0) & (proposal.gap < 1e-12)
-        done = _has_arrived(proposal, proposer.can_catch) | unmoved
+        done = _has_arrived(proposal, dynamics.can_catch) | unmoved
         self.accept(proposal, done)
         for stretch in range(1, _MOST_STRETCHES + 1):
             runs.keep(~done)
@@ -282,18 +262,17 @@ class _Settling:
             if not len(runs):
                 break
             proposal = self.propose()
-            self.accept(proposal, done := _has_arrived(proposal, proposer.can_catch))
+            self.accept(proposal, done := _has_arrived(proposal, dynamics.can_catch))
             if runs.ranges:
                 self.recall(proposal)
             if len(runs.ranges) > 1:
                 done |= self.judge(proposal, ~done, stretch == _MOST_STRETCHES)
         if self.restless:
             points, y, covered, survivors, scale = map(joined, zip(*self.restless))
-            self.result.equilibria.put(points, circled(proposer, points, y, covered, survivors, scale))
-        return self.result
+            self.result.equilibria.put(points, circled(dynamics, points, y, covered, survivors, scale))
 
 
-def settle(runs: Followed) -> Futures:
-    """Returns where each run goes."""
+def settle(runs: Followed, futures: Futures) -> None:
+    """Notes where each run goes, among the futures of all points of its dynamics."""
     with np.errstate(all="ignore"):
-        return _Settling(runs).run()
+        _Settling(runs, futures).run()

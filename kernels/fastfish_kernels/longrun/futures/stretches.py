@@ -8,7 +8,8 @@ import numpy as np
 from ...arrays import Array, Mask
 from ...integrate.ranges import Range
 from ...integrate.runs import Settings
-from .proposals import NEGLIGIBLE, Proposal, Proposer
+from .dynamics import Dynamics
+from .proposals import NEGLIGIBLE, Proposal
 
 # A stretch multiplies the time by no more than this, so that even a run at rest has several.
 LONGEST_STRETCH = 1e3
@@ -38,18 +39,15 @@ def onward_settings(settings: Settings) -> Settings:
 class Followed(abc.ABC):
     """The runs that are still followed. Each executor has its own way to move them.
 
-    The last axis of each array is by run; `points` are their numbers for the proposer. Steps are counted as those of
+    The last axis of each array is by run; `points` are their numbers in the `dynamics`. Steps are counted as those of
     a method of order 4, of which a cycle takes some dozens.
     """
 
-    def __init__(self, proposer: Proposer, peaks: Array | float = 0.0) -> None:
+    def __init__(self, dynamics: Dynamics, points: Array, peaks: Array | float) -> None:
         """`peaks` are sizes that the signed states have had."""
-        self.proposer = proposer
-        self.y = self.values()
-        count = self.y.shape[1]
-        self.points = np.arange(count)
-        self.signed = np.array(proposer.signed)[:, None]
-        self.scale = np.maximum(np.maximum(np.abs(proposer.initial), np.abs(self.y)), peaks)
+        self.dynamics, self.points, self.signed = dynamics, points, dynamics.signed
+        self.y, count = self.values(), len(points)
+        self.scale = np.maximum(np.maximum(np.abs(dynamics.initial[:, points]), np.abs(self.y)), peaks)
         self.scale[self.scale < NEGLIGIBLE] = 1.0
         self.ranges: list[Range] = []
         self.steps = np.zeros(count)  # of the latest stretch
@@ -81,8 +79,8 @@ class Followed(abc.ABC):
         """Returns, by state and run, whether it is not zero for good, though it may have underflowed."""
 
     @abc.abstractmethod
-    def begin(self) -> bool:
-        """Takes the runs to where the first proposal is worth making, and returns whether that was elsewhere."""
+    def begin(self) -> None:
+        """Takes the runs to where the first proposal is worth making."""
 
     @abc.abstractmethod
     def _keep(self, index: Array) -> None: ...
@@ -104,9 +102,9 @@ class Followed(abc.ABC):
             setattr(self, name, getattr(self, name).take(index, axis=-1))
 
     def restore_totals(self) -> None:
-        if len(some := np.flatnonzero(self.proposer.totals.number[self.points])):
+        if len(some := np.flatnonzero(self.dynamics.totals.number[self.points])):
             factors = np.ones(self.y.shape)
-            factors[:, some] = self.proposer.totals.take(self.points[some]).restoring_factors(self.y[:, some])
+            factors[:, some] = self.dynamics.totals.take(self.points[some]).restoring_factors(self.y[:, some])
             self._grow(np.log(factors))
             self.y = self.y * factors
 
@@ -122,7 +120,7 @@ class Followed(abc.ABC):
 
     def follow(self, proposal: Proposal) -> None:
         """Takes the runs through one more stretch, which has twice the steps of the last."""
-        is_periodic = self.proposer.is_periodic
+        is_periodic = self.dynamics.is_periodic
         # Under forcing a proposal costs more, so the early stretches grow faster.
         growth = np.where(is_periodic & (self.steps < WATCHED), 4, 2)
         self.steps = np.maximum(self.steps, _FIRST / (1 if is_periodic else 2)) * growth

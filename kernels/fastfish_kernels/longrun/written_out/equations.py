@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
+from ...arrays import Array, Column
 from ...compiler.formulas import Formulas
+from ...integrate.equations import Equations
 
 T = TypeVar("T")
 
@@ -50,6 +52,10 @@ class SteadyEquations:
         """The numbers of states and of thresholds."""
         return len(self.signed), self.thresholds.count if self.thresholds else 0
 
+    def of_each_state(self, name: str, t: Column, x: Array, p: Sequence[Column]) -> Array:
+        """Returns one kind of the `terms`."""
+        return self.terms.evaluate(t, x, p)[[self.terms.keys.index((name, i)) for i in range(len(x))]]
+
     def totals_in(self, inputs: Sequence[T]) -> list[tuple[Sequence[T], T]]:
         """Returns the weights and the value of each conserved total, from among the inputs."""
         n = len(self.signed)
@@ -59,3 +65,16 @@ class SteadyEquations:
     def n_inputs(self) -> int:
         """The number of parameters, and of the weights and values of the totals."""
         return self.n_parameters + self.n_totals * (len(self.signed) + 1)
+
+
+class ParameterSlopes(Protocol):
+    """What the parameters do that derivatives are taken by, each in a block of its own. It is derived on demand."""
+
+    def of_rates(self, slides: bool) -> Formulas:
+        """Returns the derivatives of the rates; if it `slides`, of those of the sliding equations."""
+
+    def equations(self) -> Equations:
+        """Returns the equations with a tangent for each."""
+
+    def stretching(self) -> Array:
+        """Returns the relative change of the period, by parameter and point; NaN if its seasons would drift apart."""

@@ -9,8 +9,8 @@ from fastfish_kernels.compiler import Formulas
 from fastfish_kernels.integrate import Settings
 from fastfish_kernels.longrun import share_derivatives, sliding_shares
 
-from .._model.spec import Spec
-from .._symbolic.system import system_of
+from ..._model.spec import Spec
+from ..._symbolic.system import system_of
 
 
 class Outputs:

@@ -8,22 +8,23 @@ import numpy as np
 from ..arrays import Array
 from ..compiler.rows import RowProgram
 from ..compiler.trace import where
+from ..integrate.runs import Settings
 from .adaptive import Adaptive
 from .evaluation import Evaluation
 from .moments import Moments
 from .network import Network
 from .run_code import RunCode
-from .runs import GraphRuns, calm_draws, motion_of, settings_port
+from .runs import Inputs, calm_draws, motion_of, settings_port
 
 # In the Jacobian of a flow, a state that is held at zero decays at this rate.
 HELD_RATE = 1e3
 
 
-def declared_sizes(network: Network, *states: Array) -> Array:
-    """Returns, by point and element, the largest size in the element's declared state; or 1."""
+def declared_sizes(network: Network, x: Array) -> Array:
+    """Returns, by element and point, the largest size in the element's declared state; or 1."""
     counts = [len(state.rows) for state in network.states]
-    sizes = np.maximum.reduceat(np.nan_to_num(np.fmax.reduce(np.abs(states))), np.cumsum([0, *counts[:-1]]), axis=1)
-    return np.where(sizes > 1e-150, sizes, 1.0).repeat(counts, axis=1)
+    sizes = np.maximum.reduceat(np.nan_to_num(np.abs(x)), np.cumsum([0, *counts[:-1]]))
+    return np.where(sizes > 1e-150, sizes, 1.0).repeat(counts, axis=0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -90,52 +91,40 @@ def _rates_program(network: Network, order: int) -> RowProgram:
 
 
 @dataclass(frozen=True)
-class Linearised:
-    """The dynamics of some runs, which have no accumulators. Vectors are by point and state.
+class Products:
+    """The Jacobians of some points without accumulators, known by their products. Vectors are by point and state."""
 
-    `cycle` has the moments of one period, after a first one at which nothing moves. Unless it `is_map`, time has no
-    part, the period is only a time to follow runs for, and equilibria are those of the rates.
-    """
-
-    runs: GraphRuns
-    cycle: Moments
+    inputs: Inputs
+    memory: Array  # the rows of the runs' `Memory`
+    settings: Settings
+    cycle: Moments  # of a map's period, after a first one at which nothing moves
     is_map: bool
-    units: Array  # by point and state: the size of its whole declared state
+    noise: float  # the relative error of one evaluation
 
     @property
     def network(self) -> Network:
-        return self.runs.inputs.network
+        return self.inputs.network
 
-    @property
-    def period(self) -> float:
-        return float(self.cycle.stop[-1] - self.cycle.stop[0])
-
-    @property
-    def noise(self) -> float:
-        """The relative error of one evaluation."""
-        return self.runs.settings.rtol if self.is_map and not self.network.is_yearly else 1e-15
-
-    def take(self, points: Array) -> "Linearised":
-        return replace(self, runs=self.runs.copy(points), units=self.units[points])
+    def take(self, points: Array) -> "Products":
+        return replace(self, inputs=self.inputs.take(points), memory=self.memory[:, points])
 
     def _call(
         self, x: Array, vectors: Array, times: int, gain: Array | float, order: int, moves: Array | None
     ) -> list[Array]:
         """Returns the image, the product and the total. Like the vectors, they are by point, direction and state."""
         shape = np.broadcast_shapes(x.shape, vectors.shape)
-        inputs = self.runs.inputs.along(shape[1])
+        inputs = self.inputs.along(shape[1])
         results = {name: np.empty(shape) for name in ("image", "product", "total")}
-        cycle = replace(self.cycle, is_read=self.cycle.is_read & (np.arange(len(self.cycle)) < len(self.cycle) - 1))
         ports = {
             **(inputs if moves is None else replace(inputs, moves=moves)).ports,
             **{name: array.transpose(2, 0, 1) for name, array in {"x": x, "vector": vectors, **results}.items()},
             "times": float(times),
             "gain": np.reshape(gain, (-1, 1)),
-            "count": float(len(cycle)),
-            "moments": cycle.table(),
-            "draws": calm_draws(self.network, cycle),
-            "memory": self.runs.memory.rows,
-            "settings": settings_port(self.runs.settings),
+            "count": float(len(self.cycle)),
+            "moments": self.cycle.table(),
+            "draws": calm_draws(self.network, self.cycle),
+            "memory": self.memory,
+            "settings": settings_port(self.settings),
         }
         if len(x):
             (_map_program(self.network) if self.is_map else _rates_program(self.network, order))(ports, inputs.shape)
@@ -145,11 +134,6 @@ class Linearised:
         """Returns the next states, or the rates; and the Jacobian times the vectors, by point, direction and state."""
         image, products, _ = self._call(x[:, None], vectors, 1, 1.0, 0, None)
         return image[:, 0], products
-
-    def changes(self, x: Array) -> Array:
-        """Returns what is zero at an equilibrium, for states by point, trial and state."""
-        image = self._call(x, np.zeros((1, 1, x.shape[-1])), 1, 1.0, 0, None)[0]
-        return image - x if self.is_map else image
 
     def parameter_slopes(self, x: Array) -> Array:
         """Returns the derivatives of the next states or the rates, by point, `moved` parameter and state."""
@@ -163,6 +147,3 @@ class Linearised:
         """
         _, product, total = self._call(x[:, None], vector[:, None], times, gain, order, None)
         return product[:, 0], total[:, 0]
-
-    def periods(self, count: int) -> Moments:
-        return self.cycle.take(np.append(0, np.tile(np.arange(1, len(self.cycle)), count)))

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from ...arrays import Mask
 from ...compiler.chain import Chain
 from ...compiler.pipeline import Given, Pipeline
 from ...compiler.program import traced_once
@@ -17,17 +16,17 @@ from ...integrate.adaptive import Halt, Stepping, stepper
 from ...integrate.common.trial import SETTINGS
 from ...integrate.equations import ABSENT, Equations, Kind
 from ...integrate.error_norm import rows_with_peaks
-from ...integrate.runs import Runs
+from ...integrate.runs import Runs, Status
 from ...integrate.stepping import shared_inputs, stepping_for
-from ..equilibria import newton
-from ..equilibria.equations import HELD, SteadyEquations
-from ..equilibria.found import Equilibria
-from ..equilibria.stability import Stability, jacobian_in_lanes, judged_in_lanes
-from .proposals import NEGLIGIBLE, distance_in_lanes, is_captured
-from .settle import Futures, Settles
-from .steady import SteadyProposer
-from .stretches import LONGEST_STRETCH, onward_settings
-from .written_out import LEEWAY
+from ..equilibria.found import Equilibria, Stability
+from ..futures.proposals import NEGLIGIBLE, distance_in_lanes, is_captured
+from ..futures.settle import Futures, Settles
+from ..futures.stretches import LONGEST_STRETCH, onward_settings
+from . import newton
+from .equations import HELD, SteadyEquations
+from .followed import LEEWAY
+from .stability import jacobian_in_lanes, judged_in_lanes
+from .steady import WrittenOutDynamics
 
 # The steps of each stretch with the explicit method.
 _EXPLICIT_STRETCHES = (40, 80, 160, 320)
@@ -144,27 +143,27 @@ def _pipeline(
     return Pipeline(chain)
 
 
-def serves(proposer: SteadyProposer, ends: Runs) -> bool:
+def serves(dynamics: WrittenOutDynamics, equations: Equations) -> bool:
     """Returns whether the common path can take these runs at all."""
-    flow = ends.equations.flow()
-    is_simple = not proposer.is_periodic and flow.never_switches and len(flow.kinds) <= _MOST_STATES
-    return bool(proposer.settings.route.common_steps) and is_simple
+    flow = equations.flow()
+    is_simple = not dynamics.is_periodic and flow.never_switches and len(flow.kinds) <= _MOST_STATES
+    return bool(dynamics.settings.route.common_steps) and is_simple
 
 
-def common_futures(proposer: SteadyProposer, ends: Runs) -> tuple[Futures, Mask]:
-    """Returns the futures of the runs that soon arrive, and which those are. The `ends` are used up."""
+def common_futures(dynamics: WrittenOutDynamics, ends: Runs) -> Futures:
+    """Returns the futures of all points, of which only those that soon arrive are known. The `ends` are used up."""
     flow = ends.equations.flow()
     n, count = ends.y.shape
-    settings = onward_settings(proposer.settings)
+    settings = onward_settings(dynamics.settings)
     explicit = stepping_for(flow, settings, None)
     implicit = stepping_for(flow, settings, None, is_stiff=True)
     root = np.zeros((n, count))
     leading, frequency, has_arrived = np.zeros((3, count))
     given: Given = {
         "p": [np.ascontiguousarray(c, float) if isinstance(c, np.ndarray) else c for c in ends.p],
-        "initial": np.ascontiguousarray(proposer.initial),
+        "initial": np.ascontiguousarray(dynamics.initial),
         "settings": list(shared_inputs(settings).values()),
-        "is_usual": [(~ends.in_logs).astype(float)],
+        "is_usual": [(~ends.in_logs & (ends.status == Status.OK)).astype(float)],
         "y": ends.y,
         "t": [ends.t],
         "h": [ends.h],
@@ -174,10 +173,11 @@ def common_futures(proposer: SteadyProposer, ends: Runs) -> tuple[Futures, Mask]
         "frequency": [frequency],
         "has_arrived": [has_arrived],
     }
-    _pipeline(ends.equations, proposer.steady, explicit, implicit, settings.route.is_for_labels)(given, count)
+    _pipeline(ends.equations, dynamics.steady, explicit, implicit, settings.route.is_for_labels)(given, count)
     stability = np.full(count, Stability.STABLE, np.int8)
     equilibria = Equilibria(root, np.empty((0, count)), leading, frequency, stability, singular=np.zeros(count, bool))
-    futures = Futures(
-        equilibria, np.full(count, Settles.YES, np.int8), root != 0, np.ones(count, bool), *np.zeros((2, count), bool)
-    )
-    return futures, has_arrived == 1
+    settles, is_known = np.full(count, Settles.YES, np.int8), np.ones(count, bool)
+    futures = Futures(equilibria, settles, root != 0, is_known, *np.zeros((2, count), bool))
+    left = np.flatnonzero(has_arrived != 1)
+    futures.put(left, Futures.unknown(n, 0, len(left)))
+    return futures

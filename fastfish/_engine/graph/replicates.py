@@ -1,30 +1,23 @@
 """The random runs of a model that runs as a graph."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from fastfish_kernels import Column
 from fastfish_kernels.graphs import GraphRuns
 from fastfish_kernels.integrate import Snapshot, Status
 
-from ..._model.formula import number
 from ..._model.graph import binding_of
-from ..._model.spec import Spec
 from ..._model.starts import with_random_starts
-from ..graph.network import inputs_of, rows_of
-from ..graph.timetable import timetables
-from ..request import Request
-from .runs import Replicates
+from ..replicates.runs import Replicates
+from .network import inputs_of, rows_of
+from .timetable import timetables
 
 # A call of the kernels saves about this many values, or those of one time.
 _SAVED_AT_ONCE = 4_000_000
 
 
 class GraphReplicates(Replicates):
-    def has_rates(self) -> bool:
-        return not self.spec.time_step and any(state.formula != number(0) for state in self.spec.states.values())
-
     def is_exchanged(self, row: int) -> bool:
         """A source that several declarations share may move fish between them."""
         states = self.spec.states
@@ -62,7 +55,3 @@ class GraphReplicates(Replicates):
                         at_time[row, has_run_out] = 0.0
                     holding = dict(zip(held, runs.memory.was_at_zero > 0)), dict(zip(held, runs.memory.added))
                     yield from (Snapshot(points, int(k), at_time, status, reached, is_empty, *holding) for k in times)
-
-
-def replicates_for(spec: Spec, request: Request, given: Mapping[str, Column], count: int) -> Replicates:
-    return (GraphReplicates if request.is_graph else Replicates)(spec, request, given, count)

@@ -1,35 +1,18 @@
-"""Invariant faces: the sets of states that can be zero together and stay so.
+"""The invariant faces of written-out rates, and the states in which each is nonlinear.
 
-They are found by evaluating the formulas at scattered states and parameters, so no plain factor is needed.
+Those are found by evaluating the formulas at scattered states and parameters, so no plain factor is needed.
 """
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...compiler.linear import matching, triangular_blocks
-from ...errors import InputError
+from ..equilibria.search import Face, invariant_sets
 from .equations import SteadyEquations
 
-MOST_FACES = 4096
 _TRIALS = 24
-
-
-@dataclass(frozen=True)
-class Face:
-    """A set of states that are `present` while the others stay at zero.
-
-    Its anchors are states in which the equations are nonlinear. It is tame if holding them makes the rest linear, so
-    that each anchor poses a scalar problem.
-    """
-
-    present: tuple[bool, ...]
-    anchors: tuple[int, ...] = ()
-    quadratic: tuple[int, ...] = ()  # the anchors whose scalar problem has at most two roots
-    tame: bool = True
-    closed: bool = False  # no state but the anchors both depends on them and acts on them
 
 
 class _Probe:
@@ -44,19 +27,12 @@ class _Probe:
     def terms(self, x: Array) -> dict[tuple[object, ...], Array]:
         return dict(zip(self.steady.terms.keys, self.steady.terms.evaluate(0.0, x, self.p)))
 
-    def closure(self, present: Array) -> tuple[bool, ...]:
-        """Adds the states that those present give rise to."""
-        while True:
-            terms = self.terms(self.x * present[:, None])
-            moving = [(np.abs(terms["rate", i]) > 1e-14 * terms["gross", i]).any() for i in range(self.n)]
-            if not (moving & ~present).any():
-                return tuple(present.tolist())
-            present = present | moving
+    def moving(self, present: Mask) -> Mask:
+        terms = self.terms(self.x * present[:, None])
+        return np.array([(np.abs(terms["rate", i]) > 1e-14 * terms["gross", i]).any() for i in range(self.n)])
 
     def equations(self, x: Array, states: Array) -> tuple[Array, Array]:
-        """Returns the equations, per head where a state is a factor of its rate; and their slopes, with NaN for mere
-        rounding.
-        """
+        """Returns the equations, per head where they can be; and their slopes, with NaN for mere rounding."""
         terms = self.terms(x)
         factored = self.steady.factored
         heads = np.array([x[i] if factored[i] else np.ones(_TRIALS) for i in states])
@@ -130,16 +106,5 @@ def faces(steady: SteadyEquations, special: tuple[float | None, ...]) -> list[Fa
     """
     probe = _Probe(steady, special)
     with np.errstate(all="ignore"):
-        found = [probe.closure(np.array(steady.signed))]
-        tried = set(found)
-        for present in found:
-            for i in np.flatnonzero(np.logical_not(present)):
-                larger = (*present[:i], True, *present[i + 1 :])
-                if larger not in tried:
-                    closed = probe.closure(np.array(larger))
-                    if closed not in tried:
-                        found.append(closed)
-                    tried.update([larger, closed])
-            if len(found) > MOST_FACES:
-                raise InputError(f"the model has over {MOST_FACES} sets of states that can die out, too many to search")
-        return [face for present in sorted(found, key=sum) if (face := probe.describe(present))]
+        found = invariant_sets(np.array(steady.signed), np.arange(len(steady.signed)), probe.moving)
+        return [face for present in found if (face := probe.describe(present))]

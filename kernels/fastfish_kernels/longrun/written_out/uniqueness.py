@@ -13,8 +13,8 @@ from ...arrays import Array, Column, Mask
 from ...compiler.elementary import floor, rough_exp2
 from ...compiler.program import Loop, traced_once
 from ...compiler.trace import Inputs, Value, equal, lift, total, unknowns, where
+from ..equilibria.search import Face
 from .equations import SteadyEquations
-from .faces import Face
 
 _HOLDS, _FAILS = 1, 2
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, Column, take
-from ...dense import solve_each
+from ...arrays import Array, Column, Mask, take
+from ...dense import product, solve_each
 from ...integrate.runs import Settings
 from .equations import Thresholds
 
@@ -19,7 +19,7 @@ _CHATTER = 12
 _MOST_CHATTER = 1e-2
 
 
-class Motion:
+class _Levels:
     """The thresholds' formulas at some states."""
 
     def __init__(self, thresholds: Thresholds, t: Column, x: Array, shares: Array, p: Sequence[Column]) -> None:
@@ -41,7 +41,7 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
     """
     result = np.full((thresholds.count, x.shape[1]), np.nan)
     with np.errstate(all="ignore"):
-        motion = Motion(thresholds, t, x, np.full(result.shape, 0.5), p)
+        motion = _Levels(thresholds, t, x, np.full(result.shape, 0.5), p)
         # An explicit method chatters about the threshold, by as much as its error control or its step allows.
         band = 2 * settings.layer * motion.size
         band += (
@@ -59,7 +59,7 @@ def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Colu
             shares = result[:, points]
             before = result[:, points]
             for k in range(thresholds.count):
-                motion = Motion(thresholds, time, x[:, points], shares, parameters)
+                motion = _Levels(thresholds, time, x[:, points], shares, parameters)
                 step = np.where(motion.pull[k] < 0, motion.speed[k] / motion.pull[k], 0.0)
                 shares[k] = np.clip(shares[k] - step, 0, 1)
             result[:, points] = shares
@@ -73,6 +73,24 @@ def share_derivatives(
     """Returns how the shares must move to cancel the slopes of the speeds, by parameter, threshold and point."""
     sliding = np.isfinite(shares)
     pulls = np.where(
-        sliding[:, None] & sliding, Motion(thresholds, t, x, shares, p).pulls, np.eye(len(shares))[..., None]
+        sliding[:, None] & sliding, _Levels(thresholds, t, x, shares, p).pulls, np.eye(len(shares))[..., None]
     )
     return -solve_each(pulls, np.where(sliding, speed_slopes, 0.0).swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def along_thresholds(jacobian: Array, modes: Mask) -> tuple[list[Array], Mask, Mask]:
+    """Lets the shares, which are the last unknowns, follow any disturbance at once so as to keep their levels at zero.
+
+    That changes the Jacobian of the states. Returns the normal of each threshold whose mode is set; and by point,
+    whether runs leave one, and whether that is undefined.
+    """
+    n, normals = len(jacobian) - len(modes), []
+    repels, undefined = np.zeros((2, jacobian.shape[2]), bool)
+    for row, on in enumerate(modes, n):
+        normal, jump = np.where(on, jacobian[row, :n], 0.0), jacobian[:n, row, None]
+        speeds = product(normal[None], jacobian[:n])[0]
+        repels |= on & (speeds[row] > 0)
+        undefined |= on & ~(np.abs(speeds[row]) > 1e-10 * sum(np.abs(normal * jump[:, 0])))
+        jacobian[:n] -= np.where(on, jump * speeds / speeds[row], 0.0)
+        normals.append(normal)
+    return normals, repels, undefined

@@ -11,11 +11,11 @@ from ...integrate.progress import Course
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Status
-from ..equilibria.stability import Stability
-from .proposals import Proposal
-from .seasons import MOST_STEPS_IN_A_PERIOD, Seasons
-from .steady import SteadyProposer
-from .stretches import LONGEST_STRETCH, Followed, onward_settings
+from ..equilibria.found import Stability
+from ..futures.dynamics import Dynamics
+from ..futures.proposals import Proposal
+from ..futures.stretches import LONGEST_STRETCH, Followed, onward_settings
+from .seasons import MOST_STEPS_IN_A_PERIOD, SeasonalDynamics
 
 # After a stretch of this many steps, it pays to look whether a run is stiff.
 _CREEPING = 160
@@ -27,14 +27,12 @@ LEEWAY = 10.0
 class FollowedFlow(Followed):
     """The runs have the dynamic states alone, and are used up."""
 
-    proposer: SteadyProposer
-
-    def __init__(self, runs: Runs, proposer: SteadyProposer) -> None:
+    def __init__(self, runs: Runs, dynamics: Dynamics, points: Array) -> None:
         self._runs = runs
-        self._settings = onward_settings(proposer.settings)
+        self._settings = onward_settings(dynamics.settings)
         self._pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
         runs.steps = np.zeros(len(runs.t))
-        super().__init__(proposer, np.where(runs.equations.flow().is_of_kind(Kind.SIGNED), runs.peak, 0.0))
+        super().__init__(dynamics, points, np.where(runs.equations.flow().is_of_kind(Kind.SIGNED), runs.peak, 0.0))
 
     @property
     def t(self) -> Array:
@@ -61,10 +59,9 @@ class FollowedFlow(Followed):
             living[:, points] |= log & (self._runs.y[:, points] > ABSENT / 2)
         return living
 
-    def begin(self) -> bool:
+    def begin(self) -> None:
         if self._to_whole_period():
             self.y = self.values()
-        return self.proposer.is_periodic
 
     def _keep(self, index: Array) -> None:
         self._runs, self._pace = self._runs.copy(index), self._pace[index]
@@ -79,7 +76,7 @@ class FollowedFlow(Followed):
     def _stiffen(self) -> None:
         """Gives the Rosenbrock method to runs that slide, and to those whose steps only stability keeps short."""
         runs = self._runs
-        runs.stiff |= np.isfinite(self.proposer.slides(self.points, self.y)).any(axis=0)
+        runs.stiff |= np.isfinite(self.dynamics.shares(self.points, self.y)).any(axis=0)
         for in_logs, _, points in runs.groups(~runs.stiff & (self._pace > 0), by_method=False):
             points = np.arange(len(self))[points]
             runs.stiff[points] = fastest_decay(runs, points, in_logs, turning=True) * self._pace[points] > 1
@@ -100,7 +97,7 @@ class FollowedFlow(Followed):
         return covered.joined(rest) if covered and rest else covered
 
     def _to_whole_period(self) -> Range | None:
-        if not isinstance(seasons := self.proposer, Seasons):
+        if not isinstance(seasons := self.dynamics, SeasonalDynamics):
             return None
         limited = dataclasses.replace(self._settings, max_steps=MOST_STEPS_IN_A_PERIOD)
         covered = range_until(self._runs, seasons.next_whole_period(self.points, self.t), limited)

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, Column
+from ...arrays import Array, Column, typical_sizes
 from ...compiler.formulas import Formulas
+from ...integrate.equations import Equations
 
 _MOST_MULTIPLES = 24
 # A change that comes once is over if the rates are the same at these multiples of the end.
@@ -14,9 +15,7 @@ _PHASES = np.arange(1, 7) * 0.6180339887 % 1
 
 
 def _own_periods(periods: Formulas, p: Sequence[Column], count: int) -> tuple[Array, Array]:
-    """Returns half the longest period of any term, since a squared wave repeats twice as often; and those of mod and
-    floor.
-    """
+    """Returns half the longest period of any term, as a squared wave repeats twice as often; and those of saws."""
     by_term = periods.evaluate(0.0, np.empty((0, count)), p)
     by_term[[kind == "since" for kind, _ in periods.keys]] = 0.0
     saws = by_term[[kind == "saw" for kind, _ in periods.keys]]
@@ -51,14 +50,12 @@ def _period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], t
 
 
 def forcing_period(rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float) -> Array:
-    """Returns the period over the second half of the run: 0 if time has no effect, NaN if it has one that does not
-    repeat.
-    """
+    """Returns the period over the second half of the run: 0 if time has no effect, NaN if that does not repeat."""
     period = _period(rates, periods, y, p, list(end * (0.5 + 0.5 * _PHASES)))
     return np.where(_last_change(periods, p, y.shape[1]) <= end / 2, period, np.nan)
 
 
-def lasting_period(
+def _lasting_period(
     rates: Formulas, periods: Formulas, y: Array, p: Sequence[Column], end: float, otherwise: float
 ) -> Array:
     """Returns the period with which the rates repeat for ever after the `end`, or NaN.
@@ -82,3 +79,13 @@ def lasting_period(
         tolerance = 1e-6 * np.ptp(now, axis=0) + 1e-13 * np.abs(now).max(axis=0)
         has_begun = _last_change(periods, p, y.shape[1]) <= end
         return np.where((np.abs(later - now) <= tolerance).all(axis=(0, 1)) & has_begun, period, np.nan)
+
+
+def repeating_period(
+    equations: Equations, periods: Formulas, initial: Array, p: Sequence[Column], span: float, otherwise: float
+) -> Array:
+    """Returns the `_lasting_period` of equations without accumulators, at states that stand for any."""
+    flow = equations.flow()
+    generic = typical_sizes(initial) * (0.6 + 0.3 * np.cos(np.arange(len(initial))))[:, None]
+    y = flow.coordinates.evaluate(0.0, generic, p)
+    return _lasting_period(flow.event_terms or flow.rates, periods, y, p, span, otherwise)

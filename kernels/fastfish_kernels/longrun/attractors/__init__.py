@@ -1,1 +1,0 @@
-"""What runs do in the long term: rest, cycle or wander."""
