@@ -23,6 +23,7 @@ LONG = (ROOT / "tests" / "long.txt").read_text(encoding="utf-8").splitlines()
 ON_BOTH = [
     "accuracy",
     "accuracy_rules",
+    "attractor",
     "equilibrium",
     "events",
     "futures",

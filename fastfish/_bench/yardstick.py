@@ -57,7 +57,7 @@ def _power_of_two(context: Any, whole: Any) -> Any:
     return whole(whole), generate
 
 
-class _Writer:
+class _SourceWriter:
     """Collects lines of code. Values that each point keeps have a row of the array `w`."""
 
     def __init__(self, n_rows: int, block: int, real: Any) -> None:
@@ -76,17 +76,17 @@ class _Writer:
         self.n_rows += 1
         return self.row(self.n_rows - 1)
 
-    def term(self, code: str, changes: int) -> "_Term":
+    def term(self, code: str, changes: int) -> "_Expression":
         if changes == _FOR_EACH_POINT:
             if code not in self._kept:
                 self._kept[code] = self.new_row()
                 self.for_each_point.append(f"{self._kept[code]} = {code}")
-            return _Term(self, self._kept[code], changes)
+            return _Expression(self, self._kept[code], changes)
         self._count += 1
         self.lines.append(f"v{self._count} = {code}")
-        return _Term(self, f"v{self._count}", changes)
+        return _Expression(self, f"v{self._count}", changes)
 
-    def exp(self, x: "_Term") -> "_Term":
+    def exp(self, x: "_Expression") -> "_Expression":
         if x.changes == _WITH_TIME:  # LLVM lifts this out of the loop over the points
             return self.term(f"real(math.exp({x.code}))", x.changes)
         reach, degree = (126, 5) if self.real is np.float32 else (1022, 7)
@@ -102,17 +102,17 @@ class _Writer:
         return result * self.term(f"power_of_two({whole.code})", x.changes)
 
 
-def _operator(symbol: str, is_reflected: bool = False) -> Callable[["_Term", Any], "_Term"]:
-    def apply(term: "_Term", other: Any) -> "_Term":
-        other = other if isinstance(other, _Term) else _Term(term.writer, f"real({float(other)!r})", 0)
+def _operator(symbol: str, is_reflected: bool = False) -> Callable[["_Expression", Any], "_Expression"]:
+    def apply(term: "_Expression", other: Any) -> "_Expression":
+        other = other if isinstance(other, _Expression) else _Expression(term.writer, f"real({float(other)!r})", 0)
         a, b = (other, term) if is_reflected else (term, other)
         return term.writer.term(f"{a.code} {symbol} {b.code}", a.changes | b.changes)
 
     return apply
 
 
-class _Term:
-    def __init__(self, writer: _Writer, code: str, changes: int) -> None:
+class _Expression:
+    def __init__(self, writer: _SourceWriter, code: str, changes: int) -> None:
         self.writer = writer
         self.code = code
         self.changes = changes
@@ -125,12 +125,12 @@ class _Term:
     __rtruediv__ = _operator("/", is_reflected=True)
 
 
-def _step_loops(writer: _Writer, rates: Rates, n: int, n_parameters: int, in_stages: bool) -> list[list[str]]:
+def _step_loops(writer: _SourceWriter, rates: Rates, n: int, n_parameters: int, in_stages: bool) -> list[list[str]]:
     """Returns the lines of each loop over the points: one for the whole step, or one for each stage."""
-    p = [_Term(writer, writer.row(n + k), _FOR_EACH_POINT) for k in range(n_parameters)]
-    h, t = (_Term(writer, name, _WITH_TIME) for name in "ht")
-    start = [_Term(writer, writer.row(i), _WITH_STATES) for i in range(n)]
-    spare = [_Term(writer, writer.new_row(), _WITH_STATES) for _ in range(2 * n if in_stages else 0)]
+    p = [_Expression(writer, writer.row(n + k), _FOR_EACH_POINT) for k in range(n_parameters)]
+    h, t = (_Expression(writer, name, _WITH_TIME) for name in "ht")
+    start = [_Expression(writer, writer.row(i), _WITH_STATES) for i in range(n)]
+    spare = [_Expression(writer, writer.new_row(), _WITH_STATES) for _ in range(2 * n if in_stages else 0)]
     loops = []
     y: list[Any] = start
     sums: list[Any] = start
@@ -155,7 +155,7 @@ def numba_rk4(
     It gives the ends by state and point. The points must fill whole blocks. Blocks of 1 make it a plain loop, which
     steps one point at a time and cannot be vectorised.
     """
-    writer = _Writer(n + n_parameters, block, real)
+    writer = _SourceWriter(n + n_parameters, block, real)
     loops = _step_loops(writer, rates, n, n_parameters, in_stages)
 
     def over_points(lines: list[str], indent: str) -> list[str]:

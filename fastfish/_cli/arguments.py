@@ -113,7 +113,7 @@ def arguments_of(name: str) -> dict[str, Any]:
     return found
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
@@ -146,7 +146,9 @@ def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
         raise unknown("command", command, COMMANDS)
     text = COMMANDS[command].help
     options = arguments_of(command)
-    parser = _Parser(prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
+    parser = _CommandParser(
+        prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False
+    )
     aliases = {"-o": ["--out", "--output"], "--plot": [] if "-o" in options else ["-o"]}
     for name, details in options.items():
         parser.add_argument(name, *aliases.get(name, ()), **details)

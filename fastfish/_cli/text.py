@@ -155,10 +155,11 @@ def _checks_of_fit(result: dict[str, Any]) -> Iterator[str]:
         return "none" if value is None else format(value, form) + ("" if passes(value) else " fails")
 
     tests = result["residual_tests"]
-    if "mase" in result or any(p is not None for own in tests.values() for p in own.values()):
+    if "mase" in result or any(p is not None for by_test in tests.values() for p in by_test.values()):
         heads = ["residuals", *(f"p of {test}" for test in next(iter(tests.values())))]
         rows = [
-            [name, *(judged(p, ".2g", lambda p: p >= FAILING) for p in own.values())] for name, own in tests.items()
+            [name, *(judged(p, ".2g", lambda p: p >= FAILING) for p in by_test.values())]
+            for name, by_test in tests.items()
         ]
         if "mase" in result:
             heads.append("MASE")

@@ -35,16 +35,18 @@ def _turning_states(spec: Spec, formula: Formula) -> set[str]:
     """Returns the states along which a formula turns back at some level, as (x - 5)^2 does."""
 
     def crossing_zero(part: Formula) -> set[str]:
-        differences = (own for own in _parts(spec, part, set()) if own.op == "sum" and "-" in own.value)
-        return {name for own in differences for name in spec.reads(own)} & {*spec.dynamic} - {*spec.resting_states}
+        differences = (operand for operand in _parts(spec, part, set()) if operand.op == "sum" and "-" in operand.value)
+        return {name for operand in differences for name in spec.reads(operand)} & {*spec.dynamic} - {
+            *spec.resting_states
+        }
 
     found = set[str]()
     for part in _parts(spec, formula, set()):
         if part.op == "abs" or (part.op == "power" and part.args[1].op == "number" and not part.args[1].value % 2):
             found |= crossing_zero(part.args[0])
         elif part.op == "product":
-            factors = [crossing_zero(own) for sign, own in zip(part.value, part.args) if sign == "*"]
-            found |= {name for k, own in enumerate(factors) for other in factors[:k] for name in own & other}
+            factors = [crossing_zero(operand) for sign, operand in zip(part.value, part.args) if sign == "*"]
+            found |= {name for k, operand in enumerate(factors) for other in factors[:k] for name in operand & other}
     return found
 
 
@@ -71,7 +73,7 @@ def sampled_residuals(spec: Spec, given: Mapping[str, Column], point: int) -> di
     times, multiples, shares = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
     known: dict[int, Column] = {int(rows["t"][0]): times}
     known |= {draw.row: 0.5 for draw in binding.graph.draws if draw.kind == "uniform"}
-    known |= {int(binding.graph.rows_of(name)[0]): series_at(own, times)[0] for name, own in spec.series.items()}
+    known |= {int(binding.graph.rows_of(name)[0]): series_at(series, times)[0] for name, series in spec.series.items()}
     for name in spec.states:
         known |= zip(rows[name].tolist(), np.outer(binding.values[rows[f"{name}_initial"]], multiples))
     found = dict[str, Array]()
@@ -86,7 +88,9 @@ def of_several_roots(spec: Spec, given: Mapping[str, Column]) -> Iterator[str]:
     """Looks at the first and the last of the points."""
     names = dict[str, None]()
     for point in (0, -1) if spec.has_implicit else ():
-        for name, signs in ((name, np.sign(own)) for name, own in sampled_residuals(spec, given, point).items()):
+        for name, signs in (
+            (name, np.sign(residual)) for name, residual in sampled_residuals(spec, given, point).items()
+        ):
             if ((signs[:, 1:] * signs[:, :-1] < 0).sum(axis=1) > 1).any():
                 names[name] = None
     for name in names:

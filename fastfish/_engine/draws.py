@@ -84,7 +84,7 @@ def _is_along_draws(dims: Sequence[Any]) -> bool:
 def _from_result(spec: Spec, source: Any) -> Draws:
     """Of a fit, only the estimated parameters are taken, since the derived ones follow."""
     with opened(source) as result:
-        along = {str(name): own.values for name, own in result.variables.items() if _is_along_draws(own.dims)}
+        along = {str(name): column.values for name, column in result.variables.items() if _is_along_draws(column.dims)}
         attrs = result.attrs
         restart, last_values = _last_values(spec, result) if "last_time" in attrs and along else (None, {})
     fixed = {}

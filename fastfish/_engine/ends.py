@@ -54,10 +54,10 @@ def row_slices(spec: Spec, names: Iterable[str]) -> dict[str, slice]:
 def by_name(spec: Spec, names: Iterable[str], rows: Array) -> dict[str, Array]:
     """Returns the rows of each declaration. Those of one with indices become axes, just before that of the points."""
     return {
-        name: np.moveaxis(rows[own], 0, -2).reshape(*rows.shape[1:-1], *spec.names.shape(name), rows.shape[-1])
+        name: np.moveaxis(rows[rows_of_name], 0, -2).reshape(*rows.shape[1:-1], *spec.names.shape(name), rows.shape[-1])
         if name in spec.names.variables
-        else rows[own.start]
-        for name, own in row_slices(spec, names).items()
+        else rows[rows_of_name.start]
+        for name, rows_of_name in row_slices(spec, names).items()
     }
 
 
@@ -65,7 +65,7 @@ def any_element(spec: Spec, names: Iterable[str], truths: Array) -> Array:
     """Returns, by declaration and point, whether it holds for any of the elements."""
     if not spec.names.indices or not len(truths):
         return truths
-    return np.logical_or.reduceat(truths, [own.start for own in row_slices(spec, names).values()])
+    return np.logical_or.reduceat(truths, [rows_of_name.start for rows_of_name in row_slices(spec, names).values()])
 
 
 def n_elements(spec: Spec, names: Iterable[str]) -> int:

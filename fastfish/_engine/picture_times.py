@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import TYPED_SLACK, Array
 
 from .._errors import warn
 from .._model.parameters import event_parameters, event_periods, resolve
@@ -65,7 +65,7 @@ def warn_of_missed_events(plan: Plan) -> None:
     values = resolve(spec, plan.grid.sample(_MOST_POINTS)[0], event_parameters(spec))
     for name, period in event_periods(spec, values).items():
         # A map has one value for each period. Other models also change between their events.
-        if np.min(period) * (1 + 1e-9) < (spacing if spec.is_map else 2 * spacing):
+        if np.min(period) * (1 + TYPED_SLACK) < (spacing if spec.is_map else 2 * spacing):
             warn(
                 f"the {len(times)} saved times are {spacing:g} apart and event {name!r} comes every "
                 f"{np.min(period):g}, so they may meet only one phase of a cycle. Choose others with --times."

@@ -44,13 +44,21 @@ class Cancellations:
 
     def _defined(self, formula: Formula) -> Formula:
         """Returns the definition of a name, if that can stand in its place."""
-        if formula.op in ("name", "element") and (own := self._named.get(formula.value)) and _can_be_copied(own):
-            return _with_subscripts(own, formula.args)
+        if (
+            formula.op in ("name", "element")
+            and (definition := self._named.get(formula.value))
+            and _can_be_copied(definition)
+        ):
+            return _with_subscripts(definition, formula.args)
         return formula
 
     def _factors(self, formula: Formula, depth: int = 3) -> Factors:
-        if depth and (own := self._defined(formula)).op in ("product", "exp", "power") and own is not formula:
-            return self._factors(own, depth - 1)
+        if (
+            depth
+            and (definition := self._defined(formula)).op in ("product", "exp", "power")
+            and definition is not formula
+        ):
+            return self._factors(definition, depth - 1)
         if formula.op != "product":
             return [] if formula == _ONE else [("*", formula)]
         parts = zip(formula.value, formula.args)

@@ -40,7 +40,7 @@ class Element:
 def _saved_names(spec: Spec) -> Names:
     """Returns the names that a result can have, whichever of them it keeps."""
     saved = {name: section for name, section in spec.names.sections.items() if section in ("states", "outputs")}
-    variables = {name: own for name, own in spec.names.variables.items() if name in saved}
+    variables = {name: indices_of_name for name, indices_of_name in spec.names.variables.items() if name in saved}
     return Names(saved, spec.names.indices, variables)
 
 

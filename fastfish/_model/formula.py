@@ -151,7 +151,7 @@ def _opposite(condition: Condition) -> Condition:
     return lambda yes, no: condition(no, yes)
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str, tag: str) -> None:
         self.text = text
         self.tokens = list(_TOKEN.finditer(text))
@@ -402,7 +402,7 @@ def parse(text: str, tag: str = "", is_condition: bool = False) -> Formula:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MOST_CHARACTERS}")
     plain = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
-    parser = _Parser(plain_text(plain), tag)
+    parser = _FormulaParser(plain_text(plain), tag)
     if not parser.tokens:
         raise InputError("the formula is empty")
     try:

@@ -33,8 +33,10 @@ def _labels(variables: Sequence[Variable], quantity: str) -> tuple[Labels, ...]:
     headers = [tuple(dict.fromkeys([variable, index.name])) for variable, index in variables]
     of_all = tuple(itertools.chain(*headers))
     return tuple(
-        Labels(own, index.labels, index.is_numbered, quantity, tuple(other for other in of_all if other not in own))
-        for own, (_, index) in zip(headers, variables)
+        Labels(
+            heading, index.labels, index.is_numbered, quantity, tuple(other for other in of_all if other not in heading)
+        )
+        for heading, (_, index) in zip(headers, variables)
     )
 
 
@@ -116,7 +118,10 @@ class _Filler:
         quantity = TabledQuantity(self._source(place, entry)[0], wanted, most_rows, "a series")
         found = read(quantity, self._time_unit, self.unused)
         variables = declared(place, key, self.indices)[1]
-        return {name: _nested([vars(own)[name] for own in found], variables) for name in ("times", "values", "lines")}
+        return {
+            name: _nested([vars(of_element)[name] for of_element in found], variables)
+            for name in ("times", "values", "lines")
+        }
 
     @staticmethod
     def _rest(place: str, entry: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:

@@ -80,13 +80,13 @@ class _Builder:
         spec = self.spec
         whole = spec.declaration_of(effort)
         following = {
-            name: own
-            for name, own in spec.named_formulas.items()
-            if name not in self.given and name != whole and whole in behind(spec, [own], self.given)
+            name: definition
+            for name, definition in spec.named_formulas.items()
+            if name not in self.given and name != whole and whole in behind(spec, [definition], self.given)
         }
         idle = {name: f"{name} without {effort}" for name in (whole, *following)}
         self.copies[idle[whole]] = whole, _only_at(spec, effort, number(0), own_element(whole, spec.names))
-        self.copies.update({idle[name]: (name, renamed(own, idle)) for name, own in following.items()})
+        self.copies.update({idle[name]: (name, renamed(definition, idle)) for name, definition in following.items()})
         return renamed(formula, idle)
 
     def _fishing_times(self, fleet: Fleet) -> Iterator[tuple[str | None, Formula | None]]:
@@ -127,7 +127,7 @@ class _Builder:
         spec = self.spec
         catch, profit, stock = (accumulator(kind, name) for kind in LANDINGS)
         self.states.update(
-            {own: Quantity(reading(own) if spec.time_step else number(0), "") for own in (catch, profit)}
+            {added: Quantity(reading(added) if spec.time_step else number(0), "") for added in (catch, profit)}
         )
         self._accumulate(stock, None, product_of(_stock(spec, fleet), number(spec.time_step or 1)))
         times = list(self._fishing_times(fleet)) or [(None, None)]

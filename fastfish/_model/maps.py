@@ -50,7 +50,7 @@ def as_yearly(spec: Spec, given: Mapping[str, Column]) -> Spec:
     for k, event in enumerate(events):
         # Each event reads the states that the last one left, also through definitions and outputs.
         latest.update({name: f"{name} in {k}" for name in helpers if k})
-        copies.update({latest[name]: (name, renamed(own.formula, latest)) for name, own in helpers.items() if k})
+        copies.update({latest[name]: (name, renamed(helper.formula, latest)) for name, helper in helpers.items() if k})
         for name, formula in event.sets:
             if name in spec.dynamic:
                 kept = Formula("max", (formula, number(0))) if spec.states[name].stays else formula
@@ -60,9 +60,9 @@ def as_yearly(spec: Spec, given: Mapping[str, Column]) -> Spec:
         latest.update({name: f"{name} after {k}" for name, _ in event.sets if name in spec.dynamic})
 
     def stepped(name: str) -> Quantity:
-        own = own_element(name, spec.names)
-        summed = Formula("sum", (own, *gains[name]), "+" * (1 + len(gains[name])))
-        return replace(spec.states[name], formula=renamed(own, latest) if name in latest else summed, noise=())
+        helper = own_element(name, spec.names)
+        summed = Formula("sum", (helper, *gains[name]), "+" * (1 + len(gains[name])))
+        return replace(spec.states[name], formula=renamed(helper, latest) if name in latest else summed, noise=())
 
     states = {name: stepped(name) for name in spec.states}
     return replace(spec.with_copies(copies), states=states, events={}, limits={}, observations={}, time_step=period)

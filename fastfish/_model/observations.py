@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from fastfish_kernels import TYPED_SLACK
+
 from .._errors import InputError, positive, quoted, unknown
 from .by_element import entries_by_element
 from .entries import (
@@ -86,7 +88,7 @@ def _check_values(place: str, observed: Observed) -> None:
                 "whole numbers from 0."
             )
     for earlier, later in itertools.pairwise(sorted(set(observed.times))):
-        if later - earlier < observed.over * (1 - 1e-9):
+        if later - earlier < observed.over * (1 - TYPED_SLACK):
             raise InputError(
                 f"{place}: the values of {earlier:g} and {later:g} overlap, since each is over {observed.over:g}. "
                 "Shorten `over`, or make two series of them."

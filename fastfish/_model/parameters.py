@@ -77,7 +77,10 @@ def constant_elements(
         return {}
     binding = binding_of(spec, {**fixed, **dict.fromkeys(varied, np.ones(1))})
     rows = {name: binding.graph.rows[name] for name in spec.parameters if name in spec.names.variables}
-    return {name: np.ma.array(binding.values[own], mask=~binding.is_shared[own]) for name, own in rows.items()}
+    return {
+        name: np.ma.array(binding.values[rows_of_name], mask=~binding.is_shared[rows_of_name])
+        for name, rows_of_name in rows.items()
+    }
 
 
 def check_constants(spec: Spec, fixed: Mapping[str, float], varied: Collection[str]) -> None:

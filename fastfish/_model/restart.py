@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Mask
+from fastfish_kernels import Mask, clearance
 
 from .formula import Formula, draw_kind, is_draw, number, reading
 from .graph import graph_of
@@ -15,9 +15,6 @@ from .spec import Event, Quantity, Spec
 from .subscripts import own_element
 from .totals import with_totals
 from .words import name_in_fit
-
-# Times that differ by less than this share of the largest are the same.
-_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ def last_name(spec: Spec, name: str) -> str:
 
 def with_own_draws(quantities: Mapping[str, Quantity]) -> list[str]:
     draws = {name: filter(is_draw, quantity.formula.names()) for name, quantity in quantities.items()}
-    return [name for name, own in draws.items() if any(draw_kind(draw) != "unit" for draw in own)]
+    return [name for name, its_draws in draws.items() if any(draw_kind(draw) != "unit" for draw in its_draws)]
 
 
 def known_in_last_step(declared: Spec, time: float) -> dict[str, Mask]:
@@ -47,7 +44,7 @@ def known_in_last_step(declared: Spec, time: float) -> dict[str, Mask]:
         return {}
     spec = with_totals(declared)
     graph = graph_of(spec)
-    slack = _ROUNDING * max(abs(time), 1)
+    slack = clearance(max(abs(time), 1.0))
     last = [name for name, observed in spec.observations.items() if max(observed.times) >= time - slack]
     read = [graph.rows[f"{key} {name}"] for name in last for key in spec.observations[name].formulas]
     for name, event in spec.events.items():
@@ -59,7 +56,7 @@ def known_in_last_step(declared: Spec, time: float) -> dict[str, Mask]:
 
 def _only_after(event: Event, time: float) -> Event:
     """Returns the event without its firings up to this time, which the drawn states have been through."""
-    past = number(time + _ROUNDING * max(abs(time), 1))
+    past = number(time + clearance(max(abs(time), 1.0)))
     if event.every and event.first:
         periods = Formula("product", (Formula("sum", (past, event.first), "+-"), event.every), "*/")
         skipped = Formula("sum", (Formula("floor", (periods,)), number(1)), "++")

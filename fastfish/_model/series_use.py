@@ -5,16 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array, Mask
+from fastfish_kernels import Array, Mask, clearance, slack
 from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, warn
 from .formula import Formula
 from .graph import graph_of
 from .spec import Event, Series, Spec
-
-# Times that differ by less than this share of the largest are the same.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,20 +38,20 @@ def firing_times(event: Event, values: Mapping[str, float], start: float, end: f
     """Returns the set times of an event within a run, or None if these values of parameters do not tell them."""
     if event.when or any(name not in values for time in event.times for name in time.names()):
         return None
-    slack = _ROUNDING * max(abs(start), abs(end))
+    margin = clearance(max(abs(start), abs(end)))
     times = np.array([time.evaluate(values) for time in event.times], float)
     if event.every:
         every, first = times
         if not (every > 0 and (end - start) / every <= MOST_FIRINGS and np.isfinite(first)):
             return None
         times = first + every * np.arange(max(np.floor((start - first) / every), 0), (end - first) / every + 1)
-    return np.unique(times[(times >= start - slack) & (times <= end + slack)])
+    return np.unique(times[(times >= start - margin) & (times <= end + margin)])
 
 
 def step_times(spec: Spec, end: float) -> Array:
     """Returns the times of a yearly model's steps, from its start up to the end."""
     assert spec.time_step
-    count = (end - spec.t_start + _ROUNDING * max(abs(spec.t_start), abs(end))) / spec.time_step
+    count = (end - spec.t_start + slack(max(abs(spec.t_start), abs(end)))) / spec.time_step
     return spec.t_start + spec.time_step * np.arange(int(min(count, MOST_FIRINGS)) + 1)
 
 
@@ -78,15 +75,15 @@ def _set_readers(name: str, event: Event, times: Array | None) -> Iterator[Reade
 def has_value(series: Series, times: Array) -> Mask:
     """Returns, by time, whether the series has a value then."""
     rows = np.array(series.times)
-    slack = _ROUNDING * max(abs(rows[0]), abs(series.end))
-    is_known = (times >= rows[0] - slack) | (series.before is not None)
-    is_known &= (times <= series.end + slack) | (series.after is not None)
-    for begin, end in zip(*_gaps(series, slack)):
+    margin = clearance(max(abs(rows[0]), abs(series.end)))
+    is_known = (times >= rows[0] - margin) | (series.before is not None)
+    is_known &= (times <= series.end + margin) | (series.after is not None)
+    for begin, end in zip(*_gaps(series, margin)):
         is_known &= (times < begin) | (times >= end)
     return is_known & (not series.is_empty)
 
 
-def _gaps(series: Series, slack: float) -> tuple[Array, Array]:
+def _gaps(series: Series, margin: float) -> tuple[Array, Array]:
     """Returns where each gap begins and ends.
 
     A gap lasts until the next value. It begins at its own time if rows hold, and otherwise after the last value.
@@ -94,17 +91,17 @@ def _gaps(series: Series, slack: float) -> tuple[Array, Array]:
     gap_times = np.array([gap.time for gap in series.gaps])
     rows = np.array(series.times)
     following = np.searchsorted(rows, gap_times)
-    return gap_times - slack if series.holds else rows[following - 1] + slack, rows[following] - slack
+    return gap_times - margin if series.holds else rows[following - 1] + margin, rows[following] - margin
 
 
 def series_at(series: Series, times: Array) -> tuple[Array, Array]:
     """Returns a series' values at these times, and its slopes there. Where it has no value, the nearest stands in."""
     rows, values = np.array(series.times), np.array(series.values)
-    slack = _ROUNDING * max(abs(rows[0]), abs(series.end))
-    piece = (np.searchsorted(rows, times + slack, "right") - 1).clip(0)
+    rounding = slack(max(abs(rows[0]), abs(series.end)))
+    piece = (np.searchsorted(rows, times + rounding, "right") - 1).clip(0)
     slopes = np.zeros(len(rows)) if series.holds else np.append(np.diff(values) / np.diff(rows), 0.0)
-    is_before = times < rows[0] - slack
-    is_after = times >= series.end - slack if series.holds else times > series.end + slack
+    is_before = times < rows[0] - rounding
+    is_after = times >= series.end - rounding if series.holds else times > series.end + rounding
     before = values[0] if series.before is None else series.before
     after = values[-1] if series.after is None else series.after
     inside = values[piece] + slopes[piece] * (times - rows[piece]).clip(0)
@@ -113,20 +110,20 @@ def series_at(series: Series, times: Array) -> tuple[Array, Array]:
 
 def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
     series = spec.series[name]
-    slack = _ROUNDING * max(abs(spec.t_start), abs(end))
+    margin = clearance(max(abs(spec.t_start), abs(end)))
     if series.is_empty:
         raise InputError(f"series {name!r} has no values, but the model reads it")
     first, last = (spec.t_start, end) if times is None else (times.min(), times.max())
-    if first < series.times[0] - slack and series.before is None:
+    if first < series.times[0] - margin and series.before is None:
         use = f"the run starts at {first:g}" if first == spec.t_start else f"it is read at {first:g}"
         remedy = 'Give it before = 0 or before = "hold", or set t_start.'
         raise InputError(f"series {name!r} begins at {series.times[0]:g}, but {use}. {remedy}")
-    if max(end, spec.t_end) < series.times[0] - slack:
+    if max(end, spec.t_end) < series.times[0] - margin:
         warn(
             f"series {name!r} begins at {series.times[0]:g}, after the run has ended at {end:g}, so none of its rows "
             "is used. Check t_start and t_end, and that a spreadsheet has not saved its dates as numbers of days."
         )
-    if last > series.end + slack and series.after is None:
+    if last > series.end + margin and series.after is None:
         use = f"the run ends at {last:g}" if last == end else f"it is read at {last:g}"
         remedy = 'Give it after = 0 or after = "hold", or set t_end.'
         raise InputError(f"series {name!r} ends at {series.end:g}, but {use}. {remedy}")
@@ -135,12 +132,12 @@ def _check_ends(spec: Spec, name: str, end: float, times: Array | None) -> None:
 def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
     """Refuses a run that would read a series in a gap."""
     series = spec.series[name]
-    slack = _ROUNDING * max(abs(spec.t_start), abs(end))
+    margin = clearance(max(abs(spec.t_start), abs(end)))
     if not series.gaps:
         return
-    begins, ends = _gaps(series, slack)
+    begins, ends = _gaps(series, margin)
     if times is None:
-        is_read = (begins + 2 * slack < end) & (ends > spec.t_start)
+        is_read = (begins + 2 * margin < end) & (ends > spec.t_start)
     else:
         is_read = np.searchsorted(np.sort(times), begins) < np.searchsorted(np.sort(times), ends)
     if is_read.any():
@@ -153,7 +150,9 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 def check_gaps_in_the_run(spec: Spec) -> None:
     """Refuses a gap in a series that is read all the way from the model's start to its end."""
-    for reader in _continuous_readers(spec, spec.t_end) if any(own.gaps for own in spec.series.values()) else ():
+    for reader in (
+        _continuous_readers(spec, spec.t_end) if any(some_series.gaps for some_series in spec.series.values()) else ()
+    ):
         for name in _series_read(spec, reader):
             _check_gaps(spec, name, spec.t_end, reader.times)
 
@@ -161,11 +160,11 @@ def check_gaps_in_the_run(spec: Spec) -> None:
 def _is_a_row_late(series: Series, start: float, firings: Array) -> bool:
     """Returns whether a row begins with the run, and the first firings come just as the following rows begin."""
     rows = np.array(series.times)
-    slack = _ROUNDING * max(abs(start), abs(series.end))
-    later = np.append(rows, series.end)[np.append(rows, series.end) > start + slack]
+    margin = clearance(max(abs(start), abs(series.end)))
+    later = np.append(rows, series.end)[np.append(rows, series.end) > start + margin]
     count = min(len(later), len(firings), 2)
-    has_first_row = bool((np.abs(rows - start) <= slack).any())
-    return has_first_row and count > 0 and bool((np.abs(later[:count] - firings[:count]) <= slack).all())
+    has_first_row = bool((np.abs(rows - start) <= margin).any())
+    return has_first_row and count > 0 and bool((np.abs(later[:count] - firings[:count]) <= margin).all())
 
 
 def _late_rows(spec: Spec, name: str, firings: Mapping[str, Array]) -> Iterator[str]:
@@ -185,7 +184,7 @@ def _is_read_towards_next_step(spec: Spec, series: Series, times: Array | None) 
     """Returns whether a series that changes by whole steps is read within one, on the line to the next step's row."""
     if not spec.time_step or series.holds or times is None:
         return False
-    at, rows = ((np.array(own) - spec.t_start) / spec.time_step for own in (times, series.times))
+    at, rows = ((np.array(some_times) - spec.t_start) / spec.time_step for some_times in (times, series.times))
     is_between = (np.abs(at - np.rint(at)) > 1e-6) & (series_at(series, times)[1] != 0)
     return bool(is_between.any() and np.allclose(rows, np.rint(rows), rtol=0, atol=1e-6))
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastfish_kernels import Array
-from fastfish_kernels.integrate import SAME_OBSERVATION_TIME
+from fastfish_kernels import TYPED_SLACK, Array
 
 from .._errors import InputError
 from .formula import Formula, number, reading
@@ -32,7 +31,7 @@ def _check_whole_steps(spec: Spec, name: str, observed: Observed) -> None:
         )
 
 
-class _Totals:
+class _RunningSums:
     """The further states and events. A sum starts from zero with each interval, and its end makes it the total."""
 
     def __init__(self, spec: Spec) -> None:
@@ -57,7 +56,7 @@ class _Totals:
                 expect = _times(observed.formulas["expect"], observed.over)
                 return replace(observed, formulas=observed.formulas | {"expect": expect}, over=0.0)
         starts = np.array(observed.times)
-        slack = SAME_OBSERVATION_TIME * (starts.max() + observed.over - self.spec.t_start)
+        slack = TYPED_SLACK * (starts.max() + observed.over - self.spec.t_start)
         ends = _snapped(starts + observed.over, self._known_times, slack)
         self._known_times = np.union1d(self._known_times, ends)
         formulas = dict(observed.formulas)
@@ -83,7 +82,7 @@ def with_totals(spec: Spec) -> Spec:
     """Returns the model that a fit runs. Where a series keeps its `over`, its times are now later by that much."""
     if not any(seen.over for seen in spec.observations.values()):
         return spec
-    totals = _Totals(spec)
+    totals = _RunningSums(spec)
     observations = {name: totals.plain(name, seen) if seen.over else seen for name, seen in spec.observations.items()}
     starts = {f"{name}_initial": Quantity(number(0), "0") for name in totals.states}
     return replace(

@@ -14,7 +14,7 @@ from .spec import FLEET_FORMULAS, OWN_SOURCE, Fleet, Quantity, Spec
 from .subscripts import is_of_indices
 
 
-class _Writer:
+class _ElementWriter:
     def __init__(self, spec: Spec) -> None:
         self.names = spec.names
         self._elements = functools.cache(lambda name: list(spec.names.elements(name)))
@@ -57,7 +57,7 @@ class _Writer:
             yield flat, self.formula(formula, dict(enumerate(at)), element)
 
 
-def _quantities(spec: Spec, writer: _Writer, section: Mapping[str, Quantity]) -> dict[str, Quantity]:
+def _quantities(spec: Spec, writer: _ElementWriter, section: Mapping[str, Quantity]) -> dict[str, Quantity]:
     found = {}
     for name, whole in section.items():
         noise = {source: dict(writer.each(name, formula)) for source, formula in whole.noise}
@@ -68,7 +68,7 @@ def _quantities(spec: Spec, writer: _Writer, section: Mapping[str, Quantity]) ->
 
 
 def _parameters(
-    spec: Spec, writer: _Writer, set_whole: frozenset[str], moved_whole: frozenset[str]
+    spec: Spec, writer: _ElementWriter, set_whole: frozenset[str], moved_whole: frozenset[str]
 ) -> dict[str, Quantity]:
     found = _quantities(spec, writer, spec.parameters)
     for name in (name for name in spec.parameters if name in set_whole | moved_whole):
@@ -84,14 +84,14 @@ def _parameters(
     return found
 
 
-def _fleet(writer: _Writer, fleet: Fleet) -> Fleet:
+def _fleet(writer: _ElementWriter, fleet: Fleet) -> Fleet:
     formulas = {key: writer.formula(formula, {}) for key in FLEET_FORMULAS if (formula := getattr(fleet, key))}
     return Fleet(fleet.stock, fleet.effort, tax=fleet.tax, **formulas)
 
 
 @functools.lru_cache(maxsize=64)
 def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) -> Spec:
-    writer = _Writer(spec)
+    writer = _ElementWriter(spec)
     events = {
         name: replace(
             event,

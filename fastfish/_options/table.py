@@ -38,7 +38,7 @@ _TOLERANCES = 1e-14, 0.1
 
 
 @dataclass(frozen=True)
-class Kind:
+class OptionType:
     """How an option is checked, what the command line makes of its text, and its type in words."""
 
     words: str
@@ -46,13 +46,13 @@ class Kind:
     argparse: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def _between(low: float, high: float) -> Kind:
+def _between(low: float, high: float) -> OptionType:
     def check(name: str, value: Any) -> float:
         if not low <= (number := positive(name, value)) <= high:
             raise InputError(f"{name} must lie between {low:g} and {high:g}, not {number:g}")
         return number
 
-    return Kind("float", check, {"type": float})
+    return OptionType("float", check, {"type": float})
 
 
 def _method(name: str, value: Any) -> str | None:
@@ -91,46 +91,46 @@ def _colour_map(name: str, value: Any) -> Any:
     return value
 
 
-def _whole(least: int, most: float = math.inf) -> Kind:
+def _whole(least: int, most: float = math.inf) -> OptionType:
     def check(name: str, value: Any) -> int:
         if (number := whole(name, value, least)) > most:
             raise InputError(f"{name} = {number:,} is too many; the limit is {most:,}")
         return number
 
-    return Kind("int", check, {"type": int})
+    return OptionType("int", check, {"type": int})
 
 
-_FLAG = Kind("bool", lambda name, value: bool(value), {"action": "store_true"})
-_POSITIVE = Kind("float", positive, {"type": float})
-_NAMES = Kind("str or list of str", lambda name, value: name_list(value))
+_FLAG = OptionType("bool", lambda name, value: bool(value), {"action": "store_true"})
+_POSITIVE = OptionType("float", positive, {"type": float})
+_NAMES = OptionType("str or list of str", lambda name, value: name_list(value))
 _REPEATED_NAMES = dataclasses.replace(_NAMES, argparse={"action": "append"})
-_PATH = Kind("path")
+_PATH = OptionType("path")
 
 
 @dataclass(frozen=True)
 class Option:
-    kind: Kind
+    kind: OptionType
     metavar: str
     help: str
     is_local: bool = False  # it has no bearing on any value, so it stays with the client
 
 
-def _option(kind: Kind, metavar: str, text: str, default: Any = None, local: bool = False) -> Any:
+def _option(kind: OptionType, metavar: str, text: str, default: Any = None, local: bool = False) -> Any:
     return dataclasses.field(default=default, metadata={"option": Option(kind, metavar, text, local)})
 
 
 @dataclass(frozen=True)
 class Options:
     t_end: float | None = _option(
-        Kind("float", finite, {"type": float}),
+        OptionType("float", finite, {"type": float}),
         "T",
         "time at which each run ends (default: the last of the times, or else the model's)",
     )
     times: Array | None = _option(
-        Kind("str or array", _times), "LO:HI:N", "save the states and outputs at these times; a list works too"
+        OptionType("str or array", _times), "LO:HI:N", "save the states and outputs at these times; a list works too"
     )
     points: Any = _option(
-        Kind("path, DataFrame or mapping of columns"),
+        OptionType("path, DataFrame or mapping of columns"),
         "FILE.csv",
         "one run for each row of this table, crossed with any other axes",
         local=True,
@@ -149,16 +149,16 @@ class Options:
         "a random model); 0 runs the model without its noise",
     )
     draws: Any = _option(
-        Kind("path, DataFrame or mapping of columns"),
+        OptionType("path, DataFrame or mapping of columns"),
         "FILE",
         "a table of parameter values, or a fit with a posterior; each replicate takes the next row",
         local=True,
     )
     sheet: str | None = _option(
-        Kind("str", _text), "NAME", "the sheet to read, if a workbook of points or draws has several", local=True
+        OptionType("str", _text), "NAME", "the sheet to read, if a workbook of points or draws has several", local=True
     )
     quantiles: tuple[float, ...] | None = _option(
-        Kind("str or list of float", _quantiles), "Q,...", "of the replicates (default 0.05,0.5,0.95)"
+        OptionType("str or list of float", _quantiles), "Q,...", "of the replicates (default 0.05,0.5,0.95)"
     )
     each_replicate: bool = _option(_FLAG, "", "save every run, in place of statistics", False)
 
@@ -168,7 +168,7 @@ class Options:
         "keep every saved value within A times its size plus a thousandth of its peak (default 0.001)",
     )
     method: str | None = _option(
-        Kind("str", _method),
+        OptionType("str", _method),
         "M",
         f"one of {', '.join(METHODS)} (default: the engine chooses; rk4 with rtol or dt, "
         "but dop853 with rtol and derivatives)",
@@ -185,10 +185,12 @@ class Options:
     max_steps: int = _option(_whole(1), "N", "most steps in a run (default 10,000,000)", 10_000_000)
 
     discount: Any = _option(
-        Kind("float, str or array"), "D", "discount rate, or a range of them (default: the parameter of that name)"
+        OptionType("float, str or array"),
+        "D",
+        "discount rate, or a range of them (default: the parameter of that name)",
     )
     tax_bounds: Any = _option(
-        Kind("(low, high), or a mapping of taxes to such pairs", argparse={"action": "append"}),
+        OptionType("(low, high), or a mapping of taxes to such pairs", argparse={"action": "append"}),
         "[TAX=]LO:HI",
         "bounds for one tax or all",
     )
@@ -215,39 +217,50 @@ class Options:
     over: tuple[str, ...] = _option(
         _NAMES, "AXIS,...", "choose over these axes only, once for each value of the others", ()
     )
-    minimize: Any = _option(Kind("str or list of str"), "VAR,...", "aims for which less is better")
+    minimize: Any = _option(OptionType("str or list of str"), "VAR,...", "aims for which less is better")
     states: tuple[str, ...] = _option(_NAMES, "STATE,...", "the states to draw (default: the first 12)", ())
     elasticity: bool = _option(_FLAG, "", "draw a derivative in relative terms", False)
     kobe: tuple[str, ...] = _option(_NAMES, "B_RATIO,F_RATIO", "draw the Kobe plot of these two outputs of a fit", ())
 
     dpi: float | None = _option(_between(20, 2400), "N", "dots per inch of the picture (default 300)", local=True)
     size: tuple[float, float] | None = _option(
-        Kind("str or (float, float)", read_size), "WxH", "size of the picture in inches, or such as 17x10cm", local=True
+        OptionType("str or (float, float)", read_size),
+        "WxH",
+        "size of the picture in inches, or such as 17x10cm",
+        local=True,
     )
-    title: str | None = _option(Kind("str", _text), "TEXT", "title of the picture; an empty one gives none", local=True)
+    title: str | None = _option(
+        OptionType("str", _text), "TEXT", "title of the picture; an empty one gives none", local=True
+    )
     clim: tuple[float, float] | None = _option(
-        Kind("str or (float, float)", read_interval),
+        OptionType("str or (float, float)", read_interval),
         "LO:HI",
         "limits of the colour scale, or of the values on a line",
         local=True,
     )
     log: bool = _option(_FLAG, "", "draw the values on a logarithmic scale", False, local=True)
     cmap: Any = _option(
-        Kind("str or Colormap", _colour_map),
+        OptionType("str or Colormap", _colour_map),
         "NAME",
         "a matplotlib colour map, for a heat map or a family of lines",
         local=True,
     )
     levels: tuple[float, ...] = _option(
-        Kind("str or list of float", _levels), "V,...", "draw contours, or level lines, at these values", (), local=True
+        OptionType("str or list of float", _levels),
+        "V,...",
+        "draw contours, or level lines, at these values",
+        (),
+        local=True,
     )
-    ax: Any = _option(Kind("Axes or list of Axes"), "", "draw on these matplotlib axes, one for each panel", local=True)
+    ax: Any = _option(
+        OptionType("Axes or list of Axes"), "", "draw on these matplotlib axes, one for each panel", local=True
+    )
 
     out: PathLike | None = _option(_PATH, "FILE", "where to write", local=True)
     plot: PathLike | None = _option(_PATH, "PICTURE.png", "also draw a picture (.png, .svg or .pdf)", local=True)
     overwrite: bool = _option(_FLAG, "", "replace a file that exists", False, local=True)
     workers: int | None = _option(_whole(1), "N", "threads on this machine (default: all cores)", local=True)
-    scheduler: str | None = _option(Kind("str"), "ADDRESS", "run on this dask.distributed scheduler", local=True)
+    scheduler: str | None = _option(OptionType("str"), "ADDRESS", "run on this dask.distributed scheduler", local=True)
     chunk_size: int | None = _option(_whole(1), "N", "most points in a chunk; results do not depend on it", local=True)
     lazy: bool = _option(_FLAG, "", "return Dask arrays, and compute nothing yet", False, local=True)
 

@@ -77,7 +77,7 @@ def _for_one_picture(dataset: xr.Dataset, names: list[str], at: Mapping[str, Any
     from .lines import MOST_LINES
 
     dims = {name: [dim for dim in index_dims(dataset[name]) if dim not in at] for name in names}
-    used = {dim for own in dims.values() for dim in own}
+    used = {dim for its_dims in dims.values() for dim in its_dims}
     is_one_run = set(dataset[names[0]].dims) <= {"time", *index_dims(dataset), *at}
     if len(names) < 2 or (is_one_run and len(used) == 1 and dataset.sizes[min(used)] <= MOST_LINES):
         return dataset, sorted(names, key=lambda name: not dims[name])

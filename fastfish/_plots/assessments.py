@@ -62,7 +62,7 @@ def draw_path(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
 def usual_ratios(fit: SavedFit) -> tuple[str, ...]:
     """Returns the outputs for a Kobe plot if their names tell, as B_ratio and F_Fmsy do; or nothing."""
     patterns = (rf"{letter}_?(ratio|rel|(over_)?{letter}_?msy)" for letter in ("(s?s?b)", "[fuh]"))
-    found = [[name for name in fit.plain_paths if re.fullmatch(own, name, re.I)] for own in patterns]
+    found = [[name for name in fit.plain_paths if re.fullmatch(pattern, name, re.I)] for pattern in patterns]
     return tuple(names[0] for names in found) if all(found) else ()
 
 

@@ -45,12 +45,14 @@ def line_colours(canvas: Canvas, count: int) -> Sequence[Any]:
 
 def _row_name(array: xr.DataArray, row: int) -> str:
     """Returns what a table of points calls a row: its first label in words, or else the values of its columns."""
-    columns = [own for name, own in array.coords.items() if own.dims == ("point",) and name != "point"]
-    for names in (own.values for own in columns if own.dtype.kind in "OU"):
+    columns = [
+        coordinate for name, coordinate in array.coords.items() if coordinate.dims == ("point",) and name != "point"
+    ]
+    for names in (coordinate.values for coordinate in columns if coordinate.dtype.kind in "OU"):
         if names[row] and np.count_nonzero(names == names[row]) == 1:
             return str(names[row])
     shown = columns if len(columns) <= _MOST_COLUMNS_NAMED else []
-    return ", ".join(f"{own.name} = {value_words(own, row)}" for own in shown or [array["point"]])
+    return ", ".join(f"{coordinate.name} = {value_words(coordinate, row)}" for coordinate in shown or [array["point"]])
 
 
 def point_name(array: xr.DataArray, dims: Sequence[Any], position: int) -> str:

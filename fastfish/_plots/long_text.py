@@ -37,8 +37,8 @@ def _room(ax: Any, text: Any, others: list[Any], along: int) -> float:
 def _shrink_long_text(figure: Figure) -> None:
     """Makes titles and labels smaller where they would be cut off, or would meet those of the next panel."""
     captions = [(ax, (ax.title, ax.xaxis.label, ax.yaxis.label)) for ax in figure.axes]
-    for ax, own in captions:
-        for kind, text in enumerate(own):
+    for ax, caption in captions:
+        for kind, text in enumerate(caption):
             if text.get_text():
                 others = [other for other, theirs in captions if other is not ax and theirs[kind].get_text()]
                 _shrink(text, _room(ax, text, others, along=kind // 2), is_upright=kind == 2)

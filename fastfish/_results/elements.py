@@ -49,10 +49,10 @@ def elements_of(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     places = _places(dataset, name)
     found = dict[str, xr.Variable]()
     for element in elements(_spec(dataset), name, _indices(dataset, name)):
-        if all(k in own for k, own in zip(element.at, places)):
-            own = values[tuple(own[k] for k, own in zip(element.at, places))]
+        if all(k in along_index for k, along_index in zip(element.at, places)):
+            along_index = values[tuple(along_index[k] for k, along_index in zip(element.at, places))]
             attrs = element.attributes(whole.attrs)
-            found[_free_name(dataset, element, False)] = xr.Variable(whole.dims[len(dims) :], own, attrs)
+            found[_free_name(dataset, element, False)] = xr.Variable(whole.dims[len(dims) :], along_index, attrs)
     return found
 
 
@@ -85,7 +85,9 @@ def with_element(dataset: xr.Dataset, key: str) -> tuple[xr.Dataset, str]:
         return dataset, key
     # A result may have kept single elements, and not their variable.
     kept = (array.attrs for array in dataset.data_vars.values() if "element_indices" in array.attrs)
-    indexed = {own["element_of"]: [spec.names.indices[name] for name in own["element_indices"].split()] for own in kept}
+    indexed = {
+        entry["element_of"]: [spec.names.indices[name] for name in entry["element_indices"].split()] for entry in kept
+    }
     indexed |= {
         str(name): _indices(dataset, str(name)) for name, array in dataset.data_vars.items() if index_dims(array)
     }
@@ -94,10 +96,10 @@ def with_element(dataset: xr.Dataset, key: str) -> tuple[xr.Dataset, str]:
     if (name := _free_name(dataset, element, True)) in dataset.variables:
         return dataset, name
     places = _places(dataset, element.whole) if element.whole in dataset else [{}] * len(element.at)
-    if not all(k in own for k, own in zip(element.at, places)):
+    if not all(k in entry for k, entry in zip(element.at, places)):
         raise InputError(f"the result has other elements of {element.whole}, but not {quoted(key)}")
     whole = dataset[element.whole]
-    variable = whole.variable.isel({dim: own[k] for dim, own, k in zip(index_dims(whole), places, element.at)})
+    variable = whole.variable.isel({dim: entry[k] for dim, entry, k in zip(index_dims(whole), places, element.at)})
     variable.attrs = element.attributes(whole.attrs)
     return dataset.assign({name: variable}), name
 

@@ -52,4 +52,6 @@ def write_csv(dataset: xr.Dataset, file: TextIO) -> None:
     n_rows = max(_CELLS_PER_BLOCK // len(columns), 1)
     for start in range(0, columns[0].size, n_rows):
         block = (column.flat[start : start + n_rows] for column in columns)
-        writer.writerows(zip(*(_cells(values, own.attrs) for own, values in zip(variables.values(), block))))
+        writer.writerows(
+            zip(*(_cells(values, each_variable.attrs) for each_variable, values in zip(variables.values(), block)))
+        )

@@ -15,7 +15,7 @@ from .flow import zero_at_zero
 from .functions import ZERO, Expr, IfEqual, IfLess, constant, gross, parts, reciprocal, slope
 from .lower import lower
 from .model import SymbolicModel, along
-from .thresholds import SlidingModel, Thresholds
+from .thresholds import SlidingModel, SymbolicThresholds
 from .timing import TIME
 
 
@@ -101,7 +101,7 @@ def outputs(
 
 
 def threshold_count(model: SymbolicModel) -> int:
-    return len(Thresholds(model, [model.rates[name] for name in model.dynamic]).levels)
+    return len(SymbolicThresholds(model, [model.rates[name] for name in model.dynamic]).levels)
 
 
 def threshold_motion(model: SymbolicModel) -> Formulas:

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from fastfish_kernels.integrate import ABSENT, CANCELLED, Event, Kind
+from fastfish_kernels.integrate import ABSENT, CANCELLED, Coordinate, FlowEvent
 
 from .._model import spec as written
 from .._model.formula import draw_kind
@@ -68,7 +68,7 @@ def _logarithm(product: Expr) -> Expr:
     return sum((factor.args[0] for factor in factors if factor.func is Exp), ZERO) + Log(rest)
 
 
-class _Writer:
+class _EventWriter:
     def __init__(self, flow: FlowBuilder) -> None:
         self.flow = flow
         self.model = flow.model
@@ -102,9 +102,9 @@ class _Writer:
         flow, name = self.flow, self.flow.names[row]
         stays = name in self.model.spec.states and self.model.spec.states[name].stays
         gone = constant(ABSENT)
-        if flow.kinds[row] != Kind.LOG:
+        if flow.kinds[row] != Coordinate.LOG:
             value = flow.in_coordinates(value)
-            return Most(value, 0) if stays else value, ZERO if stays or flow.kinds[row] == Kind.SIGNED else value
+            return Most(value, 0) if stays else value, ZERO if stays or flow.kinds[row] == Coordinate.SIGNED else value
         factor = per_head(value, flow.x[row])
         size, base = (value, ZERO) if factor is None else (factor, flow.u[row])
         sign = sympy.Mul(*(part for part in sympy.Mul.make_args(size) if part.func is not Exp))
@@ -188,7 +188,7 @@ class _Writer:
             compared = comparisons(model.expression(when)) if when else []
             self.jumps.terms += [flow.in_coordinates(b - a) for _, a, b in compared]
         self.jumps.lowered.append(
-            Event(
+            FlowEvent(
                 number,
                 due,
                 condition,
@@ -203,7 +203,7 @@ class _Writer:
 
 def events_of(flow: FlowBuilder) -> Jumps:
     """Returns the events and the clocks of limits that set a state of the flow."""
-    writer, spec = _Writer(flow), flow.model.spec
+    writer, spec = _EventWriter(flow), flow.model.spec
     for number, (name, event) in enumerate(spec.events.items()):
         if sets := {state: flow.model.reset(value) for state, value in event.sets if state in flow.names}:
             writer.add(number, sets, event, name)

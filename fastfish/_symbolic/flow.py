@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import ABSENT, Event, Flow, Kind, Layout, Schedule
+from fastfish_kernels.integrate import ABSENT, Coordinate, Flow, FlowEvent, Layout, Schedule
 
 from . import switches
 from .factor import Inseparable, floored_quotient, per_head, split
@@ -36,7 +36,7 @@ from .functions import (
 from .lower import lower
 from .model import SymbolicModel, along
 from .schedule import BEYOND, schedule_of, time_jumps
-from .thresholds import Thresholds
+from .thresholds import SymbolicThresholds
 from .timing import TIME, Timing, logarithm_of
 
 # Ratios of states are cut off here, so that their squares are still numbers.
@@ -101,7 +101,7 @@ def _as_ratios(part: Expr) -> Expr:
 class Jumps:
     """The events of a flow."""
 
-    lowered: list[Event]
+    lowered: list[FlowEvent]
     watched: list[Expr]  # their conditions
     terms: list[Expr]  # those and their resets, in the flow's coordinates
 
@@ -132,9 +132,9 @@ class FlowBuilder:
         self.x = [model.states[name] for name in names]
         self.layer = layer
         self.avoids_logarithms = avoids_logarithms
-        self.thresholds = Thresholds(model, [model.rates[name] for name in names])
+        self.thresholds = SymbolicThresholds(model, [model.rates[name] for name in names])
         self.kinds = [self.kind(name) for name in names]
-        self.u = [logarithm_of(x) if kind == Kind.LOG else x for x, kind in zip(self.x, self.kinds)]
+        self.u = [logarithm_of(x) if kind == Coordinate.LOG else x for x, kind in zip(self.x, self.kinds)]
         self.logs = {x: u for x, u, name in zip(self.x, self.u, names) if u != x and not model.spec.is_signed(name)}
         self.values = [self.sign(name) * Grown(u) if u != x else x for name, x, u in zip(names, self.x, self.u)]
         self.tangents = model.tangents(names, len(wrt))
@@ -142,7 +142,7 @@ class FlowBuilder:
         self.directions = [model.direction(name, dependents) for name in wrt]
         self.changing = [TIME, *self.u, *(s for block in self.tangents for s in block)]
 
-    def kind(self, name: str) -> Kind:
+    def kind(self, name: str) -> Coordinate:
         signed = self.model.spec.is_signed(name)
         quotient = self.model.per_head.get(name)
         # A state that depends on nothing else moves one way only, so it cannot fall and then recover.
@@ -154,8 +154,8 @@ class FlowBuilder:
         )
         can_cross = (signed and resets) or any(per_head(b, x) is None for b in self.model.noise.get(name, {}).values())
         if (can_plunge and not can_cross and not self.avoids_logarithms) or (self.in_logs and not signed):
-            return Kind.LOG
-        return Kind.SIGNED if signed else Kind.POSITIVE
+            return Coordinate.LOG
+        return Coordinate.SIGNED if signed else Coordinate.POSITIVE
 
     def sign(self, name: str) -> Expr:
         return IfLess(self.model.parameters[f"{name}_initial"], 0, -1, 1) if self.model.spec.is_signed(name) else 1
@@ -243,7 +243,7 @@ class FlowBuilder:
 
     def conversions(self) -> tuple[list[Expr], list[Expr]]:
         """Returns the states and tangents in terms of their coordinates, and the coordinates in terms of them."""
-        logged = [kind == Kind.LOG for kind in self.kinds]
+        logged = [kind == Coordinate.LOG for kind in self.kinds]
         values, coordinates = list(self.values), []
         for name, x, log in zip(self.names, self.x, logged):
             size = Size(x) if self.model.spec.is_signed(name) else x
@@ -269,7 +269,7 @@ class FlowBuilder:
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(
             layout=self.layout,
-            kinds=(*self.kinds, *[Kind.TANGENT] * (len(self.rates) - len(rates))),
+            kinds=(*self.kinds, *[Coordinate.TANGENT] * (len(self.rates) - len(rates))),
             smooth=switches.is_smooth(self.written_rates, [TIME, *self.x]),
             rates=self.lower("rates", self.rates, gather=True, in_stretch=True),
             values=self.lower("values", values),

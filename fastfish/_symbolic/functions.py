@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fastfish_kernels.compiler import Op, Table
+from fastfish_kernels.compiler import Op, StepFunction
 
 from .._model.functions import BY_NAME, CHOICES, IN_NUMPY, Function, Shape, namespace
 
@@ -84,15 +84,15 @@ class Shared(sympy.Function):
 class Lookup(sympy.Function):
     """The value that a table has at a time. `end` is the table of the times at which it next changes."""
 
-    table: Table
-    end: Table | None
+    table: StepFunction
+    end: StepFunction | None
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return ZERO
 
 
 @functools.cache
-def lookup(table: Table, end: Table | None = None) -> Any:
+def lookup(table: StepFunction, end: StepFunction | None = None) -> Any:
     return _subclass(f"{table.values[:13]}_{table.starts[5:13]}", Lookup, table=table, end=end)
 
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import sympy
 
+from fastfish_kernels import slack
 from fastfish_kernels.compiler import Formulas, Op, Value, is_shown, lift, show, where
-from fastfish_kernels.integrate import slack
 
 from .._model.functions import on_lanes
 from .functions import ONE, SPECIAL, ZERO, Choice, Expr, Floor, IfAtMost, IfEqual, IfLess, Lookup, Remainder, Shared

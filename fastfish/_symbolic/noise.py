@@ -5,7 +5,7 @@ from typing import Any
 import sympy
 
 from fastfish_kernels.compiler import Formulas
-from fastfish_kernels.integrate import Diffusion, Kind
+from fastfish_kernels.integrate import Coordinate, Diffusion
 
 from .events import comparisons
 from .factor import per_head
@@ -79,7 +79,7 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
                 for source, factor in (quotients if scaled[-1] else factors).items()
             }
         )
-        if kind == Kind.POSITIVE and not all(is_zero(emptied(factor)) for factor in factors.values()):
+        if kind == Coordinate.POSITIVE and not all(is_zero(emptied(factor)) for factor in factors.values()):
             at_zero[i] = flow.in_coordinates(emptied(model.held.get(name, model.rates[name])))
     conditions = [model.expression(event.when) for event in spec.events.values() if event.when]
     limits = list(map(model.expression, spec.limits.values()))

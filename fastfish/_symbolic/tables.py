@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.compiler import Table
+from fastfish_kernels.compiler import StepFunction
 
 from .._model.spec import Series, Spec
 
@@ -15,10 +15,10 @@ from .._model.spec import Series, Spec
 class Pieces:
     """A series as tables. Up to the `end` of each piece, it is value + slope*(t - start)."""
 
-    value: Table
-    end: Table
-    slope: Table | None = None
-    start: Table | None = None
+    value: StepFunction
+    end: StepFunction
+    slope: StepFunction | None = None
+    start: StepFunction | None = None
     # A last row that does not hold has its own value at its own time. This is that time, and another value after it.
     jump: tuple[float, float] | None = None
 
@@ -30,8 +30,8 @@ def _pieces(series: Series, origin: float) -> Pieces:
     before = values[0] if series.before is None else series.before
     after = values[-1] if series.after is None else series.after
 
-    def table(first: float, inner: Array, *last: float) -> Table:
-        return Table.of(corners, np.array([first, *inner, *last]))
+    def table(first: float, inner: Array, *last: float) -> StepFunction:
+        return StepFunction.of(corners, np.array([first, *inner, *last]))
 
     end = table(corners[0], corners[1:], np.inf)
     if series.holds:
@@ -41,12 +41,12 @@ def _pieces(series: Series, origin: float) -> Pieces:
 
 
 @functools.lru_cache(maxsize=64)
-def tables_of(spec: Spec) -> tuple[dict[str, Pieces], dict[str, Table]]:
+def tables_of(spec: Spec) -> tuple[dict[str, Pieces], dict[str, StepFunction]]:
     """Returns the tables of each series; and for each event with numbers among its times, a table of the next
     of those.
     """
     next_times = {}
     for name, event in spec.events.items():
         if len(times := np.unique([time.value for time in event.at if time.op == "number"]) - spec.t_start):
-            next_times[name] = Table.of(times, np.append(times, np.inf))
+            next_times[name] = StepFunction.of(times, np.append(times, np.inf))
     return {name: _pieces(series, spec.t_start) for name, series in spec.series.items()}, next_times

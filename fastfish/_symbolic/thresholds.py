@@ -60,7 +60,7 @@ def identity(level: Expr, changing: Collection[Expr]) -> tuple[Hashable, bool]:
     return tuple(key), first < 0
 
 
-class Thresholds:
+class SymbolicThresholds:
     """The thresholds of some rates. A formula has its value from below where a threshold's level is exactly zero."""
 
     def __init__(self, model: SymbolicModel, rates: Sequence[Expr]) -> None:
@@ -159,7 +159,7 @@ class SlidingModel(SymbolicModel):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
-        thresholds = Thresholds(SymbolicModel(spec), [self.rates[name] for name in self.dynamic])
+        thresholds = SymbolicThresholds(SymbolicModel(spec), [self.rates[name] for name in self.dynamic])
         levels = thresholds.levels
         shares, modes = (sympy.symbols(f"{name}:{len(levels)}") for name in ("share", "mode"))
 

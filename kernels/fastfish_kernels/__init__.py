@@ -9,3 +9,4 @@ from .codes import Code
 from .dense import restricted, solve_each
 from .errors import InputError
 from .root_finding import Linearisation, newton
+from .times import TYPED_SLACK, clearance, slack, whole_periods

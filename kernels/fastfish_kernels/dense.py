@@ -14,7 +14,7 @@ _MOST_IN_OWN_ROUTINE = 24
 
 def product(a: Array, b: Array) -> Array:
     """Returns the product of each point's two matrices."""
-    first, second = (np.ascontiguousarray(own.transpose(2, 0, 1)) for own in (a, b))
+    first, second = (np.ascontiguousarray(matrices.transpose(2, 0, 1)) for matrices in (a, b))
     return (first @ second).transpose(1, 2, 0)
 
 

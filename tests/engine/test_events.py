@@ -180,7 +180,6 @@ def test_rickers_map():
     assert_allclose(result.lyapunov[3], np.log(abs((1 - 2.3 * low) * (1 - 2.3 * (2 - low)))) / 2, rtol=1e-5)
 
 
-@pytest.mark.written_out("a graph does this for `next`, and not for events")
 def test_a_map_survives_a_plunge_past_the_smallest_double():
     plunge = ff.simulate(RICKER, {"r": 9, "x_initial": 100}, times=[1, 99], accuracy=0.01)
     logarithm = np.log(100)

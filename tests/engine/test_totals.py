@@ -57,7 +57,6 @@ def test_a_total_that_holds_only_at_some_points():
     assert np.isnan(result.d_c_eq_d_death[0])
 
 
-
 def test_weights_that_depend_on_a_parameter():
     """S + x/Y is conserved, and at rest S = d."""
     batch = model({"S": ("(d - S)*x/Y", 2), "x": ("(S - d)*x", 0.5)}, Y=0.4, d=0.3)
@@ -76,7 +75,6 @@ def test_equilibria_lists_those_within_the_total(cli):
     assert_allclose(sorted(re for re, _ in found[0]["eigenvalues"]), sorted(eigenvalues.real), rtol=1e-8)
 
 
-@pytest.mark.written_out("a graph refuses a parameter that changes a total")
 def test_bifurcations_within_the_total():
     hopf = brentq(lambda N0: plankton_equilibrium(N0 + 0.4, 0.3)[1].real.max(), 0.6, 6, xtol=1e-13)
     found = ff.bifurcations(PLANKTON, {"N0": (0, 6), "m": 0.3})

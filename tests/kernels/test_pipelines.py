@@ -5,7 +5,7 @@ import pytest
 
 from fastfish_kernels.compiler import cancel_flag
 from fastfish_kernels.compiler.chain import BLOCK_SIZE, Chain
-from fastfish_kernels.compiler.pipeline import Pipeline, Shared
+from fastfish_kernels.compiler.pipeline import Pipeline, SharedNumbers
 from fastfish_kernels.compiler.program import Cancelled, Loop
 from fastfish_kernels.compiler.trace import Inputs, flag, largest, unknown, unknowns
 
@@ -33,7 +33,7 @@ def doubling_pipeline():
 
 def run_doubling(pipeline, x):
     count, half_way = np.full((2, len(x)), -1.0)
-    targets = Shared(np.array([64.0, 1024.0]))
+    targets = SharedNumbers(np.array([64.0, 1024.0]))
     pipeline({"x": [x], "factor": [1.0], "count": [count], "half way": [half_way], "targets": [targets]}, len(x))
     return count, half_way
 

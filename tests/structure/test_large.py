@@ -5,7 +5,6 @@ import pytest
 from scipy.linalg import expm
 
 import fastfish as ff
-from fastfish._engine.graph import choice
 from helpers import reference, toml, words
 from structured import jacobian, shore, shore_step, web, web_numbers
 
@@ -13,7 +12,7 @@ from structured import jacobian, shore, shore_step, web, web_numbers
 @pytest.fixture
 def as_graph(monkeypatch):
     """Small flows are otherwise written out."""
-    monkeypatch.setattr(choice, "_FEW_STATES", 0)
+    monkeypatch.setenv("_FASTFISH_EXECUTOR", "graph")
 
 
 @pytest.mark.parametrize("patches", [10, 30])
@@ -154,8 +153,8 @@ def test_noise_is_independent_by_element_unless_its_source_has_a_name(n):
 
 def test_what_a_large_flow_cannot_have_is_refused():
     with pytest.raises(
-        ff.InputError, match="has 250 states and is too large to be written out, so it cannot have an attractor"
+        ff.InputError, match="250 states and is too large to be written out, so it cannot have any method"
     ):
-        ff.sweep(web(250), attractor=True)
+        ff.sweep(web(250), method="rosenbrock")
     with pytest.raises(ff.InputError, match="too large for phase, with 250 states"):
         ff.phase(web(250), "x[1]", "x[2]")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import TYPED_SLACK, Array
 from fastfish_kernels.integrate import Status
 
 from ..._model.spec import Spec
@@ -126,7 +126,7 @@ class Statistics(_OfReplicates):
         results["failed_share"] = failed.mean(axis=1)
         results = {unclashing_name(spec, name): values for name, values in results.items()}
         if runs.sampling.n_draws and (last := _last_observed(spec)) is not None:
-            in_the_past = ends.reached <= (last - spec.t_start) * (1 + 1e-9)
+            in_the_past = ends.reached <= (last - spec.t_start) * (1 + TYPED_SLACK)
             results.update(zip((_PAST + name for name in spec.limits), in_the_past.mean(axis=2)))
         return {**results, **ends.for_tally()}
 
@@ -142,11 +142,11 @@ class Statistics(_OfReplicates):
         shares = {name: tally[_PAST + name] / tally["points"] for name in spec.limits}
         last = _last_observed(spec) or 0
         of_the_past = [
-            f"the limit {name} already holds by {last:g}, when the data end, in {100 * own:.0f} % of the runs, so no "
+            f"the limit {name} already holds by {last:g}, when the data end, in {100 * share:.0f} % of the runs, so no "
             "rule can have a lower risk. To count from the first year in which a rule acts, begin the limit with it, "
             f'as in "t > {last + (spec.time_step or 1):g} and ..."; or save --times, and read {name}_share.'
-            for name, own in shares.items()
-            if own >= _SHARE_THAT_MATTERS
+            for name, share in shares.items()
+            if share >= _SHARE_THAT_MATTERS
         ]
         return [*super().warnings(spec, options, tally), *of_the_past]
 

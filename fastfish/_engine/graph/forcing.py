@@ -55,8 +55,8 @@ def _operands_by_season(formula: Formula, seasons: tuple[Season, ...] = ()) -> I
         yield formula.value, seasons
     is_seasonal = formula.op == "if_less" and formula.args[0] == IN_SEASON and formula.args[1].op == "operand"
     for k, part in enumerate(formula.args):
-        own = [(formula.args[1].value, k == 2)] if is_seasonal and k > 1 else []
-        yield from _operands_by_season(part, (*seasons, *own))
+        branch_condition = [(formula.args[1].value, k == 2)] if is_seasonal and k > 1 else []
+        yield from _operands_by_season(part, (*seasons, *branch_condition))
 
 
 def _seasons_of_use(binding: Binding, results: Array, through: Mask) -> Callable[[int], list[Season]]:
@@ -70,15 +70,15 @@ def _seasons_of_use(binding: Binding, results: Array, through: Mask) -> Callable
             continue
         part = part.take(through[part.targets] & (needs[part.targets] >= 0))
         for operand, seasons in _operands_by_season(part.formula) if len(part.targets) else ():
-            own = needs[part.targets]
+            conditions = needs[part.targets]
             for rows, holds in ((part.operands[k], holds) for k, holds in seasons):
                 if (rows == rows[0]).all() and len(bits) < _MOST_SEASONS:
-                    own = own | bits.setdefault((int(rows[0]), holds), 1 << len(bits))
-            np.bitwise_and.at(needs, part.operands[operand], own)
+                    conditions = conditions | bits.setdefault((int(rows[0]), holds), 1 << len(bits))
+            np.bitwise_and.at(needs, part.operands[operand], conditions)
     return lambda row: [season for season, bit in bits.items() if needs[row] >= 0 and needs[row] & bit]
 
 
-class _Writer:
+class _ForcingWriter:
     """Writes rows as formulas of time, of series, and of parameters whose rows it notes."""
 
     def __init__(self, binding: Binding) -> None:
@@ -190,14 +190,18 @@ class Forcing:
 
     def is_moved(self, parameters: Collection[int], name: str) -> bool:
         """Returns whether any of these parameters of the small model moves with one that is differentiated by."""
-        rows = [self.rows[own] for k, own in enumerate(self.spec.parameters) if k in parameters and own in self.rows]
+        rows = [
+            self.rows[parameter]
+            for k, parameter in enumerate(self.spec.parameters)
+            if k in parameters and parameter in self.rows
+        ]
         return bool(self.binding.move_with(name)[rows].any())
 
     def period_moves(self, name: str) -> bool:
         return not self.spec.autonomous and self.is_moved(system_of(self.spec).periods().read_parameters, name)
 
 
-def _on_time_alone(writer: _Writer, binding: Binding) -> tuple[list[Formula], list[Formula]]:
+def _on_time_alone(writer: _ForcingWriter, binding: Binding) -> tuple[list[Formula], list[Formula]]:
     """Returns the formulas that read time and no state: those that act on the dynamic states, and the others."""
     network = network_of(binding)
     reads_states = reading_states(binding)
@@ -221,7 +225,7 @@ def _on_time_alone(writer: _Writer, binding: Binding) -> tuple[list[Formula], li
 @functools.lru_cache(maxsize=16)
 def forcing_of(binding: Binding) -> Forcing:
     spec = binding.graph.spec
-    writer = _Writer(binding)
+    writer = _ForcingWriter(binding)
     acting, others = _on_time_alone(writer, binding)
     rates = {"decaying": Formula("neg", (reading("decaying"),)), "summed": number(0)}
     for k, formula in enumerate(acting):

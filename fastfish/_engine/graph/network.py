@@ -7,7 +7,7 @@ import numpy as np
 
 from fastfish_kernels import Array, Column
 from fastfish_kernels.compiler import Op
-from fastfish_kernels.graphs import Assignment, Implicit, Inputs, Jump, Network, State, Unknowns, joined_rows
+from fastfish_kernels.graphs import Assignment, Implicit, Jump, Network, RunParameters, State, Unknowns, joined_rows
 from fastfish_kernels.integrate import event_stream
 
 from ..._model.formula import Formula
@@ -69,7 +69,7 @@ def _states(binding: Binding) -> dict[str, State]:
             stocks=stocks.get(name, np.full(spec.names.size(name), -1)),
             noise=tuple((graph.rows["noise", name, source], sources[name, source]) for source, _ in state.noise),
             has_noise_per_head=all(_is_multiple(spec, factor, name) for _, factor in state.noise),
-            log_change=graph.rows.get(("log change", name)),
+            log_change=graph.rows.get(("logarithm", ("change", name))),
         )
         for name, state in spec.states.items()
     }
@@ -105,6 +105,7 @@ def network_of(binding: Binding) -> Network:
         Jump(
             int(graph.rows["when", name][0]) if event.when else None,
             tuple((states[state], graph.rows["set", name, state]) for state, _ in event.sets),
+            {states[state]: graph.rows.get(("logarithm", ("set", name, state))) for state, _ in event.sets},
             graph.rows.get(("levels", ("when", name)), np.empty(0, int)),
             event_draws(graph, name) if event.when and not spec.time_step else (),
         )
@@ -132,9 +133,9 @@ def network_of(binding: Binding) -> Network:
     )
 
 
-def inputs_of(binding: Binding, given: Mapping[str, Column], shape: tuple[int, int]) -> Inputs:
+def inputs_of(binding: Binding, given: Mapping[str, Column], shape: tuple[int, int]) -> RunParameters:
     """Returns the inputs of runs of this shape. A column with one axis is by point."""
     columns = (given[name] for name in binding.varied)
-    return Inputs.of(
+    return RunParameters.of(
         network_of(binding), [c[:, None] if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in columns], shape
     )

@@ -21,9 +21,9 @@ class GraphReplicates(Replicates):
     def is_exchanged(self, row: int) -> bool:
         """A source that several declarations share may move fish between them."""
         states = self.spec.states
-        own = states[[name for name in states for _ in range(self.spec.names.size(name))][row]]
-        others = {source for state in states.values() if state is not own for source, _ in state.noise}
-        return any(source in others for source, _ in own.noise)
+        state_name = states[[name for name in states for _ in range(self.spec.names.size(name))][row]]
+        others = {source for state in states.values() if state is not state_name for source, _ in state.noise}
+        return any(source in others for source, _ in state_name.noise)
 
     def longest_step(self) -> float:
         span = self.request.settings.span

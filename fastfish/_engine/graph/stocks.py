@@ -85,7 +85,7 @@ def _species(binding: Binding, states: Array, changes: Array, declarations: Arra
     while (members := closed(left)).any():
         candidates = np.unique(declarations[members])
         for declaration in candidates if len(candidates) <= _MOST_SORTED else ():
-            if (own := members & (declarations == declaration)).any() and (fewer := closed(members & ~own)).any():
+            if (subset := members & (declarations == declaration)).any() and (fewer := closed(members & ~subset)).any():
                 members = fewer
         found.append(members)
         left &= ~members

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+from fastfish_kernels import slack
 from fastfish_kernels.compiler import Formulas, Op, Value, lift, where
-from fastfish_kernels.integrate import slack
 
 from ..._model.formula import Formula
 from ..._model.functions import on_lanes

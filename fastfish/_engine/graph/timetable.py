@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array, Column
+from fastfish_kernels import TYPED_SLACK, Array, Column, slack
 from fastfish_kernels.graphs import Moments, draws_by_moment, increments_by_moment
-from fastfish_kernels.integrate import MOST_FIRINGS, StepGrid, Steps, slack
+from fastfish_kernels.integrate import MOST_FIRINGS, StepGrid, Steps
 
 from ..._errors import InputError
 from ..._model.graph import Binding, Graph
@@ -21,8 +21,6 @@ from .network import event_draws, network_of
 
 # A call of the kernels has about this many random numbers.
 _RANDOM_NUMBERS = 2_000_000
-# A time or a period is a whole number of steps if it is within this share of one. People type 1/12 as a decimal.
-_WHOLE = 1e-9
 # A yearly model's period may be up to this many of its seasons' periods.
 _MOST_MULTIPLES = 120
 
@@ -45,7 +43,7 @@ def moment_at(spec: Spec, t: float) -> Moments:
 
 
 @dataclass
-class Stage:
+class RandomMoments:
     """Some moments of random runs, their draws by moment, draw and replicate, and the numbers of the saved times."""
 
     moments: Moments
@@ -73,7 +71,7 @@ class Timetable(abc.ABC):
     @abc.abstractmethod
     def stages(
         self, times: Array, step: float, joined: bool, seed: int, replicates: int, most_saved: int
-    ) -> Iterator[Stage]:
+    ) -> Iterator[RandomMoments]:
         """Yields the moments of random runs, in stages that fit in memory."""
 
     def longest_step(self, span: float) -> float:
@@ -92,7 +90,7 @@ class YearlyTimetable(Timetable):
                 self.problem = f"event {name!r} has no valid times"
         for name in () if self.problem else self._timed:
             steps = self._firing_steps(name, self.spec.t_start + span)
-            for between in steps[np.abs(steps - np.rint(steps)) > _WHOLE * np.maximum(steps, 1)][:1]:
+            for between in steps[np.abs(steps - np.rint(steps)) > TYPED_SLACK * np.maximum(steps, 1)][:1]:
                 self.problem = (
                     f"event {name!r} fires at {self.spec.t_start + between * self._step:g}, between two steps. "
                     "In a yearly model, events come at whole steps. "
@@ -133,7 +131,7 @@ class YearlyTimetable(Timetable):
 
     def stages(
         self, times: Array, step: float, joined: bool, seed: int, replicates: int, most_saved: int
-    ) -> Iterator[Stage]:
+    ) -> Iterator[RandomMoments]:
         moments, numbers = self._steps_and_saves(times, float(times[-1]))
         kinds = [draw.kind for draw in self.graph.draws]
         streams = np.arange(len(kinds), dtype=float)
@@ -148,7 +146,7 @@ class YearlyTimetable(Timetable):
             ).astype(int)
             draws = draws_by_moment(kinds, streams, numbers[rows, None].repeat(len(kinds), axis=1), seed, replicates)
             part = moments.take(rows).resumed() if first else moments.take(rows)
-            yield Stage(part, draws, list(np.arange(saved_before, saves[last - 1])[:, None]))
+            yield RandomMoments(part, draws, list(np.arange(saved_before, saves[last - 1])[:, None]))
             first = last
 
 
@@ -203,7 +201,7 @@ class FlowTimetable(Timetable):
 
     def stages(
         self, times: Array, step: float, joined: bool, seed: int, replicates: int, most_saved: int
-    ) -> Iterator[Stage]:
+    ) -> Iterator[RandomMoments]:
         grid = self._grid(times, step)
         n_sources = network_of(self._forcing.binding).n_sources
         kinds = [draw.kind for draw in self.graph.draws]
@@ -218,7 +216,7 @@ class FlowTimetable(Timetable):
             cuts = np.flatnonzero(moments.is_saved)[most_saved - 1 :: most_saved] + 1
             for part in (part for part in np.split(np.arange(len(moments)), cuts) if len(part)):
                 saved = [np.flatnonzero(grid.saved_rows == row) for row in taken[part][moments.is_saved[part]]]
-                yield Stage(moments.take(part), draws[part[0] : part[-1] + 1], saved)
+                yield RandomMoments(moments.take(part), draws[part[0] : part[-1] + 1], saved)
 
 
 def _groups(columns: Sequence[Column], count: int) -> Iterator[tuple[Array, int]]:
@@ -278,6 +276,6 @@ def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, s
     if not spec.time_step:
         return periods
     steps = periods / spec.time_step * np.arange(1, _MOST_MULTIPLES + 1)[:, None]
-    is_whole = np.abs(steps - np.rint(steps)) < _WHOLE * steps
+    is_whole = np.abs(steps - np.rint(steps)) < TYPED_SLACK * steps
     fewest = np.rint(steps[is_whole.argmax(axis=0), np.arange(count)])
     return np.where(is_whole.any(axis=0), fewest * spec.time_step, np.nan)

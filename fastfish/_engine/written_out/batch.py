@@ -10,9 +10,9 @@ from fastfish_kernels import Array, Column, Mask, take
 from fastfish_kernels.compiler import Formulas
 from fastfish_kernels.integrate import (
     Accuracy,
+    Coordinate,
     Data,
     Equations,
-    Kind,
     Layout,
     Problem,
     Route,
@@ -42,7 +42,7 @@ from ..._symbolic.system import system_of
 from ..batch import Batch, ChangesAlong, Likelihoods, LongRun
 from ..ends import Ends, n_elements, once
 from ..request import Request
-from .outputs import Outputs
+from .outputs import WrittenOutputs
 
 # The start of a limit's clock: negative, and too small to count as its peak.
 _NOT_YET = -1e-300
@@ -101,21 +101,25 @@ class WrittenOutBatch(Batch):
             return self._start_tangents(self.model.dynamic, self.wrt)
         return starts(self._with_starts, self.model.dynamic, self.count)
 
-    def _outputs(self, names: Sequence[str], states: tuple[str, ...], wrt: tuple[str, ...]) -> Outputs:
-        return Outputs(self.model, tuple(self.spec.names.all_elements(names)), states, wrt, self.dependents * bool(wrt))
+    def _outputs(self, names: Sequence[str], states: tuple[str, ...], wrt: tuple[str, ...]) -> WrittenOutputs:
+        return WrittenOutputs(
+            self.model, tuple(self.spec.names.all_elements(names)), states, wrt, self.dependents * bool(wrt)
+        )
 
-    def _problem(self, states: tuple[str, ...], wrt: tuple[str, ...], outputs: Outputs | None) -> tuple[Problem, Mask]:
+    def _problem(
+        self, states: tuple[str, ...], wrt: tuple[str, ...], outputs: WrittenOutputs | None
+    ) -> tuple[Problem, Mask]:
         """Returns the runs of these states and clocks; and by parameter and point, whether its derivatives exist."""
         equations = self.system.equations(states, wrt, self.dependents)
-        flow, own = equations.flow(), [name for name in states if name in self.model.states]
+        flow, followed = equations.flow(), [name for name in states if name in self.model.states]
         initial = np.zeros((flow.layout.size, self.count))
-        initial[flow.layout.model_states] = starts(self._with_starts, own, self.count)
+        initial[flow.layout.model_states] = starts(self._with_starts, followed, self.count)
         initial[flow.layout.clocks] = _NOT_YET
         tangents = flow.layout.in_blocks(initial)[1:]
         is_defined = np.ones((0, self.count), bool)
         if wrt:
-            tangents[:, flow.layout.model_states] = self._start_tangents(own, wrt)
-            is_absent = ((initial == 0) & flow.is_of_kind(Kind.LOG))[flow.layout.states]
+            tangents[:, flow.layout.model_states] = self._start_tangents(followed, wrt)
+            is_absent = ((initial == 0) & flow.is_of_kind(Coordinate.LOG))[flow.layout.states]
             is_defined = (np.isfinite(tangents) & ~(is_absent & (tangents != 0))).all(axis=1)
             np.copyto(tangents, 0.0, where=~is_defined[:, None])
         return Problem(equations, self.p, initial, self.request.times, outputs, self.valid), is_defined
@@ -182,13 +186,15 @@ class WrittenOutBatch(Batch):
         self, names: Sequence[str], states: Sequence[str], t: Column, x: Array, points: Array, shares: Array | None
     ) -> Array:
         outputs = self._outputs(names, tuple(self.spec.names.all_elements(states)), self.wrt[: len(x) - 1])
-        p, rows, n = take(self.p, points), x.reshape(-1, len(points)), len(outputs.names)
+        p, rows, n = take(self.p, points), np.concatenate(x), len(outputs.names)
         if shares is None:
             return outputs.along_runs(t, rows, p, self.settings)[None]
         values = outputs.at(t, rows, p, shares[0], shares[1:] if self.spec.autonomous else None)
         if n and len(x) > 1 and self.stretching().any():  # the time of a state that repeats moves with its period
             speeds = self.system.output_speeds(outputs.names).evaluate(t, x[0], p)
-            values[n:] += np.concatenate([np.where(own != 0, own * t * speeds, 0.0) for own in self.stretching()])
+            values[n:] += np.concatenate(
+                [np.where(stretch != 0, stretch * t * speeds, 0.0) for stretch in self.stretching()]
+            )
         return values.reshape(len(x), n, len(points))
 
     def of_rates(self, slides: bool) -> Formulas:

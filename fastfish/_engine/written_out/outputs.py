@@ -13,7 +13,7 @@ from ..._model.spec import Spec
 from ..._symbolic.system import system_of
 
 
-class Outputs:
+class WrittenOutputs:
     """Computes outputs from the `states` and a block of their derivatives for each of `wrt`.
 
     Its results are laid out alike.

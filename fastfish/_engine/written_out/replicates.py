@@ -16,7 +16,7 @@ from ..._model.starts import START_EVENT, with_random_starts
 from ..._model.written_out import written_out
 from ..._symbolic.system import system_of
 from ..replicates.runs import Replicates
-from .outputs import Outputs
+from .outputs import WrittenOutputs
 
 
 class WrittenOutReplicates(Replicates):
@@ -67,7 +67,7 @@ class WrittenOutReplicates(Replicates):
         return Ensemble(
             equations=system.equations(tuple(spec.states)),
             diffusion=system.diffusion(),
-            outputs=Outputs(spec, names, tuple(spec.states)) if names else None,
+            outputs=WrittenOutputs(spec, names, tuple(spec.states)) if names else None,
             p=list(values.values()),
             initial=list(starts.values()),
             runnable=runnable,
@@ -79,9 +79,6 @@ class WrittenOutReplicates(Replicates):
         )
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
-        for runs in random_runs(self._ensemble(step, joined), self.times):
-            for t in self.times.tolist():
-                runs.advance_to(t)
-                snapshot = runs.read()
-                self.needs_double[snapshot.points] |= snapshot.needs_double
-                yield snapshot
+        for snapshot in random_runs(self._ensemble(step, joined), self.times):
+            self.needs_double[snapshot.points] |= snapshot.needs_double
+            yield snapshot

@@ -50,7 +50,7 @@ class Wanted:
 
 
 @dataclass
-class Layout:
+class TableLayout:
     """If a time is wanted and has no column, the times are along the top."""
 
     value_columns: list[int]
@@ -93,7 +93,7 @@ def _is_index_the_time(table: Table, name: str, others: Sequence[int]) -> bool:
     return (numbers == sorted(numbers) or _is_calendar(table, 0)) and not any(is_rival)
 
 
-def _find_time(table: Table, name: str, layout: Layout) -> None:
+def _find_time(table: Table, name: str, layout: TableLayout) -> None:
     others = [k for k in range(1, len(table.headers)) if k not in layout.value_columns]
     if not table.columns_called(name) and table.has_index and _is_index_the_time(table, name, others):
         layout.time_column = 0
@@ -112,7 +112,7 @@ def _find_time(table: Table, name: str, layout: Layout) -> None:
         raise InputError(f"{error}{offer if is_offered else ''}") from None
 
 
-def _find_named_labels(table: Table, wanted: Wanted, layout: Layout) -> list[int]:
+def _find_named_labels(table: Table, wanted: Wanted, layout: TableLayout) -> list[int]:
     """Finds the indices that have a column of their name. Returns the numbers of the others."""
     left = [k for k in range(len(wanted.indices)) if k != layout.index_on_top]
     # A variable's name goes first. That of its index may serve another variable too.
@@ -129,7 +129,9 @@ def _find_named_labels(table: Table, wanted: Wanted, layout: Layout) -> list[int
     return left
 
 
-def _columns_that_may_hold(table: Table, wanted: Wanted, index: Labels, layout: Layout, is_long: bool) -> list[int]:
+def _columns_that_may_hold(
+    table: Table, wanted: Wanted, index: Labels, layout: TableLayout, is_long: bool
+) -> list[int]:
     names = {folded(name) for name in (wanted.time or "", *(h for other in wanted.indices for h in other.headers))} - {
         ""
     }
@@ -149,7 +151,7 @@ def _columns_that_may_hold(table: Table, wanted: Wanted, index: Labels, layout: 
     ]
 
 
-def _find_labels(table: Table, wanted: Wanted, layout: Layout, is_long: bool) -> None:
+def _find_labels(table: Table, wanted: Wanted, layout: TableLayout, is_long: bool) -> None:
     left = _find_named_labels(table, wanted, layout)
     indices = [wanted.indices[k] for k in left]
     choices = [_columns_that_may_hold(table, wanted, index, layout, is_long) for index in indices]
@@ -184,7 +186,7 @@ def _find_labels(table: Table, wanted: Wanted, layout: Layout, is_long: bool) ->
             layout.guesses.append(f"column {table.column_words(column)} was taken for {index.name}")
 
 
-def _find_name_column(table: Table, wanted: Wanted, layout: Layout) -> None:
+def _find_name_column(table: Table, wanted: Wanted, layout: TableLayout) -> None:
     """Finds the column, if there is one, that names the quantity of each row."""
     free = [k for k in range(min(layout.value_columns)) if k not in layout.used_columns and not table.is_filler(k)]
     for column in free if not is_data(wanted.quantity) else ():
@@ -204,8 +206,8 @@ def _find_name_column(table: Table, wanted: Wanted, layout: Layout) -> None:
     layout.guesses.append(f"the row {quoted(names[0])} was taken for {wanted.quantity}")
 
 
-def _long(table: Table, wanted: Wanted) -> Layout:
-    layout = Layout(table.columns_called(wanted.quantity))
+def _long(table: Table, wanted: Wanted) -> TableLayout:
+    layout = TableLayout(table.columns_called(wanted.quantity))
     if wanted.time is not None:
         _find_time(table, wanted.time, layout)
     _find_labels(table, wanted, layout, is_long=True)
@@ -213,7 +215,7 @@ def _long(table: Table, wanted: Wanted) -> Layout:
     return layout
 
 
-def _index_on_top(table: Table, wanted: Wanted, number: int) -> Layout:
+def _index_on_top(table: Table, wanted: Wanted, number: int) -> TableLayout:
     index = wanted.indices[number]
     headers = [
         "" if folded(header) == folded(wanted.time or "") or table.is_unnamed(k) else header
@@ -226,7 +228,7 @@ def _index_on_top(table: Table, wanted: Wanted, number: int) -> Layout:
         raise table.header_problem(
             f"{index.name} {index.labels[k]} is in the header {problem}. The header is {quoted(table.headers, 200)}."
         )
-    layout = Layout(np.argsort(match.positions, kind="stable")[-len(index) :].tolist(), number)
+    layout = TableLayout(np.argsort(match.positions, kind="stable")[-len(index) :].tolist(), number)
     if match.guessed_prefix:
         header = quoted(table.headers[layout.value_columns[0]])
         layout.guesses.append(f"column {header} was taken for {index.name} {index.labels[0]}, and so on")
@@ -237,8 +239,8 @@ def _index_on_top(table: Table, wanted: Wanted, number: int) -> Layout:
     return layout
 
 
-def _time_on_top(table: Table, wanted: Wanted, columns: list[int]) -> Layout:
-    layout = Layout(columns)
+def _time_on_top(table: Table, wanted: Wanted, columns: list[int]) -> TableLayout:
+    layout = TableLayout(columns)
     _find_labels(table, wanted, layout, is_long=False)
     _find_name_column(table, wanted, layout)
     # Small numbers along the top may be anything, as the ages of a table whose column of years is misspelt.
@@ -250,7 +252,7 @@ def _time_on_top(table: Table, wanted: Wanted, columns: list[int]) -> Layout:
     return layout
 
 
-def _attempts(table: Table, wanted: Wanted) -> Iterator[Layout | InputError]:
+def _attempts(table: Table, wanted: Wanted) -> Iterator[TableLayout | InputError]:
     """Yields the outcome of each choice for the top that the header gives any sign of, the likeliest first."""
     on_top = [k for k, index in enumerate(wanted.indices) if index.match(table.headers).n_labels]
     on_top.sort(key=lambda k: (bool(table.columns_called(wanted.indices[k].name)), -k))
@@ -267,9 +269,9 @@ def _attempts(table: Table, wanted: Wanted) -> Iterator[Layout | InputError]:
             yield error
 
 
-def find_layout(table: Table, wanted: Wanted) -> Layout:
+def find_layout(table: Table, wanted: Wanted) -> TableLayout:
     outcomes = list(_attempts(table, wanted))
-    layouts = sorted((found for found in outcomes if isinstance(found, Layout)), key=lambda found: found.n_unnamed)
+    layouts = sorted((found for found in outcomes if isinstance(found, TableLayout)), key=lambda found: found.n_unnamed)
     if not layouts:
         raise next(found for found in outcomes if isinstance(found, InputError))
     best = layouts[0]

@@ -78,10 +78,10 @@ class TabledQuantity:
         table, layout = self._table, self._layout
         if layout.name_column is not None:
             names = [cell.strip() for cell in table.cells(layout.name_column)]
-            own = [name for name in names if name == self._wanted.quantity]
-            own = own or [name for name in names if folded(name) == folded(self._wanted.quantity)] or names
+            matching = [name for name in names if name == self._wanted.quantity]
+            matching = matching or [name for name in names if folded(name) == folded(self._wanted.quantity)] or names
             yield from (
-                (row, f"the row {quoted(name)} is not used") for row, name in enumerate(names) if name != own[0]
+                (row, f"the row {quoted(name)} is not used") for row, name in enumerate(names) if name != matching[0]
             )
         for k, positions in self._positions().items():
             cells = list(table.cells(layout.label_columns[k]))
@@ -170,7 +170,10 @@ class TabledQuantity:
             raise table.problem(0, columns[0], "the column is empty" if self._time_columns else "the row is empty")
         order = np.argsort(self._elements.ravel(), kind="stable")
         cells = Timed(times.ravel(), values.ravel(), np.tile(table.lines, len(columns)))
-        return [cells.take(own) for own in np.split(order, np.flatnonzero(np.diff(self._elements.ravel()[order])) + 1)]
+        return [
+            cells.take(rows_of_element)
+            for rows_of_element in np.split(order, np.flatnonzero(np.diff(self._elements.ravel()[order])) + 1)
+        ]
 
     def _report(self, unused: Unused, telling: set[int] | None = None) -> None:
         for guess in self._guesses:
@@ -190,8 +193,8 @@ class TabledQuantity:
 
     def _warn_of_missing_rows(self, found: Sequence[Timed]) -> None:
         """A long table often leaves out its zeros, and a series would bridge them."""
-        all_times = np.unique(np.concatenate([own.times for own in found]))
-        short = [k for k, own in enumerate(found) if len(own.times) < len(all_times)]
+        all_times = np.unique(np.concatenate([of_element.times for of_element in found]))
+        short = [k for k, of_element in enumerate(found) if len(of_element.times) < len(all_times)]
         words = [""] * len(short)
         for place, k in enumerate(short[:_MOST_ELEMENTS_NAMED]):
             times = [f"{time:g}" for time in np.setdiff1d(all_times, found[k].times)]
@@ -206,16 +209,16 @@ class TabledQuantity:
     def series(self, time_unit: str, unused: Unused) -> list[Timed]:
         """Returns each element in the order of time, without the blanks before its first value and after its last."""
         self._refuse_repeats(times := self._times_of_cells(time_unit))
-        whole = [own.take(np.argsort(own.times)) for own in self._timed(times)]
+        whole = [of_element.take(np.argsort(of_element.times)) for of_element in self._timed(times)]
         self._warn_of_missing_rows(whole)
         found, notes = [], []
-        for k, own in enumerate(whole):
-            known = np.flatnonzero(np.isfinite(own.values))
+        for k, of_element in enumerate(whole):
+            known = np.flatnonzero(np.isfinite(of_element.values))
             # An element with fewer than two values keeps its blanks, which tell how long a row lasts.
-            found.append(own.take(slice(known[0], known[-1] + 1)) if len(known) > 1 else own)
-            if len(known) > 0 and known[-1] - known[0] + 1 < len(own.times):
-                line = own.lines[0 if known[0] else known[-1] + 1]
-                span = f"from {own.times[known[0]]:g} to {own.times[known[-1]]:g}"
+            found.append(of_element.take(slice(known[0], known[-1] + 1)) if len(known) > 1 else of_element)
+            if len(known) > 0 and known[-1] - known[0] + 1 < len(of_element.times):
+                line = of_element.lines[0 if known[0] else known[-1] + 1]
+                span = f"from {of_element.times[known[0]]:g} to {of_element.times[known[-1]]:g}"
                 notes.append(f"line {line}: {self._name(k)} is empty, so its rows run only {span}")
         if notes:
             warn(f"{self._table.source}, {first_few(notes, _MOST_ELEMENTS_NAMED, '; ')}")
@@ -232,8 +235,8 @@ class TabledQuantity:
     def observations(self, time_unit: str, unused: Unused) -> list[Timed]:
         """Returns each element's cells that have a value, or one blank if it has none. A time may be repeated."""
         whole = self._timed(times := self._times_of_cells(time_unit))
-        is_seen = [np.isfinite(own.values) for own in whole]
-        if never := [self._name(k) for k, own in enumerate(is_seen) if not own.any()]:
+        is_seen = [np.isfinite(of_element.values) for of_element in whole]
+        if never := [self._name(k) for k, of_element in enumerate(is_seen) if not of_element.any()]:
             warn(f"{self._table.source} has no value for {first_few(never, joint='; ')}, so that is not fitted")
         self._report(unused, self._columns_that_tell_repeats_apart(times))
-        return [own.take(seen if seen.any() else slice(1)) for own, seen in zip(whole, is_seen)]
+        return [of_element.take(seen if seen.any() else slice(1)) for of_element, seen in zip(whole, is_seen)]

@@ -33,11 +33,11 @@ class _Alignment:
         self._width = width
         spans: list[set[Span]] = [set() for _ in range(width)]
         for line in (header, *full_rows):
-            for own, span in zip(reversed(spans), reversed(_spans(line))):
-                own.add(span)
+            for of_line, span in zip(reversed(spans), reversed(_spans(line))):
+                of_line.add(span)
         self._margin = _spans(header)[0][0]  # row names stand to the left of it
-        self._starts = [{start for start, _ in own} for own in spans]
-        self._ends = [{end for _, end in own} for own in spans]
+        self._starts = [{start for start, _ in of_line} for of_line in spans]
+        self._ends = [{end for _, end in of_line} for of_line in spans]
         self._separators = {space for line in (header, *full_rows) for space in re.findall(r"\s+", line.rstrip())}
 
     def _column_of(self, span: Span) -> int | None:

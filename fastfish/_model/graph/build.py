@@ -66,12 +66,12 @@ def _levels(spec: Spec, condition: Formula) -> list[Formula]:
     """Returns the difference between the sides of each comparison on the states."""
     if condition.op not in CHOICES or spec.time_step:
         return []
-    own = Formula("sum", condition.args[:2], "+-")
+    difference = Formula("sum", condition.args[:2], "+-")
     inner = [level for side in condition.args[2:] for level in _levels(spec, side)]
-    return list(dict.fromkeys([own, *inner] if spec.reads(own) & spec.states.keys() else inner))
+    return list(dict.fromkeys([difference, *inner] if spec.reads(difference) & spec.states.keys() else inner))
 
 
-def _unnamed(spec: Spec) -> Iterator[tuple[Hashable, str, str, Formula]]:
+def _unnamed(spec: Spec) -> Iterator[tuple[str | tuple[Hashable, ...], str, str, Formula]]:
     """Yields each formula that has no name: its key, its place in words, and the name whose indices it has."""
     for name, state in spec.states.items():
         declaration = spec.names.declaration(name)
@@ -109,8 +109,9 @@ def graph_of(spec: Spec) -> Graph:
         places.setdefault(place, len(places))
         scope = Scope.of(place, names.variables.get(owner, ()))
         rows[key] = lowering.stored(exact(formula), scope)
-        if key == ("change", owner) and spec.time_step and (logarithm := digits.logarithm(formula)):
-            rows["log change", owner] = lowering.stored(exact(logarithm), scope)
+        is_new_value = key[0] == "set" or (key == ("change", owner) and spec.time_step)
+        if is_new_value and (logarithm := digits.logarithm(formula)):
+            rows["logarithm", key] = lowering.stored(exact(logarithm), scope)
         if not owner and place.startswith(("event", "limit")):
             rows["levels", key] = joined_rows([lowering.stored(level, scope) for level in _levels(spec, formula)])
 

@@ -72,13 +72,13 @@ def _in_waves(group: Sequence[Statement], n_rows: int, name_of: Callable[[int], 
 
 def _is_diagonal(search: Search, body: Sequence[Statement], n_rows: int) -> bool:
     """Returns whether no residual depends on another of the search's targets than its own."""
-    own = np.arange(len(search.targets))
-    lowest, highest = np.full(n_rows, len(own)), np.full(n_rows, -1)
-    lowest[search.targets] = highest[search.targets] = own
+    places = np.arange(len(search.targets))
+    lowest, highest = np.full(n_rows, len(places)), np.full(n_rows, -1)
+    lowest[search.targets] = highest[search.targets] = places
     for statement in body:
-        np.minimum.at(lowest, statement.targets, lowest[statement.operands].min(axis=0, initial=len(own)))
+        np.minimum.at(lowest, statement.targets, lowest[statement.operands].min(axis=0, initial=len(places)))
         np.maximum.at(highest, statement.targets, highest[statement.operands].max(axis=0, initial=-1))
-    return bool(((lowest[search.residuals] >= own) & (highest[search.residuals] <= own)).all())
+    return bool(((lowest[search.residuals] >= places) & (highest[search.residuals] <= places)).all())
 
 
 def _split(search: Search, body: Sequence[Statement], n_rows: int, names: Names) -> list[Search]:

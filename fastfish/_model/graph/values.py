@@ -78,13 +78,17 @@ class Binding:
             if (chosen := is_needed[statement.targets]).any():
                 statements.append(statement.take(chosen))
                 is_needed[statements[-1].operands] = True
-        read = {name: own[is_needed[own]] for name, own in self.varied.items() if is_needed[own].any()}
+        read = {
+            name: varied_rows[is_needed[varied_rows]]
+            for name, varied_rows in self.varied.items()
+            if is_needed[varied_rows].any()
+        }
         shape = np.broadcast_shapes(*(np.shape(given[name]) for name in read))
         place = np.cumsum(is_needed) - 1
         found = np.empty((is_needed.sum(), *shape))
         found.T[...] = self.values[is_needed]
-        for name, own in read.items():
-            found[place[own]] = given[name]
+        for name, varied_rows in read.items():
+            found[place[varied_rows]] = given[name]
         for statement in reversed(statements):
             targets, values = _evaluated(statement, found[place[statement.operands]])
             found[place[targets]] = values

@@ -56,7 +56,7 @@ def _with_instant_states(flow: Spec, given: Mapping[str, Column]) -> Spec:
         states[name] = Quantity(product_of(gap, number(_FAST / (flow.t_end - flow.t_start))), "", signed=True)
         starts[f"{name}_initial"] = Quantity(number(0) if flow.reads(low) else low, "")
     definitions, outputs = (
-        {name: own for name, own in section.items() if name not in states}
+        {name: declaration for name, declaration in section.items() if name not in states}
         for section in (flow.definitions, flow.outputs)
     )
     return replace(

@@ -55,8 +55,8 @@ class SustainedFishery:
         held = spec.with_constant([name for name in self.efforts if name in spec.states])
         first_elements = [next(iter(spec.names.elements(name))) for name in self.efforts]
         values = resolve(held, given, first_elements)
-        own = stack([values[name] for name in first_elements], count).T
-        self._own_efforts = np.where(own > 0, own, 1.0)
+        by_point = stack([values[name] for name in first_elements], count).T
+        self._own_efforts = np.where(by_point > 0, by_point, 1.0)
         self._bounds = np.array([(max(q.low, 0.0), q.high) for q in map(held.quantity, self.efforts)]).T
         self._given = {name: value for name, value in given.items() if name not in self.efforts}
         self._n_fleets = len(fleets)

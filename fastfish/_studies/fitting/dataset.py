@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import TYPED_SLACK, Array
 
 from ..._engine.ends import row_slices
 from ..._engine.grid import Grid
@@ -94,7 +94,7 @@ def _of_observations(model: Estimation, result: Mapping[str, Any], found: Findin
     variables: Variables = {"observation_series": (["observation"], series, "position of its series")}
     variables |= {name: (["observation"], np.concatenate(parts), words) for name, (parts, words) in columns.items()}
     for test in next(iter(result["residual_tests"].values())):
-        p_values = np.array([own[test] for own in result["residual_tests"].values()], float)
+        p_values = np.array([by_test[test] for by_test in result["residual_tests"].values()], float)
         variables[f"{test}_p"] = ["series"], p_values, f"p-value of the residuals' test of {test}"
     return variables
 
@@ -103,16 +103,16 @@ def _curves(model: Estimation, bands: Bands, about_band: str) -> Variables:
     by_series = []
     for seen, rows in zip(model.spec.observations.values(), model.data.argument_rows):
         # A total is known at the end of its interval, and is shown all along it.
-        ahead = np.searchsorted(bands.times, bands.times + seen.over * (1 - 1e-9)).clip(max=len(bands.times) - 1)
+        ahead = np.searchsorted(bands.times, bands.times + seen.over * (1 - TYPED_SLACK)).clip(max=len(bands.times) - 1)
         arguments = bands.at_estimate.median[rows.start : rows.stop, ahead]
         with np.errstate(all="ignore"):
             scatter = [seen.error.value_at(sign * _NORMAL_95, *arguments) for sign in (-1, 1)]
         curves = np.array([arguments[0], bands.low[rows.start, ahead], bands.high[rows.start, ahead], *scatter])
-        has_begun = model.spec.t_start + bands.times[ahead] >= min(seen.times) - 1e-9 * seen.over
+        has_begun = model.spec.t_start + bands.times[ahead] >= min(seen.times) - TYPED_SLACK * seen.over
         by_series.append(np.where(has_begun | (not seen.over), curves, np.nan))
     names = {"curve": "expected value at the estimate", "curve_low": about_band, "curve_high": about_band}
     names |= dict.fromkeys(("scatter_low", "scatter_high"), "95 % of observations")
-    return {name: (["series", "time"], own, names[name]) for name, own in zip(names, np.swapaxes(by_series, 0, 1))}
+    return {name: (["series", "time"], curve, names[name]) for name, curve in zip(names, np.swapaxes(by_series, 0, 1))}
 
 
 def _of_retrospective(retro: Retrospective) -> Variables:

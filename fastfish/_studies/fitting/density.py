@@ -12,7 +12,7 @@ from .ranges import Ranges
 
 
 @dataclass
-class Points:
+class Evaluated:
     """What a density gives. Each array has a row for each point."""
 
     u: Array  # the coordinates; see `Ranges`
@@ -95,12 +95,12 @@ class Density(Protocol):
     @property
     def effort(self) -> Effort: ...
 
-    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+    def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         """Returns the points with these coordinates, which are by point and parameter."""
         ...
 
 
-def quantities(ranges: Ranges, points: Points) -> Array:
+def quantities(ranges: Ranges, points: Evaluated) -> Array:
     """Returns the values of the estimated parameters and then of the derived quantities, by point and quantity."""
     return np.hstack([ranges.values(points.u), points.derived])
 
@@ -111,14 +111,14 @@ def covariance_of(information: Array) -> Array:
     return (axes / (sizes.clip(0) + 1)) @ axes.T
 
 
-def points_on_axes(point: Points, distance: float, widths: Array) -> Array:
+def points_on_axes(point: Evaluated, distance: float, widths: Array) -> Array:
     """Returns the coordinates of one point, and those so many standard errors to each side along its main axes."""
     sizes, axes = np.linalg.eigh(covariance_of(point.information[0]))
     moves = distance * (axes * np.sqrt(sizes)).T
     return (point.u + np.vstack([np.zeros(len(sizes)), moves, -moves])).clip(0, widths)
 
 
-def points_around(random: np.random.Generator, point: Points, count: int, widths: Array) -> Array:
+def points_around(random: np.random.Generator, point: Evaluated, count: int, widths: Array) -> Array:
     """Returns coordinates around one point, at all distances up to a few standard errors."""
     sizes, axes = np.linalg.eigh(point.information[0])
     moves = random.standard_normal((count, len(widths))) / np.sqrt(sizes.clip(0) + 1) @ axes.T

@@ -10,10 +10,10 @@ import numpy as np
 
 from fastfish_kernels import Array
 
-from .density import Density, Points
+from .density import Density, Evaluated
 
 # Given points and the numbers of their starts: a measure of each, and its gradient.
-Measure = Callable[[Points, Array], tuple[Array, Array]]
+Measure = Callable[[Evaluated, Array], tuple[Array, Array]]
 
 # The longest step along a coordinate.
 _LONGEST_STEP = 1.5
@@ -35,7 +35,7 @@ class QuadraticPenalty:
     weight: Array
 
 
-def _costs(points: Points, starts: Array, penalty: QuadraticPenalty | None) -> tuple[Array, Array, Array]:
+def _costs(points: Evaluated, starts: Array, penalty: QuadraticPenalty | None) -> tuple[Array, Array, Array]:
     """Returns the cost by point, its gradient by point and coordinate, and its curvature."""
     if penalty is None:
         return points.nll, points.gradient.copy(), points.information.copy()
@@ -84,12 +84,12 @@ def _gain(step: Array, gradient: Array, curvature: Array) -> Array:
 
 def descend(
     density: Density,
-    start: Points,
+    start: Evaluated,
     rounds: int,
     tolerance: float,
     penalty: QuadraticPenalty | None = None,
     first_damping: float = 0.1,
-) -> Points:
+) -> Evaluated:
     """Returns where each start ends, once a step would gain less than the tolerance.
 
     A run that fails only shortens the step.

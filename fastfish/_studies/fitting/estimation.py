@@ -38,7 +38,12 @@ class Estimation:
     def data_of(self, kept: Sequence[Mask]) -> Data:
         """Returns the data with only some values of each series."""
         parts = zip(self.series, kept)
-        return Data([ObservedSeries(one.times[own], one.values[own], one.terms, one.is_pooled) for one, own in parts])
+        return Data(
+            [
+                ObservedSeries(one.times[rows_kept], one.values[rows_kept], one.terms, one.is_pooled)
+                for one, rows_kept in parts
+            ]
+        )
 
     def given(self, x: Array) -> dict[str, Column]:
         """Returns the parameters that are set, for values by point and estimated parameter."""

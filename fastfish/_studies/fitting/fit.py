@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfish_kernels import Mask
+from fastfish_kernels import Mask, clearance
 
 from ..._engine.cautions import of_several_roots
 from ..._engine.execute import Progress
@@ -61,7 +61,7 @@ class Fit(dict[str, Any]):
 def _check_observations(spec: Spec, n_estimated: int) -> None:
     if not spec.observations:
         raise InputError(f"{spec.name} has no [observations] to fit")
-    slack = 1e-12 * max(abs(spec.t_start), abs(spec.t_end))
+    slack = clearance(max(abs(spec.t_start), abs(spec.t_end)))
     for name, observed in spec.observations.items():
         for row, time in enumerate(observed.times):
             if not spec.t_start - slack <= time <= spec.t_end + slack - max(observed.over - (spec.time_step or 0), 0):

@@ -16,7 +16,7 @@ from fastfish_kernels import Array, Mask
 from ..._engine.execute import Progress
 from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
-from .density import Density, Points
+from .density import Density, Evaluated
 from .descent import descend
 from .estimation import Estimation
 from .optima import Optima, refine
@@ -95,10 +95,10 @@ class Fitter(abc.ABC):
         """The likelihood for a search."""
         return self.density
 
-    def _refined(self, u: Array) -> Points:
+    def _refined(self, u: Array) -> Evaluated:
         return refine(self.density, u, self._random)
 
-    def _best_of_fewer_data(self, density: Density, optima: Optima) -> Points:
+    def _best_of_fewer_data(self, density: Density, optima: Optima) -> Evaluated:
         """Returns the optimum of a likelihood that differs a little from the one whose optima these are."""
         u = np.concatenate([optima.points.u, self._random.choice(optima.others, density.effort.starts // 4)])
         return refine(density, descend(density, density(u, True), 40, 1e-4).best().u, self._random)

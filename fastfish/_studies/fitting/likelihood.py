@@ -18,7 +18,7 @@ from ..._engine.ends import n_elements
 from ..._engine.request import Request
 from ..._model.spec import Spec
 from ..._options.table import Options
-from .density import THOROUGH, Effort, Points
+from .density import THOROUGH, Effort, Evaluated
 from .estimation import Estimation
 from .ranges import Ranges
 
@@ -67,7 +67,7 @@ class ObservedModel(Estimation):
         """Returns the `path_names` by name, time and point. A state that no data read may take many more steps."""
         return self._saved(u, self.path_names, times, settings, 10 * settings.max_steps)
 
-    def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Points:
+    def _evaluate(self, u: Array, derivatives: bool, settings: Settings, n_times: int | None) -> Evaluated:
         x = self.ranges.values(u)
         scale = self.ranges.slopes(x)[:, : derivatives * len(self.ranges)]
         with np.errstate(all="ignore"):
@@ -79,9 +79,9 @@ class ObservedModel(Estimation):
             array[~(np.abs(array) < 1e150)] = 0.0
         is_near_limit = (found.status == Status.STEP_LIMIT) | (found.steps > _NEAR_LIMIT * settings.max_steps)
         nll = np.where((found.status == Status.OK) & np.isfinite(found.nll), found.nll, np.inf)
-        return Points(u, nll, found.status, found.steps, is_near_limit, found.derived[0].T, *slopes)
+        return Evaluated(u, nll, found.status, found.steps, is_near_limit, found.derived[0].T, *slopes)
 
-    def evaluate(self, u: Array, derivatives: bool, likelihood: "Likelihood") -> Points:
+    def evaluate(self, u: Array, derivatives: bool, likelihood: "Likelihood") -> Evaluated:
         """Returns the points, computed in as many parts as there are threads to keep busy and as memory needs."""
         blocks = 1 + derivatives * len(self.ranges)
         stepped = blocks * n_elements(self.spec, self.spec.dynamic)
@@ -91,7 +91,7 @@ class ObservedModel(Estimation):
         parts = np.array_split(u, min(max(n_parts, 1), len(u)))
         each = likelihood.pool.map if len(parts) > 1 else map
         of_parts = each(lambda part: self._evaluate(part, derivatives, likelihood.settings, likelihood.n_times), parts)
-        points = Points.joined(list(of_parts))
+        points = Evaluated.joined(list(of_parts))
         self._usual_steps = float(points.cost.mean())
         return points
 
@@ -111,7 +111,7 @@ class Likelihood:
     def ranges(self) -> Ranges:
         return self.model.ranges
 
-    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+    def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         return self.model.evaluate(u, derivatives, self)
 
     def with_settings(self, **changes: Any) -> "Likelihood":

@@ -20,7 +20,7 @@ LogDensity = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
-class Particles:
+class ChainStates:
     """The present states of some chains. The first axis of each array is by chain."""
 
     u: Array  # the coordinates
@@ -60,13 +60,13 @@ class Proposal:
 
 def cycle(
     density: LogDensity,
-    particles: Particles,
+    particles: ChainStates,
     proposal: Proposal,
     independent_steps: int,
     random: np.random.Generator,
     inverse_temperature: float = 1.0,
     log_reference: Callable[[Array], Array] | None = None,
-) -> tuple[Particles, float]:
+) -> tuple[ChainStates, float]:
     """Returns the chains after the last of their `steps`, and that step's acceptance rate."""
     candidates, rows = steps(
         density, particles, proposal, independent_steps, random, inverse_temperature, log_reference
@@ -76,13 +76,13 @@ def cycle(
 
 def steps(
     density: LogDensity,
-    particles: Particles,
+    particles: ChainStates,
     proposal: Proposal,
     independent_steps: int,
     random: np.random.Generator,
     inverse_temperature: float = 1.0,
     log_reference: Callable[[Array], Array] | None = None,
-) -> tuple[Particles, list[Array]]:
+) -> tuple[ChainStates, list[Array]]:
     """Takes a step of a random walk, and some independent steps. Returns all candidates, and the chains' rows among
     those at first and after each step.
 
@@ -96,7 +96,7 @@ def steps(
     transformed = np.concatenate([present, walked, mixture.sample(random, independent_steps * count)])
     # What no coordinate could give is put outside the ranges, which begin at 0.
     proposed = np.nan_to_num(transform.inverse(transformed[count:]), nan=-1.0, posinf=-1.0, neginf=-1.0)
-    candidates = Particles.joined([particles, Particles.at(density, proposed)])
+    candidates = ChainStates.joined([particles, ChainStates.at(density, proposed)])
     log_target = inverse_temperature * candidates.log_density - transform.log_jacobian(candidates.u)
     if log_reference and inverse_temperature < 1:
         log_target += (1 - inverse_temperature) * log_reference(candidates.u)

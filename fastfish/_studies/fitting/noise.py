@@ -70,7 +70,9 @@ def is_random_within_data(model: Estimation, estimate: Mapping[str, float]) -> b
         return (
             bool((np.abs(next(calm_and_shocked(factors, times))) > 0).any())
             or is_moved(joined_rows([network.of_states("change"), observed]), times)
-            or any(is_moved(joined_rows([rows for _, rows in network.events[k].sets]), own) for k, own in events)
+            or any(
+                is_moved(joined_rows([rows for _, rows in network.events[k].sets]), of_event) for k, of_event in events
+            )
         )
 
 
@@ -99,7 +101,7 @@ def _sizes_of_noise(model: Estimation) -> tuple[list[str], list[str]]:
     of_errors = [seen.formulas["sd"] for seen in spec.observations.values() if "sd" in seen.formulas]
     is_wide = (ranges.ends[0] >= 0) & (ranges.ends[1] > _WIDE * ranges.ends[0])
     wide = [name for name, is_so in zip(ranges.names, is_wide) if is_so]
-    process, error = (behind(spec, own, [*ranges.names, *model.fixed]) for own in (of_process, of_errors))
+    process, error = (behind(spec, rows_read, [*ranges.names, *model.fixed]) for rows_read in (of_process, of_errors))
     return [x for x in wide if spec.declaration_of(x) in process], [x for x in wide if spec.declaration_of(x) in error]
 
 

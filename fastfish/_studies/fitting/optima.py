@@ -8,7 +8,7 @@ import numpy as np
 from fastfish_kernels import Array, Linearisation, Mask, newton
 
 from ..evolution import differential_evolution
-from .density import Density, Points, covariance_of, points_around
+from .density import Density, Evaluated, covariance_of, points_around
 from .descent import QuadraticPenalty, descend, moved
 
 # An optimum whose nll is within this of the best may count for the posterior.
@@ -33,18 +33,18 @@ _MEMBERS = 64
 
 @dataclass
 class Optima:
-    points: Points  # the best first
+    points: Evaluated  # the best first
     others: Array  # the coordinates of starts and ends of descents, all of which have a finite nll
     confirmed: int  # the number of starts that found the best
     error: float = 0.0  # of its nll
 
-    def add_better(self, density: Density, better: Points) -> None:
+    def add_better(self, density: Density, better: Evaluated) -> None:
         """Adds a point that beats the best. If it lies in the same valley, the starts that found that still count."""
         if not _share_a_valley(density, better, self.points[:1])[0]:
             self.confirmed = 1
-        self.points = distinct(density, Points.joined([better, self.points]))
+        self.points = distinct(density, Evaluated.joined([better, self.points]))
 
-    def add_any_below(self, density: Density, u: Array, refine: Callable[[Array], Points]) -> bool:
+    def add_any_below(self, density: Density, u: Array, refine: Callable[[Array], Evaluated]) -> bool:
         """Descends from these good fits. Returns whether that led to a new optimum, which is then refined and added."""
         known = len(self.points)
         ends = descend(density, density(u, True), 100, max(1e-6, density.effort.tolerance)).best(len(u))
@@ -52,7 +52,7 @@ class Optima:
             if len(ends := ends[np.abs(ends.u - self.points.u[k]).max(axis=1) > _APART]):
                 ends = ends[~_share_a_valley(density, self.points[[k]], ends)]
         if len(ends):
-            self.points = distinct(density, Points.joined([self.points, refine(ends.u[:1])]))
+            self.points = distinct(density, Evaluated.joined([self.points, refine(ends.u[:1])]))
         return len(self.points) > known
 
 
@@ -62,7 +62,7 @@ class _StationaryPoint:
     Near an optimum, differences in nll are lost in the solver's error, but the gradient is still sharp.
     """
 
-    def __init__(self, density: Density, start: Points) -> None:
+    def __init__(self, density: Density, start: Evaluated) -> None:
         self._density, self.best = density, start
         self._inverse_hessian = np.empty(0)
 
@@ -94,7 +94,7 @@ class _StationaryPoint:
         return self.best.u.T
 
 
-def is_on_a_slope(density: Density, point: Points) -> bool:
+def is_on_a_slope(density: Density, point: Evaluated) -> bool:
     """Returns whether the gradient at one point is clearly not zero, apart from what the ranges hold back."""
     slope = np.where(density.ranges.on_ends(point.u[0]).any(axis=0), 0.0, point.gradient[0])
     return bool(slope @ covariance_of(point.information[0]) @ slope > 1e-4)
@@ -102,7 +102,7 @@ def is_on_a_slope(density: Density, point: Points) -> bool:
 
 def evolved_near(
     score: Callable[[Array, Array], Array],
-    starts: Points,
+    starts: Evaluated,
     widths: Array,
     tolerances: Array,
     random: np.random.Generator,
@@ -117,7 +117,7 @@ def evolved_near(
     return differential_evolution(score, members, (0.0, widths), is_done, random)[:, 0]
 
 
-def refine(density: Density, u: Array, random: np.random.Generator) -> Points:
+def refine(density: Density, u: Array, random: np.random.Generator) -> Evaluated:
     """Returns the optimum that one point leads to, with derivatives. Its nll is infinite if that of the point is."""
     widths = density.ranges.widths
     for _ in range(12):
@@ -139,7 +139,7 @@ def refine(density: Density, u: Array, random: np.random.Generator) -> Points:
     return equations.best
 
 
-def _share_a_valley(density: Density, optimum: Points, others: Points) -> Array:
+def _share_a_valley(density: Density, optimum: Evaluated, others: Evaluated) -> Array:
     """Returns whether each of the others can be reached from the optimum with no rise in nll on the way.
 
     A valley may be curved, so points on the straight line between them descend at right angles to it.
@@ -148,7 +148,7 @@ def _share_a_valley(density: Density, optimum: Points, others: Points) -> Array:
     lines = np.tile(others.u - optimum.u, (len(shares), 1))
     u = np.concatenate(optimum.u + shares * (others.u - optimum.u))
 
-    def along_line(points: Points, starts: Array) -> tuple[Array, Array]:
+    def along_line(points: Evaluated, starts: Array) -> tuple[Array, Array]:
         return np.einsum("ni,ni->n", points.u, lines[starts]), lines[starts]
 
     weights = 1e4 / ((lines**2).sum(axis=1) ** 2 + 1e-12)
@@ -159,15 +159,15 @@ def _share_a_valley(density: Density, optimum: Points, others: Points) -> Array:
     return np.isfinite(highest) & (highest < np.maximum(others.nll, optimum.nll) + 0.02)
 
 
-def distinct(density: Density, ends: Points) -> Points:
+def distinct(density: Density, ends: Evaluated) -> Evaluated:
     """Returns the best of these points in each valley, with the best of all first."""
-    left, found = ends.best(len(ends)), list[Points]()
+    left, found = ends.best(len(ends)), list[Evaluated]()
     left = left[left.nll < left.nll[0] + IN_REACH]
     while len(left) and len(found) < MOST_OPTIMA:
         found.append(left[:1])
         if len(left := left[np.abs(left.u - left.u[0]).max(axis=1) > _APART]):
             left = left[~_share_a_valley(density, found[-1], left)]
-    optima = Points.joined(found)
+    optima = Evaluated.joined(found)
     # A cycle that is sampled at even times fits just as well if it is faster by whole turns. The slowest comes first.
     costs = np.where(optima.nll < optima.nll[0] + _TIED, optima.cost, np.inf)
     return optima[np.argsort(costs > 1.3 * costs.min(), kind="stable")]

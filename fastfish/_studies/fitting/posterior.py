@@ -14,8 +14,8 @@ from fastfish_kernels import Array
 
 from ..._errors import InputError
 from .box_cox import BoxCox
-from .density import Points, covariance_of
-from .metropolis import LogDensity, Particles, Proposal, cycle, steps
+from .density import Evaluated, covariance_of
+from .metropolis import ChainStates, LogDensity, Proposal, cycle, steps
 from .mixture import Mixture
 from .posterior_density import PosteriorDensity
 from .tempering import tempered
@@ -64,7 +64,7 @@ class Posterior:
     last: Array  # the first set's states, outputs and `last_definitions` at the end, by element and draw
 
 
-def _population(density: PosteriorDensity, modes: Points, count: int, random: np.random.Generator) -> Particles:
+def _population(density: PosteriorDensity, modes: Evaluated, count: int, random: np.random.Generator) -> ChainStates:
     """Returns particles that follow the posterior."""
     around_modes = Mixture(np.ones(len(modes)), modes.u, 1.5 * np.array(list(map(covariance_of, modes.information))))
 
@@ -74,7 +74,7 @@ def _population(density: PosteriorDensity, modes: Points, count: int, random: np
 
     few = int(_FROM_PRIORS * count)
     u = np.concatenate([density.sample_prior(random, few), around_modes.sample(random, count - few)])
-    first = Particles.at(density.log_density, u)
+    first = ChainStates.at(density.log_density, u)
     if not len(first := first[np.isfinite(first.log_density)]):
         raise InputError("the priors allow no run that could have given the observations")
     return tempered(density.log_density, log_reference, first, count, BoxCox.identity(modes.u), random)
@@ -83,7 +83,7 @@ def _population(density: PosteriorDensity, modes: Points, count: int, random: np
 class _WarmUp:
     """Learns a proposal from two populations: one of the posterior itself, and a flatter one for its tails."""
 
-    def __init__(self, density: LogDensity, population: Particles, random: np.random.Generator) -> None:
+    def __init__(self, density: LogDensity, population: ChainStates, random: np.random.Generator) -> None:
         self._density, self._random = density, random
         self.bulk = self.tails = population
 
@@ -102,7 +102,7 @@ class _WarmUp:
         return for_bulk.beside(for_tails, _TAIL_SHARE), min(needed, _MOST_INDEPENDENT_STEPS)
 
 
-def _with_diagnostics(density: PosteriorDensity, draws: Sequence[Particles], count: int) -> Posterior:
+def _with_diagnostics(density: PosteriorDensity, draws: Sequence[ChainStates], count: int) -> Posterior:
     """Returns two sets of `count` draws. R-hat is of all the chains, and the effective sizes are of the first set."""
     from arviz_stats.base import array_stats
 
@@ -125,7 +125,7 @@ def _with_diagnostics(density: PosteriorDensity, draws: Sequence[Particles], cou
 
 def sample_posterior(
     density: PosteriorDensity,
-    modes: Points,
+    modes: Evaluated,
     count: int,
     random: np.random.Generator,
     tell: Callable[[int, int], None],
@@ -140,7 +140,7 @@ def sample_posterior(
     for thinning in _THINNINGS:
         proposal, independent_steps = warm_up.improved_proposal()
         chains = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]]
-        draws = list[Particles]()
+        draws = list[ChainStates]()
         while len(draws) < length:
             if thinning == 1 and independent_steps:
                 candidates, rows = steps(density.log_density, chains, proposal, _AT_ONCE * independent_steps, random)
@@ -156,5 +156,5 @@ def sample_posterior(
         if not (posterior.rhat > _AIMED_RHAT).any() and not (posterior.ess < 0.6 * count).any():
             break
         # Chains that stick are in tails that the warm-up has missed.
-        warm_up.tails = Particles.joined([warm_up.tails, *draws[::10]])
+        warm_up.tails = ChainStates.joined([warm_up.tails, *draws[::10]])
     return posterior

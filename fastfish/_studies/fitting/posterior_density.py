@@ -8,7 +8,7 @@ from fastfish_kernels import Array
 
 from ..._model.parameters import behind, dependents, resolve
 from ..._model.priors import CutPrior, log_shape
-from .density import Density, Points
+from .density import Density, Evaluated
 from .descent import descend
 from .estimation import Estimation
 from .optima import IN_REACH, Optima
@@ -87,7 +87,7 @@ class PosteriorDensity:
             log_density[possible] -= nll
         return log_density, derived
 
-    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+    def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         points = self._likelihood(u, derivatives)
         inside = u.clip(2 * _DIFFERENCE, self.ranges.widths - 2 * _DIFFERENCE)
         at_point = self.log_prior(inside)
@@ -103,7 +103,7 @@ class PosteriorDensity:
             points.information[:, diagonal, diagonal] += np.nan_to_num(curvature, posinf=0.0).clip(0)
         return points
 
-    def modes(self, optima: Optima, random: np.random.Generator) -> Points:
+    def modes(self, optima: Optima, random: np.random.Generator) -> Evaluated:
         """Returns the posterior's peaks. Priors at odds with the data put them far from those of either."""
         if self._priors.are_uniform:
             return optima.points
@@ -113,11 +113,11 @@ class PosteriorDensity:
         )
         with np.errstate(all="ignore"):
             ends = descend(self, self(starts, True), 40, 1e-2)
-        left, found = ends.best(len(starts)), list[Points]()
+        left, found = ends.best(len(starts)), list[Evaluated]()
         while len(left) and len(found) < _MOST_MODES:
             found.append(left[:1])
             gaps = left.u - left.u[0]
             precision = left.information[0] + np.eye(len(self.ranges))
             is_apart = np.einsum("ni,ij,nj->n", gaps, precision, gaps) > 4
             left = left[is_apart & (left.nll < found[0].nll[0] + IN_REACH)]
-        return Points.joined(found) if found else optima.points
+        return Evaluated.joined(found) if found else optima.points

@@ -9,7 +9,7 @@ import numpy as np
 from fastfish_kernels import Array
 
 from ..._model.priors import CUTOFF
-from .density import Density, Points, quantities
+from .density import Density, Evaluated, quantities
 from .optima import Optima
 from .tracing import Traces
 
@@ -57,10 +57,10 @@ class Profile:
     ends: tuple[End, End]
     values: Array
     rises: Array  # of nll above its least
-    points: Points
+    points: Evaluated
 
 
-def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) -> End:
+def _end_at_cutoff(traces: Traces, trace: int, optimum: Evaluated, value: float) -> End:
     """Returns an end that has reached the cutoff, which it may owe to the ranges of other parameters."""
     ranges, chosen = traces.ranges, np.array([trace])
     on_ends = ranges.on_ends(traces.here.u[trace])
@@ -82,7 +82,7 @@ def _end_at_cutoff(traces: Traces, trace: int, optimum: Points, value: float) ->
     return End(value, Reason.DATA, names[(gain > _SWAYED) & ~is_at_zero].tolist())
 
 
-def _end(traces: Traces, trace: int, optimum: Points) -> End:
+def _end(traces: Traces, trace: int, optimum: Evaluated) -> End:
     ranges = traces.ranges
     point = traces.here[[trace]]
     quantity = traces.quantity[trace]
@@ -117,7 +117,7 @@ def profiles(
     # One more step lets a picture show the crossing.
     history = [*traces.history, (ends, traces.step_from(traces.here[ends], ends, 0.7 * traces.usual_step[ends])[0])]
     owners = np.concatenate([some for some, _ in history])
-    points = Points.joined([reached for _, reached in history])
+    points = Evaluated.joined([reached for _, reached in history])
     values = quantities(density.ranges, points)
     found = []
     for quantity, (low, high) in enumerate(ends.reshape(-1, 2).tolist()):

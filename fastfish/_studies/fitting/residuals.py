@@ -87,15 +87,18 @@ def _p_values(residuals: Array, is_state_space: bool) -> dict[str, float | None]
 def residual_tests(spec: Spec, residuals: Sequence[Array], is_state_space: bool) -> dict[str, dict[str, float | None]]:
     """Returns the p-values by series. They are None where there is too little to test."""
     found = {}
-    for (name, observed), own in zip(spec.observations.items(), residuals):
-        in_order = own[np.argsort(observed.times, kind="stable")]
+    for (name, observed), of_series in zip(spec.observations.items(), residuals):
+        in_order = of_series[np.argsort(observed.times, kind="stable")]
         found[name] = _p_values(in_order[np.isfinite(in_order)], is_state_space)
     return found
 
 
 def failed_tests(tests: Mapping[str, Mapping[str, float | None]]) -> Iterator[str]:
     failed = [
-        (name, test, p) for name, own in tests.items() for test, p in own.items() if p is not None and p < FAILING
+        (name, test, p)
+        for name, by_test in tests.items()
+        for test, p in by_test.items()
+        if p is not None and p < FAILING
     ]
     for name, test, p in failed[:_MOST_WARNINGS]:
         yield f"the residuals of {name} fail the test of {test} (p = {p:.2g}): {_FAULTS[test]}"

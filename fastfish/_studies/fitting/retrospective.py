@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array, Mask
+from fastfish_kernels import TYPED_SLACK, Array, Mask
 
 from ..._engine.execute import Progress
 from ..._errors import InputError
@@ -39,9 +39,9 @@ def kept_by_peel(model: Estimation, count: int) -> list[list[Mask]]:
     """Returns the values that each peel keeps, by series. A total counts as made at the end of its time."""
     year = _YEARS.get(model.spec.time_unit.lower().removesuffix("s"), 1.0)
     times = [np.array(observed.times) + observed.over for observed in model.declared.observations.values()]
-    last = max(own.max() for own in times)
-    peels = [[own <= last - (k - 1e-6) * year for own in times] for k in range(1, count + 1)]
-    if (left := sum(own.sum() for own in peels[-1])) <= len(model.ranges):
+    last = max(of_series.max() for of_series in times)
+    peels = [[of_series <= last - (k - 1e-6) * year for of_series in times] for k in range(1, count + 1)]
+    if (left := sum(of_series.sum() for of_series in peels[-1])) <= len(model.ranges):
         raise InputError(
             f"without the last {count} years there are only {left} observations, and the fit needs more than "
             f"{len(model.ranges)}. Ask for a shorter retrospective."
@@ -81,7 +81,7 @@ def retrospective(fitter: Fitter, optima: Optima, peels: list[list[Mask]], progr
         path, at_end = fitted.median[-n:], np.searchsorted(times, end)
         with np.errstate(all="ignore"):
             biases.append((path[:, at_end] - full[:, at_end]) / full[:, at_end])
-        paths.append(np.where(saved <= end * (1 + 1e-9), path[:, np.searchsorted(times, saved)], np.nan))
+        paths.append(np.where(saved <= end * (1 + TYPED_SLACK), path[:, np.searchsorted(times, saved)], np.nan))
         hindcasts.append(list(map(_hindcast, model.declared.observations.values(), kept, fitted.expected)))
     next_times, forecasts, errors, naive_errors = np.moveaxis(np.array(hindcasts), 2, 0)
     with np.errstate(all="ignore"):
@@ -110,5 +110,5 @@ def failed_checks(spec: Spec, retro: Retrospective) -> Iterator[str]:
     if poor := [f"{name} ({mase:.2f})" for name, mase in retro.mase.items() if mase is not None and mase >= 1]:
         yield f"the hindcasts fail: MASE is 1 or more for {listing(poor)}, so repeating the last value does as well"
     is_lost = (np.isfinite(retro.hindcast_times) & ~np.isfinite(retro.hindcasts)).T
-    if lost := [name for name, own in zip(retro.mase, is_lost) if own.any()]:
+    if lost := [name for name, of_series in zip(retro.mase, is_lost) if of_series.any()]:
         yield f"the hindcasts fail for {listing(lost)}: in a peel, the stock runs out before the next value"

@@ -7,7 +7,7 @@ import numpy as np
 from fastfish_kernels import Array, Mask
 
 from ..evolution import differential_evolution
-from .density import Density, Points
+from .density import Density, Evaluated
 from .descent import descend
 from .optima import Optima, distinct
 
@@ -27,15 +27,15 @@ class NothingFits(Exception):
         self.statuses = statuses
 
 
-def _screened(density: Density, random: np.random.Generator) -> Points:
+def _screened(density: Density, random: np.random.Generator) -> Evaluated:
     """Returns random points, enough of them with a finite nll if a few batches can give that."""
-    tried: list[Points] = []
+    tried: list[Evaluated] = []
     while sum(np.isfinite(batch.nll).sum() for batch in tried) < density.effort.starts and len(tried) < 8:
         tried.append(density(density.ranges.scattered(random, density.effort.screened)))
-    return Points.joined(tried)
+    return Evaluated.joined(tried)
 
 
-def _evolved(density: Density, ranked: Points, random: np.random.Generator) -> Array:
+def _evolved(density: Density, ranked: Evaluated, random: np.random.Generator) -> Array:
     """Returns a few more starts. They are found without gradients, so they also serve a density that has jumps."""
     widths = density.ranges.widths
     members = np.resize(ranked.u, (1, _MEMBERS * max(len(widths), 3), len(widths)))
@@ -49,7 +49,9 @@ def _evolved(density: Density, ranked: Points, random: np.random.Generator) -> A
     ]
 
 
-def _descended(density: Density, easier: Sequence[Density], ranked: Points, random: np.random.Generator) -> Points:
+def _descended(
+    density: Density, easier: Sequence[Density], ranked: Evaluated, random: np.random.Generator
+) -> Evaluated:
     """Returns the ends of the best descents. Half start at the best of the ranked points, and half at random ones."""
     half = density.effort.starts // 2
     u = np.concatenate([ranked.u[:half], random.permutation(ranked.u[half:])[:half]])
@@ -73,7 +75,7 @@ def search(
 
     Every other start first descends on the `easier` densities, one after another.
     """
-    ends, others = list[Points](), list[Array]()
+    ends, others = list[Evaluated](), list[Array]()
     for done in range(MOST_ROUNDS):
         tell(done)
         screened = _screened(density, random)
@@ -82,7 +84,7 @@ def search(
             others += [random.permutation(ranked.u)[: density.effort.starts], ends[-1].u]
         if not sum(map(len, ends)):
             raise NothingFits(screened.status)
-        found = Points.joined(ends)
+        found = Evaluated.joined(ends)
         if (confirmed := int((found.nll < found.nll.min() + _AS_GOOD).sum())) >= density.effort.confirming:
             break
     return Optima(distinct(density, found), np.concatenate(others), confirmed)

@@ -18,7 +18,7 @@ from ..._engine.execute import Progress
 from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from ..._model.series_use import step_times
-from .density import Points
+from .density import Evaluated
 from .fitter import Fitted, Fitter
 from .likelihood import Likelihood, ObservedModel
 from .optima import MOST_OPTIMA, Optima, distinct, refine
@@ -102,28 +102,28 @@ class Stages(Fitter):
             self.likelihood = self.likelihood.with_settings(max_steps=limit)
         return rises
 
-    def _must_repeat(self, good_fits: Points) -> bool:
+    def _must_repeat(self, good_fits: Evaluated) -> bool:
         """Makes room for these fits. Returns whether the limit may have held them back, and is now higher."""
         is_near_limit = bool(good_fits.is_near_limit.any())
         # A run that is given up early has taken fewer steps than it would need.
         least = self.likelihood.settings.max_steps / 4 if is_near_limit else 0.0
         return self._allow(good_fits.cost.max(initial=least)) and is_near_limit
 
-    def _refined(self, u: Array) -> Points:
+    def _refined(self, u: Array) -> Evaluated:
         point = refine(self.likelihood, u, self._random)
         while self._must_repeat(point):
             point = refine(self.likelihood, point.u, self._random)
         return point
 
-    def _all_refined(self, points: Points) -> Points:
-        if not len(refined := Points.joined([self._refined(u[None]) for u in points.u]).best(MOST_OPTIMA)):
+    def _all_refined(self, points: Evaluated) -> Evaluated:
+        if not len(refined := Evaluated.joined([self._refined(u[None]) for u in points.u]).best(MOST_OPTIMA)):
             raise InputError(
                 "the best fits fail when they are run more exactly, so they lie on the very edge of failure or are "
                 "chaotic"
             )
         return refined
 
-    def _error(self, point: Points) -> float:
+    def _error(self, point: Evaluated) -> float:
         """Returns how much one point's nll changes in a run with other steps and a looser tolerance."""
         other = self.likelihood.with_settings(rtol=self.likelihood.settings.rtol * 10, stride=0.51)
         return float(abs(other(point.u).nll[0] - point.nll[0]))
@@ -151,7 +151,7 @@ class Stages(Fitter):
     def _traced(self, optima: Optima) -> list[Profile]:
         while True:
             found = super()._traced(optima)
-            if not self._must_repeat(Points.joined([one.points[is_within_cutoff(one.rises)] for one in found])):
+            if not self._must_repeat(Evaluated.joined([one.points[is_within_cutoff(one.rises)] for one in found])):
                 return found
 
     def posterior(self, optima: Optima, priors: Priors, count: int) -> Posterior:
@@ -186,7 +186,10 @@ class Stages(Fitter):
         """Returns those of each series' error, by argument and observation."""
         data = self.model.data
         at_times = self.model.expected(u, data.times, self.likelihood.settings)
-        return [own[:, data.rows_of(series.times), 0] for own, series in zip(at_times, self.model.series)]
+        return [
+            at_series_times[:, data.rows_of(series.times), 0]
+            for at_series_times, series in zip(at_times, self.model.series)
+        ]
 
     def fitted(self, u: Array, times: Array) -> Fitted:
         run = self.runs(u, times)[..., 0]

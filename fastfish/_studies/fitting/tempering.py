@@ -8,7 +8,7 @@ import numpy as np
 from fastfish_kernels import Array
 
 from .box_cox import BoxCox
-from .metropolis import LogDensity, Particles, Proposal, cycle
+from .metropolis import ChainStates, LogDensity, Proposal, cycle
 from .mixture import log_sum
 
 # The effective share of the particles that a stage must keep.
@@ -38,11 +38,11 @@ def _systematic_resample(log_weights: Array, count: int, random: np.random.Gener
 def tempered(
     density: LogDensity,
     log_reference: Callable[[Array], Array],
-    particles: Particles,
+    particles: ChainStates,
     count: int,
     transform: BoxCox,
     random: np.random.Generator,
-) -> Particles:
+) -> ChainStates:
     """Returns `count` draws from the density, given particles that were drawn from the reference."""
     inverse_temperature = 0.0
     for stage in range(_MOST_STAGES):

@@ -11,7 +11,7 @@ import numpy as np
 from fastfish_kernels import Array, Mask
 
 from ..._model.priors import CUTOFF
-from .density import Density, Points, covariance_of, points_around
+from .density import Density, Evaluated, covariance_of, points_around
 from .descent import QuadraticPenalty, descend
 from .optima import Optima, evolved_near
 
@@ -79,7 +79,7 @@ class Traces:
         steps = np.where(steps > 0, steps, 1e-3 * (np.abs(position) + 1e-9))
         return np.where(self.in_logs, np.minimum(steps, 1.0), steps)
 
-    def position_and_gradient(self, points: Points, traces: Array) -> tuple[Array, Array]:
+    def position_and_gradient(self, points: Evaluated, traces: Array) -> tuple[Array, Array]:
         """Returns the position that each point would have on its trace; and the gradient, by point and coordinate."""
         rows = np.arange(len(points))
         quantity = self.quantity[traces]
@@ -93,18 +93,18 @@ class Traces:
             value, gradient = np.where(in_logs, np.log(value), value), gradient / np.where(in_logs, value, 1.0)[:, None]
         return value * self._sign[traces], gradient * self._sign[traces, None]
 
-    def position(self, traces: Array, points: Points | None = None) -> Array:
+    def position(self, traces: Array, points: Evaluated | None = None) -> Array:
         """Returns where the traces are, or where they would be at these points."""
         return self.position_and_gradient(self.here[traces] if points is None else points, traces)[0]
 
-    def rises(self, points: Points) -> Array:
+    def rises(self, points: Evaluated) -> Array:
         if points.nll.min() < self.least_nll - 1e-3:
             raise BetterFit(points.best().u)
         return points.nll - self.least_nll
 
     def step_from(
-        self, start: Points, traces: Array, step: Array, is_rough: bool = False
-    ) -> tuple[Points, Array, Array]:
+        self, start: Evaluated, traces: Array, step: Array, is_rough: bool = False
+    ) -> tuple[Evaluated, Array, Array]:
         """Returns the profiles' points a step beyond the traces, how far beyond they are, and the profiles' slopes."""
         here = self.position(traces)
         weight = 100 / np.maximum(step, 0.03 * self.usual_step[traces]) ** 2
@@ -212,7 +212,7 @@ class Traces:
         self.history.append((ends, points[has_room]))
         return ends
 
-    def _other_good_fits(self, ends: Array, others: Array, random: np.random.Generator) -> Points:
+    def _other_good_fits(self, ends: Array, others: Array, random: np.random.Generator) -> Evaluated:
         """Returns points within the cutoff: from new starts, from around the ends, and from all traces so far."""
         effort = self.density.effort
         traces = np.repeat(ends, effort.restarts)

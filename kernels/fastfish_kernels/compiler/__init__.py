@@ -10,6 +10,6 @@ from .pipeline import prepare_pipelines
 from .program import cancel_flag
 from .slopes import SLOPES
 from .stages import is_shown, show
-from .tables import Table
+from .tables import StepFunction
 from .target import host
 from .trace import Value, lift, where

@@ -114,10 +114,10 @@ def jacobian(results: Sequence[Value], variables: Collection[Value], constants: 
     """Returns the derivatives of many results, by the forward mode."""
     slopes = dict[Value, Slopes]()
     for value in _between(results, variables, constants):
-        slopes[value] = own = {value: lift(1.0)} if value in variables else {}
+        slopes[value] = of_value = {value: lift(1.0)} if value in variables else {}
         for k, operand in enumerate(() if value in variables else value.operands):
             for variable, slope in slopes.get(operand, {}).items():
-                own[variable] = own.get(variable, lift(0.0)) + _times_slope(value, k, slope)
+                of_value[variable] = of_value.get(variable, lift(0.0)) + _times_slope(value, k, slope)
     return [slopes.get(result, {}) for result in results]
 
 

@@ -37,7 +37,7 @@ class Rows:
 
 
 @dataclass
-class Recording:
+class LoopRecording:
     """Where a loop records its first results at each of the `times`, which are a column."""
 
     times: int
@@ -50,7 +50,7 @@ class Recording:
 
 
 @dataclass
-class Stage:
+class ChainStage:
     """One stage, in the terms of `stage_codes`."""
 
     header: dict[int, int]
@@ -78,7 +78,7 @@ class Chain:
     """A pipeline as it is being written. Columns are numbered; `_column_of` has that of each value that can be read."""
 
     def __init__(self) -> None:
-        self.stages: list[Stage] = []
+        self.stages: list[ChainStage] = []
         self.named: dict[str, list[int]] = {}  # the columns that the caller gives
         self.constants: dict[float, int] = {}
         self.block_rows: dict[int, int] = {}  # by column, for the others
@@ -147,7 +147,7 @@ class Chain:
             self._renew(rows)
 
     def _add(self, kind: int, *parts: Any, header: Mapping[int, int] | None = None) -> None:
-        self.stages.append(Stage({codes.KIND: kind, codes.DEPTH: self._depth, **(header or {})}, *parts))
+        self.stages.append(ChainStage({codes.KIND: kind, codes.DEPTH: self._depth, **(header or {})}, *parts))
 
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
@@ -183,17 +183,17 @@ class Chain:
         known = self._column_of | computed
         return [known[value.serial] if value.number is None else self.constants[value.number] for value in values]
 
-    def recording(self, times: Rows, n_times: int, n_results: int) -> Recording:
+    def recording(self, times: Rows, n_times: int, n_results: int) -> LoopRecording:
         """Returns room for a loop's results at the `times`, which the caller gives as `Shared` numbers."""
         (reached,) = self.variables([0.0])  # which has the bits of the integer 0
-        return Recording(times.columns[0], n_times, reached, self.empty(n_results * n_times))
+        return LoopRecording(times.columns[0], n_times, reached, self.empty(n_results * n_times))
 
     def run(
-        self, loop: Loop, given: Mapping[str, Any], into: Mapping[str, Rows], recording: Recording | None = None
+        self, loop: Loop, given: Mapping[str, Any], into: Mapping[str, Rows], recording: LoopRecording | None = None
     ) -> None:
         """Runs a loop until it halts, and assigns some of its results, or its "halt". It records the first of those."""
         with self._scope():
-            recording = recording or Recording(self._columns([math.inf])[0], 1, *self.variables([0.0], []))
+            recording = recording or LoopRecording(self._columns([math.inf])[0], 1, *self.variables([0.0], []))
             operands, rows = zip(*loop.input_rows(given))
             writes = [pair for name, sink in into.items() for pair in zip(sink.columns, loop.result_rows(name))]
             header = {

@@ -5,12 +5,12 @@ So the code of a formula is the same for ten elements and for a million.
 
 from collections.abc import Sequence
 
-from .emit import Function, module_text
+from .emit import FunctionWriter, module_text
 from .instructions import Form
 from .schedule import Listing
 
 
-class _Elementwise(Function):
+class _Elementwise(FunctionWriter):
     """The rows of the listing are the columns of the table. One that `is_shared` holds one number for all lanes."""
 
     def __init__(self, listing: Listing, declarations: set[str], is_shared: Sequence[bool]) -> None:

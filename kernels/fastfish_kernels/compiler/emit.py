@@ -20,7 +20,7 @@ _FOR_ALL_PARTS = (Op.FACTOR, Op.SOLVE, Op.ITEM, Op.LIBM)
 _READS_AT_ADDRESS = (Op.STREAM, Op.SINGLE_STREAM, Op.BROADCAST, Op.ADVANCE)
 
 
-class Function:
+class FunctionWriter:
     """Writes one function of a program.
 
     A row is made of `parts`, which are vectors. `values` has the registers of each node that is at hand, by form and
@@ -296,11 +296,11 @@ def emit(listing: Listing, prefix: str, routines: Mapping[Op, str]) -> str:
     `routines` gives the symbols of the operations that are calls.
     """
     declarations: set[str] = set()
-    setup = Function(listing, declarations, routines)
+    setup = FunctionWriter(listing, declarations, routines)
     setup.write_setup()
     functions = [setup.text(f"{prefix}_setup", "0")]
     if listing.carried:
-        loop = Function(listing, declarations, routines)
+        loop = FunctionWriter(listing, declarations, routines)
         loop.write_loop()
         functions.append(loop.text(f"{prefix}_loop", "%rounds"))
     return module_text(declarations, functions)

@@ -15,7 +15,7 @@ from . import elementary
 from .ops import EXACT, Node, Op
 from .program import Map
 from .schedule import needed, number_nodes
-from .tables import Table
+from .tables import StepFunction
 from .trace import Inputs, Operand, Value, double, lift, single, unknown, unknowns
 
 _WRITTEN_OUT: dict[Op, Callable[..., Value]] = {
@@ -46,10 +46,10 @@ class Moment:
 
     early: Value
     late: Value
-    read_table: Callable[[Table], Value] | None = None  # for a caller that has the tables' values at hand
+    read_table: Callable[[StepFunction], Value] | None = None  # for a caller that has the tables' values at hand
 
     @classmethod
-    def within_stretch(cls, t: Value, read_table: Callable[[Table], Value] | None = None) -> Moment:
+    def within_stretch(cls, t: Value, read_table: Callable[[StepFunction], Value] | None = None) -> Moment:
         return cls(t, t, read_table)
 
 
@@ -128,7 +128,7 @@ class Formulas:
         return values
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StepFunction]:
         return [constant for op, _, constant in self.nodes if op == Op.LOOKUP]
 
     def reads(self, results: Iterable[int]) -> list[int]:

@@ -17,14 +17,14 @@ _STAGGER = 8
 
 
 @dataclass
-class Shared:
+class SharedNumbers:
     """Several numbers that are the same for all points, such as the times of a recording."""
 
     numbers: Array
 
 
 # The caller's rows, by name.
-Given = Mapping[str, Sequence[Column | Shared] | Array]
+Given = Mapping[str, Sequence[Column | SharedNumbers] | Array]
 
 
 def prepare_pipelines() -> None:
@@ -68,7 +68,7 @@ class Pipeline:
         kinds[self._block_columns] = codes.OF_BLOCK
         for name, columns in self._named.items():
             for column, item in zip(columns, given[name], strict=True):
-                if isinstance(item, Shared):
+                if isinstance(item, SharedNumbers):
                     origins[column] = load.address(item.numbers)
                 elif not isinstance(item, np.ndarray):
                     numbers[column] = item

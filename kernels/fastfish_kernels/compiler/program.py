@@ -41,7 +41,7 @@ def aligned_zeros(size: int) -> Array:
     return memory[skip : skip + size]
 
 
-class _Layout:
+class _Places:
     """The place of each name in a flat list of values."""
 
     def __init__(self, named: Results) -> None:
@@ -70,7 +70,7 @@ class _Layout:
 
 
 class Program:
-    def __init__(self, name: str, inputs: _Layout, results: _Layout, listing: Listing) -> None:
+    def __init__(self, name: str, inputs: _Places, results: _Places, listing: Listing) -> None:
         self.name = name
         self.lanes = listing.vectors * listing.widening * host().width
         self._inputs, self._results = inputs, results
@@ -150,7 +150,7 @@ def traced_once(trace: Callable[P, Traced]) -> Callable[P, Traced]:
 
 class Map(Program):
     def __init__(self, name: str, inputs: Inputs, results: Results, vectors: int = 1) -> None:
-        takes, gives = _Layout(inputs.named), _Layout(results)
+        takes, gives = _Places(inputs.named), _Places(results)
         self._n_results = len(gives.values)
         super().__init__(name, takes, gives, schedule_map(takes.values, gives.values, vectors))
 
@@ -212,7 +212,7 @@ class Loop(Program):
         turn_length: int = 1,
         ends_round: Value | None = None,
     ) -> None:
-        takes, gives = _Layout(inputs.named), _Layout(results)
+        takes, gives = _Places(inputs.named), _Places(results)
         target = unknown() if target is None else target
         listing = schedule_loop(takes.values, carried, halt, gives.values, target, vectors, ends_round)
         listing = replace(listing, turn_length=turn_length)
@@ -281,5 +281,5 @@ class Loop(Program):
         )
         if cancel[0]:
             raise Cancelled
-        results = _Layout({name: self._placed_results[name] for name in others}).split(out)
+        results = _Places({name: self._placed_results[name] for name in others}).split(out)
         return Outcome(results, out[-1], int(rounds[0]) * stride * self.lanes)

@@ -151,10 +151,16 @@ class RowCode:
 
 
 @functools.lru_cache(maxsize=4096)
-def _steps(own: tuple[int, ...], strides: tuple[int, ...], wanted: tuple[int, ...], is_turned: bool) -> tuple[int, ...]:
+def _steps(
+    given_shape: tuple[int, ...], strides: tuple[int, ...], wanted: tuple[int, ...], is_turned: bool
+) -> tuple[int, ...]:
     """Returns the strides, in numbers, of an array that is broadcast to its slots and the wanted shape."""
-    np.broadcast_to(np.broadcast_to(0, own), (own[0] if len(own) == 4 else 1, *wanted))  # which raises if it cannot be
-    slots, rows, *runs = [0] * (4 - len(own)) + [stride // 8 * (size > 1) for size, stride in zip(own, strides)]
+    np.broadcast_to(
+        np.broadcast_to(0, given_shape), (given_shape[0] if len(given_shape) == 4 else 1, *wanted)
+    )  # which raises if it cannot be
+    slots, rows, *runs = [0] * (4 - len(given_shape)) + [
+        stride // 8 * (size > 1) for size, stride in zip(given_shape, strides)
+    ]
     return slots, rows, *(runs[::-1] if is_turned else runs)
 
 

@@ -20,7 +20,7 @@ def _registered(values: Array) -> str:
     return name
 
 
-class Table(NamedTuple):
+class StepFunction(NamedTuple):
     """A step function of time. It must be made with `of` in this process before a program that reads it is loaded."""
 
     starts: str
@@ -28,7 +28,7 @@ class Table(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, starts: Array, values: Array) -> "Table":
+    def of(cls, starts: Array, values: Array) -> "StepFunction":
         """Returns a table in which each value holds from its start until the next. The first value has no start."""
         return cls(_registered(np.append(-np.inf, starts)), _registered(values), len(values))
 

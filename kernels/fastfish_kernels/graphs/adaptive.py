@@ -118,7 +118,7 @@ class Adaptive:
         rates = run.network.of_states("change")
         alone = self._is_alone
         stays = run.network.by_element("stays") & ~alone
-        before, own = self._before[alone], run.states[alone]
+        before, lone = self._before[alone], run.states[alone]
         as_before = before, self._old[alone], self._depths, self._log_floors
         time = self._code.row()
         evaluation.copy(self._before, run.states)
@@ -128,7 +128,7 @@ class Adaptive:
         for stage, share, weights in zip(self._stages, DOP853.c, DOP853.a):
             if weights:
                 self._advanced(run.states, weights)
-                evaluation.assign(own, _from_logarithm, own, *as_before)
+                evaluation.assign(lone, _from_logarithm, lone, *as_before)
             shares = self._code.constants(np.array([share]))
             self._code.assign(time, lambda t, h, share: t + h * share, self._t, self._length, shares)
             run.go_to(time)
@@ -138,7 +138,7 @@ class Adaptive:
                 self._code.copy(rows, self._levels)
             evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
             evaluation.assign(
-                stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), rates[alone], own, before
+                stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), rates[alone], lone, before
             )
             evaluation.assign(
                 stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), self._old[stays], rates[stays]
@@ -184,7 +184,7 @@ class Adaptive:
 
         rows = [self._old, self._new, *self._stages]
         code.fill(joined_rows([self._error, np.unique(self._sizes[~self._run.network.by_element("is_signed")])]), 0.0)
-        add_errors([own[~alone] for own in rows], self._sizes[~alone], rtol)
+        add_errors([some_rows[~alone] for some_rows in rows], self._sizes[~alone], rtol)
         self._add_errors([stage[alone] for stage in self._stages], lambda: lift(2.0))
         if evaluation.is_moved:
             add_errors(list(map(evaluation.tangents.of, rows)), self._tangent_sizes, code.constants(np.array([1e-3])))

@@ -9,6 +9,7 @@ from ..arrays import Array, parts_of
 from ..integrate.runs import Status
 from ..longrun.attractors import NEAR, Attractors, Notes, Preview, classified
 from ..longrun.equilibria.found import Equilibria
+from ..times import whole_periods
 from .followed import covered_by
 from .moments import Between
 from .products import declared_sizes
@@ -69,7 +70,7 @@ def _extremes(values: Array, is_smooth: bool) -> tuple[Array, Array]:
     return values.min(axis=0), values.max(axis=0)
 
 
-class _Watch:
+class _WatchedRuns:
     """Some runs in their middle, with one tangent. `forcing` is as in `classified`, and the same for all."""
 
     def __init__(self, runs: GraphRuns, between: Between, saved: Array, forcing: float) -> None:
@@ -136,12 +137,12 @@ class _Watch:
 def _even_times(span: float, step: float, forcing: float, wanted: float) -> Array:
     """Returns times over the second half: a model's own steps; or about so many, of which some make up the forcing."""
     if step:
-        last = int(span / step + 1e-9)
+        last = int(whole_periods(span, step))
         return np.arange(last // 2, last + 1) * step
     spacing = span / 2 / wanted
     if forcing > 0 and forcing <= span / 4:
         spacing = forcing / 2 ** max(np.ceil(np.log2(forcing / spacing)), 5)
-    return span - np.arange(int(span / 2 / spacing + 1e-9) // 4 * 4, -1, -1) * spacing
+    return span - np.arange(int(whole_periods(span / 2, spacing)) // 4 * 4, -1, -1) * spacing
 
 
 def graph_attractors(
@@ -164,12 +165,12 @@ def graph_attractors(
         some.states[n:, :, 0] = units * np.cos(np.arange(n) + 0.5)[:, None] * (initial != 0)
         approach = np.arange(half[0] / step + 0.5) * step if step else np.linspace(0, half[0], _LEAST_TIMES + 1)
         peaks = np.abs([initial, *_disturbed(some, between, approach, saved, units)[0][:, :n]]).max(axis=0)
-        preview, steps = _Watch(some, between, saved, forcing).previewed(peaks, (*half[[0, len(half) // 2, -1]],))
+        preview, steps = _WatchedRuns(some, between, saved, forcing).previewed(peaks, (*half[[0, len(half) // 2, -1]],))
         wanted = 2 ** np.ceil(np.log2(np.maximum(_TIMES_IN_A_STEP * steps * (not step), _LEAST_TIMES)))
         for count in np.unique(wanted[wanted * len(saved) < 10 * _VALUES_AT_ONCE]).tolist():
             times = _even_times(span, step, forcing, count)
             for at in parts_of(np.flatnonzero(wanted == count), _VALUES_AT_ONCE // (len(saved) * len(times))):
-                watch = _Watch(some.copy(at), between, saved, forcing)
+                watch = _WatchedRuns(some.copy(at), between, saved, forcing)
                 watch.runs.advance(between(np.array([half[0], max(half[0], times[0])])), np.empty(0, int))
                 notes = watch.notes(times, preview.take(at), units[:, at])
                 of_runs = steady.take(part[at]), np.full(len(at), forcing), is_forced, watch.runs.status == Status.OK

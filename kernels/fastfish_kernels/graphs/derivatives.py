@@ -69,9 +69,9 @@ class Tangents:
         def compute(*inputs: Value) -> list[Value]:
             x = inputs[: len(operands)]
             moves = dict(zip(moving, inputs[len(operands) :]))
-            own = tuple(k for k in moving if k < count)
-            formulas = with_tangent(assignment.formulas, own)
-            value, tangent = formulas(0.0, [*x[:count], *(moves[k] for k in own)], [], self.exp_degree)
+            moving_inputs = tuple(k for k in moving if k < count)
+            formulas = with_tangent(assignment.formulas, moving_inputs)
+            value, tangent = formulas(0.0, [*x[:count], *(moves[k] for k in moving_inputs)], [], self.exp_degree)
             so_far = moves.get(count, lift(0.0))
             if reduction == Op.ADD:
                 value, tangent = x[-1] + value, so_far + tangent

@@ -1,6 +1,5 @@
 """The equations of a network, as its long term asks for them."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +8,13 @@ from ..arrays import Array, Mask
 from ..integrate.runs import Status
 from ..longrun.equilibria.found import Spectrum
 from ..longrun.futures.dynamics import Dynamics
+from ..times import next_whole_period
 from .iterative import iterated_moves, may_be_singular
 from .leading import leading_eigenvalues
 from .moments import Between, Moments
 from .network import Network
 from .products import HELD_RATE, Products, declared_sizes
-from .runs import GraphRuns, Inputs, starts
+from .runs import GraphRuns, RunParameters, starts
 
 # Up to these numbers of states, the whole matrix is the quicker way: for maps, and for rates.
 _DENSE_MAP = 48
@@ -55,7 +55,7 @@ class GraphDynamics(Dynamics):
             self.groups, self.hides_faces = _groups(network)
 
         self.runs, self._between, self._period = runs, between, period
-        self._origin = math.ceil(span / period - 1e-9) * period if period else span
+        self._origin = float(next_whole_period(span, period)) if period else span
         rtol = min(runs.settings.rtol, _SEASONAL_RTOL if period else _RTOL)
         self.noise = rtol if self.has_pieces else self.noise
         runs.settings, runs.memory.steps[:] = replace(runs.settings, rtol=rtol, stride=1.0), 0.0
@@ -109,7 +109,7 @@ class GraphDynamics(Dynamics):
             eigen.leading[np.abs(eigen.leading + HELD_RATE) < 1e-9] = -np.inf
         return eigen
 
-    def gains(self, inputs: Inputs, x: Array, turn: int) -> Array:
+    def gains(self, inputs: RunParameters, x: Array, turn: int) -> Array:
         """Returns what the accumulators of these inputs gain in a unit of time, in a period that begins at x."""
         is_dynamic = inputs.network.by_element("is_dynamic")
         runs = GraphRuns.start(inputs, self.runs.settings, 0.0)

@@ -12,7 +12,7 @@ from ..integrate.equations import ABSENT
 from ..integrate.ranges import Range
 from ..integrate.runs import Status
 from ..longrun.equilibria.found import Stability
-from ..longrun.futures.proposals import Proposal
+from ..longrun.futures.proposals import Candidate
 from ..longrun.futures.settle import Futures, Settles, settle
 from ..longrun.futures.stretches import LONGEST_STRETCH, WATCHED, Followed
 from .adaptive import Adaptive
@@ -178,7 +178,7 @@ class _FollowedNetwork(Followed):
         self._t += covered.duration
         return covered
 
-    def _at_rest(self, covered: Range, proposal: Proposal) -> Mask:
+    def _at_rest(self, covered: Range, proposal: Candidate) -> Mask:
         """Takes the noise out of the ranges of runs that stay at their proposal. Returns those that never will move."""
         noise = _NOISE * self._runs.settings.rtol
         is_still = (covered.width <= noise * covered.size) & (covered.log_high - covered.log_low <= noise)
@@ -203,7 +203,7 @@ class _FollowedNetwork(Followed):
                 self.is_misplaced[:, points] |= is_held & ~is_moved & (np.abs(other - changes) > 1e-6 * FLOOR)
         return covered
 
-    def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
+    def _advance(self, is_watched: bool, proposal: Candidate) -> Range | None:
         if self.dynamics.is_periodic:
             return self._note_ratios(self._through_periods())
         covered = self._note_ratios(self._through_steps())
@@ -222,7 +222,7 @@ def graph_futures(dynamics: GraphDynamics) -> Futures:
         settle(runs := _FollowedNetwork(dynamics, part), futures)
         # A stock that could grow again has become zero, which the underflow of an exponential may have caused.
         is_lost = runs.has_vanished.any(axis=0) & (futures.equilibria.stability != Stability.STABLE)
-        is_lost &= network.has_exponential and network.is_yearly
+        is_lost &= network.has_exponential and network.is_discrete
         is_unknown = is_lost | (runs.is_misplaced & futures.persists).any(axis=0)
         futures.settles[is_unknown], futures.has_regime[is_unknown] = Settles.UNDECIDED, False
     return futures

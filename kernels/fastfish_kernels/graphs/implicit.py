@@ -33,7 +33,7 @@ _AT_LOW = -2.0
 _AT_HIGH = -3.0
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """What the search for one root carries from turn to turn."""
 
     x: Value
@@ -45,7 +45,7 @@ class _Search(NamedTuple):
     last_slope: Value
 
 
-def _halley_step(search: _Search, residual: Value, slope: Value) -> Value:
+def _halley_step(search: _Bracket, residual: Value, slope: Value) -> Value:
     """Returns Newton's step, corrected by the bend that the last two slopes show."""
     newton = -residual / slope
     span = (search.x - search.last_x) * slope
@@ -54,7 +54,7 @@ def _halley_step(search: _Search, residual: Value, slope: Value) -> Value:
     return where((factor > 0.5) & (factor < 2.0), newton * factor, newton)
 
 
-def _next(search: _Search, residual: Value, slope: Value, low: Value, high: Value, tolerance: float) -> _Search:
+def _next(search: _Bracket, residual: Value, slope: Value, low: Value, high: Value, tolerance: float) -> _Bracket:
     x = search.x
     first_residual = where(equal(search.turn, 0.0), residual, search.first_residual)
     is_beyond = where(first_residual < 0.0, residual, -residual) > 0.0
@@ -84,16 +84,16 @@ def _next(search: _Search, residual: Value, slope: Value, low: Value, high: Valu
     turn = where(is_undefined, where(starts_again, 0.0, _AT_ROOT), turn)
 
     is_going = search.turn >= 0.0
-    return _Search(where(is_going, new, x), where(is_going, turn, search.turn), near, far, first_residual, x, slope)
+    return _Bracket(where(is_going, new, x), where(is_going, turn, search.turn), near, far, first_residual, x, slope)
 
 
-class _Group:
+class _RootSearch:
     """The search for some `Unknowns`, with the slope of each residual by its own unknown."""
 
     def __init__(self, code: RowCode, unknowns: Unknowns, body: Sequence[Assignment], exp_degree: int | None) -> None:
         self.code = code
         self.unknowns = unknowns
-        self.carried = [unknowns.rows, *(code.rows(len(unknowns.rows)) for _ in _Search._fields[1:])]
+        self.carried = [unknowns.rows, *(code.rows(len(unknowns.rows)) for _ in _Bracket._fields[1:])]
         self.turns = self.carried[1]
         by_unknown = Tangents(code, exp_degree)
         by_unknown.differentiate_by(unknowns.rows)
@@ -106,11 +106,11 @@ class _Group:
         goes_on = code.row()
 
         def first(low: Value) -> list[Value]:
-            return [*_Search(low, lift(0.0), low, lift(math.inf), lift(0.0), low, lift(0.0)), lift(1.0)]
+            return [*_Bracket(low, lift(0.0), low, lift(math.inf), lift(0.0), low, lift(0.0)), lift(1.0)]
 
         def following(*values: Value) -> list[Value]:
             *carried, residual, slope, low, high, any_going = values
-            search = _next(_Search(*carried), residual, slope, low, high, tolerance)
+            search = _next(_Bracket(*carried), residual, slope, low, high, tolerance)
             return [*search, where(search.turn >= 0.0, 1.0, any_going)]
 
         code.assign([*self.carried, goes_on], first, unknowns.low)
@@ -181,7 +181,7 @@ def write_implicit(code: RowCode, implicit: Implicit, tangents: Tangents, is_mov
 
     A search ends once its relative step is below the tolerance, which leaves an error of about its square.
     """
-    groups = [_Group(code, unknowns, implicit.body, tangents.exp_degree) for unknowns in implicit.groups]
+    groups = [_RootSearch(code, unknowns, implicit.body, tangents.exp_degree) for unknowns in implicit.groups]
     rows = joined_rows([unknowns.rows for unknowns in implicit.groups])
     is_coupled = len(groups) > 1
     settled = max(tolerance**2, 1e-13)

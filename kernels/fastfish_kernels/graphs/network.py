@@ -1,7 +1,7 @@
 """A model as a graph of numbered rows, in which every definition is computed once. The caller builds it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,6 +76,7 @@ class Jump:
 
     condition: int | None
     sets: tuple[tuple[State, Array], ...]  # each state with the rows of its new values
+    logarithms: Mapping[State, Array | None]  # of the new values, as `State.log_change`
     levels: Array  # the differences between the sides of the condition's comparisons
     draws: tuple[tuple[int, str, float], ...] = ()  # the row, kind and stream of each that is drawn as it fires
 
@@ -126,6 +127,12 @@ class Network:
         return np.repeat(is_held, [len(state.rows) for state in self.states])
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether only yearly steps and events move the states."""
+        rates = self.of_states("change")
+        return self.is_yearly or bool(self.events and (self.is_shared[rates] & (self.values[rates] == 0)).all())
+
+    @property
     def n_states(self) -> int:
         return sum(len(state.rows) for state in self.states)
 
@@ -134,7 +141,7 @@ class Network:
         """The same network with its dynamic states alone, and no limits."""
         if self.by_element("is_dynamic").all() and not len(self.limits):
             return self
-        events = (replace(event, sets=tuple(s for s in event.sets if s[0].is_dynamic)) for event in self.events)
+        events = (replace(event, sets=tuple(one for one in event.sets if one[0].is_dynamic)) for event in self.events)
         states = tuple(state for state in self.states if state.is_dynamic)
         return replace(self, states=states, events=tuple(events), limits=self.limits[:0], limit_levels=())
 

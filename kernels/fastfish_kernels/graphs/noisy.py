@@ -1,11 +1,10 @@
-"""One step of a flow with noise: Heun's drift, with the noise acting half way, as in `integrate/noise/scheme`."""
-
-from collections.abc import Callable
+"""One step of a graph with noise. A set of states or rates is an array of rows."""
 
 import numpy as np
 
 from ..arrays import Array
 from ..compiler.trace import Value, equal, greater, where
+from ..integrate.noise.heun import growth, heun_step
 from .network import State, joined_rows
 from .run_code import RunCode
 
@@ -24,13 +23,16 @@ class Noisy:
     def read(self, rows: Array) -> None:
         self._run.evaluation.compute(rows)
 
-    def _for_states(self, function: Callable[..., Value], *operands: Array | int) -> None:
-        """Sets the states, but none that cannot be negative below zero. Arrays are by element of all states."""
+    def _set_states(self, values: Array) -> None:
+        """Sets the states, but none that cannot be negative below zero."""
         run = self._run
         is_signed = run.network.by_element("is_signed")
-        rows = np.array(np.broadcast_arrays(run.states, *operands))
-        run.code.assign(rows[0, is_signed], function, *rows[1:, is_signed])
-        run.code.assign(rows[0, ~is_signed], lambda *x: greater(0.0, function(*x)), *rows[1:, ~is_signed])
+        run.code.copy(run.states[is_signed], values[is_signed])
+        run.code.assign(run.states[~is_signed], lambda x: greater(0.0, x), values[~is_signed])
+
+    def _by_state(self, values: Array) -> list[tuple[State, Array]]:
+        states = self._run.network.states
+        return list(zip(states, np.split(values, np.cumsum([len(state.rows) for state in states])[:-1])))
 
     def _add_noise(self, state: State, values: Array) -> None:
         """Adds its noise to a state's values half way, with Milstein's term where that is proportional to the state."""
@@ -41,7 +43,7 @@ class Noisy:
             return [kick + factor * increment, variance + factor * factor]
 
         def grown(x: Value, kick: Value, variance: Value, half: Value) -> Value:
-            return where(equal(x, 0.0), 0.0, x + kick + (kick * kick * 0.5 - variance * half) / x)
+            return where(equal(x, 0.0), 0.0, x * growth(kick / x, variance / x / x, half))
 
         code.assign([kick, variance], lambda: [0.0, 0.0])
         for factors, sources in state.noise:
@@ -53,35 +55,42 @@ class Noisy:
 
     def move(self) -> None:
         run = self._run
-        code = run.code
-        network = run.network
-        moment = run.moment
-        rates = network.of_states("change")
-        old, first, centre = (code.rows(len(rates)) for _ in range(3))
-        parts = np.split(centre, np.cumsum([len(state.rows) for state in network.states])[:-1])
+        code, network, moment = run.code, run.network, run.moment
+        change = network.of_states("change")
+        old, first = (code.rows(len(change)) for _ in range(2))
         middle = code.row()
 
-        def half_step(y: Value, half: Value, rate: Value) -> Value:
-            return y + half * rate
+        def rates(states: Array, is_at_end: bool) -> Array:
+            if is_at_end:
+                self._set_states(states)
+            run.go_to(int((moment.stop if is_at_end else moment.start)[0]), is_well_inside=True)
+            run.evaluation.compute(change)
+            if is_at_end:
+                return change
+            code.assign([old, first], lambda y, rate: [y, rate], states, change)
+            return first
+
+        def half_step(states: Array, rates: Array) -> Array:
+            moved = code.rows(len(states))
+            code.assign(moved, lambda y, half, rate: y + half * rate, states, self._half, rates)
+            return moved
+
+        def with_noise(states: Array) -> Array:
+            self._set_states(states)
+            run.go_to(middle)
+            run.evaluation.compute(joined_rows([factors for state in network.states for factors, _ in state.noise]))
+            for state, values in self._by_state(states):
+                if state.noise:
+                    self._add_noise(state, values)
+            return states
 
         with code.only_if_any(int(moment.moves[0])):
             code.assign([self._half, middle], lambda a, b: [(b - a) * 0.5, (a + b) * 0.5], moment.start, moment.stop)
-            run.go_to(int(moment.start[0]))
-            run.evaluation.compute(rates)
-            code.assign([old, first, centre], lambda y, h, k: [y, k, y + h * k], run.states, self._half, rates)
-            self._for_states(lambda y: y, centre)
-            run.go_to(middle)
-            run.evaluation.compute(joined_rows([factors for state in network.states for factors, _ in state.noise]))
-            for state, values in zip(network.states, parts):
-                if state.noise:
-                    self._add_noise(state, values)
-            self._for_states(half_step, centre, self._half, first)
-            run.go_to(int(moment.stop[0]))
-            run.evaluation.compute(rates)
-            code.assign([centre, run.states], lambda y, h, k, old: [y + h * k, old], centre, self._half, rates, old)
+            new, _ = heun_step(run.states, rates, half_step, with_noise)
+            code.copy(run.states, old)
             held = [run.memory.was_at_zero, run.memory.added]
-            code.assign([*held], _after_holding, centre[network.can_be_held], run.is_running, *held)
-            run.set_states(list(zip(network.states, parts)), run.is_running)
+            code.assign([*held], _after_holding, new[network.can_be_held], run.is_running, *held)
+            run.set_states(self._by_state(new), run.is_running)
             if network.events:  # a limit may hold until an event undoes it
                 run.evaluation.compute(network.limits)
                 run.note_limits(run.is_running)

@@ -14,7 +14,7 @@ from .evaluation import Evaluation
 from .moments import Moments
 from .network import Network
 from .run_code import RunCode
-from .runs import Inputs, calm_draws, motion_of, settings_port
+from .runs import RunParameters, calm_draws, motion_of, settings_port
 
 # In the Jacobian of a flow, a state that is held at zero decays at this rate.
 HELD_RATE = 1e3
@@ -94,7 +94,7 @@ def _rates_program(network: Network, order: int) -> RowProgram:
 class Products:
     """The Jacobians of some points without accumulators, known by their products. Vectors are by point and state."""
 
-    inputs: Inputs
+    inputs: RunParameters
     memory: Array  # the rows of the runs' `Memory`
     settings: Settings
     cycle: Moments  # of a map's period, after a first one at which nothing moves

@@ -5,19 +5,23 @@ effect on the others. So it is held at a floor, and its *depth* is the logarithm
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..arrays import Array
 from ..compiler import elementary
+from ..compiler.ops import Op
 from ..compiler.trace import Value, equal, greater, lesser, where
 from .evaluation import Evaluation
-from .network import Network
+from .network import ZERO_ROW, Network, State, joined_rows
 
 FLOOR = 1e-100
 LOG_FLOOR = math.log(FLOOR)
 # A stock that is this high after one step or event has been fed, and has left its depth.
 _FED = 1e-40
+# A new value below this may have lost digits, or all of itself.
+_UNDERFLOWING = 1e-250
 # In a run that probes, the floors of the stocks differ by up to this logarithm.
 _PROBING_SPREAD = 40.0
 
@@ -79,3 +83,52 @@ class RareStocks:
 
     def hold_again(self) -> None:
         self._evaluation.copy(self._rows, self._held)
+
+
+class Plunges:
+    """Gives a stock of one element that plunges in a single step or event its depth, from its new value's logarithm.
+
+    Each of the `sets` is a state, the rows of its new values, and those of their logarithms if it has any.
+    """
+
+    def __init__(
+        self, evaluation: Evaluation, rare: RareStocks | None, sets: Iterable[tuple[State, Array, Array | None]]
+    ) -> None:
+        self._evaluation = evaluation
+        self._code = code = evaluation.code
+        network = evaluation.network
+        alone = network.of_states("rows")[network.is_alone]
+        found = [np.array([s.rows, new, logs, s.stocks]) for s, new, logs in sets if rare and logs is not None]
+        rows = np.concatenate([np.empty((4, 0), np.int64), *found], axis=1)
+        self._old, self._new, self._logarithms, stocks = rows[:, np.isin(rows[0], alone)]
+        self._depths = rare.depths[stocks] if rare else stocks
+        self._falls, self._any = code.rows(len(stocks)), code.row()
+
+    def hold_new_values(self) -> None:
+        """Puts new values that have underflowed at the floor. They must have been computed."""
+        if not len(self._falls):
+            return
+
+        def plunges(old: Value, new: Value) -> Value:
+            return (old > 0.0) & (new >= 0.0) & (new < _UNDERFLOWING)
+
+        def fall(old: Value, new: Value, log: Value) -> Value:
+            return where(plunges(old, new) & (log > -math.inf), log - LOG_FLOOR, 0.0)
+
+        def held(new: Value, log: Value, fall: Value) -> Value:
+            return where(fall < 0.0, Value(Op.EXP, log - fall), new)
+
+        code, old, new = self._code, self._old, self._new
+        so_far = joined_rows([ZERO_ROW, *[self._any] * (len(old) - 1)])
+        code.assign(self._any, lambda old, new, so_far: where(plunges(old, new), 1.0, so_far), old, new, so_far)
+        with code.only_if_any(self._any):
+            self._evaluation.compute(self._logarithms)
+            code.assign(self._falls, fall, old, new, self._logarithms)
+            self._evaluation.assign(new, held, new, self._logarithms, self._falls)
+
+    def deepen(self, flags: int) -> None:
+        """Adds the falls to the depths, in the lanes that are about to take the new values."""
+        if len(self._falls):
+            with self._code.only_if_any(self._any):
+                read = self._depths, self._falls, flags
+                self._code.assign(self._depths, lambda depth, fall, is_set: depth + fall * is_set, *read)

@@ -5,22 +5,24 @@ A `Motion` takes the states from one moment to the next.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
+from ..compiler.elementary import sqrt
 from ..compiler.random import draw
 from ..compiler.trace import Value, equal, flag, greater, lesser, lift, where
-from ..integrate.events import MOST_ROUNDS, after_firing
+from ..integrate.events import MOST_ROUNDS, after_firing, firing_order
 from ..integrate.runs import Status
+from ..times import clearance
 from .evaluation import Evaluation
 from .memory import Memory
 from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Jump, State, joined_rows
-from .rare import FLOOR, RareStocks
+from .rare import FLOOR, Plunges, RareStocks
 
 # A state beyond this size has diverged.
 _HUGE = 1e100
@@ -137,6 +139,10 @@ class RunCode:
             for row, kind, stream in event.draws if self.evaluation.is_random else ():
                 self.code.assign(row, functools.partial(_drawn, kind, stream), *self._key, tally[0])
             self.evaluation.compute(joined_rows([values for _, values in event.sets]))
+            sets = [(state, values, event.logarithms[state]) for state, values in event.sets]
+            plunges = Plunges(self.evaluation, self.rare, sets)
+            plunges.hold_new_values()
+            plunges.deepen(fires)
             self.set_states(event.sets, fires)
             if tally:
                 self._count_firing(event, fires, tally)
@@ -173,13 +179,23 @@ class RunCode:
         self.code.assign([fires, held, has_fired], judged, event.condition, held, may_fire, self.is_running, has_fired)
         self._fire(event, fires)
 
-    def fire_events(self, may_fire: int, with_set_times: bool) -> None:
-        """Fires the events in the model's order, and then any that those have set off."""
+    def _rounds(self, has_fired: int) -> Iterator[None]:
+        """Yields once, within a loop that runs until a round has fired nothing."""
         code = self.code
-        has_fired, fires, rounds, is_endless = map(int, code.rows(4))
-        if self.conditional:
-            code.assign([has_fired, rounds], lambda: [0.0, 0.0])
-        for event in self.network.events:
+        count, is_endless = map(int, code.rows(2))
+        code.fill(count, 0.0)
+        with code.while_any(has_fired):
+            code.assign([has_fired, count], lambda count: [0.0, count + 1.0], count)
+            yield
+            code.assign(is_endless, lambda fired, count: flag(fired * count >= MOST_ROUNDS), has_fired, count)
+            self.fail(is_endless, Status.ENDLESS_EVENT)
+
+    def fire_events(self, may_fire: int, with_set_times: bool) -> None:
+        code = self.code
+        has_fired, fires = map(int, code.rows(2))
+        code.fill(has_fired, 0.0)
+        rounds = self._rounds(has_fired) if self.conditional else ()
+        for event in firing_order(self.network.events, self.conditional, rounds):
             if event.condition is not None:
                 self._fire_if_new(event, may_fire, has_fired)
             elif with_set_times:
@@ -188,14 +204,6 @@ class RunCode:
                     [fires, has_fired], lambda a, b, c: [a * b, greater(a * b, c)], due, self.is_running, has_fired
                 )
                 self._fire(event, fires)
-        if not self.conditional:
-            return
-        with code.while_any(has_fired):
-            code.assign([has_fired, rounds], lambda count: [0.0, count + 1.0], rounds)
-            for event in self.conditional:
-                self._fire_if_new(event, may_fire, has_fired)
-            code.assign(is_endless, lambda fired, count: flag(fired * count >= MOST_ROUNDS), has_fired, rounds)
-            self.fail(is_endless, Status.ENDLESS_EVENT)
 
     def note_limits(self, flags: int) -> None:
         """Notes the first time of each limit in the lanes of the flags. The limits must have been computed."""
@@ -211,11 +219,16 @@ class RunCode:
         network = self.network
         self.code.copy(joined_rows([network.time, network.series]), joined_rows([self.moment.stop, self.moment.series]))
 
-    def go_to(self, t: int) -> None:
-        """Sets the time and the series to those of a time on the way, just inside its ends."""
+    def go_to(self, t: int, is_well_inside: bool = False) -> None:
+        """Sets the time and the series to those of a time on the way, just inside its ends.
+
+        A condition that only touches its level at an end, as cos(t) < 1 does, is within rounding of it for longer.
+        A time that `is_well_inside` is clear of that too, which costs a method of order 2 no accuracy.
+        """
 
         def inside(t: Value, start: Value, stop: Value) -> Value:
-            inset = lesser((abs(start) + abs(stop)) * 1e-11, (stop - start) * 0.25)
+            inset = clearance(abs(start) + abs(stop))
+            inset = lesser(sqrt(inset) if is_well_inside else inset, (stop - start) * 0.25)
             return greater(start + inset, lesser(stop - inset, t))
 
         def series(half_way: Value, slope: Value, t: Value, start: Value, stop: Value) -> Value:

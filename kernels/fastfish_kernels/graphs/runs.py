@@ -25,7 +25,7 @@ _UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RunParameters:
     """The parameters of runs that lie along two axes. Each array broadcasts to its rows and that `shape`."""
 
     network: Network
@@ -35,28 +35,28 @@ class Inputs:
     start: Array | None = None  # by element and point, in place of the model's own unless it is NaN
 
     @classmethod
-    def of(cls, network: Network, columns: Sequence[Column], shape: tuple[int, int]) -> "Inputs":
+    def of(cls, network: Network, columns: Sequence[Column], shape: tuple[int, int]) -> "RunParameters":
         """Returns the inputs of columns that are numbers or have two axes."""
         given = np.array(np.broadcast_arrays(*columns, np.zeros((1, 1)))[:-1], float)
         return cls(network, shape, given if len(columns) else np.empty((0, 1, 1)))
 
-    def take(self, points: Array) -> "Inputs":
+    def take(self, points: Array) -> "RunParameters":
         """Returns the inputs of some runs along the first axis."""
         given = self.given[:, points] if self.given.shape[1] > 1 else self.given
         start = None if self.start is None else self.start[:, points]
         return replace(self, shape=(len(points), self.shape[1]), given=given, start=start)
 
-    def without_accumulators(self) -> "Inputs":
+    def without_accumulators(self) -> "RunParameters":
         """Returns the inputs of the dynamic states alone, without derivatives."""
         start = None if self.start is None else self.start[self.network.by_element("is_dynamic")]
-        return Inputs(self.network.without_accumulators, (self.shape[0], 1), self.given, None, start)
+        return RunParameters(self.network.without_accumulators, (self.shape[0], 1), self.given, None, start)
 
-    def by_each_parameter(self) -> "Inputs":
+    def by_each_parameter(self) -> "RunParameters":
         """Returns inputs whose second axis has the derivatives by each of the network's `moved` parameters."""
         count = len(self.network.moved)
         return replace(self, shape=(self.shape[0], count), moves=np.eye(count)[:, None])
 
-    def along(self, count: int) -> "Inputs":
+    def along(self, count: int) -> "RunParameters":
         """Returns inputs whose second axis has so many derivatives, along which no parameter moves."""
         return replace(self, shape=(self.shape[0], count), moves=np.zeros((1, 1, 1)))
 
@@ -82,7 +82,7 @@ def _start_program(network: Network, is_moved: bool) -> RowProgram:
     return RowProgram(code)
 
 
-def starts(inputs: Inputs) -> tuple[Array, Mask]:
+def starts(inputs: RunParameters) -> tuple[Array, Mask]:
     """Returns the first states, followed by any derivatives; and whether all parameters are within their bounds.
 
     An axis along which the runs do not differ has length 1.
@@ -131,7 +131,7 @@ def calm_draws(network: Network, moments: Moments) -> Array:
 class GraphRuns:
     """Runs that have reached some moment. `states` has their rows, then those of any derivatives."""
 
-    inputs: Inputs
+    inputs: RunParameters
     states: Array
     depths: Array  # by stock; see `rare.py`
     memory: Memory
@@ -141,7 +141,7 @@ class GraphRuns:
     seed: int = 0
 
     @classmethod
-    def start(cls, inputs: Inputs, settings: Settings, t_start: float, is_valid: Mask = True) -> "GraphRuns":
+    def start(cls, inputs: RunParameters, settings: Settings, t_start: float, is_valid: Mask = True) -> "GraphRuns":
         network = inputs.network
         states, is_within_bounds = starts(inputs)
         memory = Memory.at_start(network, inputs.shape)
@@ -168,7 +168,8 @@ class GraphRuns:
         inputs = self.inputs.without_accumulators()
         dynamic = self.states[: network.n_states][network.by_element("is_dynamic")]
         states, depths = (
-            np.broadcast_to(own[..., :1], (len(own), *inputs.shape)).copy() for own in (dynamic, self.depths)
+            np.broadcast_to(first_values[..., :1], (len(first_values), *inputs.shape)).copy()
+            for first_values in (dynamic, self.depths)
         )
         rows = np.delete(self.memory.rows[..., :1], self.memory.rows_of_limits, axis=0)
         return replace(self, inputs=inputs, states=states, depths=depths, memory=Memory(rows, inputs.network))

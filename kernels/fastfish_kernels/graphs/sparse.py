@@ -112,4 +112,4 @@ def sparse_jacobians(system: Products, x: Array) -> Iterator[SparseJacobian]:
     inputs = system.inputs
     if len(x):
         pattern.program({**inputs.ports, "x": x.T[..., None], "entries": entries.T[..., None]}, inputs.shape)
-    return (SparseJacobian(pattern, own, x.shape[1]) for own in entries)
+    return (SparseJacobian(pattern, of_point, x.shape[1]) for of_point in entries)

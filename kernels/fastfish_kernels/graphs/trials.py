@@ -10,7 +10,7 @@ from ..integrate.accuracy import differences
 from ..integrate.accuracy.trial import Traits, Trial, nudged
 from ..integrate.runs import Settings
 from .moments import Moments
-from .runs import GraphRuns, Inputs
+from .runs import GraphRuns, RunParameters
 
 # An output or a derivative below this share of the terms behind it is their rounding, or that of a root.
 _CANCELLED = 1e-11
@@ -25,7 +25,7 @@ class GraphProblem:
     The rows of a trial's values are the `saved` ones, then those of each derivative, then the time of each limit.
     """
 
-    inputs: Inputs
+    inputs: RunParameters
     moments: Moments  # they save the start, the times that are asked for, and the checkpoints
     asked: Array  # which of the saved moments those times are
     checkpoints: Array
@@ -38,7 +38,7 @@ class GraphProblem:
     def traits(self) -> Traits:
         network = self.inputs.network
         swinging = np.flatnonzero(network.by_element("is_signed") & network.by_element("is_dynamic"))
-        return Traits(network.is_yearly, has_thresholds=False, is_watched_closely=True, swinging=swinging.tolist())
+        return Traits(network.is_discrete, has_thresholds=False, is_watched_closely=True, swinging=swinging.tolist())
 
     def take(self, points: Array) -> "GraphProblem":
         return replace(self, inputs=self.inputs.take(points), parameter_sizes=self.parameter_sizes[:, points])

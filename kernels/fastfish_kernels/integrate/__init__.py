@@ -3,20 +3,19 @@
 from .accuracy.check import Accuracy, Solution, checked
 from .accuracy.rules import CHECKPOINTS
 from .common.ends import common_path_serves
-from .equations import ABSENT, CANCELLED, LAYER, Diffusion, Equations, Event, Flow, Kind
+from .equations import ABSENT, CANCELLED, LAYER, Coordinate, Diffusion, Equations, Flow, FlowEvent
 from .events import MOST_FIRINGS
 from .layout import Layout
 from .likelihood import likelihoods_in_lanes, stored_likelihoods
 from .methods import METHODS
-from .noise.ensemble import Ensemble, RandomRuns, Snapshot, random_runs
-from .noise.grid import Grid as StepGrid
-from .noise.grid import Steps
+from .noise.ensemble import Ensemble, Snapshot, random_runs
+from .noise.grid import StepGrid, Steps
 from .noise.instants import Instants, list_instants, longest_step, timing_parameters
 from .noise.paths import event_stream
-from .observations import SAME_OBSERVATION_TIME, Data, ObservedSeries
+from .observations import Data, ObservedSeries
 from .plain import PlainEquations
 from .problem import Problem
 from .route import Route
 from .runs import Runs, Settings, Status
-from .schedule import Schedule, slack
+from .schedule import Schedule
 from .solve import first_tolerance, possible_routes, solve

@@ -15,7 +15,7 @@ from ..compiler.trace import Inputs, Value, any_of, flag, greater, lesser, lift,
 from .bound import LINEAR, carried_bound
 from .conditions import located_share
 from .controller import StepController
-from .equations import Equations, Kind
+from .equations import Coordinate, Equations
 from .error_norm import ErrorNorm, floors, rows_with_peaks
 from .events import TALLY_ROWS, counted, fire, tallied
 from .methods.base import Attempt, Method, StepStart, Tolerance
@@ -69,11 +69,11 @@ def vectors_for(size: int) -> int:
     return 2 if size <= (4 if is_half_rate else 12) else 1
 
 
-def _out_of_bounds(kinds: tuple[Kind, ...], y: list[Value], new: list[Value]) -> Value:
+def _out_of_bounds(kinds: tuple[Coordinate, ...], y: list[Value], new: list[Value]) -> Value:
     return any_of(
-        b > LARGEST_LOG if kind == Kind.LOG else b < lesser(a, LEAST_PLAIN_VALUE)
+        b > LARGEST_LOG if kind == Coordinate.LOG else b < lesser(a, LEAST_PLAIN_VALUE)
         for kind, a, b in zip(kinds, y, new)
-        if kind in (Kind.LOG, Kind.POSITIVE)
+        if kind in (Coordinate.LOG, Coordinate.POSITIVE)
     )
 
 

@@ -9,7 +9,7 @@ from ..compiler.program import Outcome
 from .adaptive import Halt, Stepping, stepper
 from .bound import LINEAR
 from .error_norm import rows_with_peaks
-from .progress import Course, Progress
+from .progress import AdvanceOptions, RunsUnderWay
 from .rescue import log_sinking, rescue
 from .resting import finish_resting
 from .review import Reviewer
@@ -30,7 +30,7 @@ _LEAST_GAIN = 1e-8
 class _Dispatcher:
     """Sends groups of runs through a loop, and passes those that halt early to whatever deals with the cause."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: RunsUnderWay) -> None:
         self.progress, self.runs, self.settings = progress, progress.runs, progress.settings
         count = len(self.runs.t)
         self.reviewer = Reviewer(progress, explicit_method(self.runs.equations.flow(), self.settings))
@@ -129,9 +129,9 @@ class _Dispatcher:
         self.progress.give_up(points[self.futile_rescues[points] > _FUTILE_RESCUES])
 
 
-def advance(runs: Runs, targets: Array, settings: Settings, course: Course) -> Array:
+def advance(runs: Runs, targets: Array, settings: Settings, course: AdvanceOptions) -> Array:
     """Updates the runs and the arrays of the course. Returns any values that it records, by state, target and point."""
-    progress = Progress(runs, np.ascontiguousarray(targets, float), settings, course)
+    progress = RunsUnderWay(runs, np.ascontiguousarray(targets, float), settings, course)
     with np.errstate(all="ignore"):
         _Dispatcher(progress).run_all()
     runs.steps += progress.steps

@@ -7,7 +7,7 @@ So no error can cancel another, and an oscillation counts as growth.
 from ..compiler.elementary import quick_exp, rough_reciprocal
 from ..compiler.formulas import Formulas
 from ..compiler.trace import Value, dot, greater, lesser, lift, total
-from .equations import Flow, Kind
+from .equations import Coordinate, Flow
 from .step import Step
 
 # The bound is linear in the errors, so it holds only while they are below this share of the states.
@@ -31,7 +31,7 @@ def _rounding(step: Step, i: int) -> Value:
     """Returns what single precision can add to the error of a state in one step, unseen by the step's estimate."""
     if not step.y[i].is_single:
         return lift(0.0)
-    size = abs(step.new[i]) + 1.0 if step.flow.kinds[i] == Kind.LOG else abs(step.new[i]) + abs(step.y[i])
+    size = abs(step.new[i]) + 1.0 if step.flow.kinds[i] == Coordinate.LOG else abs(step.new[i]) + abs(step.y[i])
     return size * _SINGLE_ROUNDING
 
 

@@ -3,7 +3,7 @@
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value, any_of, greater, lesser, lift, where
 from .crossing import Crossing
-from .equations import Event, Flow
+from .equations import Flow, FlowEvent
 from .step import Step
 
 # A step may pass a condition by this share of what it may pass a threshold by.
@@ -60,7 +60,7 @@ def _may_hide_crossing(level: Crossing, first_speed: Value, last_speed: Value, h
     return turns_round & (lowest < -tolerance) | is_unresolved
 
 
-def _reaches_equality(event: Event, start: Place, end: Place, p: list[Value], stretch: Moment) -> Value:
+def _reaches_equality(event: FlowEvent, start: Place, end: Place, p: list[Value], stretch: Moment) -> Value:
     assert event.condition
     no_rates = [lift(0.0)] * (event.levels.n_states - len(start[1]))
     before, after = (event.levels.keyed(t, [*y, *no_rates], p, None, stretch) for t, y in (start, end))

@@ -27,7 +27,7 @@ CANCELLED = 1e-12
 LAYER = 1e-6
 
 
-class Kind(enum.StrEnum):
+class Coordinate(enum.StrEnum):
     POSITIVE = "positive"  # non-negative, integrated as it is
     LOG = "log"  # integrated as the logarithm of its size
     SIGNED = "signed"
@@ -35,7 +35,7 @@ class Kind(enum.StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class FlowEvent:
     """A jump in some states: at set times if it has `due`, and otherwise when its condition turns true.
 
     `levels` takes the rates after the states. `reset` takes a delay for each block of tangents, then the draws.
@@ -67,7 +67,7 @@ class Flow:
     """The equations in the coordinates that are integrated, in which some states are logarithms."""
 
     layout: Layout
-    kinds: tuple[Kind, ...]  # by row
+    kinds: tuple[Coordinate, ...]  # by row
     smooth: bool  # no rate has a jump or a kink
     rates: Formulas
     values: Formulas  # from these coordinates to the model's own
@@ -80,10 +80,10 @@ class Flow:
     # a time just past the instant after the states.
     time_sides: Formulas
     time_jumps: Formulas
-    events: tuple[Event, ...] = ()
+    events: tuple[FlowEvent, ...] = ()
     event_terms: Formulas | None = None  # the rates and all that events compute, to tell whether those repeat
 
-    def is_of_kind(self, kind: Kind) -> Mask:
+    def is_of_kind(self, kind: Coordinate) -> Mask:
         """Returns a mask by row, with a second axis of length 1 for the points."""
         return np.array(self.kinds)[:, None] == kind
 
@@ -104,7 +104,7 @@ class Flow:
     @functools.cached_property
     def drivers(self) -> list[int]:
         """The states that some rate reads, without their tangents."""
-        return [i for i in self.rates.reads(range(len(self.kinds))) if i >= 0 and self.kinds[i] != Kind.TANGENT]
+        return [i for i in self.rates.reads(range(len(self.kinds))) if i >= 0 and self.kinds[i] != Coordinate.TANGENT]
 
     @functools.cached_property
     def is_forced(self) -> bool:

@@ -2,7 +2,7 @@
 
 from ..compiler.elementary import rough_reciprocal, rough_sqrt
 from ..compiler.trace import Value, all_of, dot, equal, largest, lesser, lift, where
-from .equations import Flow, Kind
+from .equations import Coordinate, Flow
 from .methods.base import Attempt
 from .step import Step
 
@@ -19,7 +19,7 @@ _LOG_WEIGHT = 0.25
 _COARSE_SHARE = 0.01
 
 # A signed state is held to its present size, down to this share of its peak; below it lies rounding noise.
-_PEAK_SHARE = {Kind.SIGNED: 1e-6, Kind.TANGENT: 1e-3}
+_PEAK_SHARE = {Coordinate.SIGNED: 1e-6, Coordinate.TANGENT: 1e-3}
 
 # A step is straight if it bends by less than this many tolerances.
 _BEND_IN_TOLERANCES = 3.0
@@ -44,10 +44,10 @@ def _weights(step: Step, attempt: Attempt, span: Value, rtol: Value) -> list[Val
     size_from_zero = where(step.h < span * _STEP_FROM_ZERO, 1e250, 1e-250)
     weights = []
     for i, (kind, old, new) in enumerate(zip(step.flow.kinds, step.y, attempt.y)):
-        if kind == Kind.LOG:
+        if kind == Coordinate.LOG:
             weights.append(lift(_LOG_WEIGHT if attempt.coarse_error else 1.0))
             continue
-        size = abs(new) + (old if kind == Kind.POSITIVE else abs(old) + step.peak[i] * _PEAK_SHARE[kind])
+        size = abs(new) + (old if kind == Coordinate.POSITIVE else abs(old) + step.peak[i] * _PEAK_SHARE[kind])
         if step.flow.crossings.keys:
             size += abs(new - old) * (span * _SWITCHED_ON) * rough_reciprocal(step.h)
         if attempt.noise:
@@ -80,7 +80,7 @@ class ErrorNorm:
         step = self._step
         moves = [new - old for old, new in zip(step.y, self._attempt.y)]
         bends = [move - step.h * slope for move, slope in zip(moves, self._attempt.slope)]
-        rises = [move for move, kind in zip(moves, step.flow.kinds) if kind == Kind.LOG]
+        rises = [move for move, kind in zip(moves, step.flow.kinds) if kind == Coordinate.LOG]
         limit = lesser(self._rtol * _BEND_IN_TOLERANCES, _LARGEST_BEND)
         conditions = [self._squared_norm(bends) < limit * limit]
         if rises:

@@ -4,15 +4,18 @@ A state at a time is the one after all events of that time. So nothing needs to 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from ..compiler.formulas import Moment
 from ..compiler.trace import Value, all_of, any_of, equal, flag, greater, lift, where
-from .equations import CANCELLED, RAN_OUT, Event, Flow
+from .equations import CANCELLED, RAN_OUT, Flow, FlowEvent
 from .failures import status_in_lane
 from .runs import Status
 from .schedule import StepMoments
+
+AnyEvent = TypeVar("AnyEvent")
 
 MOST_FIRINGS = 1_000_000
 
@@ -36,15 +39,15 @@ _PILED_UP = 1e-3
 TALLY_ROWS = 5
 
 # Given an event and the number of one of its draws, that number.
-Draws = Callable[[Event, int], Value]
+Draws = Callable[[FlowEvent, int], Value]
 
 
-def medians(event: Event, k: int) -> Value:
+def medians(event: FlowEvent, k: int) -> Value:
     """Returns the median of a draw, which stands for it in a run without noise."""
     return lift(0.5 if event.draws[k] == "uniform" else 0.0)
 
 
-def counted(flow: Flow) -> list[Event]:
+def counted(flow: Flow) -> list[FlowEvent]:
     """Returns the events that have a condition, without the clocks of limits."""
     return [event for event in flow.events if event.condition and not event.is_clock]
 
@@ -54,7 +57,7 @@ def next_times(flow: Flow, stretch: Moment, y: list[Value], p: list[Value]) -> d
     return {event.number: event.due(stretch.late, y, p, None, stretch)[0] for event in flow.events if event.due}
 
 
-def holds(event: Event, t: Value, y: list[Value], p: list[Value], moment: Moment) -> Value:
+def holds(event: FlowEvent, t: Value, y: list[Value], p: list[Value], moment: Moment) -> Value:
     assert event.condition
     return event.condition.keyed(t, y, p, None, moment)["holds"] > 0.0
 
@@ -111,7 +114,7 @@ def _shifted(tangent: Value, change: Value) -> Value:
 
 
 def _crossing_delays(
-    event: Event, t: Value, states_and_rates: list[Value], p: list[Value], moment: Moment
+    event: FlowEvent, t: Value, states_and_rates: list[Value], p: list[Value], moment: Moment
 ) -> list[Value]:
     """Returns how much later the nearest level of a condition is crossed, along each tangent."""
     terms = event.levels.keyed(t, states_and_rates, p, None, moment)
@@ -144,16 +147,16 @@ class _Resets:
         self.delays = [lift(0.0)] * flow.layout.n_directions
         self.has_begun = any_of([])
 
-    def holds(self, event: Event, moment: Moment) -> Value:
+    def holds(self, event: FlowEvent, moment: Moment) -> Value:
         return holds(event, self.arrival.t, self.y, self.p, moment)
 
-    def _is_undisturbed(self, event: Event) -> Value:
+    def _is_undisturbed(self, event: FlowEvent) -> Value:
         """Returns whether the events so far have left alone all states that the condition reads."""
         assert event.condition
         rows = [row for row in event.condition.reads([0]) if row >= 0 and self.y[row] is not self.arrival.y[row]]
         return all_of(equal(self.y[row], self.arrival.y[row]) for row in rows)
 
-    def fire_on_the_way(self, event: Event, needs_length: bool) -> None:
+    def fire_on_the_way(self, event: FlowEvent, needs_length: bool) -> None:
         """Fires an event whose condition the states met during the step."""
         arrival, moment = self.arrival, self.arrival.moments.on_the_way
         is_met = holds_now = self.holds(event, moment)
@@ -173,7 +176,7 @@ class _Resets:
         for event in (event for event in counted(self.flow) if event.number in self.fired):
             self.held[event.number] |= self.fired[event.number] & self.holds(event, self.arrival.moments.end)
 
-    def fire_at_the_end(self, event: Event) -> None:
+    def fire_at_the_end(self, event: FlowEvent) -> None:
         """Fires an event whose set time has come, or whose condition time or another event has made true."""
         arrival, moment = self.arrival, self.arrival.moments.end
         if event.due:
@@ -185,7 +188,7 @@ class _Resets:
         delays = event.delays(time, list(arrival.y), self.p) if self.has_tangents else self.delays
         self._reset(event, fires, time, delays, moment)
 
-    def _if_new(self, event: Event, is_met: Value, holds_now: Value) -> Value:
+    def _if_new(self, event: FlowEvent, is_met: Value, holds_now: Value) -> Value:
         """Returns whether a condition that is met did not hold before. A clock's own formula sees to that."""
         if event.is_clock:
             return is_met
@@ -193,7 +196,7 @@ class _Resets:
         self.held[event.number] = holds_now & (was_held | is_met)
         return is_met & ~was_held
 
-    def _reset(self, event: Event, fires: Value, time: Value, delays: list[Value], moment: Moment) -> None:
+    def _reset(self, event: FlowEvent, fires: Value, time: Value, delays: list[Value], moment: Moment) -> None:
         layout = self.flow.layout
         slope = self.arrival.slope
         moved = list(self.y)
@@ -235,6 +238,18 @@ class _Resets:
         return Firing(self.y, self.status, self.fired, self.ran_out)
 
 
+def firing_order(
+    events: Sequence[AnyEvent], conditional: Sequence[AnyEvent], rounds: Iterable[object]
+) -> Iterator[AnyEvent]:
+    """Yields the events of one time in the model's order, for every executor.
+
+    An event may set off one that comes before it, so those with conditions then get further `rounds`.
+    """
+    yield from events
+    for _ in rounds:
+        yield from conditional
+
+
 def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -> Firing:
     """Returns the states after all events at the end of a step.
 
@@ -255,12 +270,8 @@ def fire(flow: Flow, arrival: Arrival, p: list[Value], draws: Draws = medians) -
         for event in conditional:
             resets.fire_on_the_way(event, needs_length=True)
     resets.reach_the_end()
-    if has_instants or arrival.catch_up:
-        for event in events:
-            resets.fire_at_the_end(event)
-    # An event may set off one that comes before it, so those with conditions get further rounds.
-    rounds = min(len(conditional), MOST_ROUNDS)
-    for event in conditional * (rounds - 1 if len(conditional) == len(events) else rounds):
+    rounds = min(len(conditional), MOST_ROUNDS) - (len(conditional) == len(events))
+    for event in firing_order(events if has_instants or arrival.catch_up else [], conditional, range(rounds)):
         resets.fire_at_the_end(event)
     for clock in (clock for clock in clocks if events or clock.reads_time):
         resets.fire_at_the_end(clock)

@@ -12,7 +12,7 @@ from ..compiler.program import Arguments, Loop, Results, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, any_of, equal, flag, lesser, lift, total, unknowns, where
 from .adaptive import LARGEST_LOG, vectors_for
-from .equations import RAN_OUT, Equations, Flow, Kind
+from .equations import RAN_OUT, Coordinate, Equations, Flow
 from .failures import classify, racing, running_out, too_large
 from .methods.base import Method, StepStart
 from .runs import Runs, Settings, Status
@@ -38,13 +38,13 @@ def loop_shape(n_states: int, is_single: bool = False) -> dict[str, Any]:
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
     is_not_finite = ~equal(total(y) - total(y), 0.0)
-    overflows = any_of(value > LARGEST_LOG for value, kind in zip(y, flow.kinds) if kind == Kind.LOG)
+    overflows = any_of(value > LARGEST_LOG for value, kind in zip(y, flow.kinds) if kind == Coordinate.LOG)
     return where(lowest < 0.0, _NEGATIVE, where(is_not_finite | overflows, _NOT_FINITE, where(is_done, _DONE, 0)))
 
 
 def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
     for value, kind in zip(y, flow.kinds):
-        if kind == Kind.POSITIVE:
+        if kind == Coordinate.POSITIVE:
             so_far = lesser(value, so_far)
     return so_far
 
@@ -119,7 +119,7 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
     flow = runs.equations.flow()
     runs.t[points] = start + good * h
     rates = flow.rates.evaluate(runs.t[points], last, p)
-    is_negative = flow.is_of_kind(Kind.POSITIVE) & (failure.results["y"] < 0)
+    is_negative = flow.is_of_kind(Coordinate.POSITIVE) & (failure.results["y"] < 0)
     ran_out = is_negative | running_out(flow, last, rates, h)
     status = classify(
         is_too_large=too_large(flow, last),

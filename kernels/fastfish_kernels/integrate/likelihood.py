@@ -12,11 +12,12 @@ from ..arrays import Array
 from ..compiler.formulas import Formulas
 from ..compiler.tables import Tape
 from ..compiler.trace import Value, lift, total, where
+from ..times import TYPED_SLACK
 from .advance import advance
-from .equations import Kind
-from .observations import COLUMNS_IN_A_GROUP, SAME_OBSERVATION_TIME, Data, Group
+from .equations import Coordinate
+from .observations import COLUMNS_IN_A_GROUP, Data, Group
 from .problem import Problem
-from .progress import Course
+from .progress import AdvanceOptions
 from .runs import Runs, Settings
 from .step import Monitor, Step
 
@@ -76,9 +77,11 @@ class _RunningSums(Monitor):
         values = [next(rows) if is_there else lift(0.0) for is_there in (True, *self.moves) for _ in range(n)]
         outputs = self.outputs(step.t, values, step.p)
         for g, group in enumerate(self.groups):
-            own = columns[g * COLUMNS_IN_A_GROUP : (g + 1) * COLUMNS_IN_A_GROUP]
-            is_due = (step.t >= time) & (own[0] > 0.0)
-            sums = [so_far + where(is_due, term, 0.0) for so_far, term in zip(sums, self._terms(group, own, outputs))]
+            of_group = columns[g * COLUMNS_IN_A_GROUP : (g + 1) * COLUMNS_IN_A_GROUP]
+            is_due = (step.t >= time) & (of_group[0] > 0.0)
+            sums = [
+                so_far + where(is_due, term, 0.0) for so_far, term in zip(sums, self._terms(group, of_group, outputs))
+            ]
         return [place + where(step.t >= time, float(width), 0.0), *sums]
 
 
@@ -94,15 +97,15 @@ def likelihoods_in_lanes(
     # A tangent that starts as mere rounding would be followed in tiny steps, without this floor for its error.
     flow = runs.equations.flow()
     states, tangents = flow.layout.states, flow.layout.tangents
-    sizes = np.where(flow.is_of_kind(Kind.LOG)[states], 1.0, runs.peak[states])
+    sizes = np.where(flow.is_of_kind(Coordinate.LOG)[states], 1.0, runs.peak[states])
     runs.peak[tangents] = np.maximum(runs.peak[tangents], (sizes / scales[:, None]).reshape(-1, sizes.shape[1]))
 
     monitor = _RunningSums(problem.output_formulas, data.groups, moves)
     place, nll, *_ = memory = np.zeros((monitor.size, len(runs.t)))
     place[:] = data.tape.first
     # A last, tiny step adds the terms of the last time.
-    targets = np.append(times, times[-1] + SAME_OBSERVATION_TIME * data.span / 2)
-    advance(runs, targets, settings, Course(monitor, memory))
+    targets = np.append(times, times[-1] + TYPED_SLACK * data.span / 2)
+    advance(runs, targets, settings, AdvanceOptions(monitor, memory))
     nll[place != data.tape.first + len(times) * data.tape.width] = np.nan
     information, (rows, columns) = np.empty((len(nll), k, k)), np.triu_indices(k)
     information[:, rows, columns] = information[:, columns, rows] = memory[2 + k :].T

@@ -8,9 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..compiler.formulas import Formulas
 from ..compiler.tables import Tape
-
-# Times within this share of the span are the same.
-SAME_OBSERVATION_TIME = 1e-9
+from ..times import TYPED_SLACK
 
 # The columns of a group: how many values it has at a time, their mean, and their squared deviations from that.
 COLUMNS_IN_A_GROUP = 3
@@ -46,7 +44,7 @@ class Data:
     def __init__(self, series: Sequence[ObservedSeries]) -> None:
         every = np.unique(np.concatenate([one.times for one in series]))
         self.span = float(every[-1]) or 1.0
-        self.times = every[np.append(True, np.diff(every) > SAME_OBSERVATION_TIME * self.span)]
+        self.times = every[np.append(True, np.diff(every) > TYPED_SLACK * self.span)]
         self.argument_rows: list[range] = []  # by series
         groups, columns = list[Group](), list[Array]()
         for one in series:

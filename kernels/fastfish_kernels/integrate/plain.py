@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ..compiler.formulas import Formulas
 from ..compiler.trace import Value
-from .equations import LAYER, Flow, Kind
+from .equations import LAYER, Coordinate, Flow
 from .layout import Layout
 from .schedule import Schedule
 
@@ -37,7 +37,7 @@ class PlainEquations:
         schedule = Schedule(Formulas.traced(0, n_parameters, lambda t, y, p: {0: 0.0}), none, none, none)
         self._flow = Flow(
             layout=Layout(n_states),
-            kinds=(Kind.SIGNED,) * n_states,
+            kinds=(Coordinate.SIGNED,) * n_states,
             smooth=True,
             rates=traced,
             values=same,

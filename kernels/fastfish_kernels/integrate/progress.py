@@ -15,7 +15,7 @@ FIRST_REVIEW = 500
 
 
 @dataclass
-class Course:
+class AdvanceOptions:
     """What a call of `advance` asks for besides its targets."""
 
     monitor: Monitor | None = None
@@ -28,10 +28,10 @@ class Course:
     bound: Array | None = None  # zeros for `carried_bound` to fill. Its last row ends infinite where there is none.
 
 
-class Progress:
+class RunsUnderWay:
     """How far the runs of one call of `advance` have come. The last axis of each array is by point."""
 
-    def __init__(self, runs: Runs, targets: Array, settings: Settings, course: Course) -> None:
+    def __init__(self, runs: Runs, targets: Array, settings: Settings, course: AdvanceOptions) -> None:
         count, flow = len(runs.t), runs.equations.flow()
         self.runs, self.settings, self.course = runs, settings, course
         self.recording = Recording(runs, targets, course.record)

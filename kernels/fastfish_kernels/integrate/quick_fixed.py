@@ -6,7 +6,7 @@ from ..arrays import Array, Mask
 from ..compiler.program import Arguments, Loop, traced_once
 from ..compiler.schedule import Carried
 from ..compiler.trace import Inputs, Value, equal, greater, lesser, lift, single, unknowns, where
-from .equations import Equations, Flow, Kind
+from .equations import Coordinate, Equations, Flow
 from .fixed import EXP_DEGREE, advance_fixed, loop_shape, stretches
 from .methods.base import Method, StepStart
 from .problem import Problem
@@ -35,10 +35,10 @@ def can_step_quickly(equations: Equations, method: Method) -> bool:
 
 def can_avoid_logarithms(equations: Equations) -> bool:
     """Returns whether there are logarithms, and all are of states that cannot be negative."""
-    if Kind.LOG not in equations.flow().kinds:
+    if Coordinate.LOG not in equations.flow().kinds:
         return False
     flow = equations.flow_without_logarithms()
-    return all(flow.kinds[i] == Kind.POSITIVE for i in _unlogged_rows(equations, flow))
+    return all(flow.kinds[i] == Coordinate.POSITIVE for i in _unlogged_rows(equations, flow))
 
 
 @traced_once
@@ -63,7 +63,7 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
     y = [rounded(value) if i in flow.drivers else value for i, value in enumerate(now["y"])]
     new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, EXP_DEGREE, is_single), h).y
     margin = rounded(now["margin"][0])
-    for value in (value for value, kind in zip(new, flow.kinds) if kind == Kind.POSITIVE):
+    for value in (value for value, kind in zip(new, flow.kinds) if kind == Coordinate.POSITIVE):
         margin = lesser(value, margin)
     troughs = []
     for i, trough in zip(unlogged, map(rounded, now["troughs"])):
@@ -100,7 +100,7 @@ def _advance_quickly(runs: Runs, targets: Array, settings: Settings) -> tuple[Ar
             runs.steps += steps
             runs.busy_steps += steps * count
             runs.operations += steps * count * loop.step_cost
-        series[:, sample] = flow.values.evaluate(0.0, y, runs.p) if Kind.LOG in flow.kinds else y
+        series[:, sample] = flow.values.evaluate(0.0, y, runs.p) if Coordinate.LOG in flow.kinds else y
     if unlogged:
         runs.y = equations.flow().coordinates.evaluate(0.0, y, runs.p)
     runs.t[:] = targets[-1]

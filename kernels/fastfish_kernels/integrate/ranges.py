@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Array, Column, PointArrays
 from ..compiler.trace import Value, greater, lesser
 from .advance import advance
-from .equations import ABSENT, Kind
-from .progress import Course
+from .equations import ABSENT, Coordinate
+from .progress import AdvanceOptions
 from .runs import Runs, Settings
 from .step import Monitor, Step
 
@@ -27,7 +27,7 @@ class _Box(Monitor):
         n = len(step.y)
         low, high, log_low, log_high = (memory[k * n : (k + 1) * n] for k in range(4))
         for i, (kind, y) in enumerate(zip(step.flow.kinds, step.y)):
-            least, most = (log_low, log_high) if kind == Kind.LOG else (low, high)
+            least, most = (log_low, log_high) if kind == Coordinate.LOG else (low, high)
             least[i], most[i] = lesser(y, least[i]), greater(y, most[i])
         return [*low, *high, *log_low, *log_high]
 
@@ -64,7 +64,7 @@ def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | N
     """Advances the runs, and returns what their steps met."""
     n, began = len(runs.y), runs.t.copy()
     box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
-    advance(runs, np.array([np.inf]), settings, Course(_Box(n), box, until, steps))
+    advance(runs, np.array([np.inf]), settings, AdvanceOptions(_Box(n), box, until, steps))
     low, high, log_low, log_high = box.reshape(4, n, -1)
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, take
 from ..compiler.program import Targets
-from .equations import Kind
+from .equations import Coordinate
 from .runs import Runs
 
 
@@ -36,7 +36,7 @@ class Recording:
         """Returns the values as the model has them, by state, target and point."""
         recorded, equations, p = self.targets.series, self._runs.equations, self._runs.p
         n_states, n_targets, count = recorded.shape
-        has_logarithms = self._is_in_logs.any() or Kind.LOG in equations.flow().kinds
+        has_logarithms = self._is_in_logs.any() or Coordinate.LOG in equations.flow().kinds
         if not n_states or not has_logarithms:
             return recorded
         flat = recorded.reshape(n_states, n_targets * count)

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array, Mask, take
 from ..eigenvalues import eigenvalues
 from .adaptive import LEAST_PLAIN_VALUE, SHORTEST
-from .equations import ABSENT, RAN_OUT, Kind
+from .equations import ABSENT, RAN_OUT, Coordinate
 from .failures import classify, racing, running_out, too_large
 from .runs import Runs, Settings
 
@@ -75,7 +75,7 @@ def log_sinking(runs: Runs) -> None:
     They would never count as stuck, since near time 0 any step is long enough.
     """
     flow = runs.equations.flow()
-    positive = [i for i, kind in enumerate(flow.kinds) if kind == Kind.POSITIVE]
+    positive = [i for i, kind in enumerate(flow.kinds) if kind == Coordinate.POSITIVE]
     if len(points := np.flatnonzero(_near_underflow(runs.y[positive]).any(axis=0) & ~runs.in_logs)):
         y = runs.y[:, points]
         falling = flow.rates.evaluate(runs.t[points], y, take(runs.p, points)) <= 0
@@ -99,8 +99,8 @@ class _Rescue:
         self.y = runs.y[:, points]
         self.p = take(runs.p, points)
         self.rates = flow.rates.evaluate(self.t, self.y, self.p)
-        self.is_positive = flow.is_of_kind(Kind.POSITIVE)
-        self.is_log = flow.is_of_kind(Kind.LOG)
+        self.is_positive = flow.is_of_kind(Coordinate.POSITIVE)
+        self.is_log = flow.is_of_kind(Coordinate.LOG)
         self.shortest_step = SHORTEST[0] * self.t + SHORTEST[1] * settings.span
         self.instant = _INSTANT * self.shortest_step
         self.is_unexplained = np.ones(len(points), bool)
@@ -112,7 +112,7 @@ class _Rescue:
         return explained
 
     def help_racing_logarithms(self) -> None:
-        is_added = self.is_log & ~self.runs.equations.flow().is_of_kind(Kind.LOG)
+        is_added = self.is_log & ~self.runs.equations.flow().is_of_kind(Coordinate.LOG)
         races = is_added & ~(np.abs(self.rates) * self.instant < _RACING)
         chosen = self.explain(races.any(axis=0))
         _refill_or_leave_logarithms(self.runs, self.points[chosen], is_added, races[:, chosen], self.instant[chosen])

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array, Mask
-from .equations import Kind
-from .progress import FIRST_REVIEW, Progress
+from .equations import Coordinate
+from .progress import FIRST_REVIEW, RunsUnderWay
 from .rescue import fastest_growth
 from .runs import Runs, Status
 
@@ -25,7 +25,7 @@ LARGEST_GROWTH = 0.1
 STILL = 1e-3
 
 
-def _is_stable(progress: Progress, points: Array, in_logs: bool, since: Array) -> Mask:
+def _is_stable(progress: RunsUnderWay, points: Array, in_logs: bool, since: Array) -> Mask:
     return fastest_growth(progress.runs, points, in_logs) * (progress.end_of_rest - since) < LARGEST_GROWTH
 
 
@@ -35,7 +35,7 @@ def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
     has_moved = np.zeros(y.shape[1], bool)
     for i in flow.drivers:
         old = earlier.y[i]
-        if flow.kinds[i] == Kind.LOG:
+        if flow.kinds[i] == Coordinate.LOG:
             is_gone = old < np.log(STILL * np.abs(earlier.initial[i]))
             has_moved |= np.where(is_gone, y[i] > old, np.abs(y[i] - old) > STILL)
         else:
@@ -43,7 +43,9 @@ def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
     return has_moved
 
 
-def finish_resting(progress: Progress, points: Array, in_logs: bool, step_implicitly: Callable[[Array], None]) -> None:
+def finish_resting(
+    progress: RunsUnderWay, points: Array, in_logs: bool, step_implicitly: Callable[[Array], None]
+) -> None:
     """Takes resting runs to their end.
 
     One that turns out not to rest stays pending, and may try again after a review.

@@ -6,10 +6,10 @@ A run may be stiff, have a state that is dying out, have an event that fires wit
 import numpy as np
 
 from ..arrays import Array
-from .equations import Kind
+from .equations import Coordinate
 from .events import MOST_FIRINGS
 from .methods.base import Method
-from .progress import FIRST_REVIEW, Progress
+from .progress import FIRST_REVIEW, RunsUnderWay
 from .rescue import fastest_decay
 from .runs import Status
 
@@ -33,7 +33,7 @@ _MANY_FIRINGS = 20
 
 
 class Reviewer:
-    def __init__(self, progress: Progress, explicit: Method) -> None:
+    def __init__(self, progress: RunsUnderWay, explicit: Method) -> None:
         self._progress, self._runs, self._explicit = progress, progress.runs, explicit
         self._explicit_step = np.zeros(len(self._runs.t))  # the mean length, before a trial of the implicit method
         self._looks_for_dying = progress.end_of_rest > 0
@@ -92,7 +92,7 @@ class Reviewer:
         self._progress.budget[points[is_tried]] = _TRIAL
 
     def _take_logarithms_of_dying(self, points: Array, in_logs: bool, stiff: bool) -> None:
-        is_positive = [kind == Kind.POSITIVE for kind in self._runs.equations.flow(in_logs, stiff).kinds]
+        is_positive = [kind == Coordinate.POSITIVE for kind in self._runs.equations.flow(in_logs, stiff).kinds]
         y, before = self._runs.y[:, points], self._last_y[:, points]
         self._last_y[:, points] = y
         is_dying = (y > 0) & (y < _DYING * before)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Column, take
 from ..codes import Code
-from .equations import ABSENT, LAYER, RAN_OUT, Equations, Kind
+from .equations import ABSENT, LAYER, RAN_OUT, Coordinate, Equations
 from .methods import METHODS
 from .methods.base import Method
 from .route import Route
@@ -85,7 +85,7 @@ class Runs:
     @classmethod
     def start(cls, equations: Equations, p: list[Column], initial: Array, settings: Settings) -> Runs:
         count, flow = initial.shape[1], equations.flow()
-        positive = [kind == Kind.POSITIVE for kind in flow.kinds]
+        positive = [kind == Coordinate.POSITIVE for kind in flow.kinds]
         y = flow.coordinates.evaluate(0.0, initial, p)
         usable = np.isfinite(y).all(axis=0) & (y[positive] >= 0).all(axis=0)
         return cls(
@@ -106,7 +106,7 @@ class Runs:
     def known_peaks(self) -> Array:
         """The stepper keeps the peaks of tangents too, but in other coordinates."""
         peaks = np.abs(self.initial)
-        signed = [i for i, kind in enumerate(self.equations.flow().kinds) if kind == Kind.SIGNED]
+        signed = [i for i, kind in enumerate(self.equations.flow().kinds) if kind == Coordinate.SIGNED]
         peaks[signed] = np.fmax(peaks[signed], self.peak[signed])
         return peaks
 
@@ -158,7 +158,7 @@ class Runs:
     def _logged(self) -> Array:
         logged = np.empty(self.y.shape, bool)
         for in_logs, _, points in self.groups(np.ones(len(self.t), bool), by_method=False):
-            logged[:, points] = self.equations.flow(in_logs).is_of_kind(Kind.LOG)
+            logged[:, points] = self.equations.flow(in_logs).is_of_kind(Coordinate.LOG)
         return logged
 
     def logarithms(self) -> Array:

@@ -10,19 +10,10 @@ that they are given, and not from the rounded time at which they are evaluated.
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
 
-from ..arrays import Array
 from ..compiler.formulas import Formulas, Moment
 from ..compiler.trace import Value, any_of, greater, lesser, lift, where
-
-Times = TypeVar("Times", Value, Array)
-
-# Times that differ by less than this share are the same, as 3*0.1 and 0.3 are.
-SAME_TIME = 4e-14
-
-# The slack at time 0 of a clock that starts at 0, where nothing has been rounded yet.
-_LEAST_SLACK = 1e-100
+from ..times import slack
 
 # Rates are evaluated at least this share of the slack inside a stretch. That is a few roundings, and keeps a formula
 # such as sqrt(T - t) on its own side of T.
@@ -30,11 +21,6 @@ _INSET = 1 / 40
 
 # A step of this many slacks or fewer ends at the time at which it began.
 _NO_LENGTH = 2.5
-
-
-def slack(t: Times, clock_size: Times) -> Times:
-    """Returns how far a time may be from `t` and still be the same. See `Schedule.clock_size`."""
-    return (t + clock_size) * SAME_TIME + _LEAST_SLACK
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,4 +2,4 @@
 
 from .modes import Modes, find_modes
 from .particles import Guide, Particles, normalised
-from .stages import Course, Kind, ObservedGroup, StateSpace
+from .stages import ObservedGroup, StageData, StageKind, StateSpace

@@ -16,10 +16,10 @@ from ..compiler.ops import Op
 from ..compiler.rows import RowProgram
 from ..compiler.trace import Value, dot, flag, greater, lesser, lift, total, where
 from ..graphs.network import joined_rows
-from ..graphs.runs import Inputs
-from .riccati import Outlook, pairs, solve_stage
+from ..graphs.runs import RunParameters
+from .riccati import CostToGo, pairs, solve_stage
 from .stage_code import StageCode, ports_by_kind
-from .stages import Course, StateSpace
+from .stages import StageData, StateSpace
 
 # A pass takes no further stages once the squares of their residuals, each less the next number, add up to this.
 _SURPRISE = 30.0
@@ -38,7 +38,7 @@ _SHORTEST_STEP = 1e-6
 
 
 @dataclass
-class _Search:
+class _ModeSearch:
     """The rows in which a search keeps its notes, or their values. Truths are 1 or 0."""
 
     is_active: Value
@@ -64,20 +64,22 @@ class _Search:
     first_nll: Value
 
 
-class _Writer:
+class _ModeWriter:
     def __init__(self, model: StateSpace) -> None:
         self.stages = stages = StageCode(model)
         self.code = code = stages.code
-        self.rows = dict(zip((field.name for field in fields(_Search)), code.rows(len(fields(_Search))).tolist()))
-        self.count, self.needed, self.tolerance, self.most_passes, self.saves_outlook = map(
-            stages.read, ("count", "needed", "tolerance", "most passes", "saves outlook")
+        self.rows = dict(
+            zip((field.name for field in fields(_ModeSearch)), code.rows(len(fields(_ModeSearch))).tolist())
+        )
+        self.count, self.needed, self.tolerance, self.most_passes, self.saves_cost_to_go = map(
+            stages.read, ("count", "needed", "tolerance", "most passes", "saves cost-to-go")
         )
         n = len(stages.states)
-        self.outlook = code.rows(n + len(pairs(n)))
+        self.cost_to_go = code.rows(n + len(pairs(n)))
 
-    def _open(self) -> tuple[Block, _Search]:
+    def _open(self) -> tuple[Block, _ModeSearch]:
         block = Block(self.code)
-        return block, _Search(**{name: block[row] for name, row in self.rows.items()})
+        return block, _ModeSearch(**{name: block[row] for name, row in self.rows.items()})
 
     def _notes(self, **values: Value | float) -> dict[int, Value]:
         return {self.rows[name]: lift(value) for name, value in values.items()}
@@ -163,12 +165,12 @@ class _Writer:
         code.write(f"new path {kind}", path)
         block, now = self._open()
         n, m = len(stages.states), stages.model.n_shocks(kind)
-        values, ahead = block.of(path), block.of(self.outlook)
+        values, ahead = block.of(path), block.of(self.cost_to_go)
         found = solve_stage(
             stages.trace(kind, block, path),
             values[:n],
             values[n : n + m],
-            Outlook(ahead[:n], ahead[n:]),
+            CostToGo(ahead[:n], ahead[n:]),
             now.is_exact > 0.0,
         )
         is_inside = now.stage < now.horizon
@@ -176,8 +178,8 @@ class _Writer:
         results = dict(
             zip(stages.rule(kind).tolist(), (where(is_inside, a, b) for a, b in zip(found.rule.values(), unguided)))
         )
-        outlook = [*found.outlook.slopes, *found.outlook.curvatures]
-        results.update(zip(self.outlook.tolist(), (where(is_inside, value, 0.0) for value in outlook)))
+        cost_to_go = [*found.cost_to_go.slopes, *found.cost_to_go.curvatures]
+        results.update(zip(self.cost_to_go.tolist(), (where(is_inside, value, 0.0) for value in cost_to_go)))
         notes = self._notes(
             decrement=now.decrement + where(is_inside, found.decrement, 0.0),
             log_determinant=now.log_determinant + where(is_inside, Value(Op.LOG, found.determinant), 0.0),
@@ -185,8 +187,8 @@ class _Writer:
         )
         block.write(results | notes)
         code.write(f"new rule {kind}", stages.rule(kind))
-        with code.only_if_any(self.saves_outlook):
-            code.write("outlooks", self.outlook)
+        with code.only_if_any(self.saves_cost_to_go):
+            code.write("costs-to-go", self.cost_to_go)
 
     def _judge_pass(self) -> None:
         block, now = self._open()
@@ -217,7 +219,7 @@ class _Writer:
             for port in (
                 "table",
                 "table back",
-                "outlooks",
+                "costs-to-go",
                 *(f"{name} {kind}" for name in by_kind for kind in range(len(stages.model.kinds))),
             ):
                 code.rewind(port)
@@ -228,7 +230,7 @@ class _Writer:
             )
             stages.for_each_stage(self.count, "table", self._forward)
             self._judge_trial()
-            code.fill(self.outlook, 0.0)
+            code.fill(self.cost_to_go, 0.0)
             stages.for_each_stage(self.count, "table back", self._backward)
             self._judge_pass()
         code.write(
@@ -239,7 +241,7 @@ class _Writer:
 
 @functools.lru_cache(maxsize=32)
 def _program(model: StateSpace) -> RowProgram:
-    return _Writer(model).program()
+    return _ModeWriter(model).program()
 
 
 @dataclass
@@ -252,11 +254,11 @@ class Modes:
     passes: Array
     paths: list[Array]
     rules: list[Array]
-    outlooks: Array | None  # by stage: the slopes and then the curvatures
+    costs_to_go: Array | None  # by stage: the slopes and then the curvatures
 
     def take(self, points: Array) -> "Modes":
         by_kind = ([array[..., points] for array in arrays] for arrays in (self.paths, self.rules))
-        outlooks = None if self.outlooks is None else self.outlooks[..., points]
+        costs_to_go = None if self.costs_to_go is None else self.costs_to_go[..., points]
         return Modes(
             self.nll[points],
             self.first_nll[points],
@@ -264,25 +266,25 @@ class Modes:
             self.passes[points],
             next(by_kind),
             next(by_kind),
-            outlooks,
+            costs_to_go,
         )
 
     def put(self, points: Array, others: "Modes") -> None:
-        """Replaces those of some points. Neither may have outlooks."""
-        for own, new in zip(
+        """Replaces those of some points. Neither may have costs-to-go."""
+        for mine, new in zip(
             *([m.nll, m.first_nll, m.log_determinant, m.passes, *m.paths, *m.rules] for m in (self, others))
         ):
-            own[..., points] = new
+            mine[..., points] = new
 
 
 def find_modes(
-    course: Course,
-    inputs: Inputs,
+    course: StageData,
+    inputs: RunParameters,
     n_observations: Array | float,
     tolerance: float,
     near: Modes | None = None,
     most_passes: Array | float = MOST_PASSES,
-    with_outlooks: bool = False,
+    with_costs_to_go: bool = False,
 ) -> Modes:
     """Returns the modes, given the first so many observations. A search ends at a gain below the tolerance.
 
@@ -295,7 +297,7 @@ def find_modes(
     rules = near.rules if near else [np.zeros((n, model.n_rule_rows(kind), count)) for kind, n in kinds]
     trials = list(map(np.empty_like, paths))
     n = model.network.n_states
-    outlooks = np.empty((len(course), n + len(pairs(n)), count)) if with_outlooks else None
+    costs_to_go = np.empty((len(course), n + len(pairs(n)), count)) if with_costs_to_go else None
     results = np.empty((4, count))
     ports: dict[str, Array | float] = {
         **inputs.ports,
@@ -305,8 +307,8 @@ def find_modes(
         "tolerance": tolerance,
         "most passes": np.reshape(most_passes, (-1, 1)),
         "is warm": float(near is not None),
-        "saves outlook": float(with_outlooks),
-        "outlooks": 0.0 if outlooks is None else outlooks[::-1, ..., None],
+        "saves cost-to-go": float(with_costs_to_go),
+        "costs-to-go": 0.0 if costs_to_go is None else costs_to_go[::-1, ..., None],
         "table": course.table,
         "table back": course.table[::-1],
         "results": results[..., None],
@@ -322,4 +324,4 @@ def find_modes(
     if count:
         _program(model)(ports, inputs.shape)
     results[:2][~np.isfinite(results[:2])] = np.inf
-    return Modes(results[0], results[1], results[2], results[3], paths, rules, outlooks)
+    return Modes(results[0], results[1], results[2], results[3], paths, rules, costs_to_go)

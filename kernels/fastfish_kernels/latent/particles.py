@@ -20,12 +20,12 @@ from ..compiler.ops import Op
 from ..compiler.rows import RowProgram
 from ..compiler.trace import Value, dot, greater, lesser, lift, total, where
 from ..graphs.network import joined_rows
-from ..graphs.runs import Inputs, starts
+from ..graphs.runs import RunParameters, starts
 from .modes import Modes
 from .riccati import Rule, pairs
 from .stage_code import StageCode, ports_by_kind
 from .stage_trace import StageTrace
-from .stages import Course, StateSpace
+from .stages import StageData, StateSpace
 
 # Paths are resampled once fewer than this share of them count.
 _EFFECTIVE = 0.5
@@ -57,16 +57,16 @@ def _aimed(
 ) -> list[Value]:
     """Returns the shocks after a step of Newton's method on the particle's own next states, which a rule only guesses.
 
-    Only the first `free` move. `ahead` has the next stage's usual states, and its outlook in their `distances`.
+    Only the first `free` move. `ahead` has the next stage's usual states, and its cost-to-go in their `distances`.
     """
     n, m = len(stages.states), len(shocks)
-    usual, outlook = block.of(ahead[:n]), block.of(ahead[n:])
+    usual, cost_to_go = block.of(ahead[:n]), block.of(ahead[n:])
     variables = list(map(stand_in, shocks))
     path = [*block.of(stages.states), *variables, *block.of(stages.model.roots)]
     trace = StageTrace(stages.model, kind, block, stages.columns, path, block[stages.n_observations])
     distances = stages.distances(trace.next_states(), usual)
-    bends = (c * distances[i] * distances[j] * (0.5 if i == j else 1.0) for (i, j), c in zip(pairs(n), outlook[n:]))
-    cost = total(term.nll for term in trace.terms()) + dot(outlook[:n], distances) + total(bends)
+    bends = (c * distances[i] * distances[j] * (0.5 if i == j else 1.0) for (i, j), c in zip(pairs(n), cost_to_go[n:]))
+    cost = total(term.nll for term in trace.terms()) + dot(cost_to_go[:n], distances) + total(bends)
     by_shock = gradient(cost, variables[:free])
     slopes = [by_shock.get(variable, lift(0.0)) + variable for variable in variables[:free]]
     steps = (total(spreads[i, j] * slopes[i] for i in range(j + 1)) for j in range(free))
@@ -123,7 +123,9 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         stages.take_shocks(kind, block, shocks, {log_weight: block[log_weight] + log_ratio})
         with code.only_if_any(saves):
             trace = stages.trace(kind, block := Block(code))
-            values = [value for own in trace.arguments() for value in own] if rows is None else trace.rows(rows)
+            values = (
+                [value for of_group in trace.arguments() for value in of_group] if rows is None else trace.rows(rows)
+            )
             block.write(dict(zip(copies.tolist(), values)))
             code.write("saved", copies)
         trace = stages.trace(kind, block := Block(code))
@@ -147,26 +149,32 @@ def _systematic(weights: Array, offsets: Array) -> Array:
     return np.tile(np.arange(size), count).repeat(np.diff(ends, axis=1, prepend=0).ravel()).reshape(count, size)
 
 
-def _outlooks_ahead(course: Course, modes: Modes) -> Array:
-    """Returns, by stage, the next stage's states on the path and its outlook, for distances in logarithms."""
-    assert modes.outlooks is not None
+def _costs_to_go_ahead(course: StageData, modes: Modes) -> Array:
+    """Returns, by stage, the next stage's states on the path and its cost-to-go, for distances in logarithms."""
+    assert modes.costs_to_go is not None
     network = course.model.network
     n = network.n_states
     usual = np.empty((len(course), n, len(modes.nll)))
     for kind, path in enumerate(modes.paths):
         usual[course.kinds == kind] = path[:, :n]
-    outlooks = modes.outlooks.copy()
+    costs_to_go = modes.costs_to_go.copy()
     in_logs = (usual > 0) & ~network.by_element("is_signed")[:, None]
     diagonal = [n + k for k, (i, j) in enumerate(pairs(n)) if i == j]
-    outlooks[:, diagonal] += np.divide(outlooks[:, :n], usual, out=np.zeros_like(usual), where=in_logs)
-    return np.pad(np.concatenate([usual, outlooks], axis=1)[1:], [(0, 1), (0, 0), (0, 0)])
+    costs_to_go[:, diagonal] += np.divide(costs_to_go[:, :n], usual, out=np.zeros_like(usual), where=in_logs)
+    return np.pad(np.concatenate([usual, costs_to_go], axis=1)[1:], [(0, 1), (0, 0), (0, 0)])
 
 
 class Particles:
     """So many paths at each point of the `modes`. Arrays end in the points and their particles."""
 
     def __init__(
-        self, course: Course, inputs: Inputs, modes: Modes, size: int, n_observations: Array | float, guide: Guide
+        self,
+        course: StageData,
+        inputs: RunParameters,
+        modes: Modes,
+        size: int,
+        n_observations: Array | float,
+        guide: Guide,
     ) -> None:
         self.course = course
         self._model = model = course.model
@@ -185,7 +193,7 @@ class Particles:
             self._rules = [
                 np.where(is_guided, rule, np.array(plain)[:, None]) for rule, plain in zip(modes.rules, unguided)
             ]
-        self._ahead = None if modes.outlooks is None else np.where(is_guided, _outlooks_ahead(course, modes), 0.0)
+        self._ahead = None if modes.costs_to_go is None else np.where(is_guided, _costs_to_go_ahead(course, modes), 0.0)
         initial, is_valid = starts(inputs)
         self.states = np.broadcast_to(initial, (model.network.n_states, *self._shape))
         # The spreads of all stages scale the density of the shocks alike.
@@ -218,7 +226,7 @@ class Particles:
         return saved
 
     def _log_promise(self) -> Array | float:
-        """Returns how well each particle is placed for the data to come, by the mode's outlook and up to a constant."""
+        """Returns how well each particle is placed for the data to come, by the cost-to-go and up to a constant."""
         if self._ahead is None:
             return 0.0
         n = len(self.states)
@@ -269,8 +277,8 @@ class Particles:
                 )
         lineage = None
         for k in reversed(range(len(parts))):
-            if (own := ancestors[k]) is not None:
-                lineage = own if lineage is None else np.take_along_axis(own, lineage, axis=1)
+            if (parents := ancestors[k]) is not None:
+                lineage = parents if lineage is None else np.take_along_axis(parents, lineage, axis=1)
             if lineage is not None and len(parts[k]):
                 parts[k] = np.take_along_axis(parts[k], lineage[None, None], axis=3)
         return np.concatenate(parts)

@@ -1,7 +1,7 @@
 """One stage of Newton's method on all shocks, from the last stage backwards (Mayne, 1966, Int. J. Control 3).
 
 The cost is half the squares of the shocks, plus the nll of the observations. Its least value from a stage on is a
-quadratic in that stage's states: the `Outlook`. So a step costs as much as the stages are many, and the determinant of
+quadratic in that stage's states: the `CostToGo`. So a step costs as much as the stages are many, and the determinant of
 the whole Hessian is the product of those of the stages.
 """
 
@@ -26,7 +26,7 @@ def pairs(count: int) -> list[tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class CostToGo:
     slopes: list[Value]  # by state
     curvatures: list[Value]  # by `pairs` of states
 
@@ -48,8 +48,8 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Solution:
-    outlook: Outlook
+class StageSolution:
+    cost_to_go: CostToGo
     rule: Rule
     decrement: Value  # what the step is expected to gain
     determinant: Value
@@ -85,9 +85,9 @@ def _eliminate(link: Value, slopes: Slopes, matrix: Matrix) -> None:
             matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = matrix.get(i, {}).get(j, zero) + change
 
 
-def _add_outlook(matrix: Matrix, ahead: Outlook, slopes: Sequence[Slopes], variables: Sequence[Value]) -> None:
+def _add_cost_to_go(matrix: Matrix, ahead: CostToGo, slopes: Sequence[Slopes], variables: Sequence[Value]) -> None:
     curvatures = dict(zip(pairs(len(slopes)), ahead.curvatures))
-    columns = {v: {i: own[v] for i, own in enumerate(slopes) if v in own} for v in variables}
+    columns = {v: {i: of_row[v] for i, of_row in enumerate(slopes) if v in of_row} for v in variables}
     for k, first in enumerate(variables):
         carried = [
             total(curvatures[min(i, j), max(i, j)] * slope for j, slope in columns[first].items())
@@ -99,10 +99,10 @@ def _add_outlook(matrix: Matrix, ahead: Outlook, slopes: Sequence[Slopes], varia
             matrix[first][second] = matrix.setdefault(second, {})[first] = entry
 
 
-def _quadratic(trace: StageTrace, own: Sequence[Value], ahead: Outlook, is_exact: Value) -> tuple[Slopes, Matrix]:
-    """Returns the gradient and the Hessian of the nll and the outlook, by the stage's own states and shocks."""
+def _quadratic(trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exact: Value) -> tuple[Slopes, Matrix]:
+    """Returns the gradient and the Hessian of the nll and the cost-to-go, by the stage's own states and shocks."""
     terms, following = trace.terms(), trace.next_states()
-    variables = dict.fromkeys([*own, *(link.value for link in trace.links)])
+    variables = dict.fromkeys([*free, *(link.value for link in trace.links)])
     slopes = gradient(total(term.nll for term in terms) + dot(ahead.slopes, following), variables)
     multipliers = set[Value]()
     moves = []
@@ -118,21 +118,21 @@ def _quadratic(trace: StageTrace, own: Sequence[Value], ahead: Outlook, is_exact
     for i, j in itertools.combinations_with_replacement(variables, 2):
         entry = where(is_exact, exact.get(j, {}).get(i, 0.0), matrix.get(i, {}).get(j, 0.0))
         matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = entry
-    _add_outlook(matrix, ahead, jacobian(following, variables), list(variables))
+    _add_cost_to_go(matrix, ahead, jacobian(following, variables), list(variables))
     for value, own_moves in moves:
         _eliminate(value, own_moves, matrix)
     return slopes, matrix
 
 
 def solve_stage(
-    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: Outlook, is_exact: Value
-) -> Solution:
+    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: CostToGo, is_exact: Value
+) -> StageSolution:
     """Eliminates the shocks one after another. Without `is_exact`, the Hessian is that of Gauss and Newton."""
-    own = [*shocks, *states]
+    free = [*shocks, *states]
     m, n = len(shocks), len(states)
-    by_variable, by_variables = _quadratic(trace, own, ahead, is_exact)
-    slopes = [by_variable.get(v, lift(0.0)) + (v if k < m else 0.0) for k, v in enumerate(own)]
-    matrix = {(i, j): by_variables[own[i]][own[j]] + float(i == j < m) for i, j in pairs(m + n)}
+    by_variable, by_variables = _quadratic(trace, free, ahead, is_exact)
+    slopes = [by_variable.get(v, lift(0.0)) + (v if k < m else 0.0) for k, v in enumerate(free)]
+    matrix = {(i, j): by_variables[free[i]][free[j]] + float(i == j < m) for i, j in pairs(m + n)}
     decrement, determinant = lift(0.0), lift(1.0)
     is_positive = []
     inverses = []
@@ -161,5 +161,5 @@ def solve_stage(
         list(map(list, zip(*gains))),
         [spreads[j][i] for i, j in pairs(m)],
     )
-    outlook = Outlook(slopes[m:], [matrix[m + i, m + j] for i, j in pairs(n)])
-    return Solution(outlook, rule, decrement, determinant, all_of(is_positive))
+    cost_to_go = CostToGo(slopes[m:], [matrix[m + i, m + j] for i, j in pairs(n)])
+    return StageSolution(cost_to_go, rule, decrement, determinant, all_of(is_positive))

@@ -15,6 +15,7 @@ from ..compiler.elementary import polynomial
 from ..compiler.ops import Op
 from ..compiler.trace import Value, equal, flag, greater, lift, where
 from ..graphs.network import Assignment, Implicit, State, joined_rows, needed_for
+from ..integrate.noise.heun import heun_step, log_growth
 from .stages import CLOCKS_OF_A_FLOW, Columns, StateSpace
 
 # A sum of this many terms is a `Link`.
@@ -89,9 +90,11 @@ class StageTrace:
         for target, operands in zip(step.targets.tolist(), step.operands.T.tolist()):
             read = [known[row] if row in known else self._block[row] for row in operands]
             terms.setdefault(target, []).append(symbolic(step.formulas, read)[0])
-        for target, own in terms.items():
-            known[target] = value = functools.reduce(operator.mul if step.reduction == Op.MUL else operator.add, own)
-            if has_links and len(own) >= _MANY_TERMS:
+        for target, summands in terms.items():
+            known[target] = value = functools.reduce(
+                operator.mul if step.reduction == Op.MUL else operator.add, summands
+            )
+            if has_links and len(summands) >= _MANY_TERMS:
                 known[target] = stand_in(value)
                 self.links.append(Link(known[target], value - known[target]))
 
@@ -100,7 +103,7 @@ class StageTrace:
         known.update((row, stand_in(self._roots[row])) for row in unknowns.rows.tolist())
         for assignment in step.body:
             self._assign(assignment, known, has_links=False)
-        for rows in zip(*(own.tolist() for own in vars(unknowns).values())):
+        for rows in zip(*(some_rows.tolist() for some_rows in vars(unknowns).values())):
             root, residual, low, high = (known[row] if row in known else self._block[row] for row in rows)
             self.links.append(Link(root, residual, (root > low) & (root < high)))
 
@@ -164,29 +167,32 @@ class StageTrace:
         for state in self._network.states:
             factors = [self.rows(rows, states, clock=2) for rows, _ in state.noise]
             for element, x in zip(range(len(state.rows)), found):
-                sizes = [own[element] for own in factors]
+                sizes = [factor[element] for factor in factors]
                 if per_head := state.noise and state.has_noise_per_head:
                     sizes = [size / where(equal(x, 0.0), 1.0, x) for size in sizes]
                 kick = sum(
                     (size * increments[sources[element]] for size, (_, sources) in zip(sizes, state.noise)), lift(0.0)
                 )
                 variance = sum((size * size for size in sizes), lift(0.0))
-                new.append(x * Value(Op.EXP, kick - variance * length * 0.5) if per_head else x + kick)
+                new.append(x * Value(Op.EXP, log_growth(kick, variance, length * 0.5)) if per_head else x + kick)
         return new
 
     def next_states(self) -> list[Value]:
-        """Returns those of the next stage. A flow takes the step of `graphs/noisy.py`; or without noise, one of RK4."""
+        """Returns those of the next stage. A flow without noise takes a step of RK4."""
         change = self._network.of_states("change")
         if self._network.is_yearly:
             return list(map(_held, self._by_element(), self.rows(change)))
         length = self._block[self._columns.length[0]]
         half = length * 0.5
-        first = self.rows(change, clock=1)
-        centre = self._moved(self.states, half, first)
         if self._network.n_sources:
-            centre = self._with_noise(centre, length)
-            return self._moved(centre, half, self.rows(change, self._moved(centre, half, first), clock=3))
-        second = self.rows(change, centre, clock=2)
+            return heun_step(
+                self.states,
+                lambda states, is_at_end: self.rows(change, states, clock=3 if is_at_end else 1),
+                lambda states, rates: self._moved(states, half, rates),
+                lambda states: self._with_noise(states, length),
+            )[0]
+        first = self.rows(change, clock=1)
+        second = self.rows(change, self._moved(self.states, half, first), clock=2)
         third = self.rows(change, self._moved(self.states, half, second), clock=2)
         fourth = self.rows(change, self._moved(self.states, length, third), clock=3)
         rates = [(a + d + (b + c) * 2.0) * (1 / 6) for a, b, c, d in zip(first, second, third, fourth)]

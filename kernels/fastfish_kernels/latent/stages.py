@@ -27,7 +27,7 @@ class ObservedGroup:
 
 
 @dataclass(frozen=True)
-class Kind:
+class StageKind:
     """Stages of one kind share their code."""
 
     events: tuple[int, ...]  # those of the network that may be due
@@ -39,13 +39,13 @@ class StateSpace:
     network: Network
     is_uniform: tuple[bool, ...]  # by draw of the network
     groups: tuple[ObservedGroup, ...]
-    kinds: tuple[Kind, ...]
+    kinds: tuple[StageKind, ...]
 
     @property
     def n_clocks(self) -> int:
         return (1 if self.network.is_yearly else CLOCKS_OF_A_FLOW) + sum(group.has_own_clock for group in self.groups)
 
-    def _rows_read(self, kind: Kind) -> Array:
+    def _rows_read(self, kind: StageKind) -> Array:
         network = self.network
         of_events = [rows for event in kind.events for _, rows in network.events[event].sets]
         observed = [np.array(group.arguments) for group in self.groups if kind.observes]
@@ -91,7 +91,7 @@ class StateSpace:
 
 @dataclass(frozen=True)
 class Columns:
-    """What all runs share at each stage. Each array is by row of its own, and in a `Course` then by stage."""
+    """What all runs share at each stage. Each array is by row of its own, and in a `StageData` then by stage."""
 
     is_of_kind: Array
     length: Array  # of the way to the next stage
@@ -106,7 +106,7 @@ class Columns:
         return [len(model.kinds), 1, len(model.network.events), n_clock_rows, *[len(model.groups)] * 2]
 
 
-class Course:
+class StageData:
     """The stages of one set of data."""
 
     def __init__(

@@ -194,4 +194,4 @@ def classified(
         np.where(is_late, fourth.high, np.maximum(third.high, fourth.high)),
         (fourth.integral - earlier) / (span - since),
     )
-    return Attractors(behaviour, *(np.where(ran_well & np.isfinite(own), own, np.nan) for own in results))
+    return Attractors(behaviour, *(np.where(ran_well & np.isfinite(measure), measure, np.nan) for measure in results))

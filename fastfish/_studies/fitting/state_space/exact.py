@@ -12,7 +12,7 @@ import numpy as np
 from fastfish_kernels.latent import Guide
 
 from ...._errors import InputError
-from ..density import Points, covariance_of, points_on_axes
+from ..density import Evaluated, covariance_of, points_on_axes
 from ..optima import refine
 from .filtered import Filtered
 from .laplace import Correction, Laplace
@@ -36,11 +36,11 @@ class Exact:
     """An optimum, and a sampler whose `laplace` has it."""
 
     sampler: Sampler
-    best: Points
+    best: Evaluated
     filtered: Filtered | None = None  # the estimates under its surface, if it has one
 
 
-def _correction(sampler: Sampler, best: Points, random: np.random.Generator) -> Correction | None:
+def _correction(sampler: Sampler, best: Evaluated, random: np.random.Generator) -> Correction | None:
     """Returns None if the gap is not even."""
     plain = sampler.laplace
     sizes, axes = np.linalg.eigh(covariance_of(best.information[0]))
@@ -60,7 +60,7 @@ def _correction(sampler: Sampler, best: Points, random: np.random.Generator) -> 
     return Correction(best.u[0], whitening, coefficients[0], coefficients[1:])
 
 
-def corrected(laplace: Laplace, best: Points, random: np.random.Generator) -> Exact | None:
+def corrected(laplace: Laplace, best: Evaluated, random: np.random.Generator) -> Exact | None:
     """Returns the exact optimum near this one, or None if the approximation fails there."""
     plain = laplace.uncorrected
     for _ in range(0 if laplace.model.needs_filter else _MOST_CORRECTIONS):

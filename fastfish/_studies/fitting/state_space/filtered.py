@@ -9,7 +9,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.latent import Guide
 
 from ...._errors import InputError
-from ..density import Points, points_on_axes
+from ..density import Evaluated, points_on_axes
 from ..descent import descend
 from ..optima import refine
 from .laplace import Laplace
@@ -64,7 +64,7 @@ class Filtered:
         gaps = (nll - on_surface(u).nll).clip(-10, 10)
         return float(np.sqrt(max(np.mean(gaps**2 - 2 * variances.clip(max=1)), 0.0)))
 
-    def optimum(self) -> tuple[Laplace, Points]:
+    def optimum(self) -> tuple[Laplace, Evaluated]:
         """Returns the likelihood as a surface through all estimates so far, and an optimum that has been tested."""
         plain = self._sampler.laplace
         for _ in range(MOST_TESTS):

@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from fastfish_kernels import Array, Mask
-from fastfish_kernels.graphs import Inputs, starts
+from fastfish_kernels.graphs import RunParameters, starts
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.latent import Guide, Modes, Particles, find_modes
 
-from ..density import LIGHT, Effort, Points
+from ..density import LIGHT, Effort, Evaluated
 from ..ranges import Ranges
 from .model import LatentModel
 from .surface import Surface
@@ -94,7 +94,7 @@ class Laplace:
     def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
         return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
 
-    def _from_usual(self, inputs: Inputs, tolerance: float, usual: Modes) -> Modes:
+    def _from_usual(self, inputs: RunParameters, tolerance: float, usual: Modes) -> Modes:
         """Returns the modes from a start at another point's. Those that are slow to settle begin afresh."""
         course, counted = self.timeline.course, self.timeline.n_observations
         modes = find_modes(course, inputs, counted, tolerance, usual.take(np.zeros(inputs.shape[0], int)), _WARM_PASSES)
@@ -102,19 +102,21 @@ class Laplace:
             modes.put(slow, find_modes(course, inputs.take(slow), counted, tolerance))
         return modes
 
-    def modes(self, inputs: Inputs, tolerance: float, guide: Guide = Guide.MODE, usual: Modes | None = None) -> Modes:
+    def modes(
+        self, inputs: RunParameters, tolerance: float, guide: Guide = Guide.MODE, usual: Modes | None = None
+    ) -> Modes:
         """Returns the modes with what this guide needs of them. They may be like the `usual` one."""
         counted = 0 if guide == Guide.NONE else self.timeline.n_observations
         if usual and guide == Guide.MODE:
             modes = self._from_usual(inputs, tolerance, usual)
         else:
-            with_outlooks = guide == Guide.MODE_AND_RESAMPLING
-            modes = find_modes(self.timeline.course, inputs, counted, tolerance, with_outlooks=with_outlooks)
+            with_costs_to_go = guide == Guide.MODE_AND_RESAMPLING
+            modes = find_modes(self.timeline.course, inputs, counted, tolerance, with_costs_to_go=with_costs_to_go)
         if any(len(rows) for rows, _, _ in inputs.network.bounds):
             modes.nll[~np.broadcast_to(starts(inputs)[1][:, 0], len(modes.nll))] = np.inf
         return modes
 
-    def _derived(self, inputs: Inputs, modes: Modes) -> Array:
+    def _derived(self, inputs: RunParameters, modes: Modes) -> Array:
         """Returns those of the likeliest paths, by point and quantity."""
         if not self.model.derived:
             return np.empty((inputs.shape[0], 0))
@@ -150,7 +152,7 @@ class Laplace:
             array[~(np.abs(array) < 1e150)] = 0.0
         return nll[0], gradient, hessian, derived_slopes
 
-    def _part(self, u: Array, derivatives: bool) -> Points:
+    def _part(self, u: Array, derivatives: bool) -> Evaluated:
         inputs = self.model.inputs(u)
         centres = u.clip(_STEP, self.ranges.widths - _STEP)
         is_centred = (centres == u).all(axis=1)
@@ -168,9 +170,11 @@ class Laplace:
             values, of_correction = self.correction(u)
             nll, gradient = nll + values, gradient + of_correction[:, :k]
         status = np.where(np.isfinite(nll), Status.OK, Status.DEPLETED).astype(np.int8)
-        return Points(u, nll, status, np.ones(len(u)), np.zeros(len(u), bool), derived, gradient, information, slopes)
+        return Evaluated(
+            u, nll, status, np.ones(len(u)), np.zeros(len(u), bool), derived, gradient, information, slopes
+        )
 
-    def _on_surface(self, surface: Surface, u: Array, derivatives: bool) -> Points:
+    def _on_surface(self, surface: Surface, u: Array, derivatives: bool) -> Evaluated:
         count, k = len(u), u.shape[1] * derivatives
         nll, gradient, hessian = surface.with_derivatives(u)
         gradient, hessian = gradient[:, :k], hessian[:, :k, :k]
@@ -179,7 +183,7 @@ class Laplace:
             of_modes = self.uncorrected(u, derivatives)
             derived, slopes = of_modes.derived, of_modes.derived_slopes
         status = np.zeros(count, np.int8)
-        return Points(u, nll, status, np.ones(count), status > 0, derived, gradient, _positive(hessian), slopes)
+        return Evaluated(u, nll, status, np.ones(count), status > 0, derived, gradient, _positive(hessian), slopes)
 
     @property
     def uncorrected(self) -> "Laplace":
@@ -197,7 +201,7 @@ class Laplace:
         assert self.correction
         return replace(self, correction=replace(self.correction, constant=self.correction.constant + change))
 
-    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+    def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         if self.surface:
             return self._on_surface(self.surface, u, derivatives)
         if self.coarse:
@@ -205,4 +209,4 @@ class Laplace:
         size = len(u) * self.timeline.path_size * ((u.shape[1] + 1) ** 2 if derivatives else 1)
         n_parts = max(min(self.workers, size // _VALUES_FOR_A_THREAD), size // MOST_VALUES + 1)
         parts = np.array_split(u, max(min(n_parts, len(u)), 1))
-        return Points.joined(list(self.each(lambda part: self._part(part, derivatives), parts)))
+        return Evaluated.joined(list(self.each(lambda part: self._part(part, derivatives), parts)))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.graphs import Implicit, Inputs, joined_rows, needed_for
+from fastfish_kernels.graphs import Implicit, RunParameters, joined_rows, needed_for
 
 from ...._engine.graph.abilities import jumps_with_draws
 from ...._engine.graph.forcing import forcing_of
@@ -80,7 +80,7 @@ class LatentModel(Estimation):
             return "an event that reads an implicit definition. Put what it does into `next`."
         return ""
 
-    def inputs(self, u: Array) -> Inputs:
+    def inputs(self, u: Array) -> RunParameters:
         return inputs_of(self.binding, self.given(self.ranges.values(u)), (len(u), 1))
 
     def rows_of(self, names: Sequence[str]) -> Array:

@@ -99,7 +99,7 @@ class _Forecasts:
         inputs = self.laplace.model.inputs(self._u.repeat(len(part), axis=0))
         earlier = timeline.numbers[part]
         is_twisted = self._guide == Guide.MODE_AND_RESAMPLING
-        modes = find_modes(timeline.course, inputs, earlier, _TOLERANCE, with_outlooks=is_twisted)
+        modes = find_modes(timeline.course, inputs, earlier, _TOLERANCE, with_costs_to_go=is_twisted)
         stages = range(timeline.stages[part[0]], timeline.stages[part[-1]] + 1)
 
         def on_paths(numbers: Array) -> tuple[Array, Array]:

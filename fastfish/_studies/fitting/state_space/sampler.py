@@ -102,9 +102,9 @@ class Sampler:
         seeds = random.integers(2**62, size=1 if is_shared else len(parts))
 
         def of_part(k: int) -> Array:
-            own = np.random.default_rng(seeds[k % len(seeds)])
+            generator = np.random.default_rng(seeds[k % len(seeds)])
             particles = self.particles(parts[k], size)
-            particles.run(mirrored(own, is_shared), own, None, range(end, end))
+            particles.run(mirrored(generator, is_shared), generator, None, range(end, end))
             return -normalised(particles.log_weights)[1]
 
         return np.concatenate(list(self.laplace.each(of_part, list(range(len(parts))))))
@@ -124,11 +124,11 @@ class Sampler:
         seeds = random.integers(2**62, size=len(parts))
 
         def of_part(k: int) -> tuple[Array, Array]:
-            own = np.random.default_rng(seeds[k])
+            generator = np.random.default_rng(seeds[k])
             particles = self.particles(parts[k], size, _ROUGH_MODE)
-            saved = particles.run(mirrored(own, False), own, rows, stages)
+            saved = particles.run(mirrored(generator, False), generator, rows, stages)
             weights, log_mean = normalised(particles.log_weights)
-            return -log_mean, saved[:, :, np.arange(len(weights)), one_of_each(weights, own)]
+            return -log_mean, saved[:, :, np.arange(len(weights)), one_of_each(weights, generator)]
 
         nll, paths = zip(*self.laplace.each(of_part, list(range(len(parts)))))
         return np.concatenate(nll), np.concatenate(paths, axis=2)

@@ -17,7 +17,7 @@ from fastfish_kernels.latent import Guide
 
 from ...._engine.execute import Progress
 from ...._model.priors import is_within_cutoff
-from ..density import Points
+from ..density import Evaluated
 from ..fitter import Fitted, Fitter, TooRough
 from ..optima import MOST_OPTIMA, Optima
 from ..posterior import Posterior, sample_posterior
@@ -57,7 +57,7 @@ class _Rationed:
         self._density = density
         self._count_call = count_call
 
-    def __call__(self, u: Array, derivatives: bool = False) -> Points:
+    def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         self._count_call()
         return self._density(u, derivatives)
 
@@ -91,7 +91,7 @@ class StateSpaceStages(Fitter):
             **({"dt": timeline.step} if has_step(self.model) else {}),
         }
 
-    def _exact(self, laplace: Laplace, best: Points, others: Array, has_failed: bool) -> Exact:
+    def _exact(self, laplace: Laplace, best: Evaluated, others: Array, has_failed: bool) -> Exact:
         tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
         found = None if has_failed else corrected(laplace, best, self._random)
         return found or of_filter(Filtered(laplace.uncorrected, best.u, others, self._random, tell), self._random)
@@ -164,7 +164,7 @@ class StateSpaceStages(Fitter):
         self._good_fits = np.concatenate([best.u, *_fits_at_ends(found[: len(self.model.ranges)])])
         return self._with_uncertain_states(found, best)
 
-    def _with_uncertain_states(self, found: list[Profile], best: Points) -> list[Profile]:
+    def _with_uncertain_states(self, found: list[Profile], best: Evaluated) -> list[Profile]:
         if not (uncertain := [name for name in self.model.derived if name in self.model.path_names]):
             return found
         at_end = self.fitted(best.u, self.model.data.times[-1:])

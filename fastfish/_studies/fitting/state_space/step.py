@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._errors import InputError
 from ...._model.formula import number
-from ..density import Points, points_on_axes
+from ..density import Evaluated, points_on_axes
 from ..optima import MOST_OPTIMA, Optima, distinct, refine
 from ..search import NothingFits, search
 from .laplace import Laplace
@@ -56,7 +56,7 @@ def _with_step(laplace: Laplace, share: float) -> Laplace | None:
     return replace(laplace, timeline=Timeline(laplace.model, step))
 
 
-def _error_of_step(laplace: Laplace, best: Points) -> float:
+def _error_of_step(laplace: Laplace, best: Evaluated) -> float:
     """Returns how far the step may put nll off near one point. At order 1, that is twice what halving changes."""
     other = _with_step(laplace, 0.5) or _with_step(laplace, 2.0)
     assert other
@@ -68,7 +68,7 @@ def _error_of_step(laplace: Laplace, best: Points) -> float:
 
 
 def _refined(laplace: Laplace, optima: Optima, random: np.random.Generator) -> Optima | None:
-    points = Points.joined([refine(laplace, u[None], random) for u in optima.points.u]).best(MOST_OPTIMA)
+    points = Evaluated.joined([refine(laplace, u[None], random) for u in optima.points.u]).best(MOST_OPTIMA)
     return replace(optima, points=distinct(laplace, points)) if len(points) else None
 
 

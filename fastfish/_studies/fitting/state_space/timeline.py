@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastfish_kernels import Array, Mask
+from fastfish_kernels import TYPED_SLACK, Array, Mask, clearance
 from fastfish_kernels.graphs import Moments, joined_rows
-from fastfish_kernels.integrate import SAME_OBSERVATION_TIME
-from fastfish_kernels.latent import Course, Kind, ObservedGroup, StateSpace
+from fastfish_kernels.latent import ObservedGroup, StageData, StageKind, StateSpace
 
 from ...._engine.graph.timetable import FlowTimetable
 from ...._errors import InputError
@@ -19,8 +18,6 @@ MOST_STAGES = 5000
 # A stage has at most this many observations.
 _MOST_GROUPS = 200
 _MOST_KINDS = 6
-# A rate is read this share of the clock inside its step, which is past the rounding of a switch in time.
-_INSIDE = 1e-11
 
 
 def _moments(model: LatentModel, step: float) -> Moments:
@@ -45,13 +42,13 @@ def _clocks_of_steps(moments: Moments, is_yearly: bool) -> list[Array]:
         return rows
     ahead = moments.take(np.append(np.arange(1, len(moments)), len(moments) - 1))
     half = (ahead.stop - moments.stop) / 2
-    reach = half - np.minimum(_INSIDE * np.abs(moments.stop).max(), half / 2)
+    reach = half - np.minimum(clearance(np.abs(moments.stop).max()), half / 2)
     for offset in (-reach, 0.0, reach):
         rows += [moments.stop + half + offset, ahead.series_half_way + ahead.series_slopes * offset]
     return rows
 
 
-def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[Kind, ...], Array]:
+def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[StageKind, ...], Array]:
     """Returns a few kinds, and that of each stage. A kind spares the work of events and observations that it lacks."""
     for keys in (np.vstack([is_due, is_observed | (is_observed.mean() > 0.5)]), is_due.any(axis=0)[None]):
         distinct, which = np.unique(keys, axis=1, return_inverse=True)
@@ -59,8 +56,8 @@ def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[Kind, ...], Array]:
             break
     members = (which.ravel() == kind for kind in range(distinct.shape[1]))
     kinds = (
-        Kind(tuple(np.flatnonzero(is_due[:, own].any(axis=1)).tolist()), bool(is_observed[own].any()))
-        for own in members
+        StageKind(tuple(np.flatnonzero(is_due[:, member].any(axis=1)).tolist()), bool(is_observed[member].any()))
+        for member in members
     )
     return tuple(kinds), which.ravel()
 
@@ -86,7 +83,7 @@ class Timeline:
 
     def stages_at(self, times: Array) -> Array:
         """Returns the last stage at or before each time."""
-        return np.searchsorted(self.times, times + SAME_OBSERVATION_TIME * self._model.data.span, "right") - 1
+        return np.searchsorted(self.times, times + TYPED_SLACK * self._model.data.span, "right") - 1
 
     def by_series(self, values: Array) -> list[Array]:
         return np.split(values, np.flatnonzero(np.diff(self.series)) + 1)
@@ -111,7 +108,7 @@ class Timeline:
         name, observed = list(model.spec.observations.items())[self._series_of_groups[group]]
         members = self.groups == group
         delays = self._observed_times[members] - self.times[self.stages[members]]
-        is_between = bool(delays.max() > 2 * SAME_OBSERVATION_TIME * model.data.span)
+        is_between = bool(delays.max() > 2 * TYPED_SLACK * model.data.span)
         reads_time = any("t" in model.spec.reads(formula) for formula in observed.formulas.values())
         rows = joined_rows([model.binding.graph.rows[f"{key} {name}"] for key in observed.formulas])
         return ObservedGroup(observed.error.terms, tuple(rows.tolist()), is_between and reads_time)
@@ -131,7 +128,7 @@ class Timeline:
         own_times = self._by_group_and_stage(self._observed_times, self.times) + model.spec.t_start
         for times in (times for times, group in zip(own_times, self.state_space.groups) if group.has_own_clock):
             clocks += [times, *(series_at(series, times)[0] for series in model.spec.series.values())]
-        self.course = Course(
+        self.course = StageData(
             self.state_space,
             self._kinds,
             length=np.diff(moments.stop, append=moments.stop[-1]),

@@ -10,7 +10,7 @@ from ...compiler.formulas import Formulas
 from ...compiler.program import Map, traced_once
 from ...compiler.trace import Inputs, Value, greater, largest, total, where
 from ..bound import LINEAR
-from ..equations import Equations, Flow, Kind
+from ..equations import Coordinate, Equations, Flow
 from ..problem import Problem, flattened
 from ..runs import Settings, Status
 from .differences import PEAK_SHARE, peaks_of
@@ -47,7 +47,7 @@ def error_at_end(flow: Flow, outputs: Formulas, t: Value, p: list[Value], rows: 
     `rows` has the "values" and "peaks" of states and outputs, and "y" and its "bound" in the flow's coordinates.
     """
     y = rows["y"]
-    moved = [a + (e if kind == Kind.LOG else copysign(e, a)) for kind, a, e in zip(flow.kinds, y, rows["bound"])]
+    moved = [a + (e if kind == Coordinate.LOG else copysign(e, a)) for kind, a, e in zip(flow.kinds, y, rows["bound"])]
     errors = [abs(a - b) for a, b in zip(flow.values(t, moved, p), flow.values(t, y, p))]
     return _worst_share(outputs, t, p, rows["values"], _sizes(rows["values"], rows["peaks"]), errors)
 

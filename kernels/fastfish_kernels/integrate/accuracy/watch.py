@@ -8,7 +8,7 @@ from typing import Any
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Operand, Value, double, flag, greater, largest, lesser, lift, where
-from ..equations import Kind
+from ..equations import Coordinate
 from ..step import Monitor, Step
 
 _NOTES = ("held", "summed_errors", "busiest_time", "activity")
@@ -92,6 +92,6 @@ def _move(step: Step, i: int, value: Value) -> Value:
     change = step.new[i] - step.y[i]
     kind = step.flow.kinds[i]
     per_start = rough_reciprocal(abs(step.start[i]) + 1e-300)
-    if kind == Kind.LOG:
+    if kind == Coordinate.LOG:
         return greater(change, -change * lesser(abs(value) * per_start, 1.0))
     return abs(change) * lesser(per_start, rough_reciprocal(abs(step.new[i]) + step.peak[i] + 1e-300))

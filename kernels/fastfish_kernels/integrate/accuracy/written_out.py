@@ -8,9 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ..advance import advance
 from ..bound import can_be_bounded
-from ..equations import Flow, Kind
+from ..equations import Coordinate, Flow
 from ..problem import Problem, flattened
-from ..progress import Course
+from ..progress import AdvanceOptions
 from ..quick_fixed import advance_by_route
 from ..runs import Runs, Settings
 from .bounded_error import bounded_error
@@ -65,7 +65,7 @@ def run_trial(
     runs = problem.start(settings)
     times = problem.saved_times(settings)
     n, count = runs.y.shape
-    course = Course(record=True, may_rest=True)
+    course = AdvanceOptions(record=True, may_rest=True)
     notes = dict[str, Array]()
     if settings.accuracy:
         watch = watch_for(problem, settings, busiest_time is not None)
@@ -93,7 +93,7 @@ class WrittenOutProblem:
     @property
     def traits(self) -> Traits:
         flow = self.problem.equations.flow()
-        swinging = [i for i in flow.drivers if flow.kinds[i] == Kind.SIGNED]
+        swinging = [i for i in flow.drivers if flow.kinds[i] == Coordinate.SIGNED]
         return Traits(flow.is_discrete, bool(flow.crossings.keys), is_watched_closely(flow), swinging, flow.drivers)
 
     def take(self, points: Array) -> "WrittenOutProblem":

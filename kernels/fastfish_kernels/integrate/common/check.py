@@ -20,8 +20,8 @@ from ..equations import Equations
 from ..problem import Problem
 from ..runs import Settings
 from . import differences
-from .ends import Ends, is_usual_start, nudged_start, save_ends
-from .trial import ChainedTrial, Loops, Points
+from .ends import EndArrays, is_usual_start, nudged_start, save_ends
+from .trial import ChainedTrial, Loops, PointInputs
 
 
 class _Verdict(Code):
@@ -32,10 +32,10 @@ class _Verdict(Code):
     NEARLY_MET = 4  # the same, and a middle run may accept it
 
 
-class _Stages:
+class _CheckWriter:
     """Writes the check of the points whose `first` run has arrived."""
 
-    def __init__(self, points: Points, first: ChainedTrial) -> None:
+    def __init__(self, points: PointInputs, first: ChainedTrial) -> None:
         self.points = points
         self.first = first
         chain = points.chain
@@ -63,12 +63,12 @@ def _pipeline(
     equations: Equations, outputs: Formulas, n_checkpoints: int, first: Loops, looser: Loops, middle: Loops | None
 ) -> Pipeline:
     chain = Chain()
-    points = Points(chain, equations, outputs, n_checkpoints)
+    points = PointInputs(chain, equations, outputs, n_checkpoints)
     verdict = chain.given("verdict")
     start = points.flow.coordinates(0.0, points.initial, points.p)
     with chain.only((chain.given("is_valid").value > 0.0) & is_usual_start(points, start)):
         trial = ChainedTrial(points, "first", first, start, None)
-        stages = _Stages(points, trial)
+        stages = _CheckWriter(points, trial)
         save_ends(points, trial)
         unchecked = (
             where(stages.is_within_bound(), _Verdict.MET, _Verdict.IN_DOUBT) if first.bounded else _Verdict.IN_DOUBT
@@ -102,7 +102,7 @@ def checked_in_pipeline(problem: Problem, settings: Settings) -> Solution:
     first = Loops.of(problem, runs["first"], True, is_bounded=route.carries_bound and can_be_bounded(flow))
     looser = Loops.of(problem, runs["looser"], False)
     middle = Loops.of(problem, runs["middle"], False) if route.has_middle_run else None
-    ends = Ends(problem, settings)
+    ends = EndArrays(problem, settings)
     count = ends.count
     verdict = np.zeros(count)
     # Only the columns of points in doubt are ever touched, so these take next to no memory.

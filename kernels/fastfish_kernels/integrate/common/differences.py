@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from ...compiler.trace import Value, equal, greater, largest, lift, unequal, where
 from ..accuracy.differences import CHECKPOINT_SHARE, PEAK_SHARE
 from ..accuracy.rules import Differences, measured_gain
-from ..equations import Kind
+from ..equations import Coordinate
 from ..error_norm import rows_with_peaks
-from .trial import ChainedTrial, Points
+from .trial import ChainedTrial, PointInputs
 
 
-def peaks_of(points: Points, trial: ChainedTrial) -> list[Value]:
+def peaks_of(points: PointInputs, trial: ChainedTrial) -> list[Value]:
     """Returns the largest size that each state and output is known to have had."""
     peaks = [lift(0.0)] * len(trial.values)
     for values in (trial.values, points.initial, *trial.at_checkpoints(), trial.notes["peaks"]):
         peaks[: len(values)] = [greater(abs(value), peak) for value, peak in zip(values, peaks)]
     for i, peak in zip(rows_with_peaks(points.flow), trial.peaks.values):
-        if points.flow.kinds[i] == Kind.SIGNED:
+        if points.flow.kinds[i] == Coordinate.SIGNED:
             peaks[i] = greater(peak, peaks[i])
     return [where(peak < math.inf, peak, 0.0) for peak in peaks]
 
@@ -32,15 +32,15 @@ def _worst(ours: Sequence[Value], theirs: Sequence[Value], peaks: Sequence[Value
     return largest(shares)
 
 
-def _of_whole_swing(points: Points, fine: ChainedTrial, coarse: ChainedTrial, peaks: list[Value]) -> Value:
-    signed = [i for i in points.flow.drivers if points.flow.kinds[i] == Kind.SIGNED]
+def _of_whole_swing(points: PointInputs, fine: ChainedTrial, coarse: ChainedTrial, peaks: list[Value]) -> Value:
+    signed = [i for i in points.flow.drivers if points.flow.kinds[i] == Coordinate.SIGNED]
     if len(signed) < 2:
         return lift(0.0)
     of_swing = largest(abs(fine.values[i] - coarse.values[i]) / (peaks[i] + 1e-300) for i in signed)
     return largest(of_swing / (abs(fine.values[i]) / (peaks[i] + 1e-300) + PEAK_SHARE) for i in signed)
 
 
-def between(points: Points, fine: ChainedTrial, coarse: ChainedTrial, peaks: list[Value]) -> Differences:
+def between(points: PointInputs, fine: ChainedTrial, coarse: ChainedTrial, peaks: list[Value]) -> Differences:
     """Returns the differences. A coarse run that has not arrived differs infinitely."""
     on_the_way = zip(fine.at_checkpoints(), coarse.at_checkpoints())
     of_drivers = [peaks[i] for i in points.flow.drivers]

@@ -3,18 +3,18 @@
 import numpy as np
 
 from ...compiler.elementary import copysign
-from ...compiler.pipeline import Given, Shared
+from ...compiler.pipeline import Given, SharedNumbers
 from ...compiler.random import hashed
 from ...compiler.trace import Value, all_of, equal, lift
 from ..accuracy import ladder
 from ..accuracy.written_out import is_watched_closely
-from ..equations import Kind
+from ..equations import Coordinate
 from ..error_norm import rows_with_peaks
 from ..problem import Problem
 from ..rescue import NEAR_UNDERFLOW
 from ..runs import Runs, Settings, Status
 from ..stepping import shared_inputs
-from .trial import ChainedTrial, Points
+from .trial import ChainedTrial, PointInputs
 
 # A pipeline unrolls its comparisons, which would take too long to compile for more values than this.
 _MOST_COMPARED = 400
@@ -29,24 +29,24 @@ def common_path_serves(problem: Problem, settings: Settings) -> bool:
     return flow.never_switches and saves_only_end and is_explicit and n_compared <= _MOST_COMPARED
 
 
-def is_usual_start(points: Points, y: list[Value]) -> Value:
+def is_usual_start(points: PointInputs, y: list[Value]) -> Value:
     """Returns whether these coordinates are numbers, with no state below zero or about to underflow."""
-    is_positive = [kind == Kind.POSITIVE for kind in points.flow.kinds]
+    is_positive = [kind == Coordinate.POSITIVE for kind in points.flow.kinds]
     return all_of(
         (equal(value, 0.0) | (value >= NEAR_UNDERFLOW) if positive else value <= value) & (abs(value) < np.inf)
         for value, positive in zip(y, is_positive)
     )
 
 
-def nudged_start(points: Points, by: float, keeps_symmetry: bool) -> list[Value]:
+def nudged_start(points: PointInputs, by: float, keeps_symmetry: bool) -> list[Value]:
     """Returns the coordinates of starts that are off by half this share or more, up to all of it."""
     shares = (hashed(x, 0.0 if keeps_symmetry else float(i)) for i, x in enumerate(points.initial))
     moved = [x * ((share + copysign(lift(1.0), share)) * (by / 2) + 1.0) for x, share in zip(points.initial, shares)]
     return points.flow.coordinates(0.0, moved, points.p)
 
 
-def save_ends(points: Points, trial: ChainedTrial) -> None:
-    """Writes a run's end into the rows that `Ends` gives."""
+def save_ends(points: PointInputs, trial: ChainedTrial) -> None:
+    """Writes a run's end into the rows that `EndArrays` gives."""
     chain = points.chain
     saved = {
         "y": trial.y.values,
@@ -59,8 +59,8 @@ def save_ends(points: Points, trial: ChainedTrial) -> None:
     chain.assign(*((chain.given(name, len(values)), values) for name, values in saved.items()))
 
 
-class Ends:
-    """The arrays that `Points` reads and `save_ends` writes."""
+class EndArrays:
+    """The arrays that `PointInputs` reads and `save_ends` writes."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem = problem
@@ -83,7 +83,7 @@ class Ends:
             "initial": np.ascontiguousarray(problem.initial),
             "is_valid": [1.0 if problem.valid is None else problem.valid.astype(float)],
             "budget": [min(settings.route.common_steps, settings.max_steps // 4)],
-            "targets": [Shared(np.append(np.sort(self.checkpoints), settings.span))],
+            "targets": [SharedNumbers(np.append(np.sort(self.checkpoints), settings.span))],
             **{name: list(shared_inputs(run).values()) for name, run in runs.items()},
             "y": self._y,
             "peaks": [self._peak[i] for i in rows_with_peaks(problem.equations.flow())],

@@ -22,8 +22,8 @@ from ..equations import Equations
 from ..problem import Problem
 from ..runs import Settings
 from . import differences
-from .ends import Ends, is_usual_start, nudged_start, save_ends
-from .trial import ChainedTrial, Loops, Points
+from .ends import EndArrays, is_usual_start, nudged_start, save_ends
+from .trial import ChainedTrial, Loops, PointInputs
 
 _FIRST_RTOL = 1e-4
 _SECOND_RTOL = 1e-3
@@ -34,7 +34,7 @@ _NUDGE = 1e-4
 @traced_once
 def _pipeline(equations: Equations, n_checkpoints: int, first: Loops, second: Loops, outputs: Formulas) -> Pipeline:
     chain = Chain()
-    points = Points(chain, equations, outputs, n_checkpoints)
+    points = PointInputs(chain, equations, outputs, n_checkpoints)
     is_sure = chain.given("is_sure")
     start = points.flow.coordinates(0.0, points.initial, points.p)
     with chain.only((chain.given("is_valid").value > 0.0) & is_usual_start(points, start)):
@@ -60,7 +60,7 @@ def rough_solution(problem: Problem, settings: Settings) -> Solution:
     first, second = (
         replace(ladder.at_tolerance(settings, rtol), is_single=True) for rtol in (_FIRST_RTOL, _SECOND_RTOL)
     )
-    ends = Ends(problem, settings)
+    ends = EndArrays(problem, settings)
     is_sure = np.zeros(ends.count)
     given: Given = {**ends.inputs(first=first, second=second), "is_sure": [is_sure]}
     is_bounded = settings.route.carries_bound and can_be_bounded(problem.equations.flow())

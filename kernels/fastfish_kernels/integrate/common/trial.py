@@ -11,7 +11,7 @@ from ...compiler.trace import Operand, Value, any_of, equal, largest, total, whe
 from ..accuracy.watch import Watch
 from ..accuracy.written_out import watch_for
 from ..adaptive import Halt, Stepping, stepper
-from ..equations import Equations, Kind
+from ..equations import Coordinate, Equations
 from ..error_norm import rows_with_peaks
 from ..problem import Problem
 from ..resting import LARGEST_GROWTH, LONGER, RESTING_STEPS, STILL
@@ -43,7 +43,7 @@ class Loops:
         )
 
 
-class Points:
+class PointInputs:
     """What all runs of a point share. The caller gives each of these under its name."""
 
     def __init__(self, chain: Chain, equations: Equations, outputs: Formulas, n_checkpoints: int) -> None:
@@ -61,7 +61,9 @@ class Points:
 class ChainedTrial:
     """Takes runs from the coordinates `start` to their end. The caller gives their `SETTINGS` under this name."""
 
-    def __init__(self, points: Points, name: str, loops: Loops, start: list[Value], busiest_time: Value | None) -> None:
+    def __init__(
+        self, points: PointInputs, name: str, loops: Loops, start: list[Value], busiest_time: Value | None
+    ) -> None:
         self._points = points
         self._loops = loops
         self._chain = chain = points.chain
@@ -153,7 +155,7 @@ class ChainedTrial:
             old = earlier[i]
             change = self.y.values[i] - old
             start = abs(self._points.initial[i])
-            if self._flow.kinds[i] == Kind.LOG:
+            if self._flow.kinds[i] == Coordinate.LOG:
                 is_gone = old < log(start * STILL)
                 moves.append((change > where(is_gone, 0.0, STILL)) | (~is_gone & (change < -STILL)))
             else:

@@ -8,7 +8,7 @@ import math
 from ...compiler.elementary import rough_reciprocal
 from ...compiler.linear import Matrix, factorize
 from ...compiler.trace import Value, dot, lift, total
-from ..equations import Kind
+from ..equations import Coordinate
 from .base import Attempt, Method, StepStart, Tolerance
 
 _GAMMA = 0.25
@@ -35,7 +35,7 @@ _STAGE_WEIGHTS: list[list[float]] = [
 
 def _rounding_noise(start: StepStart, jacobian: Matrix, per_h: Value) -> list[Value]:
     """Returns, by state, how far the rounding of all states can move it in one step."""
-    sizes = [lift(1.0) if kind == Kind.LOG else abs(value) for kind, value in zip(start.flow.kinds, start.y)]
+    sizes = [lift(1.0) if kind == Coordinate.LOG else abs(value) for kind, value in zip(start.flow.kinds, start.y)]
     return [
         total(abs(jacobian[i, j]) * size for j, size in enumerate(sizes) if (i, j) in jacobian)
         * (1e-15 * rough_reciprocal(per_h + abs(jacobian.get((i, i), lift(0.0)))))

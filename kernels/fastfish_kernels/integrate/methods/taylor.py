@@ -9,7 +9,7 @@ from ...compiler import elementary
 from ...compiler.formulas import Formulas
 from ...compiler.ops import MASK_OPS, Op
 from ...compiler.trace import Value, dot, equal, greater, lesser, lift, total, where
-from ..equations import Flow, Kind
+from ..equations import Coordinate, Flow
 from .base import Attempt, Method, StepStart, Tolerance
 
 Series = list[Value]
@@ -162,7 +162,7 @@ def _share_within(series: Expansion, flow: Flow, tolerance: Tolerance) -> Value:
     """Returns the share of the step over which the series holds."""
     weights = [
         lift(1.0)
-        if kind == Kind.LOG
+        if kind == Coordinate.LOG
         else elementary.rough_reciprocal(where(equal(terms[0], 0.0), 1e250, 1e-250) + abs(terms[0]) + floor)
         for kind, terms, floor in zip(flow.kinds, series.y, tolerance.floors)
     ]

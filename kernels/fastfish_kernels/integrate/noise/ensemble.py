@@ -1,6 +1,5 @@
-"""Random runs as an object that can be advanced to a time, read, and reordered."""
+"""Takes the replicates of a written-out model through time."""
 
-import collections
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -11,16 +10,16 @@ import numpy as np
 from ...arrays import Array, Column, Mask, stack, take
 from ...compiler.load import address
 from ...compiler.program import Arguments
-from ..equations import Diffusion, Equations, Kind
+from ..equations import Coordinate, Diffusion, Equations
 from ..events import counted
 from ..failures import classify, too_large
 from ..problem import Outputs
 from ..runs import Status
-from .grid import Grid
+from .grid import StepGrid
 from .instants import list_instants, timing_parameters
 from .scheme import noise_loop
 from .step_layout import StepLayout
-from .tables import Timetable, step_tables
+from .tables import ReplicateSteps, step_tables
 
 # A table of random numbers is kept to about this size, so that it stays in the cache for all points.
 _STEPS_IN_A_TABLE = 1024
@@ -88,13 +87,13 @@ def _addresses(table: Array, first_step: int) -> Array:
     return (address(table) + np.arange(len(table)) * table.strides[0] + first_step * table.strides[1]).astype(float)
 
 
-class RandomRuns:
+class _Replicates:
     """All replicates of some `points`, whose seasons and events come at the same times. They begin before time 0.
 
     They lie in memory by group of replicates, point and lane, so that all points use a group's random numbers in turn.
     """
 
-    def __init__(self, ensemble: Ensemble, points: Array, times: Array, timetable: Timetable) -> None:
+    def __init__(self, ensemble: Ensemble, points: Array, times: Array, timetable: ReplicateSteps) -> None:
         self.points = points
         self._ensemble = ensemble
         self._times = times
@@ -122,30 +121,22 @@ class RandomRuns:
         self._carried["reached"][:] = np.inf
 
         fitting = _VALUES_IN_A_TABLE // (lanes * max(self._layout.n_for_each_lane, 1))
-        self._blocks_ahead = collections.deque(timetable.grid.blocks(min(_STEPS_IN_A_TABLE, fitting)))
-        self._steps_done = 0  # in the first of those blocks
-        self._time = -1  # the number of the time that the runs are at
+        self._blocks = timetable.grid.blocks(min(_STEPS_IN_A_TABLE, fitting))
 
-    def advance_to(self, t: float) -> None:
-        """Takes the runs to one of the times that they were made for, and through the events of that time."""
-        time = int(np.searchsorted(self._times, t))
+    def snapshots(self) -> Iterator[Snapshot]:
+        """Yields the runs at each of the times, after its events."""
         grid = self._timetable.grid
-        if t not in self._times[time : time + 1] or time < self._time:
-            raise ValueError(f"{t} is not among the times that these runs have ahead of them")
-        last_row = grid.saved_rows[time]
-        while True:
-            block = self._blocks_ahead[0]
-            n_steps = int(np.searchsorted(grid.taken_rows(block, self._ensemble.joined), last_row, "right"))
-            if n_steps > self._steps_done:
-                self._take_steps(block, range(self._steps_done, n_steps))
-            if last_row < block.stop:
-                break
-            self._blocks_ahead.popleft()
-            self._steps_done = 0
-        self._steps_done, self._time = n_steps, time
+        for block in self._blocks:
+            taken = grid.taken_rows(block, self._ensemble.joined)
+            done = 0
+            for time in np.flatnonzero((grid.saved_rows >= block.start) & (grid.saved_rows < block.stop)).tolist():
+                n_steps = int(np.searchsorted(taken, grid.saved_rows[time], "right"))
+                self._take_steps(block, range(done, n_steps))
+                done = n_steps
+                yield self._read(time)
+            self._take_steps(block, range(done, len(taken)))
 
-    def read(self) -> Snapshot:
-        """Returns the values and the status of all runs, at the time that they were last advanced to."""
+    def _read(self, time: int) -> Snapshot:
         ensemble, carried = self._ensemble, self._carried
         (status,), y = carried["status"], carried["y"]
         values = self._flow.values.evaluate(0.0, y, self._p)
@@ -158,13 +149,13 @@ class RandomRuns:
         for row, is_empty in ran_out.items():
             values[row, is_empty] = 0.0
         if ensemble.outputs:
-            outputs = ensemble.outputs.formulas.evaluate(float(self._times[self._time]), values, self._p)
+            outputs = ensemble.outputs.formulas.evaluate(float(self._times[time]), values, self._p)
             values = np.concatenate([values, outputs])
         status = self._by_point(status.astype(np.int8))
         status[~self._runnable] = Status.INVALID
         return Snapshot(
             self.points,
-            self._time,
+            time,
             self._by_point(values),
             status,
             self._by_point(carried["reached"]),
@@ -184,25 +175,12 @@ class RandomRuns:
             # A logarithm cannot underflow, and a state may be zero because it began so or has run out.
             may_be_zero = (start == 0) | self._ensemble.diffusion.stays[row]
             is_tiny = (
-                (sizes < _SMALLEST_IN_SINGLE) & ~(may_be_zero & (sizes == 0)) & (self._flow.kinds[row] != Kind.LOG)
+                (sizes < _SMALLEST_IN_SINGLE)
+                & ~(may_be_zero & (sizes == 0))
+                & (self._flow.kinds[row] != Coordinate.LOG)
             )
             is_doubtful |= (is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)) & (status == Status.OK)
         return is_doubtful.reshape(self._shape).any(axis=(0, 2))
-
-    def reorder(self, ancestors: Array) -> None:
-        """Makes each replicate a copy of the one that `ancestors` names for it, by point and replicate.
-
-        A copy takes on its ancestor's states, parameters and history. It keeps its own random numbers, so two copies
-        of one run go different ways, as the particles of a filter must.
-        """
-        if not self._layout.shares_timing:
-            raise ValueError("runs whose draws give each its own times of events cannot be reordered")
-        places = self._by_point(np.arange(math.prod(self._shape)))
-        sources = self._padded_to_lanes(np.take_along_axis(places, ancestors, axis=1))
-        self._carried = {name: rows.take(sources, axis=1) for name, rows in self._carried.items()}
-        self._p = take(self._p, sources)
-        self._initial = take(self._initial, sources)
-        self._runnable = np.take_along_axis(self._runnable, ancestors, axis=1)
 
     def _in_memory_order(self, column: Column) -> Column:
         """Returns one value for each lane, from an array that broadcasts to all points and their replicates."""
@@ -226,6 +204,8 @@ class RandomRuns:
 
     def _take_steps(self, block: range, steps: range) -> None:
         """Takes these of the steps in a block of the grid's rows."""
+        if not steps:
+            return
         ensemble = self._ensemble
         layout = self._layout
         groups, points, lanes = self._shape
@@ -269,7 +249,7 @@ def _points_by_timing(ensemble: Ensemble) -> dict[bytes, list[int]]:
 @functools.lru_cache(maxsize=16)
 def _timetable(
     equations: Equations, diffusion: Diffusion, values: bytes, times: tuple[float, ...], step: float
-) -> Timetable:
+) -> ReplicateSteps:
     """Returns the steps for one group of points. `values` is a key of `_points_by_timing`."""
     read = timing_parameters(equations, diffusion)
     by_replicate = np.frombuffer(values, np.uint64).reshape(-1, len(read)) if read else np.empty((1, 0), np.uint64)
@@ -277,12 +257,12 @@ def _timetable(
     given = dict(zip(read, timings.view(float).T))
     p = [given.get(k, 0.0) for k in range(equations.n_parameters)]
     instants = list_instants(equations, diffusion, p, len(timings), times[-1])
-    grid = Grid(instants, np.array(times), step, diffusion.watches_time)
-    return Timetable(grid, which.ravel() if len(timings) > 1 else np.zeros(1, np.int64))
+    grid = StepGrid(instants, np.array(times), step, diffusion.watches_time)
+    return ReplicateSteps(grid, which.ravel() if len(timings) > 1 else np.zeros(1, np.int64))
 
 
-def random_runs(ensemble: Ensemble, times: Array) -> Iterator[RandomRuns]:
-    """Yields the runs of each group of points whose seasons and events agree. They can stop at these sorted times."""
+def random_runs(ensemble: Ensemble, times: Array) -> Iterator[Snapshot]:
+    """Yields the runs of each group of points whose seasons and events agree, at each of these sorted times."""
     for values, points in _points_by_timing(ensemble).items():
         timetable = _timetable(ensemble.equations, ensemble.diffusion, values, tuple(times.tolist()), ensemble.step)
-        yield RandomRuns(ensemble, np.array(points), times, timetable)
+        yield from _Replicates(ensemble, np.array(points), times, timetable).snapshots()

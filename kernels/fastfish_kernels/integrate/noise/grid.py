@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Mask
-from ..schedule import slack
+from ...times import slack
 from .instants import Instants
 
 # What a lane is told of the time of each step. The rates are evaluated at "start" and "end", which lie just inside it,
@@ -99,7 +99,7 @@ def _ranks(groups: Array) -> Array:
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
-class Grid:
+class StepGrid:
     """All steps from time 0 to the last of the `saved` times. Each has a row, which is the same for all timings.
 
     If `watches_time`, each instant is followed by a step that leaves it.

@@ -10,9 +10,10 @@ from ...compiler.program import Arguments, Loop, Targets, traced_once
 from ...compiler.schedule import Carried
 from ...compiler.trace import Inputs, any_of, flag, lesser, lift, unknowns, where
 from ...errors import InputError
+from ...times import slack
 from ..equations import Diffusion, Equations
 from ..events import MOST_FIRINGS, next_times
-from ..schedule import Schedule, StepAhead, slack
+from ..schedule import Schedule, StepAhead
 
 # A wave or a pulse is looked for at this many times.
 _PROBES = 4096

@@ -11,7 +11,7 @@ from ...arrays import Array, Column
 from ...compiler.program import Arguments, Map, traced_once
 from ...compiler.random import draw
 from ...compiler.trace import Inputs
-from ..equations import Event
+from ..equations import FlowEvent
 from .grid import Steps
 
 # Each use of random numbers has its own stream. Sources of noise have the first, and crossings start here.
@@ -30,7 +30,7 @@ def event_stream(number: int, k: int) -> float:
     return float(_EVENTS + number * _PER_EVENT + k)
 
 
-def stream_of(event: Event, k: int) -> float:
+def stream_of(event: FlowEvent, k: int) -> float:
     return event_stream(event.number, k)
 
 
@@ -80,7 +80,7 @@ def _increments(seed: int, replicates: range, source: int, steps: Steps) -> Arra
 
 
 def random_numbers(
-    steps: Steps, seed: int, replicates: range, n_sources: int, has_crossings: bool, timed: Sequence[Event]
+    steps: Steps, seed: int, replicates: range, n_sources: int, has_crossings: bool, timed: Sequence[FlowEvent]
 ) -> list[Array]:
     """Returns arrays by step and replicate, for the steps that are taken.
 

@@ -1,8 +1,4 @@
-"""One step with noise, for neighbouring replicates of one point.
-
-The drift is Heun's, and the noise acts half way. Where it is proportional to its state, Milstein's term is added, or
-the state is a logarithm with Itô's correction. That has weak order 2 for constant or proportional noise, and else 1.
-"""
+"""One step of a written-out flow with noise and its events, for neighbouring replicates of one point."""
 
 import functools
 import math
@@ -32,11 +28,12 @@ from ...compiler.trace import (
     where,
 )
 from ..crossing import Crossing
-from ..equations import Diffusion, Equations, Event, Kind
+from ..equations import Coordinate, Diffusion, Equations, FlowEvent
 from ..events import TALLY_ROWS, Arrival, Draws, counted, fire, held_before, tallied
 from ..runs import Status
 from ..schedule import StepMoments
 from .grid import TIMES
+from .heun import growth, heun_step, log_growth
 from .paths import stream_of
 from .step_layout import StepLayout
 
@@ -71,7 +68,7 @@ def _moved(value: Value, time: Value, rate: Value) -> Value:
     return fma(time, rate, value) if value.is_single else plus(value, time * rate)
 
 
-class _Step:
+class _NoisyStep:
     def __init__(
         self, layout: StepLayout, y: list[Value], first_y: list[Value], p: list[Value], timing: Value, random: Value
     ) -> None:
@@ -108,7 +105,9 @@ class _Step:
         return formulas.keyed(self.times[time], y, self.p, _EXP_DEGREE, moment)
 
     def feasible(self, y: list[Value]) -> list[Value]:
-        return [greater(0.0, value) if kind == Kind.POSITIVE else value for kind, value in zip(self.flow.kinds, y)]
+        return [
+            greater(0.0, value) if kind == Coordinate.POSITIVE else value for kind, value in zip(self.flow.kinds, y)
+        ]
 
     def touches(self, levels: Value, variance: Value) -> Value:
         """Returns whether the Brownian bridge reaches a level.
@@ -121,29 +120,34 @@ class _Step:
         y = self.y
         half = self.rounded(self.times["half"])
         diffusion = self.diffusion
-        first = list(self.at(self.flow.rates, "start", y).values())
-        middle = [_moved(value, half, rate) for value, rate in zip(y, first)]
-        noise = self.at(diffusion.noise, "middle", self.feasible(middle))
         at_zero = self.at(diffusion.at_zero, "middle", y)
-        centre, variances = [], []
-        for i, kind in enumerate(self.flow.kinds):
-            factors = [noise.get((i, source), lift(0.0)) for source in range(diffusion.n_sources)]
-            kick = dot(factors, self.increments)
-            variance = total(factor * factor for factor in factors)
-            if kind == Kind.LOG:
-                kick -= variance * half
-            elif diffusion.scaled[i]:
-                growth = kick * (kick * 0.5 + 1.0) + (1.0 - variance * half)
-                growth = growth if middle[i].is_single else double(growth)
-            centre.append(middle[i] * growth if diffusion.scaled[i] and kind != Kind.LOG else plus(middle[i], kick))
-            variances.append(variance)
-            if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
-                centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
-        predicted = self.feasible([_moved(value, half, rate) for value, rate in zip(centre, first)])
-        last = list(self.at(self.flow.rates, "end", predicted).values())
-        new = [_moved(value, half, rate) for value, rate in zip(centre, last)]
+        variances = []
+
+        def rates(states: list[Value], is_at_end: bool) -> list[Value]:
+            time, states = ("end", self.feasible(states)) if is_at_end else ("start", states)
+            return list(self.at(self.flow.rates, time, states).values())
+
+        def with_noise(middle: list[Value]) -> list[Value]:
+            noise = self.at(diffusion.noise, "middle", self.feasible(middle))
+            centre = []
+            for i, (x, kind) in enumerate(zip(middle, self.flow.kinds)):
+                factors = [noise.get((i, source), lift(0.0)) for source in range(diffusion.n_sources)]
+                kick = dot(factors, self.increments)
+                variances.append(total(factor * factor for factor in factors))
+                if kind == Coordinate.LOG:
+                    centre.append(plus(x, log_growth(kick, variances[i], half)))
+                elif diffusion.scaled[i]:
+                    factor = growth(kick, variances[i], half)
+                    centre.append(x * (factor if x.is_single else double(factor)))
+                else:
+                    centre.append(plus(x, kick))
+                if i in diffusion.held_rows:  # noise does not stir a state that zero has absorbed
+                    centre[i] = where(equal(y[i], 0.0) & (at_zero[i] <= 0.0), 0.0, centre[i])
+            return centre
+
+        new, last = heun_step(y, rates, lambda x, k: [_moved(a, half, b) for a, b in zip(x, k)], with_noise)
         move = _Move(list(new), last, {}, {}, {})
-        for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Kind.POSITIVE):
+        for i in (i for i, kind in enumerate(self.flow.kinds) if kind == Coordinate.POSITIVE):
             ways_out = [new[i] < 0.0] if self.layout.rate_can_deplete(i) else []
             if i in at_zero:
                 has_touched = equal(y[i], 0.0) | self.touches(y[i] * new[i], variances[i])
@@ -210,10 +214,10 @@ def _is_met_by_states(condition: Formulas) -> bool:
     return any(row >= 0 for row in condition.reads([0]))
 
 
-def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> Draws:
+def _drawing(step: _NoisyStep, tally: list[Value], seed: Value, replicate: Value) -> Draws:
     counts = {event.number: tally[k * TALLY_ROWS] for k, event in enumerate(counted(step.flow))}
 
-    def number(event: Event, k: int) -> Value:
+    def number(event: FlowEvent, k: int) -> Value:
         if event.due:
             return step.draws[event.number, k]
         return draw(event.draws[k], seed, replicate, lift(stream_of(event, k)), counts[event.number])
@@ -221,7 +225,7 @@ def _drawing(step: _Step, tally: list[Value], seed: Value, replicate: Value) -> 
     return functools.cache(number)
 
 
-def _stepped(step: _Step, now: dict[str, list[Value]], draws: Draws) -> dict[str, list[Value]]:
+def _stepped(step: _NoisyStep, now: dict[str, list[Value]], draws: Draws) -> dict[str, list[Value]]:
     """Returns all that a run carries, after one step and its events."""
     flow = step.flow
     diffusion = step.diffusion
@@ -284,7 +288,7 @@ def noise_loop(
     p = inputs.rows("p", equations.n_parameters)
     timing, random = unknowns(2)
     y, first_y = (layout.in_own_precision(rows["y"]) for rows in (now, first))
-    step = _Step(layout, y, first_y, p, timing, random)
+    step = _NoisyStep(layout, y, first_y, p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),

@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass
 
 from ...compiler.ops import Op
-from ...compiler.tables import Table
+from ...compiler.tables import StepFunction
 from ...compiler.trace import (
     Value,
     single,
 )
-from ..equations import Diffusion, Event, Flow, Kind
+from ..equations import Coordinate, Diffusion, Flow, FlowEvent
 from ..events import TALLY_ROWS, counted
 from .grid import TIMES
 
@@ -27,11 +27,11 @@ class StepLayout:
     is_single: bool = False  # the random numbers and the moving states are in single precision
 
     @functools.cached_property
-    def timed(self) -> tuple[Event, ...]:
+    def timed(self) -> tuple[FlowEvent, ...]:
         return tuple(event for event in self.flow.events if event.due)
 
     @functools.cached_property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StepFunction]:
         of_events = [formulas for event in self.flow.events for formulas in (event.condition, event.reset) if formulas]
         used = [self.flow.rates, self.diffusion.noise, self.diffusion.at_zero, *self.diffusion.limits, *of_events]
         used += self.diffusion.conditions
@@ -39,7 +39,7 @@ class StepLayout:
 
     def rate_can_deplete(self, row: int) -> bool:
         is_safe = self.diffusion.lasting[row] or self.diffusion.stays[row]
-        return self.flow.kinds[row] == Kind.POSITIVE and not is_safe
+        return self.flow.kinds[row] == Coordinate.POSITIVE and not is_safe
 
     @functools.cached_property
     def depletable_rows(self) -> list[int]:

@@ -42,6 +42,9 @@ class GeneralSearch(Searchable):
     def solve(self, owners: Array, starts: Array, options: Sequence[Column]) -> tuple[Array, Mask, Array]:
         points, units = self._points[owners], self._units[:, owners]
         roots = roots_near(self._system, points, nearer_in_logarithms(self._system, points, starts, units), units)[0]
+        # From a distant start, a root is known only to a share of that distance.
+        at = np.flatnonzero(np.isfinite(roots).all(axis=0))
+        roots[:, at] = roots_near(self._system, points[at], roots[:, at], units[:, at])[0]
         return roots, (np.abs(roots) < _RUNAWAY * units).all(axis=0), np.zeros(len(owners))
 
     def spectrum(self, owners: Array, x: Array, errors: Array) -> Spectrum:

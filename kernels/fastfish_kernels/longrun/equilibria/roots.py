@@ -53,10 +53,10 @@ def moves_within_totals(
     speeds = np.abs(matrix).max(axis=1, keepdims=True)
     matrix -= identity * speeds * damping
     # A total makes the matrix singular. A pull towards its value takes the empty place.
-    for own, excess_of_total in zip(weights, excess):
-        pull = np.where(x != 0, own * sizes, 0.0)
+    for of_total, excess_of_total in zip(weights, excess):
+        pull = np.where(x != 0, of_total * sizes, 0.0)
         pull *= (speeds.max(axis=(0, 1)) + 1e-50) / (sum(pull * pull) + 1e-300)
-        matrix, sides = matrix - pull[:, None] * (own * sizes), sides + pull[:, None] * excess_of_total
+        matrix, sides = matrix - pull[:, None] * (of_total * sizes), sides + pull[:, None] * excess_of_total
     matrix = np.where(stays.all(axis=1, keepdims=True), identity, matrix)
     return np.where(stays, 0.0, solve_each(matrix, np.where(stays, 0.0, sides))) * sizes[:, None]
 
@@ -137,15 +137,15 @@ def nearer_in_logarithms(system: Linearised, points: Array, start: Array, units:
     def solve(x: Array, at: Array) -> SolvedStep:
         step, sizes = np.zeros(x.shape), system.sizes(x, units[:, at])
         for part in system.in_parts(np.arange(len(at))):
-            own, y = points[at[part]], x[:, part]
-            image, slopes = system.jacobians(own, y, units[:, at[part]])
+            part_points, y = points[at[part]], x[:, part]
+            image, slopes = system.jacobians(part_points, y, units[:, at[part]])
             has_logarithm = ~system.signed & (y > 0)
             if system.is_periodic:
                 slopes = slopes * np.where(has_logarithm, y / image, 1.0)[:, None] - np.eye(len(x))[..., None]
                 changes = np.where(has_logarithm, y * np.log(image / y), image - y)
             else:
                 changes, slopes = image, slopes - np.eye(len(x))[..., None] * np.where(has_logarithm, image / y, 0.0)
-            step[:, part] = _step(system, system.totals.take(own), y, sizes[:, part], changes, slopes)
+            step[:, part] = _step(system, system.totals.take(part_points), y, sizes[:, part], changes, slopes)
         return SolvedStep(step, sizes)
 
     def move(x: Array, at: Array, step: Array) -> Array:

@@ -42,10 +42,10 @@ def _eigenvalues(matrix: Array, weights: Array, counted: Mask) -> tuple[Array, M
 def _projection(weights: Array, counted: Mask) -> Array:
     """Returns the projection onto the disturbances of the `counted` states that keep the totals."""
     projection = np.eye(len(counted))[:, :, None] * counted
-    for own in weights:
-        normal = product(projection, own[:, None])[:, 0]
+    for of_total in weights:
+        normal = product(projection, of_total[:, None])[:, 0]
         length = sum(normal * normal)
-        projection = projection - normal[:, None] * normal / np.where(length > 1e-24 * sum(own**2), length, np.inf)
+        projection = projection - normal[:, None] * normal / np.where(length > 1e-24 * sum(of_total**2), length, np.inf)
     return projection
 
 

@@ -14,7 +14,7 @@ from ..equilibria.roots import root_derivatives, roots_near
 from ..equilibria.search import search
 from ..equilibria.stability import spectrum
 from ..equilibria.totals import Totals
-from .proposals import NEGLIGIBLE, Proposal, distance, is_captured, off_kinks
+from .proposals import NEGLIGIBLE, Candidate, distance, is_captured, off_kinks
 
 # A run in logarithms lets a total drift by up to this many tolerances, but by no more than the next share.
 _DRIFT = 3e3
@@ -70,11 +70,11 @@ class Dynamics(Linearised):
         self.totals.put(points[at], found)
         return at[found.number > 0]
 
-    def _proposal(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool) -> Proposal:
+    def _proposal(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool) -> Candidate:
         units = self.units(scale)
         x, first = roots_near(self, points, start, units, may_fade=True)
         gap, linear = distance(self.signed, start, x, first, scale, self.unresolved * self.units(np.abs(x)))
-        proposal = Proposal.none(self.shape, len(points))
+        proposal = Candidate.none(self.shape, len(points))
         proposal.found.x, proposal.gap, proposal.linear, proposal.degenerate = x, gap, linear, np.isinf(gap)
         is_wanted = is_captured(gap, linear, 1.0, 0.0, self.can_catch) if if_near and len(x) > _FEW_STATES else True
         if len(at := np.flatnonzero(is_wanted & (gap < np.inf))):
@@ -86,11 +86,11 @@ class Dynamics(Linearised):
                 among_living.put(some, self.spectrum(points[some], beside[:, some], units[:, some], living[:, some]))
             among_living.degenerate = eigen.degenerate
             proposal.put(
-                at, Proposal.of(Equilibria.at(x, self.shares(points, x), eigen), among_living, gap[at], linear[at])
+                at, Candidate.of(Equilibria.at(x, self.shares(points, x), eigen), among_living, gap[at], linear[at])
             )
         return proposal
 
-    def propose(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool = False) -> Proposal:
+    def propose(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool = False) -> Candidate:
         """With `if_near`, the eigenvalues are wanted only where the run may be captured."""
         start = np.where(np.abs(start) < NEGLIGIBLE, 0.0, start)
         proposal = self._proposal(points, start, scale, living, if_near)

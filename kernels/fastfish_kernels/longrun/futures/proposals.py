@@ -30,7 +30,7 @@ _BESIDE_ZERO = 1e-30
 
 
 @dataclass
-class Proposal(PointArrays):
+class Candidate(PointArrays):
     found: Equilibria
     attraction: Array  # the stability against living states alone
     decay: Array  # the rate of the slowest such disturbance
@@ -40,7 +40,7 @@ class Proposal(PointArrays):
     degenerate: Array  # there is no root, or one that is close to singular
 
     @classmethod
-    def none(cls, shape: tuple[int, int], count: int) -> "Proposal":
+    def none(cls, shape: tuple[int, int], count: int) -> "Candidate":
         attraction = np.full(count, Stability.NONE, np.int8)
         decay, turning, gap = np.full((3, count), np.nan)
         linear = np.zeros(count, bool)
@@ -48,7 +48,7 @@ class Proposal(PointArrays):
         return cls(Equilibria.none(*shape, count), attraction, decay, turning, gap, linear, degenerate)
 
     @classmethod
-    def of(cls, found: Equilibria, living: Spectrum, gap: Array, linear: Mask) -> "Proposal":
+    def of(cls, found: Equilibria, living: Spectrum, gap: Array, linear: Mask) -> "Candidate":
         return cls(found, living.stability, -living.leading, living.frequency, gap, linear, living.degenerate)
 
 

@@ -16,7 +16,7 @@ from ..equilibria.found import Equilibria, Stability
 from .circled import circled
 from .fate import Fate
 from .invasions import MOST_SKIPS, Turns, awaits_invader, next_invasion
-from .proposals import Proposal, is_captured
+from .proposals import Candidate, is_captured
 from .stretches import Followed
 
 # A run is followed for no more than this.
@@ -91,7 +91,7 @@ def of_failures(status: Array) -> Array:
     return np.where((status == Status.DEPLETED) | (status == Status.DIVERGED), Settles.NO, Settles.UNDECIDED)
 
 
-def _has_arrived(proposal: Proposal, can_be_caught: bool) -> Mask:
+def _has_arrived(proposal: Candidate, can_be_caught: bool) -> Mask:
     captured = is_captured(proposal.gap, proposal.linear, proposal.decay, proposal.turning, can_be_caught)
     captured &= proposal.attraction == Stability.STABLE
     return captured | (proposal.attraction == Stability.MARGINAL) & (proposal.gap < _MARGINAL_GAP)
@@ -100,7 +100,7 @@ def _has_arrived(proposal: Proposal, can_be_caught: bool) -> Mask:
 class _Verdicts:
     """Tests on the runs that are still followed after many steps. Each gives a mask by run."""
 
-    def __init__(self, runs: Followed, proposal: Proposal, is_last: bool) -> None:
+    def __init__(self, runs: Followed, proposal: Candidate, is_last: bool) -> None:
         self.runs, self.proposal, self.seasonal = runs, proposal, runs.dynamics.is_periodic
         self.fate = fate = Fate(runs.ranges, runs.scale, runs.signed)
         self.at_furthest = (runs.t > _FURTHEST * runs.dynamics.settings.span) & (runs.age > 2)
@@ -161,11 +161,11 @@ class _Verdicts:
 class _Settling:
     def __init__(self, runs: Followed, result: Futures) -> None:
         self.dynamics, self.runs, self.result = runs.dynamics, runs, result
-        self.latest: Proposal | None = None
+        self.latest: Candidate | None = None
         self.turns: Turns | None = None
         self.restless: list[tuple[Array, Array, Range, Array, Array]] = []
 
-    def propose(self) -> Proposal:
+    def propose(self) -> Candidate:
         runs = self.runs
         return self.dynamics.propose(runs.points, runs.y, runs.scale, runs.living(), if_near=len(runs.ranges) < 2)
 
@@ -174,13 +174,13 @@ class _Settling:
             self.result.settles[self.runs.points[~alive]] = of_failures(self.runs.status[~alive])
             self.runs.keep(alive)
 
-    def accept(self, proposal: Proposal, chosen: Mask, settles: Settles = Settles.YES) -> None:
+    def accept(self, proposal: Candidate, chosen: Mask, settles: Settles = Settles.YES) -> None:
         at = np.flatnonzero(chosen)
         self.result.record(self.runs.points[at], proposal.found.take(at), settles)
 
-    def recall(self, proposal: Proposal) -> None:
+    def recall(self, proposal: Candidate) -> None:
         """Fills in a failed proposal from earlier ones, since Newton's method fails from some places on a cycle."""
-        self.latest = self.latest or Proposal.none(self.dynamics.shape, len(self.result.settles))
+        self.latest = self.latest or Candidate.none(self.dynamics.shape, len(self.result.settles))
         points = self.runs.points
         failed = np.isinf(proposal.gap) | np.isnan(proposal.gap)
         proposal.put(np.flatnonzero(failed), self.latest.take(points[failed]))
@@ -208,7 +208,7 @@ class _Settling:
             runs.move(moved, np.where(invader >= 0, moves, _NUDGE * np.cos(np.arange(len(moves)))[:, None]))
         return take_turns
 
-    def judge(self, proposal: Proposal, pending: Array, is_last: bool) -> Mask:
+    def judge(self, proposal: Candidate, pending: Array, is_last: bool) -> Mask:
         """Records what can be said of the pending runs by now, and returns those that are done with."""
         runs = self.runs
         result = self.result

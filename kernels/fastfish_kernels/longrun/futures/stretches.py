@@ -9,7 +9,7 @@ from ...arrays import Array, Mask
 from ...integrate.ranges import Range
 from ...integrate.runs import Settings
 from .dynamics import Dynamics
-from .proposals import NEGLIGIBLE, Proposal
+from .proposals import NEGLIGIBLE, Candidate
 
 # A stretch multiplies the time by no more than this, so that even a run at rest has several.
 LONGEST_STRETCH = 1e3
@@ -89,7 +89,7 @@ class Followed(abc.ABC):
     def _grow(self, logarithms: Array) -> None: ...
 
     @abc.abstractmethod
-    def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
+    def _advance(self, is_watched: bool, proposal: Candidate) -> Range | None:
         """Takes `steps` more steps, or as many as end at a whole period. Returns their range if it `is_watched`."""
 
     def __len__(self) -> int:
@@ -118,7 +118,7 @@ class Followed(abc.ABC):
     def shorten(self, chosen: Array) -> None:
         self.steps[chosen] = _AFTER_A_MOVE / 2
 
-    def follow(self, proposal: Proposal) -> None:
+    def follow(self, proposal: Candidate) -> None:
         """Takes the runs through one more stretch, which has twice the steps of the last."""
         is_periodic = self.dynamics.is_periodic
         # Under forcing a proposal costs more, so the early stretches grow faster.

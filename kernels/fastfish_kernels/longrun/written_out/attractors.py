@@ -7,9 +7,9 @@ import numpy as np
 from ...arrays import Array, Mask, typical_sizes
 from ...compiler.formulas import Formulas
 from ...integrate.advance import advance
-from ...integrate.equations import Equations, Kind
+from ...integrate.equations import Coordinate, Equations
 from ...integrate.methods import DOP853, RK4
-from ...integrate.progress import Course
+from ...integrate.progress import AdvanceOptions
 from ...integrate.ranges import range_until
 from ...integrate.runs import Runs, Status
 from ...integrate.triggers import trigger
@@ -43,7 +43,7 @@ def written_out_attractors(
     (plain, with_tangent), p, steady, settings = equations, list(dynamics.p), futures.equilibria, dynamics.settings
     initial = np.where(ran_well, dynamics.initial, np.nan)
     (n, count), span, flow = initial.shape, settings.span, plain.flow()
-    tangents, is_logged = with_tangent.flow().layout.tangents, flow.is_of_kind(Kind.LOG)
+    tangents, is_logged = with_tangent.flow().layout.tangents, flow.is_of_kind(Coordinate.LOG)
 
     is_damped = (futures.settles == Settles.YES) & (steady.leading * span < -_DAMPED) & (periods is None)
     leeway = np.where(is_damped & bool(settings.accuracy), _LEEWAY, 1.0)
@@ -59,7 +59,7 @@ def written_out_attractors(
     trigger(runs, np.flatnonzero(runs.status == Status.OK))
     runs.y[tangents] = runs.peak[tangents] = direction
     peaks = np.vstack([np.zeros((n, count)), initial != 0, 1 / units])
-    advance(runs, np.array([span / 2]), quick, Course(Approach(n), peaks, leeway=leeway))
+    advance(runs, np.array([span / 2]), quick, AdvanceOptions(Approach(n), peaks, leeway=leeway))
 
     ahead = runs.copy(np.arange(count), plain, range(n))
     in_the_middle = ahead.logarithms()
@@ -80,7 +80,7 @@ def written_out_attractors(
 
     def observed(until: float) -> Notes:
         notes.low[:], notes.high[:] = np.inf, -np.inf
-        advance(runs, np.array([until]), settings, Course(observer, memory, leeway=leeway))
+        advance(runs, np.array([until]), settings, AdvanceOptions(observer, memory, leeway=leeway))
         return observer.named(memory.copy())[0]
 
     third, fourth = observed(0.75 * span), observed(span)

@@ -14,7 +14,7 @@ from ...compiler.program import traced_once
 from ...compiler.trace import Value, all_of, equal, flag, greater, where
 from ...integrate.adaptive import Halt, Stepping, stepper
 from ...integrate.common.trial import SETTINGS
-from ...integrate.equations import ABSENT, Equations, Kind
+from ...integrate.equations import ABSENT, Coordinate, Equations
 from ...integrate.error_norm import rows_with_peaks
 from ...integrate.runs import Runs, Status
 from ...integrate.stepping import shared_inputs, stepping_for
@@ -63,7 +63,9 @@ class _Follower:
 
     def all_are_living(self) -> Value:
         rows = zip(self.flow.kinds, self.runs["y"].values)
-        return all_of(y > (ABSENT / 2 if kind == Kind.LOG else 0.0) for kind, y in rows if kind != Kind.SIGNED)
+        return all_of(
+            y > (ABSENT / 2 if kind == Coordinate.LOG else 0.0) for kind, y in rows if kind != Coordinate.SIGNED
+        )
 
     def first_scale(self) -> list[Value]:
         scale = [greater(abs(y), abs(start)) for y, start in zip(self.states(), self.initial)]

@@ -6,14 +6,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...integrate.advance import advance
-from ...integrate.equations import ABSENT, Kind
-from ...integrate.progress import Course
+from ...integrate.equations import ABSENT, Coordinate
+from ...integrate.progress import AdvanceOptions
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Status
 from ..equilibria.found import Stability
 from ..futures.dynamics import Dynamics
-from ..futures.proposals import Proposal
+from ..futures.proposals import Candidate
 from ..futures.stretches import LONGEST_STRETCH, Followed, onward_settings
 from .seasons import MOST_STEPS_IN_A_PERIOD, SeasonalDynamics
 
@@ -32,7 +32,9 @@ class FollowedFlow(Followed):
         self._settings = onward_settings(dynamics.settings)
         self._pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
         runs.steps = np.zeros(len(runs.t))
-        super().__init__(dynamics, points, np.where(runs.equations.flow().is_of_kind(Kind.SIGNED), runs.peak, 0.0))
+        super().__init__(
+            dynamics, points, np.where(runs.equations.flow().is_of_kind(Coordinate.SIGNED), runs.peak, 0.0)
+        )
 
     @property
     def t(self) -> Array:
@@ -55,7 +57,7 @@ class FollowedFlow(Followed):
     def living(self) -> Array:
         living = self.signed | (self.y != 0)
         for in_logs, _, points in self._runs.groups(~living.all(axis=0), by_method=False):
-            log = self._runs.equations.flow(in_logs).is_of_kind(Kind.LOG)
+            log = self._runs.equations.flow(in_logs).is_of_kind(Coordinate.LOG)
             living[:, points] |= log & (self._runs.y[:, points] > ABSENT / 2)
         return living
 
@@ -81,7 +83,7 @@ class FollowedFlow(Followed):
             points = np.arange(len(self))[points]
             runs.stiff[points] = fastest_decay(runs, points, in_logs, turning=True) * self._pace[points] > 1
 
-    def _advance(self, is_watched: bool, proposal: Proposal) -> Range | None:
+    def _advance(self, is_watched: bool, proposal: Candidate) -> Range | None:
         self._stiffen()
         runs = self._runs
         began, taken = runs.t.copy(), runs.steps.copy()
@@ -90,7 +92,9 @@ class FollowedFlow(Followed):
         if not covered:
             # Errors die away on the way to a stable equilibrium, but not along a continuum.
             leeway = np.where(proposal.attraction == Stability.STABLE, LEEWAY, 1.0)
-            advance(runs, np.array([np.inf]), self._settings, Course(until=until, steps=self.steps, leeway=leeway))
+            advance(
+                runs, np.array([np.inf]), self._settings, AdvanceOptions(until=until, steps=self.steps, leeway=leeway)
+            )
         runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
         self._pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
         rest = self._to_whole_period()

@@ -6,7 +6,7 @@ from typing import Any
 from ...compiler.elementary import floor, log, sqrt
 from ...compiler.formulas import Formulas
 from ...compiler.trace import Value, dot, equal, greater, largest, lesser, lift, where
-from ...integrate.equations import Kind
+from ...integrate.equations import Coordinate
 from ...integrate.step import Monitor, Step
 from ..attractors import NEAR, Notes
 
@@ -27,7 +27,7 @@ class Aim:
 
 def _counted(step: Step, y: list[Value], counted: list[Value]) -> list[Value]:
     rows = zip(step.flow.kinds, y[step.flow.layout.tangents], counted)
-    return [where(flag > 0.0, v, 0.0) if kind == Kind.LOG else v for kind, v, flag in rows]
+    return [where(flag > 0.0, v, 0.0) if kind == Coordinate.LOG else v for kind, v, flag in rows]
 
 
 def _length(vector: list[Value], weights: list[Value]) -> Value:

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...arrays import Array, Column, Mask, take
 from ...integrate.advance import advance
-from ...integrate.equations import Equations, Kind
-from ...integrate.progress import Course
+from ...integrate.equations import Coordinate, Equations
+from ...integrate.progress import AdvanceOptions
 from ...integrate.runs import Runs, Settings, Status
+from ...times import next_whole_period
 from ..equilibria.found import Spectrum, Stability
 from .equations import ParameterSlopes, SteadyEquations
 from .steady import WrittenOutDynamics
@@ -46,13 +47,13 @@ class SeasonalDynamics(WrittenOutDynamics):
         rtol = min(max(_PRECISION * settings.rtol_of_rk4, _TIGHTEST), _LOOSEST)
         precise = dataclasses.replace(settings, rtol=rtol, method="rk4", dt=None, accuracy=None)
         self._precise = dataclasses.replace(precise, max_steps=MOST_STEPS_IN_A_PERIOD)
-        self._is_logged = flow.is_of_kind(Kind.LOG)[flow.layout.states]
+        self._is_logged = flow.is_of_kind(Coordinate.LOG)[flow.layout.states]
         self.noise, self.has_pieces = (_TIGHTEST, False) if flow.is_discrete else (_LOOSEST, True)
         self.can_wipe = self.can_catch or not flow.smooth
         self.has_kink = ~self.signed & ~self._is_logged & (not flow.smooth)
 
     def next_whole_period(self, points: Array, t: Column) -> Array:
-        return np.ceil(t / self.period[points] * (1 - 1e-13)) * self.period[points]
+        return next_whole_period(t, self.period[points])
 
     def time_after(self, periods: int) -> Array:
         return self._origin + periods * self.period
@@ -66,7 +67,7 @@ class SeasonalDynamics(WrittenOutDynamics):
         runs.peak[layout.states] = np.maximum(runs.peak[layout.states], sizes)
         if equations is self._equations:  # its tangents need no more than a share of the sizes as precision
             runs.peak[layout.tangents] = 100 * np.where(self._is_logged, 1.0, sizes)
-        advance(runs, np.array([np.inf]), self._precise, Course(until=until))
+        advance(runs, np.array([np.inf]), self._precise, AdvanceOptions(until=until))
         return layout.in_blocks(np.where(runs.status == Status.OK, runs.values(), np.nan))
 
     def changes(self, points: Array, x: Array) -> Array:

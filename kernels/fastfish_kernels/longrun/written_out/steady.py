@@ -13,7 +13,7 @@ from ..equilibria.linearised import Samples
 from ..equilibria.roots import excess_derivatives, moves_within_totals
 from ..equilibria.totals import scattered_states
 from ..futures.dynamics import Dynamics
-from ..futures.proposals import STILL, Proposal, distance
+from ..futures.proposals import STILL, Candidate, distance
 from . import newton
 from .equations import ParameterSlopes, SteadyEquations
 from .search import all_equilibria
@@ -84,7 +84,7 @@ class SteadyDynamics(WrittenOutDynamics):
     def _constrained(self, points: Array, shares: Array) -> list[tuple[Array, SteadyEquations, list[Column]]]:
         return list(constrained(self.steady, take(self.p, points), self.totals.take(points), np.isfinite(shares)))
 
-    def _proposal(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool) -> Proposal:
+    def _proposal(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool) -> Candidate:
         shares = self.shares(points, start)
         proposal = self._solve(points, start, scale, living, shares)
         # A run may slide now, and leave the threshold before it comes to rest.
@@ -94,17 +94,17 @@ class SteadyDynamics(WrittenOutDynamics):
             proposal.put(off, self._solve(points[off], *arrays))
         return proposal
 
-    def _solve(self, points: Array, start: Array, scale: Array, living: Mask, shares: Array) -> Proposal:
+    def _solve(self, points: Array, start: Array, scale: Array, living: Mask, shares: Array) -> Candidate:
         if len(groups := self._constrained(points, shares)) == 1:
             return self._newton(*groups[0][1:], start, scale, living, shares)
-        proposal = Proposal.none(self.shape, len(points))
+        proposal = Candidate.none(self.shape, len(points))
         for at, steady, inputs in groups:
             proposal.put(at, self._newton(steady, inputs, *(a[:, at] for a in (start, scale, living, shares))))
         return proposal
 
     def _newton(
         self, steady: SteadyEquations, p: list[Column], start: Array, scale: Array, living: Mask, shares: Array
-    ) -> Proposal:
+    ) -> Candidate:
         (n, count), k = start.shape, steady.n_shares
         flags = [1.0 if row.all() else row for row in living]
         given = {"start": [*start, *np.nan_to_num(shares[:k])], "scale": [*scale, *[1.0] * k], "p": p}
@@ -119,7 +119,7 @@ class SteadyDynamics(WrittenOutDynamics):
             among_living.put(dead, spectrum(steady, root[:, dead], take(p, dead), root_error[dead], living[:, dead]))
         among_living.degenerate = eigen.degenerate | (eigen.stability == Stability.NONE)
         found = Equilibria.at(root[:n], np.where(np.isfinite(shares), root[n:], np.nan) if k else shares, eigen)
-        return Proposal.of(found, among_living, *distance(self.signed, start, found.x, first[:n], scale))
+        return Candidate.of(found, among_living, *distance(self.signed, start, found.x, first[:n], scale))
 
     def at_rest(self, points: Array, x: Array, scale: Array) -> Equilibria:
         result, shares = Equilibria.none(*self.shape, len(points)), self.shares(points, x)
