@@ -99,15 +99,7 @@ def _thread_scaling() -> dict[str, float]:
 def _compile_seconds() -> float:
     """Returns the seconds of a first sweep, in a new process with an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            "-m",
-            "fastfish",
-            "sweep",
-            "three-species",
-            "-o",
-            os.path.join(folder, "first.nc"),
-        ]
+        command = [sys.executable, "-m", "fastfish", "sweep", "three-species", "-o", os.path.join(folder, "first.nc")]
         start = time.perf_counter()
         subprocess.run(command, env={**os.environ, "FASTFISH_CACHE_DIR": folder}, check=True, capture_output=True)
         return time.perf_counter() - start

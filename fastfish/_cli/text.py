@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from .._results.named import index_dims
 from .._results.spreadsheet import plain_values
 from .._studies.fitting.residuals import FAILING
 from .._studies.fitting.retrospective import USUAL_RHO
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 _MOST_ROWS = 40
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from .._model.spec import Spec
 from .._model.words import listing
 from .._results.named import spec_in
 from .._results.opening import opened
+from .._xarray import xr
 from .points import columns_of_table, did_you_mean
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._errors import InputError, warn
 from .._files import journal, netcdf
 from .._files.destination import check_destination, replacing
 from .._options.table import Options
+from .._xarray import xr
 from .analyses.base import Tally
 from .analyses.replicates import EachReplicate
 from .checks import check_disk, check_memory
@@ -22,9 +23,6 @@ from .plan import Plan
 from .remote import checked, code_digest
 from .schedule import runner
 from .tasks import Task
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Progress:
@@ -38,7 +36,6 @@ class Progress:
 
 
 def _dataset(plan: Plan, arrays: Mapping[str, Any], tally: Tally | None = None) -> xr.Dataset:
-    import xarray as xr
 
     variables = {v.name: (plan.dims(v), arrays[v.name], v.attrs) for v in plan.variables}
     return netcdf.with_encoding(xr.Dataset(variables, plan.coordinates(), plan.attributes(tally)))
@@ -179,10 +176,7 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
         elif same_code:
             progress.say(f"The unfinished sweep to {out} had another model, values or settings. Starting afresh.")
         progress.update(tally["points"], plan.grid.size)
-        run(
-            ((index, Task.of(plan, index).record) for index in range(len(plan.chunks)) if index not in done),
-            receive,
-        )
+        run(((index, Task.of(plan, index).record) for index in range(len(plan.chunks)) if index not in done), receive)
         with replacing(path, saved.folder) as draft:
             _assemble(plan, saved, draft, tally)
             check_destination(out, overwrite or mark.exists())

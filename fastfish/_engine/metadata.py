@@ -30,11 +30,7 @@ def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str,
         found["time"] = "time", times, described("model time", spec.time_unit)
     for axis in grid.axes:
         if axis.name not in axis.columns:
-            found[axis.name] = (
-                axis.name,
-                np.arange(axis.size, dtype=np.int32),
-                {"long_name": "row of the table"},
-            )
+            found[axis.name] = (axis.name, np.arange(axis.size, dtype=np.int32), {"long_name": "row of the table"})
         found.update((name, (axis.name, values, describe(spec, name))) for name, values in axis.columns.items())
         found.update((name, (axis.name, values, {"long_name": name})) for name, values in axis.labels.items())
     return found

@@ -9,18 +9,16 @@ import errno
 import os
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from isal import isal_zlib
 
 from fastfish_kernels import Array
 
+from .._xarray import xr
 from .destination import replacing
 from .netcdf_access import created
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7)
 FILL = 9.969209968386869e36

@@ -378,10 +378,7 @@ def size_and_depth(formula: Formula, named: Mapping[str, tuple[int, int]], seen:
         return named.get(formula.value, (1, 1))
     if id(formula) not in seen:
         parts = [size_and_depth(argument, named, seen) for argument in formula.args]
-        seen[id(formula)] = (
-            1 + sum(size for size, _ in parts),
-            1 + max((depth for _, depth in parts), default=0),
-        )
+        seen[id(formula)] = (1 + sum(size for size, _ in parts), 1 + max((depth for _, depth in parts), default=0))
     return seen[id(formula)]
 
 

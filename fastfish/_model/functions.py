@@ -3,8 +3,6 @@
 Each lambda takes `f`, which holds the functions in the form that is wanted: for NumPy, SymPy or vector lanes.
 """
 
-from __future__ import annotations
-
 import enum
 import functools
 import math

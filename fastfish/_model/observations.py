@@ -11,15 +11,7 @@ from fastfish_kernels import TYPED_SLACK
 
 from .._errors import InputError, positive, quoted, unknown
 from .by_element import entries_by_element
-from .entries import (
-    check_name,
-    formula_of,
-    numbers_of,
-    resolved,
-    table_of,
-    text_of,
-    word_of,
-)
+from .entries import check_name, formula_of, numbers_of, resolved, table_of, text_of, word_of
 from .formula import Formula, parse
 from .indices import Names, Variable, declared, flat_names
 from .observation_errors import OBSERVATION_ERRORS, ObservationError

@@ -12,13 +12,13 @@ from .._options.table import Options, documents_options
 from .._results.elements import with_element
 from .._results.named import axis_name, index_dims, spec_in
 from .._results.opening import opened
+from .._xarray import xr
 from . import selection
 from .canvas import Canvas, check_picture
 from .regions import TooManyBasins, has_equilibria, is_category, is_start, regions_of
 from .selection import Slice, extra_dimension, is_risk, spread
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
 
 _MOST_SERIES = 16

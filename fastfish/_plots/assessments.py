@@ -1,7 +1,5 @@
 """What a review of a fit looks at: the paths of the stock with any peels, and the Kobe plot."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -12,12 +12,10 @@ from matplotlib.lines import Line2D
 from fastfish_kernels import Array
 
 from .._model.spec import Spec
+from .._xarray import xr
 from .canvas import Canvas
 from .colours import CHAOS, CYCLES, LINES, shaded
 from .labels import about, label, literal
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MARKERS = {"fold": ("o", LINES[1]), "hopf": ("s", LINES[2]), "transcritical": ("^", "white")}
 _MARKERS.update(period_doubling=("D", LINES[4]), neimark_sacker=("s", LINES[2]))

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .._xarray import xr
 from .canvas import Canvas
 from .labels import label
 from .lines import DASHES, line_colours, point_name
 from .selection import spread
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_FANS = 4
 _RUN: dict[str, Any] = {"color": "#333333", "linewidth": 0.5, "alpha": 0.7}

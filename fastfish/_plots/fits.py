@@ -1,7 +1,5 @@
 """The picture of a fit: the data and the curve, residuals, profiles, and the posterior beside the prior."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

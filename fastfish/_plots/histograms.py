@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._errors import InputError
+from .._xarray import xr
 from .canvas import Canvas
 from .lines import DASHES, line_colours, point_name
 from .selection import spread
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_HISTOGRAMS = 6
 _MOST_BINS = 50

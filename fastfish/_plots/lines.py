@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,6 +13,7 @@ from fastfish_kernels import Array
 
 from .._engine.analyses.replicates import USUAL_RISK
 from .._results.named import spec_in
+from .._xarray import xr
 from .canvas import SMALL, Canvas
 from .colours import DEPLETED, LINES
 from .labels import is_logarithmic, label, literal
@@ -20,9 +21,6 @@ from .patches import swatch
 from .regions import Regions, failures
 from .scales import level_words
 from .selection import is_derivative, is_risk, spread, value_words
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 MOST_LINES = 12
 _MOST_COLUMNS_NAMED = 3

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.patheffects import withStroke
@@ -13,6 +13,7 @@ from .._engine.analyses.replicates import USUAL_RISK
 from .._model.words import unclashing_name
 from .._results.elements import is_at_equilibrium
 from .._results.named import index_dims, spec_in
+from .._xarray import xr
 from . import colours, patches
 from .boundaries import Signal
 from .canvas import SMALL, Canvas
@@ -21,9 +22,6 @@ from .patches import Plane
 from .regions import NOT_REACHED, Regions, failures, not_reached
 from .scales import Scale, is_centred, level_words
 from .selection import Slice, is_risk, value_words
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # The states whose equilibria are read to place boundaries.
 _MOST_SIGNALS = 12

@@ -1,7 +1,5 @@
 """Regions as filled outlines, with their patterns, numbers and entries in a legend."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Phase planes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +15,8 @@ from .._model.words import listing, regime_words, unclashing_name
 from .._model.written_out import written_out
 from .._results.elements import elements_of
 from .._results.named import index_dims, spec_in
+from .._xarray import xr
 from . import colours
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_BASINS, _MOST_REGIMES = 24, 20
 

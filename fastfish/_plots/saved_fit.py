@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._model.spec import Spec
 from .._model.words import name_in_fit
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 TESTS = ("bias", "autocorrelation", "normality")
 

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastfish_kernels import Array
 
 from .._errors import InputError
+from .._xarray import xr
 from .canvas import Canvas
 from .colours import NOTHING
 from .labels import label
 from .selection import is_derivative, is_risk
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # A logarithmic scale of its own choosing spans at most this ratio, since a dying stock can fall to 1e-300.
 _WIDEST = 1e12

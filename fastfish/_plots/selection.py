@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from .._model.parameters import resolve
 from .._model.words import unclashing_name
 from .._results.elements import with_element
 from .._results.named import index_dims, label_position, labels_of, spec_in
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 _MOST_PANELS = 6
 

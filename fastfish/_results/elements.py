@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from .._errors import InputError, quoted
 from .._model.elements import Element, elements, find_element
 from .._model.indices import Index, split_key
 from .._model.spec import Spec
+from .._xarray import xr
 from .named import axis_name, index_dims, labels_of, spec_in
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def _spec(dataset: xr.Dataset) -> Spec:
@@ -40,7 +37,6 @@ def _places(dataset: xr.Dataset, name: str) -> list[dict[int, int]]:
 
 def elements_of(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     """Returns the elements of a variable, with the last index running fastest. One without indices is its own."""
-    import xarray as xr
 
     if not (dims := index_dims(dataset[name])):
         return {name: dataset.variables[name]}

@@ -6,15 +6,11 @@ them all. So in the file, labels lie along dimensions such as `time_row`, and wh
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._model.spec import Spec
 from .._model.words import index_attributes, index_dimensions, name_in_fit
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 # These number the rows. Each has its first number and its words.
 ROW_NUMBERS = {

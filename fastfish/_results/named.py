@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from .._errors import InputError, quoted
 from .._model.indices import split_key
 from .._model.reader import read_spec
 from .._model.spec import Spec
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 
 def spec_in(dataset: xr.Dataset) -> Spec | None:

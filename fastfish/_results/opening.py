@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,9 @@ from .._files import journal
 from .._files.destination import PathLike, readers
 from .._files.netcdf import FORMAT_VERSIONS
 from .._files.netcdf_access import open_to_read
+from .._xarray import xr
 from .fit_layout import as_in_memory
 from .named import spec_in
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # A result up to this size is read at once, which takes a fraction of a second and leaves no file open.
 _MOST_BYTES_READ_AT_ONCE = 64_000_000
@@ -56,7 +54,6 @@ def _with_labels(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _open(source: PathLike, lazy: bool = False) -> xr.Dataset:
-    import xarray as xr
 
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a result is a Dataset or a path, not {quoted(source)}")
@@ -110,7 +107,6 @@ def load(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
 @contextlib.contextmanager
 def opened(result: xr.Dataset | PathLike) -> Iterator[xr.Dataset]:
     """Yields a result whose data stay on disk until used. A Dataset of the user's, or that of a fit, is left open."""
-    import xarray as xr
 
     if isinstance(inner := getattr(result, "dataset", None) if isinstance(result, dict) else result, xr.Dataset):
         yield _with_labels(inner)

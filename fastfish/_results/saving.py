@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from .._files import netcdf
 from .._files.destination import replacing
+from .._xarray import xr
 from .spreadsheet import write_csv
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 RESULT_SUFFIXES = (".nc", ".csv")
 

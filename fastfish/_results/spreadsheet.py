@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import csv
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any, TextIO
 
+from .._xarray import xr
 from .elements import each_element
 from .named import index_dims
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _CELLS_PER_BLOCK = 1_000_000
 

@@ -6,7 +6,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +26,7 @@ from .._results.elements import is_at_equilibrium, with_elements
 from .._results.named import axis_name, spec_in
 from .._results.opening import opened
 from .._results.saving import RESULT_SUFFIXES, save_result
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 _TESTS = {
     "<=": operator.le,
@@ -192,7 +190,6 @@ def best(
 
 
 def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
-    import xarray as xr
 
     candidates = _Candidates(dataset, [variable], options.where)
     chosen = [axis_name(dataset, name) for name in options.over] or candidates.dims
@@ -339,7 +336,6 @@ def tradeoff(
 def _tradeoff(
     dataset: xr.Dataset, first: str, second: str, is_less_better: Sequence[bool], options: Options
 ) -> xr.Dataset:
-    import xarray as xr
 
     candidates = _Candidates(dataset, [first, second], options.where)
     candidates.warn_if_time_is_chosen("Name a time with --where time=T.")

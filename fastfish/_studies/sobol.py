@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -27,10 +27,8 @@ from .._plots.api import draw_result
 from .._plots.canvas import check_picture
 from .._results.elements import elements_of, is_at_equilibrium, with_elements
 from .._results.saving import RESULT_SUFFIXES, save_result
+from .._xarray import xr
 from .values import ranges_and_numbers
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_SAMPLE_VALUES = 50_000_000
 _RESAMPLES = 200
@@ -114,7 +112,6 @@ def _indices(
 ) -> xr.Dataset:
     count = _sample_size(options.n, len(ranges))
 
-    import xarray as xr
     from SALib.analyze.sobol import analyze
     from SALib.sample.sobol import sample
 

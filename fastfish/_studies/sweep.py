@@ -6,7 +6,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._engine import execute
 from .._engine.picture_times import picture_times, warn_of_missed_events
@@ -20,9 +20,7 @@ from .._plots.api import draw_fan, draw_result
 from .._plots.canvas import check_picture
 from .._results.opening import load
 from .._results.saving import RESULT_SUFFIXES, save_result
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .._xarray import xr
 
 _RUNS_IN_A_FAN = 3
 

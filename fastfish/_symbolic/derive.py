@@ -83,11 +83,7 @@ def start_tangents(model: SymbolicModel, wrt: Sequence[str], dependents: Sequenc
 
 
 def outputs(
-    model: SymbolicModel,
-    names: Sequence[str],
-    states: Sequence[str],
-    wrt: Sequence[str],
-    dependents: Sequence[str],
+    model: SymbolicModel, names: Sequence[str], states: Sequence[str], wrt: Sequence[str], dependents: Sequence[str]
 ) -> Formulas:
     """Returns the outputs and then their derivatives by each parameter, as formulas of the states and their
     tangents.

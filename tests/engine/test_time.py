@@ -177,7 +177,8 @@ def test_a_pulse_at_each_new_year_or_just_after_it_is_a_cycle(sign):
     ("condition", "time_within"),
     [("t^3 > 8", 3), ("(t - 3)^2 < 1e-4", 0.02), ("abs(t - 2.5) < 0.001", 0.002), ("cos(2*pi*t) < 1", 5), ("exp(t) > 1", 5), ("exp(t/3) < 2", 3 * np.log(2)), ("cosh(t - 2) > 2", 5 - 2 * np.arccosh(2)), ("sin(t) < 1", 5), ("sin(40*pi*t) >= 0.5", 5 / 3), ("mod(t^2, 10) < 1", 1 + 11**0.5 - 10**0.5 + 21**0.5 - 20**0.5)],
 )  # fmt: skip
-def test_curved_conditions(options, condition, time_within):
+def test_curved_conditions(options, condition, time_within, executor):
+    options = {**options, "accuracy": 1e-7} if executor and "dt" not in options else options
     model = toml(f"""
         t_end = 5
         states.open = {{ rate = "where({condition}, 1, 0)", initial = 0 }}

@@ -8,7 +8,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +16,13 @@ from fastfish_kernels import Array
 
 from ..._engine.analyses.replicates import USUAL_RISK
 from ..._results.named import index_dims, spec_in
+from ..._xarray import xr
 from .. import colours
 from ..api import default_variable
 from ..labels import in_words, is_logarithmic
 from ..regions import failures, is_category, regions_of
 from ..scales import colour_range, is_centred
 from ..selection import extra_dimension, is_derivative, is_risk, spread, with_positions
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_POINTS, _MOST_ALONG_AN_AXIS = 1_100_000, 20_000
 

@@ -6,7 +6,6 @@ import html
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ..._errors import InputError
 from ..._files.destination import PathLike, check_destination, replacing
@@ -14,11 +13,9 @@ from ..._files.seal import UNSEALED, seal
 from ..._options.table import Options, documents_options
 from ..._results.named import spec_in
 from ..._results.opening import opened
+from ..._xarray import xr
 from .explorer import explorer
 from .tables import fit_section, table
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_BYTES = 19_000_000
 

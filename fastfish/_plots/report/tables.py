@@ -6,17 +6,15 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._model.spec import Spec
 from ..._options.table import Options
+from ..._xarray import xr
 from ..api import draw_result
 from ..saved_fit import TESTS, SavedFit
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> str:

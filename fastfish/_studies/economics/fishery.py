@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,7 @@ from ..._files.netcdf import with_encoding
 from ..._model.parameters import dependents, resolve, starts
 from ..._model.spec import Spec
 from ..._symbolic.system import system_of
-
-if TYPE_CHECKING:
-    import xarray as xr
+from ..._xarray import xr
 
 MOST_POINTS = 1_000_000
 
@@ -65,13 +63,8 @@ def blocks(grid: Grid, size: int) -> list[tuple[dict[str, Column], int]]:
 
 
 def labelled(
-    spec: Spec,
-    grid: Grid,
-    command: str,
-    variables: Mapping[str, tuple[Array, dict[str, Any]]],
-    **settings: Any,
+    spec: Spec, grid: Grid, command: str, variables: Mapping[str, tuple[Array, dict[str, Any]]], **settings: Any
 ) -> xr.Dataset:
-    import xarray as xr
 
     dims = [axis.name for axis in grid.axes]
     data = {name: (dims, values.reshape(grid.shape), attrs) for name, (values, attrs) in variables.items()}

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +27,12 @@ from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..._results.saving import RESULT_SUFFIXES, save_result
 from ..._symbolic.system import system_of
+from ..._xarray import xr
 from ..values import plain
 from .as_rates import as_rates, discount_in_steps
 from .fishery import Fishery, blocks, check_fishery, check_fleets, labelled, stocks_of, warn_once_of_each
 from .optimum import Optimum, Scan, name_extinctions, optimum
 from .pontryagin import Conditions, Control, Policy
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_COMBINATIONS = 1024
 _NO_OPTIMUM = (

@@ -6,7 +6,7 @@ import abc
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..._model.spec import Spec
 from ..._model.written_out import written_out
 from ..._options.table import documents_options
 from ..._results.saving import RESULT_SUFFIXES, save_result
+from ..._xarray import xr
 from ..values import plain
 from . import single_stock
 from .fishery import (
@@ -38,9 +39,6 @@ from .fishery import (
 from .optimum import Scan, optimum
 from .pontryagin import Conditions, Control
 from .sustained import SustainedFishery, check_sustained
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # Each figure, under its path in the nested result.
 Figures = dict[tuple[str, ...], Array]
@@ -196,11 +194,7 @@ def _nested(figures: Figures) -> dict[str, Any]:
 
 @documents_options
 def yields(
-    model: ModelLike,
-    values: Mapping[str, Any] | None = None,
-    *,
-    out: PathLike | None = None,
-    overwrite: bool = False,
+    model: ModelLike, values: Mapping[str, Any] | None = None, *, out: PathLike | None = None, overwrite: bool = False
 ) -> dict[str, Any] | xr.Dataset:
     """Maximum sustainable and economic yields, for each fleet and for all together.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +18,13 @@ from ..._files.netcdf import with_encoding
 from ..._model.spec import Spec
 from ..._model.words import index_attributes, index_dimensions, name_in_fit
 from ..._results.fit_layout import ROW_NUMBERS
+from ..._xarray import xr
 from .bands import Bands, is_known
 from .estimation import Estimation
 from .optima import Optima
 from .posterior import Posterior
 from .profiles import Profile
 from .retrospective import Retrospective
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _NORMAL_95 = 1.959963984540054
 
@@ -162,7 +160,6 @@ def _of_paths(model: Estimation, found: Findings, about_band: str) -> Variables:
 def as_dataset(
     model: Estimation, result: Mapping[str, Any], found: Findings, settings: Mapping[str, Any]
 ) -> xr.Dataset:
-    import xarray as xr
 
     spec, posterior, retro = model.declared, found.posterior, found.retrospective
     without_draws = "the 95 % band" if "nll_error" in result else "the fits within the intervals"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ..._options.table import Options, documents_options
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..._results.fit_layout import for_file
+from ..._xarray import xr
 from ..values import plain, ranges_and_numbers
 from .bands import bands_of
 from .dataset import Findings, as_dataset, for_arviz
@@ -45,9 +46,6 @@ from .retrospective import failed_checks, kept_by_peel, retrospective
 from .stages import Stages
 from .state_space.model import LatentModel
 from .state_space.stages import StateSpaceStages
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 MOST_ESTIMATED = 40
 
@@ -91,10 +89,7 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
         ):
             advice = 'A derived value is a parameter with a formula, such as msy = "r*K/4".'
             raise InputError(f"{unknown('quantity', name, known)} {advice}")
-        if not behind(spec, [reading(whole)], given) & {
-            *map(spec.declaration_of, estimated),
-            *spec.states,
-        }:
+        if not behind(spec, [reading(whole)], given) & {*map(spec.declaration_of, estimated), *spec.states}:
             raise InputError(f"{name} depends on no estimated parameter, so it has no interval")
     derived = tuple(dict.fromkeys(spec.names.all_elements([name for name in names if name not in estimated])))
     if spec.names.indices and len(derived) > MOST_ESTIMATED:

@@ -1,7 +1,5 @@
 """What a phase plane is asked to show, and where the other states are held."""
 
-from __future__ import annotations
-
 import dataclasses
 import unicodedata
 from collections.abc import Mapping

@@ -66,10 +66,7 @@ def _unrolled(rows: list[list[Value]]) -> Solver:
         for i in below:
             swap = abs(rows[i][k]) > abs(rows[k][k])
             for j in range(k, n):
-                rows[k][j], rows[i][j] = (
-                    where(swap, rows[i][j], rows[k][j]),
-                    where(swap, rows[k][j], rows[i][j]),
-                )
+                rows[k][j], rows[i][j] = (where(swap, rows[i][j], rows[k][j]), where(swap, rows[k][j], rows[i][j]))
             moves.append((k, i, swap, True))
         inverses.append(1.0 / rows[k][k])
         for i in below:

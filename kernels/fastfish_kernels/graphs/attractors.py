@@ -26,15 +26,23 @@ _TIMES_IN_A_STEP = 8
 _VALUES_AT_ONCE = 4_000_000
 
 
-def _disturbed(runs: GraphRuns, between: Between, times: Array, saved: Array, units: Array) -> tuple[Array, Array]:
+def _first_disturbance(runs: GraphRuns, units: Array) -> Array:
+    """Returns a disturbance of all states but the stocks that are absent."""
+    is_absent = (runs.inputs.network.by_element("stocks") >= 0)[:, None] & (runs.states[: len(units), :, 0] == 0)
+    return units * np.cos(np.arange(len(units)) + 0.5)[:, None] * ~is_absent
+
+
+def _disturbed(
+    runs: GraphRuns, between: Between, times: Array, saved: Array, units: Array, at_once: int = _TIMES_AT_ONCE
+) -> tuple[Array, Array]:
     """Advances the runs. Returns the saved rows and the logarithm of the disturbance's growth, at the later times."""
     n, moments = len(units), between(times)
-    edges = np.flatnonzero(moments.is_saved)[_TIMES_AT_ONCE - 1 :: _TIMES_AT_ONCE]
+    edges = np.flatnonzero(moments.is_saved)[at_once - 1 :: at_once]
     values, growth = [], [np.zeros((1, units.shape[1]))]
     for first, last in itertools.pairwise(np.unique([0, *edges, len(moments) - 1]).tolist()):
         tangents = runs.states[n:, :, 0]
         length = np.abs(tangents / units).max(axis=0)
-        tangents[:] = np.where(length > 0, tangents / length, units * (runs.states[:n, :, 0] != 0))
+        tangents[:] = np.where(length > 0, tangents / length, _first_disturbance(runs, units))
         rows = runs.advance(moments.resumed(first, last), saved)[1][..., 0]
         lengths = np.abs(rows[:, len(saved) :][:, :n] / units).max(axis=1)
         lengths[-1] = np.abs(runs.states[n:, :, 0] / units).max(axis=0)  # a rare stock's is saved as all but zero
@@ -111,7 +119,8 @@ class _WatchedRuns:
         runs, network, n = self.runs, self.network, len(units)
         runs.states[n:][preview.dying] = 0.0
         start = runs.advance(replace(self.between(times[:1]), is_saved=np.ones(1, bool)), self.saved)[1]
-        values, growth = _disturbed(runs, self.between, times, self.saved, units)
+        at_once = _TIMES_AT_ONCE * (1 if network.is_discrete else _TIMES_IN_A_STEP)
+        values, growth = _disturbed(runs, self.between, times, self.saved, units, at_once)
         values, growth = np.concatenate([start[:, : len(self.saved), :, 0], values]), np.pad(growth, [(1, 0), (0, 0)])
         spacing, half = times[1] - times[0], len(times) // 2
         # A flow's value in the middle of each pair of intervals stands for both, since events fall on their ends.
@@ -162,7 +171,7 @@ def graph_attractors(
     for part in parts_of(np.arange(len(steady.leading)), _VALUES_AT_ONCE // (len(saved) * len(half))):
         some, initial = runs.copy(part), runs.states[:n, part, 0]
         units = declared_sizes(network, initial)
-        some.states[n:, :, 0] = units * np.cos(np.arange(n) + 0.5)[:, None] * (initial != 0)
+        some.states[n:, :, 0] = _first_disturbance(some, units)
         approach = np.arange(half[0] / step + 0.5) * step if step else np.linspace(0, half[0], _LEAST_TIMES + 1)
         peaks = np.abs([initial, *_disturbed(some, between, approach, saved, units)[0][:, :n]]).max(axis=0)
         preview, steps = _WatchedRuns(some, between, saved, forcing).previewed(peaks, (*half[[0, len(half) // 2, -1]],))

@@ -34,14 +34,7 @@ def _stage(setup: int, block: Doubles, lanes: int, sources: Integers, n_sources:
 
 
 def evaluate(
-    setup: int,
-    block: Doubles,
-    lanes: int,
-    sources: Integers,
-    n_sources: int,
-    count: int,
-    out: Doubles,
-    n_out: int,
+    setup: int, block: Doubles, lanes: int, sources: Integers, n_sources: int, count: int, out: Doubles, n_out: int
 ) -> None:
     """Runs straight-line code, whose results are the first rows of the block, on every point."""
     for group in range((count + lanes - 1) // lanes):

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 from ...compiler.ops import Op
 from ...compiler.tables import StepFunction
-from ...compiler.trace import (
-    Value,
-    single,
-)
+from ...compiler.trace import Value, single
 from ..equations import Coordinate, Diffusion, Flow, FlowEvent
 from ..events import TALLY_ROWS, counted
 from .grid import TIMES
