@@ -80,3 +80,19 @@ def test_only_the_listed_names_are_imported_from_the_kernels():
     for interface in INTERFACES:
         row = re.search(rf"^\| `{interface}` \|(.*)", PAGE, re.M)[1]
         assert sorted(re.findall(r"`(\w+)`", row)) == sorted(importlib.import_module(interface).__all__)
+
+
+def test_each_class_has_a_name_of_its_own():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in FILES.values())
+    names = [node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_only_the_listed_modules_know_an_executor():
+    executors = ("fastfish._engine.written_out.", "fastfish._engine.graph.")
+    knowing = {
+        module
+        for module, found in IMPORTS.items()
+        if not f"{module}.".startswith(executors) and any(f"{source}.".startswith(executors) for source, _ in found)
+    }
+    assert knowing == set()

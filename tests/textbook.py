@@ -241,11 +241,11 @@ def futures(case, points, length, longer=(8,)):
     return end, regime, settles
 
 
-def compare(case, points, longer=(8,)):
+def compare(case, points, longer=(8,), plain=None):
     """Masks of the points that are wrong without a flag, undecided, and beyond SciPy's runs; and the result."""
     with warnings.catch_warnings(action="ignore", category=ff.FastfishWarning):
         result = ff.sweep(case.model, points=points)
-    end, regime, settles = futures(case, points, case.long, longer)
+    end, regime, settles = map(np.copy, plain or futures(case, points, case.long, longer))
     said = np.array(words(result.settles))
     found = np.array([result[f"{name}_eq"].values for name in case.states])
 
@@ -266,9 +266,10 @@ def compare(case, points, longer=(8,)):
 def print_comparison(title, side=20):
     case = CASES[title]
     points, results = case.grid(side), []
+    plain = futures(case, points, case.long, (8,))
     for executor in ("written_out", "graph"):
         os.environ["_FASTFISH_EXECUTOR"] = executor
-        wrong, undecided, unclear, result = compare(case, points)
+        wrong, undecided, unclear, result = compare(case, points, plain=plain)
         results.append((result, wrong, undecided))
         for k in np.flatnonzero(wrong)[:4]:
             print(

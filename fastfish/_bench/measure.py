@@ -39,9 +39,8 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
 def cpu_name() -> str:
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return (
-            next(line.partition(":")[2].strip() for line in lines if line.startswith("model name")) + f" ({host().cpu})"
-        )
+        name = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+        return name + f" ({host().cpu})"
     return f"{platform.machine()} ({host().cpu})"
 
 
@@ -57,10 +56,7 @@ def integrate(spec: Spec, points: Mapping[str, Array], **solver: Any) -> Runs:
 
 
 def in_turns(works: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Array]:
-    """Returns the seconds of each work in each turn.
-
-    A machine's speed wanders, so ratios are to be taken turn by turn.
-    """
+    """Returns the seconds of each work in each turn. A machine's speed wanders, so take ratios turn by turn."""
     for work in works.values():  # the first run may compile
         work()
     return dict(zip(works, np.array([[seconds(work) for work in works.values()] for _ in range(repeats)]).T))
@@ -113,9 +109,8 @@ def _against_numba() -> dict[str, float]:
     steps = 2000
     points = random_points(RANGES["victoria"], count)
     given = yardstick.victoria_start(), np.array(list(points.values())), 0.01, steps
-    vectorised, plain = (
-        yardstick.numba_rk4(yardstick.victoria_in_logarithms, 7, 3, block=size) for size in (yardstick.BLOCK, 1)
-    )
+    sizes = (yardstick.BLOCK, 1)
+    vectorised, plain = (yardstick.numba_rk4(yardstick.victoria_in_logarithms, 7, 3, block=size) for size in sizes)
     works = {
         "ours": lambda: integrate(spec, points, dt=0.01, t_end=0.01 * steps),
         "vectorised": lambda: vectorised(*given),

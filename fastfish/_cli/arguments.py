@@ -37,9 +37,7 @@ _JSON = {"--json": {"action": "store_true", "help": "print JSON"}}
 @dataclass(frozen=True)
 class Command:
     help: str
-    extra_arguments: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # arguments that are no options, or differ from the table
+    extra_arguments: Mapping[str, Any] = field(default_factory=dict)  # those that are no options, or differ from them
     out: str = "OUT.nc|.csv"
     needs_out: bool = False
 
@@ -146,9 +144,8 @@ def parse(command: str, words: Sequence[str]) -> dict[str, Any]:
         raise unknown("command", command, COMMANDS)
     text = COMMANDS[command].help
     options = arguments_of(command)
-    parser = _CommandParser(
-        prog=f"fastfish {command}", description=text[0].upper() + text[1:] + ".", allow_abbrev=False
-    )
+    description = text[0].upper() + text[1:] + "."
+    parser = _CommandParser(prog=f"fastfish {command}", description=description, allow_abbrev=False)
     aliases = {"-o": ["--out", "--output"], "--plot": [] if "-o" in options else ["-o"]}
     for name, details in options.items():
         parser.add_argument(name, *aliases.get(name, ()), **details)

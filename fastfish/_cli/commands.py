@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._options.table import Options
 from .._plots.api import draw_result
 from .._results.elements import by_element, with_elements
-from .._results.spreadsheet import write_csv
+from .._results.saving import write_csv
 from .._studies.fitting.fit import run_fit
 from .._studies.sweep import plan_sweep
 from . import memory, text
@@ -49,11 +49,8 @@ def sweep(model: str, values: list[str], **given: Any) -> None:
         tally = execute.to_file(plan, options, display)
     noun = "points" if tally["points"] > 1 else "point"
     points = f"{tally['points']:,} {noun} in {time.perf_counter() - start:.1f} s"
-    print(
-        f"{plan.spec.name}: {points}, {failures(tally):,} failed, written to {options.out}",
-        *plan.summary(tally),
-        sep="\n",
-    )
+    headline = f"{plan.spec.name}: {points}, {failures(tally):,} failed, written to {options.out}"
+    print(headline, *plan.summary(tally), sep="\n")
     if options.plot:
         memory.release()
         draw_result(given["out"], options, options.plot)

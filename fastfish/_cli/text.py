@@ -10,7 +10,7 @@ import numpy as np
 
 from .._plots.selection import extra_dimension
 from .._results.named import index_dims
-from .._results.spreadsheet import plain_values
+from .._results.saving import plain_values
 from .._studies.fitting.residuals import FAILING
 from .._studies.fitting.retrospective import USUAL_RHO
 from .._xarray import xr
@@ -53,9 +53,8 @@ def equilibria(found: list[dict[str, Any]]) -> str:
     lines = [f"{len(found)} feasible {'equilibrium' if len(found) == 1 else 'equilibria'}, {stable} stable"]
     for conserved in found[0]["totals"] if found else ():
         terms = (name if (size := cell(w)) == "1" else f"{size}*{name}" for name, w in conserved["weights"].items())
-        lines.append(
-            f"within the conserved total {' + '.join(terms).replace('+ -', '- ')} = {cell(conserved['value'])}"
-        )
+        summed = " + ".join(terms).replace("+ -", "- ")
+        lines.append(f"within the conserved total {summed} = {cell(conserved['value'])}")
     for k, entry in enumerate(found, 1):
         rows = [("state", _assignments(entry["state"]))]
         if entry["outputs"]:
@@ -74,14 +73,10 @@ def equilibria(found: list[dict[str, Any]]) -> str:
 def bifurcations(found: list[dict[str, Any]]) -> str:
     if not found:
         return "No bifurcation was found in this range."
+    heads = "kind", "value", "stability", *found[0]["state"]
+    words = {True: "changes", False: "unstable"}
     return table(
-        [
-            ("kind", "value", "stability", *found[0]["state"]),
-            *(
-                (e["kind"], e["value"], "changes" if e["changes_stability"] else "unstable", *e["state"].values())
-                for e in found
-            ),
-        ]
+        [heads, *((e["kind"], e["value"], words[e["changes_stability"]], *e["state"].values()) for e in found)]
     )
 
 
@@ -135,13 +130,9 @@ def optimum(result: dict[str, Any]) -> str:
         "taxes": taxes,
         "shadow prices": result["shadow_price"].items(),
     }
-    return "\n".join(
-        [
-            *(f"{title}\n{table(rows, '  ')}" for title, rows in sections.items()),
-            f"rent  {cell(result['rent'])}",
-            *(f"The optimum comes with the extinction of {name}." for name in result["extinct"]),
-        ]
-    )
+    parts = (f"{title}\n{table(rows, '  ')}" for title, rows in sections.items())
+    losses = (f"The optimum comes with the extinction of {name}." for name in result["extinct"])
+    return "\n".join([*parts, f"rent  {cell(result['rent'])}", *losses])
 
 
 def _span(ends: Sequence[float | None]) -> str:
@@ -233,16 +224,9 @@ def record_table(rows: list[dict[str, Any]], columns: Sequence[str]) -> str:
 
 
 def bench(result: dict[str, Any]) -> str:
+    keys = ("points_per_second", "steps_per_second", "points_per_second_with_equilibria")
     rows = [
-        (
-            name,
-            *(
-                f"{m[key]:,.0f}"
-                for key in ("points_per_second", "steps_per_second", "points_per_second_with_equilibria")
-            ),
-            f"{m['busy_lanes']:.1%}",
-        )
-        for name, m in result["models"].items()
+        (name, *(f"{m[key]:,.0f}" for key in keys), f"{m['busy_lanes']:.1%}") for name, m in result["models"].items()
     ]
     fixed = result["fixed_step"]
     return "\n".join(

@@ -145,9 +145,8 @@ class Batch(abc.ABC):
             failed = at[self.ends().status[points[at]] != Status.OK]
             with np.errstate(all="ignore"):
                 dynamics.probe_totals(failed, dynamics.initial[:, failed], scale[:, failed])
-                roots, cut_short[points[at]] = dynamics.search(
-                    at, scale[:, at], effort, group.futures.equilibria.take(at)
-                )
+                known = group.futures.equilibria.take(at)
+                roots, cut_short[points[at]] = dynamics.search(at, scale[:, at], effort, known)
             roots.owner = points[at][roots.owner]
             parts.append(roots)
         return joined(parts), cut_short

@@ -36,9 +36,8 @@ def _turning_states(spec: Spec, formula: Formula) -> set[str]:
 
     def crossing_zero(part: Formula) -> set[str]:
         differences = (operand for operand in _parts(spec, part, set()) if operand.op == "sum" and "-" in operand.value)
-        return {name for operand in differences for name in spec.reads(operand)} & {*spec.dynamic} - {
-            *spec.resting_states
-        }
+        read = {name for operand in differences for name in spec.reads(operand)}
+        return read & {*spec.dynamic} - {*spec.resting_states}
 
     found = set[str]()
     for part in _parts(spec, formula, set()):
@@ -88,9 +87,8 @@ def of_several_roots(spec: Spec, given: Mapping[str, Column]) -> Iterator[str]:
     """Looks at the first and the last of the points."""
     names = dict[str, None]()
     for point in (0, -1) if spec.has_implicit else ():
-        for name, signs in (
-            (name, np.sign(residual)) for name, residual in sampled_residuals(spec, given, point).items()
-        ):
+        residuals = sampled_residuals(spec, given, point)
+        for name, signs in zip(residuals, map(np.sign, residuals.values())):
             if ((signs[:, 1:] * signs[:, :-1] < 0).sum(axis=1) > 1).any():
                 names[name] = None
     for name in names:

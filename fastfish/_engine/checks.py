@@ -31,9 +31,6 @@ def check_memory(plan: Plan) -> None:
 
 
 def check_disk(plan: Plan, folder: Path, saved: int) -> None:
-    """Refuses a sweep that will not fit.
-
-    Chunks compress to about half, and are held twice while the file is assembled.
-    """
+    """Refuses a sweep that will not fit. Chunks compress to about half, and are held twice as the file is made."""
     if plan.n_bytes > (free := shutil.disk_usage(folder).free) + saved:
         raise _too_large(plan, free, f"disk space in {folder}", _ADVICE)

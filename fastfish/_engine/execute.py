@@ -97,16 +97,14 @@ def lazily(plan: Plan) -> xr.Dataset:
         leading = plan.leading(variable)
         # These getters unpickle without fastfish, as the tasks do.
         pick, first = operator.itemgetter(variable.name), operator.itemgetter(0)
-        places = (
-            (name, *[0] * len(leading), *at, *[0] * len(plan.trailing(variable))) for at in np.ndindex(chunks.counts)
-        )
+        before, after = [0] * len(leading), [0] * len(plan.trailing(variable))
+        places = ((name, *before, *at, *after) for at in np.ndindex(chunks.counts))
         picks = {place: (pick, (first, key)) for place, key in zip(places, tasks)}
         graph = HighLevelGraph({source: tasks, name: picks}, {source: set(), name: {source}})
         shape = plan.shape(variable, plan.grid.shape)
         meta = np.empty((0,) * len(shape), variable.dtype)
-        arrays[variable.name] = dask.array.Array(
-            graph, name, plan.shape(variable, chunks.shape), meta=meta, shape=shape
-        )
+        chunk_shape = plan.shape(variable, chunks.shape)
+        arrays[variable.name] = dask.array.Array(graph, name, chunk_shape, meta=meta, shape=shape)
     return _dataset(plan, arrays)
 
 
@@ -117,11 +115,8 @@ def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> 
             missing.discard(index)
             corner = tuple(rows.start for rows in plan.chunks.region(index))
             for variable, content in zip(plan.variables, list(journal.unpack(record))[1:]):
-                yield (
-                    variable.name,
-                    (0,) * len(plan.leading(variable)) + corner + (0,) * len(plan.trailing(variable)),
-                    content,
-                )
+                place = (0,) * len(plan.leading(variable)) + corner + (0,) * len(plan.trailing(variable))
+                yield (variable.name, place, content)
         if missing:
             raise OSError(f"{saved.path} was damaged during the sweep")
 

@@ -62,9 +62,7 @@ class Grid:
         return columns
 
     def sample(self, size: int) -> tuple[dict[str, Column], int]:
-        """Returns the values of the given parameters at about so many points, corners among them; and the number of
-        points.
-        """
+        """Returns the given parameters at about so many points, corners among them; and the number of points."""
         if self.size <= size:
             return self.columns(), self.size
         random = np.random.default_rng(0)

@@ -66,11 +66,8 @@ def attributes(spec: Spec, grid: Grid, command: str, settings: Mapping[str, Any]
 
 def _sampling_attributes(sampling: Sampling) -> dict[str, Any]:
     of_sampling = {"replicates": np.int32(sampling.replicates), "seed": str(sampling.seed)}
-    return {
-        **of_sampling,
-        **({"dt": sampling.step} if sampling.step else {}),
-        **{f"draws_{k}": v for k, v in sampling.draws.items()},
-    }
+    draws = {f"draws_{k}": v for k, v in sampling.draws.items()}
+    return {**of_sampling, **({"dt": sampling.step} if sampling.step else {}), **draws}
 
 
 def _shortcuts(request: Request) -> list[str]:

@@ -50,9 +50,8 @@ def picture_times(plan: Plan) -> Array | None:
     if len(jumps) > (most := _FIRINGS[has_replicates]):
         jumps = jumps[(_scattered(most) * len(jumps)).astype(int)]
     between = start + (end - start) * _scattered(_SCATTERED[has_replicates])
-    return np.unique(
-        np.concatenate([options.times, jumps, jumps - _JUST_BEFORE * (end - start), between]).clip(start, end)
-    )
+    just_before = jumps - _JUST_BEFORE * (end - start)
+    return np.unique(np.concatenate([options.times, jumps, just_before, between]).clip(start, end))
 
 
 def warn_of_missed_events(plan: Plan) -> None:

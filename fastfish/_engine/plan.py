@@ -73,9 +73,8 @@ class Plan:
     def dims(self, variable: Variable) -> tuple[str, ...]:
         extra = (unclashing_name(self.spec, variable.extra),) if variable.extra else ()
         time = ("time",) if variable.timed else ()
-        return (
-            time + extra + tuple(axis.name for axis in self.grid.axes) + tuple(index_dimensions(self.spec, variable.of))
-        )
+        axes = tuple(axis.name for axis in self.grid.axes)
+        return time + extra + axes + tuple(index_dimensions(self.spec, variable.of))
 
     def trailing(self, variable: Variable) -> tuple[int, ...]:
         """Returns the part of a variable's shape that comes after the grid's: that of its indices."""
@@ -93,9 +92,8 @@ class Plan:
     def _extra(self, dimension: str) -> Array:
         sampling = self.request.sampling
         assert sampling
-        return (
-            np.array(sampling.quantiles) if dimension == "quantile" else np.arange(sampling.replicates, dtype=np.int32)
-        )
+        is_quantile = dimension == "quantile"
+        return np.array(sampling.quantiles) if is_quantile else np.arange(sampling.replicates, dtype=np.int32)
 
     def with_times(self, times: Array) -> "Plan":
         options = dataclasses.replace(self.request.options, times=times)
@@ -142,15 +140,8 @@ class Plan:
         """Returns a hash that is the same only for sweeps whose chunks can stand for each other."""
         names = [variable.name for variable in self.variables]
         options = self.request.options
-        summary = (
-            code_digest(),
-            self.attributes(),
-            names,
-            options,
-            self.request.settings.route,
-            self.grid.swept,
-            self.chunks,
-        )
+        route = self.request.settings.route
+        summary = (code_digest(), self.attributes(), names, options, route, self.grid.swept, self.chunks)
         digest = hashlib.sha256(repr(summary).encode())
         draws = self.request.sampling.draws.values() if self.request.sampling else ()
         for values in (options.times, *draws, *(c for axis in self.grid.axes for c in axis.columns.values())):
@@ -189,9 +180,8 @@ def _as_kept(variables: Sequence[Variable], wholes: Collection[str], elements: C
 
 def _chosen(spec: Spec, options: Options, command: str) -> tuple[list[Analysis], list[Variable], tuple[str, ...]]:
     """Returns the analyses that the kept variables need, those variables, and `keep` without subscripts."""
-    possible = [
-        analysis for analysis in ANALYSES if (analysis.in_simulate or command == "sweep") and analysis.applies(options)
-    ]
+    of_command = [analysis for analysis in ANALYSES if analysis.in_simulate or command == "sweep"]
+    possible = [analysis for analysis in of_command if analysis.applies(options)]
     asked = [analysis for analysis in possible if analysis.is_asked_for(options)]
     offered = _offered(spec, options, asked)
     others = [pair for pair in _offered(spec, options, possible) if pair[0] not in asked] if options.keep else []
@@ -225,9 +215,8 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     route = request.settings.route
     most = _MOST_POINTS_ON_COMMON_PATH if route.common_steps else _MOST_POINTS
     fitting = min(_MOST_VALUES_IN_A_CHUNK // (per_point * memory), most)
-    paying = min(
-        max(_PAYING_POINTS, int(_PAYING_OPERATIONS / (route.operations or math.inf))), -(-grid.size // _FEW_CHUNKS)
-    )
+    by_operations = int(_PAYING_OPERATIONS / (route.operations or math.inf))
+    paying = min(max(_PAYING_POINTS, by_operations), -(-grid.size // _FEW_CHUNKS))
     return max(1, min(max(grid.size // _CHUNKS, paying, least), fitting))
 
 
@@ -275,10 +264,8 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
             raise InputError(
                 f"{element} is set on its own, so it would not move with {name}. Name the elements of {name} instead."
             )
-    given: dict[str, Any] = {
-        **grid.fixed,
-        **dict.fromkeys([*grid.swept, *(sampling.draws if sampling else ())], np.ones(1)),
-    }
+    varied = [*grid.swept, *(sampling.draws if sampling else ())]
+    given: dict[str, Any] = {**grid.fixed, **dict.fromkeys(varied, np.ones(1))}
     searches = any(isinstance(analysis, AllEquilibria) for analysis in analyses)
     observes = any(isinstance(analysis, Attractor) for analysis in analyses)
     asked = dataclasses.replace(options, all_equilibria=searches, attractor=observes)
@@ -289,8 +276,7 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     for message in (*of_narrow_windows(spec, options), *of_several_roots(spec, {**grid.sample(8)[0], **drawn})):
         warn(message)
     if sampling and spec.is_random:
-        request = dataclasses.replace(
-            request, sampling=dataclasses.replace(sampling, step=chosen_step(spec, grid, request, options.workers))
-        )
+        step = chosen_step(spec, grid, request, options.workers)
+        request = dataclasses.replace(request, sampling=dataclasses.replace(sampling, step=step))
     chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, request, analyses, grid), grid.shape)
     return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command, options.chunk_size)

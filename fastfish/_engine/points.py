@@ -96,11 +96,8 @@ def _from_file(
             check_bounds(spec, name, columns[name])
         except InputError as error:
             raise table.problem(int(np.argmin(in_bounds(spec, name, columns[name]))), k, str(error)) from None
-    if (
-        len(table.lines) > 3
-        and len(columns) > 1
-        and all(np.isclose(c[-1], c[:-1].sum(), atol=0) for c in columns.values())
-    ):
+    sums_up = (np.isclose(column[-1], column[:-1].sum(), atol=0) for column in columns.values())
+    if len(table.lines) > 3 and len(columns) > 1 and all(sums_up):
         warn(f"{path}, line {table.lines[-1]}: this row is the sum of the others. If it is a total, remove it.")
     others = [k for k in range(len(table.headers)) if k not in assigned and not table.is_filler(k)]
     unused = Unused()

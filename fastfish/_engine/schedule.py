@@ -49,9 +49,8 @@ def _on_threads(workers: int | None, tasks: Tasks, receive: Receiver) -> None:
     try:
         while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
             graph = {("chunk", index): (_Boxed(task, cancel),) for index, task in batch}
-            dask.threaded.get(
-                graph, list(graph), pool=pool, chunksize=1, callbacks=[(None, None, None, finished, None)]
-            )
+            callbacks = [(None, None, None, finished, None)]
+            dask.threaded.get(graph, list(graph), pool=pool, chunksize=1, callbacks=callbacks)
     finally:
         cancel[0] = 1
         pool.shutdown(wait=False, cancel_futures=True)

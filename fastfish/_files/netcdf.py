@@ -60,9 +60,8 @@ def _set_attributes(target: Any, attrs: Mapping[str, Any]) -> None:
 def _write_whole(file: Any, name: str, whole: Whole, taken: Collection[str]) -> None:
     dimensions, values, attrs = whole
     if values.dtype.kind in "OU":
-        text = np.array(
-            [value.encode(errors="replace") if isinstance(value, str) else b"" for value in values.flat], "S"
-        )
+        encoded = [value.encode(errors="replace") if isinstance(value, str) else b"" for value in values.flat]
+        text = np.array(encoded, "S")
         letters = f"{name}_characters"
         while letters in taken or letters in file.dimensions:
             letters += "_"

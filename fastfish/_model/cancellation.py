@@ -44,20 +44,14 @@ class Cancellations:
 
     def _defined(self, formula: Formula) -> Formula:
         """Returns the definition of a name, if that can stand in its place."""
-        if (
-            formula.op in ("name", "element")
-            and (definition := self._named.get(formula.value))
-            and _can_be_copied(definition)
-        ):
+        definition = self._named.get(formula.value) if formula.op in ("name", "element") else None
+        if definition and _can_be_copied(definition):
             return _with_subscripts(definition, formula.args)
         return formula
 
     def _factors(self, formula: Formula, depth: int = 3) -> Factors:
-        if (
-            depth
-            and (definition := self._defined(formula)).op in ("product", "exp", "power")
-            and definition is not formula
-        ):
+        definition = self._defined(formula) if depth else formula
+        if definition.op in ("product", "exp", "power") and definition is not formula:
             return self._factors(definition, depth - 1)
         if formula.op != "product":
             return [] if formula == _ONE else [("*", formula)]

@@ -43,9 +43,8 @@ def _flattened(values: Any, indices: Sequence[Index], where: str = "") -> list[f
     if not isinstance(values, list) or len(values) != len(index):
         found = f"{len(values)} entries" if isinstance(values, list) else f"{quoted(values)} in place of a list"
         raise InputError(f"the list{where} has {found}, but needs {len(index)}: {index.extent}")
-    parts = (
-        _flattened(value, inner, f"{where} for {index.name} {label}") for label, value in zip(index.labels, values)
-    )
+    by_label = zip(index.labels, values)
+    parts = (_flattened(value, inner, f"{where} for {index.name} {label}") for label, value in by_label)
     return [value for part in parts for value in part]
 
 
@@ -136,7 +135,5 @@ def numbers_of(place: str, table: Mapping[str, Any], key: str, most: int, has_ga
         raise InputError(f"{place} needs a file, or lists of times and values; its {key} is no list")
     if len(listed) > most:
         raise InputError(f"{place}: {len(listed):,} rows is too many; the limit is {most:,} for all series together")
-    return [
-        value if has_gaps and value != value else finite(f"{place}: entry {k} of its {key}", value)
-        for k, value in enumerate(listed, 1)
-    ]
+    numbered = enumerate(listed, 1)
+    return [one if has_gaps and one != one else finite(f"{place}: entry {k} of its {key}", one) for k, one in numbered]

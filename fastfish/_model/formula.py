@@ -130,9 +130,8 @@ def _comparison(sign: str, a: Formula, b: Formula) -> Condition:
     inner, outer = (b, a) if ">" in sign else (a, b)
     if inner.op == "abs" and sign != "==":
         less = sign.replace(">", "<")
-        return _both(
-            _comparison(less, Formula("neg", (outer,)), inner.args[0]), _comparison(less, inner.args[0], outer)
-        )
+        below = Formula("neg", (outer,))
+        return _both(_comparison(less, below, inner.args[0]), _comparison(less, inner.args[0], outer))
     if outer.op == "abs" and sign != "==":
         return _opposite(_comparison("<" if "=" in sign else "<=", outer, inner))
     choice = "if_equal" if sign == "==" else "if_at_most" if "=" in sign else "if_less"

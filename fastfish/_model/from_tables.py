@@ -118,10 +118,8 @@ class _Filler:
         quantity = TabledQuantity(self._source(place, entry)[0], wanted, most_rows, "a series")
         found = read(quantity, self._time_unit, self.unused)
         variables = declared(place, key, self.indices)[1]
-        return {
-            name: _nested([vars(of_element)[name] for of_element in found], variables)
-            for name in ("times", "values", "lines")
-        }
+        keys = "times", "values", "lines"
+        return {name: _nested([vars(of_element)[name] for of_element in found], variables) for name in keys}
 
     @staticmethod
     def _rest(place: str, entry: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:

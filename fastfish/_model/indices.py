@@ -216,11 +216,8 @@ class Names:
             return {name: 0}
         if name not in self._elements:
             earlier = itertools.takewhile(lambda other: other != name, self.variables)
-            rivals = [
-                self.elements(other)
-                for other in earlier
-                if other.startswith(f"{name}_") or name.startswith(f"{other}_")
-            ]
+            alike = (other for other in earlier if other.startswith(f"{name}_") or name.startswith(f"{other}_"))
+            rivals = list(map(self.elements, alike))
             found = dict[str, int]()
             for flat in flat_names(name, self.indices_of(name)):
                 while flat in found or flat in self.sections or flat in self.indices or any(flat in r for r in rivals):

@@ -105,9 +105,8 @@ class _Builder:
         removed = change and _total(spec, fleet.stock, sum_of(self._without_effort(fleet.effort, change), change, "-"))
         if fleet.catchability:
             claimed = product_of(fleet.catchability, _effort(spec, fleet), _stock(spec, fleet))
-            peers = [
-                other for other in spec.fleets.values() if (other.stock, other.effort) == (fleet.stock, fleet.effort)
-            ]
+            fishing = (fleet.stock, fleet.effort)
+            peers = [other for other in spec.fleets.values() if (other.stock, other.effort) == fishing]
             # A closed season is in the rates, and need not be in the catchability.
             return Formula("min", (claimed, removed)) if removed and is_rate and len(peers) == 1 else claimed
         if not removed:
@@ -126,9 +125,8 @@ class _Builder:
     def add_fleet(self, name: str, fleet: Fleet) -> None:
         spec = self.spec
         catch, profit, stock = (accumulator(kind, name) for kind in LANDINGS)
-        self.states.update(
-            {added: Quantity(reading(added) if spec.time_step else number(0), "") for added in (catch, profit)}
-        )
+        for added in (catch, profit):
+            self.states[added] = Quantity(reading(added) if spec.time_step else number(0), "")
         self._accumulate(stock, None, product_of(_stock(spec, fleet), number(spec.time_step or 1)))
         times = list(self._fishing_times(fleet)) or [(None, None)]
         if len(times) > 1 and (fleet.catch or fleet.catchability or fleet.profit):

@@ -77,10 +77,8 @@ def constant_elements(
         return {}
     binding = binding_of(spec, {**fixed, **dict.fromkeys(varied, np.ones(1))})
     rows = {name: binding.graph.rows[name] for name in spec.parameters if name in spec.names.variables}
-    return {
-        name: np.ma.array(binding.values[rows_of_name], mask=~binding.is_shared[rows_of_name])
-        for name, rows_of_name in rows.items()
-    }
+    by_name = rows.items()
+    return {name: np.ma.array(binding.values[some], mask=~binding.is_shared[some]) for name, some in by_name}
 
 
 def check_constants(spec: Spec, fixed: Mapping[str, float], varied: Collection[str]) -> None:

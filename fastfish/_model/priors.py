@@ -16,10 +16,7 @@ CUTOFF = 1.920729410347062
 
 
 def is_within_cutoff(rises: Array) -> Mask:
-    """Returns whether each rise is within the cutoff.
-
-    The ends of an interval are, though they lie on it only to a tolerance.
-    """
+    """Returns whether each rise is within the cutoff, to the tolerance with which an interval's ends lie on it."""
     return rises < CUTOFF + 1e-3
 
 

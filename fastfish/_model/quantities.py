@@ -47,11 +47,9 @@ def _implicit(place: str, name: str, table: Mapping[str, Any], names: Names) -> 
     low, high = (formula_of(place, table, key, parse, names.variables.get(name, ())) for key in ("min", "max"))
     if low.op == high.op == "number" and low.value > high.value:
         raise InputError(f"{place}: min is {low.value:g}, above its max of {high.value:g}")
+    units = text_of(place, table, "units")
     return Quantity(
-        Formula("solve", (residual, low, high)),
-        table["solve"],
-        text_of(place, table, "units"),
-        text_of(place, table, "description"),
+        Formula("solve", (residual, low, high)), table["solve"], units, text_of(place, table, "description")
     )
 
 

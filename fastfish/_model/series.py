@@ -59,9 +59,8 @@ def _series(place: str, entry: Any, is_element: bool) -> Series:
         return _of_one_value(place, table, times[order], values[order], holds)
     known = order[np.isfinite(values[order])]
     is_inside = (times[known[0]] < times) & (times < times[known[-1]])
-    gaps = tuple(
-        Gap(float(times[row]), _gap_place(place, table, row)) for row in order[(is_inside & np.isnan(values))[order]]
-    )
+    of_gaps = order[(is_inside & np.isnan(values))[order]]
+    gaps = tuple(Gap(float(times[row]), _gap_place(place, table, row)) for row in of_gaps)
     before = _outside(place, table, "before", float(values[known[0]]))
     after = _outside(place, table, "after", float(values[known[-1]]))
     return Series(tuple(times[known].tolist()), tuple(values[known].tolist()), holds, before, after, gaps)

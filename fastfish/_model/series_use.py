@@ -150,9 +150,8 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
 
 def check_gaps_in_the_run(spec: Spec) -> None:
     """Refuses a gap in a series that is read all the way from the model's start to its end."""
-    for reader in (
-        _continuous_readers(spec, spec.t_end) if any(some_series.gaps for some_series in spec.series.values()) else ()
-    ):
+    has_gaps = any(some_series.gaps for some_series in spec.series.values())
+    for reader in _continuous_readers(spec, spec.t_end) if has_gaps else ():
         for name in _series_read(spec, reader):
             _check_gaps(spec, name, spec.t_end, reader.times)
 

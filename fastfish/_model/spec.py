@@ -194,13 +194,8 @@ class Spec:
     def _reads(self) -> dict[str, set[str]]:
         reads = {name: {name} for name in (*self.states, "t")}
         reads.update({name: {name, "t"} for name in self.series})
-        reads.update(
-            {
-                name: {*self.names.elements(name), "t"}
-                for name in self.names.variables
-                if self.names.sections[name] == "series"
-            }
-        )
+        of_series = (name for name in self.names.variables if self.names.sections[name] == "series")
+        reads.update({name: {*self.names.elements(name), "t"} for name in of_series})
         read_by_name = {name: set(formula.names()) for name, formula in self.named_formulas.items()}
         while True:  # a circle needs further passes
             known = sum(map(len, reads.values()))
@@ -317,9 +312,8 @@ class Spec:
     @functools.cached_property
     def bounded_outputs(self) -> tuple[str, ...]:
         """The outputs that stay bounded on an attractor: those that read no accumulator."""
-        return tuple(
-            name for name, q in self.outputs.items() if self.reads(q.formula) <= {*self.dynamic, *self.series, "t"}
-        )
+        steady = {*self.dynamic, *self.series, "t"}
+        return tuple(name for name, q in self.outputs.items() if self.reads(q.formula) <= steady)
 
     def is_signed(self, state: str) -> bool:
         return state not in self.dynamic or self.states[state].signed
@@ -330,16 +324,14 @@ class Spec:
 
     def quantity(self, name: str) -> Quantity:
         """Returns what is declared under a name, or for an element what it shares with the others."""
-        found = (
-            self.parameters.get(name) or self.definitions.get(name) or self.states.get(name) or self.outputs.get(name)
-        )
+        sections = self.parameters, self.definitions, self.states, self.outputs
+        found = next((section[name] for section in sections if name in section), None)
         if found or not (owner := self.names.owner(name)):
             return found or self.outputs[name]
         whole = self.quantity(owner[0])
         labels = ", ".join(self.names.labels(*owner))
-        return replace(
-            whole, description=f"{whole.description}, {labels}" if whole.description else self.names.written(*owner)
-        )
+        description = f"{whole.description}, {labels}" if whole.description else self.names.written(*owner)
+        return replace(whole, description=description)
 
     def is_parameter(self, name: str) -> bool:
         return self.declaration_of(name) in self.parameters
@@ -352,9 +344,8 @@ class Spec:
         """Returns the model with further definitions. Each comes with a name whose indices it has."""
         definitions = self.definitions | {copy: Quantity(formula, "") for copy, (_, formula) in copies.items()}
         like = {copy: name for copy, (name, _) in copies.items()}
-        return replace(
-            self, definitions=definitions, names=self.names.with_more(dict.fromkeys(like, "definitions"), like)
-        )
+        names = self.names.with_more(dict.fromkeys(like, "definitions"), like)
+        return replace(self, definitions=definitions, names=names)
 
     def with_constant(self, states: Collection[str]) -> Spec:
         """Returns the same model with these states turned into parameters, which default to their starts."""
@@ -363,9 +354,5 @@ class Spec:
         events = {
             name: replace(e, sets=tuple(pair for pair in e.sets if pair[0] in rest)) for name, e in self.events.items()
         }
-        return replace(
-            self,
-            parameters={**self.parameters, **held},
-            states=rest,
-            events={k: e for k, e in events.items() if e.sets},
-        )
+        setting = {k: e for k, e in events.items() if e.sets}
+        return replace(self, parameters={**self.parameters, **held}, states=rest, events=setting)

@@ -102,9 +102,8 @@ class _Binder:
             raise InputError(
                 f"{self.names.declaration(name)} takes {len(indices)} subscript(s), not {len(formula.args)}"
             )
-        subscripts = [
-            self(a) if index.is_numbered else self._label(a, index) for a, index in zip(formula.args, indices)
-        ]
+        by_index = zip(formula.args, indices)
+        subscripts = [self(a) if index.is_numbered else self._label(a, index) for a, index in by_index]
         for subscript in subscripts:
             if not is_of_indices(subscript):
                 read = next(subscript.names(), "a sum")

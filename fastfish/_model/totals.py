@@ -31,7 +31,7 @@ def _check_whole_steps(spec: Spec, name: str, observed: Observed) -> None:
         )
 
 
-class _RunningSums:
+class _TotalsWriter:
     """The further states and events. A sum starts from zero with each interval, and its end makes it the total."""
 
     def __init__(self, spec: Spec) -> None:
@@ -82,14 +82,11 @@ def with_totals(spec: Spec) -> Spec:
     """Returns the model that a fit runs. Where a series keeps its `over`, its times are now later by that much."""
     if not any(seen.over for seen in spec.observations.values()):
         return spec
-    totals = _RunningSums(spec)
+    totals = _TotalsWriter(spec)
     observations = {name: totals.plain(name, seen) if seen.over else seen for name, seen in spec.observations.items()}
     starts = {f"{name}_initial": Quantity(number(0), "0") for name in totals.states}
-    return replace(
-        spec,
-        parameters=spec.parameters | starts,
-        states=spec.states | totals.states,
-        events=spec.events | totals.events(),
-        observations=observations,
-        names=spec.names.with_more(dict.fromkeys(starts, "parameters") | dict.fromkeys(totals.states, "states")),
-    )
+    names = spec.names.with_more(dict.fromkeys(starts, "parameters") | dict.fromkeys(totals.states, "states"))
+    states = spec.states | totals.states
+    events = spec.events | totals.events()
+    parameters = spec.parameters | starts
+    return replace(spec, parameters=parameters, states=states, events=events, observations=observations, names=names)

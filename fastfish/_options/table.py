@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
+import re
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -284,15 +285,26 @@ def options_of(function: Callable[..., Any]) -> list[str]:
     return [name for name in inspect.signature(function).parameters if name in OPTIONS]
 
 
+# What the public functions mean by their usual first arguments.
+_ARGUMENTS = {
+    "model": "str, path or Model\n    A built-in name, a model file or a `Model`.",
+    "result": "Dataset or path\n    What `sweep`, or another function, returned or wrote.",
+    "values": 'mapping, optional\n    A number fixes a parameter. A list, or a range like "0:1:100", makes it an axis.',
+}
+
+
+def _entry(name: str) -> str:
+    if name in _ARGUMENTS:
+        return f"{name} : {_ARGUMENTS[name]}\n"
+    option = OPTIONS[name]
+    about = textwrap.indent(textwrap.fill(f"{option.help[0].upper()}{option.help[1:]}.", 96), "    ")
+    return f"{name} : {option.kind.words}, optional\n{about}\n"
+
+
 def documents_options(function: Function) -> Function:
-    """Adds each option that the docstring does not describe itself to the end of its parameters."""
-    text = inspect.cleandoc(function.__doc__ or "")
-    entries = ""
-    for name in (name for name in options_of(function) if f"\n{name} : " not in text):
-        option = OPTIONS[name]
-        about = textwrap.fill(
-            f"{option.help[0].upper()}{option.help[1:]}.", 100, initial_indent="    ", subsequent_indent="    "
-        )
-        entries += f"{name} : {option.kind.words}, optional\n{about}\n"
-    function.__doc__ = text.replace("\nReturns\n", f"{entries}\nReturns\n", 1)
+    """Completes the parameters of a docstring with the options and usual arguments that it does not describe itself."""
+    head, described, tail = re.split(r"(?<=\n-{10}\n)|(?=\nReturns\n)", inspect.cleandoc(function.__doc__ or ""))
+    own_entries = {entry[1]: entry[0] for entry in re.finditer(r"(\w+) : .*\n(?: .*\n)*", described)}
+    entries = (own_entries.get(name) or _entry(name) for name in inspect.signature(function).parameters)
+    function.__doc__ = head + "".join(entries) + tail
     return function

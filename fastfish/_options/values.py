@@ -114,9 +114,8 @@ def read_interval(name: str, given: Any) -> tuple[float, float]:
 
 def read_size(name: str, given: Any) -> tuple[float, float]:
     """Returns a width and a height in inches."""
-    if isinstance(given, str) and (
-        found := re.fullmatch(r"([\d.]+) *[x×,] *([\d.]+) *(in|cm|mm|)", given.strip().lower())
-    ):
+    pattern = r"([\d.]+) *[x×,] *([\d.]+) *(in|cm|mm|)"
+    if isinstance(given, str) and (found := re.fullmatch(pattern, given.strip().lower())):
         given = [read_number(name, side) / {"cm": 2.54, "mm": 25.4}.get(found[3], 1) for side in found.groups()[:2]]
     if isinstance(given, str) or np.shape(given) != (2,):
         raise InputError(f"{name} is a width and a height, such as 7x4 in inches or 17x10cm; not {quoted(given)}")

@@ -99,15 +99,13 @@ def _draw(canvas: Canvas, view: Slice, names: list[str], elasticity: bool) -> No
     regions = regions_of(data, name) if is_category(data, name) else None
     across = data[view.dims[0]]
     if not regions and "time" not in view.dims and (replicate := extra_dimension(data, "replicate")) in view.dims:
-        from .histograms import histograms
+        from .fans import histograms
 
         return histograms(canvas, arrays[0].transpose(..., replicate))
     if view.dims == ["point"]:
-        columns = [
-            c
-            for other, c in data.coords.items()
-            if c.dims == ("point",) and (spec := spec_in(data)) and spec.is_parameter(str(other))
-        ]
+        spec = spec_in(data)
+        along = [c for c in data.coords.values() if c.dims == ("point",)]
+        columns = [column for column in along if spec and spec.is_parameter(str(column.name))]
         if len(columns) > 1:
             return maps.scatter(canvas, data, columns[0], columns[1], regions or arrays[0])
         across = columns[0] if columns else across
@@ -148,8 +146,6 @@ def plot(
 
     Parameters
     ----------
-    result : Dataset or path
-        What `sweep`, or another function, returned or wrote.
     variable : str, optional
         What to draw. "basin" tells the equilibria of different starts apart.
         Of a fit, a series, an estimate, a state or an output.

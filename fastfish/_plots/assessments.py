@@ -99,12 +99,8 @@ def draw_kobe(canvas: Canvas, fit: SavedFit, names: Sequence[str], ax: Any, is_a
     shares = kobe_shares(fit, names)
     for words, large, hard, colour in _QUADRANTS:
         ax.add_patch(Rectangle((large, hard), right if large else 1, top if hard else 1, color=colour, linewidth=0))
-        text = "\n".join(
-            [
-                *([words.replace(" and ", " and\n")] if is_alone else []),
-                *([f"{100 * shares[words]:.0f} %"] if shares else []),
-            ]
-        )
+        name = [words.replace(" and ", " and\n")] if is_alone else []
+        text = "\n".join([*name, f"{100 * shares[words]:.0f} %"] if shares else name)
         corner = {"ha": "right" if large else "left", "va": "top" if hard else "bottom"}
         ax.text(0.02 + 0.96 * large, 0.02 + 0.96 * hard, text, transform=ax.transAxes, fontsize=7, zorder=5, **corner)
     now = f"{fit['time'][last]:g}"
@@ -112,10 +108,8 @@ def draw_kobe(canvas: Canvas, fit: SavedFit, names: Sequence[str], ax: Any, is_a
         dots = (fit.of("last", name)[:_MOST_DOTS] for name in names)
         ax.plot(*dots, ".", color="#555555", ms=2.6, mew=0, alpha=0.45, label=f"draws for {now}")
     else:
-        across, up = (
-            [low[0], high[0], np.nan, stock[last], stock[last]],
-            [*[fishing[last]] * 2, np.nan, low[1], high[1]],
-        )
+        across = [low[0], high[0], np.nan, stock[last], stock[last]]
+        up = [fishing[last], fishing[last], np.nan, low[1], high[1]]
         ax.plot(across, up, color="#555555", linewidth=1.0, label=f"bands for {now}")
     ax.plot(stock, fishing, color="black", linewidth=0.9, marker="o" if len(stock) < 80 else "", ms=1.8)
     ax.plot(stock[first], fishing[first], "s", mfc="white", mec="black", ms=5, label=f"{fit['time'][first]:g}")

@@ -43,13 +43,10 @@ def _zeros(values: Array, places: Array) -> Array:
     bend = (1 / slope - (b - c) / (q - r)) / (p - r)
     rise = 1 / slope + bend * (p - q)
     arched = p - 2 * a / (rise + np.sign(rise) * np.sqrt(rise**2 - 4 * bend * a))
-    return np.array(
-        [
-            np.where(is_leading & (c / b > 0), arched, np.nan),
-            np.where(is_steady, curved, np.nan),
-            straight,
-            np.where(is_leading & is_steady, folded, np.nan),
-        ]
+    return np.where(
+        [is_leading & (c / b > 0), is_steady, is_leading, is_leading & is_steady],
+        [arched, curved, straight, folded],
+        np.nan,
     )
 
 

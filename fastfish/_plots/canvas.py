@@ -75,8 +75,7 @@ class Canvas:
         return getattr(self._options, name)
 
     def open(self, width: float, height: float) -> None:
-        from .figure import PrintFigure
-        from .long_text import LayoutWithinRoom
+        from .figure import LayoutWithinRoom, PrintFigure
 
         self.figure = figure = PrintFigure(self._options.size or (width, height), layout=LayoutWithinRoom())
         figure.print_dpi = self._options.dpi or DPI
@@ -94,10 +93,7 @@ class Canvas:
         return axes
 
     def panels(self, count: int, shape: float = 0.72, margin: float = 0.0, **sharing: Any) -> list[Any]:
-        """Returns so many axes.
-
-        `shape` is a panel's height over its width, and `margin` the inches for a colour bar.
-        """
+        """Returns so many axes. `shape` is their height over their width, and `margin` inches for a colour bar."""
         if not self.owns_figure:
             self.axes = self._users_axes(count)
             return self.axes
@@ -110,10 +106,8 @@ class Canvas:
             axes[k].remove()
             axes[k - columns].tick_params(labelbottom=True)
         margin += 0.8 * (1 if sharing.get("sharey") else columns)
-        self.axes, self._panel_size = (
-            axes[:count],
-            tuple((self.figure.get_size_inches() - (margin, 0.7)) / (columns, rows)),
-        )
+        self.axes = axes[:count]
+        self._panel_size = tuple((self.figure.get_size_inches() - (margin, 0.7)) / (columns, rows))
         return self.axes
 
     def grid(self, rows: Sequence[Sequence[float]], heights: Sequence[float]) -> list[list[Any]]:
@@ -121,9 +115,8 @@ class Canvas:
         counts = [sum(map(bool, row)) for row in rows]
         if self.owns_figure:
             self.open(_PAGE, sum(heights) + 0.4)
-            for strip, widths in zip(
-                self.figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat, rows
-            ):
+            strips = self.figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat
+            for strip, widths in zip(strips, rows):
                 cells = strip.add_gridspec(1, len(widths), width_ratios=[width or 1 for width in widths])
                 self.axes += [strip.add_subplot(cells[k]) for k, width in enumerate(widths) if width]
             scale = self.figure.get_size_inches() / (_PAGE, sum(heights) + 0.4)
@@ -196,9 +189,8 @@ class Canvas:
         most = min(int(width / (min(longest, letters) / 19 + 0.5)), len(handles))
         for columns in range(max(most, 1), 0, -1):
             rows = -(-len(handles) // columns)
-            legend = self.figure.legend(
-                loc="outside lower center", ncols=-(-len(handles) // rows), columnspacing=1.4, **style
-            )
+            needed = -(-len(handles) // rows)
+            legend = self.figure.legend(loc="outside lower center", ncols=needed, columnspacing=1.4, **style)
             box = np.array(legend.get_window_extent().size) / self.figure.dpi
             if box[0] < width - 0.1 or columns == 1:
                 break
@@ -207,10 +199,7 @@ class Canvas:
             self.figure.set_figheight(self.figure.get_figheight() + box[1])
 
     def finish(self, title: str, note: str = "") -> Figure:
-        """Returns the figure, with its title.
-
-        A `note` belongs to the picture, and stays under a title of the user's.
-        """
+        """Returns the figure, with its title. A `note` stays even under a title of the user's."""
         title = title if self._options.title is None else self._options.title
         letters = int(11.5 * self.figure.get_figwidth()) if self.owns_figure else self.letters(0)
         text = "\n".join(literal(line, letters, 6) for line in (*title.splitlines(), note) if line)

@@ -133,21 +133,12 @@ def sobol_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> Non
     rows = np.arange(dataset.sizes["parameter"])
     axes = canvas.panels(len(names), (0.08 + 0.085 * len(rows)) * min(len(names), 3) ** 0.6, sharey=True)
     for ax, name in zip(axes, names):
-        for offset, index, words, colour in (
-            (-0.2, "first", "first order", "#BBDDF5"),
-            (0.2, "total", "total", LINES[0]),
-        ):
+        bars = ((-0.2, "first", "first order", "#BBDDF5"), (0.2, "total", "total", LINES[0]))
+        for offset, index, words, colour in bars:
             values = dataset[f"{name}_{index}"].values
             interval = dataset[f"{name}_{index}_conf"].values
-            ax.barh(
-                rows + offset,
-                values,
-                0.38,
-                xerr=interval,
-                color=colour,
-                label=words,
-                error_kw={"lw": 0.8, "capsize": 2},
-            )
+            whiskers = {"lw": 0.8, "capsize": 2}
+            ax.barh(rows + offset, values, 0.38, xerr=interval, color=colour, label=words, error_kw=whiskers)
         ax.set_yticks(rows, [literal(parameter, 18, 2) for parameter in dataset["parameter"].values])
         ax.set(title=literal(name, canvas.letters(0) - 6), ylim=(len(rows) - 0.4, -0.6))
         ax.set_xlabel(literal("share of variance, 95 % interval", canvas.letters(0) - 6))

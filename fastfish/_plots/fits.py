@@ -41,9 +41,8 @@ def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals
             ax.plot(*place, "x", color=colour, ms=4.5, **({} if peel else {"label": "hindcast"}))
         if np.isfinite(mase := fit["mase"][k]):
             ax.set_title(f"MASE {mase:.2f}")
-    ax.set_ylabel(
-        label(name, {"long_name": observed.description or name, "units": observed.units}, canvas.letters(1) + 4)
-    )
+    attrs = {"long_name": observed.description or name, "units": observed.units}
+    ax.set_ylabel(label(name, attrs, canvas.letters(1) + 4))
     canvas.scale_values(ax)
     if of_residuals is not None:
         residuals = fit["residual"][rows]
@@ -75,9 +74,8 @@ def _draw_profile(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
     values, rises = values[np.isfinite(rises) & np.isfinite(values)], rises[np.isfinite(rises) & np.isfinite(values)]
     # The root of a profile is nearly straight, so that is what is filled in between its points.
     between = np.interp(np.arange(8 * len(values) - 7) / 8, np.arange(len(values)), values)
-    ax.plot(
-        between, np.interp(between, values, np.sqrt(rises.clip(0))) ** 2, color=LINES[0], linewidth=1.3, label="profile"
-    )
+    smooth_rises = np.interp(between, values, np.sqrt(rises.clip(0))) ** 2
+    ax.plot(between, smooth_rises, color=LINES[0], linewidth=1.3, label="profile")
     ax.axhline(CUTOFF, color="black", linewidth=0.7, linestyle="--", label="95 % cutoff")
     inside = np.flatnonzero(is_within_cutoff(rises))
     for key, row, marker in (("interval_low", inside[0], "<"), ("interval_high", inside[-1], ">")):
@@ -124,11 +122,8 @@ def _draw_whole(canvas: Canvas, fit: SavedFit, kinds: Sequence[tuple[Any, str]])
     names = _first(fit.names, _MOST_QUANTITIES)
     is_assessment = fit.is_state_space or fit.n_peels
     ratios = usual_ratios(fit) if is_assessment else ()
-    paths = (
-        [name for name in _leading_paths(fit) if name not in ratios[:1]][: _MOST_PATHS - bool(ratios)]
-        if is_assessment
-        else []
-    )
+    leading = [name for name in _leading_paths(fit) if name not in ratios[:1]] if is_assessment else []
+    paths = leading[: _MOST_PATHS - bool(ratios)]
     of_review = [[1] * (len(paths) + bool(ratios))] if is_assessment else []
     columns = max(-(-len(names) // -(-len(names) // 5)), 3)
     groups = [names[k : k + columns] for k in range(0, len(names), columns)]

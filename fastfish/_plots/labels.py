@@ -20,9 +20,8 @@ class _Wrapper(textwrap.TextWrapper):
 def literal(text: object, width: int = 60, lines: int = 3) -> str:
     """Returns the text wrapped, but not within `name = value`, and kept from being read as mathematics."""
     printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    printable = re.sub(
-        r"(?<!\S)\w+ = \S+", lambda pair: pair[0].replace(" ", "\0") if len(pair[0]) < width else pair[0], printable
-    )
+    pattern = r"(?<!\S)\w+ = \S+"
+    printable = re.sub(pattern, lambda pair: pair[0].replace(" ", "\0") if len(pair[0]) < width else pair[0], printable)
     has_long_name = any(len(word) > width for word in printable.split())
     wrapper = (_Wrapper if has_long_name else textwrap.TextWrapper)(max(width, 8), max_lines=lines, placeholder="...")
     wrapper.break_on_hyphens = not has_long_name

@@ -43,9 +43,7 @@ def line_colours(canvas: Canvas, count: int) -> Sequence[Any]:
 
 def _row_name(array: xr.DataArray, row: int) -> str:
     """Returns what a table of points calls a row: its first label in words, or else the values of its columns."""
-    columns = [
-        coordinate for name, coordinate in array.coords.items() if coordinate.dims == ("point",) and name != "point"
-    ]
+    columns = [column for name, column in array.coords.items() if column.dims == ("point",) and name != "point"]
     for names in (coordinate.values for coordinate in columns if coordinate.dtype.kind in "OU"):
         if names[row] and np.count_nonzero(names == names[row]) == 1:
             return str(names[row])
@@ -74,20 +72,13 @@ def _mark_failures(canvas: Canvas, data: xr.Dataset, arrays: Sequence[xr.DataArr
             if lost.any() and len(chosen) == 1 and first.dims[0] not in ("time", "point"):
                 edges = np.interp(np.arange(len(across) + 1) - 0.5, np.arange(len(across)), across)
                 for start, stop in np.flatnonzero(np.diff(np.pad(lost[:, 0], 1))).reshape(-1, 2):
-                    ax.axvspan(
-                        edges[start], edges[stop], facecolor=colour, edgecolor="#222222", linewidth=0.5, label=name
-                    )
+                    ax.axvspan(edges[start], edges[stop], facecolor=colour, edgecolor="#222222", lw=0.5, label=name)
                 handles.append(swatch(name, colour))
             elif lost.any():
                 around = np.pad(lost, [(1, 1), (0, 0)])
                 rows, columns = np.nonzero(~np.isnan(values) & (around[:-2] | around[2:]))
-                style = {
-                    "marker": "X",
-                    "mfc": colour,
-                    "mec": "white" if colour == DEPLETED else "black",
-                    "mew": 0.5,
-                    "ms": 7,
-                }
+                edge = "white" if colour == DEPLETED else "black"
+                style = {"marker": "X", "mfc": colour, "mec": edge, "mew": 0.5, "ms": 7}
                 handles += ax.plot(across[rows], values[rows, columns], linestyle="", label=name, zorder=4, **style)
     return handles
 
@@ -136,10 +127,8 @@ def lines(canvas: Canvas, data: xr.Dataset, across: xr.DataArray, arrays: Sequen
             ax.set_xlim(-0.5, across.size - 0.5)
         _mark_levels(canvas, ax, array)
         canvas.scale_values(ax)
-        ax.set(
-            ylabel=label(array.name, array.attrs, canvas.letters(1)),
-            xscale="log" if is_logarithmic(across.values) else "linear",
-        )
+        scale = "log" if is_logarithmic(across.values) else "linear"
+        ax.set(ylabel=label(array.name, array.attrs, canvas.letters(1)), xscale=scale)
     canvas.label_across(across.name, across.attrs)
     family = axes[0].lines[: len(chosen)] if others else []
     handles = [*family, *_mark_failures(canvas, data, arrays, chosen)]
@@ -151,9 +140,8 @@ def bands(canvas: Canvas, across: xr.DataArray, regions: Regions) -> None:
     (ax,) = canvas.panels(1, 0.1 + len(regions.names) * (0.05 + 0.03 * min(max(map(len, regions.names)) // 28, 3)))
     unstable = np.zeros(across.size, bool) if regions.unstable is None else regions.unstable
     for size, colours in ((44, "#222222"), (30, np.array(regions.colours)[regions.index])):
-        ax.scatter(
-            across.values, regions.index, s=size, c=colours, marker="s", linewidths=0, rasterized=across.size > 2000
-        )
+        is_dense = across.size > 2000
+        ax.scatter(across.values, regions.index, s=size, c=colours, marker="s", linewidths=0, rasterized=is_dense)
     if unstable.any():
         ax.scatter(across.values[unstable], regions.index[unstable], c="black", marker="x", s=14, linewidths=0.6)
         canvas.legend([Line2D([], [], color="black", marker="x", linestyle="", label="unstable")])

@@ -35,9 +35,8 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
     across, up, *others = (view.data[dim] for dim in view.dims)
     plane = Plane(across.values, up.values)
     count = others[0].size if others else 1
-    for k, ax in enumerate(
-        canvas.panels(count, (0.8 if count == 1 else 0.95) - 0.08 * margin, margin, sharex=True, sharey=True)
-    ):
+    axes = canvas.panels(count, (0.8 if count == 1 else 0.95) - 0.08 * margin, margin, sharex=True, sharey=True)
+    for k, ax in enumerate(axes):
         plane.frame(ax)
         if others:
             name = literal(others[0].name, canvas.letters(0) - 2, 2)
@@ -53,9 +52,7 @@ def _layout(canvas: Canvas, view: Slice, margin: float = 0.0) -> Plane:
 
 
 def _signals(view: Slice, regime: Array | None) -> list[list[Signal]]:
-    """Returns, for each panel, what vanishes on its boundaries: eigenvalues at a bifurcation, and a species as it
-    leaves.
-    """
+    """Returns, by panel, what vanishes on boundaries: eigenvalues at a bifurcation, and a species as it leaves."""
     data, spec = view.data, spec_in(view.data)
     names = ["leading_eigenvalue", unclashing_name(spec, "critical_eigenvalue")] if spec else []
     names += [f"{name}_eq" for name in spec.dynamic[:_MOST_SIGNALS] if not spec.is_signed(name)] if spec else []
@@ -128,10 +125,8 @@ def _gap_legend(canvas: Canvas, gaps: Regions) -> None:
 
 def _label_contour(ax: Any, vertices: Array, others: Array, words: str) -> None:
     """Labels a contour as far as possible from the edges, other lines and labels. matplotlib's own may be cut off."""
-    places, others = (
-        (ax.transScale + ax.transLimits).transform(outline[:: len(outline) // 500 + 1])
-        for outline in (vertices, others)
-    )
+    to_shares = ax.transScale + ax.transLimits
+    places, others = (to_shares.transform(outline[:: len(outline) // 500 + 1]) for outline in (vertices, others))
     apart = (np.abs(places[:, None] - others) * (1, 3)).max(axis=2).min(axis=1, initial=1)
     room = np.minimum(np.minimum(places, 1 - places).min(axis=1), apart + 0.05)
     for text in ax.texts:
@@ -150,23 +145,15 @@ def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
     for ax, values in zip(canvas.axes, _sheets(array.values)):
         # A plateau of zeros has no one line.
         values = np.ma.masked_array(values, ~np.isfinite(values) | (values == 0) & (not levels)).T
-        inside = [
-            level
-            for level in levels or ((0,) if is_centred(array) else ())
-            if values.count() and values.min() < level < values.max()
-        ]
+        wanted = levels or ((0,) if is_centred(array) else ())
+        inside = [level for level in wanted if values.count() and values.min() < level < values.max()]
         if inside:
-            lines = ax.contour(
-                plane.x, plane.y, values, inside, colors="black", linewidths=0.9 if levels else 0.4, linestyles="-"
-            )
+            width = 0.9 if levels else 0.4
+            lines = ax.contour(plane.x, plane.y, values, inside, colors="black", linewidths=width, linestyles="-")
             lines.set_path_effects(halo if given else [])
             for level, path in zip(inside, lines.get_paths()) if levels else ():
-                others = np.concatenate(
-                    [
-                        path.vertices[:0],
-                        *(other_path.vertices for other_path in lines.get_paths() if other_path is not path),
-                    ]
-                )
+                rest = (other.vertices for other in lines.get_paths() if other is not path)
+                others = np.concatenate([path.vertices[:0], *rest])
                 _label_contour(ax, path.vertices, others, level_words(array, level))
     for level in (level for level in levels if scale.norm.vmin <= level <= scale.norm.vmax):
         bar.ax.axhline(level, color="black", linewidth=0.9)
@@ -195,28 +182,20 @@ def scatter(
 ) -> None:
     (ax,) = canvas.panels(1, 0.8)
     size = np.clip(6000 / across.size, 2, 36)
-    dots = {
-        "s": size,
-        "linewidths": 0.3 if size > 8 else 0.0,
-        "edgecolors": "#222222",
-        "rasterized": bool(across.size > 2000),
-    }
+    outline = 0.3 if size > 8 else 0.0
+    dots = {"s": size, "linewidths": outline, "edgecolors": "#222222", "rasterized": bool(across.size > 2000)}
     if isinstance(shown, Regions):
         ax.scatter(across.values, up.values, c=np.array(shown.colours)[shown.index], **dots)
         region_legend(canvas, shown, False, [""] * len(shown.names))
     else:
         scale = Scale.of(canvas, shown)
         gaps = _gaps(data, shown)
-        scale.add_bar(
-            canvas, ax.scatter(across.values, up.values, c=scale.values, cmap=scale.cmap, norm=scale.norm, **dots)
-        )
+        drawn = ax.scatter(across.values, up.values, c=scale.values, cmap=scale.cmap, norm=scale.norm, **dots)
+        scale.add_bar(canvas, drawn)
         for k, (name, colour) in list(enumerate(zip(gaps.names, gaps.colours)))[1:]:
             if (at := gaps.index == k).any():
-                marker = (
-                    {"marker": "X", "c": colour}
-                    if colour
-                    else {"marker": "+x1"[k % 3], "c": "black", "edgecolors": None}
-                )
+                marker: dict[str, Any] = {"marker": "X" if colour else "+x1"[k % 3], "c": colour or "black"}
+                marker |= {} if colour else {"edgecolors": None}
                 ax.scatter(across.values[at], up.values[at], label=name, **{**dots, "linewidths": 0.5, **marker})
         canvas.legend(ax.collections[1:])
     canvas.label_across(across.name, across.attrs)

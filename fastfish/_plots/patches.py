@@ -39,9 +39,8 @@ class Plane:
         self.x = x
         self.y = y
         self.in_logs = in_logs or (is_logarithmic(x), is_logarithmic(y))
-        self.scaled = [
-            np.log(values) if is_log else values.astype(float) for values, is_log in zip((x, y), self.in_logs)
-        ]
+        by_axis = zip((x, y), self.in_logs)
+        self.scaled = [np.log(values) if is_log else values.astype(float) for values, is_log in by_axis]
 
     def frame(self, ax: Any) -> None:
         ax.set(xscale="log" if self.in_logs[0] else "linear", yscale="log" if self.in_logs[1] else "linear")
@@ -68,16 +67,11 @@ class Plane:
 
 
 def patterns(fill_colours: Sequence[str]) -> list[str]:
-    """Returns a hatch pattern for each colour: none for the first of some that look alike, and a new one for each
-    other.
-    """
+    """Returns a hatch for each colour: none for the first of some that look alike, and a new one for each other."""
     chosen: list[str] = []
     for colour in fill_colours:
-        taken = {
-            pattern
-            for other, pattern in zip(fill_colours, chosen)
-            if colours.difference(colour, other) < colours.CONFUSABLE
-        }
+        earlier = zip(fill_colours, chosen)
+        taken = {pattern for other, pattern in earlier if colours.difference(colour, other) < colours.CONFUSABLE}
         chosen.append(next((pattern for pattern in _PATTERNS if pattern not in taken), ""))
     return chosen
 
@@ -110,14 +104,8 @@ def _add(ax: Any, plane: Plane, outlines: Outlines, mask: Array, ink: str, style
 
 
 def fill(ax: Any, plane: Plane, outlines: Outlines, mask: Array, name: str, colour: str, pattern: str = "") -> None:
-    _add(
-        ax,
-        plane,
-        outlines,
-        mask,
-        colours.ink_on(colour),
-        {"facecolor": colour, "hatch": pattern or None, "label": name},
-    )
+    style = {"facecolor": colour, "hatch": pattern or None, "label": name}
+    _add(ax, plane, outlines, mask, colours.ink_on(colour), style)
 
 
 def hatch(ax: Any, plane: Plane, outlines: Outlines, mask: Array, name: str, under: str, pattern: str) -> None:
@@ -127,9 +115,7 @@ def hatch(ax: Any, plane: Plane, outlines: Outlines, mask: Array, name: str, und
 def number_regions(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[str]) -> None:
     """Writes each region's number where the region is widest, if there is room."""
     shares = (np.arange(_RASTER) + 0.5) / _RASTER
-    nearest = [
-        np.abs(scaled.min() + shares[:, None] * np.ptp(scaled) - scaled).argmin(axis=1) for scaled in plane.scaled
-    ]
+    nearest = [np.abs(axis.min() + shares[:, None] * np.ptp(axis) - axis).argmin(axis=1) for axis in plane.scaled]
     raster = index[np.ix_(*nearest)]
     depth = np.zeros((_RASTER, _RASTER), int)
     inside = np.pad(raster + 1, 1)

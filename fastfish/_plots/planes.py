@@ -122,9 +122,7 @@ def draw_portrait(canvas: Canvas, portrait: Portrait) -> None:
         _draw_run(ax, portrait, run)
     if portrait.free_run is not None:
         ax.plot(*portrait.free_run.T, color="black", linewidth=0.4, alpha=0.7, label="run with nothing held", zorder=3)
-    in_view = [
-        (point, kind) for point, kind in portrait.equilibria if (np.abs(portrait.shares(point) - 0.5) < 0.525).all()
-    ]
+    in_view = [(at, kind) for at, kind in portrait.equilibria if (np.abs(portrait.shares(at) - 0.5) < 0.525).all()]
     for kind, style in _EQUILIBRIA.items():
         if points := [point for point, kind_of_point in in_view if kind_of_point == kind]:
             ax.plot(*np.transpose(points), linestyle="", ms=6.5, mec="black", mew=0.9, label=kind, zorder=5, **style)

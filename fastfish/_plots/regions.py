@@ -51,9 +51,8 @@ class Regions:
 
     def without_empty(self) -> Regions:
         is_used = np.bincount(self.index.ravel(), minlength=len(self.names)) > 0
-        names, used_colours = (
-            [item for item, used in zip(items, is_used) if used] for items in (self.names, self.colours)
-        )
+        both = (self.names, self.colours)
+        names, used_colours = ([item for item, used in zip(items, is_used) if used] for items in both)
         return replace(self, index=(is_used.cumsum() - 1)[self.index], names=names, colours=used_colours)
 
 
@@ -72,19 +71,14 @@ def _regime_codes(data: xr.Dataset) -> tuple[list[int], Array]:
     words = np.array([np.nan_to_num(data[name].values, nan=-1).astype(np.int64).ravel() for name in parts])
     keys = words[0] if len(words) == 1 else words.T
     distinct, index, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
-    codes = [
-        -1 if row[0] < 0 else sum(int(w) << 31 * k for k, w in enumerate(row))
-        for row in distinct.reshape(len(counts), -1)
-    ]
+    by_regime = distinct.reshape(len(counts), -1)
+    codes = [-1 if row[0] < 0 else sum(int(w) << 31 * k for k, w in enumerate(row)) for row in by_regime]
     order = np.argsort(-counts, kind="stable")
     return [codes[k] for k in order], np.argsort(order)[index.ravel()].reshape(data["regime"].shape)
 
 
 def _regimes(data: xr.Dataset, spec: Spec) -> Regions:
-    """Returns the regions of the regimes, in the order of how much is lost.
-
-    If they are too many, the rarest are one.
-    """
+    """Returns the regimes' regions, in the order of how much is lost. If they are too many, the rarest are one."""
     codes, index = _regime_codes(data)
     named = codes if len(codes) <= _MOST_REGIMES else codes[: _MOST_REGIMES - 1]
     listed = sorted(named, key=lambda c: (c < 0, -c.bit_count(), c))
@@ -114,10 +108,7 @@ def _clusters(x: Array) -> tuple[Array, Array]:
 
 
 def basin_legend(spec: Spec, centres: Array, with_values: bool) -> list[tuple[str, str]]:
-    """Returns a name and a colour for each equilibrium.
-
-    Of those with one regime, all but the highest get another shade.
-    """
+    """Returns a name and a colour for each equilibrium. Within a regime, all but the highest get another shade."""
     signed = np.array([spec.is_signed(name) for name in spec.dynamic])
     codes = [sum(1 << k for k in np.flatnonzero((row != 0) | signed).tolist()) for row in centres]
     legend = []
@@ -138,9 +129,7 @@ def is_start(spec: Spec, dim: object) -> bool:
 
 
 def _basins(data: xr.Dataset, spec: Spec) -> Regions:
-    """Returns the regions of starts that lead to the same equilibrium, among those that share their other
-    parameters.
-    """
+    """Returns the regions of starts that lead to the same equilibrium, for each value of the other parameters."""
     if not has_equilibria(data, spec):
         raise InputError("a basin map needs every state's _eq variable, which the result did not keep")
     if (count := sum(map(spec.names.size, spec.dynamic))) > _MOST_STATES_OF_BASINS and spec.names.indices:
@@ -183,9 +172,7 @@ def _restless(data: xr.Dataset, spec: Spec) -> tuple[Array, str]:
 
 
 def not_reached(data: xr.Dataset, spec: Spec) -> tuple[Array, Array, Array] | None:
-    """Returns three masks: where a run stays away from a stable equilibrium, from an unstable one, and where that is
-    undecided.
-    """
+    """Returns where a run stays away from a stable equilibrium, from an unstable one, and where that is undecided."""
     if "stability" not in data:
         return None
     stable, unstable, none = (is_word(data["stability"], word) for word in ("stable", "unstable", "none"))
@@ -234,9 +221,8 @@ def _flags(array: xr.DataArray) -> Regions:
     words = dict(zip(np.ravel(array.attrs["flag_values"]).tolist(), array.attrs["flag_meanings"].split()))
     names = [words.get(value, "missing").replace("_", " ") for value in values]
     fixed_colours = {"stable": colours.COEXISTENCE} if array.name == "coexistence" else {}
-    return Regions(
-        index, names, [fixed_colours.get(word) or colours.of_word(word, value) for word, value in zip(names, values)]
-    )
+    shades = [fixed_colours.get(word) or colours.of_word(word, value) for word, value in zip(names, values)]
+    return Regions(index, names, shades)
 
 
 def regions_of(data: xr.Dataset, name: str) -> Regions:

@@ -34,9 +34,7 @@ class SavedFit:
 
     def _owned(self, kind: str) -> dict[str, str]:
         variables = self.dataset.variables.items()
-        return {
-            variable.attrs[f"{kind}_of"]: str(name) for name, variable in variables if f"{kind}_of" in variable.attrs
-        }
+        return {one.attrs[f"{kind}_of"]: str(name) for name, one in variables if f"{kind}_of" in one.attrs}
 
     def of(self, kind: str, name: str) -> Any:
         """Returns the "path", "low_path", "high_path", "last", "peel" or "rho" of a state, an output or an element."""

@@ -83,6 +83,5 @@ class Scale:
         extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
         rows = len({ax.get_subplotspec().rowspan.start for ax in canvas.axes}) if canvas.owns_figure else 1
         words = label(self.array.name, self.array.attrs, canvas.letters(1) * rows)
-        return canvas.axes[0].figure.colorbar(
-            drawn, ax=canvas.axes, label=words, extend=extend, aspect=20 + 5 * rows, pad=0.03
-        )
+        figure = canvas.axes[0].figure
+        return figure.colorbar(drawn, ax=canvas.axes, label=words, extend=extend, aspect=20 + 5 * rows, pad=0.03)

@@ -81,12 +81,9 @@ def with_element(dataset: xr.Dataset, key: str) -> tuple[xr.Dataset, str]:
         return dataset, key
     # A result may have kept single elements, and not their variable.
     kept = (array.attrs for array in dataset.data_vars.values() if "element_indices" in array.attrs)
-    indexed = {
-        entry["element_of"]: [spec.names.indices[name] for name in entry["element_indices"].split()] for entry in kept
-    }
-    indexed |= {
-        str(name): _indices(dataset, str(name)) for name, array in dataset.data_vars.items() if index_dims(array)
-    }
+    known = spec.names.indices
+    indexed = {entry["element_of"]: [known[name] for name in entry["element_indices"].split()] for entry in kept}
+    indexed |= {str(name): _indices(dataset, str(name)) for name in dataset.data_vars if index_dims(dataset[name])}
     if not (element := find_element(spec, key, indexed)):
         return dataset, key
     if (name := _free_name(dataset, element, True)) in dataset.variables:

@@ -40,11 +40,8 @@ def for_file(dataset: xr.Dataset) -> xr.Dataset:
 
 def as_in_memory(saved: xr.Dataset, spec: Spec) -> xr.Dataset:
     """Files before version 7 lack the labels of an index of whole numbers, which the model's text then gives."""
-    labels = {
-        coordinate.dims[0]: name
-        for name, coordinate in saved.coords.items()
-        if coordinate.ndim == 1 and str(coordinate.dims[0]).rstrip("_") == f"{name}_row"
-    }
+    along = {name: coordinate.dims[0] for name, coordinate in saved.coords.items() if coordinate.ndim == 1}
+    labels = {dim: name for name, dim in along.items() if str(dim).rstrip("_") == f"{name}_row"}
     dataset = saved.swap_dims(labels)
     lacking = set(dataset.dims) - set(dataset.coords)
     for word, (first, about) in ROW_NUMBERS.items():

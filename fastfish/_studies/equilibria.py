@@ -105,14 +105,13 @@ def equilibria(model: ModelLike, values: Mapping[str, Any] | None = None) -> lis
     listed = []
     for k in np.lexsort([*-roots.x[::-1], -(roots.x != 0).sum(axis=0), eigen.stability != Stability.STABLE]):
         free = ~np.isnan(eigen.real[:, k]) | (eigen.stability[k] == Stability.NONE)
+        spectrum = np.array(list(map(complex, eigen.real[free, k], eigen.imag[free, k])), complex)
         listed.append(
             {
                 "state": by_declaration(spec, spec.dynamic, roots.x[:, k]),
                 "outputs": by_declaration(spec, spec.steady_outputs, outputs[:, k]),
                 "stability": Stability(eigen.stability[k]).name.lower(),
-                **_of_spectrum(
-                    np.array(list(map(complex, eigen.real[free, k], eigen.imag[free, k])), complex), spec.time_step
-                ),
+                **_of_spectrum(spectrum, spec.time_step),
                 "on_threshold": bool(np.isfinite(roots.shares[:, k]).any()),
                 "totals": conserved,
             }

@@ -158,8 +158,6 @@ def best(
 
     Parameters
     ----------
-    result : Dataset or path
-        What `sweep`, or another function, returned or wrote.
     variable : str
         What to maximise.
     minimize : bool, optional
@@ -207,9 +205,8 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
         flat = scores.reshape(*scores.shape[: len(outer)], -1)
         part = tuple(region[k] for k in outer)
         better = flat.max(axis=-1) > top[part]
-        for row, k, index in zip(
-            range(len(at)), inner, np.unravel_index(flat.argmax(axis=-1), scores.shape[len(outer) :])
-        ):
+        places = np.unravel_index(flat.argmax(axis=-1), scores.shape[len(outer) :])
+        for row, k, index in zip(range(len(at)), inner, places):
             place: Any = (row, *part)
             at[place] = np.where(better, index + region[k].start, at[place])
         top[part] = np.maximum(top[part], flat.max(axis=-1))
@@ -222,18 +219,11 @@ def _best(dataset: xr.Dataset, variable: str, options: Options) -> xr.Dataset:
     if not found.all():
         warn(f"no point qualifies for {int((~found).sum()):,} of {found.size:,} values of {', '.join(rest)}")
         picked = picked.where(found)
-    picked["qualifies"] = (
-        rest,
-        found.values.astype(np.int8),
-        category("", "a point meets the conditions", ["no", "yes"]).attrs,
-    )
+    about = category("", "a point meets the conditions", ["no", "yes"]).attrs
+    picked["qualifies"] = (rest, found.values.astype(np.int8), about)
     picked = picked[list(dict.fromkeys([*(name for name in chosen if name in picked.data_vars), *picked.data_vars]))]
-    picked.attrs = {
-        **dataset.attrs,
-        "history": "fastfish best",
-        "objective": variable,
-        "conditions": ", ".join(candidates.texts),
-    }
+    conditions = ", ".join(candidates.texts)
+    picked.attrs = {**dataset.attrs, "history": "fastfish best", "objective": variable, "conditions": conditions}
     return picked
 
 
@@ -291,8 +281,6 @@ def tradeoff(
 
     Parameters
     ----------
-    result : Dataset or path
-        What `sweep`, or another function, returned or wrote.
     first : str
         One aim.
     second : str
@@ -351,11 +339,9 @@ def _tradeoff(
         raise candidates.none_qualifies()
     at = at[:, _without_ties(scores, [_accuracy_of(dataset, name) for name in (first, second)])]
     front = _picked(dataset, {name: xr.DataArray(index, dims="front") for name, index in zip(candidates.dims, at)})
-    front = front[
-        list(dict.fromkeys([*(name for name in candidates.dims if name in front), first, second, *front.data_vars]))
-    ]
-    front = front.assign_coords(
-        front=("front", np.arange(at.shape[1], dtype=np.int32), {"long_name": "place on the front"})
-    )
+    chosen = (name for name in candidates.dims if name in front)
+    front = front[list(dict.fromkeys([*chosen, first, second, *front.data_vars]))]
+    places = np.arange(at.shape[1], dtype=np.int32)
+    front = front.assign_coords(front=("front", places, {"long_name": "place on the front"}))
     front.attrs = {**dataset.attrs, "history": "fastfish tradeoff", "conditions": ", ".join(candidates.texts)}
     return front

@@ -178,8 +178,6 @@ def sobol(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
     values : mapping
         Parameters that are uniform on (low, high) or "LO:HI", and a number for any other.
     of : str or list of str

@@ -83,10 +83,6 @@ def sweep(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
-    values : mapping, optional
-        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
     out : path, optional
         A NetCDF file to stream the results to. An interrupted sweep to it goes on where it stopped.
 
@@ -155,10 +151,6 @@ def simulate(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
-    values : mapping, optional
-        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
     out : path, optional
         A NetCDF file, a CSV file or a picture.
     times : str or array, optional

@@ -52,6 +52,5 @@ def plain(value: Any) -> float | None:
 def by_declaration(spec: Spec, names: Sequence[str], elements: Array) -> dict[str, Any]:
     """Returns a plain number for each name, or for one with indices a list that is nested by index."""
     numbers = np.array(list(map(plain, elements)), object)
-    return {
-        name: numbers[rows].reshape(spec.names.shape(name)).tolist() for name, rows in row_slices(spec, names).items()
-    }
+    slices = row_slices(spec, names)
+    return {name: numbers[rows].reshape(spec.names.shape(name)).tolist() for name, rows in slices.items()}

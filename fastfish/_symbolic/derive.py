@@ -32,9 +32,8 @@ def _rate_along(model: SymbolicModel, name: str, direction: dict[Expr, Expr]) ->
     quotient = model.per_head.get(name)
     if quotient is None:
         return along(model.rates[name], direction)
-    return quotient * direction.get(x, ZERO) + zero_at_zero(
-        x, x * along(quotient, direction), quotient, _dynamic(model)
-    )
+    of_quotient = zero_at_zero(x, x * along(quotient, direction), quotient, _dynamic(model))
+    return quotient * direction.get(x, ZERO) + of_quotient
 
 
 def steady(model: SymbolicModel) -> SteadyEquations:
@@ -74,20 +73,15 @@ def parameter_slopes(model: SymbolicModel, wrt: Sequence[str], dependents: Seque
 
 def start_tangents(model: SymbolicModel, wrt: Sequence[str], dependents: Sequence[str]) -> Formulas:
     directions = [model.direction(name, dependents) for name in wrt]
-    entries = [
-        direction.get(model.parameters[f"{name}_initial"], ZERO)
-        for direction in directions
-        for name in model.spec.states
-    ]
+    starts = [model.parameters[f"{name}_initial"] for name in model.spec.states]
+    entries = [direction.get(start, ZERO) for direction in directions for start in starts]
     return lower(dict(enumerate(entries)), [TIME], model)
 
 
 def outputs(
     model: SymbolicModel, names: Sequence[str], states: Sequence[str], wrt: Sequence[str], dependents: Sequence[str]
 ) -> Formulas:
-    """Returns the outputs and then their derivatives by each parameter, as formulas of the states and their
-    tangents.
-    """
+    """Returns the outputs and their derivatives by each parameter, as formulas of the states and their tangents."""
     x = [model.states[name] for name in states]
     tangents = model.tangents(states, len(wrt))
     values = [model.named[name] for name in names]
@@ -114,9 +108,8 @@ def _repeating_terms(model: SymbolicModel) -> dict[Any, Expr]:
     """Returns the period of each wave, saw and periodic event that acts on the dynamic states."""
     spec, events = model.spec, model.spec.dynamic_events
     of_events = [f for e in events for f in (*(f for name, f in e.sets if name in spec.dynamic), e.when) if f]
-    found = switches.periods(
-        [*(model.rates[name] for name in model.dynamic), *map(model.expression, of_events)], _dynamic(model)
-    )
+    formulas = [*(model.rates[name] for name in model.dynamic), *map(model.expression, of_events)]
+    found = switches.periods(formulas, _dynamic(model))
     return found | {("saw", -1 - k): model.expression(event.every) for k, event in enumerate(events) if event.every}
 
 
@@ -138,11 +131,8 @@ def periods(model: SymbolicModel) -> Formulas:
     spec = model.spec
     events = model.spec.dynamic_events
     found = _repeating_terms(model)
-    since = [
-        constant(math.inf if series.after is None else series.end - spec.t_start)
-        for name, series in spec.series.items()
-        if name in spec.drivers
-    ]
+    acting = (series for name, series in spec.series.items() if name in spec.drivers)
+    since = [constant(math.inf if series.after is None else series.end - spec.t_start) for series in acting]
     for k, event in enumerate(events):
         if event.every:
             since.append(since_start(model, event.first) - found["saw", -1 - k])

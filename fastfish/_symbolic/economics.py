@@ -54,9 +54,8 @@ def _fleet_terms(model: SymbolicModel, expose: Callable[[Expr], Expr]) -> dict[A
         elif fleet.catchability:
             per_effort = expose(model.expression(fleet.catchability)) * stock
             cut = removed if len(peers) == 1 else removed * per_effort / claimed
-            catch = effort * (
-                per_effort if removed == claimed else IfLess(removed * (1 + 1e-9), claimed, cut, per_effort)
-            )
+            landed = per_effort if removed == claimed else IfLess(removed * (1 + 1e-9), claimed, cut, per_effort)
+            catch = effort * (landed)
         else:
             catch, claimed = effort * removed, removed
         if fleet.profit:

@@ -75,9 +75,8 @@ class _EventWriter:
         self.jumps = Jumps([], [], [])
         self.slopes = sympy.symbols(f"slope:{len(flow.u)}")
         self.delays = sympy.symbols(f"delay:{len(flow.tangents)}") if flow.tangents else ()
-        self.moves = [
-            {**dict(zip(flow.u, block)), **direction} for block, direction in zip(flow.tangents, flow.directions)
-        ]
+        by_direction = zip(flow.tangents, flow.directions)
+        self.moves = [{**dict(zip(flow.u, block)), **direction} for block, direction in by_direction]
 
     def levels(self, tests: list[Any], clock: Expr | None) -> dict[Any, Expr]:
         """Returns the `levels` of an event whose condition has these comparisons."""
@@ -96,9 +95,7 @@ class _EventWriter:
         return found
 
     def new_coordinate(self, row: int, value: Expr) -> tuple[Expr, Expr]:
-        """Returns a state's coordinate after it is set to the value; and an expression that is negative if it then runs
-        out.
-        """
+        """Returns a state's coordinate once it is set to the value; and what is negative if it then runs out."""
         flow, name = self.flow, self.flow.names[row]
         stays = name in self.model.spec.states and self.model.spec.states[name].stays
         gone = constant(ABSENT)
@@ -127,9 +124,7 @@ class _EventWriter:
         return found
 
     def set_times(self, name: str, event: written.Event) -> tuple[Expr, list[Expr]]:
-        """Returns an event's first time after t; and at one of its times, the derivative of that time in each
-        direction.
-        """
+        """Returns an event's first time after t; and at one of its times, that time's derivative in each direction."""
         directions = self.flow.directions
         never = constant(math.inf)
         if event.every:
@@ -153,9 +148,8 @@ class _EventWriter:
         flow, timing = self.flow, self.model.timing
         self.jumps.watched.append(when)
         tests = [test for test in comparisons(when) if timing.reads_moving_states(test[2] - test[1])]
-        ways = {"holds": when} | {
-            ("if equal", j): swapper([test])(when) for j, test in enumerate(tests) if test[0] is IfEqual
-        }
+        equalities = {("if equal", j): swapper([test])(when) for j, test in enumerate(tests) if test[0] is IfEqual}
+        ways = {"holds": when} | equalities
         forgiving = rewriter(_forgiving_logarithms)
         ways = {key: forgiving(flow.in_coordinates(way)) for key, way in ways.items()}
         if clock is not None:

@@ -105,10 +105,7 @@ def _split_power(base: Expr, exponent: Expr, x: Expr) -> tuple[Expr, Expr]:
 
 
 def split(expr: Expr, x: Expr) -> tuple[Expr, Expr]:
-    """Returns (a, b) such that expr = a + x*b, where a has no x.
-
-    It raises `Inseparable` if b would not be finite at 0.
-    """
+    """Returns (a, b) such that expr = a + x*b, where a has no x. Raises `Inseparable` if b is not finite at 0."""
     if not expr.has_free(x):
         return expr, ZERO
     if expr == x:

@@ -124,10 +124,7 @@ class FlowBuilder:
         layer: float,
         avoids_logarithms: bool = False,
     ) -> None:
-        """Chooses the coordinates.
-
-        `layer` is the width over which thresholds are blended, or 0 to leave them as written.
-        """
+        """Chooses the coordinates. Thresholds are blended over the width `layer`, or left as written if it is 0."""
         self.model, self.names, self.in_logs = model, names, in_logs
         self.x = [model.states[name] for name in names]
         self.layer = layer
@@ -149,9 +146,8 @@ class FlowBuilder:
         others = [TIME, *(x for other, x in self.model.states.items() if other != name)]
         x, resets = self.model.states[name], self.model.resets[name]
         # A map such as Ricker's can fall by hundreds of orders of magnitude in one turn.
-        can_plunge = quotient is not None and (
-            quotient.has_free(*others) or any(parts([per_head(reset, x) or ZERO], Exp) for reset in resets)
-        )
+        plunges_by_event = any(parts([per_head(reset, x) or ZERO], Exp) for reset in resets)
+        can_plunge = quotient is not None and (quotient.has_free(*others) or plunges_by_event)
         can_cross = (signed and resets) or any(per_head(b, x) is None for b in self.model.noise.get(name, {}).values())
         if (can_plunge and not can_cross and not self.avoids_logarithms) or (self.in_logs and not signed):
             return Coordinate.LOG
@@ -161,10 +157,7 @@ class FlowBuilder:
         return IfLess(self.model.parameters[f"{name}_initial"], 0, -1, 1) if self.model.spec.is_signed(name) else 1
 
     def sourced_per_head(self, rate: Expr, x: Expr) -> Expr:
-        """Returns rate/x for a state that others feed.
-
-        Ratios of states come from the difference of their logarithms.
-        """
+        """Returns rate/x for a state that others feed. Ratios of states come from their logarithms."""
         result = ZERO
         for term in sympy.Add.make_args(rate):
             try:
@@ -256,15 +249,13 @@ class FlowBuilder:
     def flow(self, events: Jumps) -> Flow:
         rates = self.rates[self.layout.states]
         values, coordinates = self.conversions()
-        directions = [
-            {**dict(zip(self.u, block)), **direction} for block, direction in zip(self.tangents, self.directions)
-        ]
+        by_direction = zip(self.tangents, self.directions)
+        directions = [{**dict(zip(self.u, block)), **direction} for block, direction in by_direction]
         timing = self.model.timing
         sides = jumps = time_sides = jumps_at_instants = dict[Any, Expr]()
         if directions:
-            sides, jumps = switches.threshold_jumps(
-                timing, self.layout, dict(zip(self.u, rates)), directions, self.layer > 0
-            )
+            by_state = dict(zip(self.u, rates))
+            sides, jumps = switches.threshold_jumps(timing, self.layout, by_state, directions, self.layer > 0)
             time_sides, jumps_at_instants = time_jumps(timing, self.layout, rates, directions, self.changing)
         plain = [TIME, *self.x, *self.changing[1 + len(self.x) :]]
         return Flow(

@@ -175,10 +175,7 @@ class _Gathering(_Literal):
 
     @staticmethod
     def worth_multiplying_out(terms: Terms) -> bool:
-        """Returns whether to expand a sum.
-
-        A plain x - y is kept, since it is cheap, and exactly zero when they are equal.
-        """
+        """Returns whether to expand a sum. A plain x - y is kept: it is cheap, and exactly zero when they are equal."""
         return len(terms) <= _LONGEST_MULTIPLIED_OUT and any(abs(c) != 1 for factors, c in terms.items() if factors)
 
     def monic(self, expr: Expr) -> tuple[Expr, Expr]:

@@ -49,21 +49,12 @@ class SymbolicModel:
         self.states = {name: sympy.Symbol(f"x{k}") for k, name in enumerate(spec.states)}
         self._resting = [self.states[name] for name in spec.resting_states]
         self._functions = in_sympy(floor=self._floor, if_equal=self._if_equal)
-        self.named = {
-            "t": TIME + constant(spec.t_start),
-            OWN_CATCH: sympy.Symbol("catch"),
-            **self.parameters,
-            **self.states,
-        }
+        time = TIME + constant(spec.t_start)
+        self.named = {"t": time, OWN_CATCH: sympy.Symbol("catch"), **self.parameters, **self.states}
         self.named.update({name: _series(pieces) for name, pieces in tables_of(spec)[0].items()})
         for event in spec.events.values():
-            self.named.update(
-                {
-                    name: sympy.Symbol(f"draw{len(self.named) + k}")
-                    for k, name in enumerate(event.draws)
-                    if name not in self.named
-                }
-            )
+            new = ((k, name) for k, name in enumerate(event.draws) if name not in self.named)
+            self.named.update({name: sympy.Symbol(f"draw{len(self.named) + k}") for k, name in new})
         for name, formula in spec.named_formulas.items():
             if name not in self.parameters:
                 self.named[name] = self.expression(formula)
@@ -80,9 +71,8 @@ class SymbolicModel:
             for name, state in spec.states.items()
             if state.stays and per_head(self.rates[name], self.states[name]) is None
         }
-        self.rates.update(
-            {name: IfEqual(self.states[name], 0, Most(rate, 0), rate) for name, rate in self.held.items()}
-        )
+        for name, rate in self.held.items():
+            self.rates[name] = IfEqual(self.states[name], 0, Most(rate, 0), rate)
         for k, name in enumerate(spec.clocks):
             self.states[name], self.rates[name] = sympy.Symbol(f"clock{k}"), ZERO
 
@@ -92,19 +82,13 @@ class SymbolicModel:
         return TIME in symbols and symbols <= {TIME, *self.parameters.values(), *self._resting}
 
     def _floor(self, x: Expr) -> Expr:
-        """Returns floor(x).
-
-        On the states it is written as a choice, so each step is a threshold that a run can slide along.
-        """
+        """Returns floor(x). On the states it is a choice, so each step is a threshold that a run can slide along."""
         if not x.has_free(*self.states.values()) or self._is_on_time(x):
             return Floor(x)
         return Nearest(x) - IfLess(x, Nearest(x), 1, 0)
 
     def _if_equal(self, a: Expr, b: Expr, yes: Expr, no: Expr) -> Expr:
-        """Returns the choice by a == b.
-
-        On time it is written as two comparisons, which the schedule decides like any other.
-        """
+        """Returns the choice by a == b. On time it is two comparisons, which the schedule decides like any other."""
         return IfAtMost(a, b, IfAtMost(b, a, yes, no), no) if self._is_on_time(a, b) else IfEqual(a, b, yes, no)
 
     @functools.cached_property

@@ -73,12 +73,8 @@ def diffusion(flow: FlowBuilder) -> Diffusion:
         emptied = substituter({x: ZERO})
         quotients = {source: per_head(factor, x) for source, factor in factors.items()}
         scaled.append(None not in quotients.values())
-        noise.update(
-            {
-                (i, source): flow.in_coordinates(factor)
-                for source, factor in (quotients if scaled[-1] else factors).items()
-            }
-        )
+        for source, factor in (quotients if scaled[-1] else factors).items():
+            noise[i, source] = flow.in_coordinates(factor)
         if kind == Coordinate.POSITIVE and not all(is_zero(emptied(factor)) for factor in factors.values()):
             at_zero[i] = flow.in_coordinates(emptied(model.held.get(name, model.rates[name])))
     conditions = [model.expression(event.when) for event in spec.events.values() if event.when]

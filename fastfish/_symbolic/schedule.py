@@ -156,9 +156,8 @@ def time_jumps(
     for switch in _moving_jumps(timing, rates):
         if switch.func is not IfEqual:
             level = level_of(switch)
-            together.setdefault(("saw", level) if switch.func in SAWS else identity(level, changing)[0], []).append(
-                switch
-            )
+            key = ("saw", level) if switch.func in SAWS else identity(level, changing)[0]
+            together.setdefault(key, []).append(switch)
     sides, gains = dict[Any, Expr](), dict[Any, Expr]()
     for k, switches in enumerate(together.values()):
         first, past = switches[0], _past(switches)

@@ -39,9 +39,7 @@ def is_smooth(rates: list[Expr], changing: Collection[Expr]) -> bool:
 
 
 def periods(rates: list[Expr], states: Collection[Expr]) -> dict[Any, Expr]:
-    """Returns the period of each sin and cos ("wave") and each mod and floor ("saw") whose argument is linear
-    in time.
-    """
+    """Returns the period of each sin and cos ("wave") and each mod and floor ("saw") that is linear in time."""
     found = {}
     for k, part in enumerate(parts(rates, (*WAVES, *SAWS))):
         speed = slope(part.args[0], TIME)

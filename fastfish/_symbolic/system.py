@@ -104,10 +104,7 @@ class System:
     def equations(
         self, states: Names, wrt: tuple[str | None, ...] = (), dependents: Names = (), layer: float = LAYER
     ) -> ModelEquations:
-        """Returns the equations of these states, with a block of tangents for each of `wrt`.
-
-        None is a free perturbation.
-        """
+        """Returns the equations of these states, with tangents for each of `wrt`. None is a free perturbation."""
         return self._equations(tuple(states), wrt, dependents if any(wrt) else (), layer)
 
     @_kept

@@ -42,9 +42,7 @@ def _pieces(series: Series, origin: float) -> Pieces:
 
 @functools.lru_cache(maxsize=64)
 def tables_of(spec: Spec) -> tuple[dict[str, Pieces], dict[str, StepFunction]]:
-    """Returns the tables of each series; and for each event with numbers among its times, a table of the next
-    of those.
-    """
+    """Returns the tables of each series; and for each event with numbers among its times, one of the next of those."""
     next_times = {}
     for name, event in spec.events.items():
         if len(times := np.unique([time.value for time in event.at if time.op == "number"]) - spec.t_start):

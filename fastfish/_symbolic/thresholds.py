@@ -170,12 +170,8 @@ class SlidingModel(SymbolicModel):
         self.blended = functools.partial(thresholds.blended, mix=mix)
         self.rates = {name: self.blended(rate) for name, rate in self.rates.items()}
         self.held = {name: self.blended(rate) for name, rate in self.held.items()}
-        self.named.update(
-            {
-                name: self.blended(self.named[name])
-                for name in (*spec.outputs, *spec.observed, *(f"limit {limit}" for limit in spec.limits))
-            }
-        )
+        names = *spec.outputs, *spec.observed, *(f"limit {limit}" for limit in spec.limits)
+        self.named.update({name: self.blended(self.named[name]) for name in names})
         flow = {TIME: ONE, **{self.states[name]: self.rates[name] for name in self.dynamic}}
         self.motion: dict[Any, Expr] = {}
         for k, (level, size) in enumerate(zip(levels, thresholds.sizes)):

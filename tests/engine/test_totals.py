@@ -88,3 +88,15 @@ def test_the_final_size_of_an_epidemic():
     want = [brentq(lambda S, b=b: np.log(S / 0.99) - 4 * b * (S - 1), 1e-9, 0.99) for b in result.b.values]
     assert_allclose(result.S_eq, want, rtol=1e-4)
     assert not result.I_eq.any() and words(result.settles) == ["yes"] * 3
+
+
+def test_a_total_that_leaves_one_state_alone():
+    """With the disease gone, the rate of S is only the rounding of its terms."""
+    rates = {
+        "S": ("mu*(S + I + R) - b*S*I - mu*S", 0.98),
+        "I": ("b*S*I - (0.3 + mu)*I", 0.02),
+        "R": ("0.3*I - mu*R", 0.001),
+    }
+    result = ff.sweep(model(rates, b=0.2, mu=0.015), {"mu": "0.005:0.1:20"})
+    assert_allclose(result.leading_eigenvalue, -result.mu, rtol=1e-6)
+    assert_allclose(result.S_eq, 1.001, rtol=1e-9)

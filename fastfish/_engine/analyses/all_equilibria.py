@@ -82,11 +82,8 @@ class AllEquilibria(Analysis):
             order = np.lexsort([np.abs(roots.spectrum.leading), owner])
             points, first = np.unique(owner[order], return_index=True)
             critical[points] = roots.spectrum.leading[order[first]]
-        counts = {
-            "n_equilibria": n_equilibria,
-            "n_stable": n_stable,
-            unclashing_name(batch.spec, "critical_eigenvalue"): critical,
-        }
+        name_of_critical = unclashing_name(batch.spec, "critical_eigenvalue")
+        counts = {"n_equilibria": n_equilibria, "n_stable": n_stable, name_of_critical: critical}
         return {**counts, "coexistence": coexistence, unclashing_name(batch.spec, "search"): cut_short}
 
     def count(self, spec: Spec, results: Results) -> Tally:

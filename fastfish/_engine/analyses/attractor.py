@@ -48,10 +48,8 @@ class Attractor(Analysis):
         found = batch.attractors()
         results = {"behaviour": found.behaviour, "period": found.period, "lyapunov": found.lyapunov}
         for suffix, rows in zip(_RANGES, (found.low, found.high, found.mean)):
-            results.update(
-                (f"{name}_{suffix}", row)
-                for name, row in by_name(spec, spec.dynamic + spec.bounded_outputs, rows).items()
-            )
+            ranged = by_name(spec, spec.dynamic + spec.bounded_outputs, rows).items()
+            results.update((f"{name}_{suffix}", row) for name, row in ranged)
         return results
 
     def count(self, spec: Spec, results: Results) -> Tally:

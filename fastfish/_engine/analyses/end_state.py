@@ -78,11 +78,9 @@ class EndState(Analysis):
 
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
         timed = options.times is not None
+        names = (*spec.states, *spec.outputs)
         return [
-            *(
-                Variable(name, describe(spec, name), timed=timed, differentiable=True, of=name)
-                for name in (*spec.states, *spec.outputs)
-            ),
+            *(Variable(name, describe(spec, name), timed=timed, differentiable=True, of=name) for name in names),
             status_variable(spec),
             Variable("t_stop", described("time at which the run ended", time_units(spec))),
             category(unclashing_name(spec, "accuracy"), "whether the saved values are within the accuracy", Accuracy),
@@ -115,9 +113,8 @@ class EndState(Analysis):
     def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
         hint = " A smaller --dt, or none, may also help." if options.dt else ""
         states = listing(names_in(tally, RAN_OUT) or ["a non-negative state"])
-        counts = {
-            remedy.replace("{states}", states): tally[f"status {status:d}"] for status, remedy in _REMEDIES.items()
-        }
+        remedies = _REMEDIES.items()
+        counts = {remedy.replace("{states}", states): tally[f"status {status:d}"] for status, remedy in remedies}
         found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
         if spec.has_implicit and tally[f"status {Status.INVALID:d}"]:
             found = [f"{line} {_ON_EQUATIONS}" if "ended as invalid" in line else line for line in found]

@@ -106,9 +106,8 @@ class Statistics(_OfReplicates):
         for shot in runs.snapshots():
             missing = dict(zip(names, runs.without_value(shot)))
             for name in kept:
-                for kind, statistic in zip(
-                    _STATISTICS, by_element(shot.values[slices[name]], missing[name], runs.sampling.quantiles)
-                ):
+                statistics = by_element(shot.values[slices[name]], missing[name], runs.sampling.quantiles)
+                for kind, statistic in zip(_STATISTICS, statistics):
                     rows[kind, name][shot.time][..., shot.points] = statistic
             holds = shot.values[n_elements(spec, names) :]
             shares[shot.time][:, shot.points] = ((holds > 0) | (shot.status != Status.OK)).mean(axis=2)
@@ -131,10 +130,8 @@ class Statistics(_OfReplicates):
         return {**results, **ends.for_tally()}
 
     def count(self, spec: Spec, results: Results) -> Tally:
-        safe = {
-            f"safe {name}": int((results[unclashing_name(spec, f"{name}_risk")] < USUAL_RISK).sum())
-            for name in spec.limits
-        }
+        risks = {name: results[unclashing_name(spec, f"{name}_risk")] for name in spec.limits}
+        safe = {f"safe {name}": int((risk < USUAL_RISK).sum()) for name, risk in risks.items()}
         past = {key: shares.sum().item() for key, shares in results.items() if key.startswith(_PAST)}
         return super().count(spec, results) + Tally(safe) + Tally(past)
 

@@ -44,9 +44,8 @@ class Sensitivity(Analysis):
         return bool(options.sensitivity)
 
     def variables(self, spec: Spec, options: Options, earlier: Sequence[Variable]) -> list[Variable]:
-        return [
-            _derivative(spec, v, parameter) for parameter in options.sensitivity for v in earlier if v.differentiable
-        ]
+        differentiable = [variable for variable in earlier if variable.differentiable]
+        return [_derivative(spec, one, parameter) for parameter in options.sensitivity for one in differentiable]
 
     def compute(self, batch: Batch) -> dict[str, Array]:
         results: dict[str, Array] = {}

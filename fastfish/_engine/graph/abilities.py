@@ -34,11 +34,8 @@ def _switches_on_states(binding: Binding, rows: Array, kinds: tuple[str, ...]) -
     """Returns whether these rows depend on a switch of these kinds that reads a state."""
     reads_states = reading_states(binding)
     is_read = rows_behind(binding, rows, reads_states)
-    return any(
-        reads_states[one.operands[list(_switch_operands(one.formula, kinds))]].any()
-        for one in binding.statements
-        if is_read[one.targets].any()
-    )
+    read = (one for one in binding.statements if is_read[one.targets].any())
+    return any(reads_states[one.operands[list(_switch_operands(one.formula, kinds))]].any() for one in read)
 
 
 def has_thresholds(binding: Binding) -> bool:
@@ -49,9 +46,8 @@ def has_thresholds(binding: Binding) -> bool:
 def jumps_with_draws(binding: Binding) -> bool:
     """Returns whether any formula has a switch that a draw decides, by no way through a state."""
     reads_draws = binding.reading(network_of(binding).draws)
-    return any(
-        reads_draws[one.operands[list(_switch_operands(one.formula, _JUMPS))]].any() for one in binding.statements
-    )
+    deciding = (one.operands[list(_switch_operands(one.formula, _JUMPS))] for one in binding.statements)
+    return any(reads_draws[rows].any() for rows in deciding)
 
 
 def _without_derivatives(binding: Binding) -> str:
@@ -62,9 +58,8 @@ def _without_derivatives(binding: Binding) -> str:
         return "derivatives, or an attractor, through events with a condition"
     if has_thresholds(binding):
         return "derivatives, or an attractor, through a where() on the states; min() and max() are no obstacle"
-    moved = (
-        name for name in binding.moved if forcing.is_moved(forcing.timing_parameters(with_time_scales=False), name)
-    )
+    timing = forcing.timing_parameters(with_time_scales=False)
+    moved = (name for name in binding.moved if forcing.is_moved(timing, name))
     return next((f"derivatives by {name}, which moves the time of an event or a season" for name in moved), "")
 
 

@@ -88,10 +88,8 @@ class GraphBatch(Batch):
         asked = np.array([self.settings.span]) if self.request.times is None else self.request.times
         saved = self._rows([*spec.states, *spec.outputs])
         values = np.empty((1 + len(self.wrt), len(saved), len(asked), count))
-        reached, ran_out = (
-            np.empty((len(values), len(spec.limits), count)),
-            np.empty((self.inputs.network.n_states, count), bool),
-        )
+        reached = np.empty((len(values), len(spec.limits), count))
+        ran_out = np.empty((self.inputs.network.n_states, count), bool)
         (accuracy, status), t_stop, all_runs = np.empty((2, count), np.int8), np.empty(count), []
         for points, timetable in self._groups:
             solution = checked(self._problem(timetable, asked, saved).take(points), self._settings(timetable))
@@ -125,9 +123,8 @@ class GraphBatch(Batch):
     ) -> Array:
         inputs = (self.inputs.without_accumulators() if states == self.spec.dynamic else self.inputs).take(points)
         runs = GraphRuns.start(inputs.by_each_parameter() if len(x) > 1 else inputs, self.settings, 0.0)
-        runs.states = np.concatenate([x[:1].repeat(runs.inputs.shape[1], axis=0), x[1:]][: len(x)], axis=1).transpose(
-            1, 2, 0
-        )
+        blocks = [x[:1].repeat(runs.inputs.shape[1], axis=0), x[1:]][: len(x)]
+        runs.states = np.concatenate(blocks, axis=1).transpose(1, 2, 0)
         runs.memory.status[:] = Status.OK
         return runs.saved_in_blocks(moment_at(self.spec, float(t)), self._rows(names))[:, :, 0]
 

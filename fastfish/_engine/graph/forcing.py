@@ -111,10 +111,8 @@ class _ForcingWriter:
             self._done[row] = self._parameter(row)
         elif row not in self._done:
             statement = self._statements[self._writer[row]]
-            terms = [
-                self._filled(statement.formula, operands)
-                for operands in statement.operands[:, statement.targets == row].T
-            ]
+            by_term = statement.operands[:, statement.targets == row].T
+            terms = [self._filled(statement.formula, operands) for operands in by_term]
             op, sign = ("product", "*") if statement.reduction == "product over" else ("sum", "+")
             self._done[row] = Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
         return self._done[row]
@@ -129,9 +127,8 @@ class _ForcingWriter:
     def few_formulas(self, rows: Array, seasons_of: Callable[[int], list[Season]]) -> list[Formula]:
         distinct = list(dict.fromkeys(self.in_seasons(row, seasons_of(row)) for row in rows.tolist()))
         # With these weights, no two formulas cancel.
-        weighted = [
-            Formula("product", (number(1 + k * 0.618034 % 1), formula), "**") for k, formula in enumerate(distinct)
-        ]
+        weights = (number(1 + k * 0.618034 % 1) for k in range(len(distinct)))
+        weighted = [Formula("product", pair, "**") for pair in zip(weights, distinct)]
         groups = (weighted[first::_MOST_STATES] for first in range(min(len(weighted), _MOST_STATES)))
         return [Formula("sum", tuple(group), "+" * len(group)) for group in groups]
 
@@ -170,9 +167,8 @@ class Forcing:
     def instants(self, p: list[Column], span: float) -> Instants:
         if self.has_instants:
             return list_instants(*self._searched(), p, 1, span)
-        return Instants(
-            np.zeros(1, np.int64), np.zeros(1), np.empty((0, 1), np.int32), np.array([abs(self.spec.t_start)])
-        )
+        clock_size = np.array([abs(self.spec.t_start)])
+        return Instants(np.zeros(1, np.int64), np.zeros(1), np.empty((0, 1), np.int32), clock_size)
 
     def longest_step(self, p: list[Column], span: float) -> float:
         schedule = self._searched()[1].schedule if self.has_instants else None
@@ -190,11 +186,8 @@ class Forcing:
 
     def is_moved(self, parameters: Collection[int], name: str) -> bool:
         """Returns whether any of these parameters of the small model moves with one that is differentiated by."""
-        rows = [
-            self.rows[parameter]
-            for k, parameter in enumerate(self.spec.parameters)
-            if k in parameters and parameter in self.rows
-        ]
+        names = (parameter for k, parameter in enumerate(self.spec.parameters) if k in parameters)
+        rows = [self.rows[parameter] for parameter in names if parameter in self.rows]
         return bool(self.binding.move_with(name)[rows].any())
 
     def period_moves(self, name: str) -> bool:
@@ -207,9 +200,8 @@ def _on_time_alone(writer: _ForcingWriter, binding: Binding) -> tuple[list[Formu
     reads_states = reading_states(binding)
     is_on_time = binding.reading(joined_rows([network.time, network.series])) & ~reads_states
     dynamic = network.without_accumulators
-    of_events = [
-        joined_rows([event.condition or 0, *(rows for _, rows in event.sets)]) for event in dynamic.events if event.sets
-    ]
+    setting = [event for event in dynamic.events if event.sets]
+    of_events = [joined_rows([event.condition or 0, *(rows for _, rows in event.sets)]) for event in setting]
     changes = joined_rows([dynamic.of_states("change"), *of_events])
     acts = rows_behind(binding, changes, reads_states) & is_on_time
     acting = writer.few_formulas(np.flatnonzero(acts), _seasons_of_use(binding, changes, reads_states))

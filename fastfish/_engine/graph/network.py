@@ -136,6 +136,5 @@ def network_of(binding: Binding) -> Network:
 def inputs_of(binding: Binding, given: Mapping[str, Column], shape: tuple[int, int]) -> RunParameters:
     """Returns the inputs of runs of this shape. A column with one axis is by point."""
     columns = (given[name] for name in binding.varied)
-    return RunParameters.of(
-        network_of(binding), [c[:, None] if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in columns], shape
-    )
+    by_point = [c[:, None] if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in columns]
+    return RunParameters.of(network_of(binding), by_point, shape)

@@ -47,10 +47,8 @@ class GraphReplicates(Replicates):
                 ran_out = runs.ran_out() if (runs.memory.status == Status.DEPLETED).any() else np.zeros((0, 1, 1), bool)
                 reached = runs.memory.reached - spec.t_start
                 for times, status, at_time in zip(stage.times, statuses, values):
-                    is_empty = {
-                        int(row): ran_out[row] & (status != Status.OK)
-                        for row in np.flatnonzero(ran_out.any(axis=(1, 2)))
-                    }
+                    emptied = np.flatnonzero(ran_out.any(axis=(1, 2)))
+                    is_empty = {int(row): ran_out[row] & (status != Status.OK) for row in emptied}
                     for row, has_run_out in is_empty.items():
                         at_time[row, has_run_out] = 0.0
                     holding = dict(zip(held, runs.memory.was_at_zero > 0)), dict(zip(held, runs.memory.added))

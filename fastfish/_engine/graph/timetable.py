@@ -31,9 +31,8 @@ def _moments(spec: Spec, start: Array, stop: Array, is_step: Array, is_saved: Ar
     for k, series in enumerate(spec.series.values()):
         at_stop[k] = series_at(series, stop)[0]
         half_way[k], slopes[k] = series_at(series, (start + stop) / 2)
-    return Moments(
-        start, stop, is_step & (stop > start), is_step, is_step.copy(), is_saved, is_due, at_stop, half_way, slopes
-    )
+    moves = is_step & (stop > start)
+    return Moments(start, stop, moves, is_step, is_step.copy(), is_saved, is_due, at_stop, half_way, slopes)
 
 
 def moment_at(spec: Spec, t: float) -> Moments:
@@ -141,9 +140,8 @@ class YearlyTimetable(Timetable):
         while first < len(moments):
             saved_before = saves[first - 1] if first else 0
             last = min(first + most, int(np.searchsorted(saves, saved_before + most_saved)) + 1, len(moments))
-            rows = np.append(
-                np.searchsorted(numbers, numbers[first - 1 : first]) if first else [], range(first, last)
-            ).astype(int)
+            step_before: Array | list[int] = np.searchsorted(numbers, numbers[first - 1 : first]) if first else []
+            rows = np.append(step_before, range(first, last)).astype(int)
             draws = draws_by_moment(kinds, streams, numbers[rows, None].repeat(len(kinds), axis=1), seed, replicates)
             part = moments.take(rows).resumed() if first else moments.take(rows)
             yield RandomMoments(part, draws, list(np.arange(saved_before, saves[last - 1])[:, None]))
@@ -221,11 +219,8 @@ class FlowTimetable(Timetable):
 
 def _groups(columns: Sequence[Column], count: int) -> Iterator[tuple[Array, int]]:
     """Yields the points that have the same values, with the first of them."""
-    arrays = [
-        np.broadcast_to(column, (count, *np.shape(column)[1:])).reshape(count, -1)
-        for column in columns
-        if np.ndim(column)
-    ]
+    varying = (column for column in columns if np.ndim(column))
+    arrays = [np.broadcast_to(column, (count, *np.shape(column)[1:])).reshape(count, -1) for column in varying]
     if any(values.shape[1] > 1 and (values != values[:, :1]).any() for values in arrays):
         raise InputError(
             "the draws give each run its own times of events or seasons, which a yearly or a very large model "
@@ -250,9 +245,7 @@ def timetables(
     if graph.spec.time_step:
         values = {name: binding.at(graph.rows[name], given)[0] for name in event_parameters(graph.spec)}
         for points, first in _groups(list(values.values()), count):
-            at_first = {
-                name: _at_point(value if np.ndim(value) else float(value), first) for name, value in values.items()
-            }
+            at_first = {name: _at_point(np.atleast_1d(value), first) for name, value in values.items()}
             yield points, YearlyTimetable(graph, at_first, span)
         return
     forcing = forcing_of(binding)

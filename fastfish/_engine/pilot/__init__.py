@@ -6,14 +6,35 @@ whatever the chunks and the workers.
 
 import dataclasses
 
+import numpy as np
+
+from ..._errors import warn
 from ..analyses.all_equilibria import AllEquilibria
 from ..analyses.end_state import EndState
 from ..analyses.equilibrium import Equilibrium
+from ..batches import batch_for
 from ..plan import Plan
 from .fixed_step import route_at_fixed_step
 from .random_runs import quickest_sampling
-from .search import warn_of_missed_equilibria
 from .step_control import route_under_step_control
+
+_POINTS = 8
+_EFFORT = 16
+
+
+def _warn_of_missed_equilibria(plan: Plan) -> None:
+    """Tests the search on a few points, against one that a whole sweep could not afford."""
+    given, count = plan.grid.sample(_POINTS)
+    options = dataclasses.replace(plan.request.options, sensitivity=())
+    batch = batch_for(plan.spec, dataclasses.replace(plan.request, options=options), given, count)
+    if not batch.valid.any():
+        return
+    usual, thorough = (np.bincount(batch.search(effort)[0].owner, minlength=count) for effort in (1, _EFFORT))
+    if missed := int((thorough > usual).sum()):
+        warn(
+            f"at {missed} of {count} sampled points, a longer search finds more equilibria than the sweep's own. So "
+            "n_equilibria and n_stable may be too low. `equilibria` makes such a search at one point."
+        )
 
 
 def _saves_only_labels(plan: Plan) -> bool:
@@ -29,11 +50,10 @@ def piloted(plan: Plan, workers: int | None = None) -> Plan:
     """Returns the plan with its route. It warns if a fixed step is too long, or a search too short."""
     request = plan.request
     if any(isinstance(analysis, AllEquilibria) for analysis in plan.analyses):
-        warn_of_missed_equilibria(plan)
+        _warn_of_missed_equilibria(plan)
     if request.sampling and request.sampling.step:
-        return dataclasses.replace(
-            plan, request=dataclasses.replace(request, sampling=quickest_sampling(plan, workers))
-        )
+        sampling_of_sweep = quickest_sampling(plan, workers)
+        return dataclasses.replace(plan, request=dataclasses.replace(request, sampling=sampling_of_sweep))
     if request.settings.dt:
         return plan.with_route(route_at_fixed_step(plan))
     if request.settings.accuracy:

@@ -62,11 +62,8 @@ def _warn_of(errors: Array, dt: float) -> None:
 def _compared_times(plan: Plan) -> Array:
     """Returns the start and the end; for a large sweep also some saved times, since an early error may die away."""
     saved = plan.request.times
-    some = (
-        saved[np.unique(np.geomspace(1, len(saved), 6).astype(int)) - 1]
-        if saved is not None and n_runs(plan) >= LEAST_RUNS
-        else []
-    )
+    is_sampled = saved is not None and n_runs(plan) >= LEAST_RUNS
+    some = saved[np.unique(np.geomspace(1, len(saved), 6).astype(int)) - 1] if saved is not None and is_sampled else []
     return np.unique([0, *some, plan.request.settings.span])
 
 

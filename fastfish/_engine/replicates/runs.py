@@ -14,10 +14,7 @@ from ..ends import row_slices
 
 
 class Replicates(abc.ABC):
-    """The replicates of some points.
-
-    A snapshot's values are the states, the outputs, and 1 for each limit that holds.
-    """
+    """The replicates of some points. A snapshot has the states, the outputs, and 1 for each limit that holds."""
 
     def __init__(self, batch: Batch) -> None:
         request, given, count = batch.request, batch.given, batch.count

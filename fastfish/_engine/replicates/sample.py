@@ -45,9 +45,8 @@ class Sample:
         self._workers = workers
         self.blown_up = 0.0  # in the latest `measures`
         self.replicates = max(sampling.replicates, REPLICATES)
-        count = min(
-            max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), max(sampling.replicates // 4, _MOST_REPLICATES)
-        )
+        most = max(sampling.replicates // 4, _MOST_REPLICATES)
+        count = min(max(_MULTIPLE * sampling.replicates, _LEAST_REPLICATES), most)
         most_runs = _MOST_RUNS
         if (n_values := n_elements(spec, (*spec.states, *spec.outputs))) > _MANY_VALUES:
             most_runs = _MOST_VALUES // n_values

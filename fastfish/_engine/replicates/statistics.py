@@ -36,10 +36,8 @@ def by_element(values: Array, failed: Mask, shares: Sequence[float]) -> list[Arr
     failed = np.broadcast_to(failed, values.shape)
     count = values.shape[-1]
     size = max(_VALUES_AT_ONCE // values[0].size, 1)
-    parts = [
-        summarised(values[part].reshape(-1, count), failed[part].reshape(-1, count), shares)
-        for part in (slice(first, first + size) for first in range(0, len(values), size))
-    ]
+    slices = (slice(first, first + size) for first in range(0, len(values), size))
+    parts = [summarised(values[part].reshape(-1, count), failed[part].reshape(-1, count), shares) for part in slices]
     return [np.concatenate(arrays, axis=-1).reshape(*arrays[0].shape[:-1], *values.shape[:2]) for arrays in zip(*parts)]
 
 

@@ -102,9 +102,8 @@ class WrittenOutBatch(Batch):
         return starts(self._with_starts, self.model.dynamic, self.count)
 
     def _outputs(self, names: Sequence[str], states: tuple[str, ...], wrt: tuple[str, ...]) -> WrittenOutputs:
-        return WrittenOutputs(
-            self.model, tuple(self.spec.names.all_elements(names)), states, wrt, self.dependents * bool(wrt)
-        )
+        elements = tuple(self.spec.names.all_elements(names))
+        return WrittenOutputs(self.model, elements, states, wrt, self.dependents * bool(wrt))
 
     def _problem(
         self, states: tuple[str, ...], wrt: tuple[str, ...], outputs: WrittenOutputs | None
@@ -192,9 +191,8 @@ class WrittenOutBatch(Batch):
         values = outputs.at(t, rows, p, shares[0], shares[1:] if self.spec.autonomous else None)
         if n and len(x) > 1 and self.stretching().any():  # the time of a state that repeats moves with its period
             speeds = self.system.output_speeds(outputs.names).evaluate(t, x[0], p)
-            values[n:] += np.concatenate(
-                [np.where(stretch != 0, stretch * t * speeds, 0.0) for stretch in self.stretching()]
-            )
+            moves = [np.where(stretch != 0, stretch * t * speeds, 0.0) for stretch in self.stretching()]
+            values[n:] += np.concatenate(moves)
         return values.reshape(len(x), n, len(points))
 
     def of_rates(self, slides: bool) -> Formulas:

@@ -14,10 +14,7 @@ from ..._symbolic.system import system_of
 
 
 class WrittenOutputs:
-    """Computes outputs from the `states` and a block of their derivatives for each of `wrt`.
-
-    Its results are laid out alike.
-    """
+    """Computes outputs and their derivatives, from the `states` and a block of theirs for each of `wrt`."""
 
     def __init__(
         self,
@@ -39,9 +36,8 @@ class WrittenOutputs:
 
     def along_runs(self, t: Column, y: Array, p: Sequence[Column], settings: Settings) -> Array:
         thresholds = self.system.thresholds()
-        shares = (
-            sliding_shares(thresholds, t, y[self.dynamic], p, settings) if thresholds else np.empty((0, y.shape[1]))
-        )
+        none = np.empty((0, y.shape[1]))
+        shares = sliding_shares(thresholds, t, y[self.dynamic], p, settings) if thresholds else none
         return self.at(t, y, p, shares)
 
     def at(self, t: Column, y: Array, p: Sequence[Column], shares: Array, of_shares: Array | None = None) -> Array:

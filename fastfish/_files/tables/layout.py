@@ -40,9 +40,8 @@ class Wanted:
         has_data = any(map(is_data, cells))
         # Beside numbers, the quantity's name and labels that are words begin a row.
         names |= set() if has_data else {folded(self.quantity)}
-        counts = [
-            (index.match(cells).n_labels, len(index)) for index in self.indices if index.is_numbered or not has_data
-        ]
+        rivals = [index for index in self.indices if index.is_numbered or not has_data]
+        counts = [(index.match(cells).n_labels, len(index)) for index in rivals]
         years = [time_in_header(cell) for cell in cells[1:] if self.time is not None and cell]
         counts += [(len(years), 2)] if years == sorted(years) and all(map(_is_year_or_date, years)) else []
         n_labels = max((count for count, size in counts if count >= min(size, 2)), default=0)
@@ -132,9 +131,8 @@ def _find_named_labels(table: Table, wanted: Wanted, layout: TableLayout) -> lis
 def _columns_that_may_hold(
     table: Table, wanted: Wanted, index: Labels, layout: TableLayout, is_long: bool
 ) -> list[int]:
-    names = {folded(name) for name in (wanted.time or "", *(h for other in wanted.indices for h in other.headers))} - {
-        ""
-    }
+    of_indices = (h for other in wanted.indices for h in other.headers)
+    names = {folded(name) for name in (wanted.time or "", *of_indices)} - {""}
     end = len(table.headers) if is_long else min(layout.value_columns)
     free = [k for k in range(end) if k not in layout.used_columns and folded(table.headers[k]) not in names]
     found = [k for k in free[:_MOST_SEARCHED] if _has_all_labels(table, k, index)]

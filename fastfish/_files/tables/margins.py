@@ -33,9 +33,8 @@ def _are_units(cells: Sequence[str]) -> bool:
 
 def _are_usual_units(cells: Sequence[str]) -> bool:
     """Returns whether there is no doubt: each is in brackets, or made of words that units often have."""
-    parts = (
-        part for cell in cells if not cell.strip().startswith(("(", "[")) for part in re.findall(r"[^\W\d_]+", cell)
-    )
+    plain = (cell for cell in cells if not cell.strip().startswith(("(", "[")))
+    parts = (part for cell in plain for part in re.findall(r"[^\W\d_]+", cell))
     return all(_USUAL_WORD.fullmatch(part) for part in parts)
 
 

@@ -80,17 +80,14 @@ class TabledQuantity:
             names = [cell.strip() for cell in table.cells(layout.name_column)]
             matching = [name for name in names if name == self._wanted.quantity]
             matching = matching or [name for name in names if folded(name) == folded(self._wanted.quantity)] or names
-            yield from (
-                (row, f"the row {quoted(name)} is not used") for row, name in enumerate(names) if name != matching[0]
-            )
+            unused = ((row, name) for row, name in enumerate(names) if name != matching[0])
+            yield from ((row, f"the row {quoted(name)} is not used") for row, name in unused)
         for k, positions in self._positions().items():
             cells = list(table.cells(layout.label_columns[k]))
             for row in np.flatnonzero(positions < 0).tolist():
                 is_total = names_a_total(cells[row])
-                yield (
-                    row,
-                    "this row is a total" if is_total else f"{quoted(cells[row].strip())} is no label of the model",
-                )
+                fault = "this row is a total" if is_total else f"{quoted(cells[row].strip())} is no label of the model"
+                yield (row, fault)
         for column in self._time_columns:
             if not any(map(str.isdigit, table.last_row()[column])) and any(map(names_a_total, table.last_row())):
                 yield len(table.lines) - 1, "this row is a total"
@@ -170,10 +167,8 @@ class TabledQuantity:
             raise table.problem(0, columns[0], "the column is empty" if self._time_columns else "the row is empty")
         order = np.argsort(self._elements.ravel(), kind="stable")
         cells = Timed(times.ravel(), values.ravel(), np.tile(table.lines, len(columns)))
-        return [
-            cells.take(rows_of_element)
-            for rows_of_element in np.split(order, np.flatnonzero(np.diff(self._elements.ravel()[order])) + 1)
-        ]
+        by_element = np.split(order, np.flatnonzero(np.diff(self._elements.ravel()[order])) + 1)
+        return [cells.take(rows_of_element) for rows_of_element in by_element]
 
     def _report(self, unused: Unused, telling: set[int] | None = None) -> None:
         for guess in self._guesses:

@@ -100,9 +100,8 @@ def graph_of(spec: Spec) -> Graph:
         scope = Scope.of(f"{names.sections[name][:-1]} {names.declaration(name)!r}", names.variables.get(name, ()))
         places[scope.place] = len(places)
         if quantity.formula.op == "solve":
-            searches.append(
-                Search(name, rows[name], *(lowering.rows_of(part, scope) for part in quantity.formula.args))
-            )
+            operands = (lowering.rows_of(part, scope) for part in quantity.formula.args)
+            searches.append(Search(name, rows[name], *operands))
         else:
             lowering.store(exact(quantity.formula), scope, rows[name])
     for key, place, owner, formula in _unnamed(spec):
@@ -116,9 +115,8 @@ def graph_of(spec: Spec) -> Graph:
             rows["levels", key] = joined_rows([lowering.stored(level, scope) for level in _levels(spec, formula)])
 
     def name_of(row: int) -> str:
-        return next(
-            (names.written(name, row - rows[name][0]) for name in names if rows[name][0] <= row <= rows[name][-1]), ""
-        )
+        owners = (name for name in names if rows[name][0] <= row <= rows[name][-1])
+        return next((names.written(name, row - rows[name][0]) for name in owners), "")
 
     constant_rows, constants = map(np.concatenate, zip(*lowering.constants))
     return Graph(

@@ -121,12 +121,8 @@ class Lowering:
         for index, values, found in zip(names.indices_of(name), subscripts, positions):
             if (found < 0).any():
                 value = values[entry := int(found.argmin())]
-                words = {
-                    v: w
-                    for other in names.indices.values()
-                    if not other.is_numbered
-                    for v, w in zip(other.values, other.labels)
-                }
+                of_words = (other for other in names.indices.values() if not other.is_numbered)
+                words = {value: word for other in of_words for value, word in zip(other.values, other.labels)}
                 label = f"{value:g}" if index.is_numbered else words[value]
                 raise scope.problem(
                     entry, f"it reads {name} at {index.name} {label}, which is out of range; {index.extent}"
@@ -153,11 +149,8 @@ class Lowering:
         if formula.op == "element":
             return self._element_rows(formula, scope)
         if formula.op == "name":
-            return (
-                self._draw_rows(formula.value, scope)
-                if is_draw(formula.value)
-                else self.rows[formula.value].repeat(len(scope))
-            )
+            is_drawn = is_draw(formula.value)
+            return self._draw_rows(formula.value, scope) if is_drawn else self.rows[formula.value].repeat(len(scope))
         return None
 
     @staticmethod
@@ -217,9 +210,8 @@ class Lowering:
         """Returns a part of a statement that changes at this pace, with rows for its leaves."""
         if formula.op == "number":
             return formula
-        is_plain = (
-            bool(formula.args) and formula.op not in ("element", *REDUCTIONS.values()) and not is_of_indices(formula)
-        )
+        whole_operations = ("element", *REDUCTIONS.values())
+        is_plain = bool(formula.args) and formula.op not in whole_operations and not is_of_indices(formula)
         if (
             not is_plain
             or self._pace(formula) < pace
@@ -234,9 +226,8 @@ class Lowering:
             formula = self._regrouped(formula, pace)
         if formula.op in CHOICES and max(map(self._pace, formula.args[:2])) == _Pace.TIME < pace:
             holds = self.rows_of(Formula(formula.op, (*formula.args[:2], number(1), number(0))), scope)
-            return Formula(
-                "if_less", (IN_SEASON, _leaf(holds), *(self._part(x, scope, pace) for x in formula.args[2:]))
-            )
+            branches = (self._part(x, scope, pace) for x in formula.args[2:])
+            return Formula("if_less", (IN_SEASON, _leaf(holds), *branches))
         lowered = replace(formula, args=tuple(self._part(part, scope, pace) for part in formula.args))
         if formula.op in _SWITCHES:
             reads = list(map(self.spec.reads, formula.args[:2]))

@@ -26,9 +26,8 @@ def _groups(parts: Sequence[Part], n_rows: int) -> Iterator[tuple[list[Part], bo
     members = {k: [k] for k in reads}
     while True:
         try:
-            order = list(
-                graphlib.TopologicalSorter({k: sorted(read - {k}) for k, read in reads.items()}).static_order()
-            )
+            predecessors = {k: sorted(read - {k}) for k, read in reads.items()}
+            order = list(graphlib.TopologicalSorter(predecessors).static_order())
             break
         except graphlib.CycleError as error:
             first, *others = dict.fromkeys(error.args[1])

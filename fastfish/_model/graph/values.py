@@ -78,11 +78,8 @@ class Binding:
             if (chosen := is_needed[statement.targets]).any():
                 statements.append(statement.take(chosen))
                 is_needed[statements[-1].operands] = True
-        read = {
-            name: varied_rows[is_needed[varied_rows]]
-            for name, varied_rows in self.varied.items()
-            if is_needed[varied_rows].any()
-        }
+        needed = {name: varied_rows[is_needed[varied_rows]] for name, varied_rows in self.varied.items()}
+        read = {name: varied_rows for name, varied_rows in needed.items() if len(varied_rows)}
         shape = np.broadcast_shapes(*(np.shape(given[name]) for name in read))
         place = np.cumsum(is_needed) - 1
         found = np.empty((is_needed.sum(), *shape))
@@ -179,9 +176,8 @@ def _binding(
             values[targets], is_shared[targets] = found, True
         if not is_same.all():
             setup.append(part.take(~is_same))
-    return Binding(
-        graph, values, is_shared, {n: rows[n] for n in varied}, {n: rows[n] for n in wrt}, tuple(setup), tuple(steps)
-    )
+    moved = {n: rows[n] for n in wrt}
+    return Binding(graph, values, is_shared, {n: rows[n] for n in varied}, moved, tuple(setup), tuple(steps))
 
 
 def binding_of(spec: Spec, given: Mapping[str, Column], wrt: tuple[str, ...] = ()) -> Binding:

@@ -40,10 +40,7 @@ def _pack(values: Array) -> str:
 
 
 def _entry(data: xr.Dataset, name: str, like: str) -> dict[str, Any]:
-    """Returns what the page needs of one variable.
-
-    A name that the result lacks is "basin", with the dimensions of `like`.
-    """
+    """Returns what the page needs of a variable. One that the result lacks is "basin", shaped as `like` is."""
     array = data[name if name in data else like]
     about = in_words(name, array.attrs) if name in data else "basin: equilibrium that each start leads to"
     dims = [dim for dim in array.dims if name in data or dim not in index_dims(data)]
@@ -108,12 +105,8 @@ def _content(dataset: xr.Dataset, data: xr.Dataset) -> dict[str, Any]:
     quantile = extra_dimension(dataset, "quantile")
 
     def interest(name: str) -> tuple[bool, ...]:
-        return (
-            not index_dims(data[name]),
-            "time" in data[name].dims,
-            quantile in data[name].dims,
-            is_derivative(data[name]),
-        )
+        array = data[name]
+        return not index_dims(array), "time" in array.dims, quantile in array.dims, is_derivative(array)
 
     numbers = sorted((name for name in names if not is_category(data, name)), key=interest, reverse=True)
     like = f"{spec.dynamic[0]}_eq" if spec and spec.dynamic else first
@@ -136,9 +129,8 @@ def explorer(dataset: xr.Dataset, room: int) -> str:
     from plotly.offline import get_plotlyjs
 
     here = Path(__file__).parent
-    scripts = (
-        f"<script>{get_plotlyjs()}</script>\n<script>{(here / 'explorer.js').read_text(encoding='utf-8')}</script>"
-    )
+    ours = (here / "explorer.js").read_text(encoding="utf-8")
+    scripts = f"<script>{get_plotlyjs()}</script>\n<script>{ours}</script>"
     room = room - len(scripts.encode()) - 2000
     points = float(_MOST_POINTS)
     for _ in range(8):

@@ -28,8 +28,6 @@ def report(
 
     Parameters
     ----------
-    result : Dataset or path
-        What `sweep`, or another function, returned or wrote.
     out : path
         The page.
 

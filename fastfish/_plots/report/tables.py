@@ -60,10 +60,8 @@ def _checks(fit: SavedFit, kobe: tuple[str, ...]) -> Iterator[str]:
 def fit_section(dataset: xr.Dataset, spec: Spec, kobe: tuple[str, ...]) -> str:
     fit = SavedFit(dataset, spec)
     ends = (["open" if np.isnan(end) else end for end in fit[key]] for key in ("interval_low", "interval_high"))
-    parts = [
-        "<h2>Estimates</h2>",
-        table(zip(fit.names, fit["estimate"], *ends), ("name", "estimate", "95 % from", "to")),
-    ]
+    estimates = table(zip(fit.names, fit["estimate"], *ends), ("name", "estimate", "95 % from", "to"))
+    parts = ["<h2>Estimates</h2>", estimates]
     if doubts := dataset.attrs["warnings"].splitlines():
         parts += ["<h2>Warnings</h2><ul>", *(f"<li>{html.escape(line)}</li>" for line in doubts), "</ul>"]
     if fit.has_draws:

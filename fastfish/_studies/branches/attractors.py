@@ -45,9 +45,7 @@ def _own_starts(span: Span, values: Array) -> Array:
 
 
 def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> tuple[Array, Array]:
-    """Returns a start beside each equilibrium that runs turn away from, by start and coordinate; and its angular
-    frequency.
-    """
+    """Returns a start beside each equilibrium that runs leave, by start and coordinate; and its angular frequency."""
     found, frequencies = [np.empty((0, n_elements(span.spec, span.spec.dynamic) + 1))], [np.empty(0)]
     for branch in branches:
         path = branch.family.without_shares(branch.path)
@@ -57,9 +55,8 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
             may_lead_to_cycle = turning.any() or span.spec.is_map or point.growing.sum() > 1
             if point.growing.any() and may_lead_to_cycle:
                 found.append(a + (b - a) * ((inside - a[-1]) / (b[-1] - a[-1]))[:, None])
-                frequencies.append(
-                    np.full(len(inside), turning.max() or np.abs(point.eigenvalues[point.growing]).min())
-                )
+                frequency = turning.max() or np.abs(point.eigenvalues[point.growing]).min()
+                frequencies.append(np.full(len(inside), frequency))
     z = np.concatenate(found)
     scatter = 1 + 1e-7 * np.append(np.arange(1.0, z.shape[1]), 0)  # in case the start is that equilibrium
     return (z + _NUDGE * (_own_starts(span, z[:, -1]) - z)) * scatter, np.concatenate(frequencies)
@@ -77,9 +74,7 @@ def _dynamic_values(runs: Batch) -> Array:
 
 
 def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
-    """Returns the behaviour of each run; its lowest and highest points, by side, run and coordinate; and where it
-    ended.
-    """
+    """Returns each run's behaviour; its lowest and highest points, by side, run and coordinate; and its end."""
     behaviour = np.full(len(z), Behaviour.UNDECIDED)
     extremes = np.tile(z, (2, 1, 1))
     z = z.copy()
@@ -115,9 +110,8 @@ def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
         more = _follow(span, np.column_stack([nearest[:, :-1], values[is_bare]]), period)
         behaviour = np.append(behaviour, more[0])
         extremes = np.concatenate([extremes, more[1]], axis=1)
-    found = {
-        kind.name.lower(): np.concatenate(extremes[:, behaviour == kind]) for kind in (Behaviour.CYCLE, Behaviour.CHAOS)
-    }
+    kinds = (Behaviour.CYCLE, Behaviour.CHAOS)
+    found = {kind.name.lower(): np.concatenate(extremes[:, behaviour == kind]) for kind in kinds}
     return {kind: points for kind, points in found.items() if len(points)}
 
 

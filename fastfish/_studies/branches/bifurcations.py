@@ -87,9 +87,8 @@ def _branches(span: Span) -> list[Branch]:
     def family(n_totals: int, *on: bool) -> Family:
         return Family(span, batch, np.array(on, bool), n_totals, weights)
 
-    return _through(
-        roots, values, span.typical, lambda k: family(totals.number[roots.owner[k]], *np.isfinite(roots.shares[:, k]))
-    )
+    is_on, n_totals = np.isfinite(roots.shares), totals.number[roots.owner]
+    return _through(roots, values, span.typical, lambda k: family(n_totals[k], *is_on[:, k]))
 
 
 def _panels(spec: Spec, asked: Sequence[str]) -> dict[str, slice]:
@@ -100,10 +99,8 @@ def _panels(spec: Spec, asked: Sequence[str]) -> dict[str, slice]:
     names = [spec.names.canonical(key) for key in asked]
     for name in set(names).difference(known):
         raise unknown("state", name, spec.dynamic)
-    return {
-        name: known[name]
-        for name in names or list(elements if len(elements) <= _MOST_PANELS else wholes)[:_MOST_PANELS]
-    }
+    shown = names or list(elements if len(elements) <= _MOST_PANELS else wholes)[:_MOST_PANELS]
+    return {name: known[name] for name in shown}
 
 
 def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
@@ -139,10 +136,9 @@ def _ends_on_thresholds(branches: list[Branch]) -> Iterator[Bifurcation]:
 
     It is a fold if both lie to one side of that value of the parameter, since they then vanish together.
     """
+    sides = (0, 1), (-1, -1)
     ends = [
-        (branch.family, branch.points[end], inwards * branch.points[end].tangent[-1])
-        for branch in branches
-        for end, inwards in ((0, 1), (-1, -1))
+        (one.family, one.points[k], inwards * one.points[k].tangent[-1]) for one in branches for k, inwards in sides
     ]
     for (family, point, side), (other_family, other, other_side) in itertools.permutations(ends, 2):
         z = family.without_shares(point.z)
@@ -155,12 +151,8 @@ def _ends_on_thresholds(branches: list[Branch]) -> Iterator[Bifurcation]:
 
 
 def _events(branches: list[Branch]) -> list[Bifurcation]:
-    found = [
-        one
-        for branch in branches
-        for pair in itertools.pairwise(branch.points)
-        for one in _crossings(branch.family, *pair)
-    ]
+    steps = ((branch.family, *pair) for branch in branches for pair in itertools.pairwise(branch.points))
+    found = [one for step in steps for one in _crossings(*step)]
     if not (found := [*found, *_ends_on_thresholds(branches)]):
         return []
     family, span = branches[0].family, branches[0].family.span
@@ -171,9 +163,8 @@ def _events(branches: list[Branch]) -> list[Bifurcation]:
     for one in (one for kind in _KINDS for one in found if one.kind == kind):
         reach = family.without_shares(family.units(one.z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
         kinds = _KINDS[:2] if one.kind in _KINDS[:2] else [one.kind]
-        same = next(
-            (other for other in distinct if other.kind in kinds and (np.abs(one.z - other.z) < reach).all()), None
-        )
+        rivals = (other for other in distinct if other.kind in kinds and (np.abs(one.z - other.z) < reach).all())
+        same = next(rivals, None)
         if same:
             same.changes_stability |= one.changes_stability
         else:
@@ -200,8 +191,6 @@ def bifurcations(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
     values : mapping
         One parameter as (low, high) or "LO:HI", and a number for any other.
 
@@ -242,9 +231,8 @@ def bifurcations(
         with np.errstate(all="ignore"):
             found = (orbits if spec.is_map else cycles)(span, branches)
         with Canvas(options) as canvas:
-            draw_bifurcations(
-                canvas, Diagram(spec, name, (low, high), curves, list(map(astuple, events)), found), panels
-            )
+            diagram = Diagram(spec, name, (low, high), curves, list(map(astuple, events)), found)
+            draw_bifurcations(canvas, diagram, panels)
             canvas.save(plot)
     return [
         {

@@ -28,9 +28,7 @@ def _is_gentle(here: Point, there: Point, direction: Array, units: Array, step: 
 
 
 def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] | None:
-    """Returns None unless a threshold's share has passed 0 or 1 in this step; and then the point at which it did, if
-    found.
-    """
+    """Returns None unless a threshold's share has passed 0 or 1 in this step; else that point, if it is found."""
     shares = slice(family.n_states, family.n)
     for k in family.n_states + np.flatnonzero(family.on[: len(family.modes)] & (np.abs(there.z[shares] - 0.5) > 0.5)):
         passed_end = 1.0 if there.z[k] > 1 else 0.0

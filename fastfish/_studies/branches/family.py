@@ -60,9 +60,8 @@ class Family:
         span, count = self.span, len(values)
         batch = batch_for(span.spec, self._request, {**span.fixed, span.name: values}, count)
         if self._weights is None:
-            return batch.dynamics().find_totals(
-                np.arange(count), batch.starts(), np.outer(span.typical, np.ones(count))
-            )
+            scale = np.outer(span.typical, np.ones(count))
+            return batch.dynamics().find_totals(np.arange(count), batch.starts(), scale)
         weights = self._weights[..., None].repeat(count, axis=2)
         return Totals.chosen(weights, np.ones((self._n_totals, count), bool), batch.starts())
 

@@ -124,9 +124,7 @@ class Fishery:
         gross = dict(zip(terms.keys, terms.evaluate(0.0, self.scale, list(values.values()))))
         # Without any effort, a catch that grows with its square has no slope.
         removed = [self.takings(self.scale, idle + trial, everywhere).removed for trial in (0, 1)]
-        fleet_of_effort = [
-            next(k for k, fleet in enumerate(fleets) if fleet.effort == effort) for effort in self.efforts
-        ]
+        fleet_of_effort = [[fleet.effort for fleet in fleets].index(effort) for effort in self.efforts]
         with np.errstate(all="ignore"):
             per_head = np.where((removed[0] > 1e-50) & (removed[0] < 1e50), *removed)
             rows = [spec.dynamic.index(fleets[k].stock) for k in fleet_of_effort]

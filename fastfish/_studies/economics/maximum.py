@@ -62,9 +62,8 @@ class _Ladder:
     def is_endless(self) -> bool:
         """Whether no effort that was tried is too much, and yet the greatest is no better than the last."""
         best = self.gains.max()
-        return bool(
-            self.efforts[-1] < self.high and best > self.gains[0] and self.gains[-1] >= best - _LEVEL * abs(best)
-        )
+        is_level = self.gains[-1] >= best - _LEVEL * abs(best)
+        return bool(self.efforts[-1] < self.high and best > self.gains[0] and is_level)
 
     @property
     def brackets(self) -> Array:
@@ -72,9 +71,8 @@ class _Ladder:
         padded = np.pad(self.gains, 1, constant_values=-np.inf)
         best = self.gains.max()
         with np.errstate(invalid="ignore"):
-            is_peak = (self.gains - np.maximum(padded[:-2], padded[2:]) > _LEVEL * abs(best)) & (
-                self.gains > _RIVAL * best
-            )
+            rise = self.gains - np.maximum(padded[:-2], padded[2:])
+            is_peak = (rise > _LEVEL * abs(best)) & (self.gains > _RIVAL * best)
         is_peak[[0, self.gains.argmax()]] = False
         peaks = np.append(self.gains.argmax(), np.flatnonzero(is_peak))
         return self.efforts[(peaks[:, None] + [-1, 1]).clip(0, len(self.efforts) - 1)]
@@ -112,9 +110,8 @@ def _zoomed(gain: Gain, brackets: Array, points: Array) -> Array:
         if not len(left):
             break
         efforts = np.linspace(brackets[:, 0], brackets[:, 1], _ZOOM, axis=1)
-        gains = np.nan_to_num(
-            gain(efforts.reshape(-1, 1), points[left].repeat(_ZOOM)), nan=-np.inf, neginf=-np.inf
-        ).reshape(-1, _ZOOM)
+        found_gains = gain(efforts.reshape(-1, 1), points[left].repeat(_ZOOM))
+        gains = np.nan_to_num(found_gains, nan=-np.inf, neginf=-np.inf).reshape(-1, _ZOOM)
         best = gains.max(axis=1)
         is_done = ~(best - gains.min(axis=1) > _FLAT * np.abs(best)) | (zoom == _MOST_ZOOMS - 1)
         for k in np.flatnonzero(is_done & np.isfinite(best)):

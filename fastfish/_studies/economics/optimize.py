@@ -49,10 +49,8 @@ def _with_discount(spec: Spec, values: Mapping[str, Any], discount: Any) -> tupl
     if "discount" in (*spec.definitions, *spec.states, *spec.outputs):
         raise InputError("optimize keeps the name 'discount' for the discount rate; rename it in the model")
     declared_discount = spec.parameters.get("discount", Quantity(number(0.0), "0", description="discount rate"))
-    parameters = {
-        **spec.parameters,
-        "discount": dataclasses.replace(declared_discount, low=max(declared_discount.low, 0.0)),
-    }
+    bounded = dataclasses.replace(declared_discount, low=max(declared_discount.low, 0.0))
+    parameters = {**spec.parameters, "discount": bounded}
     return dataclasses.replace(spec, parameters=parameters, names=spec.names.with_more({"discount": "parameters"})), {
         **({} if discount is None else {"discount": discount}),
         **values,
@@ -173,10 +171,6 @@ def optimize(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
-    values : mapping, optional
-        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
     out : path, optional
         A NetCDF or CSV file.
 

@@ -96,9 +96,7 @@ class Scan:
 
 
 def _trials(conditions: Conditions, scan: Scan, gains: Array) -> Trials:
-    """Returns each start as it is; and again with each absent stock, or all that are fished, at the brink of
-    extinction.
-    """
+    """Returns each start as it is; and again with each absent stock, or all that are fished, nearly extinct."""
     trial, points = scan.starts(gains)
     x, scale = scan.stocks[:, trial, points], scan.fishery.scale[:, points]
     lost = conditions.unsigned & (x == 0) & (scan.fishery.unfished[:, points] != 0)
@@ -205,9 +203,7 @@ def _best_efforts(gain: Callable[[Array, Array], Array], start: Array, units: Ar
 
 
 def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) -> Optimum:
-    """Returns the optimum of these points by a search without derivatives, which finds one on a kink, a threshold or a
-    cliff.
-    """
+    """Returns the optimum by a search without derivatives, which finds one on a kink, a threshold or a cliff."""
     fishery = scan.fishery
 
     def gain(efforts: Array, at: Array) -> Array:
@@ -217,11 +213,8 @@ def _by_search(conditions: Conditions, scan: Scan, gains: Array, points: Array) 
 
     chosen_gains = gains[:, points]
     # On a plateau, the least effort is the best.
-    cost = np.where(
-        chosen_gains >= chosen_gains.max(axis=0) - 1e-12 * np.abs(chosen_gains.max(axis=0)),
-        scan.efforts[..., points].sum(axis=0),
-        np.inf,
-    )
+    is_best = chosen_gains >= chosen_gains.max(axis=0) - 1e-12 * np.abs(chosen_gains.max(axis=0))
+    cost = np.where(is_best, scan.efforts[..., points].sum(axis=0), np.inf)
     start, high = scan.efforts[:, cost.argmin(axis=0), points], scan.high[:, points]
     efforts = _best_efforts(gain, start, fishery.units[:, points], scan.low, high)
     found = fishery.steady(efforts, points)

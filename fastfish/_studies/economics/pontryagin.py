@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Array, Code, Column, Linearisation, Mask, newton, solve_each, take
+from fastfish_kernels import Array, Code, Column, Linearisation, Mask, PointArrays, newton, solve_each, take
 
 from ..._model.parameters import dependents, resolve
 from ..._model.spec import Spec
@@ -48,13 +48,12 @@ class Control:
     def bounds(self) -> dict[Policy, float]:
         least = Policy.LOWEST_EFFORT if self.effort_bounds[0] else Policy.CLOSED
         kinds = (least, Policy.HIGHEST_EFFORT, Policy.LOWEST_TAX, Policy.HIGHEST_TAX)
-        return {
-            kind: bound for kind, bound in zip(kinds, (*self.effort_bounds, *self.tax_bounds)) if np.isfinite(bound)
-        }
+        ends = (*self.effort_bounds, *self.tax_bounds)
+        return {kind: bound for kind, bound in zip(kinds, ends) if np.isfinite(bound)}
 
 
 @dataclass
-class Trials:
+class Trials(PointArrays):
     """Candidates for an optimum. The last axis of each array is by candidate."""
 
     z: Array  # stocks, their shadow prices, efforts, their shadow prices, taxes
@@ -62,12 +61,9 @@ class Trials:
     held: Array  # the stocks that are held at a vestige
     scale: Array  # of the stocks
 
-    def take(self, chosen: Array) -> "Trials":
-        return Trials(*(field[..., chosen] for field in vars(self).values()))
-
 
 @dataclass
-class Evaluated:
+class Residuals:
     """The conditions for an optimum at some trial states. The last axis of each array is by trial."""
 
     gain: Array  # the value of what is maximised
@@ -107,17 +103,15 @@ class Conditions:
     def combinations(self) -> Iterator[tuple[Policy, ...]]:
         return itertools.product(*([Policy.OPEN, *control.bounds] for control in self.controls))
 
-    def evaluate(self, z: Array, points: Array) -> Evaluated:
+    def evaluate(self, z: Array, points: Array) -> Residuals:
         gain, *rows = self.formulas.evaluate(0.0, z, take(self.p, points))
         parts = {"equation": np.zeros(z.shape), "gross": np.zeros(z.shape), "slope": np.zeros((len(z), *z.shape))}
         for (kind, *place), row in zip(self.formulas.keys[1:], rows):
             parts[kind][*place] = row
-        return Evaluated(gain, *parts.values())
+        return Residuals(gain, *parts.values())
 
     def start(self, stocks: Array, efforts: Array, points: Array) -> Array:
-        """Returns unknowns by row and point, with the shadow prices that the stocks would have if the efforts stayed
-        the same.
-        """
+        """Returns unknowns by row and point, with the shadow prices that the stocks have at constant efforts."""
         z = np.zeros((2 * self.n + 3 * self.k, len(points)))
         z[: self.n], z[self.efforts] = stocks, efforts
         at = self.evaluate(z, points)
@@ -128,9 +122,8 @@ class Conditions:
     def _pins(self, policies: Sequence[Policy]) -> list[tuple[int, int, float]]:
         """Equations that a policy replaces by fixing an unknown: the row, the unknown and its value."""
         pins = []
-        for effort, weight, tax, control, policy in zip(
-            self.efforts, self.weights, self.taxes, self.controls, policies
-        ):
+        by_control = zip(self.efforts, self.weights, self.taxes, self.controls, policies)
+        for effort, weight, tax, control, policy in by_control:
             if policy in (Policy.LOWEST_TAX, Policy.HIGHEST_TAX):
                 pins.append((tax, tax, control.bounds[policy]))
                 continue
@@ -139,7 +132,7 @@ class Conditions:
                 pins += [(effort, effort, control.bounds[policy]), (weight, tax, 0.0)]
         return pins
 
-    def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Evaluated, Array]:
+    def _linearised(self, trials: Trials, policies: Sequence[Policy]) -> tuple[Residuals, Array]:
         """Returns the equations that are in force under these policies, and a mask of the unknowns that they fix."""
         n, z = self.n, trials.z
         at = self.evaluate(trials.z, trials.points)
@@ -205,28 +198,22 @@ class Conditions:
         counted[self.efforts] = ~fixed[self.efforts] & ~trials.held.any(axis=0)
         return np.where(counted, np.sqrt((effects**2).sum(axis=1)), 0.0).max(axis=0)
 
-    def growth(self, at: Evaluated, among: Array) -> Array:
-        """Returns, by trial, the rightmost eigenvalue of the rates of the stocks in the mask `among`, at constant
-        effort.
-        """
+    def growth(self, at: Residuals, among: Array) -> Array:
+        """Returns, by trial, the rightmost eigenvalue of the rates of the stocks `among`, at constant effort."""
         n = self.n
         matrices = np.where(among[:, None] & among, np.nan_to_num(at.slopes[:n, :n], posinf=1e30, neginf=-1e30), 0.0)
         values = np.linalg.eigvals(np.moveaxis(matrices, 2, 0))
         noise = 1e-9 * np.abs(np.einsum("iik->ik", at.slopes[:n, :n])).max(axis=0, where=among, initial=0)
         return values[np.arange(len(values)), values.real.argmax(axis=1)] - np.minimum(noise, 1e-6) - 1e-12
 
-    def admits(self, trials: Trials, policies: Sequence[Policy], at: Evaluated) -> Mask:
-        """Returns, by trial, whether the inequalities hold too.
-
-        It gives a closed fleet the least tax that closes it.
-        """
+    def admits(self, trials: Trials, policies: Sequence[Policy], at: Residuals) -> Mask:
+        """Returns, by trial, whether the inequalities hold too. A closed fleet gets the least tax that closes it."""
         z = trials.z
         f = at.equations
         noise = 1e-14 * at.gross
         valid = np.isfinite(z).all(axis=0) & ~(trials.held & (f[self.prices] > noise[self.prices])).any(axis=0)
-        for effort, weight, tax, control, policy in zip(
-            self.efforts, self.weights, self.taxes, self.controls, policies
-        ):
+        by_control = zip(self.efforts, self.weights, self.taxes, self.controls, policies)
+        for effort, weight, tax, control, policy in by_control:
             (low, high), (least, most) = control.tax_bounds, control.effort_bounds
             if policy in (Policy.CLOSED, Policy.LOWEST_EFFORT, Policy.HIGHEST_EFFORT):
                 closing = self.break_even(z, trials.points, weight, tax)

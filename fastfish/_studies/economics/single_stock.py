@@ -53,10 +53,8 @@ def of_fleet(spec: Spec, name: str, fishery: Fishery) -> Points:
     at_k, at_half, at_eighth = (taken.profit[row] / effort for taken, (_, effort) in zip(takings, trials))
     revenue, cost = 2 * (at_k - at_half), at_k - 2 * at_half
     linear = ~(np.abs(at_eighth - (revenue / 8 - cost)) > 1e-9 * (np.abs(revenue) + np.abs(cost)))
-    for_msy = {
-        _LOGISTIC: np.isfinite(k) & (growth > 0),
-        _PROPORTIONAL: np.isclose(q, q[0], 1e-9, 0).all(axis=0) & (q[0] > 0),
-    }
+    is_proportional = np.isclose(q, q[0], 1e-9, 0).all(axis=0) & (q[0] > 0)
+    for_msy = {_LOGISTIC: np.isfinite(k) & (growth > 0), _PROPORTIONAL: is_proportional}
     for_mey = {**for_msy, _LINEAR: linear, _PAYS: (at_k > 0) & (revenue > 0)}
     effort = growth / (2 * q[0])
     return {

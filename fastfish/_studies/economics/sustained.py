@@ -90,9 +90,8 @@ class SustainedFishery:
 
         def gain(efforts: Array, points: Array) -> Array:
             parts = (slice(first, first + size) for first in range(0, len(points), size))
-            return np.concatenate(
-                [self.steady(efforts[part], points[part]).landings[aim].sum(axis=0) for part in parts]
-            )
+            takings = [self.steady(efforts[part], points[part]).landings[aim].sum(axis=0) for part in parts]
+            return np.concatenate(takings)
 
         if len(self.efforts) == 1:
             return maximum_of_one(gain, self._own_efforts[:, 0], *self._bounds[:, 0])

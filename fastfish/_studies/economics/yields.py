@@ -126,13 +126,11 @@ class _ByPontryagin(_Yields):
             best = optimum(Conditions(fishery.spec, controls, aim, numbers, self.given), scan, sustained=True)
             self.doubts |= fishery.doubts(best.stocks, best.efforts)
             values = dict(zip([*fishery.spec.dynamic, *fishery.efforts], [*best.stocks, *best.efforts]))
-            efforts, stocks = (
-                [values[getattr(spec.fleets[name], key)] for name in names] for key in ("effort", "stock")
-            )
+            efforts = [values[spec.fleets[name].effort] for name in names]
+            stocks = [values[spec.fleets[name].stock] for name in names]
             gone = [name for name, lost in zip(fishery.spec.dynamic, best.extinct) if lost.any()]
-            yield _Best(
-                best.gain, efforts, stocks, best.endless, best.unstable, set(gone).intersection(stocks_of(spec))
-            )
+            extinct = set(gone).intersection(stocks_of(spec))
+            yield _Best(best.gain, efforts, stocks, best.endless, best.unstable, extinct)
 
 
 class _BySearch(_Yields):
@@ -200,10 +198,6 @@ def yields(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
-    values : mapping, optional
-        A number fixes a parameter. A list, or a range such as "0:1:100", makes it an axis.
     out : path, optional
         A NetCDF or CSV file.
 
@@ -231,10 +225,8 @@ def yields(
             for key in parts[0].figures:
                 words = key[key[0] != "all_fleets" :]
                 name = "_".join("".join(c if c.isalnum() else "_" for c in word) for word in words)
-                variables[name] = (
-                    np.concatenate([part.figures[key] for part in parts]),
-                    described(", ".join(words).replace("_", " ")),
-                )
+                about = described(", ".join(words).replace("_", " "))
+                variables[name] = (np.concatenate([part.figures[key] for part in parts]), about)
             dataset = labelled(spec, grid, "yields", variables)
             if path:
                 save_result(dataset, path)

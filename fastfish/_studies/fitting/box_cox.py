@@ -43,11 +43,8 @@ class BoxCox:
             others = np.delete(v - v.mean(axis=0), column, 1)
             tried = cls(transform.centre[column], _POWERS * units[column])(u[:, [column]])
             overlap = others.T @ tried
-            explained = (
-                (overlap * (np.linalg.pinv(others.T @ others, hermitian=True) @ overlap)).sum(axis=0)
-                if others.size
-                else 0.0
-            )
+            inverse = np.linalg.pinv(others.T @ others, hermitian=True) if others.size else None
+            explained = 0.0 if inverse is None else (overlap * (inverse @ overlap)).sum(axis=0)
             best = np.argmin(tried.var(axis=0) - explained / len(u))
             transform.powers[column], v[:, column] = _POWERS[best] * units[column], tried[:, best]
         return transform

@@ -56,22 +56,16 @@ def _of_quantities(model: Estimation, result: Mapping[str, Any], profiles: Mappi
 
     ends = np.array(list(result["interval"].values()), float).T
     ranges = np.pad(model.ranges.ends, [(0, 0), (0, len(model.derived))], constant_values=np.nan)
+    along_profiles = padded([profile.values for profile in profiles.values()])
+    rises = padded([profile.rises for profile in profiles.values()])
     found: Variables = {
         "estimate": (["name"], list(result["estimate"].values()), "maximum-likelihood estimate"),
         "interval_low": (["name"], ends[0], "lower end of the 95 % profile interval; missing if the data set none"),
         "interval_high": (["name"], ends[1], "upper end of the 95 % profile interval; missing if the data set none"),
         "range_low": (["name"], ranges[0], "lower end of the range; missing for a derived quantity"),
         "range_high": (["name"], ranges[1], "upper end of the range; missing for a derived quantity"),
-        "profile_value": (
-            ["name", "step"],
-            padded([profile.values for profile in profiles.values()]),
-            "value on the profile",
-        ),
-        "profile_rise": (
-            ["name", "step"],
-            padded([profile.rises for profile in profiles.values()]),
-            "nll above its least",
-        ),
+        "profile_value": (["name", "step"], along_profiles, "value on the profile"),
+        "profile_rise": (["name", "step"], rises, "nll above its least"),
     }
     for key, about in (("rhat", "rank-normalised R-hat"), ("ess", "bulk effective sample size")):
         if "posterior" in result:
@@ -195,10 +189,7 @@ def as_dataset(
 
 
 def for_arviz(spec: Spec, names: list[str], posterior: Posterior) -> dict[str, tuple[Array, dict[str, Any]]]:
-    """Returns the draws by chain and draw.
-
-    A group's `draw` must be as long as the file's, so each set of draws is one chain.
-    """
+    """Returns the draws by chain and draw. A group's `draw` must be as long as the file's, so each set is a chain."""
     return {
         (f"{name}_" if name in ("chain", "draw") else name): (draws, describe(spec, name))
         for name, draws in zip(names, posterior.draws)

@@ -49,10 +49,7 @@ def _costs(points: Evaluated, starts: Array, penalty: QuadraticPenalty | None) -
 
 
 def _steps(u: Array, gradient: Array, curvature: Array, damping: Array, widths: Array) -> Array:
-    """Returns the damped steps by start and coordinate.
-
-    A coordinate on an end of its range stays there if it would leave.
-    """
+    """Returns the damped steps by start and coordinate. None takes a coordinate past an end of its range."""
     low = u <= 0
     high = u >= widths
     unit = np.eye(len(widths))
@@ -90,10 +87,7 @@ def descend(
     penalty: QuadraticPenalty | None = None,
     first_damping: float = 0.1,
 ) -> Evaluated:
-    """Returns where each start ends, once a step would gain less than the tolerance.
-
-    A run that fails only shortens the step.
-    """
+    """Returns where each start ends, once a step gains less than the tolerance. A failed run shortens the step."""
     widths = density.ranges.widths
     here = start[np.arange(len(start))]
     damping = np.full(len(start), first_damping)
@@ -116,9 +110,8 @@ def descend(
             gained = cost[active] - new[0][best]
             share = gained / _gain(trial.u[best] - here.u[active], gradient[active], curvature[active])
             is_better, is_short = gained >= 0, np.abs(step).max(axis=1) < _SHORT_STEP
-            is_jump = is_short & (
-                new[0] - cost[rows] > np.maximum(30 * _gain(step, gradient[rows], curvature[rows]), 1e-2)
-            )
+            expected = _gain(step, gradient[rows], curvature[rows])
+            is_jump = is_short & (new[0] - cost[rows] > np.maximum(30 * expected, 1e-2))
             jumps[active] += is_jump.reshape(len(factors), -1).any(axis=0)
             change = np.where(share > 0.7, 0.25, np.where(share > 0.25, 1.0, 3.0))
             damping[active] = np.where(is_better, tried[best] * change, damping[active] * factors.max() * 6).clip(1e-10)

@@ -92,11 +92,8 @@ def _of_ends(name: str, profile: Profile) -> Iterator[str]:
 
 
 def _of_posterior(posterior: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
-    if unmixed := [
-        f"{name} ({summary['rhat'] or np.nan:.3f})"
-        for name, summary in posterior.items()
-        if not (summary["rhat"] or np.inf) <= GOOD_RHAT
-    ]:
+    rhats = {name: summary["rhat"] or np.nan for name, summary in posterior.items()}
+    if unmixed := [f"{name} ({rhat:.3f})" for name, rhat in rhats.items() if not rhat <= GOOD_RHAT]:
         yield (
             f"the chains disagree, so do not trust the posterior: R-hat is above {GOOD_RHAT} for {listing(unmixed)}. "
             "Narrower ranges, or priors, may help."

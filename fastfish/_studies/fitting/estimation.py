@@ -39,10 +39,7 @@ class Estimation:
         """Returns the data with only some values of each series."""
         parts = zip(self.series, kept)
         return Data(
-            [
-                ObservedSeries(one.times[rows_kept], one.values[rows_kept], one.terms, one.is_pooled)
-                for one, rows_kept in parts
-            ]
+            [ObservedSeries(one.times[rows], one.values[rows], one.terms, one.is_pooled) for one, rows in parts]
         )
 
     def given(self, x: Array) -> dict[str, Column]:

@@ -84,9 +84,8 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
     constants = [name for name, definition in spec.definitions.items() if not spec.reads(definition.formula)]
     names = [spec.names.canonical(key) for key in keys]
     for name in names:
-        if (whole := spec.declaration_of(name)) not in (
-            known := [*spec.parameters, *constants, *spec.states, *spec.outputs]
-        ):
+        known = [*spec.parameters, *constants, *spec.states, *spec.outputs]
+        if (whole := spec.declaration_of(name)) not in known:
             advice = 'A derived value is a parameter with a formula, such as msy = "r*K/4".'
             raise InputError(f"{unknown('quantity', name, known)} {advice}")
         if not behind(spec, [reading(whole)], given) & {*map(spec.declaration_of, estimated), *spec.states}:
@@ -127,10 +126,8 @@ def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
     draws = posterior.draws[k, 0]
     figures = {"mean": draws.mean(), "sd": draws.std(ddof=1), "rhat": posterior.rhat[k], "ess": posterior.ess[k]}
     figures["ess_tail"] = posterior.ess_tail[k]
-    return {
-        **{key: plain(v) for key, v in figures.items()},
-        "interval": list(map(plain, np.quantile(draws, [0.025, 0.975]))),
-    }
+    interval = list(map(plain, np.quantile(draws, [0.025, 0.975])))
+    return {**{key: plain(v) for key, v in figures.items()}, "interval": interval}
 
 
 def _findings(
@@ -145,14 +142,10 @@ def _findings(
         others = model.ranges.coordinates(posterior.draws[: len(model.ranges), 0].T)
     else:
         others = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
-    return Findings(
-        optima,
-        profiles,
-        posterior,
-        residuals=fitter.residuals(best),
-        bands=bands_of(fitter, best, others, bool(posterior)),
-        retrospective=retrospective(fitter, optima, peels, progress) if peels else None,
-    )
+    residuals = fitter.residuals(best)
+    bands = bands_of(fitter, best, others, bool(posterior))
+    retro = retrospective(fitter, optima, peels, progress) if peels else None
+    return Findings(optima, profiles, posterior, residuals=residuals, bands=bands, retrospective=retro)
 
 
 def _of_noise(model: Estimation, result: Fit) -> list[str]:

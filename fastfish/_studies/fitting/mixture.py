@@ -34,9 +34,8 @@ class Mixture:
     def beside(self, other: Self, share: float) -> Self:
         """Returns a mixture of both, in which the other has this share."""
         weights = np.append(self.weights * (1 - share), other.weights * share)
-        return type(self)(
-            weights, np.vstack([self.means, other.means]), np.vstack([self.covariances, other.covariances])
-        )
+        covariances = np.vstack([self.covariances, other.covariances])
+        return type(self)(weights, np.vstack([self.means, other.means]), covariances)
 
     def _log_parts(self, u: Array) -> Array:
         """Returns the weighted log density of each component, by component and point."""
@@ -68,9 +67,8 @@ class Mixture:
         scatters -= masses[:, None, None] * moved[:, None] * moved[..., None]
         # A part with few points borrows its shape from the others.
         usual = scatters.sum(axis=0) / len(u) + np.diag(1e-12 * (offsets**2).mean(axis=0) + 1e-24)
-        return cls(
-            masses + 0.02 * len(u) / len(masses), centre + moved, (scatters + usual) / (masses[:, None, None] + 1)
-        )
+        weights = masses + 0.02 * len(u) / len(masses)
+        return cls(weights, centre + moved, (scatters + usual) / (masses[:, None, None] + 1))
 
     @classmethod
     def fitted(cls, u: Array, count: int, random: np.random.Generator, rounds: int) -> Self:

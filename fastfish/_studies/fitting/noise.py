@@ -129,9 +129,8 @@ def of_few_observations(model: Estimation) -> Iterator[str]:
     from scipy.special import fdtr
 
     spec, names = model.declared, model.ranges.names
-    sizes = [
-        formula for seen in spec.observations.values() for key, formula in seen.formulas.items() if key != "expect"
-    ]
+    formulas = (pair for seen in spec.observations.values() for pair in seen.formulas.items())
+    sizes = [formula for key, formula in formulas if key != "expect"]
     of_errors = behind(spec, sizes, [*names, *model.fixed])
     n_sizes = sum(spec.declaration_of(name) in of_errors for name in names)
     count = sum(len(seen.times) for seen in spec.observations.values())

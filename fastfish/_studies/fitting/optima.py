@@ -82,9 +82,8 @@ class _StationaryPoint:
         # Along a flat direction the equation is replaced by one that gives no step.
         residual = curved @ (curved.T @ (self.best.gradient[0] * sizes))
         matrix = (axes * np.where(is_curved, curvatures, 1.0)) @ axes.T
-        return Linearisation(
-            residual[:, None], matrix[..., None], np.where(is_free, sizes, 1)[:, None], ~is_free[:, None]
-        )
+        units = np.where(is_free, sizes, 1)[:, None]
+        return Linearisation(residual[:, None], matrix[..., None], units, ~is_free[:, None])
 
     def move(self, u: Array, _: Array, step: Array) -> Array:
         trial = self._density(moved(u.T, np.nan_to_num(step.T), self._density.ranges.widths), True)

@@ -108,18 +108,15 @@ def _with_diagnostics(density: PosteriorDensity, draws: Sequence[ChainStates], c
 
     u = np.stack([draw.u for draw in draws], axis=1)
     derived = np.stack([draw.derived for draw in draws], axis=1)
-    values = np.moveaxis(
-        np.concatenate([density.ranges.values(u), derived], axis=2), 2, 0
-    )  # by quantity, chain and draw
+    # By quantity, chain and draw.
+    values = np.moveaxis(np.concatenate([density.ranges.values(u), derived], axis=2), 2, 0)
     chains_in_a_set = len(u) // 2
     sets = values[..., : math.ceil(count / chains_in_a_set)].reshape(len(values), 2, chains_in_a_set, -1)
     n = len(density.ranges) + density.n_derived
     joined = sets.reshape(len(values), 2, -1)[..., :count]
     with np.errstate(all="ignore"):
-        ess = (
-            array_stats.ess(sets[:n, 0], method="bulk"),
-            array_stats.ess(sets[:n, 0], method="tail", prob=(0.05, 0.95)),
-        )
+        of_tails = array_stats.ess(sets[:n, 0], method="tail", prob=(0.05, 0.95))
+        ess = (array_stats.ess(sets[:n, 0], method="bulk"), of_tails)
         return Posterior(joined[:n], array_stats.rhat(values[:n], method="rank"), *ess, last=joined[n:, 0])
 
 
@@ -134,9 +131,8 @@ def sample_posterior(
     n_chains = min(max(count // _LENGTH, 4), _MOST_CHAINS)
     length = max(math.ceil(count / n_chains), _LENGTH)
     tell(0, count)
-    warm_up = _WarmUp(
-        density.log_density, _population(density, modes, max(2048, 256 * len(density.ranges)), random), random
-    )
+    population = _population(density, modes, max(2048, 256 * len(density.ranges)), random)
+    warm_up = _WarmUp(density.log_density, population, random)
     for thinning in _THINNINGS:
         proposal, independent_steps = warm_up.improved_proposal()
         chains = warm_up.bulk[random.permutation(len(warm_up.bulk))[: 2 * n_chains]]

@@ -108,9 +108,8 @@ class PosteriorDensity:
         if self._priors.are_uniform:
             return optima.points
         count = min(self.effort.starts // 4, 24)
-        starts = np.concatenate(
-            [optima.points.u, self.sample_prior(random, count), random.choice(optima.others, count)]
-        )
+        from_prior = self.sample_prior(random, count)
+        starts = np.concatenate([optima.points.u, from_prior, random.choice(optima.others, count)])
         with np.errstate(all="ignore"):
             ends = descend(self, self(starts, True), 40, 1e-2)
         left, found = ends.best(len(starts)), list[Evaluated]()

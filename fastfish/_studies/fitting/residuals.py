@@ -94,12 +94,8 @@ def residual_tests(spec: Spec, residuals: Sequence[Array], is_state_space: bool)
 
 
 def failed_tests(tests: Mapping[str, Mapping[str, float | None]]) -> Iterator[str]:
-    failed = [
-        (name, test, p)
-        for name, by_test in tests.items()
-        for test, p in by_test.items()
-        if p is not None and p < FAILING
-    ]
+    p_values = ((name, test, p) for name, by_test in tests.items() for test, p in by_test.items())
+    failed = [(name, test, p) for name, test, p in p_values if p is not None and p < FAILING]
     for name, test, p in failed[:_MOST_WARNINGS]:
         yield f"the residuals of {name} fail the test of {test} (p = {p:.2g}): {_FAULTS[test]}"
     if len(failed) > _MOST_WARNINGS:

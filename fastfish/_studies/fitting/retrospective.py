@@ -86,21 +86,17 @@ def retrospective(fitter: Fitter, optima: Optima, peels: list[list[Mask]], progr
     next_times, forecasts, errors, naive_errors = np.moveaxis(np.array(hindcasts), 2, 0)
     with np.errstate(all="ignore"):
         mase = np.nansum(errors, axis=0) / np.nansum(naive_errors, axis=0)
+    rho = _finite(model.path_names, np.mean(biases, axis=0))
+    scaled_errors = _finite(model.spec.observations, mase)
     return Retrospective(
-        ends + model.spec.t_start,
-        np.array(paths),
-        next_times,
-        forecasts,
-        mohn_rho=_finite(model.path_names, np.mean(biases, axis=0)),
-        mase=_finite(model.spec.observations, mase),
+        ends + model.spec.t_start, np.array(paths), next_times, forecasts, mohn_rho=rho, mase=scaled_errors
     )
 
 
 def failed_checks(spec: Spec, retro: Retrospective) -> Iterator[str]:
     # Single ages and patches stray further than their sums, for which the limits are meant.
-    rhos: Mapping[str, float | None] = {
-        k: rho for k, rho in retro.mohn_rho.items() if k in spec.names
-    } or retro.mohn_rho
+    of_declared = {k: rho for k, rho in retro.mohn_rho.items() if k in spec.names}
+    rhos: Mapping[str, float | None] = of_declared or retro.mohn_rho
     low, high = USUAL_RHO
     if biased := [f"{name} ({rho:+.2f})" for name, rho in rhos.items() if rho is not None and not low <= rho <= high]:
         yield (

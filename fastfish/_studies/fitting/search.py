@@ -44,9 +44,8 @@ def _evolved(density: Density, ranked: Evaluated, random: np.random.Generator) -
         return scores.min(axis=1) > scores.max(axis=1) - _AS_GOOD
 
     generations = density.effort.generations
-    return differential_evolution(lambda u, _: -density(u).nll, members, (0, widths), is_done, random, generations)[
-        0, :4
-    ]
+    evolved = differential_evolution(lambda u, _: -density(u).nll, members, (0, widths), is_done, random, generations)
+    return evolved[0, :4]
 
 
 def _descended(

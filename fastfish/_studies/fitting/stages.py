@@ -79,9 +79,8 @@ class Stages(Fitter):
         super().__init__(model, seed, progress)
         self._most_steps = most_steps
         first_limit = min(2000 + 20 * len(model.data.times), most_steps)
-        self.likelihood = Likelihood(
-            model, Settings(model.data.span, _FINE, "dop853", max_steps=first_limit), pool, workers
-        )
+        settings = Settings(model.data.span, _FINE, "dop853", max_steps=first_limit)
+        self.likelihood = Likelihood(model, settings, pool, workers)
 
     @property
     def density(self) -> Likelihood:
@@ -160,9 +159,8 @@ class Stages(Fitter):
         while True:
             likelihood = self._rough if is_rough_enough else self.likelihood
             density = PosteriorDensity(likelihood, priors)
-            posterior = sample_posterior(
-                density, density.modes(optima, self._random), count, self._random, self._tell_draws
-            )
+            modes = density.modes(optima, self._random)
+            posterior = sample_posterior(density, modes, count, self._random, self._tell_draws)
             u = ranges.coordinates(posterior.draws[: len(ranges), 0].T)
             if not self._must_repeat(likelihood(u)):
                 break
@@ -186,10 +184,7 @@ class Stages(Fitter):
         """Returns those of each series' error, by argument and observation."""
         data = self.model.data
         at_times = self.model.expected(u, data.times, self.likelihood.settings)
-        return [
-            at_series_times[:, data.rows_of(series.times), 0]
-            for at_series_times, series in zip(at_times, self.model.series)
-        ]
+        return [found[:, data.rows_of(series.times), 0] for found, series in zip(at_times, self.model.series)]
 
     def fitted(self, u: Array, times: Array) -> Fitted:
         run = self.runs(u, times)[..., 0]

@@ -138,10 +138,8 @@ class Traces:
         self._step[traces] = np.where(has_moved, next_step, step / 8)
         self._stalls[traces] += gained < 0.5 * step
         taken = traces[is_taken]
-        self.here[taken], self.usual_step[taken] = (
-            points[is_taken],
-            np.maximum(self.usual_step[taken], gained[is_taken]),
-        )
+        self.here[taken] = points[is_taken]
+        self.usual_step[taken] = np.maximum(self.usual_step[taken], gained[is_taken])
         self.profile_slope[taken] = np.where(has_moved, slope, 0.0)[is_taken]
         self.history.append((taken, points[is_taken]))
 
@@ -182,9 +180,8 @@ class Traces:
 
     def evolve_abrupt_ends(self, random: np.random.Generator) -> None:
         """Takes the traces that end abruptly further, without gradients."""
-        ends = np.array(
-            [end for end in self._inner_ends() if not self.has_evolved[end] and self.ends_abruptly(end)], int
-        )
+        abrupt = [end for end in self._inner_ends() if not self.has_evolved[end] and self.ends_abruptly(end)]
+        ends = np.array(abrupt, int)
         if not len(ends):
             return
 
@@ -220,11 +217,8 @@ class Traces:
         from_others, from_known = (random.choice(u, len(traces)) for u in (others, known))
         starts = np.where(np.arange(len(traces))[:, None] % 3 == 0, from_known, from_others)
         found = self.step_from(self.density(starts, True), traces, 0.3 * self.usual_step[traces], is_rough=True)[0]
-        near = self.density(
-            np.concatenate(
-                [points_around(random, self.here[[k]], effort.neighbours // 2, self.ranges.widths) for k in ends]
-            )
-        )
+        around = [points_around(random, self.here[[k]], effort.neighbours // 2, self.ranges.widths) for k in ends]
+        near = self.density(np.concatenate(around))
         new = [points.u[self.rises(points) < CUTOFF - 1e-2] for points in (found, near)]
         met = [points.u[self.rises(points) < CUTOFF + _ON_CUTOFF] for _, points in self.history if len(points)]
         return self.density(np.concatenate([*new, *met]))

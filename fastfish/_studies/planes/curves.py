@@ -67,9 +67,8 @@ def nullcline(rate: Callable[[Array], Array], frame: Plane) -> Array:
 
 
 def _legend(held: Section, equilibria: Array, fates: list[int]) -> list[tuple[str, str]]:
-    reached = sorted(
-        {fate % len(equilibria) for fate in fates if fate >= 0}, key=lambda k: tuple(equilibria[k][held.order])
-    )
+    numbers = {fate % len(equilibria) for fate in fates if fate >= 0}
+    reached = sorted(numbers, key=lambda k: tuple(equilibria[k][held.order]))
     whole = [
         [dict(zip(held.names, point)).get(name, held.given.get(name)) for name in held.whole.dynamic]
         for point in equilibria[reached]
@@ -82,9 +81,8 @@ def _legend(held: Section, equilibria: Array, fates: list[int]) -> list[tuple[st
             continue
         place = ", ".join(f"{value:.4g}" for value in equilibria[fate % len(equilibria)])
         is_reached = fate < len(equilibria)
-        entries.append(
-            (f"goes to ({place})", shades[fate][1]) if is_reached else (f"cycles round ({place})", colours.CYCLES)
-        )
+        entry = (f"goes to ({place})", shades[fate][1]) if is_reached else (f"cycles round ({place})", colours.CYCLES)
+        entries.append(entry)
     return entries
 
 

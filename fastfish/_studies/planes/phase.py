@@ -41,9 +41,7 @@ _NEAR = 1.9
 
 
 def _view(needed: Array, run: Array, is_signed: bool, in_logs: bool) -> tuple[float, float]:
-    """Returns limits for an axis, round the equilibria and the end of the run, and as much of the run as is
-    near those.
-    """
+    """Returns limits for an axis, round the equilibria, the run's end, and as much of the run as is near those."""
     needed, run = (values[np.abs(values) < 1e50] for values in (needed, run))
     if in_logs:
         values = np.append(needed, run)
@@ -144,8 +142,6 @@ def phase(
 
     Parameters
     ----------
-    model : str, path or Model
-        A built-in name, a model file or a `Model`.
     x : str
         The state across.
     y : str

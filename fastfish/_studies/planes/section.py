@@ -37,9 +37,8 @@ class Section:
         self.order = [names.index(name) for name in spec.states]
         self._steps = as_yearly(spec, self.given)
         self.flow = as_flow(self._steps) if self._steps.time_step else None if spec.is_map else spec
-        self.has_equilibria = bool(
-            self.flow and len(spec.dynamic) == 2 and self.flow.autonomous and not self.flow.dynamic_events
-        )
+        is_steady = self.flow and self.flow.autonomous and not self.flow.dynamic_events
+        self.has_equilibria = bool(is_steady) and len(spec.dynamic) == 2
         self._at_time = functools.cache(self._standing_still)
 
     def _standing_still(self, t: float) -> Spec:
@@ -65,9 +64,7 @@ class Section:
         return [name for name, size, other in zip(self.names, sizes, nudged) if size <= 1e-4 * other]
 
     def free_run(self, start: Array, times: Array) -> Array | None:
-        """Returns a run of the whole model from this start, by time and state; or None if no held state acts on the
-        two.
-        """
+        """Returns a run of the whole model, by time and state; or None if no held state acts on the two."""
         whole = self.whole
         values = {name: self.given[name] for name in self.whole.parameters}
         read = set().union(*(whole.reads(whole.states[name].formula) for name in self.names))
@@ -96,9 +93,7 @@ class Section:
         return found
 
     def fates(self, starts: Array, equilibria: Array, scale: Array) -> Array:
-        """Returns, for each start, the number of the equilibrium that it reaches; if it circles one, that plus their
-        count.
-        """
+        """Returns the number of the equilibrium that each start reaches; if it circles one, that plus their count."""
         runs = runs_from(self.spec, self.given, self.names, starts.T, np.array([self.span]))
         futures, status = runs.futures(), runs.ends().status
         gaps = (np.abs(futures.equilibria.x[self.order].T[:, None] - equilibria) / scale).max(axis=2, initial=0)

@@ -59,12 +59,8 @@ def start(routines: list[Routine]) -> None:
     if not routines or not sys.executable or getattr(sys, "frozen", False):
         return
     # Each module is optimised once, as a whole, so Numba need not optimise its parts.
-    env = {
-        **os.environ,
-        "NUMBA_OPT": "0",
-        "OPENBLAS_NUM_THREADS": "1",
-        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
-    }
+    path = os.pathsep.join(map(str, sys.path))
+    env = {**os.environ, "NUMBA_OPT": "0", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
     command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({routines!r})"]
     with contextlib.suppress(OSError):
         quiet = subprocess.DEVNULL

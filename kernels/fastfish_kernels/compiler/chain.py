@@ -156,11 +156,8 @@ class Chain:
         free_row = self._free_row
         yield
         self._free_row = free_row
-        self._column_of = {
-            serial: column
-            for serial, column in self._column_of.items()
-            if column < first_column or column not in self.block_rows
-        }
+        known = self._column_of.items()
+        self._column_of = {serial: at for serial, at in known if at < first_column or at not in self.block_rows}
 
     @contextlib.contextmanager
     def only(self, mask: Value) -> Iterator[None]:
@@ -216,11 +213,8 @@ class Chain:
         imag = [lift(0.0)] * size
         for block in (block for block in triangular_blocks(size, matrix) if len(block) > 1):
             local = {unknown: k for k, unknown in enumerate(block)}
-            reads = [
-                (column, local[i] * len(block) + local[j])
-                for (i, j), column in zip(matrix, entries.columns)
-                if i in local and j in local
-            ]
+            places = zip(matrix, entries.columns)
+            reads = [(column, local[i] * len(block) + local[j]) for (i, j), column in places if {i, j} <= local.keys()]
             found = self.empty(2 * len(block))
             self._add(codes.EIGENVALUES, reads, [(c, 0) for c in found.columns], header={codes.SIZE: len(block)})
             for k, i in enumerate(block):

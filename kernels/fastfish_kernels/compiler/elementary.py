@@ -110,9 +110,8 @@ def log(x: Value) -> Value:
     subnormal = x < 2.0**-1022
     root_half = lift(math.sqrt(0.5))
     moved = _bits(Op.BITS_ADD, where(subnormal, x * 2.0**54, x), lift(1.0).constant - root_half.constant)
-    k = _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, moved, 52), lift(2.0**52)) - where(
-        subnormal, 2.0**52 + 1077, 2.0**52 + 1023
-    )
+    bias = where(subnormal, 2.0**52 + 1077, 2.0**52 + 1023)
+    k = _bits(Op.BITS_OR, _bits(Op.BITS_LSHR, moved, 52), lift(2.0**52)) - bias
     f = _bits(Op.BITS_ADD, _bits(Op.BITS_AND, moved, _MANTISSA), root_half) - 1.0
     s = f / (f + 2.0)
     tail = s * s * polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])

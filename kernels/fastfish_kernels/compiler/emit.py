@@ -259,9 +259,8 @@ class FunctionWriter:
         code.lines.append("br label %step")
 
         code.label("step")
-        self.values |= {
-            index: {form: {part: f"%c{index}_{part}" for part in self.parts}} for index, form in forms.items()
-        }
+        for index, form in forms.items():
+            self.values[index] = {form: {part: f"%c{index}_{part}" for part in self.parts}}
         phi_line = len(code.lines)
         code.lines.append("")
         # Several vectors fill each other's waits already.
@@ -307,12 +306,6 @@ def emit(listing: Listing, prefix: str, routines: Mapping[Op, str]) -> str:
 
 
 def module_text(declarations: set[str], functions: Sequence[str]) -> str:
-    return "\n".join(
-        [
-            f'target triple = "{host().triple}"',
-            *sorted(declarations),
-            *functions,
-            f'attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="{64 * host().width}" }}',
-            '!0 = !{!"branch_weights", i32 1, i32 10000}',
-        ]
-    )
+    attributes = f'attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="{64 * host().width}" }}'
+    weights = '!0 = !{!"branch_weights", i32 1, i32 10000}'
+    return "\n".join([f'target triple = "{host().triple}"', *sorted(declarations), *functions, attributes, weights])

@@ -77,9 +77,8 @@ class Formulas:
         y = unknowns(n_states)
         p = unknowns(n_parameters)
         results = function(t, y, p)
-        return cls(
-            name, n_states, n_parameters, *number_nodes([t, *y, *p], list(map(lift, results.values()))), list(results)
-        )
+        nodes = number_nodes([t, *y, *p], list(map(lift, results.values())))
+        return cls(name, n_states, n_parameters, *nodes, list(results))
 
     @property
     def numbers(self) -> Array:
@@ -147,14 +146,8 @@ class Formulas:
 
     def tiled(self, p: Sequence[Column], times: int) -> list[Column]:
         """Returns the parameters of all points, so many times over, with 0 for those that the formulas do not read."""
-        return [
-            0.0
-            if k not in self.read_parameters
-            else np.tile(column, times)
-            if isinstance(column, np.ndarray)
-            else column
-            for k, column in enumerate(p)
-        ]
+        read = (column if k in self.read_parameters else 0.0 for k, column in enumerate(p))
+        return [np.tile(column, times) if isinstance(column, np.ndarray) else column for column in read]
 
     def only(self, keys: Sequence[Any]) -> Formulas:
         results = dict(zip(self.keys, self.results))

@@ -104,18 +104,11 @@ def _looped(rows: list[list[Value]]) -> Solver:
 
 
 def factorize(size: int, matrix: Matrix) -> Solver:
-    """Returns a function that solves the system for a right-hand side.
-
-    A singular matrix gives inf or NaN in its lane.
-    """
+    """Returns a function that solves for a right-hand side. A singular matrix gives inf or NaN in its lane."""
     zero = lift(0.0)
     blocks = triangular_blocks(size, matrix)
-    solvers = [
-        (_unrolled if len(block) <= _LARGEST_UNROLLED else _looped)(
-            [[matrix.get((i, j), zero) for j in block] for i in block]
-        )
-        for block in blocks
-    ]
+    matrices = ([[matrix.get((i, j), zero) for j in block] for i in block] for block in blocks)
+    solvers = [(_unrolled if len(rows) <= _LARGEST_UNROLLED else _looped)(rows) for rows in matrices]
 
     def solve(rhs: Sequence[Value]) -> list[Value]:
         x: dict[int, Value] = {}

@@ -43,7 +43,7 @@ def _load(prefix: str, object_code: Callable[[], bytes]) -> None:
 @functools.cache
 def _compiler_digest() -> str:
     """Returns a hash of all that turns a listing or a routine into object code."""
-    makers = (
+    makers = [
         "schedule.py",
         "order.py",
         "instructions.py",
@@ -54,7 +54,7 @@ def _compiler_digest() -> str:
         "target.py",
         "build.py",
         "routines",
-    )
+    ]
     return cache.digest(cache.source_digest(*map(Path(__file__).with_name, makers)), host(), llvmlite.__version__)
 
 

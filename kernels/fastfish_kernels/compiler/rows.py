@@ -63,9 +63,8 @@ class RowCode:
         """Returns new rows."""
         self.n_rows += count
         if self.n_rows > len(self.values):
-            self.values, self.is_shared = (
-                np.pad(a, (0, self.n_rows // 2 + count)) for a in (self.values, self.is_shared)
-            )
+            more = self.n_rows // 2 + count
+            self.values, self.is_shared = (np.pad(a, (0, more)) for a in (self.values, self.is_shared))
         return np.arange(self.n_rows - count, self.n_rows)
 
     def row(self) -> int:
@@ -155,12 +154,10 @@ def _steps(
     given_shape: tuple[int, ...], strides: tuple[int, ...], wanted: tuple[int, ...], is_turned: bool
 ) -> tuple[int, ...]:
     """Returns the strides, in numbers, of an array that is broadcast to its slots and the wanted shape."""
-    np.broadcast_to(
-        np.broadcast_to(0, given_shape), (given_shape[0] if len(given_shape) == 4 else 1, *wanted)
-    )  # which raises if it cannot be
-    slots, rows, *runs = [0] * (4 - len(given_shape)) + [
-        stride // 8 * (size > 1) for size, stride in zip(given_shape, strides)
-    ]
+    slots = given_shape[0] if len(given_shape) == 4 else 1
+    np.broadcast_to(np.broadcast_to(0, given_shape), (slots, *wanted))  # which raises if it cannot be
+    in_doubles = [stride // 8 * (size > 1) for size, stride in zip(given_shape, strides)]
+    slots, rows, *runs = [0] * (4 - len(given_shape)) + in_doubles
     return slots, rows, *(runs[::-1] if is_turned else runs)
 
 
@@ -186,11 +183,8 @@ class RowProgram:
         self._tables: list[Array] = []
         encoded = {instruction: self._encoded(instruction, places) for instruction in distinct}
         self._instructions = np.array([encoded[instruction] for instruction in code.instructions], np.int64)
-        self._row_counts = {
-            self._ports[one.argument]: len(one.rows)
-            for one in distinct
-            if one.kind in (codes.READ, codes.WRITE) and one.rows is not None
-        }
+        transfers = (one for one in distinct if one.kind in (codes.READ, codes.WRITE))
+        self._row_counts = {self._ports[one.argument]: len(one.rows) for one in transfers if one.rows is not None}
 
     def _encoded(self, instruction: _Instruction, places: Array) -> list[int]:
         kind = instruction.kind

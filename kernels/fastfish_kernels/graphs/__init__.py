@@ -3,8 +3,7 @@
 from .attractors import graph_attractors
 from .dynamics import GraphDynamics
 from .followed import graph_futures
-from .moments import Moments
+from .moments import Moments, draws_by_moment, increments_by_moment
 from .network import ONE_ROW, ZERO_ROW, Assignment, Implicit, Jump, Network, State, Unknowns, joined_rows, needed_for
-from .random import draws_by_moment, increments_by_moment
 from .runs import GraphRuns, RunParameters, starts
 from .trials import GraphProblem

@@ -14,6 +14,7 @@ from ..compiler.elementary import rough_exp2, rough_log2, sqrt
 from ..compiler.ops import Op
 from ..compiler.rows import Rows
 from ..compiler.trace import Value, dot, equal, flag, greater, lesser, lift, where
+from ..integrate.error_norm import COARSE_SHARE
 from ..integrate.methods.tableaus import DOP853
 from ..integrate.runs import FIRST_STEP, Status
 from .network import joined_rows
@@ -26,8 +27,6 @@ SETTINGS = ("rtol", "span", "max_step", "max_steps", "stride")
 _SHORTEST = 1e-13
 # A crossing is located to this share of the span, times the tolerance.
 _LOCATED = 1e-3
-# DOP853 tempers its error estimate by this share of the coarse one (Hairer, Nørsett and Wanner, II.10).
-_COARSE_SHARE = 0.01
 # A state that is fed by others may be negative by this many times its allowed error, and then counts as zero.
 _ROUNDED_TO_ZERO = 10.0
 # This is past the size at which a run has diverged.
@@ -84,9 +83,8 @@ class Adaptive:
         self._levels = joined_rows(levels)
         self._earlier_levels = {stage: code.rows(len(self._levels)) for stage in (0, _THIRD) if len(self._levels)}
         # A level matters while this is infinite: always for an event, and for a limit until it is reached.
-        self._level_times = np.repeat(
-            [*code.constants(np.full(len(run.conditional), math.inf)), *run.reached], list(map(len, levels))
-        )
+        never = code.constants(np.full(len(run.conditional), math.inf))
+        self._level_times = np.repeat([*never, *run.reached], list(map(len, levels)))
         # Each declared state has a size within each stock. Those of signed states and of derivatives are remembered,
         # since they pass through zero.
         declarations = np.arange(len(network.states)).repeat([len(state.rows) for state in network.states])
@@ -122,9 +120,8 @@ class Adaptive:
         as_before = before, self._old[alone], self._depths, self._log_floors
         time = self._code.row()
         evaluation.copy(self._before, run.states)
-        evaluation.assign(
-            self._old[alone], lambda x, depth: where(x > 0.0, Value(Op.LOG, x) + depth, x), before, self._depths
-        )
+        old = self._old[alone]
+        evaluation.assign(old, lambda x, depth: where(x > 0.0, Value(Op.LOG, x) + depth, x), before, self._depths)
         for stage, share, weights in zip(self._stages, DOP853.c, DOP853.a):
             if weights:
                 self._advanced(run.states, weights)
@@ -137,21 +134,14 @@ class Adaptive:
                 evaluation.compute(self._levels)
                 self._code.copy(rows, self._levels)
             evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
-            evaluation.assign(
-                stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), rates[alone], lone, before
-            )
-            evaluation.assign(
-                stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), self._old[stays], rates[stays]
-            )
+            lone_rates = rates[alone]
+            evaluation.assign(stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), lone_rates, lone, before)
+            read = self._old[stays], rates[stays]
+            evaluation.assign(stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), *read)
         self._advanced(self._new, DOP853.b)
         new = self._new[alone]
-        self._code.assign(
-            self._new_depths,
-            lambda u, x, least: where(x > 0.0, lesser(u - least, 0.0), 0.0),
-            new,
-            before,
-            self._log_floors,
-        )
+        given = new, before, self._log_floors
+        self._code.assign(self._new_depths, lambda u, x, least: where(x > 0.0, lesser(u - least, 0.0), 0.0), *given)
         evaluation.assign(self._after[alone], _from_logarithm, new, *as_before)
 
     def _add_errors(self, stages: Sequence[Array], size_of: Callable[..., Value], *rows: Rows) -> None:
@@ -160,10 +150,9 @@ class Adaptive:
 
         def worst(so_far: Value, *values: Value) -> Value:
             weight = 1.0 / size_of(*values[len(used) :])
-            fine, coarse = (
-                dot([w[s] for s in used], values[: len(used)]) * weight for w in (DOP853.error, DOP853.coarse_error)
-            )
-            error = fine * fine / sqrt(fine * fine + coarse * coarse * _COARSE_SHARE + 1e-290)
+            both = (DOP853.error, DOP853.coarse_error)
+            fine, coarse = (dot([w[s] for s in used], values[: len(used)]) * weight for w in both)
+            error = fine * fine / sqrt(fine * fine + coarse * coarse * COARSE_SHARE + 1e-290)
             return where(error <= so_far, so_far, where(error <= error, error, math.inf))
 
         self._code.assign(self._error, worst, self._error, *(stages[s] for s in used), *rows)
@@ -178,9 +167,8 @@ class Adaptive:
         def add_errors(rows: Sequence[Array], sizes: Array, floor_share: Rows) -> None:
             old, new, *stages = rows
             code.assign(sizes, lambda y, size: greater(abs(y), size), old, sizes)
-            self._add_errors(
-                stages, lambda a, b, size, share: abs(a) + abs(b) + size * share + 1e-290, old, new, sizes, floor_share
-            )
+            read = old, new, sizes, floor_share
+            self._add_errors(stages, lambda a, b, size, share: abs(a) + abs(b) + size * share + 1e-290, *read)
 
         rows = [self._old, self._new, *self._stages]
         code.fill(joined_rows([self._error, np.unique(self._sizes[~self._run.network.by_element("is_signed")])]), 0.0)
@@ -211,17 +199,11 @@ class Adaptive:
             code.copy(run.states, self._after)
             run.evaluation.compute(joined_rows([conditions, run.network.limits, self._levels]))
             if len(self._levels):
-                code.assign(
-                    crossed, _may_have_met, *self._earlier_levels.values(), self._levels, self._level_times, crossed
-                )
+                earlier = self._earlier_levels.values()
+                code.assign(crossed, _may_have_met, *earlier, self._levels, self._level_times, crossed)
             code.assign(crossed, lambda holds, held, c: where(holds > held, 1.0, c), conditions, run.held, crossed)
-            code.assign(
-                crossed,
-                lambda holds, t, c: where(equal(t, math.inf), greater(holds, c), c),
-                run.network.limits,
-                run.reached,
-                crossed,
-            )
+            read = run.network.limits, run.reached, crossed
+            code.assign(crossed, lambda holds, t, c: where(equal(t, math.inf), greater(holds, c), c), *read)
 
     def _note_step(self) -> None:
         """Notes what the check of accuracy asks. It comes before the next length is proposed."""
@@ -234,9 +216,8 @@ class Adaptive:
 
         run = self._run
         notes: list[Rows] = [run.held_short, run.summed_errors]
-        self._code.assign(
-            notes, noted, *notes, self._error, self._goes_on, self._length, run.step_length, self._settings["rtol"]
-        )
+        read = self._error, self._goes_on, self._length, run.step_length, self._settings["rtol"]
+        self._code.assign(notes, noted, *notes, *read)
 
     def _choose_length(self) -> None:
         def chosen(h: Value, t: Value, start: Value, stop: Value, horizon: Value, *settings: Value) -> list[Value]:
@@ -248,14 +229,8 @@ class Adaptive:
             return [end - t, end]
 
         moment = self._run.moment
-        read: tuple[Rows, ...] = (
-            self._run.step_length,
-            self._t,
-            moment.start,
-            moment.stop,
-            self._horizon,
-            *self._settings.values(),
-        )
+        times = self._t, moment.start, moment.stop, self._horizon
+        read: tuple[Rows, ...] = self._run.step_length, *times, *self._settings.values()
         self._code.assign([self._length, self._end], chosen, *read)
 
     def _judge(self) -> None:
@@ -272,13 +247,8 @@ class Adaptive:
             # A step that was cut short is no reason for short ones after it.
             proposal = where(is_sound & (length < h * 0.99), greater(h, proposal), proposal)
             horizon = where(is_sound & must_locate, end, where(is_accepted & (end >= horizon), math.inf, horizon))
-            return [
-                flag(is_accepted),
-                where(is_accepted, end, t),
-                where(is_going, proposal, h),
-                horizon,
-                steps + goes_on,
-            ]
+            new_t = where(is_accepted, end, t)
+            return [flag(is_accepted), new_t, where(is_going, proposal, h), horizon, steps + goes_on]
 
         updated = [self._t, run.step_length, self._horizon, run.steps]
         read = self._error, self._has_crossed, self._goes_on, self._length, self._end
@@ -292,9 +262,8 @@ class Adaptive:
         ends = np.cumsum([len(state.rows) for state in network.states])
 
         def update_goes_on() -> None:
-            code.assign(
-                self._goes_on, lambda t, stop, ok: where(t < stop, ok, 0.0), self._t, run.moment.stop, run.is_running
-            )
+            read = self._t, run.moment.stop, run.is_running
+            code.assign(self._goes_on, lambda t, stop, ok: where(t < stop, ok, 0.0), *read)
 
         code.assign([self._t, self._horizon], lambda start: [start, math.inf], run.moment.start)
         update_goes_on()

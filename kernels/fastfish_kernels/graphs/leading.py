@@ -68,9 +68,8 @@ def _outermost_near(jacobian: SparseJacobian, guess: complex, reach: float, star
             break
         operator = LinearOperator((len(start),) * 2, solve, dtype=complex if shift.imag else float)
         try:
-            inverses, vectors = eigs(
-                operator, _NEIGHBOURS, v0=start.astype(operator.dtype), ncv=_BASIS, maxiter=20, tol=1e-10
-            )
+            first = start.astype(operator.dtype)
+            inverses, vectors = eigs(operator, _NEIGHBOURS, v0=first, ncv=_BASIS, maxiter=20, tol=1e-10)
         except ArpackError:
             break
         values = shift + 1 / inverses

@@ -76,12 +76,8 @@ def _rates_program(network: Network, order: int) -> RowProgram:
         for term in range(max(order, 1), 0, -1):
             evaluation.compute(written)
             evaluation.copy(rates[~stays], written[~stays])
-            evaluation.assign(
-                rates[stays],
-                lambda y, f: where((y <= 0.0) & (f < 0.0), y * -HELD_RATE, f),
-                states[stays],
-                written[stays],
-            )
+            read = states[stays], written[stays]
+            evaluation.assign(rates[stays], lambda y, f: where((y <= 0.0) & (f < 0.0), y * -HELD_RATE, f), *read)
             share = code.constants(np.array([1 / term]))
             code.assign(moved, lambda v, slope, h, share: v + slope * (h * share), vector, slopes, gain, share)
         code.copy(vector, moved if order else slopes)

@@ -16,6 +16,7 @@ from ..compiler.elementary import sqrt
 from ..compiler.random import draw
 from ..compiler.trace import Value, equal, flag, greater, lesser, lift, where
 from ..integrate.events import MOST_ROUNDS, after_firing, firing_order
+from ..integrate.failures import HUGE
 from ..integrate.runs import Status
 from ..times import clearance
 from .evaluation import Evaluation
@@ -24,8 +25,6 @@ from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Jump, State, joined_rows
 from .rare import FLOOR, Plunges, RareStocks
 
-# A state beyond this size has diverged.
-_HUGE = 1e100
 # A state that has run out is left with this, which is zero to any formula and yet tells which state it was.
 _RAN_OUT = -1e-300
 # In a run that probes, no state that is positive falls below this. That shows what an underflow has cost.
@@ -51,10 +50,8 @@ class RunCode:
         self.states = network.of_states("rows")
         self.timed = [event for event in network.events if event.condition is None]
         self.conditional = [event for event in network.events if event.condition is not None]
-        counts = {
-            "is_due": len(self.timed),
-            **dict.fromkeys(("series", "series_half_way", "series_slopes"), len(network.series)),
-        }
+        of_series = dict.fromkeys(("series", "series_half_way", "series_slopes"), len(network.series))
+        counts = {"is_due": len(self.timed), **of_series}
         self.moment = Moments(*(code.rows(counts.get(field.name, 1)) for field in fields(Moments)))
         self.memory = memory = Memory(code.rows(Memory.size(network)), network)
         self.status, self.t_stop, self.steps, self.step_length = map(int, memory.rows[:4])
@@ -101,7 +98,7 @@ class RunCode:
 
         def status_of(size: Value, lowest: Value, is_set: Value, old: Value, t: Value, t_stop: Value) -> list[Value]:
             sound = where(lowest < 0.0, Status.DEPLETED, Status.OK)
-            found = where(size <= _HUGE, sound, where(size > _HUGE, Status.DIVERGED, Status.INVALID))
+            found = where(size <= HUGE, sound, where(size > HUGE, Status.DIVERGED, Status.INVALID))
             status = where(is_set > 0.0, found, old)
             return [status, flag(equal(status, 0.0)), where(is_set > 0.0, t, t_stop)]
 
@@ -149,9 +146,8 @@ class RunCode:
             # A condition that this has undone can turn true again at once.
             conditions = joined_rows([other.condition or 0 for other in self.conditional])
             self.evaluation.compute(conditions)
-            self.code.assign(
-                self.held, lambda held, holds, fired: where(fired > holds, 0.0, held), self.held, conditions, fires
-            )
+            read = self.held, conditions, fires
+            self.code.assign(self.held, lambda held, holds, fired: where(fired > holds, 0.0, held), *read)
 
     def _count_firing(self, event: Jump, fires: int, tally: list[int]) -> None:
         """Ends the runs in which an event with a condition will never stop firing."""

@@ -167,10 +167,8 @@ class GraphRuns:
         network = self.inputs.network
         inputs = self.inputs.without_accumulators()
         dynamic = self.states[: network.n_states][network.by_element("is_dynamic")]
-        states, depths = (
-            np.broadcast_to(first_values[..., :1], (len(first_values), *inputs.shape)).copy()
-            for first_values in (dynamic, self.depths)
-        )
+        shape = inputs.shape
+        states, depths = (np.broadcast_to(rows[..., :1], (len(rows), *shape)).copy() for rows in (dynamic, self.depths))
         rows = np.delete(self.memory.rows[..., :1], self.memory.rows_of_limits, axis=0)
         return replace(self, inputs=inputs, states=states, depths=depths, memory=Memory(rows, inputs.network))
 

@@ -64,9 +64,8 @@ def _pattern(network: Network) -> _Pattern | None:
     for step in steps:
         for k, operands in enumerate(step.operands):
             if (moves := place[operands] >= 0).any():
-                entries.append(
-                    (_write_partials(evaluation, step, k)[moves], place[step.targets[moves]], place[operands[moves]])
-                )
+                partials = _write_partials(evaluation, step, k)[moves]
+                entries.append((partials, place[step.targets[moves]], place[operands[moves]]))
     ones = evaluation.code.constants(np.ones(1)).repeat(len(states))
     entries.append((ones, place[states], place[changes]))
     values, rows, columns = map(np.concatenate, zip(*entries))

@@ -55,11 +55,8 @@ class GraphProblem:
         blocks = runs.saved_in_blocks(self.moments, self.saved)
         rows = blocks.reshape(-1, *blocks.shape[2:])
         reached = np.nan_to_num(runs.memory.reached[:, None, :, 0] - runs.t_start, posinf=np.nan)
-        notes = {
-            "peaks": np.fmax.reduce(np.abs(rows), axis=1),
-            "held": runs.memory.held_short[:, 0],
-            "summed_errors": runs.memory.summed_errors[:, 0],
-        }
+        peaks = np.fmax.reduce(np.abs(rows), axis=1)
+        notes = {"peaks": peaks, "held": runs.memory.held_short[:, 0], "summed_errors": runs.memory.summed_errors[:, 0]}
         asked = np.concatenate([rows[:, self.asked], reached.repeat(len(self.asked), axis=1)])
         return Trial(runs, asked, rows[: network.n_states, self.checkpoints], notes)
 

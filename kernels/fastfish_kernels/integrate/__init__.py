@@ -15,7 +15,6 @@ from .noise.paths import event_stream
 from .observations import Data, ObservedSeries
 from .plain import PlainEquations
 from .problem import Problem
-from .route import Route
-from .runs import Runs, Settings, Status
+from .runs import Route, Runs, Settings, Status
 from .schedule import Schedule
 from .solve import first_tolerance, possible_routes, solve

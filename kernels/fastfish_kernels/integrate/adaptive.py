@@ -93,10 +93,7 @@ class _Pass:
     """One pass of the loop, as it is traced: a step is tried, judged, and followed by its events."""
 
     def __init__(self, equations: Equations, stepping: Stepping, row_counts: dict[str, int]) -> None:
-        """Declares the inputs.
-
-        `row_counts` tells how many numbers of each kind a run carries from one accepted step to the next.
-        """
+        """Declares the inputs. `row_counts` has how many numbers of each kind a run carries from step to step."""
         self.method = method = stepping.method
         self.flow = equations.flow(stepping.in_logs, method.is_implicit)
         self.inputs = inputs = Inputs()
@@ -115,9 +112,8 @@ class _Pass:
         (t,), y = self.now["t"], self.now["y"]
         since = self.now["since"][0] if self.flow.events else lift(-math.inf)
         self.stops = Stops(self.flow, t, y, self.p, since, self.target)
-        self.start = StepStart(
-            equations, stepping.in_logs, self.flow, self._rates, t, y, self.p, stepping.exp_degree, stepping.is_single
-        )
+        precision = stepping.exp_degree, stepping.is_single
+        self.start = StepStart(equations, stepping.in_logs, self.flow, self._rates, t, y, self.p, *precision)
         # An implicit method smooths each threshold over a thin layer of this width.
         self.layer = equations.layer if method.is_implicit and self.flow.crossings.keys else 0.0
         if self.layer:

@@ -36,9 +36,7 @@ def _rounding(step: Step, i: int) -> Value:
 
 
 def carried_bound(jacobian: Formulas, step: Step, bound: list[Value], weights: list[Value]) -> list[Value]:
-    """Returns the bound after this step: a row for each state, and then the largest that their weighted sum
-    has been.
-    """
+    """Returns the bound after this step: a row for each state, and then the peak of their weighted sum."""
     *errors, worst = bound
     middle = [(a + b) * 0.5 for a, b in zip(step.y, step.new)]
     slopes = dict(zip(jacobian.keys, jacobian(step.t + step.h * 0.5, middle, step.p, _EXP_DEGREE)))

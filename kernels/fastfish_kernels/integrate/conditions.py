@@ -77,6 +77,5 @@ def touched_between(flow: Flow, start: Place, end: Place, p: list[Value], stretc
 
     Steps end just past each level, so only `==` can: it holds as its two sides change places.
     """
-    return {
-        event.number: _reaches_equality(event, start, end, p, stretch) for event in flow.events if event.level_numbers
-    }
+    with_levels = [event for event in flow.events if event.level_numbers]
+    return {event.number: _reaches_equality(event, start, end, p, stretch) for event in with_levels}

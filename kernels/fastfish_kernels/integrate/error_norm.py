@@ -16,7 +16,7 @@ _SWITCHED_ON = 1e-6
 _LOG_WEIGHT = 0.25
 
 # DOP853 tempers its error estimate by this share of the coarse one (Hairer, Nørsett and Wanner, II.10).
-_COARSE_SHARE = 0.01
+COARSE_SHARE = 0.01
 
 # A signed state is held to its present size, down to this share of its peak; below it lies rounding noise.
 _PEAK_SHARE = {Coordinate.SIGNED: 1e-6, Coordinate.TANGENT: 1e-3}
@@ -65,7 +65,7 @@ class ErrorNorm:
         squared = self._squared_norm(attempt.error)
         unit = attempt.unit
         if attempt.coarse_error and step.flow.smooth:
-            tempering = squared / (squared + self._squared_norm(attempt.coarse_error) * _COARSE_SHARE + 1e-300)
+            tempering = squared / (squared + self._squared_norm(attempt.coarse_error) * COARSE_SHARE + 1e-300)
             squared, unit = squared * tempering, unit * rough_sqrt(tempering)
         self.by_state = [abs(error * unit) for error in attempt.error]
         in_tolerances = attempt.unit * (1.0 / rtol)

@@ -74,9 +74,8 @@ def turns_true_on_leaving(
     flow: Flow, t: Value, y: list[Value], p: list[Value], instant: Moment, stretch: Moment
 ) -> Value:
     """Returns whether any condition is false at an instant and true right after it, as `t > 2` is at 2."""
-    return any_of(
-        holds(event, t, y, p, stretch) & ~holds(event, t, y, p, instant) for event in flow.events if event.reads_time
-    )
+    on_time = [event for event in flow.events if event.reads_time]
+    return any_of(holds(event, t, y, p, stretch) & ~holds(event, t, y, p, instant) for event in on_time)
 
 
 @dataclass

@@ -10,8 +10,8 @@ from .equations import Coordinate, Flow
 from .runs import Status
 
 # A state beyond this size has diverged.
-_HUGE = 1e100
-_LOG_OF_HUGE = float(math.floor(math.log(_HUGE)))
+HUGE = 1e100
+_LOG_OF_HUGE = float(math.floor(math.log(HUGE)))
 
 
 def classify(is_too_large: Mask, is_undefined: Mask, has_run_out: Mask = False, is_racing: Mask = False) -> Array:
@@ -23,7 +23,7 @@ def classify(is_too_large: Mask, is_undefined: Mask, has_run_out: Mask = False, 
 
 def too_large(flow: Flow, y: Array) -> Mask:
     """Returns, by run, whether any row of `y` has diverged."""
-    return np.where(flow.is_of_kind(Coordinate.LOG), y > _LOG_OF_HUGE, np.abs(y) > _HUGE).any(axis=0)
+    return np.where(flow.is_of_kind(Coordinate.LOG), y > _LOG_OF_HUGE, np.abs(y) > HUGE).any(axis=0)
 
 
 def running_out(flow: Flow, y: Array, rates: Array, time: Column) -> Mask:
@@ -39,5 +39,5 @@ def racing(flow: Flow, sizes: Array, rates: Array, time: Column, share: float) -
 
 def status_in_lane(kind: Coordinate, value: Value, otherwise: Value) -> Value:
     """Returns the status that one value gives a run within a kernel, or `otherwise` if the value is sound."""
-    excess = value - _LOG_OF_HUGE if kind == Coordinate.LOG else abs(value) - _HUGE
+    excess = value - _LOG_OF_HUGE if kind == Coordinate.LOG else abs(value) - HUGE
     return where(excess <= 0.0, otherwise, where(excess > 0.0, Status.DIVERGED, Status.INVALID))

@@ -87,22 +87,17 @@ def _splitting_loop(equations: Equations, method: Method) -> Loop:
     attempt = method.attempt(StepStart(equations, False, flow, rates, t, y, p, EXP_DEGREE), length)
     new = with_time_jumps(flow, t, end, attempt.y, p)
     is_refused = ahead.overshoots(end)
-    updates = [
-        *zip(y, first, new),
-        (t, start, end),
-        (taken, lift(0.0), taken + flag(completes)),
-        (good, lift(0.0), taken),
-        (lowest, lift(0.0), _lowest(flow, new, lowest)),
-    ]
+    counts = (taken, lift(0.0), taken + flag(completes))
+    deepest = (lowest, lift(0.0), _lowest(flow, new, lowest))
+    updates = [*zip(y, first, new), (t, start, end), counts, (good, lift(0.0), taken), deepest]
     carried: Carried = [
         *((variable, initial, where(is_refused, variable, update)) for variable, initial, update in updates),
         (longest, math.inf, where(is_refused, length * 0.5, math.inf)),
     ]
     halt = _halt(flow, y, lowest, taken >= count)
     results: Results = {"y": y, "good": good}
-    return Loop(
-        f"{method.name} at a fixed step, split at instants", inputs, carried, halt, results, vectors=vectors_for(n)
-    )
+    name = f"{method.name} at a fixed step, split at instants"
+    return Loop(name, inputs, carried, halt, results, vectors=vectors_for(n))
 
 
 def _splits_steps(equations: Equations) -> bool:

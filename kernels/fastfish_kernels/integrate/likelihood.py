@@ -79,9 +79,8 @@ class _RunningSums(Monitor):
         for g, group in enumerate(self.groups):
             of_group = columns[g * COLUMNS_IN_A_GROUP : (g + 1) * COLUMNS_IN_A_GROUP]
             is_due = (step.t >= time) & (of_group[0] > 0.0)
-            sums = [
-                so_far + where(is_due, term, 0.0) for so_far, term in zip(sums, self._terms(group, of_group, outputs))
-            ]
+            group_terms = self._terms(group, of_group, outputs)
+            sums = [so_far + where(is_due, term, 0.0) for so_far, term in zip(sums, group_terms)]
         return [place + where(step.t >= time, float(width), 0.0), *sums]
 
 

@@ -46,10 +46,7 @@ def _has_moved(earlier: Runs, y: Array, in_logs: bool) -> Mask:
 def finish_resting(
     progress: RunsUnderWay, points: Array, in_logs: bool, step_implicitly: Callable[[Array], None]
 ) -> None:
-    """Takes resting runs to their end.
-
-    One that turns out not to rest stays pending, and may try again after a review.
-    """
+    """Takes resting runs to their end. One that turns out not to rest stays pending, and may try after a review."""
     runs, targets = progress.runs, progress.recording.targets
     progress.rest_by[points] = -np.inf
     points = points[_is_stable(progress, points, in_logs, runs.t[points])]

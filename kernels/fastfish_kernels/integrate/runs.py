@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,6 @@ from ..codes import Code
 from .equations import ABSENT, LAYER, RAN_OUT, Coordinate, Equations
 from .methods import METHODS
 from .methods.base import Method
-from .route import Route
 
 # The same arrays serve for a slice of all points and for a list of some.
 Points = Array | slice
@@ -26,6 +26,27 @@ _LARGEST_PLAIN_GROWTH = 100
 
 # The members of `Runs` that hold one number for each point.
 _OF_EACH_POINT = ("t", "since", "h", "status", "in_logs", "stiff", "steps")
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to run all the points of a sweep. With step control, each is checked whichever it is."""
+
+    # The first run of the check, if it has not the method and the tolerance of the settings.
+    first_method: str | None = None
+    first_rtol: float | None = None
+    carries_bound: bool = True
+    has_middle_run: bool = True
+    # Single precision, for the looser runs of the check or for fixed steps.
+    is_single: bool = False
+    # At a fixed step, only the runs that need logarithms get them.
+    avoids_logarithms: bool = False
+    # Runs of up to this many steps, to which nothing unusual happens, stay in compiled code from start to end.
+    common_steps: int = 0
+    # Only where each run goes is wanted. Its end is found roughly, and is `MISSED` if that leaves any doubt.
+    is_for_labels: bool = False
+    # What a run is expected to cost, in operations; or 0 if that is not known.
+    operations: float = 0.0
 
 
 class Status(Code):
@@ -112,10 +133,8 @@ class Runs:
 
     def copy(self, points: Array, equations: Equations | None = None, rows: Sequence[int] = ()) -> Runs:
         """Returns a copy of some runs. With other `equations`, it has only these `rows`."""
-        y, peak, initial = (
-            (array[list(rows)] if equations else array).take(points, axis=1)
-            for array in (self.y, self.peak, self.initial)
-        )
+        arrays = (self.y, self.peak, self.initial)
+        y, peak, initial = ((array[list(rows)] if equations else array).take(points, axis=1) for array in arrays)
         of_points = {name: getattr(self, name)[points] for name in _OF_EACH_POINT}
         return Runs(equations or self.equations, take(self.p, points), y, peak, initial=initial, **of_points)
 
@@ -132,11 +151,8 @@ class Runs:
         """Splits the chosen points by the program that serves them: all in logarithms or not, stiff or not."""
         is_stiff = self.stiff & by_method
         # The groups are fixed first, since the caller changes the runs as it goes.
-        members = {
-            (in_logs, stiff): chosen & (self.in_logs == in_logs) & (is_stiff == stiff)
-            for in_logs in (False, True)
-            for stiff in (False, True)
-        }
+        kinds = itertools.product((False, True), repeat=2)
+        members = {(logs, stiff): chosen & (self.in_logs == logs) & (is_stiff == stiff) for logs, stiff in kinds}
         for (in_logs, stiff), is_member in members.items():
             if is_member.any():
                 yield in_logs, stiff, slice(None) if is_member.all() else np.flatnonzero(is_member)
@@ -146,9 +162,8 @@ class Runs:
         values = self.equations.flow().values.evaluate(0.0, self.y, self.p)
         if self.in_logs.any():
             in_logs = np.flatnonzero(self.in_logs)
-            values[:, in_logs] = self.equations.flow(True).values.evaluate(
-                0.0, self.y[:, in_logs], take(self.p, in_logs)
-            )
+            from_logs = self.equations.flow(True).values
+            values[:, in_logs] = from_logs.evaluate(0.0, self.y[:, in_logs], take(self.p, in_logs))
         return values
 
     def ran_out(self) -> Array:

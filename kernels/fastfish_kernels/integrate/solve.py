@@ -11,8 +11,7 @@ from .common.rough import rough_solution
 from .methods import METHODS, TAYLOR
 from .problem import Problem
 from .quick_fixed import can_avoid_logarithms, can_step_quickly
-from .route import Route
-from .runs import Runs, Settings
+from .runs import Route, Runs, Settings
 
 # The loosest tolerances that a pilot may give the first run.
 _LOOSEST_BOUNDED = 1.1e-5

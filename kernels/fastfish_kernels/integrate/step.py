@@ -31,10 +31,7 @@ class Step:
 
 
 class Monitor(abc.ABC):
-    """Reduces a run as it goes, into `size` rows of memory.
-
-    It must be hashable, and its repr must tell all it holds.
-    """
+    """Reduces a run as it goes, into `size` rows of memory. It must be hashable, with a repr that tells all."""
 
     @property
     @abc.abstractmethod

@@ -42,10 +42,5 @@ def stepping_for(
 
 def shared_inputs(settings: Settings) -> dict[str, float]:
     """Returns the inputs of a stepper that the settings give."""
-    return {
-        "span": settings.span,
-        "stride": settings.stride,
-        "rtol": settings.rtol,
-        "max_step": settings.max_step,
-        "reach": crossing_reach(settings.rtol),
-    }
+    given = {name: getattr(settings, name) for name in ("span", "stride", "rtol", "max_step")}
+    return {**given, "reach": crossing_reach(settings.rtol)}

@@ -51,10 +51,7 @@ def crossing_reach(rtol: float) -> float:
 
 
 def _short_of_thresholds(step: Step, reach: Value | float, jumping_step: Value) -> Value:
-    """Returns the share of this step that may be taken.
-
-    One that leapt a threshold could pass a narrow window unseen.
-    """
+    """Returns the share of this step that may be taken. Leaping a threshold could pass a narrow window unseen."""
     before = step.flow.crossings.keyed(step.t, step.y, step.p, None, step.stretch)
     after = step.flow.crossings.keyed(step.t + step.h, step.new, step.p, None, step.stretch)
     share = lift(1.0)
@@ -72,14 +69,9 @@ def _overstays(step: Step, layer: float, reach: Value) -> Value:
     """
     end = step.t + step.h
     rates = step.flow.rates(end, step.new, step.p, step.exp_degree, step.stretch)
-    before, after, beyond = (
-        step.flow.crossings.keyed(t, y, step.p, None, step.stretch)
-        for t, y in (
-            (step.t, step.y),
-            (end, step.new),
-            (end + step.h, [a + step.h * b for a, b in zip(step.new, rates)]),
-        )
-    )
+    further = [a + step.h * b for a, b in zip(step.new, rates)]
+    places = ((step.t, step.y), (end, step.new), (end + step.h, further))
+    before, after, beyond = (step.flow.crossings.keyed(t, y, step.p, None, step.stretch) for t, y in places)
     overstays = []
     for k in range(len(before) // 2):
         began_inside = abs(before["level", k]) <= before["size", k] * (layer * 0.501)

@@ -1,5 +1,7 @@
 """Fires events where no step does: at the start of a run, and after it has been moved from outside."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array, take
@@ -38,16 +40,12 @@ def _trigger(equations: Equations, in_logs: bool, at_start: bool) -> Map:
     p = inputs.rows("p", equations.n_parameters)
     arrival = _at_start(flow, t, y, p) if at_start else _after_move(flow, (earlier_t, earlier_y), since, (t, y), p)
     firing = fire(flow, arrival, p)
-    return Map(
-        "events", inputs, {"y": firing.marked_states, "status": firing.status, "since": arrival.moments.end.early}
-    )
+    results: dict[str, Any] = {"y": firing.marked_states, "status": firing.status, "since": arrival.moments.end.early}
+    return Map("events", inputs, results)
 
 
 def trigger(runs: Runs, points: Array, earlier: Runs | None = None) -> None:
-    """Fires what is due for these runs.
-
-    `earlier` are the same runs before they were moved; without it, they are at their start.
-    """
+    """Fires what is due. `earlier` are the same runs before they were moved; without it, they are at their start."""
     if not runs.equations.flow().events:
         return
     for in_logs in np.unique(runs.in_logs[points]).tolist():

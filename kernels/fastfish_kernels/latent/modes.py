@@ -68,9 +68,8 @@ class _ModeWriter:
     def __init__(self, model: StateSpace) -> None:
         self.stages = stages = StageCode(model)
         self.code = code = stages.code
-        self.rows = dict(
-            zip((field.name for field in fields(_ModeSearch)), code.rows(len(fields(_ModeSearch))).tolist())
-        )
+        names = (field.name for field in fields(_ModeSearch))
+        self.rows = dict(zip(names, code.rows(len(fields(_ModeSearch))).tolist()))
         self.count, self.needed, self.tolerance, self.most_passes, self.saves_cost_to_go = map(
             stages.read, ("count", "needed", "tolerance", "most passes", "saves cost-to-go")
         )
@@ -88,18 +87,16 @@ class _ModeWriter:
         block, _ = self._open()
         is_warm = block[self.stages.read("is warm")]
         notes = dict.fromkeys(self.rows, 0.0) | dict.fromkeys(("cost", "decrement", "last_decrement"), math.inf)
-        started = self._notes(
-            is_active=1.0, horizon=block[self.needed] * is_warm, extends=1.0 - is_warm, is_exact=is_warm
-        )
+        horizon = block[self.needed] * is_warm
+        started = self._notes(is_active=1.0, horizon=horizon, extends=1.0 - is_warm, is_exact=is_warm)
         block.write(self._notes(**notes) | started)
 
     def _forward(self, kind: int) -> None:
         stages = self.stages
         block, now = self._open()
         shocks, rule = stages.guided_shocks(kind, block)
-        shocks = [
-            where(now.stage < now.horizon, shock + now.step * step, 0.0) for shock, step in zip(shocks, rule.steps)
-        ]
+        is_within = now.stage < now.horizon
+        shocks = [where(is_within, shock + now.step * step, 0.0) for shock, step in zip(shocks, rule.steps)]
         stages.take_shocks(kind, block, shocks, {})
         self.code.write(f"trial {kind}", stages.own_path(kind))
 
@@ -175,9 +172,8 @@ class _ModeWriter:
         )
         is_inside = now.stage < now.horizon
         unguided = [0.0] * (m + m * n) + [float(i == j) for i, j in pairs(m)]
-        results = dict(
-            zip(stages.rule(kind).tolist(), (where(is_inside, a, b) for a, b in zip(found.rule.values(), unguided)))
-        )
+        rule = (where(is_inside, a, b) for a, b in zip(found.rule.values(), unguided))
+        results = dict(zip(stages.rule(kind).tolist(), rule))
         cost_to_go = [*found.cost_to_go.slopes, *found.cost_to_go.curvatures]
         results.update(zip(self.cost_to_go.tolist(), (where(is_inside, value, 0.0) for value in cost_to_go)))
         notes = self._notes(
@@ -199,9 +195,8 @@ class _ModeWriter:
         is_close = (now.decrement < tolerance) | (now.last_decrement * now.last_decrement < tolerance * 1e-3)
         has_converged = is_whole & is_close & is_positive & (is_exact | (now.was_negative > 0.0))
         is_spent = (now.passes >= block[self.most_passes]) | (now.step < _SHORTEST_STEP) | ~(now.decrement < math.inf)
-        nll = where(
-            is_whole, now.cost - where(now.decrement < 1.0, now.decrement, 0.0) + now.log_determinant * 0.5, math.inf
-        )
+        remaining = where(now.decrement < 1.0, now.decrement, 0.0)
+        nll = where(is_whole, now.cost - remaining + now.log_determinant * 0.5, math.inf)
         notes = self._notes(
             is_active=where(has_converged | is_spent, 0.0, now.is_active),
             extends=flag(~is_whole & ((now.decrement < _SETTLED) | (now.waited >= _PATIENCE))),
@@ -216,26 +211,20 @@ class _ModeWriter:
         self._begin()
         with code.while_any(self.rows["is_active"]):
             by_kind = ("path", "rule", "trial", "path back", "trial back", "new path", "new rule")
-            for port in (
-                "table",
-                "table back",
-                "costs-to-go",
-                *(f"{name} {kind}" for name in by_kind for kind in range(len(stages.model.kinds))),
-            ):
+            of_kinds = (f"{name} {kind}" for name in by_kind for kind in range(len(stages.model.kinds)))
+            for port in ("table", "table back", "costs-to-go", *of_kinds):
                 code.rewind(port)
             code.copy(stages.states, stages.network.of_states("initial"))
             block, now = self._open()
-            block.write(
-                self._notes(stage=0.0, trial_cost=0.0, further_cost=0.0, surprise=0.0, trial_horizon=now.horizon)
-            )
+            cleared = self._notes(stage=0.0, trial_cost=0.0, further_cost=0.0, surprise=0.0, trial_horizon=now.horizon)
+            block.write(cleared)
             stages.for_each_stage(self.count, "table", self._forward)
             self._judge_trial()
             code.fill(self.cost_to_go, 0.0)
             stages.for_each_stage(self.count, "table back", self._backward)
             self._judge_pass()
-        code.write(
-            "results", joined_rows([self.rows[name] for name in ("nll", "first_nll", "log_determinant", "passes")])
-        )
+        names = ("nll", "first_nll", "log_determinant", "passes")
+        code.write("results", joined_rows([self.rows[name] for name in names]))
         return RowProgram(code)
 
 
@@ -259,21 +248,15 @@ class Modes:
     def take(self, points: Array) -> "Modes":
         by_kind = ([array[..., points] for array in arrays] for arrays in (self.paths, self.rules))
         costs_to_go = None if self.costs_to_go is None else self.costs_to_go[..., points]
-        return Modes(
-            self.nll[points],
-            self.first_nll[points],
-            self.log_determinant[points],
-            self.passes[points],
-            next(by_kind),
-            next(by_kind),
-            costs_to_go,
+        nll, first_nll, log_size, passes = (
+            x[points] for x in (self.nll, self.first_nll, self.log_determinant, self.passes)
         )
+        return Modes(nll, first_nll, log_size, passes, next(by_kind), next(by_kind), costs_to_go)
 
     def put(self, points: Array, others: "Modes") -> None:
         """Replaces those of some points. Neither may have costs-to-go."""
-        for mine, new in zip(
-            *([m.nll, m.first_nll, m.log_determinant, m.passes, *m.paths, *m.rules] for m in (self, others))
-        ):
+        arrays = ([m.nll, m.first_nll, m.log_determinant, m.passes, *m.paths, *m.rules] for m in (self, others))
+        for mine, new in zip(*arrays):
             mine[..., points] = new
 
 

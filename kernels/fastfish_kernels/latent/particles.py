@@ -123,16 +123,14 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         stages.take_shocks(kind, block, shocks, {log_weight: block[log_weight] + log_ratio})
         with code.only_if_any(saves):
             trace = stages.trace(kind, block := Block(code))
-            values = (
-                [value for of_group in trace.arguments() for value in of_group] if rows is None else trace.rows(rows)
-            )
+            arguments = trace.arguments() if rows is None else [trace.rows(rows)]
+            values = [value for of_group in arguments for value in of_group]
             block.write(dict(zip(copies.tolist(), values)))
             code.write("saved", copies)
         trace = stages.trace(kind, block := Block(code))
         terms = trace.terms()
-        is_lost = (total(term.counts for term in terms) > 0.0) & ~(
-            total(map(abs, trace.marked(trace.states))) < math.inf
-        )
+        is_sound = total(map(abs, trace.marked(trace.states))) < math.inf
+        is_lost = (total(term.counts for term in terms) > 0.0) & ~(is_sound)
         nll = where(is_lost, math.inf, total(term.nll for term in terms))
         block.write({**stages.new_states(trace), log_weight: block[log_weight] - nll})
 
@@ -190,16 +188,14 @@ class Particles:
                 for rule, m in zip(modes.rules, self._n_shocks)
             ]
             self._paths = [np.where(is_guided, path, 0.0) for path in modes.paths]
-            self._rules = [
-                np.where(is_guided, rule, np.array(plain)[:, None]) for rule, plain in zip(modes.rules, unguided)
-            ]
+            by_kind = zip(modes.rules, unguided)
+            self._rules = [np.where(is_guided, rule, np.array(plain)[:, None]) for rule, plain in by_kind]
         self._ahead = None if modes.costs_to_go is None else np.where(is_guided, _costs_to_go_ahead(course, modes), 0.0)
         initial, is_valid = starts(inputs)
         self.states = np.broadcast_to(initial, (model.network.n_states, *self._shape))
         # The spreads of all stages scale the density of the shocks alike.
-        self.log_weights = np.zeros(self._shape) + np.where(
-            is_valid, np.where(is_guided, -modes.log_determinant / 2, 0.0)[:, None], -np.inf
-        )
+        of_modes = np.where(is_guided, -modes.log_determinant / 2, 0.0)[:, None]
+        self.log_weights = np.zeros(self._shape) + np.where(is_valid, of_modes, -np.inf)
         self.stage = 0
 
     @property
@@ -245,9 +241,8 @@ class Particles:
         is_due = ((weights**2).sum(axis=1) * _EFFECTIVE * self._shape[1] > 1)[:, None] & np.isfinite(log_mean)[:, None]
         ancestors = np.where(is_due, _systematic(weights, random.random(self._shape[0])), np.arange(self._shape[1]))
         self.states = np.take_along_axis(self.states, ancestors[None], axis=2)
-        self.log_weights = np.where(
-            is_due, log_mean[:, None] - np.take_along_axis(promise, ancestors, axis=1), self.log_weights
-        )
+        promised = np.take_along_axis(promise, ancestors, axis=1)
+        self.log_weights = np.where(is_due, log_mean[:, None] - promised, self.log_weights)
         return ancestors
 
     def run(
@@ -264,17 +259,15 @@ class Particles:
         course = self.course
         normal = [deviates((count, m, *self._shape)) for count, m in zip(course.counts, self._n_shocks)]
         observed = np.flatnonzero((course.numbers < np.max(self._ports["observations"])).any(axis=0))[:-1] + 1
-        stops = sorted(
-            {saved.start, saved.stop, *(observed[observed < saved.stop].tolist() if self._resamples else ())}
-        )
+        due = observed[observed < saved.stop].tolist() if self._resamples else ()
+        stops = sorted({saved.start, saved.stop, *due})
         stops = [stop for stop in stops if stop > self.stage]
         parts, ancestors = [], []
         with np.errstate(all="ignore"):
             for stop in stops:
                 parts.append(self._advance(stop, normal, rows, stop > saved.start))
-                ancestors.append(
-                    self._resample(random) if self._resamples and stop in observed and stop < saved.stop else None
-                )
+                is_due = self._resamples and stop in observed and stop < saved.stop
+                ancestors.append(self._resample(random) if is_due else None)
         lineage = None
         for k in reversed(range(len(parts))):
             if (parents := ancestors[k]) is not None:
@@ -285,9 +278,8 @@ class Particles:
 
     def start_on_paths(self, stage: int) -> None:
         """Puts the particles on the paths of the modes, at this stage."""
-        self.states = np.broadcast_to(
-            self.course.at(self._paths, stage)[: len(self.states), :, None], self.states.shape
-        )
+        on_path = self.course.at(self._paths, stage)[: len(self.states), :, None]
+        self.states = np.broadcast_to(on_path, self.states.shape)
         self.stage = stage
 
 

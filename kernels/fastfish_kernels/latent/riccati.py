@@ -89,10 +89,8 @@ def _add_cost_to_go(matrix: Matrix, ahead: CostToGo, slopes: Sequence[Slopes], v
     curvatures = dict(zip(pairs(len(slopes)), ahead.curvatures))
     columns = {v: {i: of_row[v] for i, of_row in enumerate(slopes) if v in of_row} for v in variables}
     for k, first in enumerate(variables):
-        carried = [
-            total(curvatures[min(i, j), max(i, j)] * slope for j, slope in columns[first].items())
-            for i in range(len(slopes))
-        ]
+        column = columns[first].items()
+        carried = [total(curvatures[min(i, j), max(i, j)] * slope for j, slope in column) for i in range(len(slopes))]
         for second in variables[k:]:
             change = total(carried[i] * slope for i, slope in columns[second].items())
             entry = matrix.setdefault(first, {}).get(second, lift(0.0)) + change
@@ -156,10 +154,7 @@ def solve_stage(
     gains = [substituted([-matrix[k, m + j] for k in range(m)]) for j in range(n)]
     roots = [Value(Op.SQRT, 1.0 / inverse) for inverse in inverses]
     spreads = [substituted([roots[j] * float(k == j) for k in range(m)]) for j in range(m)]
-    rule = Rule(
-        substituted([-slope for slope in slopes[:m]]),
-        list(map(list, zip(*gains))),
-        [spreads[j][i] for i, j in pairs(m)],
-    )
+    steps = substituted([-slope for slope in slopes[:m]])
+    rule = Rule(steps, list(map(list, zip(*gains))), [spreads[j][i] for i, j in pairs(m)])
     cost_to_go = CostToGo(slopes[m:], [matrix[m + i, m + j] for i, j in pairs(n)])
     return StageSolution(cost_to_go, rule, decrement, determinant, all_of(is_positive))

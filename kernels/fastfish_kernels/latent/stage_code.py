@@ -85,9 +85,8 @@ class StageCode:
         results = {**dict(zip(self._shocks.tolist(), shocks)), **more}
         if len(self.model.roots):
             clock = joined_rows([self.network.time, self.network.series]).tolist()
-            results |= draw_values(self.model, kind, shocks) | dict(
-                zip(clock, block.of(self.columns.clocks[: len(clock)]))
-            )
+            clocks = block.of(self.columns.clocks[: len(clock)])
+            results |= draw_values(self.model, kind, shocks) | dict(zip(clock, clocks))
         block.write(results)
         if len(self.model.roots) and self.model.kinds[kind].events:
             self.code.copy(before_events := self.code.rows(len(self.states)), self.states)

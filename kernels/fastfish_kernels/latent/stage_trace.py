@@ -91,9 +91,8 @@ class StageTrace:
             read = [known[row] if row in known else self._block[row] for row in operands]
             terms.setdefault(target, []).append(symbolic(step.formulas, read)[0])
         for target, summands in terms.items():
-            known[target] = value = functools.reduce(
-                operator.mul if step.reduction == Op.MUL else operator.add, summands
-            )
+            combined = operator.mul if step.reduction == Op.MUL else operator.add
+            known[target] = value = functools.reduce(combined, summands)
             if has_links and len(summands) >= _MANY_TERMS:
                 known[target] = stand_in(value)
                 self.links.append(Link(known[target], value - known[target]))
@@ -170,9 +169,8 @@ class StageTrace:
                 sizes = [factor[element] for factor in factors]
                 if per_head := state.noise and state.has_noise_per_head:
                     sizes = [size / where(equal(x, 0.0), 1.0, x) for size in sizes]
-                kick = sum(
-                    (size * increments[sources[element]] for size, (_, sources) in zip(sizes, state.noise)), lift(0.0)
-                )
+                terms = (size * increments[sources[element]] for size, (_, sources) in zip(sizes, state.noise))
+                kick = sum(terms, lift(0.0))
                 variance = sum((size * size for size in sizes), lift(0.0))
                 new.append(x * Value(Op.EXP, log_growth(kick, variance, length * 0.5)) if per_head else x + kick)
         return new

@@ -116,9 +116,8 @@ class StageData:
         self.kinds = kinds
         self.numbers = numbers
         is_of_kind = kinds == np.arange(len(model.kinds))[:, None]
-        self.table = np.ascontiguousarray(np.vstack([is_of_kind, length, is_due, clocks, numbers, values]).T)[
-            ..., None, None
-        ]
+        rows = np.vstack([is_of_kind, length, is_due, clocks, numbers, values]).T
+        self.table = np.ascontiguousarray(rows)[..., None, None]
         self._before = np.pad(is_of_kind.cumsum(axis=1), [(0, 0), (1, 0)])
 
     def __len__(self) -> int:

@@ -170,9 +170,8 @@ class Laplace:
             values, of_correction = self.correction(u)
             nll, gradient = nll + values, gradient + of_correction[:, :k]
         status = np.where(np.isfinite(nll), Status.OK, Status.DEPLETED).astype(np.int8)
-        return Evaluated(
-            u, nll, status, np.ones(len(u)), np.zeros(len(u), bool), derived, gradient, information, slopes
-        )
+        ones = np.ones(len(u))
+        return Evaluated(u, nll, status, ones, np.zeros(len(u), bool), derived, gradient, information, slopes)
 
     def _on_surface(self, surface: Surface, u: Array, derivatives: bool) -> Evaluated:
         count, k = len(u), u.shape[1] * derivatives

@@ -156,6 +156,5 @@ class Sampler:
             saved = saved[..., np.searchsorted(ends[:-1], (np.arange(size) + 0.5) / size)]
         np.negative(saved, out=saved).sort(axis=-1)
         places = (1 - shares) * (size - 1)
-        return (
-            np.moveaxis(saved[..., np.floor(places).astype(int)] + saved[..., np.ceil(places).astype(int)], 2, 0) / -2
-        )
+        around = saved[..., np.floor(places).astype(int)] + saved[..., np.ceil(places).astype(int)]
+        return np.moveaxis(around, 2, 0) / -2

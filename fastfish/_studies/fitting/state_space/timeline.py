@@ -55,10 +55,8 @@ def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[StageKind, ...], Arra
         if distinct.shape[1] <= _MOST_KINDS:
             break
     members = (which.ravel() == kind for kind in range(distinct.shape[1]))
-    kinds = (
-        StageKind(tuple(np.flatnonzero(is_due[:, member].any(axis=1)).tolist()), bool(is_observed[member].any()))
-        for member in members
-    )
+    due = (tuple(np.flatnonzero(is_due[:, member].any(axis=1)).tolist()) for member in members)
+    kinds = (StageKind(events, bool(is_observed[member].any())) for events, member in zip(due, members))
     return tuple(kinds), which.ravel()
 
 

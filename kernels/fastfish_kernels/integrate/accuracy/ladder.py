@@ -30,9 +30,8 @@ def at_tolerance(settings: Settings, rtol: float, stride: float = 1.0) -> Settin
 
 def first_run(settings: Settings) -> Settings:
     route = settings.route
-    return replace(
-        at_tolerance(settings, route.first_rtol or settings.rtol), method=route.first_method or settings.method
-    )
+    method = route.first_method or settings.method
+    return replace(at_tolerance(settings, route.first_rtol or settings.rtol), method=method)
 
 
 def _checking_run(settings: Settings, rtol: float) -> Settings:

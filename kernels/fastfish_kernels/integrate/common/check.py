@@ -70,9 +70,8 @@ def _pipeline(
         trial = ChainedTrial(points, "first", first, start, None)
         stages = _CheckWriter(points, trial)
         save_ends(points, trial)
-        unchecked = (
-            where(stages.is_within_bound(), _Verdict.MET, _Verdict.IN_DOUBT) if first.bounded else _Verdict.IN_DOUBT
-        )
+        in_doubt = _Verdict.IN_DOUBT
+        unchecked = where(stages.is_within_bound(), _Verdict.MET, in_doubt) if first.bounded else in_doubt
         chain.assign((verdict, [where(trial.has_arrived, unchecked, _Verdict.RARE)]))
         can_be_checked = takes_own_steps(trial.notes["held"], trial.steps, n_checkpoints)
         with chain.only(equal(verdict.value, _Verdict.IN_DOUBT) & can_be_checked):

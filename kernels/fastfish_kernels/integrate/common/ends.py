@@ -48,14 +48,8 @@ def nudged_start(points: PointInputs, by: float, keeps_symmetry: bool) -> list[V
 def save_ends(points: PointInputs, trial: ChainedTrial) -> None:
     """Writes a run's end into the rows that `EndArrays` gives."""
     chain = points.chain
-    saved = {
-        "y": trial.y.values,
-        "peaks": trial.peaks.values,
-        "h": trial.h.values,
-        "steps": [trial.steps],
-        "is_stiff": trial.is_stiff.values,
-        "values": trial.values,
-    }
+    saved = {name: getattr(trial, name).values for name in ("y", "peaks", "h", "is_stiff")}
+    saved |= {"steps": [trial.steps], "values": trial.values}
     chain.assign(*((chain.given(name, len(values)), values) for name, values in saved.items()))
 
 

@@ -57,9 +57,8 @@ def rough_solution(problem: Problem, settings: Settings) -> Solution:
 
     The problem should have no outputs, since those would be compared too.
     """
-    first, second = (
-        replace(ladder.at_tolerance(settings, rtol), is_single=True) for rtol in (_FIRST_RTOL, _SECOND_RTOL)
-    )
+    tolerances = (_FIRST_RTOL, _SECOND_RTOL)
+    first, second = (replace(ladder.at_tolerance(settings, rtol), is_single=True) for rtol in tolerances)
     ends = EndArrays(problem, settings)
     is_sure = np.zeros(ends.count)
     given: Given = {**ends.inputs(first=first, second=second), "is_sure": [is_sure]}

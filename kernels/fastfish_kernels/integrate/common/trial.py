@@ -35,11 +35,10 @@ class Loops:
     def of(cls, problem: Problem, settings: Settings, is_first: bool, is_bounded: bool = False) -> "Loops":
         flow = problem.equations.flow()
         watch = watch_for(problem, settings, is_given_busiest_time=not is_first)
+        bounded = stepping_for(flow, settings, watch, is_bounded=True) if is_bounded else None
+        explicit = stepping_for(flow, settings, watch)
         return cls(
-            watch,
-            bounded=stepping_for(flow, settings, watch, is_bounded=True) if is_bounded else None,
-            explicit=stepping_for(flow, settings, watch),
-            implicit=stepping_for(flow, settings, watch, is_stiff=True),
+            watch, bounded=bounded, explicit=explicit, implicit=stepping_for(flow, settings, watch, is_stiff=True)
         )
 
 

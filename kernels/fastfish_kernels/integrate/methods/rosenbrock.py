@@ -62,9 +62,8 @@ class Rosenbrock(Method):
             matrix[i, i] = per_h * (1 / _GAMMA) + matrix.get((i, i), zero)
         solve = factorize(n, matrix)
         stages: list[list[Value]] = []
-        for time, time_weight, state_weights, stage_weights in zip(
-            _TIMES, _TIME_WEIGHTS, _STATE_WEIGHTS, _STAGE_WEIGHTS
-        ):
+        rows = zip(_TIMES, _TIME_WEIGHTS, _STATE_WEIGHTS, _STAGE_WEIGHTS)
+        for time, time_weight, state_weights, stage_weights in rows:
             earlier = [[stage[i] for stage in stages] for i in range(n)]
             point = [y[i] + dot(state_weights, earlier[i]) for i in range(n)]
             rates = start.rates(t + h * time, point)

@@ -28,15 +28,11 @@ _LEAST_WAY = 6.0
 
 
 def _product(a: Series, b: Series, k: int, first: int = 0, last: int = 0) -> Value:
-    """Returns the k-th coefficient of a*b, without the `first` terms of a and the `last`.
-
-    The newest factors are used last.
-    """
+    """Returns the k-th coefficient of a*b, without a's `first` and `last` terms. The newest factors are used last."""
     terms = sorted(range(first, k + 1 - last), key=lambda j: max(j, k - j))
     if a is b and first == last:
-        return total(a[j] * a[k - j] for j in terms if 2 * j < k) * 2.0 + total(
-            a[j] * a[j] for j in terms if 2 * j == k
-        )
+        twice = total(a[j] * a[k - j] for j in terms if 2 * j < k)
+        return twice * 2.0 + total(a[j] * a[j] for j in terms if 2 * j == k)
     return dot((a[j] for j in terms), (b[k - j] for j in terms))
 
 
@@ -85,13 +81,11 @@ class Expansion:
             case Op.SQRT:
                 return (a[k] - _product(result, result, k, 1, 1)) * (0.5 / result[0])
             case Op.LOG:
-                return (a[k] - _product([term * j for j, term in enumerate(result)], a, k, 1, 1) * (1 / k)) * (
-                    1.0 / a[0]
-                )
+                weighted = [term * j for j, term in enumerate(result)]
+                return (a[k] - _product(weighted, a, k, 1, 1) * (1 / k)) * (1.0 / a[0])
             case Op.SIN | Op.COS:
-                slope = self.companions.setdefault(
-                    index, [elementary.cos(a[0]) if op == Op.SIN else -elementary.sin(a[0])]
-                )
+                first_slope = elementary.cos(a[0]) if op == Op.SIN else -elementary.sin(a[0])
+                slope = self.companions.setdefault(index, [first_slope])
                 slope.append(-self._chained(a, result, k))
                 return self._chained(a, slope, k)
             case Op.TANH:

@@ -59,9 +59,8 @@ class Ensemble:
     def may_stop_early(self) -> bool:
         """Whether there are limits, and no run is expected to fail or to be held at zero after it has reached them."""
         flow = self.equations.flow()
-        has_later_news = (
-            StepLayout(flow, self.diffusion, True).depletable_rows or self.diffusion.held_rows or counted(flow)
-        )
+        depletable = StepLayout(flow, self.diffusion, True).depletable_rows
+        has_later_news = depletable or self.diffusion.held_rows or counted(flow)
         return bool(self.diffusion.limits) and not has_later_news
 
 
@@ -87,7 +86,7 @@ def _addresses(table: Array, first_step: int) -> Array:
     return (address(table) + np.arange(len(table)) * table.strides[0] + first_step * table.strides[1]).astype(float)
 
 
-class _Replicates:
+class _NoisyRuns:
     """All replicates of some `points`, whose seasons and events come at the same times. They begin before time 0.
 
     They lie in memory by group of replicates, point and lane, so that all points use a group's random numbers in turn.
@@ -102,9 +101,8 @@ class _Replicates:
         shares_timing = len(timetable.timing_of_replicate) == 1
         self._layout = StepLayout(flow, ensemble.diffusion, shares_timing, ensemble.is_single)
         self._n_replicates = ensemble.runnable.shape[1]
-        self._loop = noise_loop(
-            ensemble.equations, ensemble.diffusion, shares_timing, ensemble.is_single, ensemble.stops_early
-        )
+        precision = ensemble.is_single, ensemble.stops_early
+        self._loop = noise_loop(ensemble.equations, ensemble.diffusion, shares_timing, *precision)
         lanes = self._loop.lanes
         self._shape = -(-self._n_replicates // lanes), len(points), lanes
 
@@ -143,9 +141,8 @@ class _Replicates:
         if len(unsound := np.flatnonzero(~(np.abs(values).max(axis=0) < _SOUND) & (status == Status.OK))):
             status[unsound] = classify(too_large(self._flow, y[:, unsound]), np.isnan(y[:, unsound]).any(axis=0))
         needs_double = self._needs_double(values) if ensemble.is_single else False
-        ran_out = {
-            row: flags > 0 for row, flags in zip(self._layout.depletable_rows, carried["ran_out"]) if flags.any()
-        }
+        by_row = zip(self._layout.depletable_rows, carried["ran_out"])
+        ran_out = {row: flags > 0 for row, flags in by_row if flags.any()}
         for row, is_empty in ran_out.items():
             values[row, is_empty] = 0.0
         if ensemble.outputs:
@@ -174,11 +171,8 @@ class _Replicates:
             is_doubtful |= ((start > 0) & (start < _SMALLEST_IN_SINGLE)) | (start > 1 / _SMALLEST_IN_SINGLE)
             # A logarithm cannot underflow, and a state may be zero because it began so or has run out.
             may_be_zero = (start == 0) | self._ensemble.diffusion.stays[row]
-            is_tiny = (
-                (sizes < _SMALLEST_IN_SINGLE)
-                & ~(may_be_zero & (sizes == 0))
-                & (self._flow.kinds[row] != Coordinate.LOG)
-            )
+            is_plain = self._flow.kinds[row] != Coordinate.LOG
+            is_tiny = (sizes < _SMALLEST_IN_SINGLE) & ~(may_be_zero & (sizes == 0)) & is_plain
             is_doubtful |= (is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)) & (status == Status.OK)
         return is_doubtful.reshape(self._shape).any(axis=(0, 2))
 
@@ -265,4 +259,4 @@ def random_runs(ensemble: Ensemble, times: Array) -> Iterator[Snapshot]:
     """Yields the runs of each group of points whose seasons and events agree, at each of these sorted times."""
     for values, points in _points_by_timing(ensemble).items():
         timetable = _timetable(ensemble.equations, ensemble.diffusion, values, tuple(times.tolist()), ensemble.step)
-        yield from _Replicates(ensemble, np.array(points), times, timetable).snapshots()
+        yield from _NoisyRuns(ensemble, np.array(points), times, timetable).snapshots()

@@ -92,10 +92,8 @@ class _NoisyStep:
             end=Moment(times["stop_early"], times["stop_late"], at_stop),
             has_length=times["length"] > 0.0,
         )
-        drawn = (
-            Value(Op.SINGLE_STREAM if layout.is_single else Op.STREAM, random, constant=k)
-            for k in range(layout.n_random)
-        )
+        stream = Op.SINGLE_STREAM if layout.is_single else Op.STREAM
+        drawn = (Value(stream, random, constant=k) for k in range(layout.n_random))
         self.increments = [next(drawn) for _ in range(self.diffusion.n_sources)]
         self.straying = next(drawn) if layout.has_crossings else lift(0.0)
         self.draws = {(event.number, k): double(next(drawn)) for event in layout.timed for k in range(len(event.draws))}
@@ -105,15 +103,11 @@ class _NoisyStep:
         return formulas.keyed(self.times[time], y, self.p, _EXP_DEGREE, moment)
 
     def feasible(self, y: list[Value]) -> list[Value]:
-        return [
-            greater(0.0, value) if kind == Coordinate.POSITIVE else value for kind, value in zip(self.flow.kinds, y)
-        ]
+        kinds = self.flow.kinds
+        return [greater(0.0, value) if kind == Coordinate.POSITIVE else value for kind, value in zip(kinds, y)]
 
     def touches(self, levels: Value, variance: Value) -> Value:
-        """Returns whether the Brownian bridge reaches a level.
-
-        `levels` is the product of its distances at both ends.
-        """
+        """Returns whether the Brownian bridge reaches a level. `levels` is the product of both ends' distances."""
         return levels < variance * self.straying
 
     def moved(self) -> _Move:
@@ -258,17 +252,15 @@ def _stepped(step: _NoisyStep, now: dict[str, list[Value]], draws: Draws) -> dic
     if flow.events or diffusion.watches_time:
         at_stop = [step.at(limit, "stop", [*new, *new, stop])["holds"] > 0.0 for limit in diffusion.limits]
         reached = first_times(at_stop, stop, reached)
+    emptied = zip(step.layout.depletable_rows, now["ran_out"])
+    held = zip(diffusion.held_rows, now["was_held"])
     return {
         "y": new,
         "reached": reached,
         "tally": tally,
         "status": [status],
-        "ran_out": [
-            where(ran_out[row], 1.0, step.rounded(was)) for row, was in zip(step.layout.depletable_rows, now["ran_out"])
-        ],
-        "was_held": [
-            where(move.is_held[row], 1.0, step.rounded(was)) for row, was in zip(diffusion.held_rows, now["was_held"])
-        ],
+        "ran_out": [where(ran_out[row], 1.0, step.rounded(was)) for row, was in emptied],
+        "was_held": [where(move.is_held[row], 1.0, step.rounded(was)) for row, was in held],
         "added": [plus(so_far, move.added[row]) for row, so_far in zip(diffusion.held_rows, now["added"])],
     }
 
@@ -290,33 +282,15 @@ def noise_loop(
     y, first_y = (layout.in_own_precision(rows["y"]) for rows in (now, first))
     step = _NoisyStep(layout, y, first_y, p, timing, random)
     updated = _stepped(step, now, _drawing(step, now["tally"], inputs.one("seed"), inputs.one("replicate")))
+    timing_stride = (_BYTES * layout.n_timing, 0) if shares_timing else (0, _BYTES * layout.n_timing)
+    random_stride = (0, (_BYTES // 2 if is_single else _BYTES) * layout.n_random)
     carried: Carried = [
         *(row for name in now for row in zip(now[name], first[name], updated[name])),
-        (
-            timing,
-            inputs.one("timing"),
-            Value(
-                Op.ADVANCE,
-                timing,
-                constant=(_BYTES * layout.n_timing, 0) if shares_timing else (0, _BYTES * layout.n_timing),
-            ),
-        ),
-        (
-            random,
-            inputs.one("random"),
-            Value(Op.ADVANCE, random, constant=(0, (_BYTES // 2 if is_single else _BYTES) * layout.n_random)),
-        ),
+        (timing, inputs.one("timing"), Value(Op.ADVANCE, timing, constant=timing_stride)),
+        (random, inputs.one("random"), Value(Op.ADVANCE, random, constant=random_stride)),
     ]
     # A step is one long chain of operations, so small models need many vectors in flight.
     vectors = 4 if len(y) == 1 else 3 if len(y) == 2 else 2 if len(y) <= 6 else 1
     ends_round = all_of(step.rounded(time) < math.inf for time in now["reached"]) if stops_early else None
-    return Loop(
-        "steps with noise",
-        inputs,
-        carried,
-        lift(1.0),
-        now,
-        vectors=vectors,
-        turn_length=_TURN_LENGTH,
-        ends_round=ends_round,
-    )
+    name = "steps with noise"
+    return Loop(name, inputs, carried, lift(1.0), now, vectors=vectors, turn_length=_TURN_LENGTH, ends_round=ends_round)

@@ -53,9 +53,12 @@ def moves_within_totals(
     speeds = np.abs(matrix).max(axis=1, keepdims=True)
     matrix -= identity * speeds * damping
     # A total makes the matrix singular. A pull towards its value takes the empty place.
+    # Where the totals leave no state free, the slopes may be zero and the sides mere rounding, so it must outweigh both.
+    is_pinned = (~stays.all(axis=1)).sum(axis=0) <= (weights * x).any(axis=1).sum(axis=0)
+    strength = speeds.max(axis=(0, 1)) + np.where(is_pinned, 1e50, 1e-50)
     for of_total, excess_of_total in zip(weights, excess):
         pull = np.where(x != 0, of_total * sizes, 0.0)
-        pull *= (speeds.max(axis=(0, 1)) + 1e-50) / (sum(pull * pull) + 1e-300)
+        pull *= strength / (sum(pull * pull) + 1e-300)
         matrix, sides = matrix - pull[:, None] * (of_total * sizes), sides + pull[:, None] * excess_of_total
     matrix = np.where(stays.all(axis=1, keepdims=True), identity, matrix)
     return np.where(stays, 0.0, solve_each(matrix, np.where(stays, 0.0, sides))) * sizes[:, None]

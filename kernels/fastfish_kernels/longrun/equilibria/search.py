@@ -203,9 +203,7 @@ class _Collection:
             some = starts[k : k + per_call].T[:, :, None]
             some_options = options[k : k + per_call]
             scaled = np.where(np.isinf(some), np.sign(some) * high, some * scale)
-            columns = [
-                float(choices[0]) if len(choices) == 1 else choices.repeat(len(points)) for choices in some_options.T
-            ]
+            columns = [float(one[0]) if len(one) == 1 else one.repeat(len(points)) for one in some_options.T]
             self.try_starts(np.tile(points, len(some_options)), scaled.reshape(self.n, -1), columns)
 
     def search_face(self, points: Array, face: Face, effort: int) -> None:

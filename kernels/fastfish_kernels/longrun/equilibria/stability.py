@@ -81,9 +81,8 @@ def _of_whole_matrix(system: Linearised, points: Array, x: Array, units: Array, 
     largest = -np.log(_FEW_DIGITS * system.noise)
     for pieces in _PIECES:
         if len(at):
-            whole, log_size[at], worst = _over_pieces(
-                system, points[at], x[:, at], units[:, at], counted[:, at], pieces
-            )
+            of_some = x[:, at], units[:, at], counted[:, at]
+            whole, log_size[at], worst = _over_pieces(system, points[at], *of_some, pieces)
             values[:, at], free[:, at] = _eigenvalues(whole, weights[..., at], counted[:, at])
             # What a threshold or an event wipes out at once, it wipes out in a piece of any length.
             is_wiped = (worst > 2 * largest) & (system.can_wipe and pieces > _PIECES[0])

@@ -92,9 +92,7 @@ def dependencies(rows: Array, terms: Array, rounding: float) -> tuple[Array, Arr
         sample_size = (terms / units).max(axis=0) + 1e-300
         units = (terms / sample_size).max(axis=1, keepdims=True) + 1e-300
     sample_size = (terms / units).max(axis=0) + 1e-300
-    rows, terms = (
-        np.ascontiguousarray((sampled / sample_size / units).transpose(2, 0, 1)) for sampled in (rows, terms)
-    )
+    rows, terms = (np.ascontiguousarray((part / sample_size / units).transpose(2, 0, 1)) for part in (rows, terms))
     noise = rounding * np.linalg.norm(terms, axis=2)
 
     weights = np.tile(np.eye(n), (count, 1, 1))

@@ -23,18 +23,12 @@ _SHARES_OF_THE_TOP = 0.5, 0.02
 
 
 def _misfit(x: Array, turning: Array, covered: Range, survivors: Array, signed: Array, scale: Array) -> Array:
-    """Returns, by point, how badly x fits the run's range.
-
-    It is infinite unless x has just the species that survive.
-    """
+    """Returns, by point, how badly x fits the run's range: infinitely, unless x has just the surviving species."""
     margin = 1e-3 * np.abs(x) + np.where(signed, 1e-9 * scale, 0.0)
     outside = survivors & ((x + margin < covered.low) | (x - margin > covered.high))
     offset = np.where(survivors, np.abs(x - (covered.low + covered.high) / 2) / (covered.width + margin + 1e-300), 0.0)
-    misfit = (
-        _OUTSIDE * outside.sum(axis=0)
-        + _NOT_TURNING * np.logical_not(turning)
-        + np.minimum(sum(offset), _NOT_TURNING / 2)
-    )
+    off_centre = np.minimum(sum(offset), _NOT_TURNING / 2)
+    misfit = _OUTSIDE * outside.sum(axis=0) + _NOT_TURNING * np.logical_not(turning) + off_centre
     return np.where((np.isfinite(x) & (signed | ((x > 0) == survivors))).all(axis=0), misfit, np.inf)
 
 

@@ -85,9 +85,8 @@ class Dynamics(Linearised):
             if len(some := np.flatnonzero(~living.all(axis=0) & ~(eigen.leading < 0))):
                 among_living.put(some, self.spectrum(points[some], beside[:, some], units[:, some], living[:, some]))
             among_living.degenerate = eigen.degenerate
-            proposal.put(
-                at, Candidate.of(Equilibria.at(x, self.shares(points, x), eigen), among_living, gap[at], linear[at])
-            )
+            found_here = Equilibria.at(x, self.shares(points, x), eigen)
+            proposal.put(at, Candidate.of(found_here, among_living, gap[at], linear[at]))
         return proposal
 
     def propose(self, points: Array, start: Array, scale: Array, living: Mask, if_near: bool = False) -> Candidate:

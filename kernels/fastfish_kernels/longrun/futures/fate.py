@@ -100,9 +100,8 @@ class Fate:
         last, moves = self.last, self._outwards
         alike = (np.abs(moves[-1]) < _WANDERING * last.width + _SLOW_SHIFT * last.size + 1e-300).all(axis=0)
         alike &= np.abs(last.log_high - self.before.log_high) < 1
-        spreading = (moves > 0).all(axis=0) & (
-            moves[-1] > np.maximum(_KEEPS_SPREADING * moves[-2], _DRIFT * last.width)
-        )
+        least = np.maximum(_KEEPS_SPREADING * moves[-2], _DRIFT * last.width)
+        spreading = (moves > 0).all(axis=0) & (moves[-1] > least)
         underflowed = (last.size < 1e-290) & (np.abs(last.log_high - self.before.log_high) > _DRIFT)
         return (self.dying | alike & ~spreading.any(axis=0) & ~underflowed).all(axis=0)
 

@@ -63,9 +63,8 @@ class _Follower:
 
     def all_are_living(self) -> Value:
         rows = zip(self.flow.kinds, self.runs["y"].values)
-        return all_of(
-            y > (ABSENT / 2 if kind == Coordinate.LOG else 0.0) for kind, y in rows if kind != Coordinate.SIGNED
-        )
+        may_die = ((kind, y) for kind, y in rows if kind != Coordinate.SIGNED)
+        return all_of(y > (ABSENT / 2 if kind == Coordinate.LOG else 0.0) for kind, y in may_die)
 
     def first_scale(self) -> list[Value]:
         scale = [greater(abs(y), abs(start)) for y, start in zip(self.states(), self.initial)]

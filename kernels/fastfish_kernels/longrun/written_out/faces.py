@@ -100,10 +100,7 @@ class _Probe:
 
 @functools.lru_cache(maxsize=256)
 def faces(steady: SteadyEquations, special: tuple[float | None, ...]) -> list[Face]:
-    """Returns the faces, the smallest first.
-
-    `special` gives the parameters that are 0 or 1, which can switch a term off.
-    """
+    """Returns the faces, the smallest first. `special` has the parameters that are 0 or 1, and so can end a term."""
     probe = _Probe(steady, special)
     with np.errstate(all="ignore"):
         found = invariant_sets(np.array(steady.signed), np.arange(len(steady.signed)), probe.moving)

@@ -32,9 +32,8 @@ class FollowedFlow(Followed):
         self._settings = onward_settings(dynamics.settings)
         self._pace = np.zeros(len(runs.t))  # the mean step of the latest stretch, if that was long enough to tell
         runs.steps = np.zeros(len(runs.t))
-        super().__init__(
-            dynamics, points, np.where(runs.equations.flow().is_of_kind(Coordinate.SIGNED), runs.peak, 0.0)
-        )
+        is_signed = runs.equations.flow().is_of_kind(Coordinate.SIGNED)
+        super().__init__(dynamics, points, np.where(is_signed, runs.peak, 0.0))
 
     @property
     def t(self) -> Array:
@@ -92,9 +91,8 @@ class FollowedFlow(Followed):
         if not covered:
             # Errors die away on the way to a stable equilibrium, but not along a continuum.
             leeway = np.where(proposal.attraction == Stability.STABLE, LEEWAY, 1.0)
-            advance(
-                runs, np.array([np.inf]), self._settings, AdvanceOptions(until=until, steps=self.steps, leeway=leeway)
-            )
+            options = AdvanceOptions(until=until, steps=self.steps, leeway=leeway)
+            advance(runs, np.array([np.inf]), self._settings, options)
         runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
         self._pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
         rest = self._to_whole_period()

@@ -114,9 +114,8 @@ def _iterate(
     slope = {key[1:]: where(resting[key[2]], 0.0, value) for key, value in terms.items() if key[0] == "slope"}
     sizes = [abs(x[i]) + scale[i] * 1e-3 if steady.signed[i] else x[i] for i in range(n)]
     weights = [rough_reciprocal(where(at_zero[i], scale[i], sizes[i])) for i in range(n)]
-    rounding = [
-        terms["gross", i] + total(abs(slope[i, j]) * sizes[j] for j in range(n) if (i, j) in slope) for i in range(n)
-    ]
+    moved = [total(abs(slope[i, j]) * sizes[j] for j in range(n) if (i, j) in slope) for i in range(n)]
+    rounding = [terms["gross", i] + moved[i] for i in range(n)]
     # A little implicit time stepping keeps the iterate in its place along a continuum of equilibria.
     speed = largest(where(resting[i], 0.0, gross_slope[i]) for i in range(n))
     inertia = speed * damping + 1e-100
@@ -250,9 +249,8 @@ def on_face(steady: SteadyEquations) -> Loop:
     new, converged = _polished(it, x, new, solved)
     # Far out, huge terms can drown a rate in rounding error, so that any point passes for a root.
     typical = steady.terms.keyed(0.0, scale, p[: steady.n_parameters])
-    drowned = (
-        it.speed > largest(typical["gross slope", i] + typical["gross", i] / scale[i] for i in range(n)) * _DROWNED
-    )
+    usual_speed = largest(typical["gross slope", i] + typical["gross", i] / scale[i] for i in range(n))
+    drowned = it.speed > usual_speed * _DROWNED
     carried: Carried = [
         *zip(x, start, new),
         (count, 0.0, count + 1.0),

@@ -35,20 +35,14 @@ class _Levels:
 
 
 def sliding_shares(thresholds: Thresholds, t: Column, x: Array, p: Sequence[Column], settings: Settings) -> Array:
-    """Returns the weight of each threshold's upper side, by threshold and point.
-
-    It is NaN where the run does not slide.
-    """
+    """Returns the weight of each threshold's upper side, by threshold and point; NaN where the run does not slide."""
     result = np.full((thresholds.count, x.shape[1]), np.nan)
     with np.errstate(all="ignore"):
         motion = _Levels(thresholds, t, x, np.full(result.shape, 0.5), p)
         # An explicit method chatters about the threshold, by as much as its error control or its step allows.
         band = 2 * settings.layer * motion.size
-        band += (
-            settings.dt * np.abs(motion.pull)
-            if settings.dt
-            else min(_CHATTER * settings.rtol, _MOST_CHATTER) * motion.size
-        )
+        chatter = min(_CHATTER * settings.rtol, _MOST_CHATTER)
+        band += settings.dt * np.abs(motion.pull) if settings.dt else chatter * motion.size
         near = (np.abs(motion.level) <= band) & (motion.pull < 0)
         points = np.flatnonzero(near.any(axis=0))
         result[near] = 0.5
@@ -72,9 +66,8 @@ def share_derivatives(
 ) -> Array:
     """Returns how the shares must move to cancel the slopes of the speeds, by parameter, threshold and point."""
     sliding = np.isfinite(shares)
-    pulls = np.where(
-        sliding[:, None] & sliding, _Levels(thresholds, t, x, shares, p).pulls, np.eye(len(shares))[..., None]
-    )
+    levels = _Levels(thresholds, t, x, shares, p)
+    pulls = np.where(sliding[:, None] & sliding, levels.pulls, np.eye(len(shares))[..., None])
     return -solve_each(pulls, np.where(sliding, speed_slopes, 0.0).swapaxes(0, 1)).swapaxes(0, 1)
 
 
