@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= steps work_precision as_written promise risk fit_promise posterior commands analyses executors ages state_space calibration scale large_tables
+BENCHMARKS ?= steps work_precision as_written promise risk fit_promise posterior commands analyses executors second_forms ages state_space calibration scale large_tables
 
 .PHONY: map test test-long test-arm lint docs bench
 

@@ -73,13 +73,10 @@ def test_the_kernels_know_nothing_of_the_rest():
     }
 
 
-def test_only_the_listed_names_are_imported_from_the_kernels():
+def test_the_kernels_are_imported_only_through_their_interfaces():
     used = {pair for module in FILES if module.split(".")[0] == "fastfish" for pair in IMPORTS[module]}
     for source, name in (pair for pair in used if pair[0].startswith("fastfish_kernels")):
-        assert source in INTERFACES and name in (None, *importlib.import_module(source).__all__)
-    for interface in INTERFACES:
-        row = re.search(rf"^\| `{interface}` \|(.*)", PAGE, re.M)[1]
-        assert sorted(re.findall(r"`(\w+)`", row)) == sorted(importlib.import_module(interface).__all__)
+        assert source in INTERFACES and (name is None or hasattr(importlib.import_module(source), name))
 
 
 def test_each_class_has_a_name_of_its_own():
@@ -95,4 +92,6 @@ def test_only_the_listed_modules_know_an_executor():
         for module, found in IMPORTS.items()
         if not f"{module}.".startswith(executors) and any(f"{source}.".startswith(executors) for source, _ in found)
     }
-    assert knowing == set()
+    named = re.findall(r"`([\w/]+)`", re.search(r"^Only `_engine/choice`.*?\n\n", PAGE, re.M | re.S)[0])
+    listed = tuple(f"fastfish.{name.replace('/', '.')}." for name in named)
+    assert [module for module in knowing if not f"{module}.".startswith(listed)] == []

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..integrate.runs import Status
 from ..longrun.equilibria.found import Spectrum
-from ..longrun.futures.dynamics import Dynamics
+from ..longrun.futures.dynamics import MOST_STEPS_IN_A_PERIOD, Dynamics
 from ..times import next_whole_period
 from .iterative import iterated_moves, may_be_singular
 from .leading import leading_eigenvalues
@@ -63,7 +63,8 @@ class GraphDynamics(Dynamics):
         self.memory = runs.copy(np.arange(initial.shape[1])).memory
         self.memory.status[:] = Status.OK
         self.cycle = self._moments(0, 1)
-        self._products = Products(runs.inputs, self.memory.rows, runs.settings, self.cycle, bool(period), self.noise)
+        self.memory.steps[:], settings = 0.0, replace(runs.settings, max_steps=MOST_STEPS_IN_A_PERIOD)
+        self._products = Products(runs.inputs, self.memory.rows, settings, self.cycle, bool(period), self.noise)
 
     def _moments(self, first: float, last: float) -> Moments:
         """Returns those between two shares of the period. The last is not read, as the first of the next is."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiler.rows import RowProgram
-from ..compiler.trace import where
-from ..integrate.runs import Settings
+from ..compiler.trace import equal, where
+from ..integrate.runs import Settings, Status
 from .adaptive import Adaptive
 from .evaluation import Evaluation
 from .moments import Moments
@@ -52,6 +52,8 @@ def _map_program(network: Network) -> RowProgram:
         with code.only_if_any(run.was_rare):
             run.rare.show_true_values()
         code.assign(vector, lambda v, gain: v * gain, vector, gain)
+    if not network.is_yearly:  # a period that was not finished has no image
+        code.assign(run.states, lambda y, end: where(equal(end, Status.STEP_LIMIT), np.nan, y), run.states, run.status)
     for port, written in (("image", run.states), ("product", vector), ("total", total)):
         code.write(port, written)
     return RowProgram(code)

@@ -248,10 +248,8 @@ class Modes:
     def take(self, points: Array) -> "Modes":
         by_kind = ([array[..., points] for array in arrays] for arrays in (self.paths, self.rules))
         costs_to_go = None if self.costs_to_go is None else self.costs_to_go[..., points]
-        nll, first_nll, log_size, passes = (
-            x[points] for x in (self.nll, self.first_nll, self.log_determinant, self.passes)
-        )
-        return Modes(nll, first_nll, log_size, passes, next(by_kind), next(by_kind), costs_to_go)
+        results = [x[points] for x in (self.nll, self.first_nll, self.log_determinant, self.passes)]
+        return Modes(results[0], results[1], results[2], results[3], next(by_kind), next(by_kind), costs_to_go)
 
     def put(self, points: Array, others: "Modes") -> None:
         """Replaces those of some points. Neither may have costs-to-go."""

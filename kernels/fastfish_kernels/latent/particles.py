@@ -130,7 +130,7 @@ def _program(model: StateSpace, saved: bytes | None, aims: bool) -> RowProgram:
         trace = stages.trace(kind, block := Block(code))
         terms = trace.terms()
         is_sound = total(map(abs, trace.marked(trace.states))) < math.inf
-        is_lost = (total(term.counts for term in terms) > 0.0) & ~(is_sound)
+        is_lost = (total(term.counts for term in terms) > 0.0) & ~is_sound
         nll = where(is_lost, math.inf, total(term.nll for term in terms))
         block.write({**stages.new_states(trace), log_weight: block[log_weight] - nll})
 

@@ -54,7 +54,7 @@ def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[StageKind, ...], Arra
         distinct, which = np.unique(keys, axis=1, return_inverse=True)
         if distinct.shape[1] <= _MOST_KINDS:
             break
-    members = (which.ravel() == kind for kind in range(distinct.shape[1]))
+    members = [which.ravel() == kind for kind in range(distinct.shape[1])]
     due = (tuple(np.flatnonzero(is_due[:, member].any(axis=1)).tolist()) for member in members)
     kinds = (StageKind(events, bool(is_observed[member].any())) for events, member in zip(due, members))
     return tuple(kinds), which.ravel()

@@ -53,7 +53,7 @@ def moves_within_totals(
     speeds = np.abs(matrix).max(axis=1, keepdims=True)
     matrix -= identity * speeds * damping
     # A total makes the matrix singular. A pull towards its value takes the empty place.
-    # Where the totals leave no state free, the slopes may be zero and the sides mere rounding, so it must outweigh both.
+    # Where the totals leave no state free, the slopes may be zero and the sides mere rounding, so it must be strong.
     is_pinned = (~stays.all(axis=1)).sum(axis=0) <= (weights * x).any(axis=1).sum(axis=0)
     strength = speeds.max(axis=(0, 1)) + np.where(is_pinned, 1e50, 1e-50)
     for of_total, excess_of_total in zip(weights, excess):

@@ -16,6 +16,8 @@ from ..equilibria.stability import spectrum
 from ..equilibria.totals import Totals
 from .proposals import NEGLIGIBLE, Candidate, distance, is_captured, off_kinks
 
+# A period may take so many steps. Newton's method can stray to states from which it would take far more.
+MOST_STEPS_IN_A_PERIOD = 50_000
 # A run in logarithms lets a total drift by up to this many tolerances, but by no more than the next share.
 _DRIFT = 3e3
 _MOST_DRIFT = 0.1

@@ -12,10 +12,10 @@ from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Status
 from ..equilibria.found import Stability
-from ..futures.dynamics import Dynamics
+from ..futures.dynamics import MOST_STEPS_IN_A_PERIOD, Dynamics
 from ..futures.proposals import Candidate
 from ..futures.stretches import LONGEST_STRETCH, Followed, onward_settings
-from .seasons import MOST_STEPS_IN_A_PERIOD, SeasonalDynamics
+from .seasons import SeasonalDynamics
 
 # After a stretch of this many steps, it pays to look whether a run is stiff.
 _CREEPING = 160

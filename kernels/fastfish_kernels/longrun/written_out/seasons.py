@@ -12,12 +12,12 @@ from ...integrate.progress import AdvanceOptions
 from ...integrate.runs import Runs, Settings, Status
 from ...times import next_whole_period
 from ..equilibria.found import Spectrum, Stability
+from ..futures.dynamics import MOST_STEPS_IN_A_PERIOD
 from .equations import ParameterSlopes, SteadyEquations
 from .steady import WrittenOutDynamics
 
 # Stands for an absent species, as a share of its scale. It has a rate of growth, and no effect on the others.
 _TRACE = 1e-100
-MOST_STEPS_IN_A_PERIOD = 50_000
 # The tolerance over one period is this share of the run's own, within the bounds below. Multipliers near 1 need it.
 _PRECISION = 1e-3
 _TIGHTEST = 1e-12
