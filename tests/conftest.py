@@ -56,7 +56,7 @@ def executor(request, monkeypatch):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if re.sub(r"\[graph\]|graph-", "", item.name) in LONG or item.originalname in LONG:
+        if {item.name, re.sub(r"\[graph\]|graph-", "", item.name), item.originalname} & {*LONG}:
             item.add_marker(pytest.mark.long)
     if config.args_source == config.ArgsSource.TESTPATHS:
         assert not set(LONG) - {name for item in items for name in (item.name, item.originalname)}, "see tests/long.txt"
