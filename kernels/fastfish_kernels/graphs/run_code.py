@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..compiler.elementary import sqrt
 from ..compiler.random import draw
+from ..compiler.rows import Rows
 from ..compiler.trace import Value, equal, flag, greater, lesser, lift, where
 from ..integrate.events import MOST_ROUNDS, after_firing, firing_order
 from ..integrate.failures import HUGE
@@ -33,6 +34,11 @@ _LEAST_PROBED = 1e-300
 
 def _drawn(kind: str, stream: float, seed: Value, replicate: Value, count: Value) -> Value:
     return draw(kind, seed, replicate, lift(stream), count)
+
+
+def _noted(x: Value, size: Value, lowest: Value, *was_rare: Value) -> list[Value]:
+    """Adds one state that cannot be negative to what is known of all."""
+    return [size + abs(x), lesser(x, lowest), *(where((x > 0.0) & (x < FLOOR * 2), 1.0, so_far) for so_far in was_rare)]
 
 
 class RunCode:
@@ -114,17 +120,15 @@ class RunCode:
             return where(is_set > 0.0, greater(low, new), old)
 
         self.evaluation.assign(rows, chosen, values, rows, least, flags)
-        free = joined_rows([state.rows for state, _ in sets if state.is_signed or state.stays])
-        bounded = joined_rows([state.rows for state, _ in sets if not (state.is_signed or state.stays)])
-        code.assign(size, lambda x, size: size + abs(x), free, size)
-        code.assign([size, lowest], lambda x, size, lowest: [size + abs(x), lesser(x, lowest)], bounded, size, lowest)
+        signed = joined_rows([state.rows for state, _ in sets if state.is_signed])
+        positive = joined_rows([state.rows for state, _ in sets if not state.is_signed])
+        code.assign(size, lambda x, size: size + abs(x), signed, size)
+        notes: list[Rows] = [size, lowest, self.was_rare] if self.rare else [size, lowest]
+        code.assign(notes, _noted, positive, *notes)
         read = size, lowest, flags, self.status, self.network.time, self.t_stop
         code.assign([self.status, self.is_running, self.t_stop], status_of, *read)
         if self.rare:
-            positive = joined_rows([state.rows for state, _ in sets if not state.is_signed])
-            was_rare = self.was_rare
-            code.assign(was_rare, lambda x, so_far: where((x > 0.0) & (x < FLOOR * 2), 1.0, so_far), positive, was_rare)
-            with code.only_if_any(was_rare):
+            with code.only_if_any(self.was_rare):
                 self.rare.rescale(flags)
         for write in self.after_setting:
             write()

@@ -75,6 +75,10 @@ def _changes_and_slopes(system: Linearised, points: Array, x: Array, units: Arra
     return (image - x, slopes - np.eye(len(x))[..., None]) if system.is_periodic else (image, slopes)
 
 
+def _is_root(system: Linearised, x: Array, changes: Array) -> Mask:
+    return (np.abs(changes) <= _ROUNDING * system.is_periodic * np.abs(x) + 1e-300).all(axis=0)
+
+
 def _newton_step(system: Linearised, points: Array, x: Array, sizes: Array, units: Array) -> tuple[Array, Array]:
     """Returns the step, and the changes that it is to remove."""
     step, changes = np.full((2, *x.shape), np.nan)
@@ -82,14 +86,14 @@ def _newton_step(system: Linearised, points: Array, x: Array, sizes: Array, unit
     left = np.arange(len(points))
     if not system.is_small:
         changes = system.changes(points, x)
-        at = np.flatnonzero(is_plain & np.isfinite(changes).all(axis=0))
+        is_open = np.isfinite(changes).all(axis=0) & ~(is_plain & _is_root(system, x, changes))
+        at = np.flatnonzero(is_plain & is_open)
         step[:, at] = system.iterated_moves(points[at], x[:, at], -changes[:, at], sizes[:, at])
-        left = np.flatnonzero(np.isnan(step[0]) & np.isfinite(changes).all(axis=0))
+        left = np.flatnonzero(np.isnan(step[0]) & is_open)
     for at in system.in_parts(left):
         changes[:, at], slopes = _changes_and_slopes(system, points[at], x[:, at], units[:, at])
         step[:, at] = _step(system, system.totals.take(points[at]), x[:, at], sizes[:, at], changes[:, at], slopes)
-    is_there = (np.abs(changes) <= _ROUNDING * system.is_periodic * np.abs(x) + 1e-300).all(axis=0)
-    return np.where(is_there & (is_plain | np.isnan(step[0])), 0.0, step), changes
+    return np.where(_is_root(system, x, changes) & (is_plain | np.isnan(step[0])), 0.0, step), changes
 
 
 def _with_exact_zeros(system: Linearised, points: Array, x: Array, is_tiny: Mask) -> Array:

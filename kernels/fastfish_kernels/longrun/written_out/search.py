@@ -120,7 +120,7 @@ class _InLanes(Searchable):
     def spectrum(self, owners: Array, x: Array, errors: Array) -> Spectrum:
         return spectrum(self._steady, x, take(self._p, owners), errors)
 
-    def _has_single_root(self, face: Face, points: Array) -> Mask | None:
+    def has_single_root(self, face: Face, points: Array) -> Mask | None:
         if face.closed and len(face.anchors) in (1, 2) and not (self._steady.n_totals or any(self.signed)):
             return _has_single_root(self._steady, face, self.scale[:, points], take(self._p, points))
         return None
