@@ -35,6 +35,17 @@ def test_same_route():
     assert_promise_kept("Duffing", [0.4252279729613777], 1e-2)
 
 
+def test_a_looser_run_is_no_check_where_checkpoints_set_the_steps():
+    assert_promise_kept("rival species", [9.245493498305088], 1e-3)
+
+
+def test_repeats_show_an_error_that_they_all_share():
+    system, a = SYSTEMS["slow passage through a Hopf point"], 0.005224903891577034
+    want, peak = 0.049330083380368824, 1.978  # by heyoka, in extended precision
+    result = ff.sweep(system.model(), {"a": a}, accuracy=1e-9, keep="x,accuracy")
+    assert words(result.accuracy) == "missed" or abs(result.x - want) < 1e-9 * (want + peak / 1000)
+
+
 def test_a_forced_run_has_all_the_checkpoints():
     assert_promise_kept("Duffing", [0.3214600639644552], 1e-3)
 

@@ -161,7 +161,9 @@ class _Check(Generic[AnyRuns]):
         floor = self.problem.rounding_floor(peaks, self.settings)
         needed = np.full(len(self.points), _REPEATS)
         for repeat in range(1, _REPEATS_BY_OTHER_WAYS + 1):
-            settings = ladder.at_tolerance(self.settings, self.rtol * (1 + repeat / 4), self.stride * (1 + repeat / 16))
+            # The fourth is three times as loose, so that an error which all share shows above the scatter.
+            looser = self.rtol * (1 + repeat**0.5)
+            settings = ladder.at_tolerance(self.settings, looser, self.stride * (1 + repeat / 16))
             other = self.run(self._for_repeat(repeat), settings, True)
             agrees = differences.in_saved_values(self.latest, other, peaks, floor) < _SCATTER * self.promise
             needed[differences.at_checkpoints(self.latest, other, peaks) > PARTED] = _REPEATS_BY_OTHER_WAYS

@@ -41,6 +41,8 @@ _NEARLY = 0.02
 # A looser run is no check if saved times, seasons or `max_step` hold more than this share of the steps short, since it
 # takes the same ones.
 _HELD_SHORT = 0.2
+# Checkpoints may hold this share short besides. The earliest lie so close that their steps have next to no error.
+_HELD_BY_CHECKPOINTS = 0.3
 # A bound must be this many times below the promise, since it rests on estimates of each step's error.
 BOUND_MARGIN = 10.0
 # Runs may differ this many times more at checkpoints than in what is saved.
@@ -64,7 +66,8 @@ def _smaller(a: ByPoint, b: ByPoint) -> ByPoint:
 
 def takes_own_steps(held_short: ByPoint, steps: ByPoint, n_checkpoints: int) -> ByPoint:
     """Returns whether a run chose most of its steps itself, so that a looser run can check it."""
-    return held_short <= steps * _HELD_SHORT + (n_checkpoints + 1)
+    excused = _smaller(_larger(steps * _HELD_BY_CHECKPOINTS, FEW_CHECKPOINTS + 1), n_checkpoints + 1)
+    return held_short <= steps * _HELD_SHORT + excused
 
 
 @dataclass
