@@ -1,17 +1,20 @@
 """A model with indices as its twin without them, in which each element has its own name and formula."""
 
 import functools
-import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from .formula import REDUCTIONS, Formula, is_draw, number, reading
-from .functions import CHOICES
 from .indices import Names
+from .scope import Scope
 from .spec import FLEET_FORMULAS, OWN_SOURCE, Fleet, Quantity, Spec
 from .subscripts import is_of_indices
+
+
+def _reduced(reduction: str, terms: list[Formula]) -> Formula:
+    op, sign = ("sum", "+") if reduction == "sum over" else ("product", "*")
+    terms = [term for term in terms if op != "sum" or term != number(0)] or [number(0)]
+    return Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
 
 
 class _ElementWriter:
@@ -19,42 +22,34 @@ class _ElementWriter:
         self.names = spec.names
         self._elements = functools.cache(lambda name: list(spec.names.elements(name)))
 
-    def _element(self, formula: Formula, values: Mapping[int, float]) -> Formula:
-        indices = self.names.indices_of(formula.value)
-        positions = [index.positions(np.array(part.evaluate(values))) for index, part in zip(indices, formula.args)]
-        element = np.ravel_multi_index(positions, self.names.shape(formula.value))
-        return reading(self._elements(formula.value)[element])
-
-    def _reduction(self, formula: Formula, values: Mapping[int, float], element: int) -> Formula:
-        variables = [variable for variable, _ in formula.value]
-        combinations = itertools.product(*(self.names.indices[name].values for _, name in formula.value))
-        terms = [self.formula(formula.args[0], {**values, **dict(zip(variables, at))}, element) for at in combinations]
-        op, sign = ("sum", "+") if formula.op == "sum over" else ("product", "*")
-        terms = [term for term in terms if op != "sum" or term != number(0)] or [number(0)]
-        return Formula(op, tuple(terms), sign * len(terms)) if len(terms) > 1 else terms[0]
-
-    def formula(self, formula: Formula, values: Mapping[int, float], element: int = 0) -> Formula:
-        """Returns the formula of one element, whose variables have these values."""
+    def _formulas(self, formula: Formula, scope: Scope) -> list[Formula]:
+        """Returns a formula without indices for each entry of the scope."""
         if formula.op == "values":
-            return number(formula.value[element])
+            return [number(formula.value[element]) for element in scope.element]
         if is_of_indices(formula):
-            return number(float(formula.evaluate(values)))
+            return list(map(number, scope.evaluate(formula).tolist()))
         if formula.op == "element":
-            return self._element(formula, values)
+            return [reading(self._elements(formula.value)[k]) for k in scope.elements_read(formula, self.names)]
         if formula.op in REDUCTIONS.values():
-            return self._reduction(formula, values, element)
-        if formula.op in CHOICES and all(map(is_of_indices, formula.args[:2])):
-            holds = CHOICES[formula.op][0](*(side.evaluate(values) for side in formula.args[:2]))
-            return self.formula(formula.args[2 if holds else 3], values, element)
-        if formula.op == "name" and is_draw(formula.value) and values:
-            return replace(formula, value=f"{formula.value} {tuple(values.values())}")
-        return replace(formula, args=tuple(self.formula(part, values, element) for part in formula.args))
+            terms = self._formulas(formula.args[0], scope.terms(formula, self.names))
+            size = len(terms) // len(scope)
+            return [_reduced(formula.op, terms[k : k + size]) for k in range(0, len(terms), size)]
+        if branches := scope.branches(formula):
+            taken = {k: x for side, ks in branches for k, x in zip(ks, self._formulas(side, scope.take(ks)))}
+            return [taken[k] for k in range(len(scope))]
+        if formula.op == "name" and is_draw(formula.value) and scope.values:
+            columns = (column.tolist() for column in scope.values.values())
+            return [replace(formula, value=f"{formula.value} {at}") for at in zip(*columns)]
+        parts = [self._formulas(part, scope) for part in formula.args]
+        return [replace(formula, args=tuple(part[k] for part in parts)) for k in range(len(scope))]
+
+    def single(self, formula: Formula) -> Formula:
+        """Returns the same for a formula that belongs to no element, such as a limit."""
+        return self._formulas(formula, Scope.of("a formula"))[0]
 
     def each(self, name: str, formula: Formula) -> Iterator[tuple[str, Formula]]:
-        """Yields the name and the formula of each element."""
-        combinations = itertools.product(*(index.values for index in self.names.indices_of(name)))
-        for element, (flat, at) in enumerate(zip(self._elements(name), combinations)):
-            yield flat, self.formula(formula, dict(enumerate(at)), element)
+        """Returns the name and the formula of each element."""
+        return zip(self._elements(name), self._formulas(formula, Scope.of(name, self.names.variables.get(name, ()))))
 
 
 def _quantities(spec: Spec, writer: _ElementWriter, section: Mapping[str, Quantity]) -> dict[str, Quantity]:
@@ -85,7 +80,7 @@ def _parameters(
 
 
 def _fleet(writer: _ElementWriter, fleet: Fleet) -> Fleet:
-    formulas = {key: writer.formula(formula, {}) for key in FLEET_FORMULAS if (formula := getattr(fleet, key))}
+    formulas = {key: writer.single(formula) for key in FLEET_FORMULAS if (formula := getattr(fleet, key))}
     return Fleet(fleet.stock, fleet.effort, tax=fleet.tax, **formulas)
 
 
@@ -101,12 +96,12 @@ def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) ->
                 for pair in writer.each(state, formula)
                 if pair[1] != reading(pair[0])
             ),
-            when=event.when and writer.formula(event.when, {}),
+            when=event.when and writer.single(event.when),
         )
         for name, event in spec.events.items()
     }
     observations = {
-        name: replace(seen, formulas={key: writer.formula(formula, {}) for key, formula in seen.formulas.items()})
+        name: replace(seen, formulas={key: writer.single(formula) for key, formula in seen.formulas.items()})
         for name, seen in spec.observations.items()
     }
     parameters = _parameters(spec, writer, set_whole, moved_whole)
@@ -119,7 +114,7 @@ def _twin(spec: Spec, set_whole: frozenset[str], moved_whole: frozenset[str]) ->
         outputs=_quantities(spec, writer, spec.outputs),
         fleets={name: _fleet(writer, fleet) for name, fleet in spec.fleets.items()},
         events=events,
-        limits={name: writer.formula(limit, {}) for name, limit in spec.limits.items()},
+        limits={name: writer.single(limit) for name, limit in spec.limits.items()},
         observations=observations,
         names=Names(sections | dict.fromkeys(parameters, "parameters")),
         declared=spec,

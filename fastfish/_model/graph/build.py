@@ -12,8 +12,9 @@ from fastfish_kernels.graphs import joined_rows
 from ..cancellation import Cancellations
 from ..formula import Formula
 from ..functions import CHOICES
+from ..scope import Scope
 from ..spec import Spec
-from .lowering import Draw, Lowering, Scope
+from .lowering import Draw, Lowering
 from .ordering import in_order
 from .statements import Circle, Search, Statement
 

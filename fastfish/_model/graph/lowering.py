@@ -1,13 +1,12 @@
 """Turns formulas into statements, for all elements of a declaration at once.
 
-Subscripts, and choices on indices alone, are settled here. A part that changes less often than its formula, or has
-fewer distinct values, gets a statement of its own, so that it is computed no more often than it must be.
+A part that changes less often than its formula, or has fewer distinct values, gets a statement of its own, so that it
+is computed no more often than it must be.
 """
 
 import enum
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +17,7 @@ from fastfish_kernels.graphs import ONE_ROW, ZERO_ROW
 from ..._errors import InputError
 from ..formula import REDUCTIONS, Formula, draw_kind, is_draw, number, reading
 from ..functions import CHOICES
-from ..indices import Variable
+from ..scope import Scope
 from ..spec import OWN_CATCH, Spec
 from ..subscripts import is_of_indices
 from .statements import IN_SEASON, ON_TIME, Statement
@@ -35,38 +34,6 @@ class _Pace(enum.IntEnum):
     PARAMETERS = 0
     TIME = 1
     STATES = 2
-
-
-@dataclass(frozen=True)
-class Scope:
-    """The elements, or the terms, that a formula is lowered for. Each array has an entry for each."""
-
-    place: str  # the formula, in words
-    variables: tuple[Variable, ...]  # of its declaration
-    element: Array  # the number of the declaration's element
-    term: Array  # that number, with those of any sums as further digits
-    values: dict[int, Array]  # by the number of the variable
-
-    @classmethod
-    def of(cls, place: str, variables: Sequence[Variable] = ()) -> "Scope":
-        grids = np.meshgrid(*(index.values for _, index in variables), indexing="ij")
-        element = np.arange(math.prod(len(index) for _, index in variables))
-        return cls(place, tuple(variables), element, element, {k: grid.ravel() for k, grid in enumerate(grids)})
-
-    def __len__(self) -> int:
-        return len(self.element)
-
-    def take(self, chosen: Array) -> "Scope":
-        values = {k: column[chosen] for k, column in self.values.items()}
-        return replace(self, element=self.element[chosen], term=self.term[chosen], values=values)
-
-    def evaluate(self, formula: Formula) -> Array:
-        return np.broadcast_to(np.asarray(formula.evaluate(self.values), float), len(self))
-
-    def problem(self, entry: int, text: str) -> InputError:
-        positions = np.unravel_index(self.element[entry], [len(index) for _, index in self.variables])
-        at = ", ".join(f"{index.name} {index.labels[k]}" for (_, index), k in zip(self.variables, positions))
-        return InputError(f"{self.place}{f', at {at}' if at else ''}: {text}")
 
 
 @dataclass(frozen=True)
@@ -113,22 +80,6 @@ class Lowering:
     def _pace(self, formula: Formula) -> _Pace:
         return max(map(self._pace_of_name, formula.names()), default=_Pace.PARAMETERS)
 
-    def _element_rows(self, formula: Formula, scope: Scope) -> Array:
-        names = self.spec.names
-        name = formula.value
-        subscripts = [scope.evaluate(part) for part in formula.args]
-        positions = [index.positions(values) for index, values in zip(names.indices_of(name), subscripts)]
-        for index, values, found in zip(names.indices_of(name), subscripts, positions):
-            if (found < 0).any():
-                value = values[entry := int(found.argmin())]
-                of_words = (other for other in names.indices.values() if not other.is_numbered)
-                words = {value: word for other in of_words for value, word in zip(other.values, other.labels)}
-                label = f"{value:g}" if index.is_numbered else words[value]
-                raise scope.problem(
-                    entry, f"it reads {name} at {index.name} {label}, which is out of range; {index.extent}"
-                )
-        return self.rows[name][np.ravel_multi_index(positions, names.shape(name))]
-
     def _draw_rows(self, name: str, scope: Scope) -> Array:
         if draw_kind(name) == "unit":
             return self.is_random.repeat(len(scope))
@@ -147,20 +98,11 @@ class Lowering:
         if is_of_indices(formula):
             return self._constants(scope.evaluate(formula))
         if formula.op == "element":
-            return self._element_rows(formula, scope)
+            return self.rows[formula.value][scope.elements_read(formula, self.spec.names)]
         if formula.op == "name":
             is_drawn = is_draw(formula.value)
             return self._draw_rows(formula.value, scope) if is_drawn else self.rows[formula.value].repeat(len(scope))
         return None
-
-    @staticmethod
-    def _branches(formula: Formula, scope: Scope) -> list[tuple[Formula, Array]]:
-        """Returns each side of a choice on indices alone, with the entries that take it. Any other formula has none."""
-        if formula.op not in CHOICES or not all(map(is_of_indices, formula.args[:2])):
-            return []
-        holds = CHOICES[formula.op][0](*map(scope.evaluate, formula.args[:2]))
-        sides = zip(formula.args[2:], map(np.flatnonzero, (holds, ~holds)))
-        return [(side, entries) for side, entries in sides if len(entries)]
 
     @staticmethod
     def _distinct(formula: Formula, scope: Scope) -> tuple[Array, Array] | None:
@@ -187,7 +129,7 @@ class Lowering:
             return rows
         if distinct := self._distinct(formula, scope):
             return self.rows_of(formula, scope.take(distinct[0]))[distinct[1]]
-        if not (branches := self._branches(formula, scope)):
+        if not (branches := scope.branches(formula)):
             return self.stored(formula, scope)
         rows = np.empty(len(scope), np.int64)
         for side, entries in branches:
@@ -212,12 +154,7 @@ class Lowering:
             return formula
         whole_operations = ("element", *REDUCTIONS.values())
         is_plain = bool(formula.args) and formula.op not in whole_operations and not is_of_indices(formula)
-        if (
-            not is_plain
-            or self._pace(formula) < pace
-            or self._branches(formula, scope)
-            or self._distinct(formula, scope)
-        ):
+        if not is_plain or self._pace(formula) < pace or scope.branches(formula) or self._distinct(formula, scope):
             return _leaf(self.rows_of(formula, scope))
         return self._operation(formula, scope, pace)
 
@@ -260,21 +197,15 @@ class Lowering:
         self.statements.append(Statement(formula, targets.astype(np.int32), table, reduction))
 
     def _reduce(self, formula: Formula, scope: Scope, targets: Array) -> None:
-        indices = [self.spec.names.indices[name] for _, name in formula.value]
-        size = math.prod(map(len, indices))
+        size = math.prod(len(self.spec.names.indices[name]) for _, name in formula.value)
         self._count(scope, len(scope) * size)
-        inner = Scope.of("", [(index.name, index) for index in indices])
-        terms = scope.take(np.arange(len(scope)).repeat(size))
-        values = {variable: np.tile(inner.values[k], len(scope)) for k, (variable, _) in enumerate(formula.value)}
-        terms = replace(
-            terms, term=terms.term * size + np.tile(inner.element, len(scope)), values=terms.values | values
-        )
+        terms = scope.terms(formula, self.spec.names)
         (term,) = formula.args
         self._add(self._part(term, terms, self._pace(term)), targets.repeat(size), formula.op)
 
     def store(self, formula: Formula, scope: Scope, targets: Array) -> None:
         """Adds the statements that put the formula into these rows."""
-        if branches := self._branches(formula, scope):
+        if branches := scope.branches(formula):
             for side, entries in branches:
                 self.store(side, scope.take(entries), targets[entries])
         elif formula.op in REDUCTIONS.values():
