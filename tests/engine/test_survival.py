@@ -182,7 +182,7 @@ def test_random_runs_survive_a_kill_and_go_to_a_cluster_with_their_series(cluste
     process.kill()
     process.wait()
     assert "Resuming" in run(*line, "--replicates", 1000, "--scheduler", cluster[0].scheduler_address).stderr
-    assert xr.load_dataset("out.nc").identical(unbroken)
+    assert ff.load("out.nc").identical(unbroken)
 
 
 def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(cluster, unbroken):
