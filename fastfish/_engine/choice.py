@@ -25,7 +25,7 @@ _FEW_STATES = 40
 _FEW_TERMS = 2500
 # A graph with more rows than this is never written out.
 _MOST_ROWS = 100_000
-# For tests and benchmarks, this names the executor to take wherever that can give what is asked.
+# For tests and benchmarks, this names the executor to take wherever that can give what is asked in good time.
 _FORCING_VARIABLE = "_FASTFISH_EXECUTOR"
 
 
