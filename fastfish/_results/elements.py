@@ -45,10 +45,10 @@ def elements_of(dataset: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     places = _places(dataset, name)
     found = dict[str, xr.Variable]()
     for element in elements(_spec(dataset), name, _indices(dataset, name)):
-        if all(k in along_index for k, along_index in zip(element.at, places)):
-            along_index = values[tuple(along_index[k] for k, along_index in zip(element.at, places))]
+        if all(k in place_of for k, place_of in zip(element.at, places)):
+            of_element = values[tuple(place_of[k] for k, place_of in zip(element.at, places))]
             attrs = element.attributes(whole.attrs)
-            found[_free_name(dataset, element, False)] = xr.Variable(whole.dims[len(dims) :], along_index, attrs)
+            found[_free_name(dataset, element, False)] = xr.Variable(whole.dims[len(dims) :], of_element, attrs)
     return found
 
 
@@ -89,10 +89,11 @@ def with_element(dataset: xr.Dataset, key: str) -> tuple[xr.Dataset, str]:
     if (name := _free_name(dataset, element, True)) in dataset.variables:
         return dataset, name
     places = _places(dataset, element.whole) if element.whole in dataset else [{}] * len(element.at)
-    if not all(k in entry for k, entry in zip(element.at, places)):
+    if not all(k in place_of for k, place_of in zip(element.at, places)):
         raise InputError(f"the result has other elements of {element.whole}, but not {quoted(key)}")
     whole = dataset[element.whole]
-    variable = whole.variable.isel({dim: entry[k] for dim, entry, k in zip(index_dims(whole), places, element.at)})
+    at = {dim: place_of[k] for dim, place_of, k in zip(index_dims(whole), places, element.at)}
+    variable = whole.variable.isel(at)
     variable.attrs = element.attributes(whole.attrs)
     return dataset.assign({name: variable}), name
 

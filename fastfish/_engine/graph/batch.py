@@ -6,7 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask, stack
-from fastfish_kernels.graphs import GraphDynamics, GraphProblem, GraphRuns, graph_attractors, graph_futures, starts
+from fastfish_kernels.graphs import (
+    GraphDynamics,
+    GraphProblem,
+    GraphRuns,
+    RunParameters,
+    graph_attractors,
+    graph_futures,
+    starts,
+)
 from fastfish_kernels.integrate import CHECKPOINTS, Settings, Status, checked
 from fastfish_kernels.longrun import Attractors
 
@@ -66,6 +74,9 @@ class GraphBatch(Batch):
     def _rows(self, names: Iterable[str]) -> Array:
         return rows_of(self.binding.graph, list(names))
 
+    def _inputs_with_derivatives(self) -> RunParameters:
+        return self.inputs.by_each_parameter() if self.wrt else self.inputs
+
     def _settings(self, timetable: Timetable) -> Settings:
         longest = 2 * timetable.longest_step(self.settings.span)
         return replace(self.settings, max_step=min(self.settings.max_step, longest))
@@ -78,7 +89,7 @@ class GraphBatch(Batch):
         places = which[np.searchsorted(times, asked)], which[np.searchsorted(times, checkpoints)]
         largest = [np.abs(self.binding.at(self._rows([name]), self.given)).max(axis=0) for name in self.wrt]
         sizes = stack(largest or [1.0], self.count)
-        inputs = self.inputs.by_each_parameter() if self.wrt else self.inputs
+        inputs = self._inputs_with_derivatives()
         return GraphProblem(inputs, moments, *places, saved, not timetable.problem, np.where(sizes > 0, sizes, 1.0))
 
     @once
@@ -107,7 +118,7 @@ class GraphBatch(Batch):
         return self._solved()[0]
 
     def saved(self, names: Sequence[str], times: Array) -> tuple[Array, Array, Array]:
-        inputs, rows = self.inputs.by_each_parameter() if self.wrt else self.inputs, self._rows(names)
+        inputs, rows = self._inputs_with_derivatives(), self._rows(names)
         values = np.empty((1 + len(self.wrt), len(rows), len(times), self.count))
         status, steps = np.empty(self.count, np.int8), np.empty(self.count)
         for points, timetable in self._groups:

@@ -231,7 +231,7 @@ class TabledQuantity:
         """Returns each element's cells that have a value, or one blank if it has none. A time may be repeated."""
         whole = self._timed(times := self._times_of_cells(time_unit))
         is_seen = [np.isfinite(of_element.values) for of_element in whole]
-        if never := [self._name(k) for k, of_element in enumerate(is_seen) if not of_element.any()]:
+        if never := [self._name(k) for k, seen in enumerate(is_seen) if not seen.any()]:
             warn(f"{self._table.source} has no value for {first_few(never, joint='; ')}, so that is not fitted")
         self._report(unused, self._columns_that_tell_repeats_apart(times))
         return [of_element.take(seen if seen.any() else slice(1)) for of_element, seen in zip(whole, is_seen)]

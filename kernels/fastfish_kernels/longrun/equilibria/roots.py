@@ -113,17 +113,20 @@ def roots_near(system: Linearised, points: Array, start: Array, units: Array, ma
     """
     tolerance = max(_TOLERANCE, 10 * system.noise)
     first_sizes = system.sizes(start, units)
-    iterates: list[Array] = []
+    first_iterate, n_moves = start, 0
 
     def solve(x: Array, at: Array) -> SolvedStep:
         sizes = np.maximum(first_sizes[:, at], np.abs(x))
         step, changes = _newton_step(system, points[at], x, sizes, units[:, at])
-        is_noise = system.is_periodic and len(iterates) > _SOME_ITERATIONS
+        is_noise = system.is_periodic and n_moves > _SOME_ITERATIONS
         return SolvedStep(step, sizes, is_noise and (np.abs(changes) < system.noise * sizes).all(axis=0))
 
     def move(x: Array, at: Array, step: Array) -> Array:
+        nonlocal first_iterate, n_moves
         new = np.where(system.signed, x + step, np.maximum(x + step, 0.0))
-        iterates.append(iterates[0] if iterates else new)
+        if not n_moves:
+            first_iterate = new
+        n_moves += 1
         return np.where((x < _SMALL * units[:, at]) & (new < _HALVED * x) & ~system.signed & may_fade, 0.0, new)
 
     found, has_converged = newton(solve, start, tolerance, _MOST_ITERATIONS, move)
@@ -131,7 +134,7 @@ def roots_near(system: Linearised, points: Array, start: Array, units: Array, ma
     has_converged &= (totals.kept_by(found, np.abs(found) + units, 1e3 * tolerance) == totals.used).all(axis=0)
     x = np.where(has_converged, found, np.nan)
     is_tiny = (np.abs(x) < _ZERO * tolerance * first_sizes) | (np.abs(x) < 1e-290)
-    return [_with_exact_zeros(system, points, x, is_tiny), iterates[0] if iterates else start]
+    return [_with_exact_zeros(system, points, x, is_tiny), first_iterate]
 
 
 def nearer_in_logarithms(system: Linearised, points: Array, start: Array, units: Array) -> Array:
