@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 LONG = (ROOT / "tests" / "long.txt").read_text(encoding="utf-8").splitlines()
 
 
-# The tests of these files run on both executors, unless they are marked `written_out`.
+# The tests of these files run on both executors.
 ON_BOTH = [
     "accuracy",
     "accuracy_rules",
@@ -31,6 +31,8 @@ ON_BOTH = [
     "seasons",
     "sensitivity",
     "spellings",
+    "stiff",
+    "thresholds",
     "time",
     "totals",
 ]
@@ -41,7 +43,7 @@ def pytest_generate_tests(metafunc):
         metafunc.definition.path.stem.removeprefix("test_") in ON_BOTH
         and metafunc.definition.path.parent.name == "engine"
     )
-    if is_on_both and not metafunc.definition.get_closest_marker("written_out"):
+    if is_on_both:
         metafunc.parametrize("executor", [pytest.param(None, id=pytest.HIDDEN_PARAM), "graph"], indirect=True)
 
 

@@ -25,7 +25,7 @@ _FEW_STATES = 40
 _FEW_TERMS = 2500
 # A graph with more rows than this is never written out.
 _MOST_ROWS = 100_000
-# For tests and benchmarks, this names the executor to take wherever that can give what is asked in good time.
+# For tests and benchmarks, this names the executor to take wherever that can give what is asked.
 _FORCING_VARIABLE = "_FASTFISH_EXECUTOR"
 
 
@@ -42,6 +42,10 @@ def _written_terms(spec: Spec) -> float:
     """Returns the terms of the written-out model, or infinity if there can be none."""
     is_impossible = spec.time_step or spec.has_implicit or _is_too_large(spec)
     return np.inf if is_impossible else written_out_terms(written_out(spec))
+
+
+def can_be_written_out(spec: Spec) -> bool:
+    return _written_terms(spec) < np.inf
 
 
 def is_small_flow(spec: Spec) -> bool:
@@ -68,13 +72,13 @@ def _is_better_written_out(spec: Spec, options: Options, given: Mapping[str, Col
 
 
 def executor_for(spec: Spec, options: Options, given: Mapping[str, Column]) -> Executor:
-    """`given` has an array for each parameter that varies."""
+    """`given` has an array for each parameter that varies, with two axes if it is drawn."""
     forced = os.environ.get(_FORCING_VARIABLE)
     if is_small_flow(spec) and forced != Executor.GRAPH:
         return Executor.WRITTEN_OUT
     missing = lacking(spec, options, given)
-    is_wanted = missing or forced == Executor.WRITTEN_OUT or _is_better_written_out(spec, options, given)
-    if is_wanted and _written_terms(spec) < np.inf:
+    is_wanted = forced == Executor.WRITTEN_OUT if forced else _is_better_written_out(spec, options, given)
+    if (missing or is_wanted) and can_be_written_out(spec):
         return Executor.WRITTEN_OUT
     if missing:
         raise InputError(f"{_kind_in_words(spec)}, so it cannot have {missing}.")

@@ -28,7 +28,7 @@ from .analyses.base import Analysis, Tally
 from .analyses.end_state import MISSED
 from .batches import BATCHES
 from .cautions import of_narrow_windows, of_several_roots
-from .choice import executor_for
+from .choice import can_be_written_out, executor_for
 from .draws import read_draws
 from .ends import n_elements
 from .grid import Chunks, Grid, make_grid
@@ -36,7 +36,7 @@ from .metadata import attributes, coordinates, solver_attributes
 from .points import check_sheet, table_axis
 from .remote import code_digest
 from .replicates.step import chosen_step
-from .request import Request, usual_times
+from .request import Executor, Request, usual_times
 from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
 from .variables import Variable, described
@@ -264,15 +264,16 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
             raise InputError(
                 f"{element} is set on its own, so it would not move with {name}. Name the elements of {name} instead."
             )
-    varied = [*grid.swept, *(sampling.draws if sampling else ())]
-    given: dict[str, Any] = {**grid.fixed, **dict.fromkeys(varied, np.ones(1))}
+    drawn = sampling.draws if sampling else {}
+    given: dict[str, Any] = grid.fixed | dict.fromkeys(grid.swept, np.ones(1)) | dict.fromkeys(drawn, np.ones((1, 1)))
     searches = any(isinstance(analysis, AllEquilibria) for analysis in analyses)
     observes = any(isinstance(analysis, Attractor) for analysis in analyses)
     asked = dataclasses.replace(options, all_equilibria=searches, attractor=observes)
-    request = dataclasses.replace(request, executor=executor_for(spec, asked, given))
+    executor = executor_for(spec, asked, given)
+    hands_over = executor == Executor.GRAPH and not sampling and can_be_written_out(spec)
+    request = dataclasses.replace(request, executor=executor, hands_over=hands_over)
     check_events(spec, grid, request)
     check_series_of_sweep(spec, grid, request)
-    drawn = sampling.draws if sampling else {}
     for message in (*of_narrow_windows(spec, options), *of_several_roots(spec, {**grid.sample(8)[0], **drawn})):
         warn(message)
     if sampling and spec.is_random:

@@ -34,6 +34,7 @@ class Request:
     times: Array | None  # to save, since the start of the run
     sampling: Sampling | None = None
     executor: Executor = Executor.WRITTEN_OUT
+    hands_over: bool = False  # a graph leaves the points that it cannot finish to the written-out model
 
     @classmethod
     def of(cls, spec: Spec, options: Options, sampling: Sampling | None = None) -> "Request":
@@ -49,7 +50,9 @@ class Request:
     def with_more_care(self) -> "Request":
         """Returns the request for the points that its shortcuts cannot vouch for."""
         sampling = self.sampling and replace(self.sampling, in_single_precision=False)
-        return replace(self.with_route(replace(self.settings.route, is_for_labels=False)), sampling=sampling)
+        request = self.with_route(replace(self.settings.route, is_for_labels=False))
+        executor = Executor.WRITTEN_OUT if self.hands_over else self.executor
+        return replace(request, sampling=sampling, executor=executor, hands_over=False)
 
 
 def end_of(spec: Spec, options: Options) -> float:

@@ -55,7 +55,6 @@ def test_lorenz():
     assert_allclose(result.lyapunov[2:], 0, atol=2e-3)
 
 
-@pytest.mark.written_out("a graph has no implicit method")
 def test_stiff_relaxation_cycle():
     result = ff.sweep(VAN_DER_POL, {"mu": [1, 1000]}, attractor=True, t_end=12_000)
     assert words(result.behaviour) == ["cycle", "cycle"]

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import fastfish as ff
 import textbook
@@ -81,14 +82,11 @@ def test_a_future_does_not_depend_on_its_chunk(source, values):
     assert ff.sweep(source, values, chunk_size=2).identical(ff.sweep(source, values, workers=1))
 
 
-@pytest.mark.written_out("it looks into that executor")
-def test_the_longest_step_holds_past_the_end_too(monkeypatch):
-    from fastfish_kernels.longrun.written_out import followed
-
-    advance, seen = followed.advance, []
-    monkeypatch.setattr(followed, "advance", lambda *args: (seen.append(args[2]), advance(*args)))
-    ff.sweep("prawn", t_end=0.1, max_step=0.05)
-    assert {settings.max_step for settings in seen} == {0.05}
+def test_the_longest_step_holds_past_the_end_too():
+    """A narrow pulse stops the run at its near edge, if no step leaps it."""
+    pulse = model({"x": ("1 - x/10 - exp(-((x - 5)/0.02)^2)", 1)}, t_end=0.1)
+    edge = brentq(lambda x: 1 - x / 10 - np.exp(-(((x - 5) / 0.02) ** 2)), 4.9, 5)
+    assert_allclose(ff.sweep(pulse, max_step=0.01).x_eq, edge, rtol=1e-8)
 
 
 def test_a_model_keeps_its_own_names():

@@ -56,7 +56,6 @@ def test_forcing_that_does_not_repeat_has_no_such_state(rate):
     assert (words(result.stability), words(result.settles)) == ("none", "undecided") and np.isnan(result.x_eq)
 
 
-@pytest.mark.written_out("a graph has no derivative by a period")
 def test_the_exponents_of_a_forced_oscillator_are_its_own_eigenvalues():
     states = {"x": ("y", 0), "y": ("sin(2*pi*t/T) - x - 0.4*y", 0)}
     result = ff.sweep(model(states, True, {"worth": "exp(-0.001*t)*x", "twice": "2*x"}, T=0.5), sensitivity="T")

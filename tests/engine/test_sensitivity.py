@@ -42,13 +42,18 @@ def test_the_chain_rule_stops_at_a_parameter_that_is_set():
     assert_allclose([held.d_x_d_K, held.d_share_d_K], [0, -np.exp(-0.5) / 8], rtol=1e-5)
 
 
-@pytest.mark.written_out("a graph gives the derivative by an absent start")
-def test_a_singular_jacobian_or_an_absent_start_gives_a_missing_value():
+def test_a_singular_jacobian_gives_a_missing_value():
     result = ff.sweep("reserve", {"phi": [0.5, 0.8]}, sensitivity="phi")
     assert np.isnan(result.d_xR_eq_d_phi).values.tolist() == [False, True]
     assert np.isnan(ff.sweep(QUOTA, {"H": 25}, sensitivity="H").d_x_eq_d_H)
-    absent = ff.sweep("three-species", {"E1_initial": 0}, sensitivity="E1_initial,tau2")
-    assert np.isnan(absent.d_x_d_E1_initial) and absent.d_E1_d_tau2 == 0 and not absent.status
+
+
+def test_the_derivative_by_an_absent_start_is_right_or_missing(executor):
+    """A logarithm cannot begin to move from zero, and written-out equations have no other form for such a state."""
+    invader = model({"x": ("x*(r - x - y)", 0), "y": ("-y*x", 0.25)}, r=1, t_end=2)
+    absent = ff.sweep(invader, sensitivity="x_initial,r")
+    assert_allclose(absent.d_x_d_x_initial, np.exp(1.5) if executor else np.nan, rtol=1e-4)
+    assert absent.d_x_d_r == 0 and not absent.status
 
 
 @pytest.mark.parametrize(

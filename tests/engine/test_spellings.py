@@ -240,7 +240,6 @@ def test_a_yearly_stock_survives_a_plunge_past_the_smallest_double():
     assert plunge.d_x_d_r[1] == pytest.approx(np.exp(logarithm(9 + 1e-20j)).imag * 1e20, rel=1e-6)
 
 
-@pytest.mark.written_out("it forces each executor itself")
 def test_an_event_with_a_condition_draws_the_same_on_both_executors(monkeypatch):
     model = toml("""
         t_end = 10

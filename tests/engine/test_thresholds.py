@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastfish as ff
-from helpers import ESCAPEMENT, model, words
+from helpers import ESCAPEMENT, model, toml, words
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "dop853"}, {"dt": 1e-4, "t_end": 20}])
@@ -64,3 +64,28 @@ def test_a_bifurcation_on_a_threshold():
 def test_a_threshold_that_runs_leave_is_unstable():
     found = ff.equilibria(model({"x": ("where(x > 0.5, 1, 0.2) - x", 1)}))
     assert [(e["state"]["x"], e["stability"]) for e in found] == [(1, "stable"), (0.2, "stable"), (0.5, "unstable")]
+
+
+LARGE = """
+    t_end = 20
+    indices.patch = 210
+    parameters = {{ quota = 10, top = {top} }}
+    states."x[patch]".rate = "x[patch]*(1 - x[patch]/100) - where(60 < x[patch] < top, quota, 0)"
+    states."x[patch]".initial = 10
+"""
+
+
+@pytest.mark.parametrize("top", [60.01, 200])
+def test_a_flow_that_is_too_large_to_slide_says_so(top):
+    """With the larger quota the stock is caught at 60, even by a window that any usual step would leap."""
+    with pytest.warns(ff.FastfishWarning, match="cannot be very stiff or slide along a threshold"):
+        result = ff.sweep(toml(LARGE.format(top=top)), {"quota": [10, 30]})
+    assert words(result.status) == ["ok", "step_limit"] and words(result.settles) == ["yes", "undecided"]
+    assert_allclose(result.x_eq[0], 100 if top < 100 else 50 + np.sqrt(1500), rtol=1e-8)
+    with pytest.raises(ff.InputError, match="too large to be written out.*some may lie on a where"):
+        ff.equilibria(toml(LARGE.format(top=top)))
+
+
+def test_a_run_that_slides_only_after_its_end_is_undecided_if_the_flow_is_too_large():
+    result = ff.sweep(toml(LARGE.format(top=200)), {"quota": 30}, t_end=0.5)
+    assert words(result.status) == "ok" and words(result.settles) == "undecided"

@@ -48,17 +48,11 @@ def test_a_closure_saves_a_noisy_stock():
 
 @WITH_AND_WITHOUT_NOISE
 @pytest.mark.parametrize("times", [[9.95], [5, 9.95]])
-@pytest.mark.written_out("a graph finds a time only to its tolerance")
-def test_each_condition_fires_as_often_as_it_turns_true(replicates, times):
+def test_each_condition_fires_as_often_as_it_turns_true(replicates, times, executor):
     end = ff.simulate(CLOCK, times=times, replicates=replicates).isel(time=-1)
-    assert end[["after", "spring", "autumn", "winter", "once", "brief_time"]].to_array().values.tolist() == [
-        1,
-        10,
-        10,
-        10,
-        1,
-        5,
-    ]
+    assert end[["after", "spring", "autumn", "winter", "once"]].to_array().values.tolist() == [1, 10, 10, 10, 1]
+    # A graph locates a time to its tolerance, and under noise to the end of the step.
+    assert 5 <= end.brief_time <= (5 if not executor else 5 + 1e-7 if replicates == 0 else 5.01)
 
 
 @WITH_AND_WITHOUT_NOISE

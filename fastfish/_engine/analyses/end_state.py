@@ -12,6 +12,7 @@ from ..._model.spec import Spec
 from ..._model.words import limit_times, listing, unclashing_name
 from ..._options.table import ACCURACY, Options
 from ..batch import Batch
+from ..choice import can_be_written_out
 from ..ends import any_element, by_name
 from ..variables import Variable, category, describe, described, time_units
 from .base import Analysis, Results, Tally, counted, names_in, out_of, shares_line
@@ -40,6 +41,10 @@ RAN_OUT = "ran out: "
 # This and an output's name count the runs that went on although its equation had no solution.
 _UNSOLVED = "unsolved: "
 _ON_EQUATIONS = "An equation in `solve` may have no value in its range, or several may never settle together."
+_ON_STIFFNESS = (
+    "A flow of this size, or with `solve`, has no implicit method, so it cannot be very stiff or slide along a "
+    "threshold. A rule that ramps, with min() and max(), does not slide."
+)
 
 
 def status_variable(spec: Spec) -> Variable:
@@ -118,6 +123,8 @@ class EndState(Analysis):
         found = [f"{out_of(count, tally)} points ended as {remedy}{hint}" for remedy, count in counts.items() if count]
         if spec.has_implicit and tally[f"status {Status.INVALID:d}"]:
             found = [f"{line} {_ON_EQUATIONS}" if "ended as invalid" in line else line for line in found]
+        if not spec.time_step and not can_be_written_out(spec):
+            found = [f"{line} {_ON_STIFFNESS}" if "ended as step_limit" in line else line for line in found]
         for name in names_in(tally, _UNSOLVED):
             found.append(f"{name} is missing at {out_of(tally[_UNSOLVED + name], tally)} points. {_ON_EQUATIONS}")
         return found + missed_warnings(options, tally)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from fastfish_kernels import Array, Column
 from fastfish_kernels.graphs import joined_rows
 from fastfish_kernels.longrun import MOST_SEARCHED
@@ -50,17 +52,22 @@ def jumps_with_draws(binding: Binding) -> bool:
     return any(reads_draws[rows].any() for rows in deciding)
 
 
+def _moving_instants(binding: Binding) -> str:
+    """Returns one of the `moved` parameters that sets the time of an event or a season, if any does."""
+    forcing = forcing_of(binding)
+    timing = forcing.timing_parameters(with_time_scales=False)
+    return next((name for name in binding.moved if forcing.is_moved(timing, name)), "")
+
+
 def _without_derivatives(binding: Binding) -> str:
     """Returns what keeps the runs of a flow's graph from having derivatives."""
-    spec = binding.graph.spec
-    forcing = forcing_of(binding)
-    if any(event.when for event in spec.events.values()):
+    if any(event.when for event in binding.graph.spec.events.values()):
         return "derivatives, or an attractor, through events with a condition"
     if has_thresholds(binding):
         return "derivatives, or an attractor, through a where() on the states; min() and max() are no obstacle"
-    timing = forcing.timing_parameters(with_time_scales=False)
-    moved = (name for name in binding.moved if forcing.is_moved(timing, name))
-    return next((f"derivatives by {name}, which moves the time of an event or a season" for name in moved), "")
+    return (
+        name := _moving_instants(binding)
+    ) and f"derivatives by {name}, which moves the time of an event or a season"
 
 
 def lacking(spec: Spec, options: Options, given: Mapping[str, Column]) -> str:
@@ -78,6 +85,11 @@ def lacking(spec: Spec, options: Options, given: Mapping[str, Column]) -> str:
         return "any method but dop853 with step control"
     binding = binding_of(spec, given, options.sensitivity)
     network = network_of(binding)
+    if options.all_equilibria and has_thresholds(binding):
+        return "a search for all equilibria, as some may lie on a where() of the states; min() and max() have none"
+    drawn = tuple(name for name, column in given.items() if np.ndim(column) > 1)
+    if name := _moving_instants(binding_of(spec, given, drawn)) if drawn else "":
+        return f"draws of {name}, which give each run its own times of events or seasons. Sweep {name} instead"
     conditions = joined_rows([network.limits, *(event.condition or 0 for event in network.events)])
     if _switches_on_states(binding, conditions, ("if_equal",)):
         return "== on the states in a limit or an event. Use <= or >="

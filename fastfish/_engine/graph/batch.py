@@ -15,8 +15,8 @@ from fastfish_kernels.graphs import (
     graph_futures,
     starts,
 )
-from fastfish_kernels.integrate import CHECKPOINTS, Settings, Status, checked
-from fastfish_kernels.longrun import Attractors
+from fastfish_kernels.integrate import CHECKPOINTS, Accuracy, Settings, Status, checked
+from fastfish_kernels.longrun import Attractors, Settles
 
 from ..._errors import InputError
 from ..._model.graph import binding_of
@@ -33,7 +33,9 @@ from .timetable import Timetable, lasting_periods, moment_at, timetables
 # A batch should have about so many values, and enough points to fill the lanes, but need not have more than the last.
 _LEAST_VALUES = 20_000
 _LANES = 32
-_ENOUGH_POINTS = 256
+_ENOUGH_POINTS = 1280
+# A run of more steps than this is stiff or slides along a threshold, and is better off with an implicit method.
+_STEPS_BEFORE_HANDING_OVER = 100_000
 _NOTHING = np.empty(0, int)
 
 
@@ -79,7 +81,12 @@ class GraphBatch(Batch):
 
     def _settings(self, timetable: Timetable) -> Settings:
         longest = 2 * timetable.longest_step(self.settings.span)
-        return replace(self.settings, max_step=min(self.settings.max_step, longest))
+        settings = replace(self.settings, max_step=min(self.settings.max_step, longest))
+        most = _STEPS_BEFORE_HANDING_OVER if self.request.hands_over else settings.max_steps
+        return replace(settings, max_steps=min(settings.max_steps, most))
+
+    def _hand_over(self, is_unfinished: Mask, points: Array | slice = slice(None)) -> None:
+        self.needs_more_care[points] |= is_unfinished & self.request.hands_over
 
     def _problem(self, timetable: Timetable, asked: Array, saved: Array) -> GraphProblem:
         span, step = self.settings.span, self.spec.time_step
@@ -107,6 +114,8 @@ class GraphBatch(Batch):
             all_runs.append(runs := solution.runs)
             values[..., points] = solution.values[: len(values) * len(saved)].reshape(*values.shape[:3], -1)
             accuracy[points], status[points], t_stop[points] = solution.accuracy, runs.status, spec.t_start + runs.t
+            may_lack_steps = (solution.accuracy == Accuracy.MISSED) & (runs.steps > _STEPS_BEFORE_HANDING_OVER / 20)
+            self._hand_over((runs.status == Status.STEP_LIMIT) | may_lack_steps, points)
             ran_out[:, points], first = runs.ran_out()[..., 0], runs.memory.reached[..., 0]
             # A yearly model reaches a limit at a whole step, which no small change moves.
             reached[..., points] = np.where(np.isfinite(first), 0.0, np.nan)
@@ -161,11 +170,15 @@ class GraphBatch(Batch):
             if not np.isnan(period):
                 (points, timetable), runs = self._groups[k], self._solved()[1][k].without_accumulators().copy(at)
                 dynamics = self._dynamics_of(runs, timetable, period)
-                found.append(LongRun(points[at], dynamics, graph_futures(dynamics)))
+                found.append(LongRun(points[at], dynamics, futures := graph_futures(dynamics)))
+                self._hand_over(
+                    futures.settles == Settles.UNDECIDED if has_thresholds(self.binding) else False, points[at]
+                )
         return found
 
     def stretching(self) -> Array:
         moves = [not self.spec.autonomous and forcing_of(self.binding).period_moves(name) for name in self.wrt]
+        self._hand_over(any(moves))
         return np.where(moves, np.nan, 0.0)[:, None].repeat(self.count, axis=1)
 
     def attractors(self) -> Attractors:
@@ -180,6 +193,7 @@ class GraphBatch(Batch):
             clock = spec.time_step or 0.0, forcing, not spec.autonomous
             with np.errstate(all="ignore"):
                 found.put(points, graph_attractors(runs, timetable.between, outputs, steady.take(points), *clock))
+        self._hand_over(np.isnan(found.lyapunov) & (self.ends().status == Status.OK))
         return found
 
     def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:

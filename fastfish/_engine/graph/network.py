@@ -1,7 +1,7 @@
 """Gives the kernels a model's graph, for one choice of the parameters that are set, varied and differentiated by."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fastfish_kernels.graphs import Assignment, Implicit, Jump, Network, RunPara
 from fastfish_kernels.integrate import event_stream
 
 from ..._model.formula import Formula
-from ..._model.graph import Binding, Circle, Graph, Statement, event_place
+from ..._model.graph import ON_TIME, Binding, Circle, Graph, Statement, event_place
 from ..._model.spec import OWN_SOURCE, Spec
 from ..._model.subscripts import own_element
 from .stocks import stocks_of
@@ -21,7 +21,7 @@ _REDUCTIONS = {"": None, "sum over": Op.ADD, "product over": Op.MUL}
 
 
 def _assignment(statement: Statement) -> Assignment:
-    formulas = in_lanes(statement.formula, len(statement.operands))
+    formulas = in_lanes((statement.formula,), len(statement.operands))
     return Assignment(formulas, statement.targets, statement.operands, _REDUCTIONS[statement.reduction])
 
 
@@ -30,6 +30,21 @@ def _step(part: Statement | Circle) -> Assignment | Implicit:
         return _assignment(part)
     groups = (Unknowns(search.targets, search.residuals, search.low, search.high) for search in part.searches)
     return Implicit(tuple(groups), tuple(map(_assignment, part.body)))
+
+
+def _comparisons(formula: Formula) -> Iterator[tuple[Formula, ...]]:
+    if formula.op in ("if_less", "if_at_most"):
+        yield formula.args[:2]
+    for part in () if formula.op == ON_TIME else formula.args:
+        yield from _comparisons(part)
+
+
+def _thresholds(binding: Binding, states: Collection[State]) -> Iterator[Assignment]:
+    is_read = binding.graph.rows_behind(joined_rows([state.change for state in states]))
+    reads_states = binding.reading(joined_rows([state.rows for state in states]))
+    for one in (one for one in binding.statements if (is_read & reads_states)[one.targets].any()):
+        for sides in dict.fromkeys(_comparisons(one.formula)):
+            yield Assignment(in_lanes(sides, len(one.operands)), one.targets, one.operands)
 
 
 def _is_multiple(spec: Spec, formula: Formula, name: str) -> bool:
@@ -129,6 +144,7 @@ def network_of(binding: Binding) -> Network:
         events=tuple(events),
         limits=rows_of(graph, [f"limit {name}" for name in spec.limits]),
         limit_levels=tuple(graph.rows["levels", f"limit {name}"] for name in spec.limits),
+        thresholds=() if spec.time_step else tuple(_thresholds(binding, states.values())),
         n_sources=1 + max((sources.max() for sources in _sources(spec).values()), default=-1),
     )
 

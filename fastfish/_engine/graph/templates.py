@@ -66,5 +66,8 @@ def _traced(formula: Formula, operands: Sequence[Value], functions: Any = _FUNCT
 
 
 @functools.lru_cache(maxsize=4096)
-def in_lanes(formula: Formula, n_operands: int) -> Formulas:
-    return Formulas.traced(n_operands, 0, lambda t, operands, p: {0: _traced(formula, operands)}, "statement")
+def in_lanes(formulas: tuple[Formula, ...], n_operands: int) -> Formulas:
+    def traced(t: Value, operands: list[Value], p: list[Value]) -> dict[int, Value]:
+        return {k: _traced(formula, operands) for k, formula in enumerate(formulas)}
+
+    return Formulas.traced(n_operands, 0, traced, "statement")

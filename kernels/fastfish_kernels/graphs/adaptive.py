@@ -4,6 +4,7 @@ A step that ends with a limit or a condition newly true, or with a state run out
 An element that is a stock by itself is stepped as its logarithm, unless it is zero.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -11,20 +12,22 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiler.elementary import rough_exp2, rough_log2, sqrt
+from ..compiler.formulas import Formulas
 from ..compiler.ops import Op
 from ..compiler.rows import Rows
 from ..compiler.trace import Value, dot, equal, flag, greater, lesser, lift, where
 from ..integrate.error_norm import COARSE_SHARE
 from ..integrate.methods.tableaus import DOP853
 from ..integrate.runs import FIRST_STEP, Status
-from .network import joined_rows
+from .network import ZERO_ROW, joined_rows
 from .run_code import RunCode
 
 # The port "settings" has these.
 SETTINGS = ("rtol", "span", "max_step", "max_steps", "stride")
 
-# A step of this share of the span is taken whatever its error, which carries a run over a jump in its rates.
-_SHORTEST = 1e-13
+# A step of this share of the span is taken whatever its error, as is one that time can hardly resolve. That carries a
+# run over a jump in its rates.
+_SHORTEST = 1e-20
 # A crossing is located to this share of the span, times the tolerance.
 _LOCATED = 1e-3
 # A state that is fed by others may be negative by this many times its allowed error, and then counts as zero.
@@ -35,10 +38,19 @@ _LARGEST_LOGARITHM = 470.0
 _THIRD = 5
 # A level may have been touched if a parabola comes within this share of its own bend.
 _TOUCHING = 0.25
+# A run's pace is told by this share of the steps that it may take, and by no fewer than the next.
+_TELLING_SHARE = 1e-3
+_TELLING_STEPS = 2000.0
+# A step may leap a threshold by this many tolerances.
+_REACH = 10.0
 
 
 def _used(weights: Sequence[float]) -> list[int]:
     return [stage for stage, weight in enumerate(weights) if weight]
+
+
+def _shortest(t: Value, span: Value) -> Value:
+    return span * _SHORTEST + abs(t) * 2e-15
 
 
 def _from_logarithm(u: Value, before: Value, old_u: Value, depth: Value, least: Value) -> Value:
@@ -64,10 +76,11 @@ class Adaptive:
         self._run = run
         self._code = code = run.code
         self.increments = np.empty(0, np.int64)
+        self.gives_up_early = False  # on a run that would pass its limit of steps at its present pace
         self._settings = dict(zip(SETTINGS, map(int, code.rows(len(SETTINGS)))))
         code.read("settings", np.array(list(self._settings.values())))
         self._t, self._length, self._end, self._horizon = map(int, code.rows(4))
-        self._error, self._has_crossed, self._is_accepted, self._goes_on = map(int, code.rows(4))
+        self._error, self._has_crossed, self._n_leapt, self._is_accepted, self._goes_on = map(int, code.rows(5))
         network = run.network
         count = len(run.states)
         # The states before the step and after it; and the same as they are stepped, some in logarithms.
@@ -85,6 +98,7 @@ class Adaptive:
         # A level matters while this is infinite: always for an event, and for a limit until it is reached.
         never = code.constants(np.full(len(run.conditional), math.inf))
         self._level_times = np.repeat([*never, *run.reached], list(map(len, levels)))
+        self._thresholds = [code.rows(len(threshold.targets)) for threshold in network.thresholds]
         # Each declared state has a size within each stock. Those of signed states and of derivatives are remembered,
         # since they pass through zero.
         declarations = np.arange(len(network.states)).repeat([len(state.rows) for state in network.states])
@@ -101,7 +115,7 @@ class Adaptive:
     def resolution(self) -> int:
         """Returns a row with a time that is a few times the error with which crossings are located."""
         read = self._settings["span"], self._settings["rtol"]
-        self._code.assign(row := self._code.row(), lambda span, rtol: span * (rtol * _LOCATED + _SHORTEST) * 4.0, *read)
+        self._code.assign(row := self._code.row(), lambda span, rtol: span * (rtol * _LOCATED + 1e-13) * 4.0, *read)
         return row
 
     def _advanced(self, targets: Array, weights: Sequence[float]) -> None:
@@ -109,6 +123,18 @@ class Adaptive:
         factors = [weights[stage] for stage in used]
         stages = [self._stages[stage] for stage in used]
         self._run.evaluation.assign(targets, lambda y, h, *k: y + h * dot(factors, k), self._old, self._length, *stages)
+
+    def _watch_thresholds(self, is_at_end: bool) -> None:
+        """Counts those that a step leaps. Step control notices one, but a narrow window between two could go unseen."""
+
+        def leaps(formulas: Formulas, before: Value, count: Value, rtol: Value, *operands: Value) -> list[Value]:
+            a, b = formulas(0.0, operands, [])
+            is_leapt = (before * (b - a) < 0.0) & (abs(b - a - before) > (abs(a) + abs(b)) * rtol * _REACH)
+            return [b - a, count + flag(is_leapt) if is_at_end else lift(0.0)]
+
+        for levels, threshold in zip(self._thresholds, self._run.network.thresholds):
+            read: tuple[Rows, ...] = levels, self._n_leapt, self._settings["rtol"], *threshold.operands
+            self._code.assign([levels, self._n_leapt], functools.partial(leaps, threshold.formulas), *read)
 
     def _take_stages(self) -> None:
         run = self._run
@@ -133,6 +159,8 @@ class Adaptive:
             for rows in (rows for k, rows in self._earlier_levels.items() if stage is self._stages[k]):
                 evaluation.compute(self._levels)
                 self._code.copy(rows, self._levels)
+            if not weights or share == 1:
+                self._watch_thresholds(is_at_end=share == 1)
             evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
             lone_rates = rates[alone]
             evaluation.assign(stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), lone_rates, lone, before)
@@ -191,7 +219,7 @@ class Adaptive:
         run = self._run
         code = self._code
         crossed = self._has_crossed
-        code.fill(crossed, 0.0)
+        code.assign(crossed, lambda count: flag(count > 1.0), self._n_leapt if self._thresholds else ZERO_ROW)
         self._look_for_zero()
         run.go_to(self._end)
         conditions = joined_rows([event.condition for event in run.conditional if event.condition is not None])
@@ -224,7 +252,7 @@ class Adaptive:
             rtol, span, max_step, _, stride = settings
             h = lesser(where(h > 0.0, h, span * FIRST_STEP), lesser(max_step, stop - start) * stride)
             is_located = horizon - t <= span * rtol * _LOCATED + abs(t) * 1e-15
-            end = lesser(t + greater(h, span * _SHORTEST + abs(t) * 1e-15), stop)
+            end = lesser(t + greater(h, _shortest(t, span)), stop)
             end = where(is_located, horizon, lesser(end, (t + horizon) * 0.5))
             return [end - t, end]
 
@@ -239,7 +267,7 @@ class Adaptive:
         def judged(*values: Value) -> list[Value]:
             error, crossed, goes_on, length, end, t, h, horizon, steps, span = values
             is_going = goes_on > 0.0
-            is_sound = (error <= 1.0) | (length <= (span * _SHORTEST + abs(t) * 1e-15) * 2.0)
+            is_sound = (error <= 1.0) | (length <= _shortest(t, span) * 2.0)
             must_locate = (crossed > 0.0) & (end < horizon)
             is_accepted = is_going & is_sound & ~must_locate
             change = lesser(greater(rough_log2(error) * (-1 / DOP853.error_order) - 0.3, -2.3), 2.0)
@@ -254,18 +282,31 @@ class Adaptive:
         read = self._error, self._has_crossed, self._goes_on, self._length, self._end
         self._code.assign([self._is_accepted, *updated], judged, *read, *updated, self._settings["span"])
 
+    def _note_if_hopeless(self, is_spent: int, since: int, steps: int) -> None:
+        """Stiff runs are, and those that slide along a threshold. `steps` have been taken `since` that time."""
+
+        def paced(
+            is_spent: Value, since: Value, steps: Value, t: Value, goes_on: Value, span: Value, most: Value
+        ) -> list[Value]:
+            is_told = steps >= greater(most * _TELLING_SHARE, _TELLING_STEPS)
+            is_hopeless = is_told & (span * steps > (t - since) * most)
+            return [where(is_hopeless, 1.0, is_spent), where(is_told, t, since), where(is_told, 0.0, steps + goes_on)]
+
+        read = self._t, self._goes_on, self._settings["span"], self._settings["max_steps"]
+        self._code.assign([is_spent, since, steps], paced, is_spent, since, steps, *read)
+
     def move(self) -> None:
         run = self._run
         code = self._code
         network = run.network
-        is_spent = code.row()
+        is_spent, since, steps_since = map(int, code.rows(3))
         ends = np.cumsum([len(state.rows) for state in network.states])
 
         def update_goes_on() -> None:
             read = self._t, run.moment.stop, run.is_running
             code.assign(self._goes_on, lambda t, stop, ok: where(t < stop, ok, 0.0), *read)
 
-        code.assign([self._t, self._horizon], lambda start: [start, math.inf], run.moment.start)
+        code.assign([self._t, since, self._horizon, steps_since], lambda t: [t, t, math.inf, 0.0], run.moment.start)
         update_goes_on()
         with code.while_any(self._goes_on):
             self._choose_length()
@@ -282,6 +323,8 @@ class Adaptive:
             if run.conditional:
                 run.fire_events(self._is_accepted, with_set_times=False)
             code.assign(is_spent, lambda steps, most: flag(steps > most), run.steps, self._settings["max_steps"])
+            if self.gives_up_early:
+                self._note_if_hopeless(is_spent, since, steps_since)
             run.fail(is_spent, Status.STEP_LIMIT)
             update_goes_on()
         run.go_to_stop()

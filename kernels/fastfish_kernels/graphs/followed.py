@@ -28,8 +28,9 @@ from .runs import GraphRuns, motion_of
 _STEP, _YEAR = 4, 10
 # A period of seasons counts as its own steps, but as no more than this.
 _PERIOD = 80
-# A yearly model takes this many steps before the first proposal, which costs far more.
-_FIRST_YEARS = 128
+# Before the first proposal, which costs far more, a yearly model takes this many steps for each state, up to the next.
+_FIRST_YEARS = 16
+_MOST_FIRST_YEARS = 128
 # A program gets the moments of this many periods, and repeats them.
 _PERIODS_AT_ONCE = 16
 # The tolerance of the runs. Within the next multiple of it, the swings of an explicit method at rest are noise.
@@ -124,7 +125,7 @@ class _FollowedNetwork(Followed):
 
     def begin(self) -> None:
         if self._network.is_yearly:
-            self.steps[:] = _FIRST_YEARS * _YEAR
+            self.steps[:] = min(_FIRST_YEARS * len(self.y), _MOST_FIRST_YEARS) * _YEAR
             self._note_ratios(self._through_periods())
         else:
             self.steps[:] = WATCHED if self.dynamics.is_periodic else WATCHED / 4

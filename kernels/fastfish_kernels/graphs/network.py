@@ -101,6 +101,9 @@ class Network:
     limits: Array
     limit_levels: tuple[Array, ...]
     n_sources: int
+    thresholds: tuple[
+        Assignment, ...
+    ]  # at which rates jump. The formulas of each give the two sides of its comparison.
 
     def of_states(self, field: str) -> Array:
         """Returns one of the arrays of a `State`, for all states together."""

@@ -104,7 +104,7 @@ class Products:
         return self.inputs.network
 
     def take(self, points: Array) -> "Products":
-        return replace(self, inputs=self.inputs.take(points), memory=self.memory[:, points])
+        return replace(self, inputs=self.inputs.take(points), memory=self.memory.take(points, 1))
 
     def _call(
         self, x: Array, vectors: Array, times: int, gain: Array | float, order: int, moves: Array | None

@@ -42,7 +42,7 @@ class RunParameters:
 
     def take(self, points: Array) -> "RunParameters":
         """Returns the inputs of some runs along the first axis."""
-        given = self.given[:, points] if self.given.shape[1] > 1 else self.given
+        given = self.given.take(points, 1) if self.given.shape[1] > 1 else self.given
         start = None if self.start is None else self.start[:, points]
         return replace(self, shape=(len(points), self.shape[1]), given=given, start=start)
 
@@ -110,7 +110,7 @@ def _run_program(network: Network, saved: bytes, is_moved: bool, is_random: bool
     motion = motion_of(run)
     if isinstance(motion, Adaptive):
         motion.restart()
-        run.no_gap = motion.resolution()
+        run.no_gap, motion.gives_up_early = motion.resolution(), True
     run.code.read("count", count := run.code.row())
     run.read_run()
     run.through_moments(motion, count, np.frombuffer(saved, np.int64))
@@ -151,8 +151,8 @@ class GraphRuns:
 
     def copy(self, points: Array) -> "GraphRuns":
         """Returns a copy of some runs along the first axis."""
-        states, depths = (rows[:, points] if rows.shape[1] > 1 else rows.copy() for rows in (self.states, self.depths))
-        memory = Memory(self.memory.rows[:, points], self.inputs.network)
+        states, depths = (rows.take(points, 1) if rows.shape[1] > 1 else rows.copy() for rows in (self.states, self.depths))
+        memory = Memory(self.memory.rows.take(points, 1), self.inputs.network)
         return replace(self, inputs=self.inputs.take(points), states=states, depths=depths, memory=memory)
 
     def put(self, points: Array, source: "GraphRuns") -> None:

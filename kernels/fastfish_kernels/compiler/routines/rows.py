@@ -41,10 +41,12 @@ def _write(block: Doubles, places: Integers, n_rows: int, sink: Doubles, port: I
 
 @helper
 def _any(row: Doubles, filled: int) -> bool:
-    lane = 0
-    while lane < filled and row[lane] == 0.0:
-        lane += 1
-    return lane < filled
+    if row[0] != 0.0:
+        return True
+    found = 0
+    for lane in range(filled):  # without an early exit, this is vectorised
+        found |= row[lane] != 0.0
+    return found != 0
 
 
 def run(
