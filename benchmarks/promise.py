@@ -32,6 +32,8 @@ ROUTES: dict[str, Any] = {
     "single precision": functools.partial(routes.along, "single precision"),
     "a looser first run": functools.partial(routes.along, "looser first run"),
     "a series": functools.partial(routes.along, "series"),
+    "100 fixed steps": functools.partial(routes.at_two_fixed_steps, 100),
+    "1,000 fixed steps": functools.partial(routes.at_two_fixed_steps, 1000),
     "a tighter series": functools.partial(routes.along, "series", 1),
     "as a graph": functools.partial(mock.patch.dict, os.environ, _FASTFISH_EXECUTOR="graph"),
 }

@@ -6,7 +6,7 @@ from unittest import mock
 
 from fastfish._engine import execute
 from fastfish._engine.pilot.sample import sample_batch
-from fastfish_kernels.integrate import Route, common_path_serves, possible_routes
+from fastfish_kernels.integrate import Route, common_path_serves, paired_route, possible_routes
 
 ROUTES = {
     "single precision": lambda route: route == Route(is_single=True),
@@ -30,6 +30,19 @@ def along(name, place=0, common_steps=2000, **changes):
             raise NotPossible
         plan = plan.with_route(replace(found[place], common_steps=common_steps, **changes))
         return plan if common_path_serves(problem, plan.request.settings) else plan.with_route(found[place])
+
+    with mock.patch.object(execute, "piloted", piloted):
+        yield
+
+
+@contextlib.contextmanager
+def at_two_fixed_steps(count):
+    """The sweeps within take so many fixed steps, whatever a pilot would say of them; or raise NotPossible."""
+
+    def piloted(plan, workers=None):
+        if not (route := paired_route(sample_batch(plan, plan.request, 4).problem(), plan.request.settings)):
+            raise NotPossible
+        return plan.with_route(replace(route, fixed_steps=count))
 
     with mock.patch.object(execute, "piloted", piloted):
         yield

@@ -15,7 +15,6 @@ from .._options.table import Options
 from .._plots.api import draw_result
 from .._results.elements import by_element, with_elements
 from .._results.saving import write_csv
-from .._studies.fitting.fit import run_fit
 from .._studies.sweep import plan_sweep
 from . import memory, text
 from .arguments import is_pair, pairs
@@ -94,6 +93,8 @@ def sobol(model: str, values: list[str], **options: Any) -> None:
 
 
 def fit(model: str, values: list[str], json: bool, **given: Any) -> None:
+    from .._studies.fitting.fit import run_fit
+
     with Display() as display:
 
         def show(result: Any) -> None:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._plots.selection import extra_dimension
+from .._results.fit_limits import FAILING, USUAL_RHO
 from .._results.named import index_dims
 from .._results.saving import plain_values
-from .._studies.fitting.residuals import FAILING
-from .._studies.fitting.retrospective import USUAL_RHO
 from .._xarray import xr
 
 _MOST_ROWS = 40

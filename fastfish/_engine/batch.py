@@ -109,8 +109,11 @@ class Batch(abc.ABC):
         """Returns the equations of equilibrium `on` some thresholds, with the one parameter that varies left free."""
 
     def routes(self) -> list[Route]:
-        """Returns the ways in which a large sweep of such points might save work."""
+        """Returns the ways in which a large sweep of such points might save work. These show which suit."""
         return []
+
+    def prepare(self, has_futures: bool) -> None:  # noqa: B027
+        """Starts to compile, on other cores, what a sweep of many such points will need."""
 
     def common_steps(self) -> int:
         """Returns the steps that the common path should allow such runs, or 0 if it would not serve enough of them."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,13 @@ from .._options.table import Options
 from .._xarray import xr
 from .analyses.base import Tally
 from .analyses.replicates import EachReplicate
-from .checks import check_disk, check_memory
+from .checks import check_disk, check_memory, check_memory_to_refine
 from .pilot import piloted
 from .plan import Plan
+from .refined_map import RefinedMap
 from .remote import checked, code_digest
-from .schedule import runner
-from .tasks import Task
+from .schedule import Runner, runner
+from .tasks import Task, encoded
 
 
 class Progress:
@@ -58,8 +60,36 @@ def _computed(plan: Plan, options: Options, has_pilot: bool = False) -> tuple[xr
     return _dataset(plan, arrays, tally), tally
 
 
+def _refined(plan: Plan, run: Runner, progress: Progress, saved: journal.Journal | None = None) -> RefinedMap:
+    """Chunks are numbered in the order of their running, which is the same each time. So a journal can stand in."""
+    records, numbers, counts = dict(saved.records() if saved else ()), itertools.count(), Tally()
+
+    def receive(number: int, record: bytes) -> None:
+        records[number] = record
+        if saved:
+            saved.append(number, record)
+        counts["done"] += journal.tally_in(record)["points"]
+        progress.update(counts["done"], counts["begun"])
+
+    def records_of(some: Plan) -> list[bytes]:
+        tasks = {next(numbers): Task.of(some, index) for index in range(len(some.chunks))}
+        left = {number: task for number, task in tasks.items() if number not in records}
+        counts["begun"] += sum(task.part.size for task in left.values())
+        run(((number, task.record) for number, task in left.items()), receive)
+        return [records.pop(number) for number in tasks]
+
+    return RefinedMap(plan, records_of)
+
+
 def in_memory(plan: Plan, options: Options) -> xr.Dataset:
-    dataset, tally = _computed(plan, options, has_pilot=True)
+    if options.refine:
+        check_memory_to_refine(plan)
+        with runner(options, Progress().say) as run:
+            refined = _refined(plan := piloted(plan, options.workers), run, Progress())
+        tally = refined.tally_of_runs
+        dataset = _dataset(plan, refined.arrays((slice(None),)), tally)
+    else:
+        dataset, tally = _computed(plan, options, has_pilot=True)
     plan.warn_of(tally)
     return dataset
 
@@ -108,20 +138,35 @@ def lazily(plan: Plan) -> xr.Dataset:
     return _dataset(plan, arrays)
 
 
-def _assemble(plan: Plan, saved: journal.Journal, draft: Path, tally: Tally) -> None:
-    def chunks() -> Iterator[tuple[str, tuple[int, ...], memoryview]]:
-        missing = set(range(len(plan.chunks)))
-        for index, record in saved.records():
-            missing.discard(index)
+def _saved_chunks(plan: Plan, saved: journal.Journal) -> Iterator[tuple[int, Iterable[Any]]]:
+    missing = set(range(len(plan.chunks)))
+    for index, record in saved.records():
+        missing.discard(index)
+        yield index, list(journal.unpack(record))[1:]
+    if missing:
+        raise OSError(f"{saved.path} was damaged during the sweep")
+
+
+def _assemble(plan: Plan, chunks: Iterable[tuple[int, Iterable[Any]]], n_bytes: int, draft: Path, tally: Tally) -> None:
+    """Each of the `chunks` has its index, and each variable as it is stored."""
+
+    def placed() -> Iterator[tuple[str, tuple[int, ...], Any]]:
+        for index, contents in chunks:
             corner = tuple(rows.start for rows in plan.chunks.region(index))
-            for variable, content in zip(plan.variables, list(journal.unpack(record))[1:]):
+            for variable, content in zip(plan.variables, contents):
                 place = (0,) * len(plan.leading(variable)) + corner + (0,) * len(plan.trailing(variable))
                 yield (variable.name, place, content)
-        if missing:
-            raise OSError(f"{saved.path} was damaged during the sweep")
 
     variables = {v.name: (plan.dims(v), v.dtype, v.attrs, plan.shape(v, plan.chunks.shape)) for v in plan.variables}
-    netcdf.write_chunks(draft, plan.attributes(tally), plan.coordinates(), variables, chunks(), saved.size)
+    netcdf.write_chunks(draft, plan.attributes(tally), plan.coordinates(), variables, placed(), n_bytes)
+
+
+def _assemble_refined(plan: Plan, refined: RefinedMap, draft: Path) -> None:
+    n_indices = {variable.name: len(plan.trailing(variable)) for variable in plan.variables}
+    regions = map(plan.chunks.region, range(len(plan.chunks)))
+    chunks = [encoded(refined.arrays(region), n_indices, plan.chunks.shape) for region in regions]
+    n_bytes = sum(len(content) for contents in chunks for content in contents)
+    _assemble(plan, enumerate(chunks), n_bytes, draft, refined.tally_of_runs)
 
 
 def check_output(options: Options) -> Path:
@@ -143,6 +188,8 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
     path = check_output(options)
     # Before the pilot, so that a sweep that cannot fit is refused at once.
     check_disk(plan, path.parent, journal.size_of_all(path))
+    if options.refine:
+        check_memory_to_refine(plan)
     plan = piloted(plan, options.workers)
     fingerprint = plan.fingerprint()
     earlier = journal.path_of(path, fingerprint)
@@ -170,12 +217,19 @@ def to_file(plan: Plan, options: Options, progress: Progress | None = None) -> T
             warn(f"the unfinished sweep to {out} was made by another release of fastfish, so it is computed again")
         elif same_code:
             progress.say(f"The unfinished sweep to {out} had another model, values or settings. Starting afresh.")
-        progress.update(tally["points"], plan.grid.size)
-        run(((index, Task.of(plan, index).record) for index in range(len(plan.chunks)) if index not in done), receive)
+        if refined := _refined(plan, run, progress, saved) if options.refine else None:
+            tally = refined.tally_of_runs
+        else:
+            progress.update(tally["points"], plan.grid.size)
+            left = (index for index in range(len(plan.chunks)) if index not in done)
+            run(((index, Task.of(plan, index).record) for index in left), receive)
         with replacing(path, saved.folder) as draft:
-            _assemble(plan, saved, draft, tally)
+            if refined:
+                _assemble_refined(plan, refined, draft)
+            else:
+                _assemble(plan, _saved_chunks(plan, saved), saved.size, draft, tally)
             check_destination(out, overwrite or mark.exists())
             mark.touch()
         saved.discard()
     plan.warn_of(tally)
-    return tally
+    return refined.tally() if refined else tally

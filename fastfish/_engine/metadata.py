@@ -21,7 +21,7 @@ from .variables import describe, described
 _MOST_LISTED = 1000
 
 # The first format version that has each of these attributes.
-_VERSIONS = {"replicates": 2, "nll_error": 6, "peels": 6}
+_VERSIONS = {"replicates": 2, "nll_error": 6, "peels": 6, "first_spacing": 7}
 
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:
@@ -74,8 +74,10 @@ def _shortcuts(request: Request) -> list[str]:
     """Returns words for what the pilot has chosen that bears on the saved numbers."""
     route = request.settings.route
     sampling = request.sampling
+    has_fixed_steps = request.settings.dt or route.fixed_steps
     taken = {
-        "single_precision": bool(sampling and sampling.in_single_precision or route.is_single and request.settings.dt),
+        "single_precision": bool(sampling and sampling.in_single_precision or route.is_single and has_fixed_steps),
+        "fixed_steps": bool(route.fixed_steps),
         "no_logarithms": route.avoids_logarithms,
         "early_stops": bool(sampling and sampling.stops_early),
         "rough_ends": route.is_for_labels,
@@ -86,10 +88,12 @@ def _shortcuts(request: Request) -> list[str]:
 def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
     settings = request.settings
     of_sampling = _sampling_attributes(request.sampling) if request.sampling else {}
+    shortcuts = {"shortcuts": " ".join(words)} if (words := _shortcuts(request)) else {}
     if spec.time_step:
         accuracy = {"accuracy": settings.accuracy} if settings.accuracy else {}
         of_sampling.pop("dt", None)
-        return {"t_end": end_of(spec, request.options), "time_step": spec.time_step, **accuracy, **of_sampling}
+        of_steps = {"t_end": end_of(spec, request.options), "time_step": spec.time_step}
+        return {**of_steps, **accuracy, **shortcuts, **of_sampling}
     return {
         "t_end": end_of(spec, request.options),
         "method": settings.route.first_method or settings.method,
@@ -97,6 +101,6 @@ def solver_attributes(spec: Spec, request: Request) -> dict[str, Any]:
         **({"dt": settings.dt} if settings.dt else {"rtol": settings.route.first_rtol or settings.rtol}),
         **({"max_step": settings.max_step} if math.isfinite(settings.max_step) else {}),
         "max_steps": float(settings.max_steps),
-        **({"shortcuts": " ".join(words)} if (words := _shortcuts(request)) else {}),
+        **shortcuts,
         **of_sampling,
     }

@@ -24,9 +24,10 @@ from .._options.table import Options
 from .analyses import ANALYSES
 from .analyses.all_equilibria import AllEquilibria
 from .analyses.attractor import Attractor
-from .analyses.base import Analysis, Tally
+from .analyses.base import Analysis, Tally, share
 from .analyses.end_state import MISSED
 from .batches import BATCHES
+from .borders import first_spacing
 from .cautions import of_narrow_windows, of_several_roots
 from .choice import can_be_written_out, executor_for
 from .draws import read_draws
@@ -39,7 +40,7 @@ from .replicates.step import chosen_step
 from .request import Executor, Request, usual_times
 from .sampling import sampling_of
 from .timing import check_events, check_series_of_sweep
-from .variables import Variable, described
+from .variables import Variable, category, described
 
 # This many chunks are enough to share out and to resume from.
 _CHUNKS = 24
@@ -123,10 +124,18 @@ class Plan:
     def attributes(self, tally: Tally | None = None) -> dict[str, Any]:
         """Returns the result's attributes. They count the missed points even when `keep` leaves out which those are."""
         missed = {"points_missing_accuracy": float(tally[MISSED])} if tally and tally[MISSED] else {}
-        return attributes(self.spec, self.grid, self.command, {**solver_attributes(self.spec, self.request), **missed})
+        settings = {**solver_attributes(self.spec, self.request), **missed}
+        if self.request.options.refine:
+            settings["first_spacing"] = np.array(list(map(first_spacing, self.grid.axes)), np.int32)
+        return attributes(self.spec, self.grid, self.command, settings)
 
     def summary(self, tally: Tally) -> list[str]:
-        lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally)]
+        lines = [line for analysis in self.analyses for line in analysis.summary(self.spec, tally) if line]
+        if self.request.options.refine:
+            spacings = (f"{n} values of {axis.name}" for axis in self.grid.axes if (n := first_spacing(axis)) > 1)
+            missed = f". A region smaller than the first spacing can be missed: {', '.join(spacings)}."
+            is_filled = tally["computed"] < tally["points"]
+            lines.append(f"refine: {share(tally['computed'], tally)} of the points were run{missed * is_filled}")
         if self.request.sampling and self.request.sampling.stops_early:
             lines.append("runs stop once they have crossed every limit, so failed_share has no later failures")
         return sorted(lines, key=lambda line: not line.startswith(" "))  # indented lines belong to the heading
@@ -220,6 +229,18 @@ def _chunk_points(spec: Spec, request: Request, analyses: Sequence[Analysis], gr
     return max(1, min(max(grid.size // _CHUNKS, paying, least), fitting))
 
 
+def _computed_variable(spec: Spec, grid: Grid, options: Options, variables: Sequence[Variable]) -> Variable:
+    """Returns the variable that `refine` adds. A sweep that it cannot serve is refused."""
+    if not any(axis.name in axis.columns for axis in grid.axes):
+        raise InputError("refine needs a grid, so give a range such as NAME=0:1:500")
+    if options.each_replicate:
+        raise InputError("refine needs one label for each point, so it cannot go with each_replicate")
+    if not any(variable.is_category and variable.name in options.keep for variable in variables):
+        raise InputError("refine follows the borders of a category, so name one in keep, as in --keep regime,stability")
+    about = "whether the point was run, or took the categories of its neighbours"
+    return category(unclashing_name(spec, "computed"), about, ("filled", "run"))
+
+
 def _going_on(spec: Spec, restart: Restart, values: Mapping[str, Any] | None, options: Options) -> Spec:
     """Returns the model whose runs begin where a state-space fit ends."""
     for name in (spec.declaration_of(spec.names.canonical(str(key))) for key in values or ()):
@@ -251,6 +272,8 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
     if options.times is not None:
         names.append("time")
     grid = make_grid(spec, values, table_axis(spec, options.points, names, options.sheet) if has_table else None)
+    if options.refine:
+        variables.append(_computed_variable(spec, grid, options, variables))
     if draws:
         from_fit = {name: value for name, value in draws.fixed.items() if name not in grid.swept}
         grid = dataclasses.replace(grid, fixed={**from_fit, **grid.fixed})

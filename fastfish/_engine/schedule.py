@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,6 +25,8 @@ Runner = Callable[[Tasks, Receiver], None]
 T = TypeVar("T")
 _TASKS_PER_GRAPH = 1024
 _CONNECT_SECONDS = 5
+# On Windows, a wait without an end cannot be interrupted.
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
 class _Boxed:
@@ -39,18 +41,26 @@ class _Boxed:
 
 
 def _on_threads(workers: int | None, tasks: Tasks, receive: Receiver) -> None:
-    import dask.threaded
-
     def finished(key: tuple[str, int], box: list[Any], *state: Any) -> None:
         receive(key[1], box.pop())
 
     cancel, pending = np.zeros(1, np.int64), iter(tasks)
-    pool = ThreadPoolExecutor(workers or usable_cores(), "fastfish")
+    batch = list(itertools.islice(pending, _TASKS_PER_GRAPH))
+    pool = ThreadPoolExecutor(1 if len(batch) < 2 else workers or usable_cores(), "fastfish")
     try:
-        while batch := list(itertools.islice(pending, _TASKS_PER_GRAPH)):
+        if len(batch) == 1:  # there is nothing to spread, and Dask takes a tenth of a second to import
+            index, task = batch.pop()
+            running = pool.submit(_Boxed(task, cancel))
+            while not wait([running], _SECONDS_BETWEEN_LOOKS).done:
+                pass
+            finished(("chunk", index), running.result())
+        while batch:
+            import dask.threaded
+
             graph = {("chunk", index): (_Boxed(task, cancel),) for index, task in batch}
             callbacks = [(None, None, None, finished, None)]
             dask.threaded.get(graph, list(graph), pool=pool, chunksize=1, callbacks=callbacks)
+            batch = list(itertools.islice(pending, _TASKS_PER_GRAPH))
     finally:
         cancel[0] = 1
         pool.shutdown(wait=False, cancel_futures=True)

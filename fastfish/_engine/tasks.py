@@ -30,6 +30,15 @@ def _replace_points(results: dict[str, Array], better: dict[str, Array], points:
         values[..., points] = better.get(name, 0)
 
 
+def encoded(arrays: dict[str, Array], n_indices: dict[str, int], chunk_shape: tuple[int, ...]) -> list[bytes]:
+    """Returns the variables of one chunk as they are stored in the file."""
+    chunks = []
+    for name, values in arrays.items():
+        last = values.ndim - n_indices[name]
+        chunks.append(encode_chunk(values, values.shape[: last - len(chunk_shape)] + chunk_shape + values.shape[last:]))
+    return chunks
+
+
 @dataclass(frozen=True)
 class Task:
     model_text: str
@@ -79,9 +88,4 @@ class Task:
     def record(self) -> bytes:
         """Returns the chunk as bytes: its tally, then each variable as it is stored in the file."""
         arrays, counts = self.arrays()
-        chunks = []
-        for name, values in arrays.items():
-            last = values.ndim - self.names[name]
-            shape = values.shape[: last - len(self.chunk_shape)] + self.chunk_shape + values.shape[last:]
-            chunks.append(encode_chunk(values, shape))
-        return pack([json.dumps(counts).encode(), *chunks])
+        return pack([json.dumps(counts).encode(), *encoded(arrays, self.names, self.chunk_shape)])

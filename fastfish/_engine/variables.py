@@ -29,6 +29,10 @@ class Variable:
     def whole(self) -> str:
         return self.element.whole if self.element else self.name
 
+    @property
+    def is_category(self) -> bool:
+        return self.dtype != "f8"
+
 
 def described(long_name: str, units: str = "") -> dict[str, Any]:
     """Returns a variable's CF attributes.

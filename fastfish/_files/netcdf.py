@@ -46,6 +46,12 @@ def encode_chunk(values: Array, shape: tuple[int, ...]) -> bytes:
     return isal_zlib.compress(np.ascontiguousarray(planes).data, 1)
 
 
+def decode_chunk(content: Any, dtype: str, shape: tuple[int, ...]) -> Array:
+    planes = np.frombuffer(isal_zlib.decompress(content), np.uint8).reshape(np.dtype(dtype).itemsize, -1)
+    values = np.ascontiguousarray(planes.T).view(dtype).reshape(shape)
+    return np.where(values == FILL, np.nan, values) if values.dtype.kind == "f" else values
+
+
 def _attribute(value: Any) -> Any:
     """Returns ASCII text as characters, which every reader knows. Other text stays a string, marked as UTF-8."""
     if not isinstance(value, str):

@@ -139,6 +139,9 @@ class Options:
     keep: tuple[str, ...] = _option(
         _NAMES, "VAR,...", "save only these variables and status, and do only the work that they need", ()
     )
+    refine: bool = _option(
+        _FLAG, "", "run only the points near a change in the categories that are kept, and fill in the others", False
+    )
     all_equilibria: bool = _option(_FLAG, "", "count all equilibria and the stable ones", False)
     attractor: bool = _option(_FLAG, "", "tell equilibria, cycles and chaos apart", False)
     sensitivity: tuple[str, ...] = _option(_NAMES, "PARAM,...", "derivatives with respect to these parameters", ())

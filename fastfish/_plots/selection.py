@@ -12,7 +12,7 @@ from .._errors import InputError, finite, quoted, unknown, warn
 from .._model.parameters import resolve
 from .._model.words import unclashing_name
 from .._results.elements import with_element
-from .._results.named import index_dims, label_position, labels_of, spec_in
+from .._results.named import index_dims, label_position, labels_of, spec_in, warn_if_refined
 from .._xarray import xr
 
 _MOST_PANELS = 6
@@ -86,6 +86,7 @@ def picked(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 
 def select(dataset: xr.Dataset, variable: str, at: Mapping[str, Any], has_indices: bool = True) -> Slice:
     """Returns what can be drawn of a variable. Unless it `has_indices`, only its other dimensions count."""
+    warn_if_refined(dataset, [dataset[variable].variable])
     picks = _picks(dataset, at)
     left_whole = [] if has_indices else index_dims(dataset)
     # The swept axes come first. Runs are drawn together only over time.

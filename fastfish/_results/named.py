@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from .._errors import InputError, quoted
+from collections.abc import Iterable
+
+from .._errors import InputError, quoted, warn
 from .._model.indices import split_key
 from .._model.reader import read_spec
 from .._model.spec import Spec
@@ -11,6 +13,15 @@ from .._xarray import xr
 
 def spec_in(dataset: xr.Dataset) -> Spec | None:
     return read_spec(dataset.attrs["model"], dataset.attrs.get("model_name", "")) if "model" in dataset.attrs else None
+
+
+def warn_if_refined(dataset: xr.Dataset, used: Iterable[xr.Variable]) -> None:
+    """Warns if any of the variables that are used has numbers which a refined sweep leaves out."""
+    if "first_spacing" in dataset.attrs and any(v.dtype.kind == "f" and v.isnull().any() for v in used):
+        warn(
+            "this sweep was refined, so it has numbers only at the points that were run, most of which lie on "
+            "borders. For all points, sweep without --refine."
+        )
 
 
 def index_dims(data: xr.Dataset | xr.DataArray) -> list[str]:

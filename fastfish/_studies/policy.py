@@ -23,7 +23,7 @@ from .._plots.canvas import Canvas, check_picture
 from .._plots.regions import is_word
 from .._plots.selection import extra_dimension, is_risk
 from .._results.elements import is_at_equilibrium, with_elements
-from .._results.named import axis_name, spec_in
+from .._results.named import axis_name, spec_in, warn_if_refined
 from .._results.opening import opened
 from .._results.saving import RESULT_SUFFIXES, save_result
 from .._xarray import xr
@@ -94,6 +94,7 @@ class _Candidates:
             implied.append(f"{settles}=yes")
         self.conditions = [_condition(dataset, text) for text in [*self.texts, *implied]]
         used = [*self.variables, *(variable for variable, _ in self.conditions)]
+        warn_if_refined(dataset, used)
         self.dims = [str(dim) for dim in dict.fromkeys(d for v in sorted(used, key=lambda v: -v.ndim) for d in v.dims)]
         if extra_dimension(dataset, "replicate") in self.dims:
             raise InputError("choosing among single runs would pick the luckiest. Sweep without --each-replicate.")

@@ -54,6 +54,7 @@ def sweep(
     max_steps: int | None = None,
     method: str | None = None,
     keep: str | Sequence[str] | None = None,
+    refine: bool = False,
     points: Any = None,
     times: Any = None,
     all_equilibria: bool = False,
@@ -104,6 +105,10 @@ def sweep(
         dataset = load(out, lazy=lazy)
     elif not lazy:
         dataset = execute.in_memory(plan, options)
+    elif refine:
+        raise InputError(
+            "refine chooses its points as it goes, so the result cannot be lazy unless it has a file: out="
+        )
     elif workers is None and scheduler is None:
         dataset = execute.lazily(plan)
     else:

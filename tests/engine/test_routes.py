@@ -1,6 +1,7 @@
 """Whichever route a pilot chooses, the results must be those of closed forms, and the labels those of the usual one."""
 
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.stats import norm
 
 import fastfish as ff
 from fastfish._engine import execute
+from fastfish._engine.graph import replicates
 from fastfish._engine.pilot import fixed_step, random_runs, step_control
 from fastfish_kernels.integrate import Route
-from routes import along, noting_plans, without_pilot
+from routes import NotPossible, along, at_two_fixed_steps, noting_plans, without_pilot
 from systems import SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastfish.FastfishWarning")
@@ -31,8 +33,7 @@ def eager_pilot(monkeypatch):
     """Even a small sweep is worth every route. Yields the plans that the pilot has made."""
     for module in (step_control, fixed_step):
         monkeypatch.setattr(module, "LEAST_RUNS", 1)
-        monkeypatch.setattr(module, "LEAST_OPERATIONS", 1)
-    monkeypatch.setattr(step_control, "_WORTH_ALL_ROUTES", 1)
+        monkeypatch.setattr(module, "COMPILING", 0)
     monkeypatch.setattr(random_runs, "_LEAST_STEPS", 1)
     monkeypatch.setattr(random_runs, "_LEAST_MULTIPLE", 0)
     with noting_plans() as plans:
@@ -113,20 +114,47 @@ def test_a_looser_first_run_is_right_beside_a_watershed_and_at_any_scale():
     np.testing.assert_allclose(got.x / got.K, np.broadcast_to(offsets > 0, got.x.shape), rtol=1e-4, atol=1e-7)
 
 
+def test_runs_that_come_to_rest_take_two_fixed_steps_and_swinging_ones_do_not(eager_pilot):
+    assert "fixed_steps" in ff.sweep("prawn", {"E": "0:5:40", "sigma": "0:4:40"}, keep="x1").attrs["shortcuts"]
+    assert "shortcuts" not in ff.sweep("three-species", {"tau1": "0:1200:8", "tau2": "0:1500:8"}, keep="x").attrs
+
+
+@pytest.mark.parametrize("count", [16, 64, 1024])
+def test_two_fixed_steps_are_right_or_hand_over_beside_a_watershed_and_at_any_scale_or_speed(count):
+    offsets = np.outer([-1, 1], np.geomspace(1e-10, 0.5, 30)).ravel()
+    allee = model(400, {"K": 1, "d": 0, "r": 1}, x=("r*x*(x/K - 0.3)*(1 - x/K)", "0.3*K*(1 + d)"))
+    with at_two_fixed_steps(count):
+        got = ff.sweep(allee, {"K": [1e-30, 1, 1e30], "r": [1, 9, 300], "d": offsets}, keep=["x", "accuracy"])
+    assert not got.accuracy.any()
+    np.testing.assert_allclose(got.x / got.K, np.broadcast_to(offsets > 0, got.x.shape), rtol=1e-4, atol=1e-7)
+
+
+def test_two_fixed_steps_are_right_on_the_way_to_rest():
+    stock = model(8, {"r": 1}, x=("r*x*(1 - x)", 1e-3))
+    with at_two_fixed_steps(64):
+        got = ff.sweep(stock, {"r": np.geomspace(0.01, 100, 400)}, keep="x").x
+    np.testing.assert_allclose(got, 1 / (1 + 999 * np.exp(-8 * got.r)), rtol=1e-4)
+
+
+def test_seasons_never_take_two_fixed_steps():
+    with at_two_fixed_steps(64), pytest.raises(NotPossible):
+        ff.sweep(model(8, {"w": 1}, x=("x*(1 + sin(w*t) - x)", 1)), {"w": [1, 2]})
+
+
 def test_labels_alone_are_those_of_the_full_sweep(eager_pilot):
     keep = ["regime", "stability", "settles", "x1_eq"]
     got = ff.sweep("prawn", PRAWN, keep=keep)
     assert got.attrs["shortcuts"] == "rough_ends"
     xr.testing.assert_identical(got, ff.sweep("prawn", PRAWN, keep=keep, workers=2, chunk_size=331))
     full = ff.sweep("prawn", PRAWN)
-    assert "shortcuts" not in full.attrs
+    assert "rough_ends" not in full.attrs.get("shortcuts", "")
     xr.testing.assert_equal(got[LABELS], full[LABELS])
     xr.testing.assert_allclose(got.x1_eq, full.x1_eq, rtol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"keep": ["regime", "x1"]}, {"keep": "regime", "accuracy": 1e-4}])
 def test_ends_are_not_rough_if_they_are_kept_or_an_accuracy_is_asked_for(eager_pilot, options):
-    assert "shortcuts" not in ff.sweep("prawn", PRAWN, **options).attrs
+    assert "rough_ends" not in ff.sweep("prawn", PRAWN, **options).attrs.get("shortcuts", "")
 
 
 def test_labels_alone_are_right_on_both_sides_of_a_watershed():
@@ -240,6 +268,63 @@ def test_stocks_beyond_the_range_of_singles_are_run_again():
     usual = ff.sweep(drifting(), **options)
     xr.testing.assert_equal(got.sel(scale=[1e-30, 1e30]), usual.sel(scale=[1e-30, 1e30]))
     xr.testing.assert_equal(got.sel(mu=-20), usual.sel(mu=-20))
+
+
+GROUNDFISH = Path(__file__).parents[2] / "examples" / "groundfish.toml"
+
+
+def test_a_yearly_model_in_single_precision_meets_the_same_years_however_its_runs_are_cut(eager_pilot, monkeypatch):
+    options = {"values": {"target": [0.1, 0.4], "trigger": [0, 0.5]}, "replicates": 100, "times": [1, 20, 50]}
+    got = ff.sweep(GROUNDFISH, **options)
+    assert got.attrs["shortcuts"] == "single_precision"
+    with without_pilot():
+        usual = ff.sweep(GROUNDFISH, **options)
+    assert not got.mean_ssb.equals(usual.mean_ssb)
+    xr.testing.assert_allclose(got, usual, rtol=1e-4, atol=1e-6)
+    monkeypatch.setattr(replicates, "_SAVED_AT_ONCE", 1)
+    xr.testing.assert_identical(got, ff.sweep(GROUNDFISH, **options, workers=2, chunk_size=3))
+
+
+def test_a_root_from_the_last_step_is_given_up_for_an_end_of_its_range_and_found_again():
+    toml = {
+        "time_step": 1,
+        "t_end": 12,
+        "states": {"B": {"initial": 1, "next": "lognormal_factor(0.8)"}, "sum": {"initial": 1e9, "next": "sum + F"}},
+        "outputs": {"F": {"solve": "B*(1 - exp(-F)) == 0.6", "min": 0.5, "max": 2}},
+    }
+    with sampling_with(in_single_precision=True):
+        got = ff.sweep(ff.Model.from_dict(toml), replicates=1, times="0:12:13")
+    want = -np.log(np.maximum(1 - 0.6 / got.mean_B.values, 1e-9))
+    assert (want < 0.5).any() and (want > 2).any() and ((want > 0.5) & (want < 2)).sum() > 3
+    np.testing.assert_allclose(got.mean_F, want.clip(0.5, 2), rtol=2e-5)
+    np.testing.assert_allclose(got.mean_sum[1:] - 1e9, np.cumsum(want.clip(0.5, 2))[:-1], rtol=2e-5)
+
+
+def test_a_yearly_stock_beyond_the_range_of_singles_is_run_again_and_one_that_runs_out_says_so():
+    states = {"x": {"initial": "scale", "next": "x*exp(-dive*(5.5 - t))*lognormal_factor(0.1) - quota"}}
+    stock = ff.Model.from_dict(
+        {"time_step": 1, "t_end": 12, "parameters": {"scale": 1, "dive": 0, "quota": 0}, "states": states}
+    )
+    options = {
+        "points": {"scale": [1e-50, 1e50, 1, 1], "dive": [0, 0, 10, 0], "quota": [0, 0, 0, 0.3]},
+        "replicates": 64,
+    }
+    with sampling_with(in_single_precision=True):
+        got = ff.sweep(stock, **options)
+    xr.testing.assert_equal(got, ff.sweep(stock, **options))
+    assert got.failed_share.values.tolist() == [0, 0, 0, 1]
+    assert got.mean_x[2] == pytest.approx(1, abs=0.15)
+
+
+def test_a_large_flow_with_noise_may_be_in_single_precision(monkeypatch):
+    monkeypatch.setenv("_FASTFISH_EXECUTOR", "graph")
+    options = {"values": {"mu": [-0.2, 0.2]}, "replicates": 2000, "dt": 1 / 32}
+    with sampling_with(in_single_precision=True):
+        got = ff.sweep(drifting(), **options)
+    np.testing.assert_allclose(got.low_risk, risk_of_halving(got.mu), atol=0.04)
+    usual = ff.sweep(drifting(), **options)
+    assert not got.mean_x.equals(usual.mean_x)
+    xr.testing.assert_allclose(got[["mean_x", "mean_total"]], usual[["mean_x", "mean_total"]], rtol=3e-5)
 
 
 def test_single_precision_is_refused_where_the_sample_shows_a_difference(eager_pilot):

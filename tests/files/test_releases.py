@@ -47,6 +47,13 @@ def test_version_7_files_still_open():
     assert forecast.mean_N.values[0] == pytest.approx([plain.last_recruits.values.mean(), survivors.values.mean()])
 
 
+def test_a_refined_map_of_version_7_still_opens():
+    result = ff.load(DATA / "version7_refined.nc")
+    assert result.attrs["format_version"] == 7 and result.attrs["first_spacing"] == 8
+    assert (result.x1_eq.notnull() == result.computed).all() and result.computed.sum() < 30
+    assert result.regime.values[[0, -1]].tolist() == [7, 6]
+
+
 def by_index(labels):
     first, last = map(repr, labels)
     return toml(f"""

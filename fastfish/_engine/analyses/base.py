@@ -70,5 +70,6 @@ def out_of(count: int, tally: Tally) -> str:
 
 
 def shares_line(name: str, kinds: type[enum.IntEnum], tally: Tally) -> str:
+    """Returns nothing for a category that was not counted."""
     found = [f"{share(count, tally)} {kind.name.lower()}" for kind in kinds if (count := tally[f"{name} {kind:d}"])]
-    return f"{name}: {', '.join(found)}"
+    return f"{name}: {', '.join(found)}" if found else ""

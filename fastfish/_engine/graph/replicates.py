@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastfish_kernels.graphs import GraphRuns
-from fastfish_kernels.integrate import Snapshot, Status
+from fastfish_kernels.integrate import Snapshot, Status, is_beyond_single
 
 from ..._model.graph import binding_of
 from ..._model.starts import with_random_starts
@@ -30,23 +30,30 @@ class GraphReplicates(Replicates):
         groups = timetables(binding_of(self.spec, self.given), self.given, self.shape[0], span)
         return min(timetable.longest_step(span) for _, timetable in groups)
 
+    def shortcuts(self) -> tuple[bool, bool]:
+        return True, False
+
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
         spec = with_random_starts(self.spec, self.given)
         settings = self.request.settings
         binding = binding_of(spec, self.given)
         inputs = inputs_of(binding, self.given, self.shape)
         saved = rows_of(binding.graph, [*spec.states, *spec.outputs, *(f"limit {name}" for name in spec.limits)])
-        replicates = self.shape[1]
+        network, replicates = inputs.network, self.shape[1]
         for points, timetable in timetables(binding, self.given, self.shape[0], settings.span):
             runs = GraphRuns.start(inputs.take(points), settings, spec.t_start, not timetable.problem)
-            runs.seed = self.sampling.seed
-            held = np.flatnonzero(inputs.network.can_be_held).tolist()
+            runs.seed, runs.is_single = self.sampling.seed, self.sampling.in_single_precision
+            singles = np.flatnonzero(np.isin(network.of_states("rows"), network.single_rows if runs.is_single else []))
+            starts, stays = runs.states[singles], network.by_element("stays")[singles, None, None]
+            held = np.flatnonzero(network.can_be_held).tolist()
             most_saved = max(_SAVED_AT_ONCE // (len(saved) * len(points) * replicates), 1)
             for stage in timetable.stages(self.times, step, joined, self.sampling.seed, replicates, most_saved):
                 statuses, values = runs.advance(stage.moments, saved, stage.draws[:, :, None])
                 ran_out = runs.ran_out() if (runs.memory.status == Status.DEPLETED).any() else np.zeros((0, 1, 1), bool)
                 reached = runs.memory.reached - spec.t_start
                 for times, status, at_time in zip(stage.times, statuses, values):
+                    is_beyond = is_beyond_single(starts, at_time[singles], status, stays)
+                    self.needs_double[points] |= is_beyond.any(axis=(0, 2))
                     emptied = np.flatnonzero(ran_out.any(axis=(1, 2)))
                     is_empty = {int(row): ran_out[row] & (status != Status.OK) for row in emptied}
                     for row, has_run_out in is_empty.items():

@@ -16,10 +16,13 @@ from ..batches import batch_for
 from ..plan import Plan
 from .fixed_step import route_at_fixed_step
 from .random_runs import quickest_sampling
+from .sample import sample_batch
 from .step_control import route_under_step_control
 
 _POINTS = 8
 _EFFORT = 16
+# Among so many points, some are likely to need each of the usual loops.
+_MANY_POINTS = 200
 
 
 def _warn_of_missed_equilibria(plan: Plan) -> None:
@@ -49,6 +52,10 @@ def _saves_only_labels(plan: Plan) -> bool:
 def piloted(plan: Plan, workers: int | None = None) -> Plan:
     """Returns the plan with its route. It warns if a fixed step is too long, or a search too short."""
     request = plan.request
+    if not request.sampling and plan.grid.size >= _MANY_POINTS:
+        sample_batch(plan, request, _POINTS).prepare(
+            any(isinstance(analysis, Equilibrium) for analysis in plan.analyses)
+        )
     if any(isinstance(analysis, AllEquilibria) for analysis in plan.analyses):
         _warn_of_missed_equilibria(plan)
     if request.sampling and request.sampling.step:

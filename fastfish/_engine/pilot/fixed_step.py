@@ -13,7 +13,7 @@ from ..batch import Batch
 from ..ends import Ends
 from ..plan import Plan
 from ..request import Request
-from .sample import LEAST_OPERATIONS, LEAST_RUNS, n_runs, sample_batch
+from .sample import COMPILING, LEAST_RUNS, n_runs, sample_batch
 
 # A fixed step is checked at this many points.
 _SAMPLE = 160
@@ -107,7 +107,7 @@ def route_at_fixed_step(plan: Plan) -> Route:
     usual = _runs(plan, times, Route())
     errors = _errors(plan.spec, usual.ends(), want)
     cost = usual.ends().operations
-    if n_runs(plan) < LEAST_RUNS or cost / usual.count * n_runs(plan) < LEAST_OPERATIONS:
+    if n_runs(plan) < LEAST_RUNS or cost / usual.count * n_runs(plan) < COMPILING:
         _warn_of(errors, settings.dt)
         return Route()
     best = Route()

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from ..._model.words import unclashing_name
 from ..analyses.replicates import Statistics
+from ..ends import n_elements
 from ..plan import Plan
 from ..replicates.sample import Sample
 from ..sampling import Sampling
 from .sample import n_runs
 
-# A sweep of fewer steps than this, about a third of a second's worth, is left as it is.
+# A sweep of fewer steps of one state than this, about a third of a second's worth, is left as it is.
 _LEAST_STEPS = 3e8
 # So is one with fewer than this many times the runs of the sample.
 _LEAST_MULTIPLE = 8
@@ -31,7 +32,8 @@ def quickest_sampling(plan: Plan, workers: int | None) -> Sampling:
     sampling = plan.request.sampling
     assert sampling and sampling.step
     step = sampling.step
-    if plan.request.options.each_replicate or n_runs(plan) * plan.request.settings.span / step < _LEAST_STEPS:
+    n_steps = n_runs(plan) * plan.request.settings.span / step * n_elements(plan.spec, plan.spec.dynamic)
+    if plan.request.options.each_replicate or n_steps < _LEAST_STEPS:
         return sampling
     sample = Sample(plan.spec, plan.grid, plan.request, workers)
     usual = sample.runs(step)

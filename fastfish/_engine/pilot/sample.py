@@ -11,8 +11,9 @@ from ..request import Request
 
 # A sweep of fewer runs than this takes the usual route.
 LEAST_RUNS = 4000
-# So does one of fewer operations, about a tenth of a second's worth. Another route would have to be compiled.
-LEAST_OPERATIONS = 1e9
+# Compiling a loop takes as long as about so many operations. That counts whether or not the loop is in the cache, since
+# no result may depend on what has run before.
+COMPILING = 2e9
 
 
 def n_runs(plan: Plan) -> int:

@@ -20,13 +20,16 @@ from fastfish_kernels.integrate import (
     Status,
     common_path_serves,
     likelihoods_in_lanes,
+    paired_route,
     possible_routes,
+    prepare_runs,
     solve,
 )
 from fastfish_kernels.longrun import (
     Attractors,
     SeasonalDynamics,
     SteadyDynamics,
+    prepare_futures,
     repeating_period,
     written_out_attractors,
     written_out_futures,
@@ -54,6 +57,8 @@ _STIFF_STEPS = 500
 _COMMON_SHARE = 0.7
 # It allows each loop this many times the steps of the longest common run of a sample, and at least `_STIFF_STEPS`.
 _MARGIN = 2
+# Two fixed steps are offered if this share of the runs come to rest.
+_RESTING = 0.5
 
 
 @functools.lru_cache(maxsize=64)
@@ -257,7 +262,14 @@ class WrittenOutBatch(Batch):
         return at
 
     def routes(self) -> list[Route]:
-        return possible_routes(self.problem(), self.settings)
+        """Two fixed steps suit only runs that come to rest, since others need far too many for their margin."""
+        paired = paired_route(self.problem(), self.settings) if self.solution().runs.stiff.mean() > _RESTING else None
+        return [*possible_routes(self.problem(), self.settings), *([paired] if paired else [])]
+
+    def prepare(self, has_futures: bool) -> None:
+        prepare_runs(self.problem(), self.settings)
+        if has_futures and self.model.dynamic:
+            prepare_futures(self.system.steady(), self.system.equations(self.model.dynamic), self.settings)
 
     def common_steps(self) -> int:
         runs = self.solution().runs

@@ -8,8 +8,7 @@ from fastfish_kernels import Array
 
 from ..._model.observation_errors import ObservationError
 from ..._model.spec import Spec
-
-FAILING = 0.05
+from ..._results.fit_limits import FAILING
 
 # A series needs this many residuals for the tests.
 _FEWEST = 6

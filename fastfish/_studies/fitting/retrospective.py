@@ -12,12 +12,10 @@ from ..._engine.execute import Progress
 from ..._errors import InputError
 from ..._model.spec import Observed, Spec
 from ..._model.words import listing
+from ..._results.fit_limits import USUAL_RHO
 from .estimation import Estimation
 from .fitter import Fitter
 from .optima import Optima
-
-# The usual limits for a long-lived stock (Hurtado-Ferro and others, 2015, ICES J. Mar. Sci. 72).
-USUAL_RHO = (-0.15, 0.2)
 
 # A year in each unit of time. In any other unit, it is 1.
 _YEARS = {"month": 12.0, "week": 365.25 / 7, "day": 365.25, "d": 365.25, "quarter": 4.0}

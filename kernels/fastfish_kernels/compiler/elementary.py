@@ -14,6 +14,7 @@ from .trace import Operand, Value, equal, fma, from_bits, greater, lesser, lift,
 _ROUNDER = 1.5 * 2.0**52
 _LN2_HEAD, _LN2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _PI_PARTS = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
+_PER_LN2 = 1 / math.log(2)
 _SIGN, _MANTISSA = 1 << 63, (1 << 52) - 1
 # At this degree, an exponential is as good as single precision can hold.
 _SINGLE_EXP_DEGREE = 5
@@ -74,20 +75,17 @@ def _reduced(x: Value) -> tuple[Value, Value, Value]:
 
 def quick_exp(x: Value, degree: int) -> Value:
     """Returns exp(x) to the precision of this degree, and without subnormal results. That is enough for a stepper."""
-    z = x * (1 / math.log(2))
-    # AVX-512 has an instruction that scales a double, and also deals with infinities.
-    has_instruction = host().width == 8
-    if x.is_single:
-        z = lesser(128.0, greater(-127.0, z))
-        degree = min(degree, _SINGLE_EXP_DEGREE)
-    elif not has_instruction:
-        z = lesser(1024.0, greater(-1023.0, z))
-    k = Value(Op.RINT, z)
+    degree = min(degree, _SINGLE_EXP_DEGREE) if x.is_single else degree
     power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
-    mantissa = polynomial(z - k, power_series)
-    if x.is_single or has_instruction:
-        return Value(Op.SCALE, mantissa, k)
-    return mantissa * _bits(Op.BITS_SHL, k + (_ROUNDER + 1023), 52)
+    # AVX-512 has an instruction that scales a double, and also deals with infinities.
+    if host().width == 8 and not x.is_single:
+        whole = Value(Op.RINT, x * _PER_LN2)
+        return Value(Op.SCALE, polynomial(x * _PER_LN2 - whole, power_series), whole)
+    bias, digits, shift = (127, 23, _single_bits(23)) if x.is_single else (1023, 52, from_bits(52))
+    x = lesser((bias + 1) / _PER_LN2, greater(-bias / _PER_LN2, x))
+    biased = x * _PER_LN2 + (rounder := 1.5 * 2.0**digits + bias)
+    rest = fma(x, _PER_LN2, rounder - biased)
+    return polynomial(rest, power_series) * _bits(Op.BITS_SHL, biased, shift)
 
 
 def exp(x: Value) -> Value:

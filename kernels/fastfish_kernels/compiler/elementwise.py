@@ -13,16 +13,24 @@ from .schedule import Listing
 class _Elementwise(FunctionWriter):
     """The rows of the listing are the columns of the table. One that `is_shared` holds one number for all lanes."""
 
-    def __init__(self, listing: Listing, declarations: set[str], is_shared: Sequence[bool]) -> None:
+    def __init__(
+        self, listing: Listing, declarations: set[str], is_shared: Sequence[bool], is_single: Sequence[bool]
+    ) -> None:
         super().__init__(listing, declarations, {})
         self.is_shared = is_shared
-        self.places: list[str] = []  # by column: the address of its lanes, or the vector of its shared number
+        self.forms = [Form.SINGLE if is_so else Form.DOUBLE for is_so in is_single]
+        self.places: list[str] = []  # by column: the address of its lanes
+        self.spread: dict[tuple[int, Form], str] = {}  # by shared column: the vector of its number
 
-    def address(self, row: int, part: int = 0) -> str:
-        return self.code.offset(self.places[row], self.real, part)
+    def _at(self, row: int, part: int) -> str:
+        address = self.code.offset(self.places[row], self.code.types[self.forms[row]], part)
+        return f"ptr {address}, align {self.alignment // (2 if self.forms[row] == Form.SINGLE else 1)}"
 
     def load(self, row: int, part: int, form: Form = Form.DOUBLE) -> str:
-        return self.places[row] if self.is_shared[row] else super().load(row, part, form)
+        if self.is_shared[row]:
+            return self.spread[row, form]
+        value = self.code.put(f"load {self.code.types[self.forms[row]]}, {self._at(row, part)}")
+        return value if form == self.forms[row] else self.code.converted(value, self.forms[row], form)
 
     def _find_rows(self) -> list[str]:
         code = self.code
@@ -30,17 +38,23 @@ class _Elementwise(FunctionWriter):
         for column, is_shared in enumerate(self.is_shared):
             place = code.put(f"load i32, ptr {code.offset('%row', 'i32', column)}")
             offset = code.put(f"zext i32 {place} to i64")
-            address = code.put(f"getelementptr double, ptr {'%shared' if is_shared else '%block'}, i64 {offset}")
-            found.append(code.spread(code.put(f"load double, ptr {address}")) if is_shared else address)
+            found.append(code.put(f"getelementptr double, ptr {'%shared' if is_shared else '%block'}, i64 {offset}"))
+            if is_shared:
+                number = code.put(f"load double, ptr {found[-1]}")
+                self.spread[column, Form.DOUBLE] = code.spread(number)
+                self.spread[column, Form.SINGLE] = code.spread(
+                    code.put(f"fptrunc double {number} to float"), Form.SINGLE
+                )
         return found
 
     def _compute_and_store(self) -> None:
         """Stores only after all has been read, since a result may overwrite an operand."""
         self.rows = {index: row for row, index in self.listing.loads}
         self.compute([index for _, index in self.listing.setup])
-        results = [(row, part, self.get(index, part)) for row, index in self.listing.setup for part in self.parts]
-        for row, part, value in results:
-            self.code.lines.append(f"store {self.real} {value}, ptr {self.address(row, part)}, align {self.alignment}")
+        stores = [(row, part, index) for row, index in self.listing.setup for part in self.parts]
+        values = [self.get(index, part, self.forms[row]) for row, part, index in stores]
+        for (row, part, _), value in zip(stores, values):
+            self.code.lines.append(f"store {self.code.types[self.forms[row]]} {value}, {self._at(row, part)}")
 
     def write(self) -> None:
         code = self.code
@@ -53,10 +67,7 @@ class _Elementwise(FunctionWriter):
         code.label("vectors")
         phi_line = len(code.lines)
         code.lines.append("")
-        self.places = [
-            row if is_shared else code.put(f"getelementptr double, ptr {row}, i64 %lane")
-            for row, is_shared in zip(rows, self.is_shared)
-        ]
+        self.places = [code.put(f"getelementptr {form}, ptr {row}, i64 %lane") for row, form in zip(rows, self.forms)]
         self._compute_and_store()
         code.lines[phi_line] = f"%lane = phi i64 [0, %element], [%next_lane, %{code.block}]"
         code.lines += [f"%next_lane = add i64 %lane, {self.lanes}", "%more_lanes = icmp ult i64 %next_lane, %lanes"]
@@ -67,11 +78,10 @@ class _Elementwise(FunctionWriter):
         code.label("done")
 
 
-def emit_elementwise(listing: Listing, is_shared: Sequence[bool], name: str) -> str:
+def emit_elementwise(listing: Listing, is_shared: Sequence[bool], is_single: Sequence[bool], name: str) -> str:
     """Returns the IR of a function that takes `count` elements, one after another, through so many `lanes`."""
     declarations: set[str] = set()
-    function = _Elementwise(listing, declarations, is_shared)
+    function = _Elementwise(listing, declarations, is_shared, is_single)
     function.write()
-    body = "\n".join(function.code.lines)
     arguments = "ptr %block, ptr %shared, ptr %table, i64 %count, i64 %lanes"
-    return module_text(declarations, [f"define void @{name}({arguments}) #0 {{\n{body}\nret void\n}}"])
+    return module_text(declarations, [function.code.function(name, arguments, "0")])

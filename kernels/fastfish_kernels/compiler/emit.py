@@ -40,6 +40,8 @@ class FunctionWriter:
         self.values: dict[int, dict[Form, dict[int, str]]] = {}
         self.rows: dict[int, int] = {}
         self.free_row = listing.scratch_row
+        # Where registers are short, a row or a constant is read again at each use and not copied to the stack.
+        self.is_crowded = len(listing.carried) + len(listing.invariants) > _CROWDED
 
     def form_of(self, index: int) -> Form:
         op = self.nodes[index][0]
@@ -60,9 +62,7 @@ class FunctionWriter:
         return self.code.offset("%block", self.real, row * len(self.parts) + part)
 
     def load(self, row: int, part: int, form: Form = Form.DOUBLE) -> str:
-        # Where registers are short, a row is read again at each use and not copied to the stack.
-        crowded = len(self.listing.carried) + len(self.listing.invariants) > _CROWDED
-        load = "load volatile" if crowded else "load"
+        load = "load volatile" if self.is_crowded else "load"
         value = self.code.put(f"{load} {self.real}, ptr {self.address(row, part)}, align {self.alignment}")
         return value if form == Form.DOUBLE else self.code.converted(value, Form.DOUBLE, form)
 
@@ -75,7 +75,7 @@ class FunctionWriter:
         """Returns one part of a node, in this form unless it is a mask."""
         op, _, constant = self.nodes[index]
         if op == Op.CONST:
-            return self.code.constant(constant, form)
+            return (self.code.read_constant if self.is_crowded and constant else self.code.constant)(constant, form)
         if op in MASK_OPS:
             return self.values[index][Form.MASK][part]
         forms = self.values.get(index, {})
@@ -285,8 +285,7 @@ class FunctionWriter:
         self.store_all([*((row, index) for row, index, _ in carried), *self.listing.results])
 
     def text(self, name: str, result: str) -> str:
-        body = "\n".join(self.code.lines)
-        return f"define i64 @{name}(ptr noalias %block, i64 %stride) #0 {{\n{body}\nret i64 {result}\n}}"
+        return self.code.function(name, "ptr noalias %block, i64 %stride", result)
 
 
 def emit(listing: Listing, prefix: str, routines: Mapping[Op, str]) -> str:

@@ -13,6 +13,8 @@ from .target import host
 _LEAST_SINGLE = 2.0**-149
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _TINY = 1e-36
+# A constant that has been read stays in its register for so many lines.
+_REUSE = 6
 _ARITHMETIC = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
 COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
 _INTRINSICS = {Op.ABS: "fabs", Op.SQRT: "sqrt", Op.FLOOR: "floor", Op.RINT: "rint", Op.FMA: "fma"}
@@ -47,7 +49,20 @@ class Instructions:
         self.declarations = declarations
         self.lines: list[str] = []
         self.types = {form: self.vector_of(form) for form in Form} | {Form.ADDRESS: "ptr"}
+        self._constants: dict[tuple[int, Form], int] = {}  # their places in the function's table
+        self._last_read: dict[tuple[int, Form, str], tuple[str, int]] = {}  # of each: its register, and its last line
         self.label("entry")
+
+    def function(self, name: str, arguments: str, result: str) -> str:
+        """Returns the whole function, after its table of constants."""
+        types = f"<{{{', '.join(self.types[form] for _, form in self._constants)}}}>"
+        members = ", ".join(f"{self.types[form]} {self.constant(bits, form)}" for bits, form in self._constants)
+        table = [f"@{name}_table = private constant {types} <{{{members}}}>, align 64"]
+        # If LLVM knew the table's address, it would spend a register on that of each constant.
+        table.append(f"@{name}_address = private global ptr @{name}_table")
+        start = [self.lines[0], *[f"%constants = load volatile ptr, ptr @{name}_address"] * bool(self._constants)]
+        lines = [f"define i64 @{name}({arguments}) #0 {{", *start, *self.lines[1:], f"ret i64 {result}", "}"]
+        return "\n".join(table * bool(self._constants) + lines)
 
     def vector_of(self, element: str) -> str:
         return f"<{self.width} x {element}>"
@@ -68,6 +83,17 @@ class Instructions:
         if form == Form.SINGLE:  # LLVM writes a single as the double that equals it
             (bits,) = struct.unpack("<Q", struct.pack("<d", _as_single(*struct.unpack("<d", struct.pack("<Q", bits)))))
         return self._in_all_lanes(f"{form} 0x{bits:016X}")
+
+    def read_constant(self, bits: int, form: Form) -> str:
+        """Returns a constant from the function's table. Uses that follow each other closely share one read."""
+        register, line = self._last_read.get(key := (bits, form, self.block), ("", -_REUSE))
+        if len(self.lines) - line >= _REUSE:
+            if (bits, form) not in self._constants:
+                self._constants[bits, form] = sum(2 - (other == Form.SINGLE) for _, other in self._constants)
+            place = self.offset("%constants", self.types[Form.SINGLE], self._constants[bits, form])
+            register = self.put(f"load volatile {self.types[form]}, ptr {place}, align 8")
+        self._last_read[key] = register, len(self.lines)
+        return register
 
     def shuffled(self, kind: str, a: str, b: str, lanes: Sequence[int]) -> str:
         chosen = ", ".join(f"i32 {lane}" for lane in lanes)
@@ -99,15 +125,7 @@ class Instructions:
         bits = self.put(f"bitcast {self.types[Form.MASK]} {merged} to i{self.width}")
         return self.put(f"icmp ne i{self.width} {bits}, 0")
 
-    def _scaled_single(self, mantissa: str, power: str) -> str:
-        kind = self.types[Form.SINGLE]
-        whole = self.vector_of("i32")
-        exponent = self.put(f"fptosi {kind} {power} to {whole}")
-        biased = self.put(f"add {whole} {self.put(f'freeze {whole} {exponent}')}, {self._in_all_lanes('i32 127')}")
-        bits = self.put(f"shl {whole} {biased}, {self._in_all_lanes('i32 23')}")
-        return self.put(f"fmul {kind} {mantissa}, {self.put(f'bitcast {whole} {bits} to {kind}')}")
-
-    def _scaled_double(self, mantissa: str, power: str) -> str:
+    def _scaled(self, mantissa: str, power: str) -> str:
         """Uses an instruction of AVX-512, which takes just one hardware vector."""
         kind = "<8 x double>"
         callee = f"{kind} @llvm.x86.avx512.mask.scalef.pd.512"
@@ -142,7 +160,7 @@ class Instructions:
         if op == Op.NOT:
             return self.put(f"xor {kind} {x[0]}, {self._in_all_lanes('i1 true')}")
         if op == Op.SCALE:
-            return self._scaled_single(*x) if form == Form.SINGLE else self._scaled_double(*x)
+            return self._scaled(*x)
         if op == Op.NEG:
             return self.put(f"fneg {kind} {x[0]}")
         if op in (Op.LESSER, Op.GREATER):

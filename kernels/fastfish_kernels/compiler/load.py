@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from ..arrays import Array
-from . import build, cache
+from . import build, cache, helpers
 from .elementwise import emit_elementwise
 from .emit import emit
 from .ops import Op
@@ -21,7 +21,7 @@ from .stages import is_shown, program_text, show
 from .target import host, machine_code
 
 # The routines that nearly every command needs.
-_USUAL = {"eigen": ["eigenvalues"], "scheduler": ["evaluate", "iterate", "step_together"]}
+_USUAL = [("scheduler", "evaluate"), ("eigen", "eigenvalues"), ("scheduler", "iterate"), ("scheduler", "step_together")]
 
 _loaded: set[str] = set()
 
@@ -34,10 +34,17 @@ def _engine() -> Any:
 
 def _load(prefix: str, object_code: Callable[[], bytes]) -> None:
     if prefix not in _loaded:
-        code = cache.fetch(prefix, object_code)
-        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-        _engine().finalize_object()
-        _loaded.add(prefix)
+        code = helpers.fetch(prefix, object_code)
+        with cache.BUILD_LOCK:
+            if prefix not in _loaded:
+                _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+                _engine().finalize_object()
+                _loaded.add(prefix)
+
+
+def _address_of(symbol: str) -> int:
+    with cache.BUILD_LOCK:
+        return _engine().get_function_address(symbol)
 
 
 @functools.cache
@@ -74,6 +81,14 @@ class PackedListing:
     def unpacked(self) -> Listing:
         return pickle.loads(self._pickled)
 
+    def text(self) -> str:
+        routines = {op: _prefix(("lu", op.value)) for op in (Op.FACTOR, Op.SOLVE)}
+        return emit(self.unpacked(), _prefix(self.digest), routines)
+
+
+def _object_code(source: Callable[[], str]) -> bytes:
+    return machine_code(llvm.parse_assembly(source()), host().machine().emit_object)
+
 
 def _load_text(name: str, prefix: str, listing: Callable[[], Listing], source: Callable[[], str]) -> None:
     stages: dict[str, Callable[[], str]] = {
@@ -83,45 +98,42 @@ def _load_text(name: str, prefix: str, listing: Callable[[], Listing], source: C
     }
     for stage in filter(is_shown, stages):
         show(stage, name, stages[stage]())
-    _load(prefix, lambda: machine_code(llvm.parse_assembly(source()), host().machine().emit_object))
+    _load(prefix, functools.partial(_object_code, source))
+
+
+def prepare_program(listing: PackedListing) -> None:
+    helpers.start(_prefix(listing.digest), functools.partial(_object_code, listing.text))
 
 
 def load_program(name: str, listing: PackedListing) -> list[int]:
     """Returns the addresses of a program's set-up and, if it has one, its loop."""
-    prefix = _prefix(listing.digest)
-    routines = {op: _routine_symbol("lu", op.value) for op in (Op.FACTOR, Op.SOLVE) if listing.calls_lu}
-    with cache.BUILD_LOCK:
-        _load_text(name, prefix, listing.unpacked, lambda: emit(listing.unpacked(), prefix, routines))
-        parts = ("setup", "loop") if listing.has_loop else ("setup",)
-        return [_engine().get_function_address(f"{prefix}_{part}") for part in parts]
+    for op in (Op.FACTOR, Op.SOLVE) if listing.calls_lu else ():
+        routine_address("lu", op.value)
+    _load_text(name, prefix := _prefix(listing.digest), listing.unpacked, listing.text)
+    return [_address_of(f"{prefix}_{part}") for part in ("setup", "loop")[: 1 + listing.has_loop]]
 
 
 @functools.lru_cache(maxsize=4096)
-def load_elementwise(listing: Listing, is_shared: tuple[bool, ...]) -> int:
+def load_elementwise(listing: Listing, is_shared: tuple[bool, ...], is_single: tuple[bool, ...]) -> int:
     """Returns the address of a listing's loop over elements."""
-    symbol = _prefix((listing, is_shared))
-    with cache.BUILD_LOCK:
-        _load_text("for each element", symbol, lambda: listing, lambda: emit_elementwise(listing, is_shared, symbol))
-        return _engine().get_function_address(symbol)
+    symbol = _prefix((listing, is_shared, is_single))
+    text = functools.partial(emit_elementwise, listing, is_shared, is_single, symbol)
+    _load_text("for each element", symbol, lambda: listing, text)
+    return _address_of(symbol)
 
 
 @functools.cache
-def _start_missing_routines() -> None:
-    for source, names in _USUAL.items():
-        routines = [(source, name, _prefix((source, name))) for name in names]
-        build.start([routine for routine in routines if not cache.has(routine[2])])
+def prepare_routine(source: str, name: str) -> None:
+    """Starts to compile a function of `routines/`, unless it is in the cache."""
+    helpers.start(symbol := _prefix((source, name)), functools.partial(build.object_code, source, name, symbol))
 
 
-cache.before_building.append(_start_missing_routines)
+def _prepare_usual_routines() -> None:
+    for source, name in _USUAL:
+        prepare_routine(source, name)
 
 
-@functools.cache
-def _routine_symbol(source: str, name: str) -> str:
-    """Loads a function of `routines/` and returns the symbol by which programs can call it."""
-    symbol = _prefix((source, name))
-    with cache.BUILD_LOCK:
-        _load(symbol, lambda: build.object_code((source, name, symbol)))
-    return symbol
+cache.before_building.append(_prepare_usual_routines)
 
 
 def address(array: Array) -> int:
@@ -132,16 +144,8 @@ def address(array: Array) -> int:
 
 @functools.cache
 def routine_address(source: str, name: str) -> int:
-    with cache.BUILD_LOCK:
-        return _engine().get_function_address(_routine_symbol(source, name))
-
-
-@functools.cache
-def prepare_routine(source: str, name: str) -> None:
-    """Starts to compile a routine that few commands need, unless it is in the cache."""
-    symbol = _prefix((source, name))
-    if symbol not in _loaded and not cache.has(symbol):
-        build.start([(source, name, symbol)])
+    _load(symbol := _prefix((source, name)), functools.partial(build.object_code, source, name, symbol))
+    return _address_of(symbol)
 
 
 @functools.cache

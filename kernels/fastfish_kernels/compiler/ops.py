@@ -18,7 +18,7 @@ class Op(enum.StrEnum):
     SQRT = enum.auto()
     FLOOR = enum.auto()
     RINT = enum.auto()
-    SCALE = enum.auto()  # times a power of two; for doubles, on AVX-512 only
+    SCALE = enum.auto()  # a double times a power of two, on AVX-512 only
     LESSER = enum.auto()
     GREATER = enum.auto()
 
@@ -80,7 +80,7 @@ MASK_OPS = {Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT}
 # The results of these are single, whatever their operands.
 SINGLE_OPS = {Op.SINGLE, Op.SINGLE_STREAM}
 # These work in single precision if any of their operands is single. All others work on doubles.
-ADAPTING_OPS = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG, Op.FMA, Op.ABS, Op.SQRT, Op.FLOOR, Op.RINT, Op.SCALE}
+ADAPTING_OPS = {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG, Op.FMA, Op.ABS, Op.SQRT, Op.FLOOR, Op.RINT}
 ADAPTING_OPS |= {Op.LESSER, Op.GREATER, Op.SELECT, Op.BITS_ADD, Op.BITS_SUB, Op.BITS_OR, Op.BITS_SHL, Op.BITS_LSHR}
 # The constant of an EXP that keeps its full precision in a program that otherwise takes a quick one.
 EXACT = "exact"

@@ -10,7 +10,7 @@ from ..arrays import Array, Column
 from . import load
 from . import stage_codes as codes
 from .chain import BLOCK_SIZE, Chain
-from .program import Cancelled, aligned_zeros, cancel_flag
+from .program import Cancelled, Loop, aligned_zeros, cancel_flag
 
 # Rows lie this much further apart than they are long, so that they do not compete for the same lines of the cache.
 _STAGGER = 8
@@ -45,15 +45,18 @@ class Pipeline:
         self._scratch_size = max(stage.scratch_size for stage in self._stages)
         longest = max(max(len(s.reads), len(s.writes), s.program.lanes if s.program else 0) for s in self._stages)
         self._list_size = 2 * longest
-        self._encode()
+        self._encoded: Array | None = None
 
-    def _encode(self) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_encoded": None}
+
+    def _encode(self) -> Array:
         """Lists the stages, with the addresses that their programs have in this process."""
-        self._encoded = np.array([number for stage in self._stages for number in stage.encoded()], np.int64)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._encode()
+        if self._encoded is None:
+            for loop in (stage.program for stage in self._stages if isinstance(stage.program, Loop)):
+                loop.prepare()
+            self._encoded = np.array([number for stage in self._stages for number in stage.encoded()], np.int64)
+        return self._encoded
 
     def __call__(self, given: Given, count: int) -> int:
         """Returns the steps that all lanes took, busy or idle."""
@@ -80,7 +83,7 @@ class Pipeline:
         cancel = cancel_flag.get(np.zeros(1, np.int64))
         lane_steps = np.zeros(1, np.int64)
         load.routine("pipeline", "run")(
-            *(self._encoded, len(self._stages), origins, kinds, np.empty_like(origins), self._n_columns, count),
+            *(self._encode(), len(self._stages), origins, kinds, np.empty_like(origins), self._n_columns, count),
             *(length - _STAGGER, length, np.arange(self._n_levels * length), np.empty(self._n_levels, np.int64)),
             *(aligned_zeros(self._scratch_size), np.empty(5 * self._list_size, np.int64), self._list_size),
             *(load.routine_address("scheduler", "iterate"), load.routine_address("eigen", "eigenvalues")),

@@ -31,6 +31,9 @@ _KERNELS = Path(__file__).parent.parent
 _ALIGNMENT = 64  # bytes, of the widest vector
 
 
+_SETUP = functools.cache(ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64))
+
+
 class Cancelled(Exception):
     pass
 
@@ -78,17 +81,19 @@ class Program:
         self._input_row = listing.loads[0][0]
         self.n_rows = listing.n_rows
         self._listing = load.PackedListing(listing)
-        self._link()
+        self._addresses: list[int] = []
 
-    def _link(self) -> None:
-        self.addresses = load.load_program(self.name, self._listing)
+    def prepare(self) -> None:
+        """Starts to compile it on another core. Otherwise that is done here, when it is first run."""
+        load.prepare_program(self._listing)
+
+    @property
+    def addresses(self) -> list[int]:
+        self._addresses = self._addresses or load.load_program(self.name, self._listing)
+        return self._addresses
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: item for name, item in vars(self).items() if name not in ("addresses", "_call")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._link()
+        return {**vars(self), "_addresses": []}
 
     def input_rows(self, given: Mapping[str, Any]) -> list[tuple[Any, int]]:
         """Returns each of the given inputs with its row in the block."""
@@ -154,10 +159,6 @@ class Map(Program):
         self._n_results = len(gives.values)
         super().__init__(name, takes, gives, schedule_map(takes.values, gives.values, vectors))
 
-    def _link(self) -> None:
-        super()._link()
-        self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self.addresses[0])
-
     def __call__(self, given: Arguments, count: int) -> dict[str, Array]:
         block, sources, _kept_alive = self._bind(given, count)
         out = np.empty((self._n_results, count))
@@ -170,7 +171,7 @@ class Map(Program):
         numbers = self._inputs.flatten(self.name, given)
         block = self._block()
         block[self._input_row : self._input_row + len(numbers), 0] = numbers
-        self._call(load.address(block), 0)
+        _SETUP(self.addresses[0])(load.address(block), 0)
         return self._results.split(block[: self._n_results, 0].copy())
 
 

@@ -1,6 +1,7 @@
 """Programs for models of any size: lists of loops over elements, with branches and repeats around them.
 
 Every value has a numbered row, which holds it for some runs side by side. A shared row holds one number for all runs.
+A row may be in single precision, and so is then the arithmetic that makes it.
 The rows of a few runs fit the cache, so a whole run is made without leaving it.
 """
 
@@ -18,7 +19,7 @@ from . import row_codes as codes
 from .program import Cancelled, aligned_zeros, cancel_flag
 from .schedule import schedule_map
 from .target import host
-from .trace import flag, unknowns
+from .trace import flag, single, unknowns
 
 # The numbers of some rows, or of one.
 Rows = Array | int
@@ -58,14 +59,22 @@ class RowCode:
         self.n_rows = len(values)
         self.values = values.copy()
         self.is_shared = is_shared.copy()
+        self.is_single = np.zeros(len(values), bool)
 
     def rows(self, count: int) -> Array:
         """Returns new rows."""
         self.n_rows += count
         if self.n_rows > len(self.values):
             more = self.n_rows // 2 + count
-            self.values, self.is_shared = (np.pad(a, (0, more)) for a in (self.values, self.is_shared))
+            by_row = self.values, self.is_shared, self.is_single
+            self.values, self.is_shared, self.is_single = (np.pad(a, (0, more)) for a in by_row)
         return np.arange(self.n_rows - count, self.n_rows)
+
+    def rows_like(self, others: Array) -> Array:
+        """Returns new rows, each in the precision of one of the others."""
+        rows = self.rows(len(others))
+        self.is_single[rows] = self.is_single[others]
+        return rows
 
     def row(self) -> int:
         return int(self.rows(1)[0])
@@ -85,13 +94,26 @@ class RowCode:
         table = np.stack([rows.ravel() for rows in np.broadcast_arrays(*written, *operands)], axis=1).astype(np.int32)
         if not len(table):
             return
-        inputs = unknowns(len(operands))
-        results = function(*inputs)
-        listing = schedule_map(inputs, results if isinstance(targets, list) else [results], _VECTORS)
-        is_shared = tuple(self.is_shared[table].all(axis=0).tolist())
-        assert not any(is_shared[: len(written)]), "a shared row cannot change"
-        address = load.load_elementwise(replace(listing, turn_length=_TURN_LENGTH), is_shared)
-        self.instructions.append(_Instruction(codes.CALL, address, table, is_shared))
+        # A shared row that stands among single ones gets a copy in their precision.
+        is_among_singles = self.is_shared[table] & self.is_single[table].any(axis=0)
+        shared, places = np.unique(table[is_among_singles], return_inverse=True)
+        copies = self.constants(self.values[shared])
+        table[is_among_singles], self.is_single[copies] = copies[places], True
+        singles = self.is_single[table]
+        for part in np.split(table, np.flatnonzero((singles[1:] != singles[:-1]).any(axis=1)) + 1):
+            self._call(function if isinstance(targets, list) else lambda *x: [function(*x)], part, len(written))
+
+    def _call(self, function: Callable[..., Any], table: Array, n_targets: int) -> None:
+        """Each column of the table has rows of one precision."""
+        is_shared, is_single = self.is_shared[table].all(axis=0).tolist(), self.is_single[table[0]].tolist()
+        assert not any(is_shared[:n_targets]), "a shared row cannot change"
+        inputs, makes_singles = unknowns(table.shape[1] - n_targets), any(is_single[:n_targets])
+        results = function(
+            *(single(x) if makes_singles and is_so else x for x, is_so in zip(inputs, is_single[n_targets:]))
+        )
+        listing = replace(schedule_map(inputs, results, _VECTORS), turn_length=_TURN_LENGTH)
+        address = load.load_elementwise(listing, tuple(is_shared), tuple(is_single))
+        self.instructions.append(_Instruction(codes.CALL, address, table, tuple(is_shared)))
 
     def copy(self, targets: Rows, sources: Rows) -> None:
         self.assign(targets, lambda value: value, sources)
@@ -106,10 +128,20 @@ class RowCode:
 
     def read(self, port: str, rows: Rows) -> None:
         """Fills rows from the next slot of one of the caller's arrays."""
-        self.instructions.append(_Instruction(codes.READ, self._port(port), np.reshape(rows, (-1, 1))))
+        doubles, is_single = self._as_doubles(rows := np.ravel(rows))
+        self.instructions.append(_Instruction(codes.READ, self._port(port), doubles[:, None]))
+        self.copy(rows[is_single], doubles[is_single])
 
     def write(self, port: str, rows: Rows) -> None:
-        self.instructions.append(_Instruction(codes.WRITE, self._port(port), np.reshape(rows, (-1, 1))))
+        doubles, is_single = self._as_doubles(rows := np.ravel(rows))
+        self.copy(doubles[is_single], rows[is_single])
+        self.instructions.append(_Instruction(codes.WRITE, self._port(port), doubles[:, None]))
+
+    def _as_doubles(self, rows: Array) -> tuple[Array, Mask]:
+        """Ports hold doubles. Returns the rows with new ones in place of the singles, and which those are."""
+        doubles, is_single = rows.copy(), self.is_single[rows]
+        doubles[is_single] = self.rows(int(is_single.sum()))
+        return doubles, is_single
 
     def rewind(self, port: str) -> None:
         self.instructions.append(_Instruction(codes.REWIND, self._port(port)))
@@ -117,6 +149,7 @@ class RowCode:
     @contextlib.contextmanager
     def only_if_any(self, flags: int) -> Iterator[None]:
         """What is within is left out if the row is zero in all lanes. Otherwise it is done in all."""
+        assert not self.is_single[flags]
         self.instructions.append(skip := _Instruction(codes.SKIP_UNLESS_ANY, 0, np.array([[flags]])))
         first = len(self.instructions)
         yield
@@ -172,14 +205,18 @@ class RowProgram:
         for instruction in distinct:
             if instruction.rows is not None:
                 is_used[instruction.rows[:, ~np.array(instruction.is_shared)]] = True
-        self._n_rows = int(is_used.sum())
-        self._least_lanes = _VECTORS * host().width
-        fitting = _CACHE_BYTES // (8 * self._least_lanes * self._n_rows)
+        # The doubles come first in the block, and then the singles, of which two take the room of one.
+        doubles, singles = (np.flatnonzero(is_used & (code.is_single[: code.n_rows] == kind)) for kind in (0, 1))
+        self._n_doubles, self._size = len(doubles), len(doubles) + (len(singles) + 1) // 2
+        self._least_lanes = _VECTORS * host().width * (2 if len(singles) else 1)
+        fitting = _CACHE_BYTES // (8 * self._least_lanes * self._size)
         self.lanes = self._least_lanes * min(max(fitting, 1), _MOST_REPEATS)
+        places = np.zeros(code.n_rows, np.int64)
+        places[doubles] = np.arange(len(doubles)) * self.lanes
+        places[singles] = len(doubles) * self.lanes + np.arange(len(singles)) * (self.lanes // 2)
         # A shared row that stands among others needs a copy in all lanes.
-        self._copied = np.flatnonzero(code.is_shared[: code.n_rows][is_used])
-        self._copies = self._shared[is_used][self._copied]
-        places = (np.cumsum(is_used) - 1) * self.lanes
+        copied = [(rows, np.flatnonzero(code.is_shared[rows])) for rows in (doubles, singles)]
+        self._copies = [(some, self._shared[rows[some], None]) for rows, some in copied]
         self._tables: list[Array] = []
         encoded = {instruction: self._encoded(instruction, places) for instruction in distinct}
         self._instructions = np.array([encoded[instruction] for instruction in code.instructions], np.int64)
@@ -210,8 +247,10 @@ class RowProgram:
             for name, view in zip(self._ports, views)
         ]
         shape = (shape[1], shape[0]) if is_turned else shape
-        block = aligned_zeros(self._n_rows * self.lanes).reshape(self._n_rows, self.lanes)
-        block[self._copied] = self._copies[:, None]
+        block = aligned_zeros(self._size * self.lanes).reshape(self._size, self.lanes)
+        singles = block[self._n_doubles :].view(np.float32).reshape(-1, self.lanes)
+        for rows, (copied, values) in zip((block, singles), self._copies):
+            rows[copied] = values
         cancel = cancel_flag.get(np.zeros(1, np.int64))
         load.routine("rows", "run")(
             *(self._instructions, len(self._instructions), block, self._shared, self.lanes, self._least_lanes),

@@ -48,7 +48,7 @@ class Tangents:
     def follow(self, rows: Array) -> Array:
         """Gives these rows derivatives of their own, and returns the rows of those."""
         new = np.unique(rows[self.of(rows) == ZERO_ROW])
-        self._rows[new] = self._code.rows(len(new))
+        self._rows[new] = self._code.rows_like(new)
         return self._rows[rows]
 
     def differentiate_by(self, rows: Array) -> None:

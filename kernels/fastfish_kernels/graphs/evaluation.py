@@ -10,29 +10,36 @@ from ..compiler.rows import Fragment, RowCode, Rows, prepare_rows
 from ..compiler.trace import Value
 from .derivatives import Tangents
 from .implicit import write_implicit
-from .network import Assignment, Implicit, Network, joined_rows, needed_for
+from .memory import Memory
+from .network import Assignment, Implicit, Network, joined_rows, needed_for, roots_of
 
 # The degrees of the exponential's polynomial. The first is right to rounding, and the second to 1e-10.
 _EXP_DEGREE = 10
 _RANDOM_EXP_DEGREE = 7
-# The last steps of the search for a root. They leave errors of about 1e-14 and 1e-7.
+# The last steps of the search for a root. They leave errors of about 1e-14, 1e-7 and 1e-6.
 _ROOT_STEP = 1e-7
 _RANDOM_ROOT_STEP = 1e-3
+_SINGLE_ROOT_STEP = 3e-3
 
 
 class Evaluation:
     """The beginning of a program: it reads the ports "given" and, if it `is_moved`, "moves", and sets up parameters.
 
     "moves" tells how far each of the network's `moved` parameters goes along the direction of the derivatives.
+    A program that `is_single` has the network's `single_rows`, and first seeks each root near that of the last step.
     """
 
-    def __init__(self, network: Network, is_moved: bool, is_random: bool = False) -> None:
+    def __init__(self, network: Network, is_moved: bool, is_random: bool = False, is_single: bool = False) -> None:
         prepare_rows()
         self.network = network
         self.is_moved = is_moved
         self.is_random = is_random
         self.code = code = RowCode(network.values, network.is_shared)
-        self._root_step = _RANDOM_ROOT_STEP if is_random else _ROOT_STEP
+        self.is_single = is_single
+        code.is_single[network.single_rows if is_single else []] = True
+        self.memory = Memory(code.rows(Memory.size(network)), network)
+        self._last_roots = dict(zip(network.roots.tolist(), self.memory.last_roots.tolist())) if is_single else None
+        self._root_step = _SINGLE_ROOT_STEP if is_single else _RANDOM_ROOT_STEP if is_random else _ROOT_STEP
         self._fragments: dict[bytes, Fragment] = {}
         self.tangents = Tangents(code, exp_degree=None)
         self._set_up_parameters()
@@ -65,7 +72,7 @@ class Evaluation:
     def _write(self, steps: Sequence[Assignment | Implicit]) -> None:
         for step in steps:
             if isinstance(step, Implicit):
-                write_implicit(self.code, step, self.tangents, self.is_moved, self._root_step)
+                write_implicit(self.code, step, self.tangents, self.is_moved, self._root_step, self._last_roots)
             else:
                 self.tangents.write(step)
 
@@ -76,6 +83,13 @@ class Evaluation:
             steps = needed_for(wanted, self.network.steps, len(self.network.values))
             self._fragments[key] = self.code.fragment(lambda: self._write(steps))
         self.code.add(self._fragments[key])
+
+    def note_roots(self) -> None:
+        """Keeps, for the next step, the roots behind the changes of the states. Those must have been computed."""
+        if self._last_roots:
+            network = self.network
+            roots = roots_of(needed_for(network.of_states("change"), network.steps, len(network.values)))
+            self.code.copy(joined_rows([self._last_roots[row] for row in roots.tolist()]), roots)
 
     def assign(self, targets: Array, function: Callable[..., Value], *operands: Rows) -> None:
         """Does what `RowCode.assign` does, and carries the derivatives along."""

@@ -2,11 +2,13 @@
 
 Each root is sought upwards from the lower end of its range, by Newton's method with Halley's correction. Bisection
 takes over where that leaves the bracket. A finished lane no longer moves, so no result depends on its neighbours.
+Given a guess, a search first tries a few steps from there, and only then starts from the lower end.
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ..arrays import Array
@@ -26,11 +28,14 @@ _NEAR_ZERO = 1e-9
 _MOST_SWEEPS = 1000
 # After this many, every third sweep goes on to where those before it lead.
 _PLAIN_SWEEPS = 6
+# A guess is given up after this many turns.
+_GUESS_TURNS = 4
 
 # A search that has ended has one of these in place of the number of its turn.
 _AT_ROOT = -1.0
 _AT_LOW = -2.0
 _AT_HIGH = -3.0
+_GIVEN_UP = -4.0
 
 
 class _Bracket(NamedTuple):
@@ -54,6 +59,29 @@ def _halley_step(search: _Bracket, residual: Value, slope: Value) -> Value:
     return where((factor > 0.5) & (factor < 2.0), newton * factor, newton)
 
 
+def _at_start(search: _Bracket, residual: Value, slope: Value, low: Value, high: Value) -> _Bracket:
+    return _Bracket(low, lift(0.0), low, lift(math.inf), lift(0.0), low, lift(0.0))
+
+
+def _at_guess(search: _Bracket, residual: Value, slope: Value, low: Value, high: Value) -> _Bracket:
+    turn = where((search.x > low) & (search.x < high), 0.0, _GIVEN_UP)
+    return search._replace(turn=turn, last_x=search.x, last_slope=lift(0.0))
+
+
+def _next_from_guess(
+    search: _Bracket, residual: Value, slope: Value, low: Value, high: Value, tolerance: float
+) -> _Bracket:
+    x, step, is_going = search.x, _halley_step(search, residual, slope), search.turn >= 0.0
+    turn = where(abs(step) <= abs(x) * tolerance, _AT_ROOT, search.turn + 1.0)
+    goes_well = (x + step > low) & (x + step < high) & (turn < _GUESS_TURNS) & (abs(slope) < math.inf)
+    turn = where(is_going, where(goes_well, turn, _GIVEN_UP), search.turn)
+    return search._replace(x=where(is_going, x + step, x), turn=turn, last_x=x, last_slope=slope)
+
+
+def _at_start_unless_found(search: _Bracket, *given: Value) -> _Bracket:
+    return _Bracket(*(where(equal(search.turn, _AT_ROOT), a, b) for a, b in zip(search, _at_start(search, *given))))
+
+
 def _next(search: _Bracket, residual: Value, slope: Value, low: Value, high: Value, tolerance: float) -> _Bracket:
     x = search.x
     first_residual = where(equal(search.turn, 0.0), residual, search.first_residual)
@@ -72,7 +100,8 @@ def _next(search: _Bracket, residual: Value, slope: Value, low: Value, high: Val
     new = where(has_no_root, where(prefers_high, high, low), new)
     turn = where(has_no_root, where(prefers_high, _AT_HIGH, _AT_LOW), turn)
     size = abs(x) + (high - low) * _NEAR_ZERO
-    turn = where((far - near <= size * 4e-16) | (turn > _MOST_TURNS), _AT_ROOT, turn)
+    rounding = 2e-7 if x.is_single else 4e-16
+    turn = where((far - near <= size * rounding) | (turn > _MOST_TURNS), _AT_ROOT, turn)
     is_close = (abs(step) <= size * tolerance) & (abs(slope) < math.inf)
     is_exact = equal(residual, 0.0)
     new = where(is_exact, x, where(is_close, greater(low, lesser(high, proposal)), new))
@@ -80,7 +109,8 @@ def _next(search: _Bracket, residual: Value, slope: Value, low: Value, high: Val
     # A formula such as F/(F + M) may have no value at the very end of the range.
     starts_again = equal(x, low) & (low < high)
     is_undefined = unequal(residual, residual) | ~(low <= high)
-    new = where(is_undefined, where(starts_again, low + (high - low) * _NEAR_ZERO, math.nan), new)
+    inside = low + greater((high - low) * _NEAR_ZERO, abs(low) * 4 * rounding)
+    new = where(is_undefined, where(starts_again, inside, math.nan), new)
     turn = where(is_undefined, where(starts_again, 0.0, _AT_ROOT), turn)
 
     is_going = search.turn >= 0.0
@@ -93,33 +123,36 @@ class _RootSearch:
     def __init__(self, code: RowCode, unknowns: Unknowns, body: Sequence[Assignment], exp_degree: int | None) -> None:
         self.code = code
         self.unknowns = unknowns
-        self.carried = [unknowns.rows, *(code.rows(len(unknowns.rows)) for _ in _Bracket._fields[1:])]
-        self.turns = self.carried[1]
+        self.carried = [unknowns.rows, *(code.rows_like(unknowns.rows) for _ in _Bracket._fields[1:])]
+        self.turns, self._goes_on = self.carried[1], code.row()
         by_unknown = Tangents(code, exp_degree)
         by_unknown.differentiate_by(unknowns.rows)
         self.with_slopes = code.fragment(lambda: _write_all(by_unknown, body))
         self.slopes = by_unknown.of(unknowns.residuals)
 
-    def solve(self, tolerance: float) -> None:
-        code = self.code
-        unknowns = self.unknowns
-        goes_on = code.row()
-
-        def first(low: Value) -> list[Value]:
-            return [*_Bracket(low, lift(0.0), low, lift(math.inf), lift(0.0), low, lift(0.0)), lift(1.0)]
-
-        def following(*values: Value) -> list[Value]:
+    def _move(self, rule: Callable[..., _Bracket]) -> None:
+        def moved(*values: Value) -> list[Value]:
             *carried, residual, slope, low, high, any_going = values
-            search = _next(_Bracket(*carried), residual, slope, low, high, tolerance)
+            search = rule(_Bracket(*carried), residual, slope, low, high)
             return [*search, where(search.turn >= 0.0, 1.0, any_going)]
 
-        code.assign([*self.carried, goes_on], first, unknowns.low)
-        with code.while_any(goes_on):
-            code.add(self.with_slopes)
-            # The first element starts the flag afresh.
-            so_far = joined_rows([ZERO_ROW, *[goes_on] * (len(unknowns.rows) - 1)])
-            read = unknowns.residuals, self.slopes, unknowns.low, unknowns.high, so_far
-            code.assign([*self.carried, goes_on], following, *self.carried, *read)
+        unknowns = self.unknowns
+        # The first element starts the flag afresh.
+        so_far = joined_rows([ZERO_ROW, *[self._goes_on] * (len(unknowns.rows) - 1)])
+        read = unknowns.residuals, self.slopes, unknowns.low, unknowns.high, so_far
+        self.code.assign([*self.carried, self._goes_on], moved, *self.carried, *read)
+
+    def _search(self, first: Callable[..., _Bracket], following: Callable[..., _Bracket], tolerance: float) -> None:
+        self._move(first)
+        with self.code.while_any(self._goes_on):
+            self.code.add(self.with_slopes)
+            self._move(functools.partial(following, tolerance=tolerance))
+
+    def solve(self, tolerance: float, has_guess: bool) -> None:
+        """Any guess is in the rows of the unknowns."""
+        if has_guess:
+            self._search(_at_guess, _next_from_guess, tolerance)
+        self._search(_at_start_unless_found if has_guess else _at_start, _next, tolerance)
 
     def correct_tangents(self, tangents: Tangents) -> None:
         """Moves each unknown's derivative so that its residual's becomes zero. One at an end moves with that."""
@@ -176,21 +209,32 @@ def _until_settled(code: RowCode, rows: Array, tolerance: float, ends: Sequence[
         code.assign(rows, extrapolated, rows, last_change, gain, goes_on, sweeps, *ends)
 
 
-def write_implicit(code: RowCode, implicit: Implicit, tangents: Tangents, is_moved: bool, tolerance: float) -> None:
+def write_implicit(
+    code: RowCode,
+    implicit: Implicit,
+    tangents: Tangents,
+    is_moved: bool,
+    tolerance: float,
+    guesses: Mapping[int, int] | None,
+) -> None:
     """Writes the search for the unknowns, and then the body at the roots.
 
     A search ends once its relative step is below the tolerance, which leaves an error of about its square.
+    `guesses` has, for the row of each unknown, the row of a number to start from.
     """
     groups = [_RootSearch(code, unknowns, implicit.body, tangents.exp_degree) for unknowns in implicit.groups]
     rows = joined_rows([unknowns.rows for unknowns in implicit.groups])
     is_coupled = len(groups) > 1
     settled = max(tolerance**2, 1e-13)
     ends = [joined_rows([getattr(unknowns, end) for unknowns in implicit.groups]) for end in ("low", "high")]
-    if is_coupled:
+    if guesses:
+        guessed = joined_rows([guesses[row] for row in rows.tolist()])
+        code.assign(rows, lambda guess, low: where(guess > low, guess, low), guessed, ends[0])
+    elif is_coupled:
         code.copy(rows, ends[0])
     with _until_settled(code, rows, settled, ends) if is_coupled else contextlib.nullcontext():
         for group in groups:
-            group.solve(tolerance)
+            group.solve(tolerance, bool(guesses))
     moves = tangents.follow(rows) if is_moved else None
     body = code.fragment(lambda: _write_all(tangents, implicit.body))
     if moves is not None:

@@ -18,6 +18,7 @@ def _parts(network: Network) -> list[slice]:
     n_conditions = sum(event.condition is not None for event in network.events)
     n_tallied, n_held = 0 if network.is_yearly else n_conditions, int(network.can_be_held.sum())
     counts = [0, _N_NOTES, len(network.limits), n_conditions, n_tallied * TALLY_ROWS, n_held, n_held]
+    counts.append(len(network.roots))
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(counts))]
 
 
@@ -35,7 +36,8 @@ class Memory:
         self.held = parts[1]  # by event with a condition: whether that held when it was last read
         self.tallies = parts[2].reshape(len(parts[2]) // TALLY_ROWS, TALLY_ROWS, *rows.shape[1:])  # of those events
         # By element that `can_be_held`: whether it has been held at zero, and what that has added to it.
-        self.was_at_zero, self.added = parts[3:]
+        self.was_at_zero, self.added = parts[3:5]
+        self.last_roots = parts[5]  # of the step before, in runs that start each search there; else NaN
 
     @staticmethod
     def size(network: Network) -> int:
@@ -44,5 +46,5 @@ class Memory:
     @classmethod
     def at_start(cls, network: Network, shape: tuple[int, ...]) -> "Memory":
         memory = cls(np.zeros((cls.size(network), *shape)), network)
-        memory.reached[:] = math.inf
+        memory.reached[:], memory.last_roots[:] = math.inf, math.nan
         return memory

@@ -69,6 +69,10 @@ class State:
     has_noise_per_head: bool = False
     log_change: Array | None = None  # the logarithm of its next value, if an exponential in that can underflow
 
+    @property
+    def has_noise(self) -> bool:
+        return bool(self.noise)
+
 
 @dataclass(frozen=True, eq=False)
 class Jump:
@@ -154,6 +158,28 @@ class Network:
         bodies = (step.body if isinstance(step, Implicit) else [step] for step in self.steps)
         return {op for body in bodies for one in body for op, _, _ in one.formulas.nodes}
 
+    @functools.cached_property
+    def roots(self) -> Array:
+        """The rows of all implicit definitions."""
+        return roots_of(self.steps)
+
+    @functools.cached_property
+    def single_rows(self) -> Array:
+        """What random runs may hold in single precision: the draws, the moving states, and what follows from those.
+
+        Sums over time are left out, and states that only events change; and so is all that reads one of them.
+        """
+        is_single, is_exact = np.zeros((2, len(self.values)), bool)
+        rates = self.of_states("change")
+        is_still = self.is_shared[rates] & (self.values[rates] == 0) & (not self.is_yearly)
+        is_moving = self.by_element("is_dynamic") & (~is_still | self.by_element("has_noise"))
+        is_single[joined_rows([self.of_states("rows")[is_moving], self.draws])] = True
+        is_exact[self.of_states("rows")[~is_moving]] = True
+        for step in self.steps:
+            is_exact[step.targets] = is_exact[step.operands].any()
+            is_single[step.targets] = is_single[step.operands].any()
+        return np.flatnonzero(is_single & ~is_exact)
+
     @property
     def has_exponential(self) -> bool:
         return not self._operations.isdisjoint((Op.EXP, Op.POW))
@@ -165,6 +191,10 @@ class Network:
 
 def joined_rows(parts: Sequence[Array | int]) -> Array:
     return np.concatenate([np.empty(0, np.int64), *map(np.ravel, parts)])
+
+
+def roots_of(steps: Sequence[Assignment | Implicit]) -> Array:
+    return joined_rows([group.rows for step in steps if isinstance(step, Implicit) for group in step.groups])
 
 
 def needed_for(rows: Array, steps: Sequence[Assignment | Implicit], n_rows: int) -> list[Assignment | Implicit]:

@@ -37,7 +37,7 @@ class Noisy:
     def _add_noise(self, state: State, values: Array) -> None:
         """Adds its noise to a state's values half way, with Milstein's term where that is proportional to the state."""
         code = self._run.code
-        kick, variance = (code.rows(len(values)) for _ in range(2))
+        kick, variance = (code.rows_like(values) for _ in range(2))
 
         def summed(factor: Value, increment: Value, kick: Value, variance: Value) -> list[Value]:
             return [kick + factor * increment, variance + factor * factor]
@@ -57,7 +57,7 @@ class Noisy:
         run = self._run
         code, network, moment = run.code, run.network, run.moment
         change = network.of_states("change")
-        old, first = (code.rows(len(change)) for _ in range(2))
+        old, first = (code.rows_like(run.states) for _ in range(2))
         middle = code.row()
 
         def rates(states: Array, is_at_end: bool) -> Array:
@@ -71,7 +71,7 @@ class Noisy:
             return first
 
         def half_step(states: Array, rates: Array) -> Array:
-            moved = code.rows(len(states))
+            moved = code.rows_like(states)
             code.assign(moved, lambda y, half, rate: y + half * rate, states, self._half, rates)
             return moved
 
@@ -87,6 +87,7 @@ class Noisy:
         with code.only_if_any(int(moment.moves[0])):
             code.assign([self._half, middle], lambda a, b: [(b - a) * 0.5, (a + b) * 0.5], moment.start, moment.stop)
             new, _ = heun_step(run.states, rates, half_step, with_noise)
+            run.evaluation.note_roots()
             code.copy(run.states, old)
             held = [run.memory.was_at_zero, run.memory.added]
             code.assign([*held], _after_holding, new[network.can_be_held], run.is_running, *held)

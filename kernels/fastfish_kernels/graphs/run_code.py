@@ -21,13 +21,13 @@ from ..integrate.failures import HUGE
 from ..integrate.runs import Status
 from ..times import clearance
 from .evaluation import Evaluation
-from .memory import Memory
 from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Jump, State, joined_rows
 from .rare import FLOOR, Plunges, RareStocks
 
 # A state that has run out is left with this, which is zero to any formula and yet tells which state it was.
 _RAN_OUT = -1e-300
+_RAN_OUT_IN_SINGLE = -1e-36
 # In a run that probes, no state that is positive falls below this. That shows what an underflow has cost.
 _LEAST_PROBED = 1e-300
 
@@ -49,7 +49,7 @@ class RunCode:
         self._probes = probes
         self.rare = None if evaluation.is_random else RareStocks(evaluation, probes)
         self.after_setting: list[Callable[[], None]] = []  # each writes code that follows every change of the states
-        self._depleted = depleted
+        self._depleted = _RAN_OUT_IN_SINGLE if evaluation.is_single else depleted
         self.evaluation = evaluation
         self.code = code = evaluation.code
         self.network = network = evaluation.network
@@ -59,7 +59,7 @@ class RunCode:
         of_series = dict.fromkeys(("series", "series_half_way", "series_slopes"), len(network.series))
         counts = {"is_due": len(self.timed), **of_series}
         self.moment = Moments(*(code.rows(counts.get(field.name, 1)) for field in fields(Moments)))
-        self.memory = memory = Memory(code.rows(Memory.size(network)), network)
+        self.memory = memory = evaluation.memory
         self.status, self.t_stop, self.steps, self.step_length = map(int, memory.rows[:4])
         self.held_short, self.summed_errors, self.was_rare = map(int, memory.rows[4:7])
         self.reached, self.held = memory.reached, memory.held
@@ -68,6 +68,7 @@ class RunCode:
         self._key = code.rows(2 * any(event.draws for event in network.events) * evaluation.is_random)
         self.is_running = code.row()
         self._size, self._lowest = code.rows(2)
+        code.is_single[[self._size, self._lowest]] = evaluation.is_single
 
     def read_run(self) -> None:
         self.code.read("states", self.evaluation.with_tangents(self.states))

@@ -105,8 +105,10 @@ def motion_of(run: RunCode) -> Motion:
 
 
 @functools.lru_cache(maxsize=64)
-def _run_program(network: Network, saved: bytes, is_moved: bool, is_random: bool, probes: bool) -> RowProgram:
-    run = RunCode(Evaluation(network, is_moved, is_random), probes=probes)
+def _run_program(
+    network: Network, saved: bytes, is_moved: bool, is_random: bool, is_single: bool, probes: bool
+) -> RowProgram:
+    run = RunCode(Evaluation(network, is_moved, is_random, is_single), probes=probes)
     motion = motion_of(run)
     if isinstance(motion, Adaptive):
         motion.restart()
@@ -139,6 +141,7 @@ class GraphRuns:
     t_start: float
     probes: bool = False
     seed: int = 0
+    is_single: bool = False  # for runs with noise; see `Evaluation`
 
     @classmethod
     def start(cls, inputs: RunParameters, settings: Settings, t_start: float, is_valid: Mask = True) -> "GraphRuns":
@@ -151,7 +154,9 @@ class GraphRuns:
 
     def copy(self, points: Array) -> "GraphRuns":
         """Returns a copy of some runs along the first axis."""
-        states, depths = (rows.take(points, 1) if rows.shape[1] > 1 else rows.copy() for rows in (self.states, self.depths))
+        states, depths = (
+            rows.take(points, 1) if rows.shape[1] > 1 else rows.copy() for rows in (self.states, self.depths)
+        )
         memory = Memory(self.memory.rows.take(points, 1), self.inputs.network)
         return replace(self, inputs=self.inputs.take(points), states=states, depths=depths, memory=memory)
 
@@ -214,7 +219,9 @@ class GraphRuns:
         """
         inputs = self.inputs
         rows = np.asarray(saved, np.int64).tobytes()
-        program = _run_program(inputs.network, rows, inputs.n_blocks > 1, draws is not None, self.probes)
+        program = _run_program(
+            inputs.network, rows, inputs.n_blocks > 1, draws is not None, self.is_single, self.probes
+        )
         values = np.empty((int(moments.is_saved.sum()), 1 + inputs.n_blocks * len(saved), *inputs.shape))
         self.take_through(program, moments, {"saved": values}, draws)
         return values[:, 0].astype(np.int8), values[:, 1:]

@@ -29,4 +29,5 @@ class Yearly:
             moves = run.code.row()
             run.code.assign([run.steps, moves], lambda steps, goes: [steps + goes, goes], run.steps, run.is_running)
             self._plunges.deepen(moves)
+            run.evaluation.note_roots()
             run.set_states([(state, state.change) for state in run.network.states], moves)

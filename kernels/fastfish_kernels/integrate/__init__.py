@@ -8,7 +8,7 @@ from .events import MOST_FIRINGS
 from .layout import Layout
 from .likelihood import likelihoods_in_lanes, stored_likelihoods
 from .methods import METHODS
-from .noise.ensemble import Ensemble, Snapshot, random_runs
+from .noise.ensemble import Ensemble, Snapshot, is_beyond_single, random_runs
 from .noise.grid import StepGrid, Steps
 from .noise.instants import Instants, list_instants, longest_step, timing_parameters
 from .noise.paths import event_stream
@@ -17,4 +17,4 @@ from .plain import PlainEquations
 from .problem import Problem
 from .runs import Route, Runs, Settings, Status
 from .schedule import Schedule
-from .solve import first_tolerance, possible_routes, solve
+from .solve import first_tolerance, paired_route, possible_routes, prepare_runs, solve

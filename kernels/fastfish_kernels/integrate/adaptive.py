@@ -35,8 +35,8 @@ _FINEST_IN_A_LAYER = 0.05
 # The exponential of a logarithm above this is about to overflow.
 LARGEST_LOG = 700.0
 
-# The error of `quick_exp` for each degree.
-_EXP_ERRORS = {5: 2e-7, 7: 1e-10, 9: 4e-14}
+# The error of `quick_exp` for some degrees. At degree 10 it is that of rounding.
+_EXP_ERRORS = {5: 2e-7, 6: 5e-9}
 
 # At the tolerances past this degree, the rounding of time counts, so steps are made to fit it.
 _ROUNDING_DEGREE = 7

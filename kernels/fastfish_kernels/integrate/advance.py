@@ -25,6 +25,8 @@ _FUTILE_RESCUES = 20
 
 # A rescue gains time if it takes the run this share further.
 _LEAST_GAIN = 1e-8
+# Taking a run into a lane and out again costs about as much as so many steps.
+_STEPS_TO_ENTER = 4
 
 
 class _Dispatcher:
@@ -82,7 +84,7 @@ class _Dispatcher:
         progress.steps[points] += outcome.results["steps"]
         progress.pending[points] = outcome.halt != Halt.ARRIVED
         runs.busy_steps += (steps := int(outcome.results["steps"].sum()))
-        runs.operations += steps * loop.step_cost
+        runs.operations += (steps + _STEPS_TO_ENTER * len(points)) * loop.step_cost
         runs.lane_steps += outcome.lane_steps
         return outcome
 

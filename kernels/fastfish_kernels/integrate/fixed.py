@@ -1,9 +1,8 @@
-"""Fixed steps. All lanes move together, and failures are looked for only afterwards."""
+"""Fixed steps with every care: they end at the instants of the schedule, and tell when and why a run has failed."""
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -30,10 +29,8 @@ _RACING = 10.0
 # Its error, 4e-14, is below that of any fixed step.
 EXP_DEGREE = 9
 
-
-def loop_shape(n_states: int, is_single: bool = False) -> dict[str, Any]:
-    """Returns the quickest `vectors` and `turn_length`, as measured."""
-    return {"vectors": 4 if n_states <= 4 else vectors_for(n_states), "turn_length": 12 if is_single else 24}
+# A time, the length of the steps from there, and their number.
+Stretch = tuple[float, float, int]
 
 
 def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
@@ -42,7 +39,7 @@ def _halt(flow: Flow, y: list[Value], lowest: Value, is_done: Value) -> Value:
     return where(lowest < 0.0, _NEGATIVE, where(is_not_finite | overflows, _NOT_FINITE, where(is_done, _DONE, 0)))
 
 
-def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
+def lowest_of(flow: Flow, y: list[Value], so_far: Value) -> Value:
     for value, kind in zip(y, flow.kinds):
         if kind == Coordinate.POSITIVE:
             so_far = lesser(value, so_far)
@@ -50,26 +47,8 @@ def _lowest(flow: Flow, y: list[Value], so_far: Value) -> Value:
 
 
 @traced_once
-def _plain_loop(equations: Equations, method: Method) -> Loop:
+def _loop(equations: Equations, method: Method) -> Loop:
     """Returns a loop that takes so many `steps` of length `h`. Its result "good" is the steps before the last."""
-    flow = equations.flow(False, method.is_implicit)
-    n, inputs = len(flow.kinds), Inputs()
-    first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
-    start, h, count = map(inputs.one, ("start", "h", "steps"))
-    y, (taken, lowest) = unknowns(n), unknowns(2)
-
-    def rates(time: Value, point: list[Value]) -> list[Value]:
-        return flow.rates(time, point, p, EXP_DEGREE)
-
-    new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, EXP_DEGREE), h).y
-    carried: Carried = [*zip(y, first, new), (taken, 0.0, taken + 1.0), (lowest, 0.0, _lowest(flow, new, lowest))]
-    halt = _halt(flow, y, lowest, taken >= count)
-    return Loop(f"{method.name} at a fixed step", inputs, carried, halt, {"y": y, "good": taken - 1.0}, **loop_shape(n))
-
-
-@traced_once
-def _splitting_loop(equations: Equations, method: Method) -> Loop:
-    """Returns the same loop for a flow that switches in time. Each lane splits its steps at its own instants."""
     flow = equations.flow(False, method.is_implicit)
     n, inputs = len(flow.kinds), Inputs()
     first, p = inputs.rows("y", n), inputs.rows("p", equations.n_parameters)
@@ -88,7 +67,7 @@ def _splitting_loop(equations: Equations, method: Method) -> Loop:
     new = with_time_jumps(flow, t, end, attempt.y, p)
     is_refused = ahead.overshoots(end)
     counts = (taken, lift(0.0), taken + flag(completes))
-    deepest = (lowest, lift(0.0), _lowest(flow, new, lowest))
+    deepest = (lowest, lift(0.0), lowest_of(flow, new, lowest))
     updates = [*zip(y, first, new), (t, start, end), counts, (good, lift(0.0), taken), deepest]
     carried: Carried = [
         *((variable, initial, where(is_refused, variable, update)) for variable, initial, update in updates),
@@ -98,10 +77,6 @@ def _splitting_loop(equations: Equations, method: Method) -> Loop:
     results: Results = {"y": y, "good": good}
     name = f"{method.name} at a fixed step, split at instants"
     return Loop(name, inputs, carried, halt, results, vectors=vectors_for(n))
-
-
-def _splits_steps(equations: Equations) -> bool:
-    return bool(equations.flow().schedule.waits.keys)
 
 
 def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, count: int) -> None:
@@ -130,7 +105,7 @@ def _explain(runs: Runs, loop: Loop, points: Array, start: float, h: float, coun
 def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> None:
     points = np.flatnonzero(runs.status == Status.OK)
     given: Arguments = {"y": runs.y[:, points], "p": take(runs.p, points), "start": start, "h": h, "steps": count}
-    outcome = loop(given, len(points), stride=1 if _splits_steps(runs.equations) else count)
+    outcome = loop(given, len(points))
     if (failed := outcome.halt != _DONE).any():
         _explain(runs, loop, points[failed], start, h, count)
     runs.y[:, points] = np.where(failed, runs.y[:, points], outcome.results["y"])
@@ -140,8 +115,8 @@ def _take_steps(runs: Runs, loop: Loop, start: float, h: float, count: int) -> N
     runs.lane_steps += outcome.lane_steps
 
 
-def stretches(targets: Array, settings: Settings) -> Iterator[list[tuple[float, float, int]]]:
-    """Yields, for each target, the calls of a loop that lead there: each with its start, its step and their number.
+def stretches(targets: Array, settings: Settings) -> Iterator[list[Stretch]]:
+    """Yields, for each target, the calls of a loop that lead there.
 
     Where `dt` does not divide the time to a target, the steps shrink to fit.
     """
@@ -154,7 +129,7 @@ def stretches(targets: Array, settings: Settings) -> Iterator[list[tuple[float, 
 
 def advance_fixed(runs: Runs, targets: Array, settings: Settings) -> Array:
     """Advances the runs from time zero, and returns their values by row, target and point."""
-    loop = (_splitting_loop if _splits_steps(runs.equations) else _plain_loop)(runs.equations, settings.solver)
+    loop = _loop(runs.equations, settings.solver)
     series = np.full((len(runs.y), len(targets), len(runs.t)), np.nan)
     for sample, calls in enumerate(stretches(targets, settings)):
         with np.errstate(all="ignore"):

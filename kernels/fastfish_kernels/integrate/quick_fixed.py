@@ -1,13 +1,20 @@
-"""Fixed steps without logarithms, or in single precision, for the runs that can do without the usual care."""
+"""Fixed steps for the runs to which nothing unusual happens. All lanes move together, and are judged only afterwards.
+
+Where the route allows, they go without logarithms or in single precision. Unsound runs are left to `fixed`.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..arrays import Array, Mask
+from ..compiler.elementary import rough_reciprocal
 from ..compiler.program import Arguments, Loop, traced_once
 from ..compiler.schedule import Carried
-from ..compiler.trace import Inputs, Value, equal, greater, lesser, lift, single, unknowns, where
+from ..compiler.trace import Inputs, Value, equal, greater, largest, lesser, lift, single, unknowns, where
+from .accuracy.differences import CHECKPOINT_SHARE
 from .equations import Coordinate, Equations, Flow
-from .fixed import EXP_DEGREE, advance_fixed, loop_shape, stretches
+from .fixed import EXP_DEGREE, Stretch, advance_fixed, lowest_of, stretches
 from .methods.base import Method, StepStart
 from .problem import Problem
 from .runs import Runs, Settings, Status
@@ -18,17 +25,20 @@ _RECOVERY = 1e4
 _FLOORS = {False: 1e-280, True: 1e-30}
 # A run is sound if its values stay below the reciprocal of this, and each has been above it or is zero.
 _SMALLEST = {False: 1e-100, True: 1e-15}
+# A step of no more operations than this is short enough for the CPU to overlap with the next vector's.
+_SHORT_STEP = 130
 
 
-def _flow(equations: Equations, avoids_logarithms: bool) -> Flow:
-    return equations.flow_without_logarithms() if avoids_logarithms else equations.flow()
+def _flow(equations: Equations, method: Method, avoids_logarithms: bool) -> Flow:
+    return equations.flow_without_logarithms() if avoids_logarithms else equations.flow(False, method.is_implicit)
 
 
 def _unlogged_rows(equations: Equations, flow: Flow) -> list[int]:
     return [i for i, usual in enumerate(equations.flow().kinds) if usual != flow.kinds[i]]
 
 
-def can_step_quickly(equations: Equations, method: Method) -> bool:
+def can_save_on_steps(equations: Equations, method: Method) -> bool:
+    """Returns whether fixed steps may be in single precision."""
     flow = equations.flow()
     return flow.never_switches and method.has_single_form and not flow.layout.n_directions
 
@@ -41,85 +51,110 @@ def can_avoid_logarithms(equations: Equations) -> bool:
     return all(flow.kinds[i] == Coordinate.POSITIVE for i in _unlogged_rows(equations, flow))
 
 
+def _shape(flow: Flow, is_paired: bool) -> dict[str, int]:
+    """Returns the quickest `vectors` and `turn_length` of a loop, as measured."""
+    n, is_short = len(flow.kinds), 4 * len(flow.rates.nodes) < _SHORT_STEP
+    turn_length = 4 if Coordinate.LOG in flow.kinds else _SHORT_STEP if is_short else 16
+    return {"vectors": 4 if n <= 4 and not is_paired else 3 if n <= 8 else 1 + (n <= 12), "turn_length": turn_length}
+
+
 @traced_once
-def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_single: bool) -> Loop:
-    """Returns a loop that takes as many steps as its stride. Its "margin" turns negative if a run needs more care."""
-    flow = _flow(equations, avoids_logarithms)
-    unlogged = _unlogged_rows(equations, flow)
-    inputs = Inputs()
-    counts = {"y": len(flow.kinds), "troughs": len(unlogged), "margin": 1}
+def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_single: bool, is_paired: bool) -> Loop:
+    """Returns a loop that takes as many steps as its stride. Its "margin" turns negative if a run needs more care.
+
+    If it `is_paired`, "y" takes each step in two halves and "coarse" takes it whole. "apart" is their worst difference.
+    """
+    flow = _flow(equations, method, avoids_logarithms)
+    n, unlogged, inputs = len(flow.kinds), _unlogged_rows(equations, flow), Inputs()
+    counts = {"y": n, "troughs": len(unlogged), "margin": 1, "coarse": n * is_paired, "apart": int(is_paired)}
     first = {name: inputs.rows(name, count) for name, count in counts.items()}
     now = {name: unknowns(count) for name, count in counts.items()}
-    p = inputs.rows("p", equations.n_parameters)
-    start = inputs.one("start")
-    h = inputs.one("h")
-    (taken,) = unknowns(1)
-    rounded = single if is_single else lift
+    p, initial = inputs.rows("p", equations.n_parameters), inputs.rows("initial", n)
+    start, h, (taken,) = inputs.one("start"), inputs.one("h"), unknowns(1)
+    t, rounded = start + taken * h, single if is_single else lift
 
     def rates(time: Value, point: list[Value]) -> list[Value]:
         return flow.rates(time, point, p, EXP_DEGREE)
 
-    # Sums over time stay in double precision.
-    y = [rounded(value) if i in flow.drivers else value for i, value in enumerate(now["y"])]
-    new = method.attempt(StepStart(equations, False, flow, rates, start + taken * h, y, p, EXP_DEGREE, is_single), h).y
-    margin = rounded(now["margin"][0])
-    for value in (value for value, kind in zip(new, flow.kinds) if kind == Coordinate.POSITIVE):
-        margin = lesser(value, margin)
-    troughs = []
+    def stepped(y: list[Value], t: Value, h: Value) -> list[Value]:
+        # Sums over time stay in double precision.
+        y = [rounded(value) if i in flow.drivers else value for i, value in enumerate(y)]
+        return method.attempt(StepStart(equations, False, flow, rates, t, y, p, EXP_DEGREE, is_single), h).y
+
+    new = stepped(stepped(now["y"], t, h * 0.5), t + h * 0.5, h * 0.5) if is_paired else stepped(now["y"], t, h)
+    coarse = stepped(now["coarse"], t, h) if is_paired else []
+    margin, troughs = lowest_of(flow, new, rounded(now["margin"][0])), []
     for i, trough in zip(unlogged, map(rounded, now["troughs"])):
-        new[i] = greater(where(equal(first["y"][i], 0.0), 0.0, _FLOORS[is_single]), new[i])
+        new[i] = greater(where(equal(initial[i], 0.0), 0.0, _FLOORS[is_single]), new[i])
         margin = lesser(trough * _RECOVERY - new[i], margin)
         troughs.append(lesser(new[i], trough))
-    updated = {"y": new, "troughs": troughs, "margin": [margin]}
+    updated = {"y": new, "troughs": troughs, "margin": [margin], "coarse": coarse, "apart": []}
+    if is_paired:
+        per_size = {i: rough_reciprocal(abs(new[i]) + abs(initial[i]) * CHECKPOINT_SHARE) for i in flow.drivers}
+        gaps = (abs(new[i] - coarse[i]) * (1.0 if flow.kinds[i] == Coordinate.LOG else per_size[i]) for i in per_size)
+        updated["apart"] = [largest([*gaps, rounded(now["apart"][0])])]
     carried: Carried = [row for name in now for row in zip(now[name], first[name], updated[name])]
-    if -1 in flow.rates.reads(range(len(new))):
+    if -1 in flow.rates.reads(range(n)):
         carried = [*carried, (taken, 0.0, taken + 1.0)]
-    return Loop(
-        f"{method.name} at a fixed step, quickly", inputs, carried, lift(1.0), now, **loop_shape(len(new), is_single)
-    )
+    name = f"{method.name} at {'two fixed steps' if is_paired else 'a fixed step'}, quickly"
+    return Loop(name, inputs, carried, lift(1.0), now, **_shape(flow, is_paired))  # type: ignore[arg-type]
 
 
-def _advance_quickly(runs: Runs, targets: Array, settings: Settings) -> tuple[Array, Mask]:
-    """Returns the values by row, target and point, and which runs are sound. The others are left in no useful state.
+class QuickSteps:
+    """Takes runs from their start. Given the start of a `coarse` run, it takes that along, in steps twice as long."""
 
-    A stock that has sunk to its floor is saved as zero, and would go on from the floor.
-    """
-    route = settings.route
-    equations = runs.equations
-    flow = _flow(equations, route.avoids_logarithms)
-    unlogged = _unlogged_rows(equations, flow)
-    loop = _loop(equations, settings.solver, route.avoids_logarithms, route.is_single)
-    count = len(runs.t)
-    y = runs.initial.copy() if unlogged else runs.y
-    carried = {"y": y, "troughs": y[unlogged], "margin": np.zeros((1, count))}
-    series = np.empty((len(y), len(targets), count))
-    for sample, calls in enumerate(stretches(targets, settings)):
+    def __init__(self, runs: Runs, settings: Settings, coarse: Array | None = None) -> None:
+        self._runs, self._route, is_paired = runs, settings.route, coarse is not None
+        self._flow = flow = _flow(runs.equations, settings.solver, self._route.avoids_logarithms)
+        self._unlogged = unlogged = _unlogged_rows(runs.equations, flow)
+        savings = self._route.avoids_logarithms, self._route.is_single
+        self._loop = _loop(runs.equations, settings.solver, *savings, is_paired)
+        count, y = len(runs.t), runs.initial.copy() if unlogged else runs.y
+        other = y[:0] if coarse is None else flow.coordinates.evaluate(0.0, coarse, runs.p)
+        notes = {"margin": np.zeros((1, count)), "apart": np.zeros((int(is_paired), count))}
+        self.carried = {"y": y, "troughs": y[unlogged], "coarse": other, **notes}
+
+    def take(self, calls: Iterable[Stretch]) -> None:
+        runs, count = self._runs, len(self._runs.t)
         for start, h, steps in calls:
-            given: Arguments = {**carried, "p": runs.p, "start": start, "h": h}
-            runs.lane_steps += loop.take_steps(given, count, steps, updated=carried)
+            given: Arguments = {**self.carried, "p": runs.p, "initial": runs.initial, "start": start, "h": h}
+            runs.lane_steps += self._loop.take_steps(given, count, steps, updated=self.carried)
             runs.steps += steps
             runs.busy_steps += steps * count
-            runs.operations += steps * count * loop.step_cost
-        series[:, sample] = flow.values.evaluate(0.0, y, runs.p) if Coordinate.LOG in flow.kinds else y
-    if unlogged:
-        runs.y = equations.flow().coordinates.evaluate(0.0, y, runs.p)
-    runs.t[:] = targets[-1]
-    runs.h[:] = settings.dt
-    sizes = np.maximum(np.abs(runs.initial), np.abs(series[:, -1]))
-    smallest = _SMALLEST[route.is_single]
-    is_in_range = (sizes < 1 / smallest) & ((sizes > smallest) | (sizes == 0)) & np.isfinite(y)
-    for i in unlogged:
-        series[i][series[i] < 2 * _FLOORS[route.is_single]] = 0.0
-    return series, is_in_range.all(axis=0) & (carried["margin"][0] >= 0) & (runs.status == Status.OK)
+            runs.operations += steps * count * self._loop.step_cost
+            runs.h[:] = h
+
+    def values(self, run: str = "y") -> Array:
+        """A stock that has sunk to its floor is given as zero, and would go on from the floor."""
+        y = self.carried[run]
+        values = self._flow.values.evaluate(0.0, y, self._runs.p) if Coordinate.LOG in self._flow.kinds else y.copy()
+        for i in self._unlogged:
+            values[i][np.abs(values[i]) < 2 * _FLOORS[self._route.is_single]] = 0.0
+        return values
+
+    def finish(self, t: float, values: Array) -> Mask:
+        """Leaves the runs at this time, with these `values`. Returns which are sound. The others are of no more use."""
+        runs, y, route = self._runs, self.carried["y"], self._route
+        if self._unlogged:
+            runs.y = runs.equations.flow().coordinates.evaluate(0.0, y, runs.p)
+        runs.t[:] = t
+        sizes, smallest = np.maximum(np.abs(runs.initial), np.abs(values)), _SMALLEST[route.is_single]
+        is_resolved = (sizes > smallest) | (sizes == 0) | (not route.is_single and not route.avoids_logarithms)
+        is_in_range = ((sizes < 1 / smallest) & is_resolved & np.isfinite(y)).all(axis=0)
+        return is_in_range & (self.carried["margin"][0] >= 0) & (runs.status == Status.OK)
 
 
 def advance_by_route(problem: Problem, runs: Runs, targets: Array, settings: Settings) -> Array:
     """Does what `advance_fixed` does, but as quickly as the route allows. `runs` are those of the problem."""
-    if not (settings.route.avoids_logarithms or settings.route.is_single):
+    if runs.equations.flow().schedule.waits.keys:
         return advance_fixed(runs, targets, settings)
+    steps, series = QuickSteps(runs, settings), np.empty((len(runs.y), len(targets), len(runs.t)))
     with np.errstate(all="ignore"):
-        series, is_sound = _advance_quickly(runs, targets, settings)
-    if len(unsound := np.flatnonzero(~is_sound)):
+        for sample, calls in enumerate(stretches(targets, settings)):
+            steps.take(calls)
+            series[:, sample] = steps.values()
+        unsound = np.flatnonzero(~steps.finish(targets[-1], series[:, -1]))
+    if len(unsound):
         again = problem.take(unsound).start(settings)
         series[..., unsound] = advance_fixed(again, targets, settings)
         runs.put(unsound, again)

@@ -14,7 +14,7 @@ from .step import Monitor, Step
 
 
 @dataclass(frozen=True)
-class _Box(Monitor):
+class Box(Monitor):
     """A monitor of the least and the greatest of each value, and then of each logarithm that is integrated."""
 
     n_rows: int
@@ -60,11 +60,13 @@ class Range(PointArrays):
         )
 
 
-def range_until(runs: Runs, until: Column, settings: Settings, steps: Column | None = None) -> Range:
+def range_until(
+    runs: Runs, until: Column, settings: Settings, steps: Column | None = None, leeway: Column = 1.0
+) -> Range:
     """Advances the runs, and returns what their steps met."""
     n, began = len(runs.y), runs.t.copy()
     box = np.repeat([np.inf, -np.inf] * 2, n)[:, None] * np.ones(len(began))
-    advance(runs, np.array([np.inf]), settings, AdvanceOptions(_Box(n), box, until, steps))
+    advance(runs, np.array([np.inf]), settings, AdvanceOptions(Box(n), box, until, steps, leeway))
     low, high, log_low, log_high = box.reshape(4, n, -1)
     last, logs = runs.values(), runs.logarithms()
     with np.errstate(all="ignore"):

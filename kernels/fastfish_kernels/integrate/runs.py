@@ -36,11 +36,12 @@ class Route:
     first_method: str | None = None
     first_rtol: float | None = None
     carries_bound: bool = True
-    has_middle_run: bool = True
     # Single precision, for the looser runs of the check or for fixed steps.
     is_single: bool = False
     # At a fixed step, only the runs that need logarithms get them.
     avoids_logarithms: bool = False
+    # RK4 at about this many fixed steps checks twice as many, and leaves to step control only the runs in doubt.
+    fixed_steps: int = 0
     # Runs of up to this many steps, to which nothing unusual happens, stay in compiled code from start to end.
     common_steps: int = 0
     # Only where each run goes is wanted. Its end is found roughly, and is `MISSED` if that leaves any doubt.

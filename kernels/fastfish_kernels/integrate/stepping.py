@@ -10,6 +10,8 @@ from .switches import crossing_reach
 
 # The looser runs of a check share the program of this tolerance, which saves compiling another.
 _USUAL_RTOL = 1e-6
+# One implicit loop serves every tolerance, since its exponentials are a small part of its cost.
+_FULL_DEGREE = exp_degree(0.0)
 # Below this tolerance the Taylor series is the faster method, by enough to be worth compiling.
 _TAYLOR_WINS = 5e-10
 
@@ -36,6 +38,7 @@ def stepping_for(
     if method.chooses_step and (in_logs or is_bounded):
         method = DOP853
     degree = exp_degree(min(settings.rtol, _USUAL_RTOL) if settings.accuracy else settings.rtol)
+    degree = _FULL_DEGREE if is_stiff else degree
     is_single = settings.is_single and method.has_single_form and flow.never_switches and not in_logs
     return Stepping(method, degree, monitor, in_logs, is_bounded, is_single)
 

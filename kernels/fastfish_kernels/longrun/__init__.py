@@ -9,7 +9,7 @@ from .futures.settle import Futures, Settles, of_failures
 from .written_out.attractors import written_out_attractors
 from .written_out.equations import HELD, SteadyEquations, Thresholds
 from .written_out.forcing import repeating_period
-from .written_out.long_run import written_out_futures
+from .written_out.long_run import prepare_futures, written_out_futures
 from .written_out.seasons import SeasonalDynamics
 from .written_out.sliding import along_thresholds, share_derivatives, sliding_shares
 from .written_out.steady import SteadyDynamics

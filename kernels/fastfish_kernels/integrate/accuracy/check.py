@@ -120,7 +120,7 @@ class _Check(Generic[AnyRuns]):
             self.is_borne_out[some] = pair.stays_together()
             # Where the two nearly agree, a run between them is cheaper than a tighter one.
             nearly = some[~is_met[some] & pair.is_nearly_met()]
-            if len(nearly) and self.settings.route.has_middle_run:
+            if len(nearly):
                 is_met[nearly] = self._against_looser(nearly, ladder.middle_run(self.settings)).is_met()
         self.decide(is_met)
 

@@ -40,7 +40,7 @@ AnyRuns = TypeVar("AnyRuns", bound=EndedRuns)
 class Trial(Generic[AnyRuns]):
     """The notes have the number of steps that were `held` short, the `summed_errors` of the steps, and any `peaks`.
 
-    They may have those of a `Watch`, and whether the executor `is_unsure` of a run whatever its tolerance.
+    They may have those of a `Watch`, and whether the executor `is_unsure` of a run at any tolerance.
     """
 
     runs: AnyRuns

@@ -35,7 +35,6 @@ class Watch(Monitor):
     n_rows: int
     compared: tuple[int, ...]  # the rows of the states that drive others, or none if there is no busiest time
     outputs: Formulas | None
-    seeks_busiest_time: bool = True  # a loop that is only ever given that time can do without
     sums_by_state: bool = False
 
     @property
@@ -71,12 +70,11 @@ class Watch(Monitor):
         if self.outputs:
             sizes = map(abs, [*values, *self.outputs(step.t, values, step.p, step.exp_degree)])
             peaks = [where(size < math.inf, greater(size, peak), peak) for size, peak in zip(sizes, peaks)]
-        if self.compared and self.seeks_busiest_time:
+        if self.compared:
             move = largest(_move(step, i, values[i]) for i in self.compared)
             activity = double(move) * step.t * rough_reciprocal(step.h)
             busiest = where(activity > most, step.t, busiest)
             most = greater(activity, most)
-        if self.compared:
             is_noted = step.t * (1 - _SAME) <= busiest
             at_busiest = [where(is_noted, values[i], old) for i, old in zip(self.compared, at_busiest)]
         counts = notes["held"] + flag(step.is_held), notes["summed_errors"] + step.error

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
+from ..adaptive import Stepping
 from ..advance import advance
 from ..bound import can_be_bounded
 from ..equations import Coordinate, Flow
@@ -13,18 +14,22 @@ from ..problem import Problem, flattened
 from ..progress import AdvanceOptions
 from ..quick_fixed import advance_by_route
 from ..runs import Runs, Settings
+from ..stepping import stepping_for
+from . import ladder
 from .bounded_error import bounded_error
+from .rules import GAP
 from .trial import Traits, Trial, nudged
 from .watch import Watch
 
 # Runs above this tolerance take the largest saved values for their peaks. That is free, and only stricter.
-_PEAKS_WATCHED = 5e-10
+# It is where the exponential changes too, so that there are only two kinds of loop.
+_PEAKS_WATCHED = 5e-8
 
 # An output that never exceeds this share of its terms is zero but for rounding.
 _ROUNDING = 1e-12
 
 
-def _with_outputs(problem: Problem, times: Array, values: Array, settings: Settings) -> Array:
+def with_outputs(problem: Problem, times: Array, values: Array, settings: Settings) -> Array:
     if not problem.outputs:
         return values
     t, y, p = flattened(times, values, problem.p)
@@ -42,13 +47,19 @@ def is_watched_closely(flow: Flow) -> bool:
     return bool(flow.drivers) and not has_busiest_time(flow)
 
 
-def watch_for(problem: Problem, settings: Settings, is_given_busiest_time: bool) -> Watch:
+def watch_for(problem: Problem, settings: Settings) -> Watch:
     flow = problem.equations.flow()
-    outputs = problem.output_formulas if settings.rtol < _PEAKS_WATCHED else None
-    # Runs in double precision all share one program, which saves compiling another.
-    seeks_busiest_time = not (is_given_busiest_time and settings.is_single)
+    outputs = problem.output_formulas if settings.rtol <= _PEAKS_WATCHED else None
     compared = tuple(flow.drivers) if has_busiest_time(flow) else ()
-    return Watch(len(flow.kinds), compared, outputs, seeks_busiest_time, bool(settings.route.first_method))
+    return Watch(len(flow.kinds), compared, outputs, bool(settings.route.first_method))
+
+
+def usual_loops(problem: Problem, settings: Settings) -> list[Stepping]:
+    """Returns those that some of many runs are likely to need: for the first run, its rest, and a tighter one."""
+    flow, first = problem.equations.flow(), ladder.first_run(settings)
+    tighter = ladder.at_tolerance(settings, first.rtol / GAP)
+    kinds = [(first, False, can_be_bounded(flow)), (first, False, False), (first, True, False), (tighter, False, False)]
+    return [stepping_for(flow, run, watch_for(problem, run), False, *kind) for run, *kind in kinds]
 
 
 def run_trial(
@@ -68,7 +79,7 @@ def run_trial(
     course = AdvanceOptions(record=True, may_rest=True)
     notes = dict[str, Array]()
     if settings.accuracy:
-        watch = watch_for(problem, settings, busiest_time is not None)
+        watch = watch_for(problem, settings)
         course.monitor = watch
         course.memory = np.zeros((watch.size, count))
         notes = watch.by_name(course.memory)
@@ -83,7 +94,7 @@ def run_trial(
     if times[0] == 0:  # the way through logarithms and back would change the last digits
         np.copyto(series[:, 0], problem.initial, where=np.isclose(series[:, 0], problem.initial, 1e-12, 0))
     values, at_checkpoints = (series.take(np.searchsorted(targets, some), axis=1) for some in (times, checkpoints))
-    return Trial(runs, _with_outputs(problem, times, values, settings), at_checkpoints, notes)
+    return Trial(runs, with_outputs(problem, times, values, settings), at_checkpoints, notes)
 
 
 @dataclass(frozen=True)

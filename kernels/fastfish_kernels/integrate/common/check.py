@@ -60,7 +60,7 @@ class _CheckWriter:
 
 @traced_once
 def _pipeline(
-    equations: Equations, outputs: Formulas, n_checkpoints: int, first: Loops, looser: Loops, middle: Loops | None
+    equations: Equations, outputs: Formulas, n_checkpoints: int, first: Loops, looser: Loops, middle: Loops
 ) -> Pipeline:
     chain = Chain()
     points = PointInputs(chain, equations, outputs, n_checkpoints)
@@ -79,10 +79,9 @@ def _pipeline(
             found = where(pair.stays_together(), _Verdict.BORNE_OUT, _Verdict.IN_DOUBT)
             found = where(pair.is_nearly_met(), _Verdict.NEARLY_MET, found)
             chain.assign((verdict, [where(pair.is_met(), _Verdict.MET, found)]))
-        if middle:
-            with chain.only(equal(verdict.value, _Verdict.NEARLY_MET)):
-                is_met = stages.against("middle", middle, is_borne_out=True).is_met()
-                chain.assign((verdict, [where(is_met, _Verdict.MET, _Verdict.BORNE_OUT)]))
+        with chain.only(equal(verdict.value, _Verdict.NEARLY_MET)):
+            is_met = stages.against("middle", middle, is_borne_out=True).is_met()
+            chain.assign((verdict, [where(is_met, _Verdict.MET, _Verdict.BORNE_OUT)]))
         with chain.only(verdict.value >= _Verdict.IN_DOUBT):
             on_the_way = [value for values in trial.at_checkpoints() for value in values]
             handed_on = {"memory": trial.memory, "at_checkpoints": on_the_way}
@@ -94,13 +93,13 @@ def checked_in_pipeline(problem: Problem, settings: Settings) -> Solution:
     """Returns what `checked` does, for runs that `common_path_serves`."""
     assert settings.accuracy
     flow = problem.equations.flow()
-    route = settings.route
-    runs = {"first": ladder.first_run(settings), "looser": ladder.looser_run(settings)}
-    if route.has_middle_run:
-        runs["middle"] = ladder.middle_run(settings)
-    first = Loops.of(problem, runs["first"], True, is_bounded=route.carries_bound and can_be_bounded(flow))
-    looser = Loops.of(problem, runs["looser"], False)
-    middle = Loops.of(problem, runs["middle"], False) if route.has_middle_run else None
+    runs = {
+        "first": ladder.first_run(settings),
+        "looser": ladder.looser_run(settings),
+        "middle": ladder.middle_run(settings),
+    }
+    first = Loops.of(problem, runs["first"], settings.route.carries_bound and can_be_bounded(flow))
+    looser, middle = Loops.of(problem, runs["looser"]), Loops.of(problem, runs["middle"])
     ends = EndArrays(problem, settings)
     count = ends.count
     verdict = np.zeros(count)

@@ -63,7 +63,7 @@ def rough_solution(problem: Problem, settings: Settings) -> Solution:
     is_sure = np.zeros(ends.count)
     given: Given = {**ends.inputs(first=first, second=second), "is_sure": [is_sure]}
     is_bounded = settings.route.carries_bound and can_be_bounded(problem.equations.flow())
-    loops = Loops.of(problem, first, True, is_bounded), Loops.of(problem, second, is_first=False)
+    loops = Loops.of(problem, first, is_bounded), Loops.of(problem, second)
     _pipeline(problem.equations, len(ends.checkpoints), *loops, problem.output_formulas)(given, ends.count)
     accuracy = np.where(is_sure == 1, np.int8(Accuracy.UNCHECKED), np.int8(Accuracy.MISSED))
     return Solution(ends.runs(), ends.values, accuracy)

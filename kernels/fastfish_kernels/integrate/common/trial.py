@@ -32,9 +32,9 @@ class Loops:
     implicit: Stepping  # once it rests
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings, is_first: bool, is_bounded: bool = False) -> "Loops":
+    def of(cls, problem: Problem, settings: Settings, is_bounded: bool = False) -> "Loops":
         flow = problem.equations.flow()
-        watch = watch_for(problem, settings, is_given_busiest_time=not is_first)
+        watch = watch_for(problem, settings)
         bounded = stepping_for(flow, settings, watch, is_bounded=True) if is_bounded else None
         explicit = stepping_for(flow, settings, watch)
         return cls(

@@ -50,11 +50,15 @@ class RungeKutta(Method):
         y = list(map(rounded, start.y))
         length = rounded(h)
         stages = [start.rates(t, y)]
-        for time, weights in zip(tableau.c[1:], tableau.a[1:]):
+        first_weight = _first_nonzero(tableau.b)
+        # The sum grows with each stage, so that a stage which no later one reads needs no register.
+        sums = [rate * (tableau.b[0] / first_weight) for rate in stages[0]]
+        for time, weights, weight in zip(tableau.c[1:], tableau.a[1:], [*tableau.b[1:], *[0] * len(tableau.c)]):
             stages.append(start.rates(t + length * time, _advanced(y, length, weights, stages)))
+            sums = [so_far + rate * (weight / first_weight) for so_far, rate in zip(sums, stages[-1])]
         lead = _first_nonzero(tableau.error)
         error = _weighted_sums(tableau.error, stages, lead)
-        new = _advanced(start.y, length, tableau.b, stages)
+        new = [plus(value, length * first_weight * slope) for value, slope in zip(start.y, sums)]
         attempt = Attempt(new, error, length * lead, stages[0])
         if tableau.dense_output:
             attempt.within = functools.partial(tableau.dense_output, start.y, h, stages)

@@ -81,6 +81,18 @@ class Snapshot:
     needs_double: Mask = False
 
 
+def is_beyond_single(starts: Column, values: Array, status: Array, stays: Mask, is_plain: bool = True) -> Mask:
+    """Returns where a state has left the range of single precision, or its run has failed in a way that may show that.
+
+    A logarithm cannot underflow, and a state may be zero because it began so or `stays` there.
+    """
+    starts, sizes = np.abs(starts), np.abs(values)
+    began_outside = ((starts > 0) & (starts < _SMALLEST_IN_SINGLE)) | (starts > 1 / _SMALLEST_IN_SINGLE)
+    is_tiny = (sizes < _SMALLEST_IN_SINGLE) & ~(((starts == 0) | stays) & (sizes == 0)) & is_plain
+    is_outside = is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)
+    return began_outside | np.where(status == Status.OK, is_outside, status != Status.DEPLETED)
+
+
 def _addresses(table: Array, first_step: int) -> Array:
     """Returns where each group of lanes finds the numbers of this step."""
     return (address(table) + np.arange(len(table)) * table.strides[0] + first_step * table.strides[1]).astype(float)
@@ -164,16 +176,10 @@ class _NoisyRuns:
 
     def _needs_double(self, values: Array) -> Mask:
         (status,) = self._carried["status"]
-        is_doubtful = (status != Status.OK) & (status != Status.DEPLETED)
+        is_doubtful = np.zeros(status.shape, bool)
         for row in self._layout.single_rows:
-            start = np.abs(self._initial[row])
-            sizes = np.abs(values[row])
-            is_doubtful |= ((start > 0) & (start < _SMALLEST_IN_SINGLE)) | (start > 1 / _SMALLEST_IN_SINGLE)
-            # A logarithm cannot underflow, and a state may be zero because it began so or has run out.
-            may_be_zero = (start == 0) | self._ensemble.diffusion.stays[row]
-            is_plain = self._flow.kinds[row] != Coordinate.LOG
-            is_tiny = (sizes < _SMALLEST_IN_SINGLE) & ~(may_be_zero & (sizes == 0)) & is_plain
-            is_doubtful |= (is_tiny | (sizes > 1 / _SMALLEST_IN_SINGLE)) & (status == Status.OK)
+            stays, is_plain = self._ensemble.diffusion.stays[row], self._flow.kinds[row] != Coordinate.LOG
+            is_doubtful |= is_beyond_single(self._initial[row], values[row], status, stays, is_plain)
         return is_doubtful.reshape(self._shape).any(axis=(0, 2))
 
     def _in_memory_order(self, column: Column) -> Column:

@@ -5,9 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...arrays import Array
-from ...integrate.advance import advance
 from ...integrate.equations import ABSENT, Coordinate
-from ...integrate.progress import AdvanceOptions
 from ...integrate.ranges import Range, range_until
 from ...integrate.rescue import fastest_decay
 from ...integrate.runs import Runs, Status
@@ -86,17 +84,13 @@ class FollowedFlow(Followed):
         self._stiffen()
         runs = self._runs
         began, taken = runs.t.copy(), runs.steps.copy()
-        until = LONGEST_STRETCH * runs.t
-        covered = range_until(runs, until, self._settings, self.steps) if is_watched else None
-        if not covered:
-            # Errors die away on the way to a stable equilibrium, but not along a continuum.
-            leeway = np.where(proposal.attraction == Stability.STABLE, LEEWAY, 1.0)
-            options = AdvanceOptions(until=until, steps=self.steps, leeway=leeway)
-            advance(runs, np.array([np.inf]), self._settings, options)
+        # Errors die away on the way to a stable equilibrium, but not along a continuum.
+        leeway = np.where((proposal.attraction == Stability.STABLE) & (not is_watched), LEEWAY, 1.0)
+        covered = range_until(runs, LONGEST_STRETCH * runs.t, self._settings, self.steps, leeway)
         runs.status[runs.status == Status.STEP_LIMIT] = Status.OK
         self._pace = np.where(self.steps >= _CREEPING, (runs.t - began) / (runs.steps - taken), 0.0)
         rest = self._to_whole_period()
-        return covered.joined(rest) if covered and rest else covered
+        return None if not is_watched else covered.joined(rest) if rest else covered
 
     def _to_whole_period(self) -> Range | None:
         if not isinstance(seasons := self.dynamics, SeasonalDynamics):

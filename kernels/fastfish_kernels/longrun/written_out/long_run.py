@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import parts_of
+from ...integrate.adaptive import stepper
 from ...integrate.equations import Equations
-from ...integrate.runs import Runs, Status
+from ...integrate.ranges import Box
+from ...integrate.runs import Runs, Settings, Status
+from ...integrate.stepping import stepping_for
 from ..futures.settle import Futures, Settles, settle
-from . import common
+from ..futures.stretches import onward_settings
+from . import common, newton
+from .equations import SteadyEquations
 from .followed import FollowedFlow
 from .steady import WrittenOutDynamics
 
@@ -27,3 +32,11 @@ def written_out_futures(dynamics: WrittenOutDynamics, runs: Runs, equations: Equ
     for part in () if dynamics.settings.route.is_for_labels else parts_of(np.flatnonzero(is_left), 40_000):
         settle(FollowedFlow(runs.copy(part, equations, rows), dynamics, part), futures)
     return futures
+
+
+def prepare_futures(steady: SteadyEquations, equations: Equations, settings: Settings) -> None:
+    """Starts to compile, on other cores, the loops that the futures of many runs will need."""
+    flow = equations.flow()
+    if not flow.is_forced:
+        newton.from_run(steady).prepare()
+    stepper(equations, stepping_for(flow, onward_settings(settings), Box(len(flow.kinds)))).prepare()
