@@ -28,7 +28,7 @@ _SOME_ROWS = _ALL.reshape(-1, 64)[::8].ravel()
 SHARES = {"SciPy": _ALL[::259], "diffrax": _SOME_ROWS, "plain Numba": _SOME_ROWS}
 OURS = ("fastfish", "defaults")
 # A sweep of fastfish has a fixed cost, so it gets the points over and over until it takes this many seconds.
-SWEEP_SECONDS = 0.4
+SWEEP_SECONDS = 0.8
 TURNS = 5
 COLOURS = dict(zip(SOLVERS, ("#0072B2", "#000000", "#D55E00", "#CC79A7", "#999999", "#009E73", "#E69F00")))
 

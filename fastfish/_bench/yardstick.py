@@ -89,7 +89,7 @@ class _SourceWriter:
     def exp(self, x: "_Expression") -> "_Expression":
         if x.changes == _WITH_TIME:  # LLVM lifts this out of the loop over the points
             return self.term(f"real(math.exp({x.code}))", x.changes)
-        reach, degree = (126, 5) if self.real is np.float32 else (1022, 7)
+        reach, degree = (126, 5) if self.real is np.float32 else (1022, 9)
         z = self.term(f"min(max({(x * (1 / math.log(2))).code}, real({-reach})), real({reach}))", x.changes)
         whole = self.term(f"np.rint({z.code})", x.changes)
         rest = z - whole

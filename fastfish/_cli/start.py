@@ -16,9 +16,11 @@ def run() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     memory.tune()
+    gc.disable()  # imports leave no garbage, and looking for it takes a twentieth of a short command
     from .main import main
 
     gc.freeze()
+    gc.enable()
     try:
         on_stop(signal.default_int_handler)
         code = main(sys.argv[1:])

@@ -25,14 +25,16 @@ def first_spacing(axis: Axis) -> int:
     return min(2 ** int(math.log2(parts)), _WIDEST_SPACING)
 
 
-def _beside_a_change(labels: Array, axes: Sequence[int]) -> Mask:
-    found = np.zeros(labels.shape, bool)
+def _beside_a_change(labels: Array, axes: Sequence[int]) -> tuple[Mask, Mask]:
+    """Returns the points that differ from a neighbour; and those that differ from both along one axis."""
+    beside, between = np.zeros((2, *labels.shape), bool)
     for axis in axes:
-        along, marks = np.moveaxis(labels, axis, 0), np.moveaxis(found, axis, 0)
+        along, on_one_side, on_both = (np.moveaxis(array, axis, 0) for array in (labels, beside, between))
         differs = along[1:] != along[:-1]
-        marks[1:] |= differs
-        marks[:-1] |= differs
-    return found
+        on_one_side[1:] |= differs
+        on_one_side[:-1] |= differs
+        on_both[1:-1] |= differs[1:] & differs[:-1]
+    return beside, between
 
 
 def _around(points: Array, shape: tuple[int, ...], axes: Sequence[int], most_reach: int) -> Mask:
@@ -71,13 +73,14 @@ def labels_by_refining(shape: tuple[int, ...], spacings: Sequence[int], labels_a
             before = np.searchsorted(coarser[axis], places[axis], "right") - 1
             labels, is_run = labels.take(before, axis), is_run.take(before, axis)
             np.moveaxis(is_run, axis, 0)[coarser[axis][before] != places[axis]] = False
-        wanted, rounds = _beside_a_change(labels, axes), 0
+        wanted, rounds = _beside_a_change(labels, axes)[0], 0
         while len(points := np.flatnonzero(wanted & ~is_run)):
             found = run(places, points)
             changed = points[found != labels.flat[points]]
             labels.flat[points], is_run.flat[points] = found, True
-            if not len(changed):
-                break
-            # Labels that go on changing belong to a thin band, which longer strides follow in fewer rounds.
-            wanted, rounds = _around(changed, labels.shape, axes, rounds), rounds + 1
+            wanted, is_thin = _beside_a_change(labels, axes)
+            # A thin band may go on across a corner. Longer and longer strides follow it in few rounds.
+            if len(in_band := changed[is_thin.flat[changed]]):
+                wanted |= _around(in_band, labels.shape, axes, rounds)
+            rounds += 1
     return labels

@@ -15,7 +15,7 @@ from ..compiler.trace import Inputs, Value, equal, greater, largest, lesser, lif
 from .accuracy.differences import CHECKPOINT_SHARE
 from .equations import Coordinate, Equations, Flow
 from .fixed import EXP_DEGREE, Stretch, advance_fixed, lowest_of, stretches
-from .methods.base import Method, StepStart
+from .methods.base import Attempt, Method, StepStart
 from .problem import Problem
 from .runs import Runs, Settings, Status
 
@@ -76,13 +76,21 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
     def rates(time: Value, point: list[Value]) -> list[Value]:
         return flow.rates(time, point, p, EXP_DEGREE)
 
-    def stepped(y: list[Value], t: Value, h: Value) -> list[Value]:
+    def stepped(y: list[Value], t: Value, h: Value) -> Attempt:
         # Sums over time stay in double precision.
         y = [rounded(value) if i in flow.drivers else value for i, value in enumerate(y)]
-        return method.attempt(StepStart(equations, False, flow, rates, t, y, p, EXP_DEGREE, is_single), h).y
+        return method.attempt(StepStart(equations, False, flow, rates, t, y, p, EXP_DEGREE, is_single), h)
 
-    new = stepped(stepped(now["y"], t, h * 0.5), t + h * 0.5, h * 0.5) if is_paired else stepped(now["y"], t, h)
-    coarse = stepped(now["coarse"], t, h) if is_paired else []
+    whole = stepped(now["coarse" if is_paired else "y"], t, h)
+    new = stepped(stepped(now["y"], t, h * 0.5).y, t + h * 0.5, h * 0.5).y if is_paired else list(whole.y)
+    coarse = whole.y if is_paired else []
+    # A state that swings does not forget its roundings. Kahan's summation carries each into the next step.
+    swinging = [i for i in flow.drivers if flow.kinds[i] == Coordinate.SIGNED and is_single and not is_paired]
+    roundings = []
+    for i, lost in zip(swinging, unknowns(len(swinging))):
+        old, change = single(now["y"][i]), whole.change[i] + single(lost)
+        new[i] = old + change
+        roundings.append((lost, 0.0, change - (new[i] - old)))
     margin, troughs = lowest_of(flow, new, rounded(now["margin"][0])), []
     for i, trough in zip(unlogged, map(rounded, now["troughs"])):
         new[i] = greater(where(equal(initial[i], 0.0), 0.0, _FLOORS[is_single]), new[i])
@@ -93,7 +101,7 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
         per_size = {i: rough_reciprocal(abs(new[i]) + abs(initial[i]) * CHECKPOINT_SHARE) for i in flow.drivers}
         gaps = (abs(new[i] - coarse[i]) * (1.0 if flow.kinds[i] == Coordinate.LOG else per_size[i]) for i in per_size)
         updated["apart"] = [largest([*gaps, rounded(now["apart"][0])])]
-    carried: Carried = [row for name in now for row in zip(now[name], first[name], updated[name])]
+    carried: Carried = [*(row for name in now for row in zip(now[name], first[name], updated[name])), *roundings]
     if -1 in flow.rates.reads(range(n)):
         carried = [*carried, (taken, 0.0, taken + 1.0)]
     name = f"{method.name} at {'two fixed steps' if is_paired else 'a fixed step'}, quickly"

@@ -42,6 +42,7 @@ class Attempt:
     error: list[Value]  # to be multiplied by `unit`
     unit: Value
     slope: list[Value]  # at the start
+    change: list[Value] = field(default_factory=list)  # what was added to the start, before rounding
     coarse_error: list[Value] = field(default_factory=list)  # a second estimate, of lower order
     noise: list[Value] = field(default_factory=list)  # the error that rounding alone can cause
     within: Callable[[Value], list[Value]] | None = None  # the states after a share of the step, if they are at hand

@@ -58,8 +58,8 @@ class RungeKutta(Method):
             sums = [so_far + rate * (weight / first_weight) for so_far, rate in zip(sums, stages[-1])]
         lead = _first_nonzero(tableau.error)
         error = _weighted_sums(tableau.error, stages, lead)
-        new = [plus(value, length * first_weight * slope) for value, slope in zip(start.y, sums)]
-        attempt = Attempt(new, error, length * lead, stages[0])
+        change = [length * first_weight * slope for slope in sums]
+        attempt = Attempt(list(map(plus, start.y, change)), error, length * lead, stages[0], change)
         if tableau.dense_output:
             attempt.within = functools.partial(tableau.dense_output, start.y, h, stages)
         if tableau.coarse_error:
