@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= steps work_precision as_written promise risk fit_promise posterior commands analyses executors second_forms ages state_space calibration scale large_tables
+BENCHMARKS ?= steps work_precision commands risk ages posterior state_space analyses executors second_forms scale large_tables
+TRIALS ?= promise refined_maps as_written fit_promise calibration
 
-.PHONY: map test test-long test-arm lint docs bench
+.PHONY: map test test-long test-arm lint docs bench trials
 
 map: .venv/installed
 	$(BIN)/fastfish sweep victoria migration=0:1:100 effort=0:3:100 tax=0:0.9:100 -o victoria.nc --plot victoria.png --overwrite
@@ -27,6 +28,9 @@ docs: .venv/installed-docs
 
 bench: .venv/installed-peers
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+trials: .venv/installed-peers
+	for name in $(TRIALS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

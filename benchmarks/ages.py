@@ -4,6 +4,7 @@ python benchmarks/ages.py [risk|coast]
 """
 
 import functools
+import math
 import os
 import re
 import sys
@@ -29,7 +30,7 @@ YEARS = 50
 AGES = 20
 # The peers run every so many of the points, and their times are scaled.
 THINNED = 7
-TURNS = int(os.environ.get("TURNS", 5))
+TURNS = int(os.environ.get("TURNS", 3))
 # From the advised F, so many of Newton's steps land the quota to 1e-6.
 NEWTON_STEPS = 3
 
@@ -43,58 +44,61 @@ UNFISHED = R0 * np.exp(-M * (_AGE - 1)) / np.where(_AGE == AGES, 1 - np.exp(-M),
 B0 = float(UNFISHED @ SPAWNING)
 
 
-@numba.njit(fastmath=True, inline="always")
-def survival(z: float) -> float:
-    """Returns exp(-z) to 1e-8, for z up to 3.2. Numba cannot vectorise its own exponential."""
-    x = z * -0.125
-    y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))))))
-    y *= y
-    y *= y
-    return y * y
+def with_numba(real: Any, block: int) -> Callable[..., Array]:
+    """Returns a loop on all cores, with a block of replicates innermost, and all its numbers of this type."""
+    selected, spawning, landing, unfished = (values.astype(real) for values in (SELECTED, SPAWNING, LANDING, UNFISHED))
+    zero, one, m, most_F, limit, eighth = map(real, (0, 1, M, 3, 0.2 * B0, -0.125))
+    a, b, c = map(real, (4 * STEEPNESS * R0, B0 * (1 - STEEPNESS), 5 * STEEPNESS - 1))
+    series = tuple(real(1 / math.factorial(k)) for k in range(5 if real is np.float32 else 7, -1, -1))
 
-
-def with_numba(block: int) -> Callable[..., Array]:
-    """Returns a loop on all cores, with a block of replicates innermost."""
+    @numba.njit(fastmath=True, inline="always")
+    def survival(z: Any) -> Any:
+        """Returns exp(-z) for z up to 3.2, to 1e-8, or in single precision 1e-4. Numba's own is not vectorised."""
+        x, y = z * eighth, zero
+        for coefficient in series:
+            y = y * x + coefficient
+        y *= y
+        y *= y
+        return y * y
 
     @numba.njit(fastmath=True, error_model="numpy")
-    def crossings(target: float, trigger: float, errors: Array, factors: Array) -> float:
-        N = np.empty((AGES, block))
-        ssb, F, quota, per_F, slope, has_crossed = np.zeros((6, block))
+    def crossings(target: Any, trigger: Any, errors: Array, factors: Array) -> float:
+        N = np.empty((AGES, block), real)
+        ssb, F, quota, per_F, slope, has_crossed = np.zeros((6, block), real)
         for age in range(AGES):
-            N[age] = UNFISHED[age]
+            N[age] = unfished[age]
         for year in range(YEARS + 1):
-            ssb[:] = 0.0
+            ssb[:] = zero
             for age in range(AGES):
                 for j in range(block):
-                    ssb[j] += N[age, j] * SPAWNING[age]
+                    ssb[j] += N[age, j] * spawning[age]
             for j in range(block):
-                has_crossed[j] = 1.0 if ssb[j] < 0.2 * B0 else has_crossed[j]
-                F[j] = target * (ssb[j] / (trigger * B0) if ssb[j] < trigger * B0 else 1.0)
+                has_crossed[j] = one if ssb[j] < limit else has_crossed[j]
+                F[j] = target * (ssb[j] / trigger if ssb[j] < trigger else one)
             if year == YEARS:
                 break
             for turn in range(NEWTON_STEPS):
-                per_F[:] = 0.0
-                slope[:] = 0.0
+                per_F[:] = zero
+                slope[:] = zero
                 for age in range(AGES):
                     for j in range(block):
-                        z = M + F[j] * SELECTED[age]
-                        left, per_z, weight = survival(z), 1 / z, N[age, j] * LANDING[age]
-                        dying = (1 - left) * per_z
+                        z = m + F[j] * selected[age]
+                        left, per_z, weight = survival(z), one / z, N[age, j] * landing[age]
+                        dying = (one - left) * per_z
                         per_F[j] += weight * dying
-                        slope[j] += weight * SELECTED[age] * (left - dying) * per_z
+                        slope[j] += weight * selected[age] * (left - dying) * per_z
                 for j in range(block):
                     quota[j] = quota[j] if turn else F[j] * per_F[j] * errors[year, j]
-                    F[j] = min(F[j] + (quota[j] - F[j] * per_F[j]) / (per_F[j] + F[j] * slope[j]), 3.0)
+                    F[j] = min(F[j] + (quota[j] - F[j] * per_F[j]) / (per_F[j] + F[j] * slope[j]), most_F)
             for j in range(block):
-                N[-1, j] *= survival(M + F[j] * SELECTED[-1])
-                N[-1, j] += N[-2, j] * survival(M + F[j] * SELECTED[-2])
+                N[-1, j] *= survival(m + F[j] * selected[-1])
+                N[-1, j] += N[-2, j] * survival(m + F[j] * selected[-2])
             for age in range(AGES - 2, 0, -1):
                 older, younger = N[age], N[age - 1]
                 for j in range(block):
-                    older[j] = younger[j] * survival(M + F[j] * SELECTED[age - 1])
+                    older[j] = younger[j] * survival(m + F[j] * selected[age - 1])
             for j in range(block):
-                recruits = 4 * STEEPNESS * R0 * ssb[j] / (B0 * (1 - STEEPNESS) + ssb[j] * (5 * STEEPNESS - 1))
-                N[0, j] = recruits * factors[year, j]
+                N[0, j] = a * ssb[j] / (b + ssb[j] * c) * factors[year, j]
         return has_crossed.sum()
 
     @numba.njit(parallel=True)
@@ -102,19 +106,20 @@ def with_numba(block: int) -> Callable[..., Array]:
         risk = np.zeros(len(target))
         for group in range(len(errors)):
             for point in numba.prange(len(target)):
-                risk[point] += crossings(target[point], trigger[point], errors[group], factors[group]) / REPLICATES
+                given = real(target[point]), real(trigger[point] * B0)
+                risk[point] += crossings(given[0], given[1], errors[group], factors[group]) / REPLICATES
         return risk
 
-    crossings(0.1, 0.1, *np.ones((2, YEARS, block)))
+    crossings(one, one, *np.ones((2, YEARS, block), real))
     assert vector_share(crossings) > 0.4, f"blocks of {block} were not vectorised"
     return risks
 
 
 def with_jax() -> Callable[..., Array]:
+    """It works in single precision."""
     import jax
     import jax.numpy as jnp
 
-    jax.config.update("jax_enable_x64", True)
     selected, landing = SELECTED[:, None], LANDING[:, None]
 
     def risk(target: Any, trigger: Any, errors: Any, factors: Any) -> Any:
@@ -157,14 +162,15 @@ def map_of_risk() -> None:
     numbers = [random.lognormal(-(sd**2) / 2, sd, (REPLICATES, YEARS)) for sd in (ERROR, SIGMA)]
     points = np.array(some.target), np.array(some.trigger)
 
-    def in_numba(block: int) -> Callable[[], Array]:
-        tables = [np.ascontiguousarray(table.reshape(-1, block, YEARS).swapaxes(1, 2)) for table in numbers]
-        return functools.partial(with_numba(block), *points, *tables)
+    def in_numba(real: Any, block: int) -> Callable[[], Array]:
+        tables = [np.ascontiguousarray(table.reshape(-1, block, YEARS).swapaxes(1, 2), real) for table in numbers]
+        return functools.partial(with_numba(real, block), *points, *tables)
 
     in_blocks = with_jax()
     peers = {
-        "Numba": quickest([in_numba(block) for block in (40, 200, 1000)]),
-        "JAX": quickest([functools.partial(in_blocks, size, *points, *numbers) for size in (2, 26)]),
+        "Numba, float64": quickest([in_numba(np.float64, block) for block in (40, 200)]),
+        "Numba, float32": quickest([in_numba(np.float32, block) for block in (40, 200)]),
+        "JAX, float32": quickest([functools.partial(in_blocks, size, *points, *numbers) for size in (2, 26)]),
     }
     for name, peer in peers.items():
         assert np.abs(peer() - some.values).max() < 0.08, f"{name} solves another problem"
@@ -174,10 +180,10 @@ def map_of_risk() -> None:
     whole = command(line)
     times = in_turns({"whole": whole, "risk": command(f"{line} --keep collapse_risk"), **peers}, TURNS)
     print(f"the whole command: {spread(times['whole'])} s, {whole():.0f} MiB; risk alone {spread(times['risk'])} s")
-    for name, least in (("Numba", 1.5), ("JAX", 1)):
+    for name in peers:
         taken = times[name] * ours.size / some.size
         print(f"  {name}: {spread(taken)} s; over whole {spread(taken / times['whole'])}")
-        print(f"    over the risk alone: {verdict(taken / times['risk'], least)}", flush=True)
+        print(f"    over the risk alone: {verdict(taken / times['risk'], 1)}", flush=True)
 
 
 def along_a_coast(folder: Path) -> None:

@@ -17,19 +17,20 @@ PEAK_OPERATIONS_PER_ROUND = 24 * host().width
 
 
 @functools.cache
-def library(name: str, vectors: int) -> Any:
+def library(name: str, vectors: int, real: Any = np.float64) -> Any:
     flags = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", *["-mno-avx512f"] * (host().width == 4)]
     flags += [f"-DMODEL={name}", f"-DVECTORS={vectors}", f"-DSTATES={len(PROBLEMS[name].start)}"]
+    flags += ["-DSINGLE", "-fsingle-precision-constant"] * (real is np.float32)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["gcc", *flags, Path(__file__).with_suffix(".c"), "-o", f"{folder}/ceiling.so"], check=True)
         return ctypes.CDLL(f"{folder}/ceiling.so")
 
 
-def run(name: str, vectors: int, form: Form, points: Array, h: float, steps: int) -> Array:
-    start = PROBLEMS[name].start_in(form)
-    out = np.empty((len(start), points.shape[1]))
+def run(name: str, vectors: int, real: Any, form: Form, points: Array, h: float, steps: int) -> Array:
+    start, points = PROBLEMS[name].start_in(form).astype(real), points.astype(real)
+    out = np.empty((len(start), points.shape[1]), real)
     sizes = ctypes.c_long(points.shape[1]), ctypes.c_double(h), ctypes.c_long(steps)
-    library(name, vectors).run(start.ctypes, points.ctypes, *sizes, out.ctypes)
+    library(name, vectors, real).run(start.ctypes, points.ctypes, *sizes, out.ctypes)
     return PROBLEMS[name].values(form, out)
 
 

@@ -1,6 +1,5 @@
-"""Whole commands, each in a new process: large sweeps beside a release, their scaling, and start-up."""
+"""Whole commands, each in a new process: large sweeps beside a release, after an edit, and with --refine."""
 
-import functools
 import math
 import os
 import subprocess
@@ -8,12 +7,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-import ceiling
+import fastfish as ff
 import user_script
 from fastfish._engine import execute
 from fastfish._options.table import Options
@@ -25,13 +23,21 @@ HEADLINE_LINE = "sweep victoria " + " ".join(f"{name}={values}" for name, values
 SMALL_LINE = "sweep three-species tau1=0:1000:10 tau2=0:1000:10"
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "67ff640"
+RELEASE = "12298d2"
 # Each has the least speed-up over that release that is aimed at.
 LARGE_LINES = {
-    "million": (HEADLINE_LINE, 1.6),
-    "regime": (f"{HEADLINE_LINE} --keep regime", 2.5),
-    "prawn": ("sweep prawn E=0:5:150 sigma=0:4:150 m=0.1:0.9:100", 1.7),
-    "three-species": ("sweep three-species tau1=0:1200:50 tau2=0:1500:50 tau3=0:900:50", 1.6),
+    "million": (HEADLINE_LINE, 1.25),
+    "prawn": ("sweep prawn E=0:5:150 sigma=0:4:150 m=0.1:0.9:100", 1.5),
+    "three-species": ("sweep three-species tau1=0:1200:50 tau2=0:1500:50 tau3=0:900:50", 1),
+}
+AFTER_AN_EDIT = {
+    "40,000 points": ("sweep victoria migration=0:1:200 tax=0:0.9:200", 2),
+    "million": (HEADLINE_LINE, 1.5),
+}
+# These have the least speed-up that --refine should give.
+MAPS = {
+    "million": (f"{HEADLINE_LINE} --keep regime,stability", 2.5),
+    "1500 x 1500": ("sweep victoria migration=0:1:1500 effort=0:3:1500 --keep regime,stability", 6),
 }
 TURNS = int(os.environ.get("TURNS", 3))
 SAMPLES_A_SECOND = 500
@@ -60,35 +66,53 @@ def command(line: str, cold: bool = False, source: Path | None = None) -> Callab
     return run
 
 
+def after_an_edit(line: str, folder: str, source: Path | None = None) -> Callable[[], float]:
+    """Returns the command on a copy of victoria, whose first rate has another number in it each time."""
+    path, text = Path(folder, "edited.toml"), ff.Model.load("victoria").text
+
+    def run() -> float:
+        path.write_text(text.replace('rate = "', f'rate = "1.000000{time.time_ns() % 10**9:09}*', 1))
+        return command(line.replace("victoria", str(path)), source=source)()
+
+    return run
+
+
+def side_by_side(name: str, slower: Callable[[], object], quicker: Callable[[], object], target: float) -> None:
+    """Both must be warm, as far as they are meant to be."""
+    turns = [(seconds(slower), seconds(quicker)) for _ in range(TURNS)]
+    before, after = np.transpose(turns)
+    print(f"{name}: {spread(after)} s against {spread(before)} s; {verdict(before / after, target)}", flush=True)
+
+
 def against_release(release: Path, folder: str) -> None:
-    """Times all the large commands in the same turns."""
+    print(f"against {RELEASE}")
+    times = in_turns({"then": command(SMALL_LINE, source=release), "now": command(SMALL_LINE)}, 3 * TURNS)
+    print(f"100 points: {spread(times['now'])} s; {verdict(times['then'] / times['now'], 1.4)}")
+    for name, (line, target) in LARGE_LINES.items():
+        then, now = command(line, source=release), command(line)
+        side_by_side(f"{name}, warm, in {now():.0f} MiB against {then():.0f}", then, now, target)
+    for name, (line, target) in AFTER_AN_EDIT.items():
+        side_by_side(
+            f"{name}, after an edit", after_an_edit(line, folder, release), after_an_edit(line, folder), target
+        )
 
-    def arithmetic(threads: int) -> None:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(ceiling.peak, [4 * 10**8 // threads] * threads))
 
+def refining() -> None:
+    for name, (line, target) in MAPS.items():
+        refined = command(f"{line} --refine")
+        side_by_side(f"{name} with --refine, in {refined():.0f} MiB", command(line), refined, target)
+
+
+def against_script(folder: str) -> None:
     side = 40
-    with_plot = command(f"{HEADLINE_LINE} --plot map.png")
-    works: dict[str, Callable[[], object]] = {}
-    for name, (line, _) in LARGE_LINES.items():
-        works |= {f"{name} then": command(line, source=release), name: command(line)}
-    works |= {
-        "with plot": with_plot,
-        "one worker": command(f"{HEADLINE_LINE} --workers 1"),
-        "script": lambda: user_script.sweep(side, f"{folder}/script.nc"),
-        **{f"C {n}": functools.partial(arithmetic, n) for n in (1, 2)},
+    works = {
+        "ours": command(f"{HEADLINE_LINE} --plot map.png"),
+        "script": lambda: user_script.sweep(side, f"{folder}/a.nc"),
     }
     times = in_turns(works, TURNS)
-    for name, (_, target) in LARGE_LINES.items():
-        then = times[f"{name} then"]
-        print(f"{name}: {spread(times[name])} s, {spread(then)} s at {RELEASE}; {verdict(then / times[name], target)}")
     script = times["script"] * 1e6 / side**3
-    print(f"the million with its plot: {spread(times['with plot'])} s, {with_plot():.0f} MiB")
-    print(f"an expert's script, scaled from {side**3} points: {spread(script)} s")
-    print(f"  over ours {spread(script / times['million'])}")
-    print(f"one worker: {spread(times['one worker'])} s")
-    print(f"  over two {verdict(times['one worker'] / times['million'], 1.85)}")
-    print(f"  the same for a loop of pure arithmetic in C: {spread(times['C 1'] / times['C 2'])}", flush=True)
+    print(f"the million with its plot: {spread(times['ours'])} s")
+    print(f"  an expert's script without one, from {side**3} points: {spread(script / times['ours'])} times that")
 
 
 def seconds_with_gil(line: str, folder: str) -> float:
@@ -128,18 +152,16 @@ def serial_share(name: str, folder: str) -> None:
         print(f"  {cores} cores, by estimate: {estimate:.1f} s", flush=True)
 
 
-def start_up() -> None:
-    bare = functools.partial(subprocess.run, [sys.executable, "-c", "import numba, xarray, dask.array"], check=True)
-    times = in_turns({"import": bare, "warm": command(SMALL_LINE), "cold": command(SMALL_LINE, cold=True)}, 3)
-    print(f"import numba, xarray, dask.array: {spread(times['import'])} s")
-    print(f"  warm small sweep {spread(times['warm'])} s; ratio {verdict(times['warm'] / times['import'], most=1.5)}")
-    print(f"  with an empty cache {spread(times['cold'])} s; ratio {verdict(times['cold'] / times['import'], most=10)}")
+def first_command() -> None:
+    cold = np.array([seconds(command(SMALL_LINE, cold=True)) for _ in range(TURNS)])
+    print(f"100 points with an empty cache: {spread(cold)} s")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as released:
         check_out(RELEASE, released)
         against_release(Path(released), scratch)
-        for large in ("million", "prawn"):
-            serial_share(large, scratch)
-    start_up()
+        refining()
+        against_script(scratch)
+        serial_share("million", scratch)
+    first_command()

@@ -11,7 +11,7 @@ import pandas as pd
 
 import fastfish as ff
 
-TURNS = 5
+TURNS = 3
 YEARS = 50
 
 

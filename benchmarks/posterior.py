@@ -1,8 +1,8 @@
-"""Effective samples a second of the posterior, beside vectorised emcee over Numba and NumPyro's NUTS with diffrax.
+"""Effective samples a second of the posterior, beside vectorised emcee over Numba and NumPyro's NUTS over JAX.
 
-fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file, on both cores. Each peer runs on
-one core, and counts double. One emcee starts around the best fit, which it is given, and discards its burn-in. The
-other emcee and NUTS start at draws of fastfish, so that only their sampling is timed.
+fastfish is timed for the whole warm fit: search, intervals, warm-up, draws and file, on both cores. Each peer is held
+to one core, and counts double. Both take the same steps of RK4. One emcee starts around the best fit, which it is
+given, and discards its burn-in. The other emcee and NUTS start at draws of fastfish, so only their sampling is timed.
 """
 
 import functools
@@ -23,11 +23,11 @@ from arviz_stats.base import array_stats
 import fastfish as ff
 from fastfish._bench.yardstick import vector_share
 from fastfish_kernels import Array
+from timing import on_one_core
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-TURNS = int(os.environ.get("TURNS", 5))
+TURNS = int(os.environ.get("TURNS", 3))
 CORES = 2
-RTOL = 1e-6
 TARGETS = {"emcee": 3, "NUTS": 5}
 # RK4 needs so many steps a year to keep the log posterior within 2e-3, which is what fastfish allows itself.
 STEPS_A_YEAR = {"albacore": 1, "pelts": 6}
@@ -131,25 +131,26 @@ def check_solver(name: str, draws: Array) -> None:
     assert vector_share(albacore_in_numba if name == "albacore" else pelts_in_numba) > 0.2, "it was not vectorised"
 
 
-def by_diffrax(name: str, p: Any, forward: bool) -> Any:
-    import diffrax
+def in_jax(name: str, p: Any) -> Any:
+    """Returns the states by time and state."""
+    import jax
     import jax.numpy as jnp
 
-    times = np.arange(21.0 if name == "pelts" else 23.0)
-    if name == "pelts":
-        rates, start = lambda t, y, p: jnp.array(predation(t, y, p)), p[4:6]
-        control = diffrax.PIDController(RTOL, 1e-9)
-    else:
-        rates, start = lambda t, x, p: p[0] * x * (1 - x / p[1]) - jnp.array(CATCH)[t.astype(int)], p[1]
-        control = diffrax.PIDController(RTOL, 1e-9, jump_ts=times[1:-1])
-    return diffrax.diffeqsolve(
-        *(diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, times[-1], 1.0, start, p),
-        saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=control,
-        adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(checkpoints=128),
-        max_steps=128,
-        throw=False,
-    ).ys
+    h = 1 / STEPS_A_YEAR[name]
+
+    def year(y: Any, catch: Any) -> Any:
+        def rates(y: Any) -> Any:
+            return jnp.array(predation(0.0, y, p)) if name == "pelts" else p[0] * y * (1 - y / p[1]) - catch
+
+        def step(_: Any, y: Any) -> Any:
+            k1 = rates(y)
+            k2 = rates(y + h / 2 * k1)
+            k3 = rates(y + h / 2 * k2)
+            return y + h / 6 * (k1 + 2 * (k2 + k3) + rates(y + h * k3))
+
+        return jax.lax.fori_loop(0, STEPS_A_YEAR[name], step, y), y
+
+    return jax.lax.scan(year, *((p[4:6], np.zeros(len(PELTS))) if name == "pelts" else (p[1], CATCH)))[1]
 
 
 def least_ess(chains: Array) -> float:
@@ -179,9 +180,10 @@ def with_emcee(name: str, starts: Array, walkers: int, burn_in: int, seed: int) 
     logs = np.log(random.permutation(np.unique(starts, axis=0)))
     if burn_in:
         logs = logs[np.argmax(density(logs))] + 1e-3 * random.standard_normal(logs.shape)
-    start = time.perf_counter()
-    sampler.run_mcmc(logs[:walkers], burn_in + 800)
-    seconds = time.perf_counter() - start
+    with on_one_core():
+        start = time.perf_counter()
+        sampler.run_mcmc(logs[:walkers], burn_in + 800)
+        seconds = time.perf_counter() - start
     chains = np.exp(sampler.get_chain(discard=burn_in, thin=4).swapaxes(0, 1))
     return CORES * least_ess(chains) / seconds, np.concatenate(chains)
 
@@ -192,7 +194,7 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
 
     def potential(logs: Any) -> Any:
         def run(p: Any) -> Any:
-            return by_diffrax(name, p[:, 0], forward).reshape(-1, 2 if name == "pelts" else 1, 1)
+            return in_jax(name, p[:, 0]).reshape(-1, 2 if name == "pelts" else 1, 1)
 
         return -log_posterior(name, run, jax.numpy, logs[:, None])[0]
 
@@ -205,11 +207,12 @@ def warmed_nuts(name: str, starts: Array, forward: bool) -> Callable[[int], tupl
     @jax.jit
     def sample(state: Any) -> Any:
         return jax.lax.scan(
-            lambda chain_state, _: (new := kernel.sample(chain_state, (), {}), new.z), state, length=600
+            lambda chain_state, _: (new := kernel.sample(chain_state, (), {}), new.z), state, length=4000
         )
 
     states = [jax.block_until_ready(sample(warm_up.post_warmup_state))[0]]
 
+    @on_one_core()
     def timed(seed: int) -> tuple[float, Array]:
         start = time.perf_counter()
         states[0], chains = jax.block_until_ready(sample(states[0]))
@@ -229,8 +232,8 @@ def compare(name: str) -> None:
     }
     check_solver(name, starts)
     if "--without-nuts" not in sys.argv:
-        contenders["NUTS, diffrax, forward"] = warmed_nuts(name, starts, True)
-        contenders["NUTS, diffrax, reverse"] = warmed_nuts(name, starts, False)
+        contenders["NUTS, forward"] = warmed_nuts(name, starts, True)
+        contenders["NUTS, reverse"] = warmed_nuts(name, starts, False)
     turns = [{key: run(seed) for key, run in contenders.items()} for seed in range(1, TURNS + 1)]
     print(f"{name}: effective samples a second, and fastfish over that; medians of {TURNS} turns")
     for key in contenders:

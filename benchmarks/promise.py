@@ -80,8 +80,6 @@ def counts_of(name: str, count: int) -> dict[str, Array]:
     tight = errors(sweep(method="dop853", rtol=1e-14))
     totals = {route: np.zeros(4, int) for route in ROUTES}
     for (route, taking_it), accuracy in itertools.product(ROUTES.items(), ACCURACIES):
-        if system.stiff and route == "as a graph":  # it has no implicit method, and would only use up its steps
-            continue
         with contextlib.suppress(routes.NotPossible), taking_it():
             result = sweep(accuracy=accuracy)
             met = result.accuracy.values == 0

@@ -30,7 +30,7 @@ H = 0.05
 GRID = {"F": f"0:0.6:{SIDE}", "sigma": f"0.02:0.4:{SIDE}"}
 # The peers run every so many of the points, and their times are scaled.
 THINNED = 10
-TURNS = int(os.environ.get("TURNS", 5))
+TURNS = int(os.environ.get("TURNS", 3))
 
 
 def stepper(real: Any) -> Callable[..., Any]:
@@ -48,7 +48,7 @@ def stepper(real: Any) -> Callable[..., Any]:
 
 
 def with_numba(real: Any, block: int) -> Callable[..., Array]:
-    """Returns a loop on all cores, with a block of replicates innermost. Blocks of 1 make it a plain loop."""
+    """Returns a loop on all cores, with a block of replicates innermost."""
     step = numba.njit(fastmath=True, inline="always")(stepper(real))
     zero, one, start = map(real, (0, 1, 600))
 
@@ -73,7 +73,7 @@ def with_numba(real: Any, block: int) -> Callable[..., Array]:
 
     crossings(zero, zero, *np.zeros((2, STEPS, block), real))
     # The assembly also has a scalar copy of the loop, for its last few replicates.
-    assert block == 1 or vector_share(crossings) > 0.4, f"blocks of {block} were not vectorised"
+    assert vector_share(crossings) > 0.4, f"blocks of {block} were not vectorised"
     return risks
 
 
@@ -84,10 +84,9 @@ def for_numba(real: Any, block: int, growth: Array, sigma: Array, *numbers: Arra
 
 
 def with_jax() -> Callable[..., Array]:
+    """It works in single precision."""
     import jax
     import jax.numpy as jnp
-
-    jax.config.update("jax_enable_x64", True)
 
     @jax.jit
     def risks(growth: Any, sigma: Any, dw: Any, straying: Any) -> Any:
@@ -122,8 +121,7 @@ def main(folder: Path) -> None:
     peers = {
         "Numba, float64": quickest([in_numba(np.float64, block) for block in (40, 200, 1000)]),
         "Numba, float32": quickest([in_numba(np.float32, block) for block in (40, 200, 1000)]),
-        "JAX": quickest([functools.partial(in_blocks, size, *given) for size in (20, 250)]),
-        "plain Numba": in_numba(np.float64, 1),
+        "JAX, float32": quickest([functools.partial(in_blocks, size, *given) for size in (20, 250)]),
     }
     for name, peer in peers.items():
         assert np.abs(peer() - ours.values).max() < 0.15, f"{name} solves another problem"

@@ -18,9 +18,9 @@ def measure(label: str, line: str, points: float) -> None:
 if __name__ == "__main__":
     grid = "sweep victoria migration=0:1:{} effort=0:3:100 tax=0:0.9:100"
     command(grid.format(10))()
-    for size in (10, 100, 1000):
+    for size in (10, 1000):
         measure(f"{size * 1e4:.0e} points", grid.format(size), size * 1e4)
-    measure("1e+08 points, --keep npv --t-end 1", grid.format(10_000) + " --keep npv --t-end 1", 1e8)
+    measure("1e+07 points, --refine", grid.format(1000) + " --keep regime,stability --refine", 1e7)
     with tempfile.NamedTemporaryFile(suffix=".csv") as table:
         rows = np.random.default_rng(0).uniform(0, (1, 3, 0.9), (10**6, 3))
         np.savetxt(table.name, rows, delimiter=",", header="migration,effort,tax", comments="")

@@ -10,11 +10,12 @@ import fastfish as ff
 from commands import ROOT
 from fastfish._engine import execute
 from fastfish._engine.batch import Batch
+from fastfish._engine.written_out import batch
 from fastfish._engine.written_out.batch import WrittenOutBatch
 from fastfish_kernels.longrun import Dynamics, SteadyDynamics
 from timing import in_turns, spread
 
-TURNS = 5
+TURNS = 3
 GRID = {"migration": "0:1:50", "effort": "0:3:50", "tax": "0:0.9:40"}
 SMALL_GRID = {"migration": "0:1:15", "effort": "0:3:15", "tax": "0:0.9:15"}
 RANGES = {"r": (0.01, 2), "K": (50, 5000), "q": (1e-4, 10), "s": (0.01, 1)}
@@ -33,6 +34,14 @@ FORMS: dict[str, tuple[Callable[[], object], tuple[Any, str, Any]]] = {
     "the likelihood's sum in the lanes": (
         lambda: ff.fit(ROOT / "examples" / "albacore.toml", RANGES),
         (WrittenOutBatch, "likelihoods", Batch.likelihoods),
+    ),
+    "two fixed steps": (
+        lambda: ff.sweep("prawn", {"E": "0:5:600", "sigma": "0:4:600"}, keep="x1"),
+        (batch, "paired_route", lambda problem, settings: None),
+    ),
+    "a graph in single precision": (
+        lambda: ff.sweep(ROOT / "examples" / "groundfish.toml", {"target": "0.02:0.5:400"}, replicates=1000),
+        (execute, "piloted", lambda plan, workers=None: plan),
     ),
     "fixed steps without logarithms, or in single precision": (
         lambda: ff.sweep("prawn", {"E": "0:5:300", "sigma": "0:4:300"}, dt=0.1, keep="x1"),

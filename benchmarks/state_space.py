@@ -1,8 +1,8 @@
 """State-space fits of albacore beside TMB, JAGS and NumPyro; and a stock of ten ages. It needs R with TMB, and jags.
 
 fastfish is timed for the whole warm fit, from wide ranges and with its paths and residuals. TMB starts near the
-optimum, and both have one core. For the posterior fastfish has both cores; each peer has one, counts double, and is
-timed for its sampling alone.
+optimum, and both have one core. For the posterior fastfish has both cores; each peer is held to one, counts double,
+and is timed for its sampling alone.
 """
 
 import itertools
@@ -23,12 +23,12 @@ from arviz_stats.base import array_stats
 
 import fastfish as ff
 from fastfish_kernels import Array
-from timing import seconds, spread, verdict
+from timing import on_one_core, seconds, spread, verdict
 
 ROOT = Path(__file__).parent.parent
 MODEL = ROOT / "examples" / "assessment.toml"
 _, CATCH, INDEX = np.loadtxt(ROOT / "examples" / "albacore.csv", delimiter=",", skiprows=1).T
-TURNS = 5
+TURNS = 3
 CORES = 2
 RANGES = {"r": (0.01, 2), "K": (50, 5000), "q": (1e-4, 10)}
 NAMES = ("r", "K", "q", "sigma2", "tau2")
@@ -37,6 +37,7 @@ NAMES = ("r", "K", "q", "sigma2", "tau2")
 Sampling = Callable[[int], tuple[float, Array]]
 
 
+@on_one_core()
 def beside_tmb(folder: Path) -> None:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(["Rscript", "albacore.R"], cwd=folder, text=True, bufsize=1, **pipes) as peer:
@@ -96,6 +97,7 @@ def with_jags(folder: Path) -> Sampling:
         (folder / "script").write_text("\n".join(script))
         return seconds(lambda: subprocess.run(["jags", "script"], cwd=folder, check=True, capture_output=True))
 
+    @on_one_core()
     def sample(seed: int) -> tuple[float, Array]:
         burn_in = run(seed, 10)
         taken = run(seed, 60_000) - burn_in
@@ -132,6 +134,7 @@ def with_nuts() -> Sampling:
     )
     states = [jax.block_until_ready(steps(warm_up.post_warmup_state))[0]]
 
+    @on_one_core()
     def sample(seed: int) -> tuple[float, Array]:
         start = time.perf_counter()
         states[0], chain = jax.block_until_ready(steps(states[0]))

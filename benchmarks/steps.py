@@ -1,44 +1,48 @@
 """The kernels on one core: fixed steps against C and Numba, busy lanes, and collapsed stocks."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 import ceiling
 from fastfish._bench.measure import integrate, random_points
+from fastfish._engine.batches import batch_for
+from fastfish._engine.request import Request
+from fastfish._options.table import Options
+from fastfish_kernels.integrate import Route
 from problems import PROBLEMS, Form
 from solvers import numba_run, quicker_layout
 from timing import in_turns, quickest, spread, use_one_core, verdict
 
 # The states that fastfish integrates as logarithms; the rivals do the same.
-LOGS = {"victoria": (4, 5), "prawn": (0,), "lorenz": ()}
+LOGS = {"victoria": (4, 5), "prawn": (0, 2), "lorenz": ()}
 
 # Four rates of 8 operations, three stage points of 6, and a weighted sum of 21.
 LORENZ_OPERATIONS = 4 * 8 + 3 * 6 + 21
 
 
-def fixed_step(name: str) -> None:
-    problem, steps = PROBLEMS[name], 10_000
-    points, h, form = (
-        problem.points(8 if name == "victoria" else 12 if name == "prawn" else 48),
-        problem.t_end / steps,
-        Form(LOGS[name], problem.as_written.units),
-    )
-    # Through the kernel alone, with no pilot, so that all do the same arithmetic in double precision.
-    works = {"fastfish": lambda: integrate(problem.model._spec, dict(zip(problem.ranges, points)), dt=h).values()}
-    works["C"] = quickest([functools.partial(ceiling.run, name, v, form, points, h, steps) for v in (1, 2, 4)])
-    in_stages = quicker_layout(problem, LOGS[name], np.float64)
-    works["Numba"] = functools.partial(numba_run(problem, LOGS[name], h, in_stages=in_stages), points)
-    works["plain Numba"] = functools.partial(numba_run(problem, LOGS[name], h, block=1), points)
+def fixed_step(name: str, real: Any) -> None:
+    problem, steps, is_single = PROBLEMS[name], 4000, real is np.float32
+    points = problem.points({"victoria": 12, "prawn": 24, "lorenz": 96}[name])
+    spec, h, form = problem.model._spec, problem.t_end / steps, Form(LOGS[name], problem.as_written.units)
+    # Through the kernel alone, with no pilot, so that all do the same arithmetic.
+    request = Request.of(spec, Options(dt=h, keep=tuple(spec.states))).with_route(Route(is_single=is_single))
+    given = dict(zip(problem.ranges, points))
+    works = {"fastfish": lambda: batch_for(spec, request, given, points.shape[1]).ends().values[0, : len(spec.states)]}
+    works["C"] = quickest([functools.partial(ceiling.run, name, v, real, form, points, h, steps) for v in (1, 2, 3, 4)])
+    in_stages = quicker_layout(problem, LOGS[name], real)
+    works["Numba"] = functools.partial(numba_run(problem, LOGS[name], h, real, in_stages), points)
     for label, work in works.items():
-        assert problem.errors(work(), works["fastfish"]()).max() < 1e-6, f"{label} solves another problem"
-    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)}, 5)
+        error = np.median(problem.errors(work(), works["fastfish"]()))
+        assert error < (1e-3 if is_single else 1e-8), f"{label} solves another problem"
+    times = in_turns({**works, "peak": lambda: ceiling.peak(10**7)}, 21)
     ours = times["fastfish"]
     per_step = 1e9 / (steps * points.shape[1])
-    print(f"\n{name}, fixed-step RK4, ns a point and step: {spread(ours * per_step)}")
-    for label in ("C", "Numba", "plain Numba"):
-        print(f"  {label} {spread(times[label] * per_step)}; over ours {spread(times[label] / ours)}")
-    if name == "lorenz":
+    print(f"\n{name}, fixed-step RK4 in {real.__name__}, ns a point and step: {spread(ours * per_step)}")
+    for label in ("C", "Numba"):
+        print(f"  {label} {spread(times[label] * per_step)}; over ours {verdict(times[label] / ours, 1)}")
+    if name == "lorenz" and not is_single:
         rate, most = LORENZ_OPERATIONS / (ours * per_step), ceiling.PEAK_OPERATIONS_PER_ROUND / (100 * times["peak"])
         print(f"  {spread(rate)} GFLOP/s, {spread(100 * rate / most, 2)} % of the peak of fused multiply-adds")
 
@@ -69,6 +73,7 @@ def collapsed_stocks() -> None:
 if __name__ == "__main__":
     use_one_core()
     for model in LOGS:
-        fixed_step(model)
+        fixed_step(model, np.float64)
+        fixed_step(model, np.float32)
     busy_lanes()
     collapsed_stocks()

@@ -1,7 +1,8 @@
 """Timing that stands up to a noisy machine: rivals take turns, and ratios are taken turn by turn."""
 
+import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,23 @@ def use_one_core() -> None:
     os.environ["NUMBA_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+@contextlib.contextmanager
+def on_one_core() -> Iterator[None]:
+    """Holds all threads of the process to one core for a while, and any program that it starts. It needs Linux."""
+    cores = os.sched_getaffinity(0)
+
+    def allow(allowed: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), allowed)
+
+    allow({max(cores)})
+    try:
+        yield
+    finally:
+        allow(cores)
 
 
 def quickest(works: Sequence[Callable[[], T]]) -> Callable[[], T]:

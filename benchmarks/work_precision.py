@@ -22,6 +22,7 @@ from timing import in_turns, seconds, spread, use_one_core, verdict
 LOOSE = 1e-3
 TIGHT = 1e-9
 # Rows of 64 points. The slow solvers get a share of them, which can only flatter their worst error.
+# Unless they are asked for, they run on victoria alone.
 ROWS = 64
 _ALL = np.arange(64 * ROWS)
 _SOME_ROWS = _ALL.reshape(-1, 64)[::8].ravel()
@@ -151,7 +152,8 @@ def main(chosen: list[str]) -> None:
         points = problem.points(ROWS)
         want = reference(problem, points)
         ladders = {}
-        for solver in [solver for solver in SOLVERS if solver in chosen] or SOLVERS:
+        usual = [solver for solver in SOLVERS if solver not in SHARES or name == "victoria"]
+        for solver in [solver for solver in SOLVERS if solver in chosen] or usual:
             share = points.take(SHARES.get(solver, _ALL), 1), want.take(SHARES.get(solver, _ALL), 1)
             ladders[solver] = [climb(problem, variant, *share) for variant in SOLVERS[solver](problem)]
         for error in (LOOSE, TIGHT):

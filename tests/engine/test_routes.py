@@ -136,6 +136,18 @@ def test_two_fixed_steps_are_right_on_the_way_to_rest():
     np.testing.assert_allclose(got, 1 / (1 + 999 * np.exp(-8 * got.r)), rtol=1e-4)
 
 
+@pytest.mark.parametrize(("rest", "depth"), [(1, 20), (0, 110)])
+def test_two_fixed_steps_do_not_stand_still_at_a_state_that_turns_unstable(rest, depth):
+    """The distance from rest falls by exp(-depth), and is back at its start by the end."""
+    signed = {"signed": True}
+    turning = model(100, {"c": rest, "k": depth / 1250}, x=("k*m*(x - c)", "c + 0.1", signed), m=("1", -50, signed))
+    with at_two_fixed_steps(1000):
+        got = ff.sweep(turning, keep=["x", "accuracy"])
+    assert got.accuracy == 1 or got.x == pytest.approx(rest + 0.1, rel=1e-3)
+    with without_pilot():
+        xr.testing.assert_equal(got, ff.sweep(turning, keep=["x", "accuracy"]))
+
+
 def test_seasons_never_take_two_fixed_steps():
     with at_two_fixed_steps(64), pytest.raises(NotPossible):
         ff.sweep(model(8, {"w": 1}, x=("x*(1 + sin(w*t) - x)", 1)), {"w": [1, 2]})

@@ -27,6 +27,8 @@ _FLOORS = {False: 1e-280, True: 1e-30}
 _SMALLEST = {False: 1e-100, True: 1e-15}
 # A step of no more operations than this is short enough for the CPU to overlap with the next vector's.
 _SHORT_STEP = 130
+# Rates of more operations than this make a long step.
+_LONG_RATES = 120
 
 
 def _flow(equations: Equations, method: Method, avoids_logarithms: bool) -> Flow:
@@ -52,10 +54,15 @@ def can_avoid_logarithms(equations: Equations) -> bool:
 
 
 def _shape(flow: Flow, is_paired: bool) -> dict[str, int]:
-    """Returns the quickest `vectors` and `turn_length` of a loop, as measured."""
-    n, is_short = len(flow.kinds), 4 * len(flow.rates.nodes) < _SHORT_STEP
-    turn_length = 4 if Coordinate.LOG in flow.kinds else _SHORT_STEP if is_short else 16
-    return {"vectors": 4 if n <= 4 and not is_paired else 3 if n <= 8 else 1 + (n <= 12), "turn_length": turn_length}
+    """Returns the quickest `vectors` and `turn_length` of a loop, as measured.
+
+    A long step is best taken one vector at a time, since more would outgrow the CPU's cache of decoded instructions.
+    """
+    size = len(flow.rates.nodes)
+    is_interleaved = is_paired or Coordinate.LOG in flow.kinds
+    turn_length = 1 if is_interleaved else _SHORT_STEP if 4 * size < _SHORT_STEP else 16
+    vectors = 1 if size > _LONG_RATES else 2 if is_paired or len(flow.kinds) > 4 else 4
+    return {"vectors": vectors, "turn_length": turn_length}
 
 
 @traced_once
@@ -109,18 +116,17 @@ def _loop(equations: Equations, method: Method, avoids_logarithms: bool, is_sing
 
 
 class QuickSteps:
-    """Takes runs from their start. Given the start of a `coarse` run, it takes that along, in steps twice as long."""
+    """Takes runs from their start. If it `is_paired`, a "coarse" run goes along, in steps twice as long."""
 
-    def __init__(self, runs: Runs, settings: Settings, coarse: Array | None = None) -> None:
-        self._runs, self._route, is_paired = runs, settings.route, coarse is not None
-        self._flow = flow = _flow(runs.equations, settings.solver, self._route.avoids_logarithms)
+    def __init__(self, runs: Runs, settings: Settings, is_paired: bool = False) -> None:
+        self._runs, self._route = runs, settings.route
+        self.flow = flow = _flow(runs.equations, settings.solver, self._route.avoids_logarithms)
         self._unlogged = unlogged = _unlogged_rows(runs.equations, flow)
         savings = self._route.avoids_logarithms, self._route.is_single
         self._loop = _loop(runs.equations, settings.solver, *savings, is_paired)
         count, y = len(runs.t), runs.initial.copy() if unlogged else runs.y
-        other = y[:0] if coarse is None else flow.coordinates.evaluate(0.0, coarse, runs.p)
         notes = {"margin": np.zeros((1, count)), "apart": np.zeros((int(is_paired), count))}
-        self.carried = {"y": y, "troughs": y[unlogged], "coarse": other, **notes}
+        self.carried = {"y": y, "troughs": y[unlogged], "coarse": y.copy() if is_paired else y[:0], **notes}
 
     def take(self, calls: Iterable[Stretch]) -> None:
         runs, count = self._runs, len(self._runs.t)
@@ -135,7 +141,7 @@ class QuickSteps:
     def values(self, run: str = "y") -> Array:
         """A stock that has sunk to its floor is given as zero, and would go on from the floor."""
         y = self.carried[run]
-        values = self._flow.values.evaluate(0.0, y, self._runs.p) if Coordinate.LOG in self._flow.kinds else y.copy()
+        values = self.flow.values.evaluate(0.0, y, self._runs.p) if Coordinate.LOG in self.flow.kinds else y.copy()
         for i in self._unlogged:
             values[i][np.abs(values[i]) < 2 * _FLOORS[self._route.is_single]] = 0.0
         return values

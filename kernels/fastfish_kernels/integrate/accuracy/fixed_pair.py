@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Array
+from ..equations import Coordinate
 from ..fixed import Stretch
 from ..methods import RK4
 from ..problem import Problem
@@ -14,15 +16,17 @@ from ..quick_fixed import QuickSteps
 from ..runs import Runs, Settings
 from . import differences
 from .check import Accuracy, Solution
+from .differences import PEAK_SHARE
 from .rules import CHECKPOINTS, Comparison, Differences
 from .trial import Trial, nudged
 from .written_out import WrittenOutProblem, with_outputs
 
 # Halving the step of a method of order 4 makes its error this many times smaller.
 _GAIN = 16.0
-# For each of its steps, the coarse run starts off by this share: what the fine run's two can lose to rounding. With
-# less, both could stand still beside an unstable state, where each step is too small for a single to take.
-_NUDGE = 1.2e-7
+# The two fine steps within a coarse one can lose this share to rounding.
+_ROUNDING = 1.2e-7
+# The coarse run is nudged so many times.
+_NUDGES = 8
 # A run is still settling in at first, so it begins with so many steps of each of these shares of the usual length.
 _FIRST_STEPS = 8
 _FIRST_SHARES = (1 / 8, 1 / 4, 1 / 2)
@@ -31,18 +35,34 @@ _FIRST_SHARES = (1 / 8, 1 / 4, 1 / 2)
 def _stretches(span: float, count: int) -> list[Stretch]:
     """Returns steps that end at the span, of which so many have the usual length."""
     h = span / (count + _FIRST_STEPS * sum(_FIRST_SHARES))
-    starts = [h * _FIRST_STEPS * sum(_FIRST_SHARES[:k]) for k in range(len(_FIRST_SHARES) + 1)]
-    return [*((t, h * share, _FIRST_STEPS) for t, share in zip(starts, _FIRST_SHARES)), (starts[-1], h, count)]
+    lengths = [*(h * share for share in _FIRST_SHARES), *[h] * _NUDGES]
+    counts = [*[_FIRST_STEPS] * len(_FIRST_SHARES), *((count + k) // _NUDGES for k in range(_NUDGES))]
+    return list(zip(np.cumsum([0, *np.multiply(lengths, counts)]).tolist(), lengths, counts))
+
+
+def _nudge(steps: QuickSteps, initial: Array, shares: Array) -> None:
+    """Otherwise both runs could stand still at a state that is unstable, or has turned so, and agree.
+
+    For a single cannot take a very small step, nor hold a very small number.
+    """
+    for i in steps.flow.drivers:
+        y, kind = steps.carried["coarse"][i], steps.flow.kinds[i]
+        least = 1.0 if kind == Coordinate.LOG else np.abs(initial[i]) * PEAK_SHARE if kind == Coordinate.SIGNED else 0.0
+        y += (np.abs(y) + least) * shares[i]
 
 
 def checked_at_fixed_steps(problem: Problem, settings: Settings) -> Solution[Runs]:
     """Returns the ends of the finer runs. Those that are in doubt are `MISSED`, and mean nothing."""
     runs, times, count = problem.start(settings), problem.saved_times(settings), problem.initial.shape[1]
     stretches = _stretches(settings.span, settings.route.fixed_steps)
-    coarse_start = nudged(problem.initial, _NUDGE * sum(steps for _, _, steps in stretches))
-    steps = QuickSteps(runs, replace(settings, method=RK4.name), coarse_start)
+    steps = QuickSteps(runs, replace(settings, method=RK4.name), is_paired=True)
     with np.errstate(all="ignore"):
-        steps.take(stretches)
+        directions = nudged(sizes := np.abs(problem.initial) + 1, 1.0) / sizes - 1
+        for k, stretch in enumerate(stretches):
+            if not 0 < k <= len(_FIRST_SHARES):
+                to_lose = _ROUNDING * sum(n_steps for _, _, n_steps in stretches[k:])
+                _nudge(steps, problem.initial, directions * to_lose)
+            steps.take([stretch])
         at_start = np.abs(with_outputs(problem, np.zeros(1), problem.initial[:, None], settings)[:, 0])
         ends = [steps.values(run)[:, None] for run in ("y", "coarse")]
         is_sound = steps.finish(settings.span, ends[0][:, 0])
