@@ -77,15 +77,15 @@ def quick_exp(x: Value, degree: int) -> Value:
     """Returns exp(x) to the precision of this degree, and without subnormal results. That is enough for a stepper."""
     degree = min(degree, _SINGLE_EXP_DEGREE) if x.is_single else degree
     power_series = [1.0, *(c * math.log(2) ** n for n, c in enumerate(_exp_series(degree), 1))]
-    # AVX-512 has an instruction that scales a double, and also deals with infinities.
+    z = x * _PER_LN2
+    # AVX-512 has an instruction that scales a double, and also deals with infinities. Both ways give the same bits.
     if host().width == 8 and not x.is_single:
-        whole = Value(Op.RINT, x * _PER_LN2)
-        return Value(Op.SCALE, polynomial(x * _PER_LN2 - whole, power_series), whole)
+        whole = Value(Op.RINT, z)
+        return Value(Op.SCALE, polynomial(z - whole, power_series), whole)
     bias, digits, shift = (127, 23, _single_bits(23)) if x.is_single else (1023, 52, from_bits(52))
-    x = lesser((bias + 1) / _PER_LN2, greater(-bias / _PER_LN2, x))
-    biased = x * _PER_LN2 + (rounder := 1.5 * 2.0**digits + bias)
-    rest = fma(x, _PER_LN2, rounder - biased)
-    return polynomial(rest, power_series) * _bits(Op.BITS_SHL, biased, shift)
+    z, rounder = lesser(bias + 1.0, greater(-float(bias), z)), 1.5 * 2.0**digits + bias
+    biased = z + rounder
+    return polynomial(z - (biased - rounder), power_series) * _bits(Op.BITS_SHL, biased, shift)
 
 
 def exp(x: Value) -> Value:

@@ -11,6 +11,7 @@ from ..arrays import Array, Mask
 from ..compiler.elementary import rough_reciprocal
 from ..compiler.program import Arguments, Loop, traced_once
 from ..compiler.schedule import Carried
+from ..compiler.target import host
 from ..compiler.trace import Inputs, Value, equal, greater, largest, lesser, lift, single, unknowns, where
 from .accuracy.differences import CHECKPOINT_SHARE
 from .equations import Coordinate, Equations, Flow
@@ -56,12 +57,13 @@ def can_avoid_logarithms(equations: Equations) -> bool:
 def _shape(flow: Flow, is_paired: bool) -> dict[str, int]:
     """Returns the quickest `vectors` and `turn_length` of a loop, as measured.
 
-    A long step is best taken one vector at a time, since more would outgrow the CPU's cache of decoded instructions.
+    A long step takes few vectors, since more would outgrow the CPU's registers and its cache of decoded instructions.
     """
     size = len(flow.rates.nodes)
     is_interleaved = is_paired or Coordinate.LOG in flow.kinds
     turn_length = 1 if is_interleaved else _SHORT_STEP if 4 * size < _SHORT_STEP else 16
-    vectors = 1 if size > _LONG_RATES else 2 if is_paired or len(flow.kinds) > 4 else 4
+    fewest = 2 if host().width == 8 else 1
+    vectors = fewest if size > _LONG_RATES else 2 if is_paired or len(flow.kinds) > 4 else 4
     return {"vectors": vectors, "turn_length": turn_length}
 
 
