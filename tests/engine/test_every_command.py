@@ -1,11 +1,14 @@
 """Every command on every kind of model. Each kind is two logistic stocks, of which the first is fished."""
 
+import gc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
 
 import fastfish as ff
+from fastfish._engine import tasks
 from helpers import toml
 
 COMMON = """
@@ -121,3 +124,19 @@ def test_every_command_takes_every_kind_of_model(kind, command):
                 command(model, x, y)
         else:
             command(model, x, y)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_chunk_is_freed_without_the_garbage_collector(kind, monkeypatch):
+    """The command line collects so seldom that a sweep would otherwise keep all its chunks in memory."""
+    batches, batch_for = weakref.WeakSet(), tasks.batch_for
+    monkeypatch.setattr(tasks, "batch_for", lambda *given: batches.add(batch := batch_for(*given)) or batch)
+    gc.disable()
+    try:
+        assert (
+            ff.sweep(toml("parameters = { r = 0.5, E = 0.1 }\nt_end = 40\n" + KINDS[kind]), {"E": [0.1, 0.3]}).E.size
+            == 2
+        )
+        assert not batches
+    finally:
+        gc.enable()

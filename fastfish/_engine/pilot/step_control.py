@@ -54,7 +54,7 @@ class _Pilot:
 
     def with_fixed_steps(self, route: Route, usual: Ends) -> Route | None:
         """Returns it with the cheapest number of steps, unless it accepts any run that step control contradicts."""
-        best, cost = None, np.inf
+        best, cost = replace(route, fixed_steps=0), np.inf
         allowed = _AGREEMENT * (self.request.settings.accuracy or 0.0)
         floor = 1e-3 * allowed * np.nan_to_num(np.fmax.reduce(np.abs(usual.values), axis=-1, keepdims=True))
         for count in _FIXED_STEPS:
@@ -63,6 +63,11 @@ class _Pilot:
                 return None
             if ends.operations > cost:
                 break
+            # Drawn on to no steps at all, the costs give that of the runs in doubt, which fewer steps cannot lower.
+            if best.fixed_steps:
+                per_step = (cost - ends.operations) / (best.fixed_steps - count)
+                if ends.operations - count * per_step > _GAIN * usual.operations:
+                    break
             best, cost = with_steps, ends.operations
         return best
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask, take
-from fastfish_kernels.compiler import Formulas
 from fastfish_kernels.integrate import (
     Accuracy,
     Coordinate,
@@ -46,6 +45,7 @@ from ..batch import Batch, ChangesAlong, Likelihoods, LongRun
 from ..ends import Ends, n_elements, once
 from ..request import Request
 from .outputs import WrittenOutputs
+from .slopes import WrittenOutSlopes
 
 # The start of a limit's clock: negative, and too small to count as its peak.
 _NOT_YET = -1e-300
@@ -72,7 +72,7 @@ def _needed(model: Spec, names: tuple[str, ...], given: tuple[str, ...]) -> tupl
 
 
 class WrittenOutBatch(Batch):
-    """`spec` is as declared, and `model` its twin without indices. It also serves its dynamics as `ParameterSlopes`."""
+    """`spec` is as declared, and `model` its twin without indices."""
 
     def __init__(
         self, spec: Spec, request: Request, given: Mapping[str, Column], count: int, start: Array | None = None
@@ -90,6 +90,7 @@ class WrittenOutBatch(Batch):
             values |= {name: row for name, row in chosen.items() if name not in read}
         self.p = list(values.values())
         self.dependents = dependents(model, given) if self.wrt else ()
+        self._slopes = WrittenOutSlopes(model, self.wrt, self.dependents, self.p, count)
         self.valid = np.broadcast_to(can_run(model, values, self.settings.span), count)
 
     @staticmethod
@@ -200,20 +201,9 @@ class WrittenOutBatch(Batch):
             values[n:] += np.concatenate(moves)
         return values.reshape(len(x), n, len(points))
 
-    def of_rates(self, slides: bool) -> Formulas:
-        return (self.system.sliding() if slides else self.system).parameter_slopes(self.wrt, self.dependents)
-
-    def equations(self) -> Equations:
-        return self.system.equations(self.model.dynamic, self.wrt, self.dependents)
-
     @once
     def stretching(self) -> Array:
-        """It is NaN where a parameter changes some periods and not the others, after which nothing would repeat."""
-        if self.model.autonomous or not (formulas := self.system.stretching(self.wrt, self.dependents)).keys:
-            return np.zeros((len(self.wrt), self.count))
-        by_period = formulas.evaluate(0.0, np.empty((0, self.count)), self.p).reshape(len(self.wrt), -1, self.count)
-        is_shared = np.isclose(by_period, by_period[:, :1], rtol=1e-9, atol=0).all(axis=1)
-        return np.where(is_shared, by_period[:, 0], np.nan)
+        return self._slopes.stretching()
 
     def _dynamic_equations(self) -> tuple[Equations, Equations]:
         """Returns those without a tangent, and with one that no parameter drives."""
@@ -221,7 +211,7 @@ class WrittenOutBatch(Batch):
 
     @once
     def dynamics(self) -> SteadyDynamics | SeasonalDynamics:
-        given = self.system.steady(), self.p, self.starts(), self.settings, self
+        given = self.system.steady(), self.p, self.starts(), self.settings, self._slopes
         if self.model.autonomous:
             return SteadyDynamics(*given)
         (plain, with_tangent), span = self._dynamic_equations(), self.settings.span
