@@ -1,4 +1,4 @@
-"""Whether `accuracy` keeps its promise on the systems of tests/systems.py: `python benchmarks/promise.py [POINTS]`."""
+"""Whether `accuracy` keeps its promise on the hard systems of the tests: `python benchmarks/promise.py [POINTS]`."""
 
 import contextlib
 import functools
@@ -22,7 +22,10 @@ from fastfish_kernels import Array
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import routes  # type: ignore[import-not-found]
-from systems import SYSTEMS  # type: ignore[import-not-found]
+import systems  # type: ignore[import-not-found]
+from delay_systems import DELAY_SYSTEMS  # type: ignore[import-not-found]
+
+SYSTEMS = systems.SYSTEMS | DELAY_SYSTEMS
 
 ACCURACIES = (1e-2, 1e-3, 1e-6, 1e-9)
 LABELS = ["regime", "stability", "settles", "status"]
@@ -40,8 +43,8 @@ ROUTES: dict[str, Any] = {
 
 
 def references(system: Any, values: Array) -> tuple[Array, Array]:
-    """Ends and peaks: closed forms, SciPy where rates jump, or else heyoka in extended precision."""
-    if system.exact or system.period:
+    """Ends and peaks: closed forms, SciPy where rates jump or have delays, or else heyoka in extended precision."""
+    if hasattr(system, "delays") or system.exact or system.period:
         ends, peaks = zip(*(system.reference(a, np.array([system.t_end])) for a in values))
         return np.hstack(ends), np.transpose(peaks)
     real, y = np.longdouble, [heyoka.expression(f"y{i}") for i in range(len(system.states))]
@@ -79,8 +82,10 @@ def counts_of(name: str, count: int) -> dict[str, Array]:
 
     tight = errors(sweep(method="dop853", rtol=1e-14))
     totals = {route: np.zeros(4, int) for route in ROUTES}
-    for (route, taking_it), accuracy in itertools.product(ROUTES.items(), ACCURACIES):
-        with contextlib.suppress(routes.NotPossible), taking_it():
+    # Delays have only one way to run.
+    taken = ["as a graph"] if name in DELAY_SYSTEMS else ROUTES
+    for route, accuracy in itertools.product(taken, ACCURACIES):
+        with contextlib.suppress(routes.NotPossible), ROUTES[route]():
             result = sweep(accuracy=accuracy)
             met = result.accuracy.values == 0
             is_outside = met & ~(errors(result) <= accuracy)

@@ -49,7 +49,11 @@ COMMANDS = {
     "sweep": Command("run every combination of values, with equilibria and stability", _AT_VALUES, "OUT.nc", True),
     "simulate": Command("time series; without -o, CSV on standard output", _AT_VALUES, "OUT.nc|.csv|.png"),
     "equilibria": Command("all feasible equilibria at one point", {**_AT_VALUES, **_JSON}),
-    "bifurcations": Command("fold, Hopf and transcritical points along one parameter", {**_OVER_RANGES, **_JSON}),
+    "bifurcations": Command(
+        "fold, Hopf and transcritical points along one parameter, or their curves in two",
+        {**_OVER_RANGES, **_JSON},
+        "CURVES.nc|.csv",
+    ),
     "phase": Command(
         "the phase plane of two states",
         {
@@ -65,7 +69,7 @@ COMMANDS = {
     ),
     "yields": Command("MSY and MEY, of single stocks and of the whole model", {**_AT_VALUES, **_JSON}),
     "optimize": Command("the optimal steady state and taxes", {**_AT_VALUES, **_JSON}),
-    "sobol": Command("Sobol indices: which parameters matter", _OVER_RANGES),
+    "sobol": Command("Sobol indices, or rank correlations: which parameters matter", _OVER_RANGES),
     "fit": Command(
         "estimate parameters from observations, with intervals and the posterior", {**_OVER_RANGES, **_JSON}, "FIT.nc"
     ),

@@ -89,6 +89,9 @@ def sobol(model: str, values: list[str], **options: Any) -> None:
     for name in (str(name) for name in indices.data_vars if f"{name}_conf" in indices):
         cells = zip(indices[name].values, indices[f"{name}_conf"].values)
         columns.append([name, *(f"{value:6.3f} +/- {interval:.3f}" for value, interval in cells)])
+    for name in (str(name) for name in indices.data_vars if f"{name}_low" in indices):
+        by_parameter = zip(*(indices[name + suffix].values for suffix in ("", "_low", "_high", "_p")))
+        columns.append([name, *("{:6.3f} ({:.3f} to {:.3f}), p = {:.2g}".format(*cells) for cells in by_parameter)])
     print(text.table(zip(*columns)))
 
 

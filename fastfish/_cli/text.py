@@ -19,6 +19,8 @@ _MOST_ROWS = 40
 # A variable with more elements than this is summed up, or left out. So is a list of more eigenvalues.
 _MOST_ELEMENTS = 12
 
+_STABILITY = {True: "changes", False: "unstable"}
+
 
 def _elements(nested: list[Any]) -> str:
     if (values := np.array(nested, float)).size > _MOST_ELEMENTS:
@@ -69,14 +71,41 @@ def equilibria(found: list[dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def bifurcations(found: list[dict[str, Any]]) -> str:
+def _curves(found: dict[str, Any]) -> str:
+    def row(curve: dict[str, Any]) -> list[str]:
+        changes = set(curve["changes_stability"])
+        stability = "changes in part" if len(changes) > 1 else _STABILITY[changes.pop()]
+        directions = [word for word in dict.fromkeys(curve.get("direction", ())) if word != "degenerate"]
+        extents = (f"{min(values):.6g} to {max(values):.6g}" for values in curve["values"].values())
+        return [curve["kind"], *extents, stability, ", ".join(directions or curve.get("direction", ())[:1])]
+
+    if not found["curves"]:
+        return "No bifurcation was found in these ranges."
+    names = list(found["curves"][0]["values"])
+    parts = [table([("curve", *names, "stability", "direction"), *map(row, found["curves"])])]
+    if points := found["points"]:
+        rows = ((one["kind"], *one["values"].values(), *one["state"].values()) for one in points)
+        parts.append(table([("point", *names, *points[0]["state"]), *rows]))
+    return "\n\n".join(parts)
+
+
+def bifurcations(found: list[dict[str, Any]] | dict[str, Any]) -> str:
+    if isinstance(found, dict):
+        return _curves(found)
     if not found:
         return "No bifurcation was found in this range."
-    heads = "kind", "value", "stability", *found[0]["state"]
-    words = {True: "changes", False: "unstable"}
-    return table(
-        [heads, *((e["kind"], e["value"], words[e["changes_stability"]], *e["state"].values()) for e in found)]
+    of_cycles = ["frequency", "direction"] if any("direction" in one for one in found) else []
+    rows = (
+        (
+            e["kind"],
+            e["value"],
+            _STABILITY[e["changes_stability"]],
+            *e["state"].values(),
+            *(e.get(k, "") for k in of_cycles),
+        )
+        for e in found
     )
+    return table([("kind", "value", "stability", *found[0]["state"], *of_cycles), *rows])
 
 
 def _figure_rows(

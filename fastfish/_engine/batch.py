@@ -1,15 +1,15 @@
 """One batch of points: what either executor must give, and what follows from that. All is computed when first asked."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask, joined, typical_sizes
 from fastfish_kernels.integrate import Data, Route, Status, stored_likelihoods
-from fastfish_kernels.longrun import Attractors, Dynamics, Futures, Roots, of_failures
+from fastfish_kernels.longrun import Attractors, DelayedJacobians, Dynamics, Futures, Roots, of_failures
 
 from .._model.spec import Spec
 from .._options.table import Options
@@ -20,9 +20,18 @@ from .request import Request
 REPEATS = 1e-7
 _LATER_PERIODS = (1, 1009)
 
-# Takes the dynamic states, any shares of thresholds, and one parameter. Returns the changes of all but the last, their
-# derivatives by all, and the size of the terms in those.
-ChangesAlong = Callable[[Array], tuple[Array, Array, float]]
+
+class Changes(NamedTuple):
+    """The rates, or what a step adds, at some states. A threshold's share is one. Arrays end in the points."""
+
+    values: Array
+    slopes: DelayedJacobians  # of the rates, or of the next states
+    gross: Array  # the size of the terms in those
+
+
+class ChangesAlong(Protocol):
+    def __call__(self, x: Array, p: Array, offsets: Array | None = None) -> Changes:
+        """Takes the states and the free parameters by point, and any offsets of the earlier states, by delay first."""
 
 
 class LongRun(NamedTuple):
@@ -105,8 +114,8 @@ class Batch(abc.ABC):
         """Returns what the runs do over their second half, with the ranges of the states and the bounded outputs."""
 
     @abc.abstractmethod
-    def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:
-        """Returns the equations of equilibrium `on` some thresholds, with the one parameter that varies left free."""
+    def changes_along(self, names: Sequence[str], units: Array, on: Mask) -> ChangesAlong:
+        """Returns the equations of equilibrium `on` some thresholds, with the parameters that vary left free."""
 
     def routes(self) -> list[Route]:
         """Returns the ways in which a large sweep of such points might save work. These show which suit."""

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array, Column
+from fastfish_kernels.longrun import Roots
 
+from .._errors import warn
 from .._model.spec import Spec
 from .._options.table import Options
 from .batch import Batch
@@ -60,3 +62,21 @@ def runs_from(
     method = None if spec.time_step else "dop853"
     options = replace(_DRAWN, times=spec.t_start + times, method=method, attractor=attractor)
     return batch_with(spec, options, given, initial.shape[1], start)
+
+
+def find_roots(spec: Spec, given: Mapping[str, Column], count: int, effort: int) -> tuple[Roots, Batch]:
+    """Returns all equilibria of `count` points, and the runs that helped to find them."""
+    batch = batch_with(spec, replace(SCOUTING, all_equilibria=True), given, count)
+    roots, cut_short = batch.search(effort)
+    if cut_short.any():
+        warn("the search for equilibria used up its budget, so there may be more than were found")
+    return roots, batch
+
+
+def check_span(spec: Spec, fixed: Mapping[str, float], ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Refuses delays that the model cannot have at the corners of these ranges, or cannot vary through them."""
+    if spec.has_delays:
+        corners = np.reshape(np.meshgrid(*ranges.values()), (len(ranges), 2 ** len(ranges)))
+        given = {**fixed, **dict(zip(ranges, corners))}
+        executor = executor_for(spec, Options(sensitivity=tuple(ranges) if spec.time_step else ()), given)
+        BATCHES[executor].check_times(spec, given, corners.shape[1], spec.t_end - spec.t_start)

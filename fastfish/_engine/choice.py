@@ -40,7 +40,7 @@ def _is_too_large(spec: Spec) -> bool:
 
 def _written_terms(spec: Spec) -> float:
     """Returns the terms of the written-out model, or infinity if there can be none."""
-    is_impossible = spec.time_step or spec.has_implicit or _is_too_large(spec)
+    is_impossible = spec.time_step or spec.has_implicit or spec.has_delays or _is_too_large(spec)
     return np.inf if is_impossible else written_out_terms(written_out(spec))
 
 
@@ -59,6 +59,8 @@ def _kind_in_words(spec: Spec) -> str:
     """Returns why a model is run as a graph, as the start of a sentence."""
     if spec.time_step:
         return f"{spec.name} is a yearly model"
+    if spec.has_delays:
+        return f"{spec.name} has delays"
     if spec.has_implicit:
         return f"{spec.name} has an implicit definition"
     return f"{spec.name} has {n_elements(spec, spec.states):,} states and is too large to be written out"
@@ -87,6 +89,10 @@ def executor_for(spec: Spec, options: Options, given: Mapping[str, Column]) -> E
 
 def without_indices(spec: Spec, given: Collection[str], command: str, instead: str) -> Spec:
     """Returns the model with a name for each element, or refuses the command for its size, with some advice."""
+    if spec.has_delays:
+        raise InputError(
+            f"{spec.name} has delays, so its states alone do not set its course, as {command} needs. {instead}"
+        )
     if _is_too_large(spec):
         raise InputError(
             f"{spec.name} is too large for {command}, with {n_elements(spec, spec.states):,} states; the limit is "

@@ -20,7 +20,7 @@ from .._xarray import xr
 from .destination import replacing
 from .netcdf_access import created
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7, 8)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.
@@ -169,7 +169,7 @@ def save(dataset: xr.Dataset, path: Path, posterior: Chains | None = None) -> No
     texts = {name: (tuple(map(str, a.dims)), a.values, a.attrs) for name, a in arrays.items() if a.dtype.kind in "OU"}
     arrays = {name: array for name, array in arrays.items() if name not in texts}
     variables = {name: (tuple(map(str, a.dims)), a.dtype.str[1:], a.attrs, a.shape) for name, a in arrays.items()}
-    chunks = [(name, (0,) * a.ndim, encode_chunk(a.values, a.shape)) for name, a in arrays.items()]
+    chunks = [(name, (0,) * a.ndim, encode_chunk(a.values, a.shape)) for name, a in arrays.items() if a.size]
     with replacing(path) as draft:
         n_bytes = sum(len(chunk[2]) for chunk in chunks)
         write_chunks(draft, dataset.attrs, coordinates, variables, chunks, n_bytes, texts, posterior)

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from .formula import REDUCTIONS, Formula, is_draw, number
+from .formula import EARLIER, REDUCTIONS, Formula, is_draw, number
 from .spec import Spec
 
 _ONE = number(1)
 # These are zero where their first argument is.
-_ZERO_AT_ZERO = ("neg", "power", "sqrt", "tanh", "sin", "sinh", "abs", "expm1", "log1p", "sum over")
+_ZERO_AT_ZERO = ("neg", "power", "sqrt", "tanh", "sin", "sinh", "abs", "expm1", "log1p", "sum over", EARLIER)
 
 Factors = list[tuple[str, Formula]]  # each with "*" or "/"
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError, finite, quoted, unknown
-from .formula import NAME, Formula, is_draw, number, parse, parse_condition
+from .formula import EARLIER, NAME, Formula, is_draw, number, parse, parse_condition, unknown_function
 from .indices import Index, Names, Variable
 from .subscripts import with_numbered_variables
 
@@ -67,7 +67,18 @@ def formula_of(
         raise InputError(f"{place}: {error}") from None
 
 
+def _check_earlier(name: str, names: Names) -> None:
+    if name not in names:
+        raise InputError(f"{unknown_function(name)} For an earlier value, {name} must be a name of the model.")
+    if names.sections[name] in ("parameters", "time"):
+        raise InputError(
+            f"{name} has no earlier values, since it is no state or formula. To multiply, write {name}*(...)."
+        )
+
+
 def _with_known_names(formula: Formula, allowed: Collection[str], names: Names, may_draw: bool) -> Formula:
+    if formula.op == EARLIER:
+        _check_earlier(formula.args[0].value, names)
     if formula.op in ("name", "element") and formula.value not in allowed:
         if is_draw(formula.value):
             if may_draw:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -37,6 +38,9 @@ _SIGNS_OF_COMPARISON = ("<", "<=", ">", ">=", "==", "!=")
 _DRAWS = ("normal", "uniform")
 REDUCTIONS = {"sum": "sum over", "prod": "product over"}
 _ENDS = ("first", "last")
+
+# The arguments of this operation are a name or an element, and a delay. It is evaluated as at an equilibrium.
+EARLIER = "earlier"
 _CALLABLE = (*BY_SPELLING, "where", *_DRAWS, "lognormal_factor", *REDUCTIONS, *_ENDS)
 # These have no value until their indices are known.
 _OF_INDICES = ("element", "label", *_ENDS, *REDUCTIONS.values())
@@ -60,9 +64,14 @@ class Formula:
         for argument in self.args:
             yield from argument.names()
 
+    def has(self, op: str) -> bool:
+        return self.op == op or any(argument.has(op) for argument in self.args)
+
     def evaluate(self, values: Mapping[Any, Any]) -> Any:
         if not self.args:
             return self.value if self.op == "number" else values[self.value]
+        if self.op == EARLIER:
+            return self.args[0].evaluate(values)
         results = [argument.evaluate(values) for argument in self.args]
         with np.errstate(all="ignore"):
             if self.op not in ("sum", "product"):
@@ -150,6 +159,10 @@ def _opposite(condition: Condition) -> Condition:
     return lambda yes, no: condition(no, yes)
 
 
+def unknown_function(name: str) -> InputError:
+    return unknown("function", name, _CALLABLE, likeness=0.7)
+
+
 class _FormulaParser:
     def __init__(self, text: str, tag: str) -> None:
         self.text = text
@@ -223,7 +236,8 @@ class _FormulaParser:
         if kind == "label":
             return Formula("label", value=token[1:-1])
         if self.accept("["):
-            return Formula("element", tuple(self.subscripts()), token)
+            element = Formula("element", tuple(self.subscripts()), token)
+            return self.earlier(element) if self.accept("(") else element
         return self.call(token) if self.accept("(") else Formula("name", value=token)
 
     def subscripts(self) -> Iterator[Formula]:
@@ -258,17 +272,23 @@ class _FormulaParser:
         bias = Formula("product", (sd, sd, number(0.5), self.draw("unit")), "****")
         return _call("exp", Formula("sum", (spread, bias), "+-"))
 
-    def unknown_function(self, name: str) -> InputError:
-        shown = name[:40]
-        advice = f"To multiply, write {name[:40]}*(...)."
-        if self.peek() == "t" and self.peek(1) in ("-", "+"):
-            return InputError(
-                f"{shown}(t {self.peek(1)} ...) reads a value at another time, but there are no delays: "
-                f"a rate can use only the present states. A chain of states can stand in for a delay. {advice}"
-            )
+    def earlier(self, value: Formula) -> Formula:
+        """Reads the rest of NAME(t - DELAY). Any other bracket after a name is a mistake."""
+        shown, first = value.value[:40], self.position
+        advice = f"To multiply, write {shown}*(...)."
         if self.peek() == "t" and self.peek(1) == ")":
-            return InputError(f"write {shown}, not {shown}(t): a name stands for its present value. {advice}")
-        return InputError(f"{unknown('function', name, _CALLABLE, likeness=0.7)} {advice}")
+            raise InputError(f"write {shown}, not {shown}(t): a name stands for its present value. {advice}")
+        with contextlib.suppress(InputError):
+            time = self.sum()
+            terms = list(zip(time.value, time.args)) if time.op == "sum" else []
+            if ("+", reading("t")) in terms and self.accept(")"):
+                terms.remove(("+", reading("t")))
+                signs, parts = "".join("+" if sign == "-" else "-" for sign, _ in terms), [part for _, part in terms]
+                delay = parts[0] if signs == "+" else Formula("sum", (number(0), *parts), "+" + signs)
+                return Formula(EARLIER, (value, delay))
+        if self.tokens[first : first + 1] and self.tokens[first][0] == "t":
+            advice += f" An earlier value is written {shown}(t - DELAY)."
+        raise InputError(f"{unknown_function(value.value)} {advice}")
 
     def arguments(self, name: str, before: int, wanted: int, takes_more: bool = False) -> list[Formula]:
         """Returns a function's arguments up to the closing bracket. `before` of them have been read already."""
@@ -296,7 +316,7 @@ class _FormulaParser:
             self.expect(")")
             return Formula(name, value=index)
         if not (function := BY_SPELLING.get(name)):
-            raise self.unknown_function(name)
+            return self.earlier(reading(name))
         arguments = self.arguments(name, 0, function.arity, function.takes_more)
         while len(arguments) > function.arity:  # pairing keeps a long min or max shallow
             arguments = [*arguments[2:], _call(function.name, *arguments[:2])]

@@ -16,7 +16,7 @@ from .subscripts import own_element
 
 def is_map_of_events(spec: Spec) -> bool:
     """Returns whether the dynamic states change only in events, which share a period and do not read the time."""
-    if spec.time_step or not spec.is_map or not spec.dynamic_events:
+    if spec.time_step or spec.has_delays or not spec.is_map or not spec.dynamic_events:
         return False
     events = spec.dynamic_events
     reads = (spec.reads(formula) for event in events for name, formula in event.sets if name in spec.dynamic)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import InputError, finite, quoted
-from .entries import formula_of, table_of, text_of, word_of
+from .entries import formula_of, resolved, table_of, text_of, word_of
 from .formula import Formula, parse, parse_equation, reading
 from .indices import Names
 from .spec import Quantity
@@ -17,7 +17,7 @@ _ABOUT = ("units", "description")
 _KEYS = {
     "parameters": ("value", *_ABOUT, "min", "max"),
     "definitions": ("formula", "value", *_ABOUT, "solve", "min", "max"),
-    "states": ("rate", "initial", "signed", "noise", "at_zero", *_ABOUT, "next"),
+    "states": ("rate", "initial", "signed", "noise", "at_zero", *_ABOUT, "next", "history"),
     "outputs": ("formula", "value", *_ABOUT, "solve", "min", "max"),
 }
 
@@ -89,6 +89,14 @@ def read_quantity(name: str, entry: Any, names: Names, has_events: bool, is_step
         raise InputError(f"{place}: a signed state passes through zero, so it cannot have at_zero")
     stays = at_zero == "stay" and not signed
     return Quantity(formula, _source(table[key]), units, description, low, high, signed, stays, (), "at_zero" in table)
+
+
+def read_history(name: str, entry: Mapping[str, Any], names: Names) -> Formula | None:
+    if "history" not in entry:
+        return None
+    place, variables = f"the history of {quoted(names.declaration(name))}", names.variables.get(name, ())
+    allowed = [name for name, section in names.sections.items() if section in ("parameters", "time")]
+    return resolved(place, formula_of(place, entry, "history", parse, variables), names, allowed, variables)
 
 
 def add_starts(sections: dict[str, dict[str, Quantity]], entries: Mapping[str, Any], names: Names) -> dict[str, str]:

@@ -18,7 +18,7 @@ from .from_tables import with_tables
 from .graph import graph_of
 from .indices import Names, declared, read_indices
 from .observations import read_observations, read_priors
-from .quantities import SECTIONS, add_starts, is_yearly, read_quantity
+from .quantities import SECTIONS, add_starts, is_yearly, read_history, read_quantity
 from .series import read_series
 from .series_use import check_gaps_in_the_run
 from .size import needs_graph
@@ -132,7 +132,8 @@ def read_spec(text: str, default_name: str = "model") -> Spec:
             if name in starts and any(map(is_draw, formula.names())):
                 random_starts[starts[name]], formula = formula, without_draws(formula)
             noise = read_noise(name, tables["states"][name], names) if section == "states" else ()
-            quantities[name] = replace(q, formula=formula, noise=noise)
+            history = read_history(name, tables["states"][name], names) if section == "states" else None
+            quantities[name] = replace(q, formula=formula, noise=noise, history=history)
     t_start, t_end = _clock(top)
     fleets = table_of("[fleets]", top.get("fleets", {}))
     spec = Spec(

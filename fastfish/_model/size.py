@@ -31,4 +31,4 @@ def written_out_terms(spec: Spec) -> float:
 
 def needs_graph(spec: Spec) -> bool:
     """Returns whether a model without indices cannot be written out."""
-    return bool(spec.time_step) or spec.has_implicit or written_out_terms(spec) == math.inf
+    return bool(spec.time_step) or spec.has_implicit or spec.has_delays or written_out_terms(spec) == math.inf

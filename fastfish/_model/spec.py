@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from .._errors import InputError
-from .formula import Formula, draw_kind, is_draw, number, reading
+from .formula import EARLIER, Formula, draw_kind, is_draw, number, reading
 from .indices import Names
 from .observation_errors import ObservationError
 from .subscripts import own_element
@@ -35,6 +35,7 @@ class Quantity:
     stays: bool = False  # at zero, while its rate is negative
     noise: tuple[tuple[str, Formula], ...] = ()  # the factor of each source's dW
     says_at_zero: bool = False  # or else `stays` is the default
+    history: Formula | None = None  # of a state: its values before the start, if not those at the start
 
 
 @dataclass(frozen=True)
@@ -208,6 +209,14 @@ class Spec:
     def has_implicit(self) -> bool:
         return any(formula.op == "solve" for formula in self._formulas_by_name.values())
 
+    @functools.cached_property
+    def has_delays(self) -> bool:
+        formulas = [*self._formulas_by_name.values(), *self.limits.values(), *self.observed.values()]
+        formulas += [f for state in self.states.values() for f in (state.formula, *dict(state.noise).values())]
+        formulas += [f for owner in self.events.values() for f in owner.formulas]
+        formulas += [f for fleet in self.fleets.values() for f in fleet.formulas]
+        return any(formula.has(EARLIER) for formula in formulas)
+
     def reads(self, formula: Formula) -> set[str]:
         """Returns the states and series that a formula depends on, and "t" if it depends on time."""
         return set().union(*(self._reads.get(name, ()) for name in formula.names()))
@@ -276,6 +285,8 @@ class Spec:
     @property
     def format_version(self) -> int:
         """The first version of the file format that has all of the model's features."""
+        if self.has_delays or any(state.history for state in self.states.values()):
+            return 8
         of_data = (seen.over or seen.error.name not in ("normal", "lognormal") for seen in self.observations.values())
         of_priors = (prior.family not in ("normal", "lognormal", "beta") for prior in self.priors.values())
         if self.random_starts or any(of_data) or any(of_priors):

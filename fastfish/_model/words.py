@@ -57,3 +57,9 @@ def name_in_fit(spec: Spec, name: str) -> str:
     while (name := unclashing_name(spec, name)) in spec.definitions:
         name += "_"
     return name
+
+
+def bifurcation_words(kind: str) -> str:
+    """Returns what to call a kind of bifurcation in a picture."""
+    is_named_for_people = kind in ("hopf", "neimark_sacker", "bogdanov_takens", "bautin")
+    return kind.replace("_", "-").title() if is_named_for_people else kind.replace("_", " ")

@@ -201,7 +201,12 @@ class Options:
     of: tuple[str, ...] = _option(
         _NAMES, "VAR,...", "the variables to explain; in a fit, further quantities to estimate", ()
     )
-    n: int = _option(_whole(8), "N", "base sample size, raised to a power of two (default 1024)", 1024)
+    n: int = _option(
+        _whole(8), "N", "base sample size, which for Sobol indices is raised to a power of two (default 1024)", 1024
+    )
+    prcc: bool = _option(
+        _FLAG, "", "give partial rank correlations in place of Sobol indices, from a Latin hypercube of n runs", False
+    )
     posterior: int | None = _option(
         _whole(16, MOST_DRAWS),
         "N",
@@ -256,6 +261,7 @@ class Options:
         (),
         local=True,
     )
+    curves: bool = _option(_FLAG, "", "draw the curves of bifurcations on a map of two parameters", False, local=True)
     ax: Any = _option(
         OptionType("Axes or list of Axes"), "", "draw on these matplotlib axes, one for each panel", local=True
     )

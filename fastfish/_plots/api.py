@@ -62,14 +62,17 @@ def default_variable(dataset: xr.Dataset, at: Mapping[str, Any]) -> str:
     return str(next((name for name in dataset.data_vars if name != "status"), "status"))
 
 
-def _sobol(canvas: Canvas, dataset: xr.Dataset, variable: str | None) -> None:
-    from .diagrams import sobol_bars
+def _sobol(canvas: Canvas, dataset: xr.Dataset, variable: str | None) -> str:
+    from .diagrams import prcc_bars, sobol_bars
 
-    names = [str(name).removesuffix("_total_conf") for name in dataset.data_vars if str(name).endswith("_total_conf")]
-    chosen = [name for name in names if variable in (None, name, f"{name}_first", f"{name}_total")]
+    is_ranked = "prcc" in dataset.attrs
+    ending = "_prcc_low" if is_ranked else "_total_conf"
+    names = [str(name).removesuffix(ending) for name in dataset.data_vars if str(name).endswith(ending)]
+    chosen = [name for name in names if variable in (None, name, f"{name}_first", f"{name}_total", f"{name}_prcc")]
     if not chosen:
         raise unknown("variable", variable, names)
-    sobol_bars(canvas, dataset, chosen)
+    (prcc_bars if is_ranked else sobol_bars)(canvas, dataset, chosen)
+    return "partial rank correlations" if is_ranked else "Sobol indices"
 
 
 def _for_one_picture(dataset: xr.Dataset, names: list[str], at: Mapping[str, Any]) -> tuple[xr.Dataset, list[str]]:
@@ -139,6 +142,7 @@ def plot(
     log: bool = False,
     cmap: Any = None,
     levels: Any = None,
+    curves: bool = False,
     ax: Any = None,
     overwrite: bool = False,
 ) -> Figure:
@@ -248,8 +252,14 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
     if command == "fastfish fit" and (indexed := _indexed_path(dataset, variable)):
         return _drawn(canvas, dataset[[indexed]].assign_attrs(history=""), indexed, at, options)
     if command == "fastfish sobol":
-        _sobol(canvas, dataset, variable)
-        about = "Sobol indices"
+        about = _sobol(canvas, dataset, variable)
+    elif command == "fastfish bifurcations" and spec:
+        from .curves import draw_plane_of_curves
+
+        if variable or at or elasticity:
+            raise InputError("curves of bifurcations have one picture, with no variable, slice or elasticity to choose")
+        draw_plane_of_curves(canvas, dataset, spec)
+        about = "bifurcations"
     elif command == "fastfish fit" and spec:
         from .fits import draw_fit
         from .saved_fit import SavedFit

@@ -19,7 +19,7 @@ from .labels import label, literal
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LOOKS = ("dpi", "size", "title", "clim", "log", "cmap", "levels", "ax")
+LOOKS = ("dpi", "size", "title", "clim", "log", "cmap", "levels", "curves", "ax")
 
 # A picture with one panel is this many inches wide.
 _ONE_PANEL = 5.0
@@ -54,8 +54,9 @@ class Canvas:
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._unused = {"clim", "log", "cmap", "levels"}
+        self._unused = {"clim", "log", "cmap", "levels", "curves"}
         self.axes: list[Any] = []
+        self.further_handles: list[Any] = []  # for the legend, of what is drawn over the picture
         self.owns_figure = options.ax is None
         self._panel_size, self._columns = (3.0, 3.0), 1
 
@@ -175,7 +176,7 @@ class Canvas:
 
     def legend(self, handles: Sequence[Any], title: str | None = None) -> None:
         """Draws one entry for each label, as plain text, under the panels and in as many columns as fit."""
-        if not (handles := list({handle.get_label(): handle for handle in handles}.values())):
+        if not (handles := list({handle.get_label(): handle for handle in (*handles, *self.further_handles)}.values())):
             return
         style: Any = {"frameon": False, "fontsize": SMALL, "title": title, "title_fontsize": SMALL, "handles": handles}
         width = self.figure.get_figwidth() if self.owns_figure else 3.0

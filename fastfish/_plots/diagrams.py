@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from fastfish_kernels import Array
 
 from .._model.spec import Spec
+from .._model.words import bifurcation_words
 from .._xarray import xr
 from .canvas import Canvas
 from .colours import CHAOS, CYCLES, LINES, shaded
@@ -19,7 +20,7 @@ from .labels import about, label, literal
 
 _MARKERS = {"fold": ("o", LINES[1]), "hopf": ("s", LINES[2]), "transcritical": ("^", "white")}
 _MARKERS.update(period_doubling=("D", LINES[4]), neimark_sacker=("s", LINES[2]))
-_KINDS = {"hopf": "Hopf", "period_doubling": "period doubling", "neimark_sacker": "Neimark-Sacker"}
+_WHISKERS = {"lw": 0.8, "capsize": 2}
 _BRANCHES: dict[bool, dict[str, Any]] = {
     True: {"color": LINES[0], "linestyle": "-", "linewidth": 1.7, "zorder": 3, "label": "stable"},
     False: {"color": "#666666", "linestyle": "--", "linewidth": 0.8, "zorder": 2, "label": "unstable"},
@@ -83,7 +84,7 @@ class Diagram:
 def _marker(kind: str) -> dict[str, Any]:
     marker, colour = _MARKERS[kind]
     style = {"ms": 5.5, "mec": "black", "mew": 0.6, "ls": "", "zorder": 4}
-    return {"marker": marker, "color": colour, "label": _KINDS.get(kind, kind), **style}
+    return {"marker": marker, "color": colour, "label": bifurcation_words(kind), **style}
 
 
 def _limit_view(ax: Any, diagram: Diagram, is_signed: bool) -> None:
@@ -129,20 +130,33 @@ def draw_bifurcations(canvas: Canvas, whole: Diagram, panels: Mapping[str, slice
     canvas.finish(f"{spec.name}: {shown} along {diagram.parameter}")
 
 
-def sobol_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> None:
+def _by_parameter(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str], measure: str) -> list[Any]:
+    """Returns a panel for each variable, with a row for each parameter."""
     rows = np.arange(dataset.sizes["parameter"])
     axes = canvas.panels(len(names), (0.08 + 0.085 * len(rows)) * min(len(names), 3) ** 0.6, sharey=True)
     for ax, name in zip(axes, names):
-        bars = ((-0.2, "first", "first order", "#BBDDF5"), (0.2, "total", "total", LINES[0]))
-        for offset, index, words, colour in bars:
-            values = dataset[f"{name}_{index}"].values
-            interval = dataset[f"{name}_{index}_conf"].values
-            whiskers = {"lw": 0.8, "capsize": 2}
-            ax.barh(rows + offset, values, 0.38, xerr=interval, color=colour, label=words, error_kw=whiskers)
         ax.set_yticks(rows, [literal(parameter, 18, 2) for parameter in dataset["parameter"].values])
         ax.set(title=literal(name, canvas.letters(0) - 6), ylim=(len(rows) - 0.4, -0.6))
-        ax.set_xlabel(literal("share of variance, 95 % interval", canvas.letters(0) - 6))
+        ax.set_xlabel(literal(f"{measure}, 95 % interval", canvas.letters(0) - 6))
+    return axes
+
+
+def sobol_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> None:
+    rows, axes = np.arange(dataset.sizes["parameter"]), _by_parameter(canvas, dataset, names, "share of variance")
+    for ax, name in zip(axes, names):
+        bars = ((-0.2, "first", "first order", "#BBDDF5"), (0.2, "total", "total", LINES[0]))
+        for offset, index, words, colour in bars:
+            values, interval = (dataset[f"{name}_{index}{suffix}"].values for suffix in ("", "_conf"))
+            ax.barh(rows + offset, values, 0.38, xerr=interval, color=colour, label=words, error_kw=_WHISKERS)
     canvas.legend(axes[0].containers[1::2])
+
+
+def prcc_bars(canvas: Canvas, dataset: xr.Dataset, names: Sequence[str]) -> None:
+    for ax, name in zip(_by_parameter(canvas, dataset, names, "correlation"), names):
+        values, *ends = (dataset[f"{name}_prcc{suffix}"].values for suffix in ("", "_low", "_high"))
+        ax.barh(np.arange(len(values)), values, 0.6, xerr=np.abs(ends - values), color=LINES[0], error_kw=_WHISKERS)
+        ax.axvline(0, color="black", linewidth=0.6)
+        ax.set_xlim(-1.05, 1.05)
 
 
 def draw_front(canvas: Canvas, front: xr.Dataset, first: str, second: str) -> None:

@@ -16,7 +16,7 @@ from .._results.named import index_dims, spec_in
 from .._xarray import xr
 from . import colours, patches
 from .boundaries import Signal
-from .canvas import SMALL, Canvas
+from .canvas import Canvas
 from .labels import literal
 from .patches import Plane
 from .regions import NOT_REACHED, Regions, failures, not_reached
@@ -68,6 +68,14 @@ def _signals(view: Slice, regime: Array | None) -> list[list[Signal]]:
     ]
 
 
+def _add_curves(canvas: Canvas, view: Slice) -> None:
+    if canvas.take("curves"):
+        from .curves import curves_by_panel, draw_curves
+
+        for ax, curves in zip(canvas.axes, curves_by_panel(view)):
+            canvas.further_handles += draw_curves(ax, curves, is_over_map=True)
+
+
 def region_legend(canvas: Canvas, regions: Regions, numbered: bool, patterns: list[str], hatched: bool = False) -> None:
     entries = enumerate(zip(regions.names, regions.colours, patterns), 1)
     handles = [patches.swatch(f"{k}: {name}" if numbered else name, *style) for k, (name, *style) in entries]
@@ -94,6 +102,7 @@ def region_map(canvas: Canvas, view: Slice, regions: Regions) -> None:
             patches.hatch(ax, plane, outlines, is_unstable & (index == k), "unstable", style[1], patches.UNSTABLE)
         if numbered:
             patches.number_regions(ax, plane, index, regions.colours)
+    _add_curves(canvas, view)
     region_legend(canvas, regions, numbered, patterns, bool(unstable.any()))
 
 
@@ -123,20 +132,6 @@ def _gap_legend(canvas: Canvas, gaps: Regions) -> None:
     canvas.legend([patches.swatch(name, colour, _GAP_PATTERNS.get(name, "")[:3]) for name, colour in shown])
 
 
-def _label_contour(ax: Any, vertices: Array, others: Array, words: str) -> None:
-    """Labels a contour as far as possible from the edges, other lines and labels. matplotlib's own may be cut off."""
-    to_shares = ax.transScale + ax.transLimits
-    places, others = (to_shares.transform(outline[:: len(outline) // 500 + 1]) for outline in (vertices, others))
-    apart = (np.abs(places[:, None] - others) * (1, 3)).max(axis=2).min(axis=1, initial=1)
-    room = np.minimum(np.minimum(places, 1 - places).min(axis=1), apart + 0.05)
-    for text in ax.texts:
-        room = np.minimum(room, (np.abs(places - text.get_position()) * (0.6, 2)).max(axis=1) - 0.08)
-    if len(room) and room.max() > 0.04:
-        box = {"facecolor": "white", "linewidth": 0, "pad": 1, "alpha": 0.85}
-        x, y = places[room.argmax()].clip((0.1, 0.05), (0.9, 0.95))
-        ax.text(x, y, words, transform=ax.transAxes, ha="center", va="center", size=SMALL, bbox=box, in_layout=False)
-
-
 def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
     """Draws the contours. A risk has its usual line, and a centred scale one at zero, which parts its sides in grey."""
     array, given = scale.array, canvas.take("levels")
@@ -154,7 +149,7 @@ def _contours(canvas: Canvas, plane: Plane, scale: Scale, bar: Any) -> None:
             for level, path in zip(inside, lines.get_paths()) if levels else ():
                 rest = (other.vertices for other in lines.get_paths() if other is not path)
                 others = np.concatenate([path.vertices[:0], *rest])
-                _label_contour(ax, path.vertices, others, level_words(array, level))
+                patches.label_line(ax, path.vertices, others, level_words(array, level))
     for level in (level for level in levels if scale.norm.vmin <= level <= scale.norm.vmax):
         bar.ax.axhline(level, color="black", linewidth=0.9)
 
@@ -174,6 +169,7 @@ def heat_map(canvas: Canvas, view: Slice, array: xr.DataArray) -> None:
             draw = patches.fill if colour else patches.hatch
             draw(ax, plane, outlines, index == k, name, colour or "#FFFFFF", _GAP_PATTERNS.get(name, ""))
     _contours(canvas, plane, scale, scale.add_bar(canvas, mesh))
+    _add_curves(canvas, view)
     _gap_legend(canvas, gaps)
 
 

@@ -135,3 +135,28 @@ def number_regions(ax: Any, plane: Plane, index: Array, fill_colours: Sequence[s
         style = {"color": colours.ink_on(fill_colours[k]), "size": SMALL, "in_layout": False}
         style["bbox"] = {"facecolor": fill_colours[k], "linewidth": 0, "pad": 0}
         ax.text(x, y, str(k + 1), transform=ax.transAxes, ha="center", va="center_baseline", **style)
+
+
+def label_line(ax: Any, vertices: Array, others: Array, words: str) -> None:
+    """Labels a line as far as possible from the edges, other lines and labels. matplotlib's own may be cut off."""
+    to_shares = ax.transScale + ax.transLimits
+    places, others = (to_shares.transform(outline[:: len(outline) // 500 + 1]) for outline in (vertices, others))
+    apart = (np.abs(places[:, None] - others) * (1, 3)).max(axis=2).min(axis=1, initial=1)
+    room = np.minimum(np.minimum(places, 1 - places).min(axis=1), apart + 0.05)
+    for text in ax.texts:
+        room = np.minimum(room, (np.abs(places - text.get_position()) * (0.6, 2)).max(axis=1) - 0.08)
+    if len(room) and room.max() > 0.04:
+        box = {"facecolor": "white", "linewidth": 0, "pad": 1, "alpha": 0.85}
+        x, y = places[room.argmax()].clip((0.1, 0.05), (0.9, 0.95))
+        ax.text(
+            x,
+            y,
+            words,
+            transform=ax.transAxes,
+            ha="center",
+            va="center",
+            size=SMALL,
+            bbox=box,
+            in_layout=False,
+            zorder=6,
+        )

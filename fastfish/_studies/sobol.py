@@ -1,15 +1,15 @@
-"""Sobol indices: SALib samples and analyses, and the kernels run the model."""
+"""`sobol`. SALib or SciPy samples and analyses, and the kernels run the model."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 
 from .._engine import execute
 from .._engine.checks import size_words
@@ -28,6 +28,7 @@ from .._plots.canvas import check_picture
 from .._results.elements import elements_of, is_at_equilibrium, with_elements
 from .._results.saving import RESULT_SUFFIXES, save_result
 from .._xarray import xr
+from .rank_correlation import latin_hypercube, rank_correlations
 from .values import ranges_and_numbers
 
 _MOST_SAMPLE_VALUES = 50_000_000
@@ -41,6 +42,9 @@ _MOST_ELEMENTS = 12
 
 # SALib's bootstrap holds about eight arrays of n by _RESAMPLES doubles at once.
 _BOOTSTRAP_BYTES = 8 * 8 * _RESAMPLES
+# Rank correlations that explain less than this share of a variable say little of it.
+_LEAST_EXPLAINED = 0.5
+
 _INDICES = {"first": ("S1", "first-order Sobol index"), "total": ("ST", "total Sobol index")}
 
 
@@ -71,9 +75,9 @@ def _varies(plan: Plan, runs: xr.Dataset, name: str, values: Array) -> bool:
     return bool(values.std() > noise * np.abs(values).mean())
 
 
-def _whole_samples(runs: xr.Dataset, name: str, parameters: Sequence[str]) -> Array:
-    """Returns a variable's values, without the few base samples of which a run has none."""
-    by_sample = runs[name].values.reshape(-1, len(parameters) + 2)
+def _whole_samples(runs: xr.Dataset, name: str, parameters: Sequence[str], size: int) -> Mask:
+    """Returns the runs of a variable, without the few base samples of this size in which one has no value."""
+    by_sample = runs[name].values.reshape(-1, size)
     is_whole = np.isfinite(by_sample).all(axis=1)
     if len(missing := np.flatnonzero(~np.isfinite(by_sample))):
         run = runs.isel(point=missing[0])
@@ -87,7 +91,7 @@ def _whole_samples(runs: xr.Dataset, name: str, parameters: Sequence[str]) -> Ar
             f"{fault} So {(~is_whole).sum():,} of the {len(is_whole):,} base samples are left out, and the indices "
             "hold only for the rest of the ranges."
         )
-    return by_sample[is_whole].ravel()
+    return is_whole.repeat(size)
 
 
 def _check_variables(plan: Plan) -> None:
@@ -107,22 +111,64 @@ def _check_variables(plan: Plan) -> None:
             )
 
 
+def _problem(ranges: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    return {"num_vars": len(ranges), "names": list(ranges), "bounds": [list(ends) for ends in ranges.values()]}
+
+
+def _sample(ranges: Mapping[str, tuple[float, float]], options: Options) -> tuple[Array, int]:
+    """Returns the values by run and parameter, and how many runs make one base sample."""
+    if options.prcc:
+        if not len(ranges) + 4 <= options.n <= _MOST_SAMPLE_VALUES // len(ranges):
+            raise InputError(
+                f"for {len(ranges)} parameters, n must lie between {len(ranges) + 4} and "
+                f"{_MOST_SAMPLE_VALUES // len(ranges):,}, not {options.n:,}"
+            )
+        return latin_hypercube(np.array(list(ranges.values())), options.n, options.seed), 1
+    count = _sample_size(options.n, len(ranges))
+    from SALib.sample.sobol import sample
+
+    return sample(_problem(ranges), count, calc_second_order=False, seed=options.seed), len(ranges) + 2
+
+
+def _sobol_indices(name: str, values: Array, problem: Mapping[str, Any], seed: int) -> Iterator[tuple[str, Array, str]]:
+    """Yields the suffix, the values and the description of each variable."""
+    from SALib.analyze.sobol import analyze
+
+    # SALib takes a seed of 0 for no seed.
+    indices = analyze(problem, _near_one(values), calc_second_order=False, num_resamples=_RESAMPLES, seed=seed + 1)
+    for suffix, (key, words) in _INDICES.items():
+        yield suffix, indices[key], f"{words} of {name}"
+        interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
+        yield f"{suffix}_conf", indices[f"{key}_conf"], interval
+
+
+def _correlations(name: str, values: Array, sample: Array) -> Iterator[tuple[str, Array, str]]:
+    """Yields the same."""
+    found, words = rank_correlations(sample, values), f"partial rank correlation of {name}"
+    if found.explained < _LEAST_EXPLAINED:
+        warn(
+            f"the ranks of the parameters explain only {100 * found.explained:.0f} % of those of {name}, so it "
+            "does not simply rise or fall with each. A correlation near zero can then hide a strong effect. "
+            "Sobol indices would show that."
+        )
+    yield "prcc", found.values, words
+    yield "prcc_low", found.low, f"lower end of the 95 % interval of the {words}"
+    yield "prcc_high", found.high, f"upper end of the 95 % interval of the {words}"
+    yield "prcc_p", found.p, f"p value of the {words}"
+
+
 def _indices(
     spec: Spec, ranges: Mapping[str, tuple[float, float]], fixed: Mapping[str, float], options: Options
 ) -> xr.Dataset:
-    count = _sample_size(options.n, len(ranges))
-
-    from SALib.analyze.sobol import analyze
-    from SALib.sample.sobol import sample
-
-    problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": [list(ends) for ends in ranges.values()]}
-    points = dict(zip(ranges, sample(problem, count, calc_second_order=False, seed=options.seed).T))
+    sample, size = _sample(ranges, options)
+    points = dict(zip(ranges, sample.T))
     plan = make_plan(spec, fixed, dataclasses.replace(options, points=points, keep=options.of))
     _check_variables(plan)
     runs = execute.in_memory(plan, options)
     keys = [element for key in options.of for element in (elements_of(runs, key) if key in runs else [key])]
     runs, names = with_elements(runs, keys)
-    values = {name: _whole_samples(runs, name, list(ranges)) for name in names}
+    used = {name: _whole_samples(runs, name, list(ranges), size) for name in names}
+    values = {name: runs[name].values[used[name]] for name in names}
     varying = [name for name in names if _varies(plan, runs, name, values[name])]
     if constant := ", ".join(name for name in names if name not in varying):
         message = f"{constant} is constant over these ranges, to within the solver's error, so it has no Sobol indices"
@@ -132,22 +178,22 @@ def _indices(
 
     variables = {}
     for name in varying:
-        # SALib takes a seed of 0 for no seed.
-        scaled, seed = _near_one(values[name]), options.seed + 1
-        indices = analyze(problem, scaled, calc_second_order=False, num_resamples=_RESAMPLES, seed=seed)
-        left_out = count - len(scaled) // (len(ranges) + 2)
+        left_out = int((~used[name]).sum()) // size
         note = {"samples_left_out": np.int32(left_out)} if left_out else {}
-        for suffix, (key, words) in _INDICES.items():
-            interval = f"half-width of the 95 % confidence interval of the {words} of {name}"
-            variables[f"{name}_{suffix}"] = "parameter", indices[key], described(f"{words} of {name}", "1") | note
-            variables[f"{name}_{suffix}_conf"] = "parameter", indices[f"{key}_conf"], described(interval, "1")
+        if options.prcc:
+            found = _correlations(name, values[name], sample[used[name]])
+        else:
+            found = _sobol_indices(name, values[name], _problem(ranges), options.seed)
+        for suffix, by_parameter, words in found:
+            variables[f"{name}_{suffix}"] = "parameter", by_parameter, described(words, "1") | note
     low, high = np.array(list(ranges.values())).T
     coordinates = {
         "parameter": ("parameter", np.array(list(ranges), dtype=object), described("parameter")),
         "lower_bound": ("parameter", low, described("lower end of the range")),
         "upper_bound": ("parameter", high, described("upper end of the range")),
     }
-    settings = {**solver_attributes(spec, plan.request), "n": np.int32(count), "seed": str(options.seed)}
+    settings = {**solver_attributes(spec, plan.request), "n": np.int32(len(sample) // size), "seed": str(options.seed)}
+    settings |= {"prcc": np.int32(1)} if options.prcc else {}
     return with_encoding(xr.Dataset(variables, coordinates, attributes(spec, plan.grid, "sobol", settings)))
 
 
@@ -158,6 +204,7 @@ def sobol(
     *,
     of: str | Sequence[str],
     n: int = 1024,
+    prcc: bool = False,
     seed: int = 0,
     out: PathLike | None = None,
     plot: PathLike | None = None,
@@ -189,6 +236,7 @@ def sobol(
     -------
     xarray.Dataset
         `VAR_first` and `VAR_total` over `parameter`, each with a `_conf`: the half-width of its 95 % interval.
+        With `prcc`, there is `VAR_prcc` instead, with the ends `_low` and `_high` of its interval, and its `_p`.
 
     Examples
     --------

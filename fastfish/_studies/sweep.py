@@ -25,6 +25,24 @@ from .._xarray import xr
 _RUNS_IN_A_FAN = 3
 
 
+def _check_curves(plan: Plan) -> None:
+    from .._branches.curves import span_of
+
+    axes = [axis for axis in plan.grid.axes if axis.size > 1][:2]
+    sampling = plan.request.sampling
+    if len(axes) < 2 or any(axis.name not in axis.columns for axis in axes) or plan.request.times is not None:
+        raise InputError(
+            "curves are drawn on a map of two parameters, so give two ranges, and no table of points or times"
+        )
+    if sampling and sampling.draws:
+        raise InputError("curves need one value of each parameter, so they cannot go with draws")
+    ranges = {axis.name: (axis.columns[axis.name].min(), axis.columns[axis.name].max()) for axis in axes}
+    others = {
+        name: float(column[0]) for axis in plan.grid.axes for name, column in axis.columns.items() if name not in ranges
+    }
+    span_of(plan.spec, plan.grid.fixed | others, ranges)
+
+
 def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Options) -> Plan:
     spec = spec_of(model)
     # Before the plan, for which random runs take a while to find their step.
@@ -37,6 +55,8 @@ def plan_sweep(model: ModelLike, values: Mapping[str, Any] | None, options: Opti
             raise InputError(f"{options.plot} is given for both the result and the plot")
         if not plan.grid.axes and options.times is None and not any(map(plan.trailing, plan.variables)):
             raise InputError("a plot needs an axis: give a range such as NAME=0:1:50, or times")
+    if options.curves:
+        _check_curves(plan)
     return plan
 
 
@@ -74,6 +94,7 @@ def sweep(
     log: bool = False,
     cmap: Any = None,
     levels: Any = None,
+    curves: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     chunk_size: int | None = None,

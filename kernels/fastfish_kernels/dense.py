@@ -31,7 +31,7 @@ def solve_each(matrix: Array, rhs: Array) -> Array:
             with contextlib.suppress(np.linalg.LinAlgError):
                 return np.ascontiguousarray(np.linalg.solve(matrices, sides).transpose(1, 2, 0))
         is_usable[is_usable] = np.linalg.slogdet(matrices[is_usable])[0] != 0
-        result = np.full(rhs.shape, np.nan)
+        result = np.full(rhs.shape, np.nan, np.result_type(matrices, sides))
         result[..., is_usable] = np.linalg.solve(matrices[is_usable], sides[is_usable]).transpose(1, 2, 0)
     return result
 

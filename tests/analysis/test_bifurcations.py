@@ -73,7 +73,7 @@ def test_reactor_with_exponential_terms_against_its_parametric_solution():
     check(ff.bifurcations(reactor, {"Da": (0, 0.3)}), sorted(expected, key=lambda entry: entry[1]))
 
 
-@pytest.mark.parametrize("values", [{}, {"E": (0, 1), "m": (0, 1)}, {"E": "0:1:5"}, {"E": (1, 1)}])
-def test_it_takes_one_range(values):
+@pytest.mark.parametrize("values", [{}, {"E": (0, 1), "m": (0, 1), "a": (1, 2)}, {"E": "0:1:5"}, {"E": (1, 1)}])
+def test_it_takes_one_range_or_two(values):
     with pytest.raises(ff.InputError, match="range|LO:HI"):
         ff.bifurcations("prawn", values)

@@ -79,7 +79,7 @@ def test_any_identifier_is_a_name():
         ("sine(x)", "Did you mean 'sin'"), ("r(1 - x)", r"r\*\(...\)"), ("x < 1", "where"), ("where(x, 1, 2)", "comparison"),
         ("exp(x, 1)", "takes 1"), ("1/0 + x", "not finite"), ("x.real", "found '.'"), ("[x]", r"found '\['"),
         ("__import__('os').system('touch hacked')", "unknown function"), ("0,5*x", "found ','"),
-        ("x(t - 1)", "no delays"), ("where(x > 1 & r > 1, 1, 2)", "and, or and not"), ("round(x)", "Choose from"),
+        ("x(2*t)", "An earlier value is written"), ("where(x > 1 & r > 1, 1, 2)", "and, or and not"), ("round(x)", "Choose from"),
     ],
 )  # fmt: skip
 def test_a_bad_formula_is_explained(formula, message):

@@ -42,9 +42,15 @@ RAN_OUT = "ran out: "
 _UNSOLVED = "unsolved: "
 _ON_EQUATIONS = "An equation in `solve` may have no value in its range, or several may never settle together."
 _ON_STIFFNESS = (
-    "A flow of this size, or with `solve`, has no implicit method, so it cannot be very stiff or slide along a "
-    "threshold. A rule that ramps, with min() and max(), does not slide."
+    "A flow of this size, or with `solve` or delays, has no implicit method, so it cannot be very stiff or slide "
+    "along a threshold. A rule that ramps, with min() and max(), does not slide."
 )
+
+
+_ON_DELAYS = {
+    "step_limit": "A run also ends so if one delay spans more steps than it can remember.",
+    "invalid": "A delay may be negative or no whole number of steps, or reach back to where a series has no value.",
+}
 
 
 def status_variable(spec: Spec) -> Variable:
@@ -125,6 +131,8 @@ class EndState(Analysis):
             found = [f"{line} {_ON_EQUATIONS}" if "ended as invalid" in line else line for line in found]
         if not spec.time_step and not can_be_written_out(spec):
             found = [f"{line} {_ON_STIFFNESS}" if "ended as step_limit" in line else line for line in found]
+        for status, words in _ON_DELAYS.items() if spec.has_delays else ():
+            found = [f"{line} {words}" if f"ended as {status}" in line else line for line in found]
         for name in names_in(tally, _UNSOLVED):
             found.append(f"{name} is missing at {out_of(tally[_UNSOLVED + name], tally)} points. {_ON_EQUATIONS}")
         return found + missed_warnings(options, tally)

@@ -42,6 +42,12 @@ _DOUBTS = {
 }
 
 
+_ON_FORCED_DELAYS = (
+    "the model has delays together with seasons, series or events at set times. The state that repeats is not sought "
+    "then, so `_eq`, `stability` and `regime` are missing, and `settles` is undecided. --attractor tells what runs do."
+)
+
+
 def _regime_groups(spec: Spec) -> dict[str, slice]:
     """Returns the dynamic states behind each regime variable. A model with more than 31 needs regime_2, and so on."""
     starts = range(0, max(len(spec.dynamic), 1), _REGIME_BITS)
@@ -118,4 +124,6 @@ class Equilibrium(Analysis):
         return lines
 
     def warnings(self, spec: Spec, options: Options, tally: Tally) -> list[str]:
+        if spec.has_delays and not spec.autonomous:
+            return [_ON_FORCED_DELAYS]
         return [f"{out_of(tally[key], tally)} runs {words}" for key, words in _DOUBTS.items() if tally[key]]

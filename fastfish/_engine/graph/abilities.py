@@ -78,6 +78,10 @@ def lacking(spec: Spec, options: Options, given: Mapping[str, Column]) -> str:
             f"a search for all equilibria of its {n:,} states, where the limit is {MOST_SEARCHED}. "
             "A plain sweep finds the one that each run goes to, and a sweep of the starts finds others"
         )
+    if spec.time_step and spec.has_delays:
+        binding = binding_of(spec, given, options.sensitivity)
+        for name in (name for name in binding.moved if binding.move_with(name)[list(binding.graph.delays)].any()):
+            return f"derivatives by {name}, which sets a delay of whole steps. Sweep it through those"
     if spec.time_step:
         asked = [name for name in ("dt", "method", "max_step") if getattr(options, name)]
         return f"{asked[0]}. It has no other steps than its own time_step" if asked else ""

@@ -19,10 +19,10 @@ from fastfish_kernels.integrate import CHECKPOINTS, Accuracy, Settings, Status, 
 from fastfish_kernels.longrun import Attractors, Settles
 
 from ..._errors import InputError
-from ..._model.graph import binding_of
+from ..._model.graph import binding_of, check_delays
 from ..._model.spec import Spec
 from ..._options.table import Options
-from ..batch import REPEATS, Batch, ChangesAlong, LongRun
+from ..batch import REPEATS, Batch, Changes, ChangesAlong, LongRun
 from ..ends import Ends, once
 from ..request import Request
 from .abilities import has_thresholds
@@ -36,6 +36,9 @@ _LANES = 32
 _ENOUGH_POINTS = 1280
 # A run of more steps than this is stiff or slides along a threshold, and is better off with an implicit method.
 _STEPS_BEFORE_HANDING_OVER = 100_000
+# With delays, each value is taken to have so many numbers of history.
+_HISTORY_VALUES = 300
+
 _NOTHING = np.empty(0, int)
 
 
@@ -52,10 +55,13 @@ class GraphBatch(Batch):
     def needs(spec: Spec, options: Options, n_values: int) -> tuple[int, int]:
         """It holds the times of two runs while it compares them, and makes its Jacobians a few at a time."""
         n_times = len(CHECKPOINTS) * (not options.replicates) + (0 if options.times is None else len(options.times))
-        return (10 + 4 * n_times) * n_values, min(max(_LEAST_VALUES // n_values, _LANES), _ENOUGH_POINTS)
+        return (10 + 4 * n_times + _HISTORY_VALUES * spec.has_delays) * n_values, min(
+            max(_LEAST_VALUES // n_values, _LANES), _ENOUGH_POINTS
+        )
 
     @staticmethod
     def check_times(spec: Spec, given: Mapping[str, Column], count: int, span: float) -> None:
+        check_delays(binding_of(spec, given), given)
         for _, timetable in timetables(binding_of(spec, given), given, count, span):
             if timetable.problem:
                 raise InputError(timetable.problem)
@@ -141,7 +147,9 @@ class GraphBatch(Batch):
     def values_at(
         self, names: Sequence[str], states: Sequence[str], t: Column, x: Array, points: Array, shares: Array | None
     ) -> Array:
-        inputs = (self.inputs.without_accumulators() if states == self.spec.dynamic else self.inputs).take(points)
+        inputs = (
+            (self.inputs.without_accumulators() if states == self.spec.dynamic else self.inputs).take(points).at_rest()
+        )
         runs = GraphRuns.start(inputs.by_each_parameter() if len(x) > 1 else inputs, self.settings, 0.0)
         blocks = [x[:1].repeat(runs.inputs.shape[1], axis=0), x[1:]][: len(x)]
         runs.states = np.concatenate(blocks, axis=1).transpose(1, 2, 0)
@@ -165,7 +173,9 @@ class GraphBatch(Batch):
 
     @once
     def long_runs(self) -> list[LongRun]:
-        span, found = self.settings.span, []
+        span, found = self.settings.span, list[LongRun]()
+        if self.spec.has_delays and not self.spec.autonomous:  # a state that repeats would need its whole past
+            return found
         for k, at, period in self._by_period(span, 0.0 if self.spec.autonomous else span / 16):
             if not np.isnan(period):
                 (points, timetable), runs = self._groups[k], self._solved()[1][k].without_accumulators().copy(at)
@@ -196,18 +206,17 @@ class GraphBatch(Batch):
         self._hand_over(np.isnan(found.lyapunov) & (self.ends().status == Status.OK))
         return found
 
-    def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:
-        request = replace(self.request, options=replace(self.options, sensitivity=(name,)))
-        one = GraphBatch(self.spec, request, {**self.given, name: np.array(self.given[name])[:1]}, 1)
-        dynamics, point = one.dynamics(), np.zeros(1, int)
-        parameter = dynamics.runs.inputs.given[list(one.binding.varied).index(name)]
+    def changes_along(self, names: Sequence[str], units: Array, on: Mask) -> ChangesAlong:
+        products, varied = self.dynamics().products.take(np.zeros(1, int)), list(self.binding.varied)
+        is_map, is_signed = products.is_map, products.network.by_element("is_signed")[:, None]
 
-        def at(z: Array) -> tuple[Array, Array, float]:
-            x, parameter[:] = z[:-1, None], z[-1]
-            image, slopes = (rows[..., 0] for rows in dynamics.jacobians(point, x, units[:, None]))
-            by_states = slopes - dynamics.is_periodic * np.eye(len(x))
-            by_all = np.column_stack([by_states, dynamics.parameter_slopes(point, x)[0]])
-            return image - dynamics.is_periodic * x[:, 0], by_all, np.abs(slopes * units / units[:, None]).max()
+        def at(x: Array, p: Array, offsets: Array | None = None) -> Changes:
+            given = p[[names.index(name) for name in varied], :, None]
+            inputs = replace(products.inputs, shape=(x.shape[1], 1), given=given)
+            sizes = np.where((np.abs(x) > 1e-250) & ~is_signed, np.abs(x), np.maximum(units[:, None], np.abs(x)))
+            image, slopes = replace(products, inputs=inputs).delayed_jacobians(x, sizes, offsets)
+            terms = np.abs(slopes.present) + np.abs(slopes.earlier).sum(axis=0)
+            return Changes(image - is_map * x, slopes, (terms * (units / units[:, None])[..., None]).max(axis=(0, 1)))
 
         return at
 

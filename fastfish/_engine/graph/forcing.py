@@ -15,7 +15,7 @@ from fastfish_kernels.graphs import joined_rows
 from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_instants, longest_step, timing_parameters
 from fastfish_kernels.longrun import repeating_period
 
-from ..._model.formula import Formula, number, reading
+from ..._model.formula import EARLIER, Formula, number, reading
 from ..._model.graph import IN_SEASON, ON_TIME, Binding, Circle, Statement
 from ..._model.parameters import event_parameters
 from ..._model.spec import Quantity, Spec
@@ -102,7 +102,7 @@ class _ForcingWriter:
     def _filled(self, template: Formula, operands: Array) -> Formula:
         if template.op == "operand":
             return self.formula(int(operands[template.value]))
-        if template.op == ON_TIME:
+        if template.op in (ON_TIME, EARLIER):  # the instants of an earlier series follow from those of the series
             return self._filled(template.args[0], operands)
         return replace(template, args=tuple(self._filled(part, operands) for part in template.args))
 

@@ -7,11 +7,21 @@ import numpy as np
 
 from fastfish_kernels import Array, Column
 from fastfish_kernels.compiler import Op
-from fastfish_kernels.graphs import Assignment, Implicit, Jump, Network, RunParameters, State, Unknowns, joined_rows
+from fastfish_kernels.graphs import (
+    Assignment,
+    Implicit,
+    Jump,
+    Lag,
+    Network,
+    RunParameters,
+    State,
+    Unknowns,
+    joined_rows,
+)
 from fastfish_kernels.integrate import event_stream
 
-from ..._model.formula import Formula
-from ..._model.graph import ON_TIME, Binding, Circle, Graph, Statement, event_place
+from ..._model.formula import EARLIER, Formula
+from ..._model.graph import ON_TIME, RUN_TIME, Binding, Circle, Graph, Statement, event_place
 from ..._model.spec import OWN_SOURCE, Spec
 from ..._model.subscripts import own_element
 from .stocks import stocks_of
@@ -25,7 +35,10 @@ def _assignment(statement: Statement) -> Assignment:
     return Assignment(formulas, statement.targets, statement.operands, _REDUCTIONS[statement.reduction])
 
 
-def _step(part: Statement | Circle) -> Assignment | Implicit:
+def _step(part: Statement | Circle) -> Assignment | Implicit | Lag:
+    if isinstance(part, Statement) and part.formula.op == EARLIER:
+        sources, histories, delays = part.operands
+        return Lag(part.targets, sources, histories, int(delays[0]))
     if isinstance(part, Statement):
         return _assignment(part)
     groups = (Unknowns(search.targets, search.residuals, search.low, search.high) for search in part.searches)
@@ -135,11 +148,13 @@ def network_of(binding: Binding) -> Network:
         setup=tuple(map(_assignment, binding.setup)),
         steps=tuple(map(_step, binding.steps)),
         time=int(graph.rows["t"][0]),
+        run_time=int(graph.rows[RUN_TIME][0]),
         series=rows_of(graph, list(spec.series)),
         draws=joined_rows([draw.row for draw in graph.draws]),
         medians=np.array([0.5 if draw.kind == "uniform" else 0.0 for draw in graph.draws]),
         is_random=graph.is_random,
-        is_yearly=bool(spec.time_step),
+        t_start=spec.t_start,
+        time_step=spec.time_step or 0.0,
         states=tuple(states.values()),
         events=tuple(events),
         limits=rows_of(graph, [f"limit {name}" for name in spec.limits]),

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastfish_kernels.graphs import GraphRuns
+from fastfish_kernels import parts_of
+from fastfish_kernels.graphs import GraphRuns, RunParameters, delays_of, record_capacity, record_width
 from fastfish_kernels.integrate import Snapshot, Status, is_beyond_single
 
+from ..._errors import InputError
 from ..._model.graph import binding_of
 from ..._model.starts import with_random_starts
 from ..replicates.runs import Replicates
@@ -15,6 +17,25 @@ from .timetable import timetables
 
 # A call of the kernels saves about this many values, or those of one time.
 _SAVED_AT_ONCE = 4_000_000
+
+# The runs that are made together hold about this many numbers of history, and those of one point no more than the next.
+_HISTORY_AT_ONCE = 4_000_000
+_MOST_HISTORY = 100_000_000
+
+
+def _points_at_once(inputs: RunParameters, step: float, span: float) -> int:
+    """Returns how many points' histories fit in memory. It refuses a delay of too many steps."""
+    network, (count, replicates) = inputs.network, inputs.shape
+    if not network.lags:
+        return count
+    steps = min(np.nanmax(delays_of(inputs), initial=0.0), span) / step + 2
+    size = steps * record_width(network, is_random=True) * replicates
+    if steps > record_capacity(network, is_random=True) or size > _MOST_HISTORY:
+        raise InputError(
+            f"a delay spans {steps:,.0f} steps of {step:g}, which is too much history to hold for {replicates:,} "
+            "replicates. Use a longer --dt, or fewer replicates."
+        )
+    return int(_HISTORY_AT_ONCE / size)
 
 
 class GraphReplicates(Replicates):
@@ -31,7 +52,7 @@ class GraphReplicates(Replicates):
         return min(timetable.longest_step(span) for _, timetable in groups)
 
     def shortcuts(self) -> tuple[bool, bool]:
-        return True, False
+        return not self.spec.has_delays, False
 
     def _with_noise(self, step: float, joined: bool) -> Iterator[Snapshot]:
         spec = with_random_starts(self.spec, self.given)
@@ -40,7 +61,9 @@ class GraphReplicates(Replicates):
         inputs = inputs_of(binding, self.given, self.shape)
         saved = rows_of(binding.graph, [*spec.states, *spec.outputs, *(f"limit {name}" for name in spec.limits)])
         network, replicates = inputs.network, self.shape[1]
-        for points, timetable in timetables(binding, self.given, self.shape[0], settings.span):
+        most_points = _points_at_once(inputs, step, settings.span)
+        groups = timetables(binding, self.given, self.shape[0], settings.span)
+        for points, timetable in ((part, times) for group, times in groups for part in parts_of(group, most_points)):
             runs = GraphRuns.start(inputs.take(points), settings, spec.t_start, not timetable.problem)
             runs.seed, runs.is_single = self.sampling.seed, self.sampling.in_single_precision
             singles = np.flatnonzero(np.isin(network.of_states("rows"), network.single_rows if runs.is_single else []))

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastfish_kernels import Array, Mask
 
-from ..._model.formula import Formula
+from ..._model.formula import EARLIER, Formula
 from ..._model.functions import CHOICES
 from ..._model.graph import ON_TIME, Binding
 
@@ -22,6 +22,8 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 def _value(formula: Formula, operands: Array) -> Array:
+    if formula.op == EARLIER:  # what is zero now may still be born from its past
+        return np.full(operands.shape[1:], np.nan)
     if formula.op == ON_TIME:
         return _value(formula.args[0], operands)
     if not formula.args:

@@ -32,7 +32,9 @@ def _moments(spec: Spec, start: Array, stop: Array, is_step: Array, is_saved: Ar
         at_stop[k] = series_at(series, stop)[0]
         half_way[k], slopes[k] = series_at(series, (start + stop) / 2)
     moves = is_step & (stop > start)
-    return Moments(start, stop, moves, is_step, is_step.copy(), is_saved, is_due, at_stop, half_way, slopes)
+    return Moments(
+        start, stop, moves, is_step, is_step.copy(), is_saved, np.zeros_like(moves), is_due, at_stop, half_way, slopes
+    )
 
 
 def moment_at(spec: Spec, t: float) -> Moments:
@@ -172,7 +174,9 @@ class FlowTimetable(Timetable):
         edges = self.spec.t_start + steps.edges[np.append(True, steps.is_taken), 0]
         is_saved = np.isin(grid.taken_rows(rows, joined), grid.saved_rows)
         is_due = steps.firing[:, steps.is_taken, 0] > 0
-        return _moments(self.spec, edges[:-1], edges[1:], np.ones(len(is_saved), bool), is_saved, is_due), steps
+        moments = _moments(self.spec, edges[:-1], edges[1:], np.ones(len(is_saved), bool), is_saved, is_due)
+        moments.is_instant = np.isin(grid.taken_rows(rows, joined), grid.instant_rows)
+        return moments, steps
 
     def moments(self, times: Array) -> tuple[Moments, Array]:
         grid = self._grid(times, 2 * float(times[-1]) + 1)

@@ -26,6 +26,7 @@ from fastfish_kernels.integrate import (
 )
 from fastfish_kernels.longrun import (
     Attractors,
+    DelayedJacobians,
     SeasonalDynamics,
     SteadyDynamics,
     prepare_futures,
@@ -41,7 +42,7 @@ from ..._model.spec import Spec
 from ..._model.written_out import written_out
 from ..._options.table import Options
 from ..._symbolic.system import system_of
-from ..batch import Batch, ChangesAlong, Likelihoods, LongRun
+from ..batch import Batch, Changes, ChangesAlong, Likelihoods, LongRun
 from ..ends import Ends, n_elements, once
 from ..request import Request
 from .outputs import WrittenOutputs
@@ -234,20 +235,21 @@ class WrittenOutBatch(Batch):
         with np.errstate(all="ignore"):
             return written_out_attractors(self.dynamics(), self._dynamic_equations(), periods, outputs, *of_runs)
 
-    def changes_along(self, name: str, units: Array, on: Mask) -> ChangesAlong:
+    def changes_along(self, names: Sequence[str], units: Array, on: Mask) -> ChangesAlong:
         system = self.system.sliding() if on.any() else self.system
         terms, n, modes = system.steady().terms, len(system.steady().signed), on.astype(float)[: on.any() * len(on)]
-        by_parameter = system.parameter_slopes((name,), dependents(self.model, self.given))
         shared = {key: value for key, value in zip(self.model.parameters, self.p) if isinstance(value, float)}
         rates, gross = ([terms.keys.index((kind, i)) for i in range(n)] for kind in ("rate", "gross slope"))
         rows = [row for row, key in enumerate(terms.keys) if key[0] == "slope"]
         places = tuple(np.array([terms.keys[row][1:] for row in rows], int).reshape(-1, 2).T)
 
-        def at(z: Array) -> tuple[Array, Array, float]:
-            p = [*resolve(self.model, {**shared, name: float(z[-1])}).values(), *modes]
-            values, slopes = terms.at(0.0, z[:-1], p), np.zeros((n, n + 1))
-            slopes[places], slopes[:, -1] = values[rows], by_parameter.at(0.0, z[:-1], p)
-            return values[rates], slopes, values[gross].max()
+        def at(x: Array, p: Array, offsets: Array | None = None) -> Changes:
+            given = resolve(self.model, shared | dict(zip(names, np.ascontiguousarray(p))))
+            values = terms.evaluate(0.0, np.ascontiguousarray(x), [*given.values(), *modes])
+            slopes = np.zeros((n, n, x.shape[1]))
+            slopes[places] = values[rows]
+            jacobians = DelayedJacobians(slopes, np.empty((0, *slopes.shape)), np.empty((0, x.shape[1])))
+            return Changes(values[rates], jacobians, values[gross].max(axis=0))
 
         return at
 

@@ -14,6 +14,7 @@ from ..formula import Formula
 from ..functions import CHOICES
 from ..scope import Scope
 from ..spec import Spec
+from .delays import with_delays
 from .lowering import Draw, Lowering
 from .ordering import in_order
 from .statements import Circle, Search, Statement
@@ -31,6 +32,7 @@ class Graph:
     parts: tuple[Statement | Circle, ...]  # in order
     draws: tuple[Draw, ...]  # in the order of the file
     is_random: int  # the row that is 1 in a run with noise, and else 0
+    delays: dict[int, str]  # the row of each that a formula has, with its place in words
 
     def rows_of(self, name: str) -> Array:
         """Returns the rows of a name, or the one row of an element."""
@@ -119,6 +121,7 @@ def graph_of(spec: Spec) -> Graph:
         owners = (name for name in names if rows[name][0] <= row <= rows[name][-1])
         return next((names.written(name, row - rows[name][0]) for name in owners), "")
 
+    parts = with_delays(lowering, searches)
     constant_rows, constants = map(np.concatenate, zip(*lowering.constants))
     return Graph(
         spec,
@@ -126,7 +129,8 @@ def graph_of(spec: Spec) -> Graph:
         constant_rows,
         constants,
         rows,
-        parts=tuple(in_order([*lowering.statements, *searches], lowering.n_rows, names, name_of)),
+        parts=tuple(in_order(parts, lowering.n_rows, names, name_of)),
         draws=tuple(sorted(lowering.draws.values(), key=lambda draw: (places[draw.place], draw.order))),
         is_random=int(lowering.is_random[0]),
+        delays={row: one.place for one in reversed(lowering.earlier_values) for row in np.unique(one.delays).tolist()},
     )

@@ -15,7 +15,7 @@ from fastfish_kernels import Array
 from fastfish_kernels.graphs import ONE_ROW, ZERO_ROW
 
 from ..._errors import InputError
-from ..formula import REDUCTIONS, Formula, draw_kind, is_draw, number, reading
+from ..formula import EARLIER, REDUCTIONS, Formula, draw_kind, is_draw, number, reading
 from ..functions import CHOICES
 from ..scope import Scope
 from ..spec import OWN_CATCH, Spec
@@ -23,6 +23,9 @@ from ..subscripts import is_of_indices
 from .statements import IN_SEASON, ON_TIME, Statement
 
 MOST_TERMS = 4_000_000
+
+# What a history reads in place of t. No model can have this name.
+RUN_TIME = "run time"
 
 # These jump or switch where their first two arguments say.
 _SWITCHES = (*CHOICES, "floor", "ceil", "mod", "sign")
@@ -44,6 +47,16 @@ class Draw:
     order: tuple[int, int, int]  # within its place: by element, by position in the formula, and by term
 
 
+@dataclass(frozen=True, eq=False)
+class EarlierValues:
+    """Rows that are to hold what the sources held a delay ago. Each array has a row for each entry."""
+
+    targets: Array
+    sources: Array
+    delays: Array
+    place: str  # in words, with the name that is read
+
+
 def _leaf(rows: Array) -> Formula:
     return Formula("rows", value=rows)
 
@@ -58,6 +71,9 @@ class Lowering:
         self.is_random = self.new_rows(1)
         self.rows = {name: self.new_rows(spec.names.size(name)) for name in spec.names}
         self.rows[OWN_CATCH] = np.array([ZERO_ROW])
+        self.rows[RUN_TIME] = self.new_rows(1)
+        self.earlier_values: list[EarlierValues] = []
+        self._delays = dict[Formula, Array]()
         self._n_terms = 0
         self._moving = (spec.states.keys() - spec.resting_states) | spec.series.keys()
         self._pace_of_name = functools.cache(self._pace_of)
@@ -66,7 +82,7 @@ class Lowering:
         self.n_rows += count
         return np.arange(self.n_rows - count, self.n_rows)
 
-    def _constants(self, values: Array) -> Array:
+    def constant_rows(self, values: Array) -> Array:
         distinct, which = np.unique(values, return_inverse=True)
         self.constants.append((rows := self.new_rows(len(distinct)), distinct))
         return rows[which]
@@ -91,12 +107,31 @@ class Lowering:
             rows.append(self.draws[key].row)
         return np.array(rows)
 
+    def _earlier_rows(self, formula: Formula, scope: Scope) -> Array:
+        value, delay = formula.args
+        place = f"{scope.place}: the delay of {value.value}"
+        if self._pace(delay) > _Pace.PARAMETERS:
+            moving = next(name for name in delay.names() if self._pace_of_name(name) > _Pace.PARAMETERS)
+            cause = "a draw" if is_draw(moving) else f"{moving!r}, which changes during a run"
+            raise InputError(f"{place} depends on {cause}. A delay must be a formula of parameters.")
+        # Equal delays get one row, since each row costs a search of the past.
+        if delay.has("index"):
+            delays = self.rows_of(delay, scope)
+        else:
+            if delay not in self._delays:
+                self._delays[delay] = self.rows_of(delay, Scope.of(scope.place))
+            delays = self._delays[delay].repeat(len(scope))
+        self.earlier_values.append(EarlierValues(self.new_rows(len(scope)), self.rows_of(value, scope), delays, place))
+        return self.earlier_values[-1].targets
+
     def _rows_at_hand(self, formula: Formula, scope: Scope) -> Array | None:
         """Returns the rows of a formula that needs no computing."""
         if formula.op == "values":
-            return self._constants(np.array(formula.value)[scope.element])
+            return self.constant_rows(np.array(formula.value)[scope.element])
         if is_of_indices(formula):
-            return self._constants(scope.evaluate(formula))
+            return self.constant_rows(scope.evaluate(formula))
+        if formula.op == EARLIER:
+            return self._earlier_rows(formula, scope)
         if formula.op == "element":
             return self.rows[formula.value][scope.elements_read(formula, self.spec.names)]
         if formula.op == "name":
@@ -152,7 +187,7 @@ class Lowering:
         """Returns a part of a statement that changes at this pace, with rows for its leaves."""
         if formula.op == "number":
             return formula
-        whole_operations = ("element", *REDUCTIONS.values())
+        whole_operations = ("element", EARLIER, *REDUCTIONS.values())
         is_plain = bool(formula.args) and formula.op not in whole_operations and not is_of_indices(formula)
         if not is_plain or self._pace(formula) < pace or scope.branches(formula) or self._distinct(formula, scope):
             return _leaf(self.rows_of(formula, scope))

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastfish_kernels import Array, Column, Mask
+from fastfish_kernels import TYPED_SLACK, Array, Column, Mask
 
+from ..._errors import InputError
 from ..formula import Formula
 from ..spec import Spec
 from .build import Graph, graph_of
@@ -186,3 +187,17 @@ def binding_of(spec: Spec, given: Mapping[str, Column], wrt: tuple[str, ...] = (
     varied = tuple(name for name, value in given.items() if isinstance(value, np.ndarray) or name in wholes)
     fixed = tuple((name, float(value)) for name, value in given.items() if name not in varied)
     return _binding(graph_of(spec), fixed, varied, wrt)
+
+
+def check_delays(binding: Binding, given: Mapping[str, Column]) -> None:
+    """Refuses a delay that is negative at any of these points, or in a yearly model no whole number of steps."""
+    step = binding.graph.spec.time_step
+    for row, place in binding.graph.delays.items():
+        delays = np.ravel(binding.at(np.array([row]), given))
+        for delay in delays[~((delays >= 0) & (delays < np.inf))][:1]:
+            raise InputError(f"{place} is {delay:g}. It must be zero or more, since a run cannot read its future.")
+        if step:
+            for delay in delays[np.abs(delays / step - np.rint(delays / step)) > TYPED_SLACK * delays / step][:1]:
+                raise InputError(
+                    f"{place} is {delay:g}, which is no whole number of this yearly model's steps of {step:g}"
+                )

@@ -52,8 +52,8 @@ def _page(dataset: xr.Dataset, kobe: tuple[str, ...]) -> str:
     attrs = dataset.attrs
     command = dataset.attrs.get("history")
     spec = spec_in(dataset)
-    if not dataset.dims or command == "fastfish sobol":
-        raise InputError("a report needs a result with at least one swept axis. For Sobol indices, use plot.")
+    if not dataset.dims or command in ("fastfish sobol", "fastfish bifurcations"):
+        raise InputError("a report needs a result with at least one swept axis. For Sobol indices or curves, use plot.")
     if kobe and command != "fastfish fit":
         raise InputError("kobe draws two outputs of a fit, and this result is no fit")
     parameters = {key.removeprefix("parameter_"): value for key, value in attrs.items() if key.startswith("parameter_")}

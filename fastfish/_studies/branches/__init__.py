@@ -1,1 +1,1 @@
-"""Branches of equilibria along one parameter, and their bifurcations."""
+"""`bifurcations`, with the cycles of its diagram."""

@@ -8,12 +8,12 @@ from fastfish_kernels import Array
 from fastfish_kernels.integrate import Status
 from fastfish_kernels.longrun import Behaviour
 
+from ..._branches.balance import Span
+from ..._branches.continuation import Branch
 from ..._engine.batch import Batch
 from ..._engine.batches import SCOUTING, batch_with, runs_from
 from ..._engine.ends import n_elements, row_slices
 from ..._errors import InputError, warn
-from .continuation import Branch
-from .family import Span
 
 # Cycles are looked for at this many values of the parameter.
 _VALUES = 120
@@ -40,7 +40,7 @@ def _values(span: Span, count: int) -> Array:
 
 
 def _own_starts(span: Span, values: Array) -> Array:
-    initial = batch_with(span.spec, SCOUTING, {**span.fixed, span.name: values}, len(values)).starts()
+    initial = batch_with(span.spec, SCOUTING, span.given(values[None]), len(values)).starts()
     return np.column_stack([initial.T, values])
 
 
@@ -48,7 +48,7 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
     """Returns a start beside each equilibrium that runs leave, by start and coordinate; and its angular frequency."""
     found, frequencies = [np.empty((0, n_elements(span.spec, span.spec.dynamic) + 1))], [np.empty(0)]
     for branch in branches:
-        path = branch.family.without_shares(branch.path)
+        path = branch.family.balance.without_shares(branch.path)
         for a, b, point in zip(path, path[1:], branch.points[1:]):
             turning = np.abs(point.eigenvalues.imag[point.growing | span.spec.is_map])
             inside = values[(values > min(a[-1], b[-1])) & (values <= max(a[-1], b[-1]))]
@@ -64,7 +64,7 @@ def _beside_unstable(span: Span, branches: Sequence[Branch], values: Array) -> t
 
 def _runs(span: Span, z: Array, times: Array, attractor: bool = False) -> Batch:
     elements = span.spec.names.all_elements(span.spec.dynamic)
-    return runs_from(span.spec, {**span.fixed, span.name: z[:, -1].copy()}, elements, z[:, :-1].T, times, attractor)
+    return runs_from(span.spec, span.given(z.T[-1:]), elements, z[:, :-1].T, times, attractor)
 
 
 def _dynamic_values(runs: Batch) -> Array:

@@ -1,94 +1,34 @@
-"""Fold, Hopf and transcritical points on all feasible branches of equilibria."""
+"""`bifurcations`: points along one parameter, or curves in two."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Array
-from fastfish_kernels.longrun import Roots, Totals
-
-from ..._engine.analyses.all_equilibria import require_autonomous
+from ..._branches.balance import Span
+from ..._branches.crossings import TURNING, Bifurcation, bifurcations_on
+from ..._branches.curves import Curve, curves_in, span_of
+from ..._branches.normal_form import onset
+from ..._branches.saved_curves import as_dataset
+from ..._branches.seeds import Seeds, seed_values
 from ..._engine.ends import n_elements, row_slices
-from ..._engine.grid import as_mapping
 from ..._errors import InputError, unknown, warn
-from ..._files.destination import PathLike
-from ..._model.maps import as_yearly
+from ..._files.destination import PICTURES, PathLike, claimed
 from ..._model.model import ModelLike, spec_of
-from ..._model.parameters import check_bounds, parameter_name
 from ..._model.spec import Spec
 from ..._options.table import Options, documents_options
-from ..._options.values import is_interval, read_interval
+from ..._plots.api import draw_result
 from ..._plots.canvas import Canvas, check_picture
-from ..equilibria import find_roots
-from ..values import by_declaration, fixed_values, plain
+from ..._results.saving import RESULT_SUFFIXES, save_result
+from ..values import by_declaration, plain, ranges_and_numbers
 from .attractors import cycles, orbits
-from .continuation import Branch
-from .family import Family, Point, Span
 
 _SEEDS = 160
 _LEAST_SEEDS = 12
-_EFFORT = 3
-_HALVINGS = 5
 _MOST_PANELS = 12
-
-# Where two kinds are found at one place, the first of these stands.
-_KINDS = ("transcritical", "fold", "hopf", "neimark_sacker", "period_doubling")
-
-
-@dataclass
-class Bifurcation:
-    kind: str
-    z: Array  # the states, then the parameter
-    changes_stability: bool  # or else its branches are unstable on both sides
-
-
-def _seed_values(low: float, high: float, count: int) -> Array:
-    # The odd offset keeps seeds off round numbers, where bifurcations tend to lie.
-    shares = (np.arange(count) + 0.381966) / count
-    near_zero = [sign * np.geomspace(1e-5, 1e-2, count * 3 // 20) * (high - low) * 1.0137 for sign in (1, -1)]
-    values = np.concatenate([low + shares * (high - low), *near_zero])
-    return values[(values > low) & (values < high)]
-
-
-def _with_typical_sizes(span: Span, roots: Roots) -> Span:
-    return replace(span, typical=np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x]))
-
-
-def _through(roots: Roots, values: Array, typical: Array, family_of: Callable[[int], Family]) -> list[Branch]:
-    """Returns the branches through these roots. `family_of` takes the number of a root."""
-    branches = list[Branch]()
-    if roots.spectrum.singular.sum() > len(values) / 2:
-        warn("some equilibria are not isolated, but form a line or a band. Those were not followed.")
-    for k in np.flatnonzero(~roots.spectrum.singular & (np.abs(roots.x) < 1e6 * typical[:, None]).all(axis=0)):
-        family = family_of(int(k))
-        seed = np.array([*roots.x[:, k], *np.nan_to_num(roots.shares[: len(family.modes), k]), values[roots.owner[k]]])
-        known = any(branch.family is family and branch.passes(seed) for branch in branches)
-        if not known and (branch := Branch.through(family, seed)):
-            branches.append(branch)
-    return branches
-
-
-def _branches(span: Span) -> list[Branch]:
-    # The search costs the cube of the number of states, so a large model gets fewer seeds.
-    count = int(np.clip(_SEEDS * 6 // n_elements(span.spec, span.spec.dynamic), _LEAST_SEEDS, _SEEDS))
-    values = _seed_values(span.low, span.high, count)
-    roots, batch = find_roots(span.spec, {**span.fixed, span.name: values}, len(values), _EFFORT)
-    span = _with_typical_sizes(span, roots)
-    totals = Totals.none(len(roots.x), len(values))
-    for points, dynamics, _ in batch.long_runs():
-        totals.put(points, dynamics.totals)
-    weights = totals.weights[..., 0] if np.allclose(totals.weights, totals.weights[..., :1], 1e-12, 0) else None
-
-    @functools.cache
-    def family(n_totals: int, *on: bool) -> Family:
-        return Family(span, batch, np.array(on, bool), n_totals, weights)
-
-    is_on, n_totals = np.isfinite(roots.shares), totals.number[roots.owner]
-    return _through(roots, values, span.typical, lambda k: family(n_totals[k], *is_on[:, k]))
 
 
 def _panels(spec: Spec, asked: Sequence[str]) -> dict[str, slice]:
@@ -103,73 +43,73 @@ def _panels(spec: Spec, asked: Sequence[str]) -> dict[str, slice]:
     return {name: known[name] for name in shown}
 
 
-def _narrowed(family: Family, a: Point, b: Point, k: int) -> tuple[Point, Point]:
-    for _ in range(_HALVINGS):
-        middle = family.correct((a.z + b.z) / 2, a.tangent, family.free(a.z))
-        if middle is None:
-            break
-        a, b = (middle, b) if middle.growing[k] == a.growing[k] else (a, middle)
-    return a, b
+def _entry(spec: Spec, found: Bifurcation) -> dict[str, Any]:
+    entry = {
+        "kind": found.kind,
+        "value": plain(found.place[-1]),
+        "changes_stability": found.changes_stability,
+        "state": by_declaration(spec, spec.dynamic, found.place[:-1]),
+    }
+    if found.kind not in TURNING:
+        return entry
+    coefficient, direction = onset(found.family.balance, found.z, found.frequency)
+    frequency = plain(found.frequency / (found.family.span.spec.time_step or 1.0))
+    return {**entry, "frequency": frequency, "lyapunov_coefficient": plain(coefficient), "direction": direction}
 
 
-def _crossings(family: Family, first: Point, last: Point) -> Iterator[Bifurcation]:
-    for k in np.flatnonzero(first.growing != last.growing):
-        a, b = _narrowed(family, first, last, int(k))
-        before, after = a.eigenvalues[k], b.eigenvalues[k]
-        change = abs(after.real - before.real)
-        whole_change = abs((last.eigenvalues - first.eigenvalues)[k].real)
-        guess = a.z + (b.z - a.z) * np.clip(before.real / (before.real - after.real), 0, 1)
-        if change > 0.9 * whole_change and (a is not first or b is not last):  # a jump does not shrink with the step
-            kind = "kink"
-        elif family.span.spec.is_map and min(abs(before.imag), abs(after.imag)) > np.pi - 1e-9:
-            kind = "period_doubling"
-        elif min(abs(before.imag), abs(after.imag)) > 10 * change:
-            kind = "neimark_sacker" if family.span.spec.is_map else "hopf"
-        else:
-            kind = "fold" if first.tangent[-1] * last.tangent[-1] < 0 else "transcritical"
-        is_leading = k == len(a.eigenvalues) - 1
-        yield Bifurcation(kind, family.without_shares(guess), bool(is_leading and not a.repels))
+def _along_one(spec: Spec, span: Span, options: Options) -> list[dict[str, Any]]:
+    panels, (name,), ends = _panels(spec, options.states), span.names, (span.low[0], span.high[0])
+    # The search costs the cube of the number of states, so a large model gets fewer seeds.
+    count = int(np.clip(_SEEDS * 6 // n_elements(spec, spec.dynamic), _LEAST_SEEDS, _SEEDS))
+    seeds = Seeds(span, seed_values(*ends, count)[None])
+    found, kinks = bifurcations_on(branches := seeds.branches(seeds.usable))
+    for value in sorted({f"{one.place[-1]:.4g}" for one in kinks}):
+        warn(f"stability changes abruptly at {name} = {value}, at a kink or a jump in a rate. It is not listed.")
+    found.sort(key=lambda one: (float(f"{one.place[-1]:.8g}"), *-one.place[:-1]))
+    if options.plot is not None or options.ax is not None:
+        from ..._plots.diagrams import Diagram, draw_bifurcations
+
+        paths = [(b.family.balance.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
+        marks = [(one.kind, one.place, one.changes_stability) for one in found]
+        attractors = (orbits if spec.is_map else cycles)(span, branches)
+        with Canvas(options) as canvas:
+            draw_bifurcations(canvas, Diagram(spec, name, ends, paths, marks, attractors), panels)
+            canvas.save(options.plot)
+    return [_entry(spec, one) for one in found]
 
 
-def _ends_on_thresholds(branches: list[Branch]) -> Iterator[Bifurcation]:
-    """Yields the folds and kinks at which a branch on a threshold meets another.
+def _as_lists(spec: Spec, names: Sequence[str], curves: Sequence[Curve]) -> dict[str, Any]:
+    listed, points = [], []
+    for curve in curves:
+        states = [by_declaration(spec, spec.dynamic, x) for x in curve.states.T]
+        entry = {
+            "kind": curve.kind,
+            "values": dict(zip(names, curve.values.tolist())),
+            "changes_stability": curve.changes_stability.tolist(),
+            "state": {name: [state[name] for state in states] for name in spec.dynamic},
+        }
+        if curve.kind in TURNING:
+            entry["frequency"] = list(map(plain, curve.frequency))
+            entry.update(lyapunov_coefficient=list(map(plain, curve.coefficient)), direction=curve.directions)
+        listed.append(entry)
+        for k, kind in ((k, kind) for k, kind in enumerate(curve.points) if kind):
+            values, is_stable = dict(zip(names, curve.values[:, k].tolist())), bool(curve.changes_stability[k])
+            points.append({"kind": kind, "values": values, "changes_stability": is_stable, "state": states[k]})
+    return {"curves": listed, "points": points}
 
-    It is a fold if both lie to one side of that value of the parameter, since they then vanish together.
-    """
-    sides = (0, 1), (-1, -1)
-    ends = [
-        (one.family, one.points[k], inwards * one.points[k].tangent[-1]) for one in branches for k, inwards in sides
-    ]
-    for (family, point, side), (other_family, other, other_side) in itertools.permutations(ends, 2):
-        z = family.without_shares(point.z)
-        reach = 1e-5 * family.without_shares(family.units(point.z))
-        if family.on.sum() > other_family.on.sum() and (np.abs(z - other_family.without_shares(other.z)) < reach).all():
-            if side * other_side > 0:
-                yield Bifurcation("fold", z, point.is_stable != other.is_stable)
-            elif point.is_stable != other.is_stable:
-                yield Bifurcation("kink", z, True)
 
-
-def _events(branches: list[Branch]) -> list[Bifurcation]:
-    steps = ((branch.family, *pair) for branch in branches for pair in itertools.pairwise(branch.points))
-    found = [one for step in steps for one in _crossings(*step)]
-    if not (found := [*found, *_ends_on_thresholds(branches)]):
-        return []
-    family, span = branches[0].family, branches[0].family.span
-    found = [one for one in found if span.low <= one.z[-1] <= span.high]
-    for value in sorted({f"{one.z[-1]:.4g}" for one in found if one.kind == "kink"}):
-        warn(f"stability changes abruptly at {span.name} = {value}, at a kink or a jump in a rate. It is not listed.")
-    distinct = list[Bifurcation]()
-    for one in (one for kind in _KINDS for one in found if one.kind == kind):
-        reach = family.without_shares(family.units(one.z)) * np.append(np.full(family.n_states, 1e-4), 1e-7)
-        kinds = _KINDS[:2] if one.kind in _KINDS[:2] else [one.kind]
-        rivals = (other for other in distinct if other.kind in kinds and (np.abs(one.z - other.z) < reach).all())
-        same = next(rivals, None)
-        if same:
-            same.changes_stability |= one.changes_stability
-        else:
-            distinct.append(one)
-    return sorted(distinct, key=lambda one: (float(f"{one.z[-1]:.8g}"), *-one.z[:-1]))
+def _in_a_plane(spec: Spec, span: Span, options: Options) -> dict[str, Any]:
+    if options.states:
+        raise InputError("with two ranges the picture has the parameters on its axes, so it draws no states")
+    is_drawn = options.plot is not None or options.ax is not None
+    with claimed(options.out, options.overwrite, RESULT_SUFFIXES) as path:
+        curves = curves_in(span)
+        dataset = as_dataset(spec, span, curves) if path or is_drawn else None
+        if path and dataset is not None:
+            save_result(dataset, path)
+    if is_drawn and dataset is not None:
+        draw_result(dataset, options, options.plot)
+    return _as_lists(spec, span.names, curves)
 
 
 @documents_options
@@ -177,6 +117,7 @@ def bifurcations(
     model: ModelLike,
     values: Mapping[str, Any],
     *,
+    out: PathLike | None = None,
     plot: PathLike | None = None,
     states: str | Sequence[str] | None = None,
     dpi: float | None = None,
@@ -186,20 +127,25 @@ def bifurcations(
     log: bool = False,
     ax: Any = None,
     overwrite: bool = False,
-) -> list[dict[str, Any]]:
-    """The bifurcations along one parameter, on all feasible branches of equilibria.
+) -> Any:
+    """The bifurcations along one parameter, or their curves in two, on all feasible branches of equilibria.
 
     Parameters
     ----------
     values : mapping
-        One parameter as (low, high) or "LO:HI", and a number for any other.
+        One or two parameters as (low, high) or "LO:HI", and a number for any other.
+    out : path, optional
+        A NetCDF or CSV file for the curves of two parameters. A picture stands for `plot`.
 
     Returns
     -------
-    list of dict
-        Each has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. It `changes_stability` if a
-        branch is stable on one side of it. A yearly model, like any discrete map, has "period_doubling" and
-        "neimark_sacker" in place of "hopf".
+    list of dict, or dict
+        With one range, each entry has a `kind` ("fold", "hopf" or "transcritical"), a `value` and a `state`. It
+        `changes_stability` if a branch is stable on one side of it. A yearly model, like any discrete map, has
+        "period_doubling" and "neimark_sacker" in place of "hopf". Where cycles begin, an entry has their angular
+        `frequency`, the `lyapunov_coefficient`, and the `direction`: "supercritical", "subcritical" or "degenerate".
+        With two ranges, each of the `curves` has the same as lists, and `values` by parameter. `points` has the
+        "cusp", "bogdanov_takens" and "bautin" points on them.
 
     Examples
     --------
@@ -208,38 +154,16 @@ def bifurcations(
     """
     options = Options.given(locals())
     spec = spec_of(model)
-    require_autonomous(spec)
-    ranged = [name for name, given in as_mapping(values).items() if is_interval(given)]
-    if len(ranged) != 1:
-        raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, not {len(ranged)}")
-    name = parameter_name(spec, ranged[0])
-    low, high = read_interval(name, values[ranged[0]])
-    check_bounds(spec, name, np.array([low, high]))
-    fixed = fixed_values(spec, {**values, ranged[0]: (low + high) / 2}, "Only one parameter can have a range.")
-    del fixed[name]
-    check_picture(plot, options)
-    panels = _panels(spec, options.states)
-    # The period of a map has no part in its equilibria.
-    span = Span(as_yearly(spec, {**fixed, name: (low + high) / 2}), fixed, name, low, high, np.empty(0))
+    if plot is None and isinstance(out, str | os.PathLike) and Path(out).suffix.lower() in PICTURES:
+        options = replace(options, plot=out, out=None)
+    ranges, fixed = ranges_and_numbers(spec, values, "A range is LO:HI, with no count.")
+    if len(ranges) not in (1, 2):
+        raise InputError(f"bifurcations needs exactly one parameter with a range NAME=LO:HI, or two, not {len(ranges)}")
+    span = span_of(spec, fixed, ranges)
+    check_picture(options.plot, options)
+    if len(ranges) == 2:
+        return _in_a_plane(spec, span, options)
+    if options.out is not None:
+        raise InputError(f"with one range, {out} must be a picture: .png, .svg or .pdf. For the list, use --json.")
     with np.errstate(all="ignore"):
-        branches = _branches(span)
-        events = _events(branches)
-    if plot is not None or ax is not None:
-        from ..._plots.diagrams import Diagram, draw_bifurcations
-
-        curves = [(b.family.without_shares(b.path), np.array([p.is_stable for p in b.points])) for b in branches]
-        with np.errstate(all="ignore"):
-            found = (orbits if spec.is_map else cycles)(span, branches)
-        with Canvas(options) as canvas:
-            diagram = Diagram(spec, name, (low, high), curves, list(map(astuple, events)), found)
-            draw_bifurcations(canvas, diagram, panels)
-            canvas.save(plot)
-    return [
-        {
-            "kind": event.kind,
-            "value": plain(event.z[-1]),
-            "changes_stability": event.changes_stability,
-            "state": by_declaration(spec, spec.dynamic, event.z[:-1]),
-        }
-        for event in events
-    ]
+        return _along_one(spec, span, options)

@@ -27,6 +27,11 @@ _STATES_AT_ONCE = 200_000
 def check_sustained(spec: Spec) -> None:
     if not spec.dynamic:
         raise InputError("no rate reads a state, so the model has only accumulators and no yields")
+    if spec.has_delays and not spec.autonomous:
+        raise InputError(
+            f"{spec.name} has delays together with seasons, series or events at set times, so its steady states "
+            "are not sought. Sweep the effort with --attractor, and take the mean of the catch."
+        )
     check_series(spec, spec.t_end, {}, [])
     allowed = {*spec.dynamic, *(() if spec.autonomous else ("t", *spec.series))}
     for name, fleet in spec.fleets.items():

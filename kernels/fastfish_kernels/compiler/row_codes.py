@@ -14,5 +14,17 @@ SKIP_UNLESS_ANY = 4
 # This takes how many instructions to go back by.
 GO_BACK = 5
 
+# This takes the address of `routines/records.py`, that of the places of some rows, and their number.
+ON_RECORDS = 6
+
 # A port is an address, then its strides in doubles along its slots, its rows, and the outer and the inner runs.
 PORT_SIZE = 5
+
+# The first of those rows holds one of these operations. `records.py` says what each does.
+RESTORE, APPEND, FETCH, FIND_KINK, KEEP = range(5)
+
+# A record has its start, its length and how often its start returns as a kink; then any other numbers.
+START, LENGTH, RETURNS, HEADER = range(4)
+
+# The integers that tell the routines of a `RecordStore`. Sizes are in doubles, but for the capacity, in records.
+BUFFER, LANE_SIZE, WIDTH, CAPACITY, KEPT, POOL, POOL_SIZE, POOL_USED, POOLED_BEFORE, NEXT_GROUP, STORE_SIZE = range(11)

@@ -143,6 +143,10 @@ class RowCode:
         doubles[is_single] = self.rows(int(is_single.sum()))
         return doubles, is_single
 
+    def call_on_records(self, rows: Array) -> None:
+        """Only `records.py` uses this."""
+        self.instructions.append(_Instruction(codes.ON_RECORDS, rows=rows[:, None]))
+
     def rewind(self, port: str) -> None:
         self.instructions.append(_Instruction(codes.REWIND, self._port(port)))
 
@@ -231,12 +235,14 @@ class RowProgram:
         if kind == codes.SKIP_UNLESS_ANY:
             return [kind, table.item(), instruction.argument, 0]
         self._tables.append(np.ascontiguousarray(table, np.int32 if kind == codes.CALL else np.int64))
-        return [kind, instruction.argument, load.address(self._tables[-1]), len(table)]
+        argument = load.routine_address("records", "apply") if kind == codes.ON_RECORDS else instruction.argument
+        return [kind, argument, load.address(self._tables[-1]), len(table)]
 
-    def __call__(self, arrays: Mapping[str, Array | float], shape: tuple[int, int]) -> None:
+    def __call__(self, arrays: Mapping[str, Array | float], shape: tuple[int, int], store: Array | None = None) -> None:
         """Makes runs of this shape. The array of each port broadcasts to slots, rows and that shape.
 
-        Those that are written need all their axes, but for that of a single slot.
+        Those that are written need all their axes, but for that of a single slot. A program with records needs their
+        `store`, and stops early if that fills up.
         """
         views = [np.asarray(arrays[name], float) for name in self._ports]
         # Otherwise the lanes would be all but empty.
@@ -255,6 +261,7 @@ class RowProgram:
         load.routine("rows", "run")(
             *(self._instructions, len(self._instructions), block, self._shared, self.lanes, self._least_lanes),
             *(ports, np.empty(len(ports), np.int64), len(ports), *shape, cancel),
+            np.zeros(codes.STORE_SIZE, np.int64) if store is None else store,
         )
         if cancel[0]:
             raise Cancelled

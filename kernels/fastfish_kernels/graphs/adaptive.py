@@ -16,10 +16,13 @@ from ..compiler.formulas import Formulas
 from ..compiler.ops import Op
 from ..compiler.rows import Rows
 from ..compiler.trace import Value, dot, equal, flag, greater, lesser, lift, where
+from ..integrate.equations import ABSENT
 from ..integrate.error_norm import COARSE_SHARE
-from ..integrate.methods.tableaus import DOP853
+from ..integrate.methods.tableaus import DOP853, DOP853_FURTHER_A, DOP853_FURTHER_C, DOP853_WITHIN
 from ..integrate.runs import FIRST_STEP, Status
-from .network import ZERO_ROW, joined_rows
+from .delayed_steps import DelayedSteps
+from .history import History
+from .network import ONE_ROW, ZERO_ROW, joined_rows
 from .run_code import RunCode
 
 # The port "settings" has these.
@@ -43,6 +46,9 @@ _TELLING_SHARE = 1e-3
 _TELLING_STEPS = 2000.0
 # A step may leap a threshold by this many tolerances.
 _REACH = 10.0
+
+# A derivative need not be finer than this share of the largest that it has been.
+_TANGENT_FLOOR = 1e-3
 
 
 def _used(weights: Sequence[float]) -> list[int]:
@@ -88,7 +94,10 @@ class Adaptive:
         stocks = network.by_element("stocks")
         self._is_alone = is_alone = network.is_alone
         self._old, self._new = (np.where(is_alone, code.rows(count), rows) for rows in (self._before, self._after))
-        self._stages = [code.rows(count) for _ in DOP853.c]
+        self._stages = [code.rows(count) for _ in (*DOP853.c, *(DOP853_FURTHER_C if run.history else ()))]
+        self._delayed = run.history and DelayedSteps(run.evaluation, run.history, self._length)
+        if self._delayed:
+            run.after_firing.append(self._delayed.note_kink)
         assert run.rare
         self._depths, self._log_floors = run.rare.depths[stocks[is_alone]], run.rare.log_floors[stocks[is_alone]]
         self._new_depths = code.rows(len(self._depths))
@@ -136,41 +145,85 @@ class Adaptive:
             read: tuple[Rows, ...] = levels, self._n_leapt, self._settings["rtol"], *threshold.operands
             self._code.assign([levels, self._n_leapt], functools.partial(leaps, threshold.formulas), *read)
 
-    def _take_stages(self) -> None:
-        run = self._run
-        evaluation = run.evaluation
-        rates = run.network.of_states("change")
+    def _from_logarithms(self, targets: Array, stepped: Array) -> None:
         alone = self._is_alone
+        read = stepped[alone], self._before[alone], self._old[alone], self._depths, self._log_floors
+        self._run.evaluation.assign(targets[alone], _from_logarithm, *read)
+
+    def _take_stage(self, k: int, share: float, weights: Sequence[float]) -> None:
+        run, code, alone, stage = self._run, self._code, self._is_alone, self._stages[k]
+        evaluation, rates = run.evaluation, run.network.of_states("change")
         stays = run.network.by_element("stays") & ~alone
-        before, lone = self._before[alone], run.states[alone]
-        as_before = before, self._old[alone], self._depths, self._log_floors
-        time = self._code.row()
-        evaluation.copy(self._before, run.states)
-        old = self._old[alone]
-        evaluation.assign(old, lambda x, depth: where(x > 0.0, Value(Op.LOG, x) + depth, x), before, self._depths)
-        for stage, share, weights in zip(self._stages, DOP853.c, DOP853.a):
-            if weights:
-                self._advanced(run.states, weights)
-                evaluation.assign(lone, _from_logarithm, lone, *as_before)
-            shares = self._code.constants(np.array([share]))
-            self._code.assign(time, lambda t, h, share: t + h * share, self._t, self._length, shares)
-            run.go_to(time)
-            evaluation.compute(rates)
-            for rows in (rows for k, rows in self._earlier_levels.items() if stage is self._stages[k]):
-                evaluation.compute(self._levels)
-                self._code.copy(rows, self._levels)
-            if not weights or share == 1:
+        if weights:
+            self._advanced(run.states, weights)
+            self._from_logarithms(run.states, run.states)
+        time, ahead = map(int, code.rows(2))
+        shares = code.constants(np.array([share]))
+        code.assign([time, ahead], lambda t, h, share: [t + h * share, h * share], self._t, self._length, shares)
+        run.go_to(time)
+        if run.history:
+            run.history.look_from(ahead, self._length, is_before_jump=share > 0.5)
+        evaluation.compute(rates)
+        if k in self._earlier_levels:
+            evaluation.compute(self._levels)
+            code.copy(self._earlier_levels[k], self._levels)
+        evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
+        of_alone = rates[alone], run.states[alone], self._before[alone]
+        evaluation.assign(stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), *of_alone)
+        of_staying = self._old[stays], rates[stays]
+        evaluation.assign(stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), *of_staying)
+
+    def _take_stages(self) -> None:
+        run, alone = self._run, self._is_alone
+        before, old = self._before[alone], self._old[alone]
+        run.evaluation.copy(self._before, run.states)
+        run.evaluation.assign(old, lambda x, depth: where(x > 0.0, Value(Op.LOG, x) + depth, x), before, self._depths)
+        for k, (share, weights) in enumerate(zip(DOP853.c, DOP853.a)):
+            self._take_stage(k, share, weights)
+            if share in (0, 1):
                 self._watch_thresholds(is_at_end=share == 1)
-            evaluation.copy(stage[~stays & ~alone], rates[~stays & ~alone])
-            lone_rates = rates[alone]
-            evaluation.assign(stage[alone], lambda rate, y, x: where(x > 0.0, rate / y, rate), lone_rates, lone, before)
-            read = self._old[stays], rates[stays]
-            evaluation.assign(stage[stays], lambda y, rate: where(y <= 0.0, greater(0.0, rate), rate), *read)
+            if run.history and share in (0, 1):  # that is all that a series needs
+                (run.history.end_line if share else run.history.begin_line)()
         self._advanced(self._new, DOP853.b)
-        new = self._new[alone]
-        given = new, before, self._log_floors
+        given = self._new[alone], before, self._log_floors
         self._code.assign(self._new_depths, lambda u, x, least: where(x > 0.0, lesser(u - least, 0.0), 0.0), *given)
-        evaluation.assign(self._after[alone], _from_logarithm, new, *as_before)
+        self._from_logarithms(self._after, self._new)
+
+    def _record(self, history: History, delayed: DelayedSteps) -> int:
+        """Proposes the step's record, and looks from its end. Returns the row of its mismatch with the guess."""
+        evaluation, network = self._run.evaluation, self._run.network
+        for k, stage in enumerate(zip(DOP853_FURTHER_C, DOP853_FURTHER_A), len(DOP853.c)):
+            self._take_stage(k, *stage)
+        is_state = (states := network.states_of(network.remembered)) >= 0
+        states, is_logarithm = states[is_state], history.are_logarithms[is_state]
+        first, *others = history.coefficients[is_state].T
+        evaluation.copy(first, self._old[states])
+        of_alone = first[is_logarithm], self._before[states[is_logarithm]]
+        evaluation.assign(of_alone[0], lambda u, x: where(x > 0.0, u, u + ABSENT), *of_alone)
+        for targets, weights in zip(others, DOP853_WITHIN):
+            factors, stages = zip(*((weights[k], self._stages[k][states]) for k in _used(weights)))
+            evaluation.assign(targets, lambda h, *k, factors=factors: h * dot(factors, k), self._length, *stages)
+
+        def raised(guess: Value, first: Value, change: Value, floor: Value, share: Value, *given: Value) -> Value:
+            rtol, so_far = given
+            size = (abs(first) + abs(first + change)) * share + floor + 1e-290
+            off = abs(guess - first - change) / (size * rtol)
+            return where(off <= so_far, so_far, off)
+
+        def measure(guess: Array, mismatch: int) -> None:
+            code, rtol, rows = self._code, self._settings["rtol"], np.array([guess[is_state], first, others[0]])
+            floors = code.rows(len(states))
+            code.assign(floors, lambda size, rtol: size * rtol, self._sizes[states], rtol)
+            code.fill(floors[is_logarithm], 2.0)
+            code.assign(mismatch, raised, *rows, floors, np.where(is_logarithm, ZERO_ROW, ONE_ROW), rtol, mismatch)
+            if evaluation.is_moved:
+                code.assign(floors, lambda size: size * _TANGENT_FLOOR, self._tangent_sizes[states])
+                code.assign(mismatch, raised, *evaluation.tangents.of(rows), floors, ONE_ROW, rtol, mismatch)
+
+        mismatch = delayed.mismatch(measure)
+        history.propose(self._length)
+        history.look_from(self._length, self._length)
+        return mismatch
 
     def _add_errors(self, stages: Sequence[Array], size_of: Callable[..., Value], *rows: Rows) -> None:
         """Raises the step's error to the worst of some elements', each relative to the size that the rows give."""
@@ -203,7 +256,9 @@ class Adaptive:
         add_errors([some_rows[~alone] for some_rows in rows], self._sizes[~alone], rtol)
         self._add_errors([stage[alone] for stage in self._stages], lambda: lift(2.0))
         if evaluation.is_moved:
-            add_errors(list(map(evaluation.tangents.of, rows)), self._tangent_sizes, code.constants(np.array([1e-3])))
+            add_errors(
+                list(map(evaluation.tangents.of, rows)), self._tangent_sizes, code.constants(np.array([_TANGENT_FLOOR]))
+            )
         code.assign(self._error, lambda error, h, rtol: error * h / rtol, self._error, self._length, rtol)
 
     def _look_for_zero(self) -> None:
@@ -308,10 +363,16 @@ class Adaptive:
 
         code.assign([self._t, since, self._horizon, steps_since], lambda t: [t, t, math.inf, 0.0], run.moment.start)
         update_goes_on()
+        if delayed := self._delayed:
+            delayed.begin()
         with code.while_any(self._goes_on):
             self._choose_length()
+            if delayed:
+                delayed.shorten(self._t, self._end)
             self._take_stages()
             self._measure_error()
+            if delayed and run.history:
+                delayed.judge(self._record(run.history, delayed), self._error, self._goes_on, run.steps)
             self._look_for_crossings()
             self._note_step()
             self._judge()
@@ -320,6 +381,8 @@ class Adaptive:
             code.assign(self._depths, lambda new, old, is_accepted: where(is_accepted > 0.0, new, old), *taken)
             run.set_states(list(zip(network.states, np.split(self._after, ends[:-1]))), self._is_accepted)
             run.note_limits(self._is_accepted)
+            if delayed:
+                delayed.accept(self._is_accepted)
             if run.conditional:
                 run.fire_events(self._is_accepted, with_set_times=False)
             code.assign(is_spent, lambda steps, most: flag(steps > most), run.steps, self._settings["max_steps"])
@@ -327,4 +390,6 @@ class Adaptive:
                 self._note_if_hopeless(is_spent, since, steps_since)
             run.fail(is_spent, Status.STEP_LIMIT)
             update_goes_on()
+        if delayed:
+            delayed.note_kink(int(run.moment.is_instant[0]))
         run.go_to_stop()

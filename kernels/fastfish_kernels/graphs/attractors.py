@@ -14,7 +14,7 @@ from .followed import covered_by
 from .moments import Between
 from .products import declared_sizes
 from .rare import true_logarithms
-from .runs import GraphRuns
+from .runs import GraphRuns, delays_of
 
 _RTOL = 1e-8
 # The disturbance is brought back to its first size after so many saved times.
@@ -24,6 +24,9 @@ _LEAST_TIMES = 1024
 _TIMES_IN_A_STEP = 8
 # So many values are held at once. A run that needs ten times as many stays undecided.
 _VALUES_AT_ONCE = 4_000_000
+
+# Pasts are compared at these shares of the longest delay.
+_SHARES_OF_THE_PAST = (0.2, 0.55, 1.0)
 
 
 def _first_disturbance(runs: GraphRuns, units: Array) -> Array:
@@ -43,6 +46,8 @@ def _disturbed(
         tangents = runs.states[n:, :, 0]
         length = np.abs(tangents / units).max(axis=0)
         tangents[:] = np.where(length > 0, tangents / length, _first_disturbance(runs, units))
+        if runs.inputs.network.lags:
+            runs.memory.tangent_factor[:, 0] = np.where(length > 0, 1 / length, 1.0)
         rows = runs.advance(moments.resumed(first, last), saved)[1][..., 0]
         lengths = np.abs(rows[:, len(saved) :][:, :n] / units).max(axis=1)
         lengths[-1] = np.abs(runs.states[n:, :, 0] / units).max(axis=0)  # a rare stock's is saved as all but zero
@@ -100,10 +105,18 @@ class _WatchedRuns:
         return Preview.of(peaks, third, fourth, end, rise, self.is_logged), ahead.steps
 
     def _returns(self, x: Array, times: Array, preview: Preview) -> tuple[Array, Array, Array]:
-        """Returns the position in time, the point and the gap of each return to the last of the states x."""
-        offsets = np.where(self.is_logged, np.log(np.maximum(x, 1e-290)), x)
-        offsets -= offsets[-1]
+        """Returns the position in time, the point and the gap of each return to the last of the states x.
+
+        With delays, a run is back only if its past is the same too. So earlier states count as further ones.
+        """
+        x = np.where(self.is_logged, np.log(np.maximum(x, 1e-290)), x)
         spacing, count = times[1] - times[0], x.shape[2]
+        reach, pasts = delays_of(self.runs.inputs).max(axis=0, initial=0.0) / spacing, [x]
+        for share in _SHARES_OF_THE_PAST if self.network.lags else ():
+            earlier = np.arange(len(x))[:, None, None] - np.ceil(share * reach - 1e-6).astype(int)
+            pasts.append(np.take_along_axis(x, earlier.clip(0), axis=0))
+        offsets = np.concatenate([past - past[-1] for past in pasts], axis=1)
+        preview = Preview(*(np.tile(rows, (len(pasts), 1)) for rows in vars(preview).values()))
         normal, cutoff = preview.section(-offsets[-2] / spacing, np.full(count, self.forcing), times[-1])
         if self.forcing > 0:
             in_phase = np.arange(len(x) - 1, -1, -round(self.forcing / spacing))[::-1]
@@ -111,7 +124,7 @@ class _WatchedRuns:
         else:
             at, points = _crossings((offsets * normal).sum(axis=1))
         gaps = (np.abs(_between_times(offsets, at, points)) * preview.weight[:, points]).max(axis=0)
-        is_back = (gaps < NEAR) & (times[0] + at * spacing < cutoff[points])
+        is_back = (gaps < NEAR) & (times[0] + at * spacing < cutoff[points]) & (at >= reach[points])
         return at[is_back], points[is_back], gaps[is_back]
 
     def notes(self, times: Array, preview: Preview, units: Array) -> tuple[Notes, Notes]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..integrate.runs import Status
+from ..longrun.equilibria.characteristic import DelayedJacobians
 from ..longrun.equilibria.found import Spectrum
 from ..longrun.futures.dynamics import MOST_STEPS_IN_A_PERIOD, Dynamics
 from ..times import next_whole_period
@@ -64,7 +65,10 @@ class GraphDynamics(Dynamics):
         self.memory.status[:] = Status.OK
         self.cycle = self._moments(0, 1)
         self.memory.steps[:], settings = 0.0, replace(runs.settings, max_steps=MOST_STEPS_IN_A_PERIOD)
-        self._products = Products(runs.inputs, self.memory.rows, settings, self.cycle, bool(period), self.noise)
+        self.n_delays = len(network.lags)
+        self.products = Products(
+            runs.inputs.at_rest(), self.memory.rows, settings, self.cycle, bool(period), self.noise
+        )
 
     def _moments(self, first: float, last: float) -> Moments:
         """Returns those between two shares of the period. The last is not read, as the first of the next is."""
@@ -79,30 +83,33 @@ class GraphDynamics(Dynamics):
         return declared_sizes(self.network, scale)
 
     def changes(self, points: Array, x: Array) -> Array:
-        image = self._products.take(points).products(x.T, np.zeros((1, 1, len(x))))[0].T
+        image = self.products.take(points).products(x.T, np.zeros((1, 1, len(x))))[0].T
         return image - x if self.is_periodic else image
 
     def jacobians(self, points: Array, x: Array, units: Array, piece: tuple[float, float] = (0, 1)) -> list[Array]:
-        products, sizes = self._products.take(points), self.sizes(x, units)
+        products, sizes = self.products.take(points), self.sizes(x, units)
         products = products if piece == (0, 1) else replace(products, cycle=self._moments(*piece))
         image, columns = products.products(x.T, sizes.T[:, None] * np.eye(len(x)))
         return [image.T, columns.T / sizes]
 
+    def delayed_jacobians(self, points: Array, x: Array, units: Array) -> DelayedJacobians:
+        return self.products.take(points).delayed_jacobians(x, self.sizes(x, units))[1]
+
     def parameter_slopes(self, points: Array, x: Array) -> Array:
-        return self._products.take(points).parameter_slopes(x.T).transpose(1, 2, 0)
+        return self.products.take(points).parameter_slopes(x.T).transpose(1, 2, 0)
 
     def iterated_moves(self, points: Array, x: Array, side: Array, sizes: Array) -> Array:
         if self.is_small:
             return super().iterated_moves(points, x, side, sizes)
-        return iterated_moves(self._products.take(points), x.T.copy(), side.T.copy(), sizes.T.copy()).T
+        return iterated_moves(self.products.take(points), x.T.copy(), side.T.copy(), sizes.T.copy()).T
 
     def iterated_leading(self, points: Array, x: Array, units: Array, counted: Mask) -> tuple[Array, Array]:
-        return leading_eigenvalues(self._products.take(points), x.T.copy(), units.T.copy(), counted.T)
+        return leading_eigenvalues(self.products.take(points), x.T.copy(), units.T.copy(), counted.T)
 
     def may_have_totals(self, points: Array, x: Array, scale: Array) -> Mask:
         if self.is_small:
             return super().may_have_totals(points, x, scale)
-        return may_be_singular(self._products.take(points), x.T.copy(), self.units(scale).T.copy())
+        return may_be_singular(self.products.take(points), x.T.copy(), self.units(scale).T.copy())
 
     def spectrum(self, points: Array, x: Array, units: Array, counted: Mask = True) -> Spectrum:
         eigen = super().spectrum(points, x, units, counted)
@@ -113,7 +120,7 @@ class GraphDynamics(Dynamics):
     def gains(self, inputs: RunParameters, x: Array, turn: int) -> Array:
         """Returns what the accumulators of these inputs gain in a unit of time, in a period that begins at x."""
         is_dynamic = inputs.network.by_element("is_dynamic")
-        runs = GraphRuns.start(inputs, self.runs.settings, 0.0)
+        runs = GraphRuns.start(inputs.at_rest(), self.runs.settings, 0.0)
         runs.states = np.zeros((len(is_dynamic), *inputs.shape))
         runs.states[is_dynamic, :, 0], runs.memory.held[:] = x, self.memory.held
         if not self.is_periodic:

@@ -11,7 +11,7 @@ from ..compiler.trace import Value
 from .derivatives import Tangents
 from .implicit import write_implicit
 from .memory import Memory
-from .network import Assignment, Implicit, Network, joined_rows, needed_for, roots_of
+from .network import Assignment, Implicit, Lag, Network, Step, joined_rows, needed_for, roots_of
 
 # The degrees of the exponential's polynomial. The first is right to rounding, and the second to 1e-10.
 _EXP_DEGREE = 10
@@ -47,6 +47,20 @@ class Evaluation:
         code.fill(network.is_random, float(is_random))
         if is_moved:
             self.tangents.follow(network.of_states("rows"))
+        self.recall: Callable[[Lag], None] = self._recall_at_rest  # a run puts its `History` in this place
+        if network.is_at_rest:
+            self._weights = code.rows(len(network.lags))
+            self._offsets = [code.rows(len(lag.targets)) for lag in network.lags]
+            code.read("lag weights", self._weights)
+            code.read("lag offsets", joined_rows(self._offsets))
+
+    def _recall_at_rest(self, lag: Lag) -> None:
+        """The ports may move each earlier value off the present one, and weight the derivatives of each delay."""
+        k = self.network.lags.index(lag)
+        self.code.assign(lag.targets, lambda x, offset: x + offset, lag.sources, self._offsets[k])
+        if self.is_moved:
+            of_sources = self.tangents.of(lag.sources)
+            self.code.assign(self.tangents.follow(lag.targets), lambda a, b: a * b, of_sources, self._weights[k])
 
     def _set_up_parameters(self) -> None:
         code = self.code
@@ -69,10 +83,12 @@ class Evaluation:
             self.tangents.write(assignment)
             add_moves(assignment.targets)
 
-    def _write(self, steps: Sequence[Assignment | Implicit]) -> None:
+    def _write(self, steps: Sequence[Step]) -> None:
         for step in steps:
             if isinstance(step, Implicit):
                 write_implicit(self.code, step, self.tangents, self.is_moved, self._root_step, self._last_roots)
+            elif isinstance(step, Lag):
+                self.recall(step)
             else:
                 self.tangents.write(step)
 

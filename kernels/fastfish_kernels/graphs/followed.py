@@ -12,17 +12,18 @@ from ..integrate.equations import ABSENT
 from ..integrate.ranges import Range
 from ..integrate.runs import Status
 from ..longrun.equilibria.found import Stability
-from ..longrun.futures.proposals import Candidate
+from ..longrun.futures.proposals import Candidate, distance
 from ..longrun.futures.settle import Futures, Settles, settle
 from ..longrun.futures.stretches import LONGEST_STRETCH, WATCHED, Followed
 from .adaptive import Adaptive
 from .dynamics import GraphDynamics
 from .evaluation import Evaluation
+from .history import remembered_ranges
 from .moments import Moments
 from .network import Network, joined_rows
 from .rare import FLOOR, LOG_FLOOR, by_element, held_at_floor, true_logarithms
 from .run_code import RunCode
-from .runs import GraphRuns, motion_of
+from .runs import GraphRuns, delays_of, motion_of
 
 # A step of order 8 and a step of a yearly model count as so many of the judge's steps.
 _STEP, _YEAR = 4, 10
@@ -39,6 +40,9 @@ _NOISE = 100.0
 # A run that has not left an unstable state by the time that a disturbance grows by this logarithm has no disturbance.
 _WOULD_HAVE_LEFT = 45.0
 _NEAR_FLOOR = 30.0  # as a logarithm
+
+# The first stretch is to span about so many of the longest delay.
+_DELAYS_IN_A_STRETCH = 2
 # Runs are followed in parts of about so many states in all.
 _STATES_IN_A_PART = 60_000
 
@@ -120,7 +124,9 @@ class _FollowedNetwork(Followed):
         has_any = np.zeros((self._network.n_stocks + 1, len(self)), bool)
         np.logical_or.at(has_any, stocks, self._runs.states[..., 0] != 0)
         living = has_any[stocks] | (stocks < 0)[:, None]
-        self.has_vanished[:, self.points] = ~living & (self.dynamics.initial[:, self.points] > 0)
+        # A stock that is born from its past has no depth, and so may underflow.
+        is_zero = (self._runs.states[..., 0] == 0) & ~self.signed & bool(self._network.lags)
+        self.has_vanished[:, self.points] = (~living | is_zero) & (self.dynamics.initial[:, self.points] > 0)
         return living
 
     def begin(self) -> None:
@@ -129,8 +135,25 @@ class _FollowedNetwork(Followed):
             self._note_ratios(self._through_periods())
         else:
             self.steps[:] = WATCHED if self.dynamics.is_periodic else WATCHED / 4
+        if self._network.lags:
+            in_a_delay = self._runs.memory.kept_count[:, 0] * (_YEAR if self._network.is_yearly else _STEP)
+            self.steps = np.maximum(self.steps, _DELAYS_IN_A_STRETCH * in_a_delay / 2)
         self.y = self.values()
         self.scale = np.fmax(self.scale, np.abs(self.y))
+
+    def with_history(self, proposal: Candidate) -> Candidate:
+        """A run with delays can pass right through an equilibrium, so it is near one only if its past is too."""
+        network, runs, x = self._network, self._runs, proposal.found.x
+        if not network.lags or not len(self):
+            return proposal
+        states, least = network.states_of(network.remembered), self.dynamics.unresolved * self.dynamics.units(np.abs(x))
+        for values in remembered_ranges(network, runs.memory, runs.kept):
+            y = self.y.copy()
+            y[states[states >= 0]] = values[states >= 0]
+            proposal.gap = np.maximum(proposal.gap, distance(self.signed, y, x, x, self.scale, least)[0])
+        reads_history = runs.memory.elapsed[:, 0] < delays_of(runs.inputs).max(axis=0)
+        proposal.gap = np.maximum(proposal.gap, reads_history)
+        return proposal
 
     def _keep(self, index: Array) -> None:
         self._runs, self._t, self._taken = self._runs.copy(index), self._t[index], self._taken[index]
@@ -173,7 +196,8 @@ class _FollowedNetwork(Followed):
         moments.start[:], moments.stop[:] = 0.0, [0.0, self._longest]
         runs.memory.steps[:, 0] = first = runs.settings.max_steps - self.steps / _STEP
         covered = covered_by(runs, moments, 1, np.empty(0))
-        runs.memory.status[runs.memory.status == Status.STEP_LIMIT] = Status.OK
+        is_full = runs.memory.is_full > 0 if self._network.lags else np.False_
+        runs.memory.status[(runs.memory.status == Status.STEP_LIMIT) & ~is_full] = Status.OK
         covered.duration = runs.memory.t_stop[:, 0].copy()
         self._taken += (runs.steps - first) * _STEP
         self._t += covered.duration
@@ -223,7 +247,7 @@ def graph_futures(dynamics: GraphDynamics) -> Futures:
         settle(runs := _FollowedNetwork(dynamics, part), futures)
         # A stock that could grow again has become zero, which the underflow of an exponential may have caused.
         is_lost = runs.has_vanished.any(axis=0) & (futures.equilibria.stability != Stability.STABLE)
-        is_lost &= network.has_exponential and network.is_discrete
+        is_lost &= (network.has_exponential and network.is_discrete) or bool(network.lags)
         is_unknown = is_lost | (runs.is_misplaced & futures.persists).any(axis=0)
         futures.settles[is_unknown], futures.has_regime[is_unknown] = Settles.UNDECIDED, False
     return futures

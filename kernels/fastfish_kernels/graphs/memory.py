@@ -11,6 +11,7 @@ from ..integrate.events import TALLY_ROWS
 from .network import Network
 
 _N_NOTES = 7
+_N_OF_HISTORY = 7
 
 
 @functools.lru_cache(maxsize=64)
@@ -18,7 +19,7 @@ def _parts(network: Network) -> list[slice]:
     n_conditions = sum(event.condition is not None for event in network.events)
     n_tallied, n_held = 0 if network.is_yearly else n_conditions, int(network.can_be_held.sum())
     counts = [0, _N_NOTES, len(network.limits), n_conditions, n_tallied * TALLY_ROWS, n_held, n_held]
-    counts.append(len(network.roots))
+    counts += [len(network.roots), _N_OF_HISTORY * bool(network.lags)]
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(counts))]
 
 
@@ -38,6 +39,9 @@ class Memory:
         # By element that `can_be_held`: whether it has been held at zero, and what that has added to it.
         self.was_at_zero, self.added = parts[3:5]
         self.last_roots = parts[5]  # of the step before, in runs that start each search there; else NaN
+        if network.lags:  # see `History`
+            self.elapsed, self.returns, self.is_full, self.tangent_factor = parts[6][:4]
+            self.kept_place, self.kept_count, self.kept_width = parts[6][4:]
 
     @staticmethod
     def size(network: Network) -> int:
@@ -47,4 +51,6 @@ class Memory:
     def at_start(cls, network: Network, shape: tuple[int, ...]) -> "Memory":
         memory = cls(np.zeros((cls.size(network), *shape)), network)
         memory.reached[:], memory.last_roots[:] = math.inf, math.nan
+        if network.lags:
+            memory.tangent_factor[:] = 1.0
         return memory

@@ -23,6 +23,7 @@ class Moments(PointArrays):
     fires: Array  # whether events may fire at its end
     is_read: Array  # whether limits are read then; and in a yearly model, whether the next states are computed
     is_saved: Array
+    is_instant: Array  # whether a rate may jump at its end, because of the time
     is_due: Array  # by event with set times
     series: Array  # by series: its value at the stop
     series_half_way: Array
@@ -39,7 +40,7 @@ class Moments(PointArrays):
         """Returns those from the first to the last, for runs that have been through the first already."""
         moments = self.take(np.arange(first, len(self) if last is None else last + 1))
         moments.start[0] = moments.stop[0]
-        moments.moves[0] = moments.fires[0] = moments.is_saved[0] = False
+        moments.moves[0] = moments.fires[0] = moments.is_saved[0] = moments.is_instant[0] = False
         return moments
 
 

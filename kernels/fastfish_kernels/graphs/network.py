@@ -54,6 +54,23 @@ class Implicit:
 
 
 @dataclass(frozen=True, eq=False)
+class Lag:
+    """The values that some states, series or draws had one delay ago. No other `Lag` has that row for its delay."""
+
+    targets: Array
+    sources: Array
+    histories: Array  # what stands for them while that is before the start
+    delay: int
+
+    @property
+    def operands(self) -> Array:
+        return np.concatenate([self.sources, self.histories])
+
+
+Step = Assignment | Implicit | Lag
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """One declared state. Its arrays have a row for each element."""
 
@@ -93,21 +110,52 @@ class Network:
     moved: tuple[Array, ...]  # the rows of each parameter that derivatives are taken by
     bounds: tuple[tuple[Array, float, float], ...]  # rows of parameters, with their least and greatest values
     setup: tuple[Assignment, ...]  # what depends on parameters alone, in order
-    steps: tuple[Assignment | Implicit, ...]  # all else, in order
+    steps: tuple[Step, ...]  # all else, in order
     time: int
+    run_time: int  # the time for histories, which goes on where a run is taken through the same moments again
     series: Array
     draws: Array
     medians: Array  # by draw: what stands for it in a run without noise
     is_random: int  # 1 in a run with noise, and else 0
-    is_yearly: bool
+    t_start: float
+    time_step: float  # of a yearly model, or 0
     states: tuple[State, ...]
     events: tuple[Jump, ...]
     limits: Array
     limit_levels: tuple[Array, ...]
     n_sources: int
-    thresholds: tuple[
-        Assignment, ...
-    ]  # at which rates jump. The formulas of each give the two sides of its comparison.
+    # The levels at which rates jump. The formulas of each give the two sides of its comparison.
+    thresholds: tuple[Assignment, ...]
+    is_at_rest: bool = False  # each earlier value is the present one, as at an equilibrium
+
+    @property
+    def is_yearly(self) -> bool:
+        return bool(self.time_step)
+
+    @functools.cached_property
+    def lags(self) -> list[Lag]:
+        return [step for step in self.steps if isinstance(step, Lag)]
+
+    @property
+    def delays(self) -> Array:
+        return joined_rows([lag.delay for lag in self.lags])
+
+    @functools.cached_property
+    def at_rest(self) -> "Network":
+        return replace(self, is_at_rest=True) if self.lags else self
+
+    @functools.cached_property
+    def remembered(self) -> Array:
+        """The rows whose earlier values are read. Those of accumulators come last."""
+        states, is_dynamic = self.of_states("rows"), self.by_element("is_dynamic")
+        rows = joined_rows([states[is_dynamic], self.series, self.draws, self.is_random, states[~is_dynamic]])
+        return rows[np.isin(rows, joined_rows([lag.sources for lag in self.lags]))]
+
+    def states_of(self, rows: Array) -> Array:
+        """Returns the number of the element of the states that each row holds, or -1."""
+        numbers = np.full(len(self.values), -1)
+        numbers[self.of_states("rows")] = np.arange(self.n_states)
+        return numbers[rows]
 
     def of_states(self, field: str) -> Array:
         """Returns one of the arrays of a `State`, for all states together."""
@@ -155,7 +203,9 @@ class Network:
     @functools.cached_property
     def _operations(self) -> set[Op]:
         """Those of the formulas that read time or the states."""
-        bodies = (step.body if isinstance(step, Implicit) else [step] for step in self.steps)
+        bodies = (
+            step.body if isinstance(step, Implicit) else [step] for step in self.steps if not isinstance(step, Lag)
+        )
         return {op for body in bodies for one in body for op, _, _ in one.formulas.nodes}
 
     @functools.cached_property
@@ -193,11 +243,11 @@ def joined_rows(parts: Sequence[Array | int]) -> Array:
     return np.concatenate([np.empty(0, np.int64), *map(np.ravel, parts)])
 
 
-def roots_of(steps: Sequence[Assignment | Implicit]) -> Array:
+def roots_of(steps: Sequence[Step]) -> Array:
     return joined_rows([group.rows for step in steps if isinstance(step, Implicit) for group in step.groups])
 
 
-def needed_for(rows: Array, steps: Sequence[Assignment | Implicit], n_rows: int) -> list[Assignment | Implicit]:
+def needed_for(rows: Array, steps: Sequence[Step], n_rows: int) -> list[Step]:
     """Returns the steps that these rows depend on, in order."""
     is_needed = np.zeros(n_rows, bool)
     is_needed[rows] = True

@@ -30,6 +30,16 @@ class Noisy:
         run.code.copy(run.states[is_signed], values[is_signed])
         run.code.assign(run.states[~is_signed], lambda x: greater(0.0, x), values[~is_signed])
 
+    def _record(self, halves: float) -> int:
+        """Proposes a straight record to the present states, so many half steps on. Returns the row of its length."""
+        length = self._run.code.row()
+        if history := self._run.history:
+            self._run.code.assign(length, lambda half: half * halves, self._half)
+            history.end_line()
+            history.propose(length)
+            history.look_from(length, is_before_jump=True)
+        return length
+
     def _by_state(self, values: Array) -> list[tuple[State, Array]]:
         states = self._run.network.states
         return list(zip(states, np.split(values, np.cumsum([len(state.rows) for state in states])[:-1])))
@@ -64,6 +74,10 @@ class Noisy:
             if is_at_end:
                 self._set_states(states)
             run.go_to(int((moment.stop if is_at_end else moment.start)[0]), is_well_inside=True)
+            if is_at_end:
+                self._record(2.0)
+            elif run.history:
+                run.history.begin_line()
             run.evaluation.compute(change)
             if is_at_end:
                 return change
@@ -78,6 +92,7 @@ class Noisy:
         def with_noise(states: Array) -> Array:
             self._set_states(states)
             run.go_to(middle)
+            self._record(1.0)
             run.evaluation.compute(joined_rows([factors for state in network.states for factors, _ in state.noise]))
             for state, values in self._by_state(states):
                 if state.noise:
@@ -92,6 +107,8 @@ class Noisy:
             held = [run.memory.was_at_zero, run.memory.added]
             code.assign([*held], _after_holding, new[network.can_be_held], run.is_running, *held)
             run.set_states(self._by_state(new), run.is_running)
+            if run.history:
+                run.history.accept(run.is_running, self._record(2.0))
             if network.events:  # a limit may hold until an event undoes it
                 run.evaluation.compute(network.limits)
                 run.note_limits(run.is_running)

@@ -9,12 +9,13 @@ from ..arrays import Array
 from ..compiler.rows import RowProgram
 from ..compiler.trace import equal, where
 from ..integrate.runs import Settings, Status
+from ..longrun.equilibria.characteristic import DelayedJacobians
 from .adaptive import Adaptive
 from .evaluation import Evaluation
 from .moments import Moments
 from .network import Network
 from .run_code import RunCode
-from .runs import RunParameters, calm_draws, motion_of, settings_port
+from .runs import RunParameters, calm_draws, delays_of, motion_of, settings_port
 
 # In the Jacobian of a flow, a state that is held at zero decays at this rate.
 HELD_RATE = 1e3
@@ -132,6 +133,24 @@ class Products:
         """Returns the next states, or the rates; and the Jacobian times the vectors, by point, direction and state."""
         image, products, _ = self._call(x[:, None], vectors, 1, 1.0, 0, None)
         return image[:, 0], products
+
+    def delayed_jacobians(self, x: Array, sizes: Array, offsets: Array | None = None) -> tuple[Array, DelayedJacobians]:
+        """Returns the next states or the rates, and their Jacobians. All arrays end in the points.
+
+        The earlier states may have `offsets` from the present ones, by delay, state and point.
+        """
+        network, (n, count) = self.network, x.shape
+        n_delays = len(network.lags)
+        inputs = replace(self.inputs, lag_weights=np.eye(1 + n_delays)[1:].repeat(n, axis=1)[:, None])
+        if offsets is not None and n_delays:
+            by_lag = zip(np.pad(offsets, [(0, 0), (0, 1), (0, 0)]), network.lags)
+            of_lags = np.concatenate([rows[network.states_of(lag.sources)] for rows, lag in by_lag])
+            inputs = replace(inputs, lag_offsets=of_lags[..., None])
+        directions = np.tile(sizes.T[:, None] * np.eye(n), (1 + n_delays, 1))
+        image, columns = replace(self, inputs=inputs).products(x.T, directions)
+        slopes = columns.reshape(count, 1 + n_delays, n, n).transpose(1, 3, 2, 0) / sizes
+        delays = delays_of(inputs) / (network.time_step or 1.0)
+        return image.T, DelayedJacobians(slopes[0], slopes[1:] - slopes[0], delays)
 
     def parameter_slopes(self, x: Array) -> Array:
         """Returns the derivatives of the next states or the rates, by point, `moved` parameter and state."""

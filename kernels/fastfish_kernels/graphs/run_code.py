@@ -21,6 +21,7 @@ from ..integrate.failures import HUGE
 from ..integrate.runs import Status
 from ..times import clearance
 from .evaluation import Evaluation
+from .history import History
 from .moments import Moments
 from .network import ONE_ROW, ZERO_ROW, Jump, State, joined_rows
 from .rare import FLOOR, Plunges, RareStocks
@@ -49,11 +50,13 @@ class RunCode:
         self._probes = probes
         self.rare = None if evaluation.is_random else RareStocks(evaluation, probes)
         self.after_setting: list[Callable[[], None]] = []  # each writes code that follows every change of the states
+        self.after_firing: list[Callable[[int], None]] = []  # and after each event, given the row of its flags
         self._depleted = _RAN_OUT_IN_SINGLE if evaluation.is_single else depleted
         self.evaluation = evaluation
         self.code = code = evaluation.code
         self.network = network = evaluation.network
         self.states = network.of_states("rows")
+        self.history = History(evaluation) if network.lags and not network.is_at_rest else None
         self.timed = [event for event in network.events if event.condition is None]
         self.conditional = [event for event in network.events if event.condition is not None]
         of_series = dict.fromkeys(("series", "series_half_way", "series_slopes"), len(network.series))
@@ -77,12 +80,16 @@ class RunCode:
             self.code.read("seed and replicate", self._key)
         if self.rare:
             self.code.read("depths", self.rare.depths)
+        if self.history:
+            self.history.restore()
 
     def read_memory(self) -> None:
         self.code.read("memory", self.memory.rows)
         self.code.assign(self.is_running, lambda status: flag(equal(status, 0.0)), self.status)
 
     def write_run(self) -> None:
+        if self.history:
+            self.history.keep()
         self.code.write("new states", self.evaluation.with_tangents(self.states))
         self.code.write("new memory", self.memory.rows)
         if self.rare:
@@ -146,6 +153,8 @@ class RunCode:
             plunges.hold_new_values()
             plunges.deepen(fires)
             self.set_states(event.sets, fires)
+            for write in self.after_firing:
+                write(fires)
             if tally:
                 self._count_firing(event, fires, tally)
             # A condition that this has undone can turn true again at once.
@@ -252,6 +261,8 @@ class RunCode:
             code.read("moments", joined_rows(list(vars(moment).values())))
             code.read("draws", joined_rows([self.network.draws, motion.increments]))
             motion.move()
+            if self.history:
+                self.fail(int(self.memory.is_full), Status.STEP_LIMIT)
             if self.network.events:
                 with code.only_if_any(int(moment.fires[0])):
                     self.fire_events(ONE_ROW, with_set_times=True)

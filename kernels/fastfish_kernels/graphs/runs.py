@@ -3,16 +3,20 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array, Column, Mask
+from ..compiler.ops import Op
+from ..compiler.records import run_with_records
 from ..compiler.rows import RowProgram
-from ..compiler.trace import where
+from ..compiler.trace import Value, where
 from ..integrate.runs import Settings, Status
+from ..times import TYPED_SLACK
 from .adaptive import SETTINGS, Adaptive
 from .evaluation import Evaluation
+from .history import record_width
 from .memory import Memory
 from .moments import Moments
 from .network import Network
@@ -33,6 +37,9 @@ class RunParameters:
     given: Array
     moves: Array | None = None  # of the parameters, if the runs carry derivatives
     start: Array | None = None  # by element and point, in place of the model's own unless it is NaN
+    # For a network at rest: by delay, how much of a change its earlier values take; and by each of those, an offset.
+    lag_weights: Array | float = 1.0
+    lag_offsets: Array | float = 0.0
 
     @classmethod
     def of(cls, network: Network, columns: Sequence[Column], shape: tuple[int, int]) -> "RunParameters":
@@ -51,6 +58,9 @@ class RunParameters:
         start = None if self.start is None else self.start[self.network.by_element("is_dynamic")]
         return RunParameters(self.network.without_accumulators, (self.shape[0], 1), self.given, None, start)
 
+    def at_rest(self) -> "RunParameters":
+        return replace(self, network=self.network.at_rest)
+
     def by_each_parameter(self) -> "RunParameters":
         """Returns inputs whose second axis has the derivatives by each of the network's `moved` parameters."""
         count = len(self.network.moved)
@@ -66,7 +76,8 @@ class RunParameters:
 
     @property
     def ports(self) -> dict[str, Array | float]:
-        return {"given": self.given, "moves": 0.0 if self.moves is None else self.moves}
+        of_lags = {"lag weights": self.lag_weights, "lag offsets": self.lag_offsets}
+        return {"given": self.given, "moves": 0.0 if self.moves is None else self.moves, **of_lags}
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,6 +88,13 @@ def _start_program(network: Network, is_moved: bool) -> RowProgram:
     for rows, low, high in network.bounds:
         ends = code.constants(np.clip([low, high], -np.finfo(float).max, np.finfo(float).max))
         code.assign(is_valid, lambda x, a, b, so_far: where((x >= a) & (x <= b), so_far, 0.0), rows, *ends, is_valid)
+
+    def with_valid_delay(delay: Value, so_far: Value) -> Value:
+        steps = delay * (network.time_step and 1 / network.time_step)
+        is_whole = abs(steps - Value(Op.RINT, steps)) <= steps * TYPED_SLACK
+        return where((delay >= 0.0) & (delay < math.inf) & is_whole, so_far, 0.0)
+
+    code.assign(is_valid, with_valid_delay, network.delays, is_valid)
     code.write("is_valid", is_valid)
     code.write("states", evaluation.with_tangents(network.of_states("initial")))
     return RowProgram(code)
@@ -96,6 +114,21 @@ def starts(inputs: RunParameters) -> tuple[Array, Mask]:
         chosen = np.pad(inputs.start, [(0, len(states) - len(inputs.start)), (0, 0)], constant_values=np.nan)[..., None]
         states = np.where(np.isnan(chosen), states, chosen)
     return states, is_valid[0] > 0
+
+
+@functools.lru_cache(maxsize=64)
+def _delays_program(network: Network) -> RowProgram:
+    (code := Evaluation(network, is_moved=False).code).write("delays", network.delays)
+    return RowProgram(code)
+
+
+def delays_of(inputs: RunParameters) -> Array:
+    """Returns them by `Lag` and point, for the first run of each."""
+    delays = np.empty((len(inputs.network.lags), inputs.shape[0], 1))
+    if delays.size:
+        first = RunParameters(inputs.network, (inputs.shape[0], 1), inputs.given[..., :1])
+        _delays_program(inputs.network)({**first.ports, "delays": delays}, first.shape)
+    return delays[..., 0]
 
 
 def motion_of(run: RunCode) -> Motion:
@@ -142,6 +175,7 @@ class GraphRuns:
     probes: bool = False
     seed: int = 0
     is_single: bool = False  # for runs with noise; see `Evaluation`
+    kept: Array = field(default_factory=lambda: np.zeros(1))  # the records of their history. Copies share it.
 
     @classmethod
     def start(cls, inputs: RunParameters, settings: Settings, t_start: float, is_valid: Mask = True) -> "GraphRuns":
@@ -163,6 +197,9 @@ class GraphRuns:
     def put(self, points: Array, source: "GraphRuns") -> None:
         self.states[:, points], self.depths[:, points] = source.states, source.depths
         self.memory.rows[:, points] = source.memory.rows
+        if self.inputs.network.lags:
+            self.memory.kept_place[points] += len(self.kept)
+            self.kept = np.concatenate([self.kept, source.kept])
 
     def add_work(self, source: "GraphRuns") -> None:
         """No pilot counts the work of a network."""
@@ -249,6 +286,9 @@ class GraphRuns:
             "new states": states,
             "new memory": self.memory.rows,
         }
-        if math.prod(shape):
+        if math.prod(shape) and inputs.network.lags and not inputs.network.is_at_rest:
+            width = record_width(inputs.network, draws is not None, inputs.n_blocks > 1)
+            self.kept = run_with_records(program, ports | {"span": self.settings.span}, shape, width, self.kept)
+        elif math.prod(shape):
             program(ports, shape)
         self.states, self.depths = states, depths

@@ -13,6 +13,7 @@ class Yearly:
         self._run = run
         self.increments = np.empty(0, np.int64)
         network = run.network
+        self._step = int(run.code.constants(np.array([network.time_step]))[0])
         self._next = network.of_states("change")
         if run.evaluation.is_moved:  # the step is written before what computes these
             run.evaluation.tangents.follow(self._next)
@@ -21,6 +22,9 @@ class Yearly:
     def read(self, rows: Array) -> None:
         self._run.evaluation.compute(joined_rows([rows, self._next]))
         self._plunges.hold_new_values()
+        if history := self._run.history:
+            history.begin_line()
+            history.propose(self._step)
 
     def move(self) -> None:
         run = self._run
@@ -31,3 +35,5 @@ class Yearly:
             self._plunges.deepen(moves)
             run.evaluation.note_roots()
             run.set_states([(state, state.change) for state in run.network.states], moves)
+            if run.history:
+                run.history.accept(moves, self._step)

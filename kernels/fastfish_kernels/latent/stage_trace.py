@@ -14,7 +14,7 @@ from ..compiler.calculus import stand_in, symbolic
 from ..compiler.elementary import polynomial
 from ..compiler.ops import Op
 from ..compiler.trace import Value, equal, flag, greater, lift, where
-from ..graphs.network import Assignment, Implicit, State, joined_rows, needed_for
+from ..graphs.network import Assignment, Implicit, Lag, State, joined_rows, needed_for
 from ..integrate.noise.heun import heun_step, log_growth
 from .stages import CLOCKS_OF_A_FLOW, Columns, StateSpace
 
@@ -117,6 +117,7 @@ class StageTrace:
             self._known[key].update(zip(network.of_states("rows").tolist(), states))
         known = self._known[key]
         for step in needed_for(rows, network.steps, len(network.values)):
+            assert not isinstance(step, Lag)
             if int(step.targets[0]) not in known:
                 self._solved(step, known) if isinstance(step, Implicit) else self._assign(step, known, has_links=True)
         return [known[row] if row in known else self._block[row] for row in rows.tolist()]

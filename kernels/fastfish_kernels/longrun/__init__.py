@@ -1,6 +1,7 @@
 """What runs do in the long term: their equilibria, whether they reach them, and their cycles and chaos."""
 
 from .attractors import Attractors, Behaviour
+from .equilibria.characteristic import DelayedJacobians, multipliers, roots_right_of
 from .equilibria.found import Equilibria, Roots, Stability
 from .equilibria.general_search import MOST_SEARCHED
 from .equilibria.totals import Totals

@@ -46,6 +46,8 @@ class LatentModel(Estimation):
                 f"{spec.name}, which has nothing random. Give a state `noise`, or a draw such as exp(sigma*normal()); "
                 "or fit it without --state-space."
             )
+        if spec.has_delays:
+            return "delays. In a yearly model, write each earlier value as a state; or fit it without --state-space."
         if network.n_states > MOST_STATES:
             of_totals = ", of which each series with `over` has two" if self.spec is not self.declared else ""
             return f"{network.n_states:,} states{of_totals}; the limit is {MOST_STATES}. Join ages or patches."

@@ -62,36 +62,41 @@ def run(
     n_outer: int,
     n_inner: int,
     cancel: Integers,
+    store: Integers,
 ) -> None:
     """The lanes hold neighbours along the inner runs. `slots` has room for the present slot of each port."""
     flushed = flush_subnormals(True)
-    first = 0
-    while first < n_inner:
+    first_group, store[codes.NEXT_GROUP] = store[codes.NEXT_GROUP], 0
+    for group in range(first_group, (n_inner + lanes - 1) // lanes * n_outer):
+        if store[codes.POOL_USED] + lanes * store[codes.LANE_SIZE] > store[codes.POOL_SIZE]:
+            store[codes.NEXT_GROUP] = group
+            break
+        first, outer = group // n_outer * lanes, group % n_outer
         filled = min(lanes, n_inner - first)
         used = (filled + least_lanes - 1) // least_lanes * least_lanes
-        for outer in range(n_outer):
-            for number in range(n_ports):
-                slots[number] = 0
-            at = 0
-            while at < n_instructions and cancel[0] == 0:
-                instruction = shifted(instructions, at * codes.INSTRUCTION_SIZE)
-                kind, a, b, c = instruction[0], instruction[1], instruction[2], instruction[3]
-                at += 1
-                if kind == codes.CALL:
-                    call_routine(a, (block, shared, integers_at(b), c, used))
-                elif kind == codes.SKIP_UNLESS_ANY:
-                    at += 0 if _any(shifted(block, a), filled) else b
-                elif kind == codes.GO_BACK:
-                    at -= a
-                elif kind == codes.REWIND:
-                    slots[a] = 0
+        for number in range(n_ports):
+            slots[number] = 0
+        at = 0
+        while at < n_instructions and cancel[0] == 0:
+            instruction = shifted(instructions, at * codes.INSTRUCTION_SIZE)
+            kind, a, b, c = instruction[0], instruction[1], instruction[2], instruction[3]
+            at += 1
+            if kind == codes.CALL:
+                call_routine(a, (block, shared, integers_at(b), c, used))
+            elif kind == codes.SKIP_UNLESS_ANY:
+                at += 0 if _any(shifted(block, a), filled) else b
+            elif kind == codes.GO_BACK:
+                at -= a
+            elif kind == codes.ON_RECORDS:
+                call_routine(a, (block, store, integers_at(b), c, filled))
+            elif kind == codes.REWIND:
+                slots[a] = 0
+            else:
+                port = shifted(ports, a * codes.PORT_SIZE)
+                values = shifted(doubles_at(port[0]), slots[a] * port[1] + outer * port[3] + first * port[4])
+                slots[a] += 1
+                if kind == codes.READ:
+                    _read(block, integers_at(b), c, values, port, filled, used)
                 else:
-                    port = shifted(ports, a * codes.PORT_SIZE)
-                    values = shifted(doubles_at(port[0]), slots[a] * port[1] + outer * port[3] + first * port[4])
-                    slots[a] += 1
-                    if kind == codes.READ:
-                        _read(block, integers_at(b), c, values, port, filled, used)
-                    else:
-                        _write(block, integers_at(b), c, values, port, filled)
-        first += lanes
+                    _write(block, integers_at(b), c, values, port, filled)
     flush_subnormals(flushed)

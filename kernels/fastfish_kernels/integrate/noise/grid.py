@@ -131,7 +131,7 @@ class StepGrid:
         rows[inner] = shared_rows[gap[inner]] - inner_steps[gap[inner]] + rank
         order = np.flatnonzero(rows >= 0)
         order = order[np.argsort(rows[order], kind="stable")]
-        self._stop_rows = rows[order]
+        self._stop_rows = self.instant_rows = rows[order]
         self._stop_timing = timing[order]
         self._stop_time = time[order]
         self._stop_leaves = leaves[order]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Mask, parts_of
+from .characteristic import DelayedJacobians
 from .totals import Totals, dependencies, scattered_states
 
 # A model with more states than this never gets a whole matrix.
@@ -36,6 +37,8 @@ class Linearised(abc.ABC):
     noise = 1e-15  # the relative error of a change
     is_small = True  # or else `iterated_moves` and `iterated_leading` are quicker than the whole matrix
 
+    n_delays = 0  # its changes and `jacobians` take each earlier value for the present one
+
     def __init__(self, signed: Mask, initial: Array) -> None:
         self.signed = np.array(signed, bool)[:, None]
         self.initial = initial
@@ -51,6 +54,11 @@ class Linearised(abc.ABC):
     @abc.abstractmethod
     def parameter_slopes(self, points: Array, x: Array) -> Array:
         """Returns the derivatives of the changes, by parameter, state and point."""
+
+    def delayed_jacobians(self, points: Array, x: Array, units: Array) -> DelayedJacobians:
+        """Returns the `jacobians` in parts, by the present states and by those of each delay ago."""
+        slopes = self.jacobians(points, x, units)[1]
+        return DelayedJacobians(slopes, np.empty((0, *slopes.shape)), np.empty((0, len(points))))
 
     def iterated_moves(self, points: Array, x: Array, side: Array, sizes: Array) -> Array:
         """Returns the move of the states that adds the side to the changes, or NaN where that was not found."""

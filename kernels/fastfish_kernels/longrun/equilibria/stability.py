@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Array, Mask
 from ...dense import free_eigenvalues, product, restricted
+from .characteristic import multipliers, rightmost_roots
 from .found import Spectrum, Stability
 from .linearised import Linearised
 
@@ -91,6 +92,18 @@ def _of_whole_matrix(system: Linearised, points: Array, x: Array, units: Array, 
     return [values, free, log_size, at]
 
 
+def _with_delays(system: Linearised, points: Array, x: Array, units: Array, counted: Mask) -> tuple[Array, Array, Mask]:
+    """Returns the leading roots; the size of the rates; and whether one root is zero, which no delay can change."""
+    sizes, n_totals = system.sizes(x, units), system.totals.number[points]
+    parts = system.delayed_jacobians(points, x, units).scaled(sizes, counted)
+    roots = (multipliers if system.is_periodic else rightmost_roots)(parts, counted, n_totals, len(x))
+    summed, weights = parts.present + parts.earlier.sum(axis=0), system.totals.weights[..., points] * sizes
+    at_once, free = _eigenvalues(summed, weights, counted)
+    own_terms = np.abs(np.diagonal(parts.present)).max(axis=1)
+    largest = np.fmax.reduce([*np.abs(at_once), np.abs(roots[0]), own_terms])
+    return roots, largest, (free & (np.abs(at_once - system.is_periodic) <= _MARGINAL * largest)).any(axis=0)
+
+
 def spectrum(
     system: Linearised, points: Array, x: Array, units: Array, counted: Mask = True, is_whole: bool = False
 ) -> Spectrum:
@@ -102,7 +115,13 @@ def spectrum(
     values, free = np.full(x.shape, np.nan, complex), np.zeros(x.shape, bool)
     largest, log_size = np.zeros((2, len(points)))
     free[0], is_sure, is_unresolved = True, *np.zeros((2, len(points)), bool)
-    if not (system.is_small or is_whole):
+    has_zero = np.zeros(len(points), bool)
+    if system.n_delays:
+        for at in system.in_parts(np.arange(len(points)), 1 + system.n_delays):
+            of_some = x[:, at], units[:, at], counted[:, at]
+            values[:, at], largest[at], has_zero[at] = _with_delays(system, points[at], *of_some)
+        free[1:], is_sure = ~np.isnan(values[1:]), ~is_sure
+    elif not (system.is_small or is_whole):
         values[0], largest = system.iterated_leading(points, x, units, counted)
         gap = np.abs(np.abs(values[0]) - 1) if system.is_periodic else np.abs(values[0].real) / largest
         is_sure = (gap > _NEAR_MARGINAL) & (system.totals.number[points] == 0) & ~_is_rough(system, values)
@@ -121,4 +140,5 @@ def spectrum(
     else:
         eigen = judged(values.real, turning, free, error * largest)
     eigen.real, eigen.imag, eigen.leading[is_unresolved] = values.real, values.imag, np.nan
+    eigen.singular, eigen.degenerate = eigen.singular | has_zero, eigen.degenerate | has_zero
     return eigen

@@ -57,6 +57,8 @@ def circled(dynamics: Dynamics, points: Array, y: Array, covered: Range, survivo
             alive = (survivors | signed)[:, at]
             proposal = dynamics.propose(points[at], np.where(alive, start[:, at], 0.0), scale[:, at], alive)
             consider(at, proposal.found, (proposal.turning > 0) | seasonal)
+    if dynamics.n_delays:  # a delayed cycle often lies beside its equilibrium, so one that turns is as good as any
+        least[least % _OUTSIDE < _NOT_TURNING] = 0.0
     for share in _SHARES_OF_THE_TOP:
         if dynamics.needs_logarithms and len(y) <= MOST_SEARCHED and len(at := np.flatnonzero(least >= _NOT_TURNING)):
             alive = (survivors | signed)[:, at]

@@ -167,7 +167,8 @@ class _Settling:
 
     def propose(self) -> Candidate:
         runs = self.runs
-        return self.dynamics.propose(runs.points, runs.y, runs.scale, runs.living(), if_near=len(runs.ranges) < 2)
+        is_early = len(runs.ranges) < 2
+        return runs.with_history(self.dynamics.propose(runs.points, runs.y, runs.scale, runs.living(), is_early))
 
     def drop_failed(self) -> None:
         if not (alive := self.runs.status == Status.OK).all():

@@ -92,6 +92,10 @@ class Followed(abc.ABC):
     def _advance(self, is_watched: bool, proposal: Candidate) -> Range | None:
         """Takes `steps` more steps, or as many as end at a whole period. Returns their range if it `is_watched`."""
 
+    def with_history(self, proposal: Candidate) -> Candidate:
+        """Returns the proposal, with its gap from all that the runs remember."""
+        return proposal
+
     def __len__(self) -> int:
         return len(self.points)
 

@@ -1,4 +1,4 @@
-"""Follows a branch of equilibria along one parameter, by pseudo-arclength continuation."""
+"""Follows a branch of equilibria, or a curve of bifurcations, by pseudo-arclength continuation."""
 
 from dataclasses import dataclass, replace
 
@@ -27,15 +27,16 @@ def _is_gentle(here: Point, there: Point, direction: Array, units: Array, step: 
     return step < _CROSSING_STEP or bool(turn > 0.99 and steady.all())
 
 
-def _leaves_threshold(family: Family, here: Point, there: Point) -> list[Point] | None:
-    """Returns None unless a threshold's share has passed 0 or 1 in this step; else that point, if it is found."""
-    shares = slice(family.n_states, family.n)
-    for k in family.n_states + np.flatnonzero(family.on[: len(family.modes)] & (np.abs(there.z[shares] - 0.5) > 0.5)):
-        passed_end = 1.0 if there.z[k] > 1 else 0.0
-        guess = here.z + (there.z - here.z) * (passed_end - here.z[k]) / (there.z[k] - here.z[k])
-        edge = family.correct(guess, np.eye(len(guess))[k] * (there.z - here.z), family.free(guess))
-        return [edge] if edge else []
-    return None
+def _at_wall(family: Family, here: Point, there: Point) -> list[Point] | None:
+    """Returns None unless this step has passed one of the family's walls; else the point on it, if that is found."""
+    inside = there.z.clip(*family.walls(there.z))
+    if not len(passed := np.flatnonzero(inside != there.z)):
+        return None
+    shares = ((inside - here.z) / (there.z - here.z))[passed]
+    k, guess = passed[shares.argmin()], here.z + (there.z - here.z) * shares.min()
+    guess[k] = inside[k]
+    edge = shares.min() > 1e-6 and family.correct(guess, np.eye(len(guess))[k] * (there.z - here.z), family.free(guess))
+    return [edge] if edge else []
 
 
 def _walk(family: Family, start: Point) -> tuple[list[Point], bool]:
@@ -43,7 +44,6 @@ def _walk(family: Family, start: Point) -> tuple[list[Point], bool]:
     points = [start]
     step = _LONGEST_STEP / 8
     free = family.free(start.z)
-    span = family.span
     while step > _SHORTEST_STEP and len(points) < _MOST_STEPS:
         here = points[-1]
         units = family.units(here.z)
@@ -52,10 +52,10 @@ def _walk(family: Family, start: Point) -> tuple[list[Point], bool]:
         if there is None or not _is_gentle(here, there, direction, units, step):
             step /= 2
             continue
-        if (edge := _leaves_threshold(family, here, there)) is not None:
+        if (edge := _at_wall(family, here, there)) is not None:
             return points + edge, False
         points.append(there)
-        if not span.low <= there.z[-1] <= span.high or (np.abs(there.z[: family.n_states]) > 1e6 * span.typical).any():
+        if not family.goes_on_at(there.z):
             break
         is_back = np.linalg.norm((there.z - start.z) / units) < step
         if len(points) > 10 and is_back and (direction / units) @ (start.tangent / units) > 0:
@@ -71,8 +71,10 @@ class Branch:
     path: Array  # the z of each point
 
     @classmethod
-    def through(cls, family: Family, seed: Array) -> "Branch | None":
-        start = family.correct(seed, np.eye(len(seed))[-1] * family.units(seed), family.free(seed))
+    def through(cls, family: Family, seed: Array, held: int | None = None) -> "Branch | None":
+        """The seed is corrected with one coordinate `held`, which by default is the family's parameter."""
+        across = np.eye(len(seed))[family.along if held is None else held] * family.units(seed)
+        start = family.correct(seed, across, family.free(seed))
         if start is None:
             return None
         points, closed = _walk(family, start)
