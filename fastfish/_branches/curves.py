@@ -33,6 +33,9 @@ MOST_STATES = 60
 _VALUES = 36
 _LEAST_VALUES = 10
 
+# A state of a model with delays costs as much as so many others.
+_COST_OF_DELAYS = 4
+
 # So many pairs of neighbours that a curve accounts for are looked at even so, since another may run close beside it.
 _SECOND_LOOKS = 12
 
@@ -96,10 +99,11 @@ def _crossed_edges(axes: list[Array], values: Array) -> Iterator[Edge]:
             yield (along, line, k) if along else (along, k, line)
 
 
-class _Search:
+class _CurveSearch:
     def __init__(self, span: Span) -> None:
         n = n_elements(span.spec, span.spec.dynamic)
-        count = int(np.clip(_VALUES * (6 / n) ** 0.5, _LEAST_VALUES, _VALUES))
+        cost = n * (_COST_OF_DELAYS if span.spec.has_delays else 1)
+        count = int(np.clip(_VALUES * (6 / cost) ** 0.5, _LEAST_VALUES, _VALUES))
         self.axes = [
             np.unique([*seed_values(low, high, count), *(low + (high - low) * np.array([1.03e-4, 1 - 1.07e-4]))])
             for low, high in zip(span.low, span.high)
@@ -230,7 +234,7 @@ def _curve(
 
 def curves_in(span: Span) -> list[Curve]:
     with np.errstate(all="ignore"):
-        search = _Search(span)
+        search = _CurveSearch(span)
         search.run()
     search.warn_of_gaps()
     return search.curves

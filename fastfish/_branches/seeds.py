@@ -15,7 +15,8 @@ from .balance import Balance, Span
 from .continuation import Branch
 from .family import Family
 
-_EFFORT = 3
+# The effort of the search along a line. In a plane each point has more neighbours that find what it misses.
+_EFFORT_ON_A_LINE = 3
 
 
 def seed_values(low: float, high: float, count: int) -> Array:
@@ -31,7 +32,7 @@ class Seeds:
 
     def __init__(self, span: Span, p: Array) -> None:
         self.p = p
-        roots, batch = find_roots(span.spec, span.given(p), p.shape[1], _EFFORT)
+        roots, batch = find_roots(span.spec, span.given(p), p.shape[1], _EFFORT_ON_A_LINE if len(p) == 1 else 1)
         self.roots = roots
         typical = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in roots.x])
         self.span = span = replace(span, typical=typical)

@@ -9,13 +9,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import Array
+from fastfish_kernels import Array, Mask
 
 # An estimate may miss the way between the two points by this share, and still place the boundary.
 _NEAR_MISS = 0.25
 
 # A boundary keeps this share of the way clear of a point.
 _CLEARANCE = 0.02
+
+# A boundary is straight if a line lies within this many times the doubt of each estimate. No doubt is below the next.
+_DOUBTS = 3.0
+_LEAST_DOUBT = 0.003
+
+# At least two of those estimates must have less doubt than this.
+_SURE = 0.05
 
 
 @dataclass
@@ -50,8 +57,33 @@ def _zeros(values: Array, places: Array) -> Array:
     )
 
 
-def crossings(index: Array, places: Array, signals: Sequence[Signal]) -> Array:
-    """Returns, for each point and the next along the first axis, the share of the way to the boundary, or NaN."""
+def _straightened(shares: Array, doubts: Array, heights: Array, is_first: Mask) -> tuple[Array, Array]:
+    """Returns the shares and their doubts, with each run of neighbours on a line if that is within their doubts.
+
+    The crossings of a run lie side by side, at these heights. Its surest estimates place the line.
+    """
+    run = np.cumsum(is_first) - 1
+    weights, values = np.maximum(doubts, _LEAST_DOUBT) ** -2, np.nan_to_num(shares)
+
+    def total(terms: Array) -> Array:
+        return np.bincount(run, terms)[run]
+
+    offsets = heights - total(weights * heights) / total(weights)
+    level = total(weights * values) / total(weights)
+    slope = total(weights * values * offsets) / total(weights * offsets**2)
+    for line in (level, level + slope * offsets):
+        is_off = ~(np.abs(line - values) * np.sqrt(weights) <= _DOUBTS)
+        is_straight = (total(is_off) == 0) & (total(weights > _SURE**-2) >= 2)
+        shares, doubts = np.where(is_straight, line, shares), np.where(is_straight, 0.0, doubts)
+        weights = np.where(is_straight, np.nan, weights)
+    return shares, doubts
+
+
+def crossings(index: Array, places: Array, heights: Array, signals: Sequence[Signal]) -> Array:
+    """Returns, for each point and the next along the first axis, the share of the way to the boundary, or NaN.
+
+    The points have these `places` along the first axis, and `heights` along the second.
+    """
     shares = np.full((len(index) - 1, index.shape[1]), np.nan)
     i, j = np.nonzero(index[1:] != index[:-1])
     best, least_doubt = np.full(len(i), np.nan), np.full(len(i), np.inf)
@@ -76,7 +108,12 @@ def crossings(index: Array, places: Array, signals: Sequence[Signal]) -> Array:
                 a, b = signal.values[i, j], signal.values[i + 1, j]
                 is_one = signal.across[i, j] == signal.across[i + 1, j]
                 offer(np.where(is_one & (a * b <= 0), a / (a - b), np.nan), 0.01)
-                best[is_one & (a * b > 0)] = np.nan
+                best[is_one & (a * b > 0)], least_doubt[is_one & (a * b > 0)] = np.nan, np.inf
+        # A straight boundary may part several pairs of regions in turn, or only one.
+        is_first = (np.diff(i, prepend=-1) != 0) | (np.diff(j, prepend=-2) != 1)
+        is_new_pair = np.diff([index[i, j], index[i + 1, j]], prepend=0).any(axis=0)
+        for begins in (is_first, is_first | is_new_pair):
+            best, least_doubt = _straightened(best, least_doubt, heights[j], begins)
     shares[i, j] = best.clip(_CLEARANCE, 1 - _CLEARANCE)
     return shares
 
@@ -95,7 +132,7 @@ class Outlines:
     @classmethod
     def located(cls, index: Array, x: Array, y: Array, signals: Sequence[Signal]) -> "Outlines":
         turned = [Signal(signal.values.T, None if signal.across is None else signal.across.T) for signal in signals]
-        return cls(index, crossings(index, x, signals), crossings(index.T, y, turned).T)
+        return cls(index, crossings(index, x, y, signals), crossings(index.T, y, x, turned).T)
 
     def _junctions(self, i: Array, j: Array) -> Array:
         """Returns the place of each square's junction, by axis and square, as shares of its sides.

@@ -142,12 +142,15 @@ def label_line(ax: Any, vertices: Array, others: Array, words: str) -> None:
     to_shares = ax.transScale + ax.transLimits
     places, others = (to_shares.transform(outline[:: len(outline) // 500 + 1]) for outline in (vertices, others))
     apart = (np.abs(places[:, None] - others) * (1, 3)).max(axis=2).min(axis=1, initial=1)
-    room = np.minimum(np.minimum(places, 1 - places).min(axis=1), apart + 0.05)
+    inside = np.minimum(places, 1 - places)
+    # A line that runs along one edge is named near the middle of that edge.
+    room = np.minimum(np.maximum(inside.min(axis=1), 0.1 * inside.max(axis=1) * (inside > 0).all(axis=1)), apart + 0.05)
     for text in ax.texts:
         room = np.minimum(room, (np.abs(places - text.get_position()) * (0.6, 2)).max(axis=1) - 0.08)
     if len(room) and room.max() > 0.04:
         box = {"facecolor": "white", "linewidth": 0, "pad": 1, "alpha": 0.85}
-        x, y = places[room.argmax()].clip((0.1, 0.05), (0.9, 0.95))
+        inset = min(0.012 * len(words), 0.1)
+        x, y = places[room.argmax()].clip((inset, 0.05), (1 - inset, 0.95))
         ax.text(
             x,
             y,

@@ -89,6 +89,13 @@ def test_boundaries_lie_on_the_bifurcations():
     assert np.abs((sigma + 0.1 * E)[:, None] - [2.56333333, 2.85178978]).min(axis=1)[E > 1.1].max() < 0.15 * 1.5 / 39
 
 
+def test_a_straight_boundary_is_straight_on_a_coarse_grid():
+    """The reserves empty where migration passes their rate of growth, whatever the effort."""
+    figure = ff.plot(ff.sweep("victoria", {"migration": "0:1:14", "effort": "0:3:14", "tax": 0}))
+    migration, effort = outline(figure, "all gone").T
+    assert np.ptp(along := migration[effort > 1.2]) < 1e-9 and abs(along[0] - 0.8) < 0.002
+
+
 def test_every_point_stays_in_its_region_and_nothing_is_smoothed_without_a_reason():
     result = ff.sweep("victoria", {"migration": "0:1:9", "effort": "0.1:3:8:log", "tax": 0.3})
     figure, points = (

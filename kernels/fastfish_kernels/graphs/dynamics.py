@@ -1,6 +1,7 @@
 """The equations of a network, as its long term asks for them."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -90,7 +91,9 @@ class GraphDynamics(Dynamics):
         products, sizes = self.products.take(points), self.sizes(x, units)
         products = products if piece == (0, 1) else replace(products, cycle=self._moments(*piece))
         image, columns = products.products(x.T, sizes.T[:, None] * np.eye(len(x)))
-        return [image.T, columns.T / sizes]
+        # NumPy is quick only if the longest axis is the innermost.
+        order: Literal["C", "F"] = "C" if len(points) > len(x) else "F"
+        return [np.asarray(image.T, order=order), np.divide(columns.T, sizes, order=order)]
 
     def delayed_jacobians(self, points: Array, x: Array, units: Array) -> DelayedJacobians:
         return self.products.take(points).delayed_jacobians(x, self.sizes(x, units))[1]

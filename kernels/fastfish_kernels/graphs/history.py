@@ -30,7 +30,7 @@ _LEAST_DELAY = 8.0
 _REACH = 2.5
 
 
-class _Reader(NamedTuple):
+class _RecordReader(NamedTuple):
     """The rows in which each lane holds a copy of one record, for some of what is remembered."""
 
     which: Array
@@ -157,14 +157,14 @@ class History:
         code.assign([self._ahead, self._step, self._network.run_time], lambda t, a, h, t0: [a, h, t0 + (t + a)], *read)
         code.assign(self.leans, lambda slack: -slack if is_before_jump else slack, self.slack)
 
-    def _reader(self, which: Array) -> _Reader:
+    def _reader(self, which: Array) -> _RecordReader:
         code = self._code
-        reader = _Reader(which, code.row(), code.rows(3), code.rows_like(self.coefficients[which].ravel()))
+        reader = _RecordReader(which, code.row(), code.rows(3), code.rows_like(self.coefficients[which].ravel()))
         if self._evaluation.is_moved:
             self._evaluation.tangents.follow(reader.coefficients)
         return reader
 
-    def _read(self, reader: _Reader, t: int, leaning_t: int) -> Array:
+    def _read(self, reader: _RecordReader, t: int, leaning_t: int) -> Array:
         """Returns new rows with the values at t, by the record that holds the other time."""
         evaluation, count = self._evaluation, len(reader.which)
         places, numbers = self._places[:, reader.which].ravel(), evaluation.with_tangents(reader.coefficients)
