@@ -9,6 +9,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jitcdde import jitcdde, t, y
@@ -37,7 +38,7 @@ SAMPLE = np.arange(32) * 128 + np.random.default_rng(0).integers(128, size=32)
 ROOT_ERROR = 1e-9
 
 
-def rates(now: list, earlier: list, tax: object) -> list:
+def rates(now: list, earlier: list, tax: Any) -> list:
     prey, reserve, predator, fleet = now
     eaten, eaten_earlier = (x[0] * x[2] / (20 + x[0]) for x in (now, earlier))
     return [
@@ -91,8 +92,7 @@ def runs() -> None:
     print(f"the largest error of {len(SAMPLE)} runs: {ours:.2g}, where {promised:g} is promised")
     for name, allowed in (("at that error", ours), ("at the promised error", promised)):
         rtol = max((rtol for rtol in errors if errors[rtol] <= allowed), default=min(errors))
-        works = {"ours": our_ends, "peer": functools.partial(peer_ends, rtol)}
-        times = in_turns(works, TURNS)
+        times = in_turns({"ours": our_ends, "peer": functools.partial(peer_ends, rtol)}, TURNS)
         our_time, peer_time = 1e3 * times["ours"] / POINTS, 1e3 * times["peer"] / len(SAMPLE)
         print(f"JiTCDDE {name} ({errors[rtol]:.2g}, rtol {rtol:.1g}): {spread(peer_time)} ms a run; ", end="")
         ratio = verdict(peer_time / our_time, least=10) if allowed == ours else spread(peer_time / our_time)

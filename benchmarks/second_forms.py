@@ -36,7 +36,7 @@ FORMS: dict[str, tuple[Callable[[], object], tuple[Any, str, Any]]] = {
         (WrittenOutBatch, "likelihoods", Batch.likelihoods),
     ),
     "two fixed steps": (
-        lambda: ff.sweep("prawn", {"E": "0:5:600", "sigma": "0:4:600"}, keep="x1"),
+        lambda: ff.sweep("prawn", {"E": "0:5:1500", "sigma": "0:4:1500"}, keep="x1"),
         (batch, "paired_route", lambda problem, settings: None),
     ),
     "a graph in single precision": (
