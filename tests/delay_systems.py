@@ -92,6 +92,28 @@ class DelaySystem:
         return np.transpose([solution(t) for t in times]), peaks
 
 
+class Ikeda(DelaySystem):
+    """Its chaos magnifies SciPy's error past 1e-9, so it is solved by Taylor series in extended precision."""
+
+    def reference(self, a, times, pieces=64, order=24):
+        h, k = np.longdouble(2) / pieces, np.arange(order).astype(np.longdouble)
+        x = np.zeros((order, 16 * pieces + 1), np.longdouble)  # by power and piece, from t = -2
+        x[0] = 0.3
+        for first in range(pieces, 16 * pieces, pieces):
+            past, (sin, cos) = x[:, first - pieces : first], np.zeros((2, order, pieces), np.longdouble)
+            sin[0], cos[0] = np.sin(past[0]), np.cos(past[0])
+            for n in range(1, order):
+                slopes = k[1 : n + 1, None] * past[1 : n + 1] / n
+                sin[n], cos[n] = (slopes * cos[n - 1 :: -1]).sum(axis=0), -(slopes * sin[n - 1 :: -1]).sum(axis=0)
+            for piece in range(first, first + pieces):
+                for n in range(1, order):
+                    x[n, piece] = (a * sin[n - 1, piece - first] - x[n - 1, piece]) / n
+                x[0, piece + 1] = x[:, piece] @ h**k
+        at, within = np.divmod(np.asarray(times, np.longdouble) + 2, h)
+        values = (x[:, at.astype(int)] * within ** k[:, None]).sum(axis=0)
+        return values[None].astype(float), np.abs(x[:1]).max(axis=1).astype(float)
+
+
 EATEN = "prey*predator/(20 + prey)"
 DELAY_SYSTEMS = {
     "linear delay": DelaySystem({"x": ("-a*x(t - 1)", 1)}, (0.2, 2), (1,), 20, True),
@@ -123,7 +145,7 @@ DELAY_SYSTEMS = {
         },
         *((0.2, 8), ("a",), 30, False, {"old": "0.05*exp(t)"}),
     ),
-    "Ikeda": DelaySystem({"x": ("a*sin(x(t - 2)) - x", 0.3)}, (1, 6), (2,), 30, True),
+    "Ikeda": Ikeda({"x": ("a*sin(x(t - 2)) - x", 0.3)}, (1, 6), (2,), 30, True),
     "delay and seasons": DelaySystem(
         {"x": ("x*(1 + 0.5*sin(2*t) - 0.3*x - y)", 1), "y": ("0.6*x(t - a)*y(t - a) - 0.5*y", 0.5)},
         (0.15, 3),

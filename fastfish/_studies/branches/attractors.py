@@ -30,6 +30,10 @@ _NUDGE = 0.02
 # The periods for which a run is followed; and again for longer, where that did not tell.
 _PERIODS = 150, 1200, 10_000
 
+# A run with delays costs far more, so those have fewer values and periods.
+_DELAYED_VALUES = 48
+_DELAYED_PERIODS = 30, 150
+
 # So many turns of a map are left out before any is drawn.
 _TRANSIENT = 2000
 _DRAWN = 160
@@ -79,7 +83,7 @@ def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
     extremes = np.tile(z, (2, 1, 1))
     z = z.copy()
     left = np.arange(len(z))
-    for periods in _PERIODS:
+    for periods in _DELAYED_PERIODS if span.spec.has_delays else _PERIODS:
         if not len(left):
             break
         runs = _runs(span, z[left], np.array([periods * period]), attractor=True)
@@ -92,7 +96,7 @@ def _follow(span: Span, z: Array, period: float) -> tuple[Array, Array, Array]:
 
 def cycles(span: Span, branches: Sequence[Branch]) -> dict[str, Array]:
     """Returns the extremes of the cycles and of the chaos that runs reach, as points. Unstable cycles are not found."""
-    values = _values(span, _VALUES)
+    values = _values(span, _DELAYED_VALUES if span.spec.has_delays else _VALUES)
     z, frequencies = _beside_unstable(span, branches, values)
     if not len(z):
         return {}

@@ -19,6 +19,8 @@ from .runs import GraphRuns, delays_of
 _RTOL = 1e-8
 # The disturbance is brought back to its first size after so many saved times.
 _TIMES_AT_ONCE = 16
+# A flow with delays waits so many times as long, since each pause copies its records.
+_MORE_WITH_DELAYS = 4
 # A flow is saved at least so often in each half, and so often in each of its steps.
 _LEAST_TIMES = 1024
 _TIMES_IN_A_STEP = 8
@@ -133,6 +135,7 @@ class _WatchedRuns:
         runs.states[n:][preview.dying] = 0.0
         start = runs.advance(replace(self.between(times[:1]), is_saved=np.ones(1, bool)), self.saved)[1]
         at_once = _TIMES_AT_ONCE * (1 if network.is_discrete else _TIMES_IN_A_STEP)
+        at_once *= _MORE_WITH_DELAYS if network.lags and not network.is_discrete else 1
         values, growth = _disturbed(runs, self.between, times, self.saved, units, at_once)
         values, growth = np.concatenate([start[:, : len(self.saved), :, 0], values]), np.pad(growth, [(1, 0), (0, 0)])
         spacing, half = times[1] - times[0], len(times) // 2
