@@ -14,6 +14,8 @@ from .._errors import InputError
 from .._options.table import Options
 from .._plots.api import draw_result
 from .._results.elements import by_element, with_elements
+from .._results.opening import opened
+from .._results.performance import performance_table
 from .._results.saving import write_csv
 from .._studies.sweep import plan_sweep
 from . import memory, text
@@ -50,6 +52,10 @@ def sweep(model: str, values: list[str], **given: Any) -> None:
     points = f"{tally['points']:,} {noun} in {time.perf_counter() - start:.1f} s"
     headline = f"{plan.spec.name}: {points}, {failures(tally):,} failed, written to {options.out}"
     print(headline, *plan.summary(tally), sep="\n")
+    if options.points is not None and plan.request.sampling:
+        with opened(given["out"]) as result:
+            if rows := performance_table(result, text.MOST_ROWS):
+                print("", text.table(rows), sep="\n")
     if options.plot:
         memory.release()
         draw_result(given["out"], options, options.plot)

@@ -14,7 +14,7 @@ from .._results.named import index_dims
 from .._results.saving import plain_values
 from .._xarray import xr
 
-_MOST_ROWS = 40
+MOST_ROWS = 40
 
 # A variable with more elements than this is summed up, or left out. So is a list of more eigenvalues.
 _MOST_ELEMENTS = 12
@@ -29,6 +29,8 @@ def _elements(nested: list[Any]) -> str:
 
 
 def cell(value: Any) -> str:
+    if isinstance(value, dict):  # a figure over draws
+        return "none" if value["median"] is None else f"{value['median']:.5g} ({_span(value['interval'])})"
     if isinstance(value, list):
         return _elements(value)
     return "none" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
@@ -117,7 +119,8 @@ def _figure_rows(
         condition = (
             f"needs that {unmet[key]}" if unmet.get(key) else f"exists as {conditions[key]}" if conditions else ""
         )
-        rows.append((words, _assignments(value) if isinstance(value, dict) else cell(value), condition))
+        is_by_fleet = isinstance(value, dict) and not isinstance(value.get("interval"), list)
+        rows.append((words, _assignments(value) if is_by_fleet else cell(value), condition))
     return rows
 
 
@@ -132,7 +135,7 @@ def yields(result: dict[str, Any]) -> str:
         for name, group in result.get(section, {}).items()
     ]
     groups += [("all fleets together", result["all_fleets"], {})] if "all_fleets" in result else []
-    lines = []
+    lines = [f"medians and 95 % intervals over {result['draws']:,} draws"] if "draws" in result else []
     for heading, group, unmet in groups:
         lines.append(heading)
         for kind, figures in group.items():
@@ -196,8 +199,19 @@ def fit(result: dict[str, Any]) -> str:
     def shown(value: float | None, form: str) -> str:
         return "none" if value is None else format(value, form)
 
-    rows = [(name, shown(value, ".5g"), _span(result["interval"][name])) for name, value in result["estimate"].items()]
-    lines = [table([("name", "estimate", "95 % profile interval"), *rows])]
+    methods, errors = result["interval_method"], result["standard_error"]
+    heading = {"profile": "95 % profile interval", "hessian": "95 % interval, from the Hessian"}
+    usual = max(heading, key=list(methods.values()).count)
+    rows = [
+        (
+            name,
+            shown(value, ".5g"),
+            shown(errors[name], ".3g"),
+            _span(result["interval"][name]) + ("" if methods[name] == usual else f" ({methods[name]})"),
+        )
+        for name, value in result["estimate"].items()
+    ]
+    lines = [table([("name", "estimate", "standard error", heading[usual]), *rows])]
     error = f" +/- {result['nll_error']:.1g}" if result.get("nll_error") else ""
     lines.append(f"{result['n_observations']:,} observations, nll {result['nll']:.4f}{error}, AIC {result['aic']:.4f}")
     if "posterior" in result:
@@ -246,7 +260,7 @@ def record_table(rows: list[dict[str, Any]], columns: Sequence[str]) -> str:
     if len(rows) == 1:
         return table(rows[0].items())
     names = list(columns)
-    shown = [rows[k] for k in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
+    shown = [rows[k] for k in np.unique(np.linspace(0, len(rows) - 1, MOST_ROWS).round().astype(int))]
     note = f"\n{len(shown)} of {len(rows):,} rows; -o or --json gives all rows and variables."
     return table([names, *([row[name] for name in names] for row in shown)]) + note
 

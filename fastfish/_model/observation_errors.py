@@ -48,8 +48,14 @@ class ObservationError:
     value_at: Callable[..., Array]  # the reverse, from a deviate
     needs_positive_values: bool = False
     is_of_counts: bool = False  # then `residual` is of the share of values up to and including the observed one
+    # For shares: the independent fish that a sample is worth, from the `arguments`. `residual` is as for counts.
+    effective_size: Callable[..., Array] | None = None
     # The scale on which the mean and the scatter of several values say all about them, if there is one.
     pooling_scale: Callable[[Array], Array] | None = None
+
+    @property
+    def is_of_shares(self) -> bool:
+        return self.effective_size is not None
 
     @functools.cached_property
     def terms(self) -> Formulas:
@@ -115,6 +121,63 @@ def _student(seen: Seen, mean: Value, sd: Value, df: Value) -> tuple[Value, Effe
     )
 
 
+def _of_sample(share: Value, size: Value) -> tuple[Value, Value]:
+    """Returns one share's part of the multinomial coefficient in nll, and the derivative of that by the size."""
+    count = share * size + 1.0
+    return log_gamma(count) - share * log_gamma(size + 1.0), share * (digamma(count) - digamma(size + 1.0))
+
+
+def _multinomial(seen: Seen, mean: Value, size: Value) -> tuple[Value, Effect, Effect]:
+    """The surplus of the expected share sums to zero over a sample. With it, each score is zero at a perfect fit."""
+    of_sample, by_size = _of_sample(seen.value, size)
+    for_each_fish = mean - seen.value - _times_log(seen.value, mean)
+    unit = Value(Op.SQRT, size / (mean + _TINY))
+    return (
+        of_sample + size * for_each_fish,
+        Effect(unit, (mean - seen.value) * unit, 1.0),
+        Effect(1.0 / size, (by_size + for_each_fish) * size, 0.5),
+    )
+
+
+def _dirichlet_multinomial(seen: Seen, mean: Value, size: Value, theta: Value) -> tuple[Value, Effect, Effect, Effect]:
+    """Its concentration is theta*size (Thorson and others, 2017, Fish. Res. 192). The surplus is as above."""
+    share, count, whole = seen.value, seen.value * size, theta * size
+    part, (of_sample, by_size) = whole * mean + _TINY, _of_sample(share, size)
+    surplus, rate = (mean - share) * whole, log(1.0 + 1.0 / theta)
+    nll = share * (log_gamma(size + whole) - log_gamma(whole)) + log_gamma(part) - log_gamma(count + part)
+    by_part = digamma(part) - digamma(count + part)
+    by_log_whole = share * whole * (digamma(size + whole) - digamma(whole)) + by_part * part + surplus * rate
+    by_log_size = by_size * size + count * (digamma(size + whole) - digamma(count + part)) + by_log_whole
+    unit = Value(Op.SQRT, (1.0 + whole) / (1.0 + theta) / (mean + _TINY))
+    # The informations are close to Fisher's in large samples.
+    return (
+        of_sample + nll + surplus * rate,
+        Effect(unit, (by_part + rate) * whole / unit, 1.0),
+        Effect(1.0 / size, by_log_size, 0.5),
+        Effect(1.0 / theta, by_log_whole - surplus / (1.0 + theta), 0.5 / (1.0 + theta) / (1.0 + theta)),
+    )
+
+
+def _of_shares(effective_size: Callable[..., Array]) -> dict[str, Any]:
+    """Returns the fields of a law in which one share is taken as binomial, with so many trials."""
+
+    def residual(share: Array, mean: Array, *arguments: Array) -> Array:
+        from scipy.special import betainc, ndtri
+
+        trials = effective_size(*arguments)
+        up_to, others = np.maximum(share * trials + 1, 1e-12), np.maximum((1 - share) * trials, 1e-12)
+        below, above = betainc(others, up_to, 1 - mean), betainc(up_to, others, mean)
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+    def value_at(deviate: float, mean: Array, *arguments: Array) -> Array:
+        from scipy.special import betaincinv, ndtr
+
+        trials = effective_size(*arguments)
+        return betaincinv(mean * trials, (1 - mean) * trials, ndtr(deviate))
+
+    return {"residual": residual, "value_at": value_at, "effective_size": effective_size}
+
+
 def _by_scipy(name: str, parameters: Callable[..., tuple[Any, ...]]) -> dict[str, Any]:
     """Returns `residual` and `value_at` of one of SciPy's distributions. `parameters` gives its own from ours."""
 
@@ -161,6 +224,13 @@ _RECORDS = (
         likelihood=_negative_binomial,
         **_by_scipy("nbinom", lambda mean, size: (size, size / (size + mean))),
         is_of_counts=True,
+    ),
+    ObservationError("multinomial", ("size",), _multinomial, **_of_shares(lambda size: size)),
+    ObservationError(
+        "dirichlet_multinomial",
+        arguments=("size", "theta"),
+        likelihood=_dirichlet_multinomial,
+        **_of_shares(lambda size, theta: (1 + theta * size) / (1 + theta)),
     ),
 )
 

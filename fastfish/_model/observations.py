@@ -3,8 +3,9 @@
 import itertools
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fastfish_kernels import TYPED_SLACK
@@ -15,6 +16,7 @@ from .entries import check_name, formula_of, numbers_of, resolved, table_of, tex
 from .formula import Formula, parse
 from .indices import Names, Variable, declared, flat_names
 from .observation_errors import OBSERVATION_ERRORS, ObservationError
+from .shares import as_shares
 from .spec import Observed, Prior
 from .subscripts import at_element, is_of_indices
 
@@ -74,6 +76,8 @@ def _check_values(place: str, observed: Observed) -> None:
                 f"{place}: {observed.place(row)}: the value is {value:g}, but a {error.name} error needs values above "
                 '0. Leave the cell empty if nothing was observed, or use error = "normal".'
             )
+        if error.is_of_shares and value < 0:
+            raise InputError(f"{place}: {observed.place(row)}: the value is {value:g}, but a share cannot be negative")
         if error.is_of_counts and (value < 0 or value % 1):
             raise InputError(
                 f"{place}: {observed.place(row)}: the value is {value:g}, but a {error.name} error needs counts: "
@@ -139,11 +143,15 @@ def _by_element(key: str, entry: Any, names: Names) -> Iterator[tuple[str, Obser
     labels = itertools.product(*(index.labels for index in indices))
     entries = entries_by_element(place, table, indices)
     is_seen = [not _is_all_missing(part.get("values")) for part in entries]
+    by_whole = defaultdict[tuple[str, ...], dict[str, Observed]](dict)  # by all labels but the last
     for element, (flat, part, at, words) in enumerate(zip(flat_names(name, indices), entries, values, labels)):
         if any(is_seen) and not is_seen[element]:  # as an age that a survey does not catch
             continue
         of_element = {key: at_element(formula, dict(enumerate(at)), element) for key, formula in formulas.items()}
-        yield flat, _observed(f"{place} for {', '.join(words)}" if words else place, part, error, of_element)
+        own_place = f"{place} for {', '.join(words)}" if words else place
+        by_whole[words[:-1]][flat] = replace(_observed(own_place, part, error, of_element), entry=key, labels=words)
+    for parts in by_whole.values():
+        yield from (as_shares(place, parts) if error.is_of_shares else parts).items()
 
 
 def read_observations(entries: Mapping[str, Any], names: Names) -> dict[str, Observed]:

@@ -10,8 +10,9 @@ from fastfish_kernels.integrate import MOST_FIRINGS
 
 from .._errors import InputError, warn
 from .formula import Formula
-from .graph import graph_of
+from .graph import YearlyElement, graph_of
 from .spec import Event, Series, Spec
+from .years import missing_years
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,25 @@ def _check_gaps(spec: Spec, name: str, end: float, times: Array | None) -> None:
         )
 
 
+def years_lacking(
+    spec: Spec, key: Hashable, times: Array, values: Mapping[str, float]
+) -> list[tuple[YearlyElement, Mask]]:
+    """Returns each element by year that a formula lacks at any of these times, and at which."""
+    if not spec.reads_by_year:
+        return []
+    series = np.reshape([series_at(one, times)[0] for one in spec.series.values()], (len(spec.series), len(times)))
+    return list(missing_years(spec, key, times, values, series))
+
+
+def _check_years(spec: Spec, reader: Reader, end: float, values: Mapping[str, float]) -> None:
+    times = step_times(spec, end) if reader.times is None and spec.time_step else reader.times
+    for element, lacks in () if times is None else years_lacking(spec, reader.key, times, values):
+        raise InputError(
+            f"{element.scope.place} reads {element.name} by year at t = {np.asarray(times)[lacks][0]:g}, where it has "
+            f"no element: {element.index.extent}. Extend the index, shorten the run, or choose by where() on t."
+        )
+
+
 def check_gaps_in_the_run(spec: Spec) -> None:
     """Refuses a gap in a series that is read all the way from the model's start to its end."""
     has_gaps = any(some_series.gaps for some_series in spec.series.values())
@@ -193,10 +213,11 @@ def series_warnings(spec: Spec, end: float, values: Mapping[str, float], others:
 
     `values` are the parameters that all runs share. It returns warnings of readers that are out of step with the rows.
     """
-    if not spec.series:
+    if not spec.series and not spec.reads_by_year:
         return []
 
     def checked(reader: Reader) -> list[str]:
+        _check_years(spec, reader, end, values)
         names = _series_read(spec, reader)
         for name in names if reader.times is None or len(reader.times) else ():
             _check_ends(spec, name, end, reader.times)

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .formula import EARLIER, Formula, draw_kind, is_draw, number, reading
 from .indices import Names
 from .observation_errors import ObservationError
-from .subscripts import own_element
+from .subscripts import own_element, reads_by_year
 
 # What `catch` stands for in a fleet's profit, unless the model has that name itself. No model can have this one.
 OWN_CATCH = "own catch"
@@ -79,6 +79,9 @@ class Observed:
     units: str = ""
     description: str = ""
     over: float = 0.0  # each value is the integral of `expect` over so long
+    whole: str = ""  # if its values are shares: the first of the series that they add up with
+    entry: str = ""  # its key in the model file, which all elements share
+    labels: tuple[str, ...] = ()  # of its element
 
     def place(self, row: int) -> str:
         return f"{self.file}, line {self.lines[row]}" if self.lines else f"entry {row + 1}"
@@ -210,12 +213,19 @@ class Spec:
         return any(formula.op == "solve" for formula in self._formulas_by_name.values())
 
     @functools.cached_property
-    def has_delays(self) -> bool:
+    def _all_formulas(self) -> list[Formula]:
         formulas = [*self._formulas_by_name.values(), *self.limits.values(), *self.observed.values()]
         formulas += [f for state in self.states.values() for f in (state.formula, *dict(state.noise).values())]
         formulas += [f for owner in self.events.values() for f in owner.formulas]
-        formulas += [f for fleet in self.fleets.values() for f in fleet.formulas]
-        return any(formula.has(EARLIER) for formula in formulas)
+        return formulas + [f for fleet in self.fleets.values() for f in fleet.formulas]
+
+    @functools.cached_property
+    def has_delays(self) -> bool:
+        return any(formula.has(EARLIER) for formula in self._all_formulas)
+
+    @functools.cached_property
+    def reads_by_year(self) -> bool:
+        return bool(self.names.indices) and any(map(reads_by_year, self._all_formulas))
 
     def reads(self, formula: Formula) -> set[str]:
         """Returns the states and series that a formula depends on, and "t" if it depends on time."""
@@ -285,6 +295,8 @@ class Spec:
     @property
     def format_version(self) -> int:
         """The first version of the file format that has all of the model's features."""
+        if self.reads_by_year or any(seen.whole for seen in self.observations.values()):
+            return 9
         if self.has_delays or any(state.history for state in self.states.values()):
             return 8
         of_data = (seen.over or seen.error.name not in ("normal", "lognormal") for seen in self.observations.values())

@@ -26,6 +26,17 @@ def is_of_indices(formula: Formula) -> bool:
     return formula.op not in ("element", "solve", *REDUCTIONS.values()) and all(map(is_of_indices, formula.args))
 
 
+def _at_time_zero(formula: Formula) -> Formula:
+    return number(0) if formula == reading("t") else replace(formula, args=tuple(map(_at_time_zero, formula.args)))
+
+
+def reads_by_year(formula: Formula) -> bool:
+    """Returns whether any subscript in it reads the time."""
+    if formula.op == "element":
+        return not all(map(is_of_indices, formula.args))
+    return any(map(reads_by_year, formula.args))
+
+
 def own_element(name: str, names: Names) -> Formula:
     """Returns the formula by which each element of a declaration reads itself."""
     subscripts = tuple(Formula("index", value=k) for k in range(len(names.shape(name))))
@@ -105,9 +116,9 @@ class _Binder:
         by_index = zip(formula.args, indices)
         subscripts = [self(a) if index.is_numbered else self._label(a, index) for a, index in by_index]
         for subscript in subscripts:
-            if not is_of_indices(subscript):
-                read = next(subscript.names(), "a sum")
-                raise InputError(f"a subscript of {name} can use only indices and numbers, and {read!r} is neither")
+            if not is_of_indices(_at_time_zero(subscript)):
+                read = next(_at_time_zero(subscript).names(), "a sum")
+                raise InputError(f"a subscript of {name} can use only indices, numbers and t, and {read!r} is neither")
         return replace(formula, args=tuple(subscripts))
 
     def _reduction(self, formula: Formula) -> Formula:

@@ -9,6 +9,7 @@ from fastfish_kernels import TYPED_SLACK, Array
 
 from .._errors import InputError
 from .formula import Formula, number, reading
+from .shares import with_expected_shares
 from .spec import Event, Observed, Quantity, Spec
 
 
@@ -77,9 +78,7 @@ class _TotalsWriter:
         return found
 
 
-@functools.lru_cache(maxsize=16)
-def with_totals(spec: Spec) -> Spec:
-    """Returns the model that a fit runs. Where a series keeps its `over`, its times are now later by that much."""
+def _with_sums(spec: Spec) -> Spec:
     if not any(seen.over for seen in spec.observations.values()):
         return spec
     totals = _TotalsWriter(spec)
@@ -90,3 +89,9 @@ def with_totals(spec: Spec) -> Spec:
     events = spec.events | totals.events()
     parameters = spec.parameters | starts
     return replace(spec, parameters=parameters, states=states, events=events, observations=observations, names=names)
+
+
+@functools.lru_cache(maxsize=16)
+def with_totals(spec: Spec) -> Spec:
+    """Returns the model that a fit runs. Where a series keeps its `over`, its times are now later by that much."""
+    return with_expected_shares(_with_sums(spec))

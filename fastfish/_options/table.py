@@ -25,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MOST_REPLICATES, MOST_QUANTILES, MOST_DRAWS = 2_000_000, 1001, 1_000_000
 
 MOST_PEELS = 50
+MOST_STARTS = 10_000
 
 DPI, _MOST_LEVELS = 300, 100
 
@@ -220,6 +221,15 @@ class Options:
     )
     retro: int | None = _option(
         _whole(1, MOST_PEELS), "N", "fit again without the last 1 to N years, for Mohn's rho and the skill of hindcasts"
+    )
+    profile: tuple[str, ...] | None = _option(
+        _NAMES,
+        "NAME,...",
+        "the names whose intervals come from profiles, or none; the others' come from the Hessian (default: all, up to "
+        "40 estimates, and else the further quantities)",
+    )
+    starts: int | None = _option(
+        _whole(1, MOST_STARTS), "N", "starts of the search, of which the model's own values are the first"
     )
     seed: int = _option(_whole(0), "S", "seed of the random numbers (default 0)", 0)
     where: tuple[str, ...] = _option(_REPEATED_NAMES, "CONDITION", "conditions such as 'perch>100000' or stable", ())

@@ -16,11 +16,15 @@ from .assessments import BAND, checked_ratios, draw_kobe, draw_path, peel_colour
 from .canvas import Canvas
 from .colours import LINES
 from .labels import about, label
+from .residual_bubbles import bubble_size, draw_bubbles, series_groups
 from .saved_fit import TESTS, SavedFit
 
 _MOST_SERIES = 6
 _MOST_QUANTITIES = 15
 _MOST_PATHS = 3
+# A fit with indices has room for so many paths, and its rows of residuals share so many inches.
+_MOST_PATHS_OF_A_PAGE = 6
+_ROOM_FOR_RESIDUALS = 6.0
 
 
 def _draw_series(canvas: Canvas, fit: SavedFit, name: str, ax: Any, of_residuals: Any = None) -> None:
@@ -68,8 +72,23 @@ def _name_axis(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
         ax.xaxis.set_major_formatter("{x:.6g}")
 
 
+def _draw_interval(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
+    """Draws what stands in the place of a profile. An open end has only a mark beside the estimate."""
+    k = fit.names.index(name)
+    estimate, ends = fit["estimate"][k], np.array([fit["interval_low"][k], fit["interval_high"][k]])
+    ax.plot(np.nan_to_num(ends, nan=estimate), [CUTOFF] * 2, "|-", color=LINES[2], label="interval from the Hessian")
+    ax.plot(estimate, CUTOFF, "o", color=LINES[2], ms=4)
+    for marker in np.array(["<", ">"])[np.isnan(ends)]:
+        ax.plot(estimate, CUTOFF / 2, marker, mfc="white", mec=LINES[1], ms=6, label="open end")
+    ax.set(ylim=(-0.1, 1.6 * CUTOFF))
+    _name_axis(canvas, fit, name, ax)
+
+
 def _draw_profile(canvas: Canvas, fit: SavedFit, name: str, ax: Any) -> None:
     k = fit.names.index(name)
+    if not np.isfinite(fit["profile_rise"][k]).any():
+        _draw_interval(canvas, fit, name, ax)
+        return
     values, rises = fit["profile_value"][k], fit["profile_rise"][k]
     values, rises = values[np.isfinite(rises) & np.isfinite(values)], rises[np.isfinite(rises) & np.isfinite(values)]
     # The root of a profile is nearly straight, so that is what is filled in between its points.
@@ -146,6 +165,29 @@ def _draw_whole(canvas: Canvas, fit: SavedFit, kinds: Sequence[tuple[Any, str]])
             row[0].set_ylabel(words)
 
 
+def _in_rows(count: int, columns: int) -> list[list[int]]:
+    return [[int(first + k < count) for k in range(columns)] for first in range(0, count, columns)]
+
+
+def _draw_one_page(canvas: Canvas, fit: SavedFit) -> None:
+    """Draws a fit to observations with indices: the paths of its outputs, and the residuals of every series."""
+    outputs = [name for name in _leading_paths(fit) if name in fit.spec.outputs]
+    paths = (outputs or _leading_paths(fit))[:_MOST_PATHS_OF_A_PAGE]
+    groups = series_groups(fit)
+    of_paths = _in_rows(len(paths), min(len(paths), 3) or 1)
+    of_residuals = _in_rows(
+        len(groups), min(len(groups), 1 + (len(groups) > 3) + (len(groups) > 8) + (len(groups) > 18))
+    )
+    heights = [2.0 if len(of_paths) < 2 else 1.6] * len(of_paths)
+    heights += [min(2.0, _ROOM_FOR_RESIDUALS / len(of_residuals))] * len(of_residuals)
+    axes = [ax for row in canvas.grid(of_paths + of_residuals, heights) for ax in row]
+    for name, ax in zip(paths, axes):
+        draw_path(canvas, fit, name, ax)
+    size = bubble_size(canvas, fit, groups, len(of_residuals[0]))
+    for group, ax in zip(groups, axes[len(paths) :]):
+        draw_bubbles(canvas, fit, group, ax, size)
+
+
 def _draw_one(canvas: Canvas, fit: SavedFit, key: str, kinds: Sequence[tuple[Any, str]]) -> str:
     """Draws a series, an estimate or a path, whichever comes first of those that have the name."""
     path = fit.path_named(key)
@@ -155,6 +197,10 @@ def _draw_one(canvas: Canvas, fit: SavedFit, key: str, kinds: Sequence[tuple[Any
     if series in fit.series:
         _draw_series(canvas, fit, series, *canvas.panels(1, 0.66))
         about = f"observations {series}"
+    elif groups := [group for group in series_groups(fit) if group.name == key]:
+        (ax,) = canvas.panels(1, 0.66)
+        draw_bubbles(canvas, fit, groups[0], ax, bubble_size(canvas, fit, groups, 1.4))
+        about = f"residuals of {key}"
     elif name in fit.names:
         for (draw, words), ax in zip(kinds, canvas.panels(len(kinds), 0.66)):
             draw(canvas, fit, name, ax)
@@ -183,7 +229,8 @@ def draw_fit(canvas: Canvas, fit: SavedFit, variable: str | None, kobe: Sequence
     elif variable:
         about = _draw_one(canvas, fit, variable, kinds)
     else:
-        _draw_whole(canvas, fit, kinds)
+        has_indices = any(seen.labels for seen in fit.spec.observations.values())
+        _draw_one_page(canvas, fit) if has_indices else _draw_whole(canvas, fit, kinds)
         about = f"fit to {len(fit['observed']):,} observations"
     handles = [handle for ax in canvas.axes for handle in ax.get_legend_handles_labels()[0]]
     # matplotlib 3.9 cannot take a band from a subfigure into the figure's legend.

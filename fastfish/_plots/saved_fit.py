@@ -24,6 +24,7 @@ class SavedFit:
         self.names, self.series = (list(map(str, self[key])) for key in ("name", "series"))
         self.has_draws = name_in_fit(spec, "draw") in dataset.dims
         self.has_tests = name_in_fit(spec, f"{TESTS[0]}_p") in dataset
+        self.has_standard_errors = name_in_fit(spec, "interval_method") in dataset
         self.is_state_space = "nll_error" in dataset.attrs
         self.n_peels = int(dataset.attrs.get("peels", 0))
         self.paths = self._owned("path")

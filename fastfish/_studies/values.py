@@ -1,5 +1,6 @@
 """Reads the values that a study is given, and writes those that it returns."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -11,9 +12,12 @@ from fastfish_kernels import Array
 from .._engine.ends import row_slices
 from .._engine.grid import as_mapping, make_grid
 from .._errors import InputError
+from .._model.indices import split_key
 from .._model.parameters import check_bounds, parameter_name
 from .._model.spec import Spec
 from .._options.values import is_interval, read_interval
+
+MOST_RANGES = 1000
 
 
 def fixed_values(
@@ -29,12 +33,35 @@ def fixed_values(
     return grid.fixed
 
 
+def _by_element(spec: Spec, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the values with each element in the place of a key such as R[*]. One that is named keeps its own."""
+    parts = {key: split_key(key) for key in values if isinstance(key, str)}
+    starred = {key: pair for key, pair in parts.items() if "*" in pair[1]}
+    named = {spec.names.canonical(key) for key in parts if key not in starred}
+    found = {}
+    for key, given in values.items():
+        if key not in starred:
+            found[key] = given
+            continue
+        name, subscripts = starred[key]
+        if len(indices := spec.names.indices_of(parameter_name(spec, name))) != len(subscripts):
+            raise InputError(
+                f"{key} does not fit {spec.names.declaration(name)}, which has {len(indices)} subscript(s)"
+            )
+        labels = (map(repr, index.labels) if text == "*" else [text] for text, index in zip(subscripts, indices))
+        if (count := math.prod(len(i) for text, i in zip(subscripts, indices) if text == "*")) > MOST_RANGES:
+            raise InputError(f"{key} stands for {count:,} parameters; the limit is {MOST_RANGES:,}")
+        elements = (spec.names.canonical(f"{name}[{', '.join(chosen)}]") for chosen in itertools.product(*labels))
+        found |= {element: given for element in elements if element not in named}
+    return found
+
+
 def ranges_and_numbers(
     spec: Spec, values: Mapping[str, Any] | None, advice: str = "A range is LO:HI."
 ) -> tuple[dict[str, tuple[float, float]], dict[str, float]]:
     """Returns the ends of each parameter that is given a range, and the number of each other."""
     ranges, others = {}, {}
-    for key, given in as_mapping(values).items():
+    for key, given in _by_element(spec, as_mapping(values)).items():
         if is_interval(given):
             name = parameter_name(spec, key)
             ranges[name] = read_interval(key, given)

@@ -71,6 +71,8 @@ class Statistics(_OfReplicates):
                 Variable(f"{name}_risk_error", described(f"standard error of the risk of {name}", "1")),
                 Variable(f"{name}_share", described(f"share of runs in {name}", "1"), timed=timed),
             ]
+            peak = described(f"greatest share of runs in {name} at a saved time", "1")
+            found += [Variable(f"{name}_peak_share", peak)] if timed else []
         found += [
             Variable(
                 f"{kind}_{name}",
@@ -117,6 +119,8 @@ class Statistics(_OfReplicates):
             for (kind, name), values in rows.items()
         }
         results.update((f"{name}_share", _timed(batch, shares[:, k])) for k, name in enumerate(spec.limits))
+        if batch.options.times is not None:
+            results |= {f"{name}_peak_share": results[f"{name}_share"].max(axis=0) for name in spec.limits}
         batch.needs_more_care |= runs.needs_double
         failed = ends.status != Status.OK
         for name, crossed in zip(spec.limits, np.isfinite(ends.reached) | failed):

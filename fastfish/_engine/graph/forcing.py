@@ -87,6 +87,8 @@ class _ForcingWriter:
         self.parameters = {name: int(graph.rows[name][0]) for name in event_parameters(graph.spec)}
         self._by_value = dict[tuple[bool, float], str]()
         self._done = {int(graph.rows_of(name)[0]): reading(name) for name in ("t", *graph.spec.series)}
+        # Periods are sought only past the last labels, where no run can use an element by year.
+        self._done |= {row: number(1) for element in graph.yearly_elements for row in element.rows.tolist()}
         self._statements = binding.statements
         self._writer = np.full(graph.n_rows, -1)
         for k, statement in enumerate(self._statements):

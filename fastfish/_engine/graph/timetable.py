@@ -268,6 +268,9 @@ def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, s
     otherwise = spec.time_step or otherwise
     if spec.autonomous:
         return np.full(count, otherwise)
+    end = np.array([spec.t_start + span])
+    if any(element.has_labels_from(end) for element in binding.graph.yearly_elements):
+        return np.full(count, np.nan)
     forcing = forcing_of(binding)
     periods = forcing.period(forcing.p(given), count, span, otherwise)
     if not spec.time_step:

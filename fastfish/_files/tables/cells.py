@@ -45,7 +45,7 @@ def _is_filled(cells: Sequence[str]) -> bool:
     return bool("".join(cells).strip())
 
 
-def _table(name: str, identity: object, rows: Iterable[Row]) -> Table:
+def table_of_rows(name: str, identity: object, rows: Iterable[Row]) -> Table:
     """Returns the table whose header is the first of the rows."""
     rows = iter(rows)
     header_line, headers = next(rows)
@@ -149,7 +149,7 @@ def _from_text(path: str, count_known: CountKnown) -> Table:
         rows: Iterable[Row] = split_by_spaces(path, [(number, line) for number, line in lines() if line.strip()])
     else:
         rows = _with_header_for_row_names(_split_at(path, delimiter, lines()), delimiter)
-    table = _table(path, os.path.realpath(os.path.expanduser(path)), rows)
+    table = table_of_rows(path, os.path.realpath(os.path.expanduser(path)), rows)
     table.has_semicolons = delimiter == ";"
     _note_skipped(table, above, comments)
     return table
@@ -164,7 +164,7 @@ def _from_workbook(source: Source, count_known: CountKnown) -> Table:
     line, headers = rows[k]
     headers = headers + [""] * (max(len(cells) for _, cells in rows[k:]) - len(headers))
     identity = os.path.realpath(os.path.expanduser(source.place)), sheet.place.rpartition(", sheet ")[2]
-    table = _table(sheet.place, identity, [(line, headers), *rows[k + 1 :]])
+    table = table_of_rows(sheet.place, identity, [(line, headers), *rows[k + 1 :]])
     table.merged = sheet.merged
     _note_skipped(table, rows[:k], (row for row in filled if _COMMENT.match(row[1][0])))
     return table
@@ -178,7 +178,7 @@ def _from_frame(frame: Any) -> Table:
         raise InputError("a table needs columns that are lists of one length") from None
     if not rows:
         raise InputError("the DataFrame is empty")
-    table = _table("the DataFrame", id(frame), enumerate(rows, 1))
+    table = table_of_rows("the DataFrame", id(frame), enumerate(rows, 1))
     counts_rows = columns[0][1:] == list(map(str, range(len(rows) - 1)))
     table.has_index = hasattr(frame, "index") and not table.headers[0] and not counts_rows
     return table

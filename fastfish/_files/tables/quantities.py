@@ -16,6 +16,7 @@ from .frames import is_frame
 from .header import is_data
 from .labels import Labels, time_in_header
 from .layout import Wanted, find_layout
+from .lowestoft import read_lowestoft
 from .margins import names_a_total, without_units_row
 from .table import Table
 from .unused import Unused
@@ -44,7 +45,7 @@ def _table(source: Source, wanted: Wanted, most_rows: int, what: str) -> Table:
     path = source.place
     if not is_frame(path) and os.path.isfile(path) and os.path.getsize(path) > most_rows * _BYTES_IN_A_ROW:
         raise InputError(f"{path} is too large for {what}; the limit is {most_rows:,} rows")
-    table = read_table(source, wanted.count_known)
+    table = read_lowestoft(source, wanted) or read_table(source, wanted.count_known)
     if len(table.lines) > most_rows:
         raise InputError(f"{table.source} has {len(table.lines):,} rows; the limit for {what} is {most_rows:,}")
     return table
@@ -101,9 +102,10 @@ class TabledQuantity:
         if not (is_labelled and all(is_labelled)) and self._layout.name_column is None:
             self._table = without_units_row(self._table, [*self._time_columns, *self._layout.value_columns])
         table = self._table
-        for row, reason in self._reasons_to_leave_out():
+        reasons = list(self._reasons_to_leave_out())
+        for row, reason in reasons:
             self._left_out.setdefault(table.lines[row], reason)
-        if not (kept := [row for row, line in enumerate(table.lines) if line not in self._left_out]):
+        if not (kept := sorted(set(range(len(table.lines))) - dict(reasons).keys())):
             raise self._lacking(self._wanted.quantity)
         self._table = table.rows(kept) if self._left_out else table
 

@@ -4,3 +4,4 @@ from .build import Graph, event_place, graph_of
 from .lowering import RUN_TIME
 from .statements import IN_SEASON, ON_TIME, Circle, Search, Statement
 from .values import Binding, binding_of, check_delays
+from .yearly_elements import YearlyElement

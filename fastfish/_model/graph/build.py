@@ -18,6 +18,7 @@ from .delays import with_delays
 from .lowering import Draw, Lowering
 from .ordering import in_order
 from .statements import Circle, Search, Statement
+from .yearly_elements import YearlyElement
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Graph:
     draws: tuple[Draw, ...]  # in the order of the file
     is_random: int  # the row that is 1 in a run with noise, and else 0
     delays: dict[int, str]  # the row of each that a formula has, with its place in words
+    yearly_elements: tuple[YearlyElement, ...]
 
     def rows_of(self, name: str) -> Array:
         """Returns the rows of a name, or the one row of an element."""
@@ -133,4 +135,5 @@ def graph_of(spec: Spec) -> Graph:
         draws=tuple(sorted(lowering.draws.values(), key=lambda draw: (places[draw.place], draw.order))),
         is_random=int(lowering.is_random[0]),
         delays={row: one.place for one in reversed(lowering.earlier_values) for row in np.unique(one.delays).tolist()},
+        yearly_elements=tuple(lowering.yearly_elements),
     )

@@ -19,8 +19,9 @@ from ..formula import EARLIER, REDUCTIONS, Formula, draw_kind, is_draw, number, 
 from ..functions import CHOICES
 from ..scope import Scope
 from ..spec import OWN_CATCH, Spec
-from ..subscripts import is_of_indices
+from ..subscripts import is_of_indices, reads_by_year
 from .statements import IN_SEASON, ON_TIME, Statement
+from .yearly_elements import YearlyElement, position_formula
 
 MOST_TERMS = 4_000_000
 
@@ -73,6 +74,7 @@ class Lowering:
         self.rows[OWN_CATCH] = np.array([ZERO_ROW])
         self.rows[RUN_TIME] = self.new_rows(1)
         self.earlier_values: list[EarlierValues] = []
+        self.yearly_elements: list[YearlyElement] = []
         self._delays = dict[Formula, Array]()
         self._n_terms = 0
         self._moving = (spec.states.keys() - spec.resting_states) | spec.series.keys()
@@ -124,6 +126,36 @@ class Lowering:
         self.earlier_values.append(EarlierValues(self.new_rows(len(scope)), self.rows_of(value, scope), delays, place))
         return self.earlier_values[-1].targets
 
+    def _rows_by_year(self, formula: Formula, scope: Scope) -> Array:
+        """Lanes cannot look a row up, so the element is a sum over all labels, of which only one counts."""
+        if not self.spec.time_step:
+            raise InputError(
+                f"{scope.place}: only a yearly model, whose states have `next`, can read {formula.value} by t. "
+                "With rates, use a series, or where() on t."
+            )
+        if distinct := self._distinct(formula, scope):
+            return self._rows_by_year(formula, scope.take(distinct[0]))[distinct[1]]
+        k = next(k for k, subscript in enumerate(formula.args) if not is_of_indices(subscript))
+        index, variable = self.spec.names.indices_of(formula.value)[k], max(scope.values, default=-1) + 1
+        self._count(scope, len(scope) * len(index))
+        by_label = replace(formula, args=(*formula.args[:k], Formula("index", value=variable), *formula.args[k + 1 :]))
+        terms = scope.terms(Formula("sum over", value=((variable, index.name),)), self.spec.names)
+        position = position_formula(scope.place, formula.args[k], index)
+        wanted, missing = self.rows_of(position, scope), self.constant_rows(np.array([np.nan]))
+        nearest, targets, penalty = (self.new_rows(len(scope)) for _ in range(3))
+        self._add(Formula("min", (Formula("max", (_leaf(wanted), number(0))), number(len(index) - 1))), nearest)
+        self._add(
+            Formula("if_equal", (*map(_leaf, (wanted, nearest)), number(0), _leaf(missing.repeat(len(scope))))), penalty
+        )
+        labels = np.append(self.constant_rows(np.arange(len(index), dtype=float)), 0)
+        own = np.where(np.arange(len(labels)) < len(index), labels, nearest[:, None])
+        values = np.column_stack([self.rows_of(by_label, terms).reshape(len(scope), -1), penalty])
+        operands = nearest.repeat(len(labels)), own.ravel(), values.ravel()
+        self._add(Formula("if_equal", (*map(_leaf, operands), number(0))), targets.repeat(len(labels)), "sum over")
+        rows = np.concatenate([targets, nearest, penalty])
+        self.yearly_elements.append(YearlyElement(formula.value, index, position, scope, int(missing[0]), rows))
+        return targets
+
     def _rows_at_hand(self, formula: Formula, scope: Scope) -> Array | None:
         """Returns the rows of a formula that needs no computing."""
         if formula.op == "values":
@@ -132,6 +164,8 @@ class Lowering:
             return self.constant_rows(scope.evaluate(formula))
         if formula.op == EARLIER:
             return self._earlier_rows(formula, scope)
+        if formula.op == "element" and reads_by_year(formula):
+            return self._rows_by_year(formula, scope)
         if formula.op == "element":
             return self.rows[formula.value][scope.elements_read(formula, self.spec.names)]
         if formula.op == "name":

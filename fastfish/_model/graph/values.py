@@ -136,7 +136,8 @@ class Binding:
 
 def _own_rows(graph: Graph, name: str, given: Collection[str]) -> Array:
     """Returns the rows of a parameter, but for any elements that are given on their own."""
-    others = [graph.rows_of(other) for other in given if other != name and graph.spec.declaration_of(other) == name]
+    rivals = given if name in graph.spec.names.variables else ()
+    others = [graph.rows_of(other) for other in rivals if other != name and graph.spec.declaration_of(other) == name]
     return np.setdiff1d(graph.rows_of(name), others) if others else graph.rows_of(name)
 
 

@@ -15,7 +15,7 @@ from ..._results.named import spec_in
 from ..._results.opening import opened
 from ..._xarray import xr
 from .explorer import explorer
-from .tables import fit_section, table
+from .tables import fit_section, performance_section, table
 
 _MOST_BYTES = 19_000_000
 
@@ -69,8 +69,8 @@ def _page(dataset: xr.Dataset, kobe: tuple[str, ...]) -> str:
         "parameters": table(parameters.items()),
     }
     template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
-    room = _MOST_BYTES - len(template) - sum(len(part.encode()) for part in parts.values())
-    parts["result"] = (
-        fit_section(dataset, spec, kobe) if spec and command == "fastfish fit" else explorer(dataset, room)
-    )
+    performance = performance_section(dataset)
+    room = _MOST_BYTES - len(template) - sum(len(part.encode()) for part in (*parts.values(), performance))
+    is_fit = command == "fastfish fit"
+    parts["result"] = fit_section(dataset, spec, kobe) if spec and is_fit else performance + explorer(dataset, room)
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from fastfish_kernels import Array, Column, Mask
 from fastfish_kernels.longrun import Stability
 
 from ..._engine.choice import is_small_flow
-from ..._engine.grid import Grid, make_grid
+from ..._engine.draws import read_draws
+from ..._engine.grid import Axis, Grid, make_grid
 from ..._engine.variables import described
-from ..._errors import warn
+from ..._errors import InputError, first_few, warn
 from ..._files.destination import PathLike, claimed
 from ..._model.model import ModelLike, spec_of
 from ..._model.spec import Spec
@@ -42,6 +43,9 @@ from .sustained import SustainedFishery, check_sustained
 
 # Each figure, under its path in the nested result.
 Figures = dict[tuple[str, ...], Array]
+
+_MOST_DRAWS = 1000
+_OVER_DRAWS = {"": ", median", "_low": ", lower end of 95 % of the draws", "_high": ", upper end of 95 % of the draws"}
 
 
 @dataclass
@@ -186,18 +190,64 @@ def _nested(figures: Figures) -> dict[str, Any]:
         branch = result
         for step in path:
             branch = branch.setdefault(step, {})
-        branch[key] = str(value[0]) or None if value.dtype.kind == "U" else plain(value[0])
+        if value.ndim > 1:
+            branch[key] = {"median": plain(value[0, 0]), "interval": list(map(plain, value[0, 1:]))}
+        else:
+            branch[key] = str(value[0]) or None if value.dtype.kind == "U" else plain(value[0])
     return result
+
+
+def _variables(figures: Figures) -> Iterator[tuple[str, tuple[Array, dict[str, Any]]]]:
+    for key, values in figures.items():
+        words = key[key[0] != "all_fleets" :]
+        name = "_".join("".join(c if c.isalnum() else "_" for c in word) for word in words)
+        about = ", ".join(words).replace("_", " ")
+        for (suffix, of_draws), column in (
+            zip(_OVER_DRAWS.items(), values.T) if values.ndim > 1 else [(("", ""), values)]
+        ):
+            yield name + suffix, (column, described(about + of_draws))
+
+
+def _with_draws(spec: Spec, grid: Grid, draws: Any) -> Grid:
+    """Returns the grid with the draws as its last axis."""
+    table = read_draws(spec, draws)
+    rows = np.linspace(0, table.count - 1, min(table.count, _MOST_DRAWS)).round().astype(int)
+    columns = {name: column[rows] for name, column in table.columns.items() if spec.is_parameter(name)}
+    if twice := set(columns).intersection([*grid.swept, *grid.fixed]):
+        raise InputError(f"{min(twice)} is given both as a column of the draws and as a value")
+    from_fit = {name: value for name, value in table.fixed.items() if name not in grid.swept}
+    return Grid((*grid.axes, Axis("draw", columns, len(rows))), from_fit | grid.fixed)
+
+
+def _over_draws(figures: Figures, count: int) -> Figures:
+    """Returns the median and the two ends for each point, among the draws that have a value."""
+    found, partial = Figures(), []
+    for key, values in figures.items():
+        by_point = values.reshape(count, -1)
+        has_any, found[key] = np.isfinite(by_point).any(axis=1), np.full((count, len(_OVER_DRAWS)), np.nan)
+        found[key][has_any] = np.nanquantile(by_point[has_any], [0.5, 0.025, 0.975], axis=1).T
+        if share := np.isnan(by_point[has_any]).mean(axis=1).max(initial=0.0):
+            partial.append(f"{' '.join(key[1:]).replace('_', ' ')} (in {share:.1%})")
+    if partial:
+        warn(f"some figures are missing in some draws, so their intervals are of the others only: {first_few(partial)}")
+    return found
 
 
 @documents_options
 def yields(
-    model: ModelLike, values: Mapping[str, Any] | None = None, *, out: PathLike | None = None, overwrite: bool = False
+    model: ModelLike,
+    values: Mapping[str, Any] | None = None,
+    *,
+    draws: Any = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any] | xr.Dataset:
     """Maximum sustainable and economic yields, for each fleet and for all together.
 
     Parameters
     ----------
+    draws : path, fit, DataFrame or mapping of columns, optional
+        Values of parameters, as from a fit with a posterior. Up to 1,000 are used, evenly spaced.
     out : path, optional
         A NetCDF or CSV file.
 
@@ -207,7 +257,8 @@ def yields(
         At one point a nested dict, with None for what does not exist; with ranges a Dataset. `single_stock` has the
         textbook formulas, and `whole_model` what the equations give. `single_stock_unmet` names the condition that
         each missing textbook figure fails. A model with steps, seasons or a summed stock has no textbook figures, and
-        its yields are means per unit of time.
+        its yields are means per unit of time. With `draws`, each figure has its `median` and its 95 % `interval`;
+        in a Dataset, it is the median, and has the ends as `_low` and `_high`.
 
     Examples
     --------
@@ -216,21 +267,19 @@ def yields(
     """
     spec = spec_of(model)
     grid = make_grid(spec, values)
+    runs = grid if draws is None else _with_draws(spec, grid, draws)
     with claimed(out, overwrite, RESULT_SUFFIXES) as path:
-        parts = _blocks_of_yields(spec, grid)
+        parts = _blocks_of_yields(spec, runs)
         warn_once_of_each([part.doubts for part in parts])
-        _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), grid.size > 1)
+        _warn_of_extinctions(set().union(*(part.extinctions for part in parts)), runs.size > 1)
+        figures = {key: np.concatenate([part.figures[key] for part in parts]) for key in parts[0].figures}
+        figures = figures if draws is None else _over_draws(figures, grid.size)
         if grid.axes or path:
-            variables = {}
-            for key in parts[0].figures:
-                words = key[key[0] != "all_fleets" :]
-                name = "_".join("".join(c if c.isalnum() else "_" for c in word) for word in words)
-                about = described(", ".join(words).replace("_", " "))
-                variables[name] = (np.concatenate([part.figures[key] for part in parts]), about)
-            dataset = labelled(spec, grid, "yields", variables)
+            dataset = labelled(spec, replace(grid, fixed=runs.fixed), "yields", dict(_variables(figures)))
             if path:
                 save_result(dataset, path)
     if grid.axes:
         return dataset
-    reasons = {"single_stock_conditions": dict(single_stock.CONDITIONS), "single_stock_unmet": _nested(parts[0].unmet)}
-    return {**_nested(parts[0].figures), **reasons}
+    unmet = {key: np.unique(np.concatenate([part.unmet[key] for part in parts]))[::-1] for key in parts[0].unmet}
+    reasons = {"single_stock_conditions": dict(single_stock.CONDITIONS), "single_stock_unmet": _nested(unmet)}
+    return {**_nested(figures), **reasons, **({} if draws is None else {"draws": runs.size})}

@@ -19,14 +19,15 @@ from ..._model.spec import Spec
 from ..._model.words import index_attributes, index_dimensions, name_in_fit
 from ..._results.fit_layout import ROW_NUMBERS
 from ..._xarray import xr
-from .bands import Bands, is_known
+from .bands import NORMAL_95, Bands, BandSource, is_known
 from .estimation import Estimation
 from .optima import Optima
 from .posterior import Posterior
-from .profiles import Profile
+from .profiles import End, Profile
 from .retrospective import Retrospective
 
-_NORMAL_95 = 1.959963984540054
+# The first version of the format whose fits have these.
+_WITH_STANDARD_ERRORS = 9
 
 Variables = dict[str, tuple[Any, ...]]
 
@@ -34,7 +35,9 @@ Variables = dict[str, tuple[Any, ...]]
 @dataclass
 class Findings:
     optima: Optima
-    profiles: dict[str, Profile]
+    profiles: dict[str, Profile]  # of the names that have one
+    intervals: dict[str, tuple[End, End]]  # of all names, as are the standard errors
+    standard_errors: Array
     posterior: Posterior | None
     residuals: list[Array]  # by series and observation
     bands: Bands
@@ -51,21 +54,22 @@ def _row_numbers(name: str, count: int) -> Variables:
 
 
 def _of_quantities(model: Estimation, result: Mapping[str, Any], profiles: Mapping[str, Profile]) -> Variables:
-    def padded(rows: list[Array]) -> Array:
-        return np.array([np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows])
+    def padded(field: str) -> Array:
+        rows = [getattr(profiles[name], field) if name in profiles else np.empty(0) for name in result["estimate"]]
+        return np.array([np.pad(row, (0, max(1, *map(len, rows)) - len(row)), constant_values=np.nan) for row in rows])
 
     ends = np.array(list(result["interval"].values()), float).T
     ranges = np.pad(model.ranges.ends, [(0, 0), (0, len(model.derived))], constant_values=np.nan)
-    along_profiles = padded([profile.values for profile in profiles.values()])
-    rises = padded([profile.rises for profile in profiles.values()])
     found: Variables = {
         "estimate": (["name"], list(result["estimate"].values()), "maximum-likelihood estimate"),
-        "interval_low": (["name"], ends[0], "lower end of the 95 % profile interval; missing if the data set none"),
-        "interval_high": (["name"], ends[1], "upper end of the 95 % profile interval; missing if the data set none"),
+        "interval_low": (["name"], ends[0], "lower end of the 95 % interval; missing if the data set none"),
+        "interval_high": (["name"], ends[1], "upper end of the 95 % interval; missing if the data set none"),
+        "interval_method": (["name"], _texts(result["interval_method"].values()), "profile or hessian"),
+        "standard_error": (["name"], np.array(list(result["standard_error"].values()), float), "from the Hessian"),
         "range_low": (["name"], ranges[0], "lower end of the range; missing for a derived quantity"),
         "range_high": (["name"], ranges[1], "upper end of the range; missing for a derived quantity"),
-        "profile_value": (["name", "step"], along_profiles, "value on the profile"),
-        "profile_rise": (["name", "step"], rises, "nll above its least"),
+        "profile_value": (["name", "step"], padded("values"), "value on the profile"),
+        "profile_rise": (["name", "step"], padded("rises"), "nll above its least"),
     }
     for key, about in (("rhat", "rank-normalised R-hat"), ("ess", "bulk effective sample size")):
         if "posterior" in result:
@@ -98,7 +102,7 @@ def _curves(model: Estimation, bands: Bands, about_band: str) -> Variables:
         ahead = np.searchsorted(bands.times, bands.times + seen.over * (1 - TYPED_SLACK)).clip(max=len(bands.times) - 1)
         arguments = bands.at_estimate.median[rows.start : rows.stop, ahead]
         with np.errstate(all="ignore"):
-            scatter = [seen.error.value_at(sign * _NORMAL_95, *arguments) for sign in (-1, 1)]
+            scatter = [seen.error.value_at(sign * NORMAL_95, *arguments) for sign in (-1, 1)]
         curves = np.array([arguments[0], bands.low[rows.start, ahead], bands.high[rows.start, ahead], *scatter])
         has_begun = model.spec.t_start + bands.times[ahead] >= min(seen.times) - TYPED_SLACK * seen.over
         by_series.append(np.where(has_begun | (not seen.over), curves, np.nan))
@@ -156,12 +160,13 @@ def as_dataset(
 ) -> xr.Dataset:
 
     spec, posterior, retro = model.declared, found.posterior, found.retrospective
-    without_draws = "the 95 % band" if "nll_error" in result else "the fits within the intervals"
+    is_of_profiles = found.bands.source == BandSource.PROFILES and "nll_error" not in result
+    without_draws = "the fits within the intervals" if is_of_profiles else "the 95 % band"
     about_band = "95 % of the posterior" if posterior else without_draws
     data_vars = _of_quantities(model, result, found.profiles) | _of_observations(model, result, found)
     data_vars |= _curves(model, found.bands, about_band) | (_of_retrospective(retro) if retro else {})
     data_vars |= {
-        "name": (["name"], _texts(found.profiles), "estimated parameter or derived quantity"),
+        "name": (["name"], _texts(found.intervals), "estimated parameter or derived quantity"),
         "series": (["series"], _texts(spec.observations), "series of observations"),
         **_row_numbers("observation", result["n_observations"]),
         **_row_numbers("step", data_vars["profile_value"][1].shape[1]),
@@ -177,14 +182,13 @@ def as_dataset(
         )
         for name, (dims, values, about) in data_vars.items()
     }
-    for name, draws in zip(found.profiles, posterior.draws if posterior else ()):
+    for name, draws in zip(found.intervals, posterior.draws if posterior else ()):
         variables[name] = [name_in_fit(spec, "draw")], draws[0], describe(spec, name)
     variables = _of_paths(model, found, about_band) | variables
     attrs = {"nll": result["nll"], "aic": result["aic"], **settings, "estimated": " ".join(model.ranges.names)}
     attrs |= {"warnings": "\n".join(result["warnings"]), **({"peels": np.int32(len(retro.ends))} if retro else {})}
     attrs = attributes(spec, Grid((), dict(model.fixed), ranged=model.ranges.names), "fit", attrs)
-    if posterior and model.last_definitions:
-        attrs["format_version"] = np.int32(max(attrs["format_version"], 7))
+    attrs["format_version"] = np.int32(max(attrs["format_version"], _WITH_STANDARD_ERRORS))
     return with_encoding(xr.Dataset(variables, attrs=attrs))
 
 

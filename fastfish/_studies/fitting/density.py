@@ -1,7 +1,7 @@
 """All that the search, the profiles and the sampler know of a model: a function of a batch of points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -59,6 +59,15 @@ class Effort:
     few_starts: int  # with so few, lanes are to spare, and each start of a descent tries several dampings at once
     stride: float  # the most that a step of a profile may add to the root of twice the rise, which ends at 1.96
     tolerance: float  # a point of a profile is found when it has less than this to gain
+    rounds: int = 6  # of the search, at most
+    starts_alike: bool = False  # the elements of one parameter start at the same share of their ranges
+
+    def with_starts(self, starts: int | None) -> "Effort":
+        """Returns the effort of a search with just so many starts, if that is given."""
+        if starts is None:
+            return self
+        screened = max(self.screened, 4 * starts) * (starts > 1)
+        return replace(self, screened=screened, starts=starts, confirming=min(self.confirming, starts), rounds=1)
 
 
 THOROUGH = Effort(
@@ -84,6 +93,11 @@ LIGHT = Effort(
     stride=0.66,
     tolerance=1e-5,
 )
+# This is for many parameters, where a single start has the cost of a whole small fit.
+SPARING = replace(LIGHT, screened=32, starts=4, confirming=2, few_starts=0, rounds=3, starts_alike=True)
+
+# The step of the differences that give the Hessian, in standard errors.
+_DIFFERENCE = 1e-3
 
 
 class Density(Protocol):
@@ -99,6 +113,10 @@ class Density(Protocol):
         """Returns the points with these coordinates, which are by point and parameter."""
         ...
 
+    def gradients(self, u: Array) -> tuple[Array, Array]:
+        """Returns just nll and its gradient, which may cost far less."""
+        ...
+
 
 def quantities(ranges: Ranges, points: Evaluated) -> Array:
     """Returns the values of the estimated parameters and then of the derived quantities, by point and quantity."""
@@ -109,6 +127,16 @@ def covariance_of(information: Array) -> Array:
     """Returns the inverse of one point's information, with a variance of at most 1 in what the data leave open."""
     sizes, axes = np.linalg.eigh(information)
     return (axes / (sizes.clip(0) + 1)) @ axes.T
+
+
+def hessian_at(density: Density, point: Evaluated) -> Array:
+    """Returns that of one point, from differences of exact gradients. It is NaN if a run beside the point fails."""
+    offsets = np.diag(_DIFFERENCE / np.sqrt(np.diag(point.information[0]).clip(0) + 1))
+    u = np.concatenate([point.u + offsets, point.u - offsets]).clip(0, density.ranges.widths)
+    nll, gradients = density.gradients(u)
+    hessian = np.subtract(*np.split(gradients, 2)) / np.diag(np.subtract(*np.split(u, 2)))[:, None]
+    is_free = ~density.ranges.on_ends(point.u[0]).any(axis=0)
+    return (hessian + hessian.T) / 2 + (0.0 if np.isfinite(nll[np.tile(is_free, 2)]).all() else np.nan)
 
 
 def points_on_axes(point: Evaluated, distance: float, widths: Array) -> Array:

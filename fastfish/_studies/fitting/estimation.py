@@ -1,15 +1,28 @@
 """What a fit is asked: a model with its data, the parameters to estimate, and the further quantities."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
 from fastfish_kernels.integrate import Data, ObservedSeries
 
+from ..._model.parameters import resolve
 from ..._model.spec import Spec
 from ..._model.totals import with_totals
 from .ranges import Ranges
+
+# Up to so many estimates get the thorough search, and by default a profile each.
+FEW_ESTIMATES = 40
+
+
+@dataclass(frozen=True)
+class Asked:
+    """Quantities are numbered with the estimated parameters first, and the derived ones after them."""
+
+    profiled: tuple[int, ...]
+    starts: int | None = None
 
 
 class Estimation:
@@ -41,6 +54,15 @@ class Estimation:
         return Data(
             [ObservedSeries(one.times[rows], one.values[rows], one.terms, one.is_pooled) for one, rows in parts]
         )
+
+    def own_values(self) -> Array:
+        """Returns the coordinates of the model's own values, as one point within the ranges."""
+        values = np.array(
+            list(map(resolve(self.declared, self.fixed, self.ranges.names).get, self.ranges.names)), float
+        )
+        with np.errstate(all="ignore"):
+            u = self.ranges.coordinates(values.clip(*self.ranges.ends))
+        return np.where(np.isfinite(u), u, self.ranges.widths / 2)[None]
 
     def given(self, x: Array) -> dict[str, Column]:
         """Returns the parameters that are set, for values by point and estimated parameter."""

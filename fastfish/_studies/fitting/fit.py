@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -29,12 +30,13 @@ from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
 from ..._results.fit_layout import for_file
 from ..._xarray import xr
-from ..values import plain, ranges_and_numbers
-from .bands import bands_of
+from ..values import MOST_RANGES, plain, ranges_and_numbers
+from .bands import BandSource, bands_of
+from .curvature import curvature_at
 from .dataset import Findings, as_dataset, for_arviz
 from .density import quantities
 from .doubts import doubts, in_words
-from .estimation import Estimation
+from .estimation import FEW_ESTIMATES, Asked, Estimation
 from .fitter import Fitter
 from .likelihood import ObservedModel
 from .noise import doubts_of_noise, is_random_within_data, of_few_observations
@@ -47,7 +49,8 @@ from .stages import Stages
 from .state_space.model import LatentModel
 from .state_space.stages import StateSpaceStages
 
-MOST_ESTIMATED = 40
+# A share of divergent paths above this may bias the draws.
+_TOO_DIVERGENT = 0.002
 
 
 class Fit(dict[str, Any]):
@@ -91,9 +94,9 @@ def _derived(spec: Spec, keys: Sequence[str], estimated: Sequence[str], given: S
         if not behind(spec, [reading(whole)], given) & {*map(spec.declaration_of, estimated), *spec.states}:
             raise InputError(f"{name} depends on no estimated parameter, so it has no interval")
     derived = tuple(dict.fromkeys(spec.names.all_elements([name for name in names if name not in estimated])))
-    if spec.names.indices and len(derived) > MOST_ESTIMATED:
+    if spec.names.indices and len(derived) > FEW_ESTIMATES:
         raise InputError(
-            f"{len(derived):,} further quantities are too many; the limit is {MOST_ESTIMATED}. Name elements."
+            f"{len(derived):,} further quantities are too many; the limit is {FEW_ESTIMATES}. Name elements."
         )
     return tuple(name for name in derived if name not in estimated)
 
@@ -112,14 +115,37 @@ def _of_series(spec: Spec, estimated: Sequence[str], fixed: Mapping[str, float],
 
 def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> ObservedModel | LatentModel:
     ends, fixed = ranges_and_numbers(declared, values)
-    if not 0 < len(ends) <= MOST_ESTIMATED:
-        raise InputError(f"fit needs 1 to {MOST_ESTIMATED} parameters to estimate, each with a range: NAME=LO:HI")
+    if not 0 < len(ends) <= MOST_RANGES:
+        raise InputError(
+            f"fit needs 1 to {MOST_RANGES:,} parameters to estimate, each with a range: NAME=LO:HI. "
+            f"It was given {len(ends):,}."
+        )
+    for name in (name for name in ends if declared.names.size(name) > 1):
+        stars = ", ".join("*" * len(declared.names.shape(name)))
+        warn(f'{name} is estimated as one value for all its elements. To estimate each, write "{name}[{stars}]=LO:HI".')
     _check_observations(declared, len(ends))
     derived = _derived(declared, options.of, list(ends), [*ends, *fixed])
     spec = with_totals(declared)
     _of_series(spec, list(ends), fixed, derived)
     ranges = Ranges(declared, ends)
     return (LatentModel if options.state_space else ObservedModel)(declared, ranges, fixed, derived)
+
+
+def _asked(model: Estimation, options: Options) -> Asked:
+    spec, names = model.declared, [*model.ranges.names, *model.derived]
+    if options.profile is None:
+        further = spec.names.all_elements([spec.names.canonical(key) for key in options.of])
+        wanted = set(names if len(model.ranges) <= FEW_ESTIMATES else further)
+    elif options.profile == ("none",) and "none" not in names:
+        wanted = set()
+    else:
+        wanted = set()
+        for key in options.profile:
+            name = spec.names.canonical(re.sub(r"\[[*, ]+\]$", "", key))
+            if not (matching := {other for other in names if name in (other, spec.declaration_of(other))}):
+                raise InputError(f"profile: {unknown('estimate', key, names)} A further quantity needs `of` too.")
+            wanted |= matching
+    return Asked(tuple(k for k, name in enumerate(names) if name in wanted), options.starts)
 
 
 def _summary(posterior: Posterior, k: int) -> dict[str, Any]:
@@ -135,17 +161,37 @@ def _findings(
 ) -> Findings:
     model = fitter.model
     optima = fitter.optima()
-    profiles = dict(zip([*model.ranges.names, *model.derived], fitter.profiles(optima)))
+    names = [*model.ranges.names, *model.derived]
+    profiles = {names[profile.quantity]: profile for profile in fitter.profiles(optima)}
+    best = optima.points[:1]
+    curvature = curvature_at(fitter.density, best)
     posterior = fitter.posterior(optima, priors, options.posterior) if priors and options.posterior else None
-    best = optima.points.u[:1]
     if posterior:
-        others = model.ranges.coordinates(posterior.draws[: len(model.ranges), 0].T)
+        others = model.ranges.coordinates(posterior.draws[: len(model.ranges), 0].T), BandSource.POSTERIOR
+    elif profiles.keys() >= set(model.ranges.names):
+        within = [profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()]
+        others = np.concatenate(within), BandSource.PROFILES
     else:
-        others = np.concatenate([profile.points.u[is_within_cutoff(profile.rises)] for profile in profiles.values()])
-    residuals = fitter.residuals(best)
-    bands = bands_of(fitter, best, others, bool(posterior))
+        others = curvature.moves, BandSource.HESSIAN
+    residuals = fitter.residuals(best.u)
+    bands = bands_of(fitter, best.u, *others)
+    at_estimate, last = bands.at_estimate, np.abs(bands.times - model.data.times[-1]).argmin()
+    for k, name in ((k, name) for k, name in enumerate(model.derived) if name in model.path_names):
+        row = model.path_names.index(name) - len(model.path_names)
+        band = (float(values[row, last]) for values in (at_estimate.median, at_estimate.low, at_estimate.high))
+        curvature.widen(len(model.ranges) + k, best.derived[0, k], *band)
+    intervals = {name: profiles[name].ends if name in profiles else ends for name, ends in zip(names, curvature.ends)}
     retro = retrospective(fitter, optima, peels, progress) if peels else None
-    return Findings(optima, profiles, posterior, residuals=residuals, bands=bands, retrospective=retro)
+    return Findings(optima, profiles, intervals, curvature.standard_errors, posterior, residuals, bands, retro)
+
+
+def _of_sampler(posterior: Posterior | None) -> list[str]:
+    if not posterior or posterior.divergent_share <= _TOO_DIVERGENT:
+        return []
+    return [
+        f"{posterior.divergent_share:.1%} of the sampler's paths diverged, so the draws may miss a narrow part of the "
+        "posterior, or its edge. Narrower ranges, or priors, may help."
+    ]
 
 
 def _of_noise(model: Estimation, result: Fit) -> list[str]:
@@ -164,22 +210,26 @@ def _result(fitter: Fitter, found: Findings) -> Fit:
     model, posterior, retro = fitter.model, found.posterior, found.retrospective
     best = found.optima.points[:1]
     result = Fit(
-        estimate=dict(zip(found.profiles, map(plain, quantities(model.ranges, best)[0]))),
+        estimate=dict(zip(found.intervals, map(plain, quantities(model.ranges, best)[0]))),
+        standard_error=dict(zip(found.intervals, map(plain, found.standard_errors))),
         interval={
-            name: [None if end.is_open else plain(end.value) for end in profile.ends]
-            for name, profile in found.profiles.items()
+            name: [None if end.is_open else plain(end.value) for end in ends] for name, ends in found.intervals.items()
         },
+        interval_method={name: "profile" if name in found.profiles else "hessian" for name in found.intervals},
         nll=float(best.nll[0]),
         **({"nll_error": fitter.settings["nll_error"]} if isinstance(model, LatentModel) else {}),
         aic=2 * float(best.nll[0]) + 2 * len(model.ranges),
         n_observations=sum(len(observed.times) for observed in model.spec.observations.values()),
-        **({"posterior": {name: _summary(posterior, k) for k, name in enumerate(found.profiles)}} if posterior else {}),
+        **(
+            {"posterior": {name: _summary(posterior, k) for k, name in enumerate(found.intervals)}} if posterior else {}
+        ),
         residual_tests=residual_tests(model.declared, found.residuals, isinstance(model, LatentModel)),
         **({"mohn_rho": retro.mohn_rho, "mase": retro.mase} if retro else {}),
-        **doubts(fitter.density, found.optima, found.profiles),
+        **doubts(fitter.density, found.optima, found.intervals, found.profiles),
     )
     result["warnings"] = [
-        *in_words(result, found.optima, found.profiles),
+        *in_words(result, found.optima, found.profiles, fitter.density.effort.with_starts(fitter.asked.starts)),
+        *_of_sampler(posterior),
         *_of_series(model.spec, model.ranges.names, model.fixed, model.derived),
         *_of_noise(model, result),
         *of_few_observations(model),
@@ -191,20 +241,21 @@ def _result(fitter: Fitter, found: Findings) -> Fit:
 
 
 def _fitted(estimation: ObservedModel | LatentModel, options: Options, progress: Progress) -> tuple[Fit, Chains | None]:
+    asked = _asked(estimation, options)
     priors = Priors(estimation) if options.posterior else None
     peels = kept_by_peel(estimation, options.retro) if options.retro else []
     workers = options.workers or usable_cores()
     with ThreadPoolExecutor(workers, "fastfish") as pool:
         if isinstance(estimation, LatentModel):
-            fitter: Fitter = StateSpaceStages(estimation, options.seed, pool, workers, progress)
+            fitter: Fitter = StateSpaceStages(estimation, asked, options.seed, pool, workers, progress)
         else:
-            fitter = Stages(estimation, options.max_steps, options.seed, pool, workers, progress)
+            fitter = Stages(estimation, asked, options.max_steps, options.seed, pool, workers, progress)
         found = _findings(fitter, priors, peels, options, progress)
         result = _result(fitter, found)
     for message in result["warnings"]:
         warn(message)
     result.dataset = as_dataset(estimation, result, found, {"seed": str(options.seed), **fitter.settings})
-    return result, for_arviz(estimation.declared, list(found.profiles), found.posterior) if found.posterior else None
+    return result, for_arviz(estimation.declared, list(found.intervals), found.posterior) if found.posterior else None
 
 
 def run_fit(
@@ -232,6 +283,8 @@ def fit(
     posterior: int | None = None,
     state_space: bool = False,
     retro: int | None = None,
+    profile: str | Sequence[str] | None = None,
+    starts: int | None = None,
     seed: int = 0,
     out: PathLike | None = None,
     plot: PathLike | None = None,
@@ -244,7 +297,7 @@ def fit(
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Fit:
-    """Fits a model to its observations by maximum likelihood, with profile intervals and, if asked, the posterior.
+    """Fits a model to its observations by maximum likelihood, with intervals and, if asked, the posterior.
 
     Without `state_space` the model runs without its noise, so all error is taken to be that of the observations.
 
@@ -253,7 +306,8 @@ def fit(
     model : str, path or Model
         A model with observations.
     values : mapping
-        (low, high) or "LO:HI" for each parameter or start to estimate, and a number for any to fix.
+        (low, high) or "LO:HI" for each parameter or start to estimate, and a number for any to fix. A key such as
+        "R[*]" estimates each element.
     of : str or list of str, optional
         Further quantities to estimate: parameters with formulas; or states and outputs, at the last observation.
     out : path, optional
@@ -262,7 +316,8 @@ def fit(
     Returns
     -------
     dict
-        `estimate` and `interval` by name, with None for an end that the data do not set; `nll`, `aic`,
+        `estimate`, `standard_error`, `interval` and `interval_method` by name, with None for what the data do not
+        set; `nll`, `aic`,
         `residual_tests`, any `posterior`, `nll_error`, `mohn_rho` and `mase`; and `warnings`. Its attribute `dataset`
         is what `out` holds; `plot` and `draws` take either.
 

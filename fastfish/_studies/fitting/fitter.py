@@ -18,12 +18,11 @@ from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from .density import Density, Evaluated
 from .descent import descend
-from .estimation import Estimation
+from .estimation import Asked, Estimation
 from .optima import Optima, refine
 from .posterior import Posterior
 from .posterior_density import Priors
 from .profiles import Profile, profiles
-from .search import MOST_ROUNDS
 from .tracing import BetterFit
 
 # Each optimum that a profile meets starts the profiles again, up to this many times.
@@ -47,11 +46,12 @@ class Fitted:
 class Fitter(abc.ABC):
     """The state of one fit between its stages."""
 
-    def __init__(self, model: Estimation, seed: int, progress: Progress) -> None:
+    def __init__(self, model: Estimation, asked: Asked, seed: int, progress: Progress) -> None:
         self.model = model
+        self.asked = asked
         self._random = np.random.default_rng(seed)
         self._progress = progress
-        self._tell_search = functools.partial(progress.update, total=MOST_ROUNDS, what="rounds of the search, at most")
+        self._tell_search = functools.partial(progress.update, what="rounds of the search, at most")
         self._tell_ends = functools.partial(progress.update, what="ends of intervals")
         self._tell_draws = functools.partial(progress.update, what="draws")
 
@@ -104,10 +104,12 @@ class Fitter(abc.ABC):
         return refine(density, descend(density, density(u, True), 40, 1e-4).best().u, self._random)
 
     def _traced(self, optima: Optima) -> list[Profile]:
-        return profiles(self.density, optima, self._random, self._tell_ends)
+        return profiles(self.density, optima, self.asked.profiled, self._random, self._tell_ends)
 
     def profiles(self, optima: Optima) -> list[Profile]:
-        """Returns the profile of each parameter and derived quantity. Any optimum that those meet joins `optima`."""
+        """Returns those that are asked for. Any optimum that they meet joins `optima`."""
+        if not self.asked.profiled:
+            return []
         for turn in range(_MOST_RESTARTS):
             try:
                 found = self._traced(optima)

@@ -18,9 +18,10 @@ from ..._engine.ends import n_elements
 from ..._engine.request import Request
 from ..._model.spec import Spec
 from ..._options.table import Options
-from .density import THOROUGH, Effort, Evaluated
-from .estimation import Estimation
+from .density import SPARING, THOROUGH, Effort, Evaluated
+from .estimation import FEW_ESTIMATES, Estimation
 from .ranges import Ranges
+from .reverse import ReverseGradients
 
 # Steps times values, below which a batch is not worth sharing between threads.
 _WORK_FOR_A_THREAD = 150_000
@@ -105,7 +106,7 @@ class Likelihood:
     pool: Executor
     workers: int
     n_times: int | None = None  # only the observations at the first so many times count
-    effort: Effort = THOROUGH
+    reverse: ReverseGradients | None = None
 
     @property
     def ranges(self) -> Ranges:
@@ -113,6 +114,17 @@ class Likelihood:
 
     def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         return self.model.evaluate(u, derivatives, self)
+
+    @property
+    def effort(self) -> Effort:
+        return THOROUGH if len(self.ranges) <= FEW_ESTIMATES else SPARING
+
+    def gradients(self, u: Array) -> tuple[Array, Array]:
+        if self.reverse:
+            return self.reverse(u)
+        parts = (self(part, True) for part in np.array_split(u, len(u) * len(self.ranges) ** 2 // _MOST_VALUES + 1))
+        nll, gradient = zip(*((points.nll, points.gradient) for points in parts))
+        return np.concatenate(nll), np.concatenate(gradient)
 
     def with_settings(self, **changes: Any) -> "Likelihood":
         return replace(self, settings=replace(self.settings, **changes))

@@ -8,7 +8,7 @@ import numpy as np
 from fastfish_kernels import Array, Linearisation, Mask, newton
 
 from ..evolution import differential_evolution
-from .density import Density, Evaluated, covariance_of, points_around
+from .density import Density, Evaluated, covariance_of, hessian_at, points_around
 from .descent import QuadraticPenalty, descend, moved
 
 # An optimum whose nll is within this of the best may count for the posterior.
@@ -21,9 +21,6 @@ _TIED = 1e-5
 
 # They are the same optimum if no coordinate differs by this much.
 _APART = 1e-2
-
-# The step of the differences that give the Hessian, in standard errors.
-_DIFFERENCE = 1e-3
 
 # A direction is flat if its curvature is below this share of the largest.
 _FLAT = 1e-7
@@ -71,12 +68,9 @@ class _StationaryPoint:
         information = np.diag(self.best.information[0])
         is_free = ~ranges.on_ends(u[:, 0]).any(axis=0) & (information > 0)
         sizes = np.where(is_free, 1 / np.sqrt(information.clip(0) + 1), 0.0)
-        offsets = np.diag(sizes * _DIFFERENCE)
-        around = self._density(np.concatenate([u.T + offsets, u.T - offsets]).clip(0, ranges.widths), True)
-        above, below = np.split(around.gradient * sizes, 2)
-        hessian = (above - below) / (2 * _DIFFERENCE)
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        is_curved = (np.abs(curvatures) > _FLAT * np.abs(curvatures).max()) & np.isfinite(around.nll).all()
+        hessian = np.nan_to_num(hessian_at(self._density, self.best)) * np.outer(sizes, sizes)
+        curvatures, axes = np.linalg.eigh(hessian)
+        is_curved = np.abs(curvatures) > _FLAT * np.abs(curvatures).max()
         curved = axes[:, is_curved]
         self._inverse_hessian = (curved / curvatures[is_curved]) @ curved.T * np.outer(sizes, sizes)
         # Along a flat direction the equation is replaced by one that gives no step.
@@ -124,7 +118,7 @@ def refine(density: Density, u: Array, random: np.random.Generator) -> Evaluated
             return point
         point = descend(density, point, 150, 1e-10)
         if not density.effort.generations:
-            break
+            return point
         # A jump in nll stops a descent on a slope, or hides better fits nearby from it.
         neighbours = density(points_around(random, point, density.effort.neighbours, widths))
         has_better_neighbour = neighbours.nll.min() < point.nll[0] - 1e-5

@@ -1,12 +1,13 @@
 """Draws from the posterior, with many chains side by side.
 
 Tempering brings a population of particles from the priors and the modes to the posterior. A mixture that is fitted to
-it then proposes the moves of Metropolis-Hastings chains, whose draws are the result.
+it then proposes the moves of Metropolis-Hastings chains, whose draws are the result. Many parameters take a sampler
+that follows the gradient instead.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .box_cox import BoxCox
 from .density import Evaluated, covariance_of
 from .metropolis import ChainStates, LogDensity, Proposal, cycle, steps
 from .mixture import Mixture
+from .no_u_turn import no_u_turn_draws
 from .posterior_density import PosteriorDensity
 from .tempering import tempered
 
@@ -24,6 +26,10 @@ from .tempering import tempered
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 
 _AIMED_RHAT = 1.007
+
+# With more parameters than this, no mixture is near enough to the posterior. Each set then has so many chains.
+MOST_FOR_MIXTURES = 20
+_CHAINS_WITH_GRADIENTS = 8
 
 # R-hat needs at least this many draws in each chain.
 _LENGTH = 80
@@ -62,6 +68,7 @@ class Posterior:
     ess: Array
     ess_tail: Array
     last: Array  # the first set's states, outputs and `last_definitions` at the end, by element and draw
+    divergent_share: float = 0.0  # of the paths of the sampler that follows the gradient
 
 
 def _population(density: PosteriorDensity, modes: Evaluated, count: int, random: np.random.Generator) -> ChainStates:
@@ -120,6 +127,20 @@ def _with_diagnostics(density: PosteriorDensity, draws: Sequence[ChainStates], c
         return Posterior(joined[:n], array_stats.rhat(values[:n], method="rank"), *ess, last=joined[n:, 0])
 
 
+def _along_gradients(
+    density: PosteriorDensity,
+    mode: Evaluated,
+    count: int,
+    random: np.random.Generator,
+    tell: Callable[[int, int], None],
+) -> Posterior:
+    shape = length, n_chains = max(math.ceil(count / _CHAINS_WITH_GRADIENTS), _LENGTH), 2 * _CHAINS_WITH_GRADIENTS
+    u, n_divergent = no_u_turn_draws(density, mode, shape, random, lambda done: tell(count * done // length, count))
+    states = ChainStates.at(density.log_density, np.concatenate(u))
+    draws = [states[rows] for rows in np.arange(len(states)).reshape(shape)]
+    return replace(_with_diagnostics(density, draws, count), divergent_share=n_divergent / (length * n_chains))
+
+
 def sample_posterior(
     density: PosteriorDensity,
     modes: Evaluated,
@@ -128,6 +149,8 @@ def sample_posterior(
     tell: Callable[[int, int], None],
 ) -> Posterior:
     """Returns `count` draws, and as many again from other chains. It calls `tell` with the draws so far and in all."""
+    if len(density.ranges) > MOST_FOR_MIXTURES and density.is_smooth:
+        return _along_gradients(density, modes[:1], count, random, tell)
     n_chains = min(max(count // _LENGTH, 4), _MOST_CHAINS)
     length = max(math.ceil(count / n_chains), _LENGTH)
     tell(0, count)

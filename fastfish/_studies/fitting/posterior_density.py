@@ -1,5 +1,6 @@
 """The posterior's density over the search coordinates, as a function of a batch of points."""
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -27,23 +28,31 @@ class Priors:
     def __init__(self, model: Estimation) -> None:
         spec, ranges = model.declared, model.ranges
         self._model = model
-        self.own = [CutPrior(spec, name, *ends) for name, ends in zip(ranges.names, ranges.ends.T.tolist())]
+        alike = defaultdict[tuple[object, float, float], list[int]](list)
+        for k, (name, (low, high)) in enumerate(zip(ranges.names, ranges.ends.T.tolist())):
+            alike[spec.prior(name), low, high].append(k)
+        self._alike = [(CutPrior(spec, ranges.names[at[0]], low, high), at) for (_, low, high), at in alike.items()]
+        by_column = {k: prior for prior, columns in self._alike for k in columns}
+        self.own = [by_column[k] for k in range(len(ranges))]
         given = [*ranges.names, *model.fixed]
         moving = {*map(spec.declaration_of, ranges.names)}
         following = (x for x in dependents(spec, given) if behind(spec, [spec.parameters[x].formula], given) & moving)
         elements = spec.names.all_elements(list(following))
-        self._derived = [name for name in elements if name not in given and spec.prior(name)]
-        self.are_uniform = all(prior.is_uniform for prior in self.own) and not self._derived
+        self.derived = [name for name in elements if name not in given and spec.prior(name)]
+        self.are_uniform = all(prior.is_uniform for prior in self.own) and not self.derived
 
-    def log_density(self, values: Array) -> Array:
-        """Returns that of the estimated parameters' own priors, by point."""
-        return np.sum([prior.log_density(column) for prior, column in zip(self.own, values.T)], axis=0)
+    def log_densities(self, values: Array) -> Array:
+        """Returns those of the estimated parameters' own priors. Both arrays are by point and parameter."""
+        found = np.empty(values.shape)
+        for prior, columns in self._alike:
+            found[:, columns] = prior.log_density(values[:, columns].ravel()).reshape(len(values), -1)
+        return found
 
     def log_factor(self, values: Array) -> Array | float:
         """Returns what the priors of derived parameters add, up to a constant."""
         spec = self._model.declared
-        derived = resolve(spec, self._model.given(values), self._derived) if self._derived else {}
-        return sum(log_shape(spec.prior(name), np.zeros(len(values)) + derived[name]) for name in self._derived)
+        derived = resolve(spec, self._model.given(values), self.derived) if self.derived else {}
+        return sum(log_shape(spec.prior(name), np.zeros(len(values)) + derived[name]) for name in self.derived)
 
 
 class PosteriorDensity:
@@ -53,7 +62,10 @@ class PosteriorDensity:
     the derived quantities, with any further ones after them.
     """
 
-    def __init__(self, likelihood: Density, priors: Priors, unbiased: Unbiased | None = None) -> None:
+    def __init__(
+        self, likelihood: Density, priors: Priors, unbiased: Unbiased | None = None, is_smooth: bool = True
+    ) -> None:
+        self.is_smooth = is_smooth  # or else its gradient is only that of a stand-in
         self._likelihood = likelihood
         self.ranges = likelihood.ranges
         self.effort = likelihood.effort
@@ -71,12 +83,32 @@ class PosteriorDensity:
         values = np.column_stack([prior.quantiles(random.random(count)) for prior in self._priors.own])
         return self.ranges.coordinates(values)
 
+    def _own_terms(self, u: Array) -> Array:
+        values = self.ranges.values(u)
+        return self._priors.log_densities(values) + np.log(self.ranges.slopes(values))
+
     def log_prior(self, u: Array, with_derived: bool = True) -> Array:
         """Without the priors of derived parameters, this is the density that `sample_prior` has."""
-        values = self.ranges.values(u)
-        density = self._priors.log_density(values) + (self._priors.log_factor(values) if with_derived else 0.0)
-        log_jacobian = np.log(self.ranges.slopes(values)).sum(axis=1)
-        return np.where(self.ranges.contain(u), density + log_jacobian, -np.inf)
+        of_derived = self._priors.log_factor(self.ranges.values(u)) if with_derived else 0.0
+        return np.where(self.ranges.contain(u), self._own_terms(u).sum(axis=1) + of_derived, -np.inf)
+
+    def _prior_with_slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        """Returns the log prior by point; and its first and second derivatives, by point and coordinate."""
+        inside = u.clip(2 * _DIFFERENCE, self.ranges.widths - 2 * _DIFFERENCE)
+        # Each of the own terms has one coordinate, so all can move at once.
+        below, at_point, above = around = np.array([self._own_terms(inside + k * _DIFFERENCE) for k in (-1, 0, 1)])
+        if self._priors.derived:
+            moved = inside[:, None] + np.multiply.outer([-1, 0, 1], _DIFFERENCE * np.eye(u.shape[1]))[:, None]
+            around += np.reshape(
+                self._priors.log_factor(self.ranges.values(moved.reshape(-1, u.shape[1]))), around.shape
+            )
+        with np.errstate(invalid="ignore"):
+            slopes = (above - below) / (2 * _DIFFERENCE), (above + below - 2 * at_point) / _DIFFERENCE**2
+        return self.log_prior(inside), *(np.nan_to_num(slope, posinf=0.0, neginf=0.0) for slope in slopes)  # type: ignore[return-value]
+
+    def gradients(self, u: Array) -> tuple[Array, Array]:
+        (nll, gradient), (log_prior, slope, _) = self._likelihood.gradients(u), self._prior_with_slopes(u)
+        return nll - log_prior, gradient - slope
 
     def log_density(self, u: Array) -> tuple[Array, Array]:
         """Returns the log density by point and the derived quantities by point and quantity, anywhere."""
@@ -89,18 +121,12 @@ class PosteriorDensity:
 
     def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         points = self._likelihood(u, derivatives)
-        inside = u.clip(2 * _DIFFERENCE, self.ranges.widths - 2 * _DIFFERENCE)
-        at_point = self.log_prior(inside)
-        points.nll -= at_point
+        log_prior, slope, bend = self._prior_with_slopes(u)
+        points.nll -= log_prior
         if derivatives:
-            offsets = _DIFFERENCE * np.eye(len(self.ranges))
-            around = inside[:, None] + np.array([offsets, -offsets])[:, None]
-            above, below = self.log_prior(around.reshape(-1, len(offsets))).reshape(2, *u.shape)
-            slope = (above - below) / (2 * _DIFFERENCE)
-            curvature = (2 * at_point[:, None] - above - below) / _DIFFERENCE**2
-            points.gradient -= np.nan_to_num(slope, posinf=0.0, neginf=0.0)
-            diagonal = np.arange(len(offsets))
-            points.information[:, diagonal, diagonal] += np.nan_to_num(curvature, posinf=0.0).clip(0)
+            points.gradient -= slope
+            diagonal = np.arange(u.shape[1])
+            points.information[:, diagonal, diagonal] -= bend.clip(max=0)
         return points
 
     def modes(self, optima: Optima, random: np.random.Generator) -> Evaluated:

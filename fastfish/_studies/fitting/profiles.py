@@ -1,7 +1,7 @@
 """Profile-likelihood intervals, and why each ends where it does."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +54,7 @@ class End:
 class Profile:
     """The profile of an estimated parameter or a derived quantity, with its points in the order of their values."""
 
+    quantity: int
     ends: tuple[End, End]
     values: Array
     rises: Array  # of nll above its least
@@ -99,10 +100,14 @@ def _end(traces: Traces, trace: int, optimum: Evaluated) -> End:
 
 
 def profiles(
-    density: Density, optima: Optima, random: np.random.Generator, tell: Callable[[int, int], None]
+    density: Density,
+    optima: Optima,
+    chosen: Sequence[int],
+    random: np.random.Generator,
+    tell: Callable[[int, int], None],
 ) -> list[Profile]:
-    """Returns the profile of each parameter and then of each derived quantity. Raises `BetterFit` if it meets one."""
-    traces = Traces(density, optima)
+    """Returns the profile of each chosen quantity. Raises `BetterFit` if it meets one."""
+    traces = Traces(density, optima, chosen)
     going = traces.all
     for _ in range(_MOST_RESTARTS):
         traces.follow(going, tell)
@@ -120,9 +125,9 @@ def profiles(
     points = Evaluated.joined([reached for _, reached in history])
     values = quantities(density.ranges, points)
     found = []
-    for quantity, (low, high) in enumerate(ends.reshape(-1, 2).tolist()):
+    for quantity, (low, high) in zip(chosen, ends.reshape(-1, 2).tolist()):
         rows = np.flatnonzero(traces.quantity[owners] == quantity)
         rows = rows[np.unique(values[rows, quantity], return_index=True)[1]]
         pair = _end(traces, low, optima.points[:1]), _end(traces, high, optima.points[:1])
-        found.append(Profile(pair, values[rows, quantity], points.nll[rows] - traces.least_nll, points[rows]))
+        found.append(Profile(quantity, pair, values[rows, quantity], points.nll[rows] - traces.least_nll, points[rows]))
     return found

@@ -43,6 +43,7 @@ class Ranges:
         of_errors = {name for formula in arguments for name in formula.names()}
         signed = behind(spec, [reading(f"{x}_initial") for x in spec.states if spec.is_signed(x)], ends)
         wholes = list(map(spec.declaration_of, ends))
+        self._declarations = np.unique(wholes, return_inverse=True)[1]
         # No wider range could pass these ends.
         self.is_declared = (self.ends == declared) | (self.ends == 0) & np.isin(wholes, list(of_errors))
         # A range that ends at zero most often does so because the parameter has a sign, but the model does not say.
@@ -74,5 +75,9 @@ class Ranges:
         """Returns, for one point, whether it lies on each end of each range, by end and parameter."""
         return np.array([u <= 1e-9, u >= self.widths - 1e-9])
 
-    def scattered(self, random: np.random.Generator, count: int) -> Array:
-        return random.random((count, len(self))) * self.widths
+    def scattered(self, random: np.random.Generator, count: int, are_alike: bool = False) -> Array:
+        """If they `are_alike`, the elements of a parameter share one number, and early points lie near the middle."""
+        shares = random.random((count, len(self)))
+        if are_alike:
+            shares = 0.5 + (shares[:, self._declarations] - 0.5) * np.linspace(0, 1, count)[:, None] ** 0.5
+        return shares * self.widths

@@ -37,9 +37,10 @@ def deviates(error: ObservationError, values: Array, arguments: Array, uniform: 
 
     with np.errstate(all="ignore"):
         upper = error.residual(values, *arguments)
-        if not error.is_of_counts:
+        if not (error.is_of_counts or error.is_of_shares):
             return upper
-        lower = error.residual(values - 1, *arguments)
+        one_fish = 1 / error.effective_size(*arguments[1:]) if error.effective_size else 1
+        lower = error.residual(values - one_fish, *arguments)
         below, above = (uniform * ndtr(sign * upper) + (1 - uniform) * ndtr(sign * lower) for sign in (1, -1))
         return np.where(below < above, ndtri(below), -ndtri(above))
 

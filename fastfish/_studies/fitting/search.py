@@ -7,17 +7,18 @@ import numpy as np
 from fastfish_kernels import Array, Mask
 
 from ..evolution import differential_evolution
-from .density import Density, Evaluated
+from .density import Density, Effort, Evaluated
 from .descent import descend
 from .optima import Optima, distinct
-
-MOST_ROUNDS = 6
 
 # The population of differential evolution has this many members for each parameter.
 _MEMBERS = 16
 
 # Two starts agree if they end with an nll within this of each other.
 _AS_GOOD = 1e-3
+
+# The worse descents are given up on the way, down to this many.
+_LEAST_KEPT = 4
 
 
 class NothingFits(Exception):
@@ -27,11 +28,11 @@ class NothingFits(Exception):
         self.statuses = statuses
 
 
-def _screened(density: Density, random: np.random.Generator) -> Evaluated:
+def _screened(density: Density, effort: Effort, random: np.random.Generator) -> Evaluated:
     """Returns random points, enough of them with a finite nll if a few batches can give that."""
     tried: list[Evaluated] = []
-    while sum(np.isfinite(batch.nll).sum() for batch in tried) < density.effort.starts and len(tried) < 8:
-        tried.append(density(density.ranges.scattered(random, density.effort.screened)))
+    while sum(np.isfinite(batch.nll).sum() for batch in tried) < effort.starts and len(tried) < 8:
+        tried.append(density(density.ranges.scattered(random, effort.screened, effort.starts_alike)))
     return Evaluated.joined(tried)
 
 
@@ -49,41 +50,55 @@ def _evolved(density: Density, ranked: Evaluated, random: np.random.Generator) -
 
 
 def _descended(
-    density: Density, easier: Sequence[Density], ranked: Evaluated, random: np.random.Generator
+    density: Density,
+    easier: Sequence[Density],
+    effort: Effort,
+    first: Array,
+    ranked: Evaluated,
+    random: np.random.Generator,
 ) -> Evaluated:
-    """Returns the ends of the best descents. Half start at the best of the ranked points, and half at random ones."""
-    half = density.effort.starts // 2
-    u = np.concatenate([ranked.u[:half], random.permutation(ranked.u[half:])[:half]])
+    """Returns the ends of the best descents. After the `first`, half start at the best points, and half at random."""
+    half = (effort.starts + 1) // 2
+    u = np.concatenate([first, ranked.u[:half], random.permutation(ranked.u[half:])[:half]])[: effort.starts]
     guided_u = u[::2]
     for stage in easier:
         guided_u = descend(stage, stage(guided_u, True), 12, 1e-2).u
-    points = density(np.concatenate([u, _evolved(density, ranked, random)]) if density.effort.generations else u, True)
+    evolves = effort.generations and effort.rounds > 1
+    points = density(np.concatenate([u, _evolved(density, ranked, random)]) if evolves else u, True)
     if easier:
         guided = density(guided_u, True)
         # Where the easier densities lead to a point that fails, its start is kept.
         points[2 * np.flatnonzero(np.isfinite(guided.nll))] = guided[np.isfinite(guided.nll)]
     for rounds, kept in ((25, half), (25, half // 2), (150, half // 2)):
-        points = descend(density, points, rounds, 1e-6).best(kept)
+        points = descend(density, points, rounds, 1e-6).best(max(kept, _LEAST_KEPT))
     return points
 
 
 def search(
-    density: Density, easier: Sequence[Density], random: np.random.Generator, tell: Callable[[int], None]
+    density: Density,
+    easier: Sequence[Density],
+    own: Array,
+    starts: int | None,
+    random: np.random.Generator,
+    tell: Callable[[int, int], None],
 ) -> Optima:
-    """Returns the optima that are found, not yet refined. It calls `tell` with the number of rounds that are done.
+    """Returns the optima that are found, not yet refined. It calls `tell` with the rounds that are done, and the most.
 
-    Every other start first descends on the `easier` densities, one after another.
+    The first start is the model's `own` point. Every other start first descends on the `easier` densities, in turn.
     """
-    ends, others = list[Evaluated](), list[Array]()
-    for done in range(MOST_ROUNDS):
-        tell(done)
-        screened = _screened(density, random)
-        if len(ranked := screened.best(len(screened))):
-            ends.append(_descended(density, easier, ranked, random))
-            others += [random.permutation(ranked.u)[: density.effort.starts], ends[-1].u]
+    ends, others, effort = list[Evaluated](), list[Array](), density.effort.with_starts(starts)
+    at_own = density(own)
+    for done in range(effort.rounds):
+        tell(done, effort.rounds)
+        first = at_own.best(0 if done else 1).u
+        screened = _screened(density, effort, random) if effort.screened else at_own
+        if len(ranked := screened.best(len(screened))) or len(first):
+            ranked = ranked if len(ranked) else at_own
+            ends.append(_descended(density, easier, effort, first, ranked, random))
+            others += [random.permutation(ranked.u)[: effort.starts], ends[-1].u]
         if not sum(map(len, ends)):
             raise NothingFits(screened.status)
         found = Evaluated.joined(ends)
-        if (confirmed := int((found.nll < found.nll.min() + _AS_GOOD).sum())) >= density.effort.confirming:
+        if (confirmed := int((found.nll < found.nll.min() + _AS_GOOD).sum())) >= effort.confirming:
             break
     return Optima(distinct(density, found), np.concatenate(others), confirmed)

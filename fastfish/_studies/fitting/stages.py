@@ -19,13 +19,15 @@ from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from ..._model.series_use import step_times
 from .density import Evaluated
+from .estimation import Asked
 from .fitter import Fitted, Fitter
 from .likelihood import Likelihood, ObservedModel
 from .optima import MOST_OPTIMA, Optima, distinct, refine
-from .posterior import Posterior, sample_posterior
+from .posterior import MOST_FOR_MIXTURES, Posterior, sample_posterior
 from .posterior_density import PosteriorDensity, Priors
 from .profiles import Profile
 from .residuals import deviates
+from .reverse import reverse_gradients
 from .search import NothingFits, search
 
 # The search has this tolerance.
@@ -74,9 +76,16 @@ class Stages(Fitter):
     model: ObservedModel
 
     def __init__(
-        self, model: ObservedModel, most_steps: int, seed: int, pool: Executor, workers: int, progress: Progress
+        self,
+        model: ObservedModel,
+        asked: Asked,
+        most_steps: int,
+        seed: int,
+        pool: Executor,
+        workers: int,
+        progress: Progress,
     ) -> None:
-        super().__init__(model, seed, progress)
+        super().__init__(model, asked, seed, progress)
         self._most_steps = most_steps
         first_limit = min(2000 + 20 * len(model.data.times), most_steps)
         settings = Settings(model.data.span, _FINE, "dop853", max_steps=first_limit)
@@ -134,8 +143,11 @@ class Stages(Fitter):
         # Fitting the early data first keeps cycles in phase.
         n_times = len(self.model.data.times)
         easier = [replace(self._rough, n_times=n) for n in (n_times // 4, n_times // 2) if n > 2]
+        easier = easier if self.likelihood.effort.generations else []
         try:
-            found = search(self._rough, easier, self._random, self._tell_search)
+            found = search(
+                self._rough, easier, self.model.own_values(), self.asked.starts, self._random, self._tell_search
+            )
         except NothingFits as failure:
             raise _nothing_fits(failure.statuses) from None
         points = self._all_refined(found.points)
@@ -145,6 +157,9 @@ class Stages(Fitter):
                 self.likelihood = finer
                 points = self._all_refined(points)
         points = distinct(self._rough, points)
+        if len(self.model.ranges) > MOST_FOR_MIXTURES:
+            reverse = reverse_gradients(self.model, self.likelihood, points[:1], self._random)
+            self.likelihood = replace(self.likelihood, reverse=reverse)
         return replace(found, points=points, error=self._error(points[:1]))
 
     def _traced(self, optima: Optima) -> list[Profile]:
@@ -197,5 +212,5 @@ class Stages(Fitter):
         ]
 
     def peel(self, kept: Sequence[Mask], optima: Optima, times: Array) -> Fitted:
-        likelihood = replace(self.likelihood, model=self.model.with_only(kept))
+        likelihood = replace(self.likelihood, model=self.model.with_only(kept), reverse=None)
         return self.fitted(self._best_of_fewer_data(likelihood, optima).u, times)

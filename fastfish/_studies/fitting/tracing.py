@@ -4,7 +4,7 @@ A quadratic penalty holds a quantity near a value a little further out, while th
 Each such penalised optimum is a point of the profile. The rise of a point is how far its nll is above the least.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -46,14 +46,15 @@ class Traces:
     The position of a trace is its quantity's coordinate, value or logarithm, with the sign that makes it grow.
     """
 
-    def __init__(self, density: Density, optima: Optima) -> None:
+    def __init__(self, density: Density, optima: Optima, quantities: Sequence[int]) -> None:
         self.density = density
         self.ranges = density.ranges
         self.least_nll = float(optima.points.nll[0])
         starts = optima.points[optima.points.nll < self.least_nll + CUTOFF]
         n_parameters = len(self.ranges)
         n_derived = starts.derived.shape[1]
-        origins, self.quantity, sides = np.indices((len(starts), n_parameters + n_derived, 2)).reshape(3, -1)
+        origins, chosen, sides = np.indices((len(starts), len(quantities), 2)).reshape(3, -1)
+        self.quantity = np.array(quantities)[chosen]
         self.all = np.arange(len(origins))
         self._n_origins = len(starts)
         self._sign = 2.0 * sides - 1

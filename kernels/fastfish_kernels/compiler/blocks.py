@@ -29,15 +29,15 @@ class Block:
 
     def __init__(self, code: RowCode) -> None:
         self._code = code
-        self._inputs = dict[int, Value]()
+        self.inputs = dict[int, Value]()  # by row: those that have been asked for
 
     def __getitem__(self, row: int | np.integer) -> Value:
         code, row = self._code, int(row)
         if code.is_shared[row] and code.values[row] in (0, 1):
             return lift(float(code.values[row]))
-        if row not in self._inputs:
-            self._inputs[row] = unknown()
-        return self._inputs[row]
+        if row not in self.inputs:
+            self.inputs[row] = unknown()
+        return self.inputs[row]
 
     def of(self, rows: Array) -> list[Value]:
         return [self[row] for row in rows]
@@ -45,11 +45,11 @@ class Block:
     def write(self, results: Mapping[int, Operand]) -> None:
         """Stores each result in its row, once all have been computed. Functions must be single operations."""
         values = list(map(lift, results.values()))
-        nodes, roots = number_nodes(list(self._inputs.values()), values)
+        nodes, roots = number_nodes(list(self.inputs.values()), values)
         read = {*roots, *(operand for _, operands, _ in nodes for operand in operands)}
-        inputs = {row: value for k, (row, value) in enumerate(self._inputs.items()) if k in read}
-        if len(nodes) - len(self._inputs) > _MOST_COMPILED:
-            _write_as_tables(self._code, nodes, list(self._inputs), dict(zip(results, roots)))
+        inputs = {row: value for k, (row, value) in enumerate(self.inputs.items()) if k in read}
+        if len(nodes) - len(self.inputs) > _MOST_COMPILED:
+            _write_as_tables(self._code, nodes, list(self.inputs), dict(zip(results, roots)))
         elif results:
             nodes, roots = number_nodes([unknown(), *inputs.values()], values)
             formulas = Formulas("block", len(inputs), 0, nodes, roots, list(results))

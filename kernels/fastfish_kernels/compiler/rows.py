@@ -27,6 +27,8 @@ Rows = Array | int
 # An elementwise function steps this many vectors at once, in turns of so many operations.
 _VECTORS = 4
 _TURN_LENGTH = 8
+# Code that is long has enough to overlap without that, and so many rows that they fill the second cache.
+_VECTORS_OF_LONG_CODE = 2
 
 # A small program gets up to this many times the lanes, which spreads the cost of its instructions.
 _MOST_REPEATS = 4
@@ -53,7 +55,8 @@ def prepare_rows() -> None:
 class RowCode:
     """A program as it is being written. It begins with the rows of `values`, of which some are shared."""
 
-    def __init__(self, values: Array, is_shared: Mask) -> None:
+    def __init__(self, values: Array, is_shared: Mask, is_long: bool = False) -> None:
+        self.vectors = _VECTORS_OF_LONG_CODE if is_long else _VECTORS
         self.instructions: list[_Instruction] = []
         self.ports: list[str] = []
         self.n_rows = len(values)
@@ -111,7 +114,7 @@ class RowCode:
         results = function(
             *(single(x) if makes_singles and is_so else x for x, is_so in zip(inputs, is_single[n_targets:]))
         )
-        listing = replace(schedule_map(inputs, results, _VECTORS), turn_length=_TURN_LENGTH)
+        listing = replace(schedule_map(inputs, results, self.vectors), turn_length=_TURN_LENGTH)
         address = load.load_elementwise(listing, tuple(is_shared), tuple(is_single))
         self.instructions.append(_Instruction(codes.CALL, address, table, tuple(is_shared)))
 
@@ -212,7 +215,7 @@ class RowProgram:
         # The doubles come first in the block, and then the singles, of which two take the room of one.
         doubles, singles = (np.flatnonzero(is_used & (code.is_single[: code.n_rows] == kind)) for kind in (0, 1))
         self._n_doubles, self._size = len(doubles), len(doubles) + (len(singles) + 1) // 2
-        self._least_lanes = _VECTORS * host().width * (2 if len(singles) else 1)
+        self._least_lanes = code.vectors * host().width * (2 if len(singles) else 1)
         fitting = _CACHE_BYTES // (8 * self._least_lanes * self._size)
         self.lanes = self._least_lanes * min(max(fitting, 1), _MOST_REPEATS)
         places = np.zeros(code.n_rows, np.int64)

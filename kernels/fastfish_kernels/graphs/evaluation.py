@@ -29,12 +29,14 @@ class Evaluation:
     A program that `is_single` has the network's `single_rows`, and first seeks each root near that of the last step.
     """
 
-    def __init__(self, network: Network, is_moved: bool, is_random: bool = False, is_single: bool = False) -> None:
+    def __init__(
+        self, network: Network, is_moved: bool, is_random: bool = False, is_single: bool = False, is_long: bool = False
+    ) -> None:
         prepare_rows()
         self.network = network
         self.is_moved = is_moved
         self.is_random = is_random
-        self.code = code = RowCode(network.values, network.is_shared)
+        self.code = code = RowCode(network.values, network.is_shared, is_long)
         self.is_single = is_single
         code.is_single[network.single_rows if is_single else []] = True
         self.memory = Memory(code.rows(Memory.size(network)), network)
@@ -72,11 +74,15 @@ class Evaluation:
         if self.is_moved:
             code.read("moves", moves)
 
+        moved, own_moves = joined_rows(network.moved), moves.repeat([len(rows) for rows in network.moved][: len(moves)])
+
         def add_moves(computed: Array) -> None:
-            for move, rows in zip(moves, network.moved):
-                rows = np.intersect1d(rows, computed)
-                so_far = self.tangents.of(rows)
-                code.assign(self.tangents.follow(rows), lambda a, b: a + b, so_far, move)
+            if self.is_moved and len(at := np.flatnonzero(np.isin(moved, computed))):
+                # A row may move both as an element and with its whole parameter.
+                so_far = self.tangents.of(moved[at])
+                tangents = self.tangents.follow(moved[at])
+                code.copy(tangents, so_far)
+                code.assign(tangents, lambda a, b: a + b, tangents, own_moves[at])
 
         add_moves(given)
         for assignment in network.setup:

@@ -6,11 +6,12 @@ where the data surprise them. So a stock that would run out without shocks, or a
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, joined
 from ..compiler.blocks import Block
 from ..compiler.ops import Op
 from ..compiler.rows import RowProgram
@@ -61,7 +62,6 @@ class _ModeSearch:
     last_decrement: Value
     log_determinant: Value
     nll: Value
-    first_nll: Value
 
 
 class _ModeWriter:
@@ -202,7 +202,6 @@ class _ModeWriter:
             extends=flag(~is_whole & ((now.decrement < _SETTLED) | (now.waited >= _PATIENCE))),
             was_negative=where(is_exact, flag(~is_positive), now.was_negative),
             nll=nll,
-            first_nll=where(now.passes < 1.5, nll, now.first_nll),
         )
         block.write(notes)
 
@@ -223,7 +222,7 @@ class _ModeWriter:
             code.fill(self.cost_to_go, 0.0)
             stages.for_each_stage(self.count, "table back", self._backward)
             self._judge_pass()
-        names = ("nll", "first_nll", "log_determinant", "passes")
+        names = ("nll", "log_determinant", "passes")
         code.write("results", joined_rows([self.rows[name] for name in names]))
         return RowProgram(code)
 
@@ -238,7 +237,6 @@ class Modes:
     """The last axis of each array is by point. Paths and rules are by kind, and then by stage and row."""
 
     nll: Array  # by Laplace's approximation; infinite where no path to the last observation was found
-    first_nll: Array  # after one pass
     log_determinant: Array
     passes: Array
     paths: list[Array]
@@ -248,13 +246,24 @@ class Modes:
     def take(self, points: Array) -> "Modes":
         by_kind = ([array[..., points] for array in arrays] for arrays in (self.paths, self.rules))
         costs_to_go = None if self.costs_to_go is None else self.costs_to_go[..., points]
-        results = [x[points] for x in (self.nll, self.first_nll, self.log_determinant, self.passes)]
-        return Modes(results[0], results[1], results[2], results[3], next(by_kind), next(by_kind), costs_to_go)
+        results = self.nll[points], self.log_determinant[points], self.passes[points]
+        return Modes(*results, next(by_kind), next(by_kind), costs_to_go)
+
+    @staticmethod
+    def joined(parts: Sequence["Modes"]) -> "Modes":
+        """Returns the points of all, without their costs-to-go."""
+        results = (
+            np.concatenate(one) for one in zip(*((part.nll, part.log_determinant, part.passes) for part in parts))
+        )
+        paths, rules = (list(map(joined, zip(*(getattr(part, key) for part in parts)))) for key in ("paths", "rules"))
+        return Modes(next(results), next(results), next(results), paths, rules, None)
+
+    def _arrays(self) -> list[Array]:
+        costs_to_go = [] if self.costs_to_go is None else [self.costs_to_go]
+        return [self.nll, self.log_determinant, self.passes, *self.paths, *self.rules, *costs_to_go]
 
     def put(self, points: Array, others: "Modes") -> None:
-        """Replaces those of some points. Neither may have costs-to-go."""
-        arrays = ([m.nll, m.first_nll, m.log_determinant, m.passes, *m.paths, *m.rules] for m in (self, others))
-        for mine, new in zip(*arrays):
+        for mine, new in zip(self._arrays(), others._arrays()):
             mine[..., points] = new
 
 
@@ -279,7 +288,7 @@ def find_modes(
     trials = list(map(np.empty_like, paths))
     n = model.network.n_states
     costs_to_go = np.empty((len(course), n + len(pairs(n)), count)) if with_costs_to_go else None
-    results = np.empty((4, count))
+    results = np.empty((3, count))
     ports: dict[str, Array | float] = {
         **inputs.ports,
         "observations": np.reshape(n_observations, (-1, 1)),
@@ -304,5 +313,5 @@ def find_modes(
             ports |= ports_by_kind(name, [array[::-1, ..., None] for array in arrays])
     if count:
         _program(model)(ports, inputs.shape)
-    results[:2][~np.isfinite(results[:2])] = np.inf
-    return Modes(results[0], results[1], results[2], results[3], paths, rules, costs_to_go)
+    results[0, ~np.isfinite(results[0])] = np.inf
+    return Modes(results[0], results[1], results[2], paths, rules, costs_to_go)

@@ -97,7 +97,9 @@ def _add_cost_to_go(matrix: Matrix, ahead: CostToGo, slopes: Sequence[Slopes], v
             matrix[first][second] = matrix.setdefault(second, {})[first] = entry
 
 
-def _quadratic(trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exact: Value) -> tuple[Slopes, Matrix]:
+def _quadratic(
+    trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exact: Value | None
+) -> tuple[Slopes, Matrix]:
     """Returns the gradient and the Hessian of the nll and the cost-to-go, by the stage's own states and shocks."""
     terms, following = trace.terms(), trace.next_states()
     variables = dict.fromkeys([*free, *(link.value for link in trace.links)])
@@ -106,15 +108,15 @@ def _quadratic(trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exa
     moves = []
     for link in reversed(trace.links):
         of_residual = gradient(link.residual, variables)
-        inverse = -1.0 / of_residual[link.value] if link.is_free is not None else lift(1.0)
-        inverse = inverse if link.is_free is None else where(link.is_free, inverse, 0.0)
+        inverse = -1.0 / of_residual[link.value] if link.is_root else lift(1.0)
         multipliers.add(multiplier := stand_in(slopes.get(link.value, lift(0.0)) * inverse))
         add_multiple(slopes, multiplier, of_residual)
         moves.append((link.value, {v: slope * inverse for v, slope in of_residual.items() if v is not link.value}))
     exact = dict(zip(slopes, jacobian(list(slopes.values()), variables, multipliers)))
-    matrix = _gauss_newton(terms, variables)
+    matrix = {} if is_exact is None else _gauss_newton(terms, variables)
     for i, j in itertools.combinations_with_replacement(variables, 2):
-        entry = where(is_exact, exact.get(j, {}).get(i, 0.0), matrix.get(i, {}).get(j, 0.0))
+        entry = exact.get(j, {}).get(i, lift(0.0))
+        entry = entry if is_exact is None else where(is_exact, entry, matrix.get(i, {}).get(j, 0.0))
         matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = entry
     _add_cost_to_go(matrix, ahead, jacobian(following, variables), list(variables))
     for value, own_moves in moves:
@@ -123,9 +125,9 @@ def _quadratic(trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exa
 
 
 def solve_stage(
-    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: CostToGo, is_exact: Value
+    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: CostToGo, is_exact: Value | None
 ) -> StageSolution:
-    """Eliminates the shocks one after another. Without `is_exact`, the Hessian is that of Gauss and Newton."""
+    """Eliminates the shocks one after another. Where `is_exact` is false, the Hessian is that of Gauss and Newton."""
     free = [*shocks, *states]
     m, n = len(shocks), len(states)
     by_variable, by_variables = _quadratic(trace, free, ahead, is_exact)

@@ -15,6 +15,9 @@ from .riccati import Rule
 from .stage_trace import StageTrace, draw_values
 from .stages import Columns, StateSpace
 
+# From so many states, the code of a stage is long.
+_MANY_STATES = 8
+
 
 def ports_by_kind(name: str, arrays: Sequence[Array]) -> dict[str, Array]:
     return {f"{name} {kind}": array for kind, array in enumerate(arrays)}
@@ -26,9 +29,9 @@ class StageCode:
     def __init__(self, model: StateSpace) -> None:
         self.model = model
         self.network = network = model.network
-        self.evaluation = Evaluation(network, is_moved=False)
+        self.evaluation = Evaluation(network, is_moved=False, is_long=network.n_states >= _MANY_STATES)
         self.code = code = self.evaluation.code
-        code.fill(network.is_random, 1.0)
+        code.fill(network.is_random, float(model.is_random))
         self.n_observations = self.read("observations")
         self.columns = Columns(*map(code.rows, Columns.sizes(model)))
         self.states = network.of_states("rows")

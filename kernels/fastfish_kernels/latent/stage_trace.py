@@ -34,7 +34,7 @@ class Link:
 
     value: Value
     residual: Value
-    is_free: Value | None = None  # a mask: that a root is not on an end of its range
+    is_root: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,16 @@ def draw_values(model: StateSpace, kind: int, shocks: Sequence[Value]) -> dict[i
     return found
 
 
+def assigned(step: Assignment, known: Mapping[int, Value], block: Block) -> dict[int, tuple[Value, int]]:
+    """Returns the value of each target, with the number of its terms. Rows that are not known are the block's."""
+    terms: dict[int, list[Value]] = {}
+    for target, operands in zip(step.targets.tolist(), step.operands.T.tolist()):
+        read = [known[row] if row in known else block[row] for row in operands]
+        terms.setdefault(target, []).append(symbolic(step.formulas, read)[0])
+    combined = operator.mul if step.reduction == Op.MUL else operator.add
+    return {target: (functools.reduce(combined, summands), len(summands)) for target, summands in terms.items()}
+
+
 class StageTrace:
     """`path` has the stage's states, shocks and roots. Only the first `n_observations` count."""
 
@@ -86,14 +96,9 @@ class StageTrace:
         self.states = self._after_events(list(path[:n]))
 
     def _assign(self, step: Assignment, known: dict[int, Value], has_links: bool) -> None:
-        terms: dict[int, list[Value]] = {}
-        for target, operands in zip(step.targets.tolist(), step.operands.T.tolist()):
-            read = [known[row] if row in known else self._block[row] for row in operands]
-            terms.setdefault(target, []).append(symbolic(step.formulas, read)[0])
-        for target, summands in terms.items():
-            combined = operator.mul if step.reduction == Op.MUL else operator.add
-            known[target] = value = functools.reduce(combined, summands)
-            if has_links and len(summands) >= _MANY_TERMS:
+        for target, (value, n_terms) in assigned(step, known, self._block).items():
+            known[target] = value
+            if has_links and n_terms >= _MANY_TERMS and self._model.is_random:
                 known[target] = stand_in(value)
                 self.links.append(Link(known[target], value - known[target]))
 
@@ -104,7 +109,8 @@ class StageTrace:
             self._assign(assignment, known, has_links=False)
         for rows in zip(*(some_rows.tolist() for some_rows in vars(unknowns).values())):
             root, residual, low, high = (known[row] if row in known else self._block[row] for row in rows)
-            self.links.append(Link(root, residual, (root > low) & (root < high)))
+            on_end = root - where(root > low, high, low)
+            self.links.append(Link(root, where((root > low) & (root < high), residual, on_end), is_root=True))
 
     def rows(self, rows: Array, states: Sequence[Value] | None = None, clock: int = 0) -> list[Value]:
         """Returns these rows of the network, by default at the stage's time and after its events."""
@@ -113,7 +119,8 @@ class StageTrace:
         if (key := (clock, *(state.serial for state in states))) not in self._known:
             clock_rows = joined_rows([network.time, network.series]).tolist()
             on_clock = self._block.of(self._columns.clocks.reshape(-1, len(clock_rows))[clock])
-            self._known[key] = {**self._draws, network.is_random: lift(1.0), **dict(zip(clock_rows, on_clock))}
+            self._known[key] = {**self._draws, **dict(zip(clock_rows, on_clock))}
+            self._known[key][network.is_random] = lift(float(self._model.is_random))
             self._known[key].update(zip(network.of_states("rows").tolist(), states))
         known = self._known[key]
         for step in needed_for(rows, network.steps, len(network.values)):
@@ -183,7 +190,7 @@ class StageTrace:
             return list(map(_held, self._by_element(), self.rows(change)))
         length = self._block[self._columns.length[0]]
         half = length * 0.5
-        if self._network.n_sources:
+        if self._model.n_sources:
             return heun_step(
                 self.states,
                 lambda states, is_at_end: self.rows(change, states, clock=3 if is_at_end else 1),

@@ -40,6 +40,11 @@ class StateSpace:
     is_uniform: tuple[bool, ...]  # by draw of the network
     groups: tuple[ObservedGroup, ...]
     kinds: tuple[StageKind, ...]
+    is_random: bool = True  # or else it runs without its noise, and has no shocks
+
+    @property
+    def n_sources(self) -> int:
+        return int(self.network.n_sources) * self.is_random
 
     @property
     def n_clocks(self) -> int:
@@ -67,7 +72,7 @@ class StateSpace:
         simplest = np.full(len(network.draws), np.inf)
         for read in (self._read_for(state.change) for state in network.states):
             simplest = np.where(np.isin(network.draws, read), np.minimum(simplest, len(read)), simplest)
-        order = np.argsort(simplest, kind="stable")
+        order = np.argsort(simplest, kind="stable")[: None if self.is_random else 0]
         return [order[np.isin(network.draws[order], self._read_for(self._rows_read(kind)))] for kind in self.kinds]
 
     @functools.cached_property
@@ -77,7 +82,7 @@ class StateSpace:
         return joined_rows([group.rows for step in steps for group in step.groups])
 
     def n_shocks(self, kind: int) -> int:
-        return len(self.draws[kind]) + int(self.network.n_sources)
+        return len(self.draws[kind]) + self.n_sources
 
     def n_path_rows(self, kind: int) -> int:
         """Returns the length of a stage's part of a path: its states before its events, its shocks, and the roots."""

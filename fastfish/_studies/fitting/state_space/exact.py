@@ -29,6 +29,8 @@ _SETTLED = 0.3
 _EVEN = 0.06
 # The weights of a guided filter have a long tail, which their scatter does not show. This is added for it.
 _UNSEEN = 0.004
+# A constant correction is tested a standard error away, in so many directions.
+_DIRECTIONS = 8
 
 
 @dataclass
@@ -67,6 +69,8 @@ def corrected(laplace: Laplace, best: Evaluated, random: np.random.Generator) ->
         sampler = Sampler.piloted(plain, best.u, random)
         if sampler.is_exact and not (laplace.correction or laplace.coarse):
             return Exact(sampler, best)
+        if laplace.has_many_estimates and sampler.is_noisy:
+            return None
         with np.errstate(invalid="ignore"):
             if not (correction := _correction(sampler, best, random)):
                 return None
@@ -75,6 +79,19 @@ def corrected(laplace: Laplace, best: Evaluated, random: np.random.Generator) ->
         if np.linalg.norm((best.u - before.u) @ correction.whitening) < _SETTLED:
             return Exact(replace(sampler, laplace=laplace), best)
     return None
+
+
+def only_shifted(laplace: Laplace, best: Evaluated, random: np.random.Generator) -> tuple[Exact, float]:
+    """Returns the optimum of the approximation, whose correction is constant; and how much the gap varies near it."""
+    plain, k = laplace.uncorrected, len(laplace.ranges)
+    sampler, best = Sampler.piloted(plain, best.u, random), refine(plain, best.u, random)
+    directions = random.standard_normal((_DIRECTIONS, k)) / math.sqrt(k)
+    moves = directions @ np.linalg.cholesky(covariance_of(best.information[0])).T
+    u = (best.u + np.vstack([np.zeros(k), moves])).clip(0, plain.ranges.widths)
+    size = sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / 4 / len(u))
+    gaps = np.nan_to_num(sampler.nll(u, size, random, is_shared=True) - plain(u).nll).clip(-1e3, 1e3)
+    shifted = replace(plain, correction=Correction(best.u[0], np.zeros((k, k)), 0.0, np.zeros(k)))
+    return Exact(replace(sampler, laplace=shifted), best), float(np.abs(gaps[1:] - gaps[0]).max())
 
 
 def of_filter(filtered: Filtered, random: np.random.Generator) -> Exact:

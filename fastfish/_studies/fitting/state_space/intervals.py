@@ -55,10 +55,10 @@ def with_exact_ends(
     nll = sampler.nll(u, max(sampler.paths_for(_AIMED_VARIANCE, _MOST_WORK / len(u)), 64), random, is_shared=True)
     if not np.abs(nll[1:] - nll[0] - CUTOFF).max() < _LARGEST_GAP:
         return None
-    limits = np.vstack([sampler.laplace.ranges.ends.T, [[-np.inf, np.inf]] * len(found)])
+    limits = np.vstack([sampler.laplace.ranges.ends.T, [[-np.inf, np.inf]] * (found[-1].quantity + 1)])
     for (k, side), rise in zip(ends, nll[1:] - nll[0]):
         if abs(rise - CUTOFF) > 1e-4:
-            profiles[k] = _with_exact_end(profiles[k], side, rise, limits[k])
+            profiles[k] = _with_exact_end(profiles[k], side, rise, limits[found[k].quantity])
     return profiles
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastfish_kernels import Array
-from fastfish_kernels.latent import Guide, Particles, find_modes, normalised
+from fastfish_kernels.latent import Guide, Particles, normalised
 
 from ..residuals import deviates, mixed_deviate
 from .laplace import MOST_VALUES
@@ -18,7 +18,7 @@ from .sampler import Sampler
 
 # Each forecast has as many paths as this much `work` for all allows, within the bounds below.
 _MOST_WORK = 150_000_000
-_FEWEST_PATHS = 512
+_FEWEST_PATHS = 256
 _MOST_PATHS = {Guide.MODE: 2048, Guide.MODE_AND_RESAMPLING: 8192, Guide.NONE: 16384}
 # A linear model with no more shocks than this gets a path for each, which gives its forecasts exactly.
 _MOST_SHOCKS = 2000
@@ -96,10 +96,10 @@ class _Forecasts:
 
     def residuals(self, part: Array) -> Array:
         timeline, random = self.timeline, np.random.default_rng([self._seed, part[0]])
-        inputs = self.laplace.model.inputs(self._u.repeat(len(part), axis=0))
+        inputs = self.laplace.model.inputs(u := self._u.repeat(len(part), axis=0))
         earlier = timeline.numbers[part]
-        is_twisted = self._guide == Guide.MODE_AND_RESAMPLING
-        modes = find_modes(timeline.course, inputs, earlier, _TOLERANCE, with_costs_to_go=is_twisted)
+        guide = Guide.MODE if self._guide == Guide.NONE else self._guide
+        modes = self.laplace.modes(u, _TOLERANCE, guide, n_observations=earlier)
         stages = range(timeline.stages[part[0]], timeline.stages[part[-1]] + 1)
 
         def on_paths(numbers: Array) -> tuple[Array, Array]:

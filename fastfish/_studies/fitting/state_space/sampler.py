@@ -65,7 +65,9 @@ class Sampler:
         """Returns the sampler that suits these points. The noisier an estimate of nll, the higher it tends to be."""
         if laplace.model.needs_filter:
             return cls.tried(laplace, Guide.NONE, u, random)[1]
-        if (plain := cls.tried(laplace, Guide.MODE, u, random)[1]).variance < _GOOD_VARIANCE:
+        # Resampling gains little among many states.
+        good = _GOOD_VARIANCE * (2 * laplace.model.network.n_states if laplace.has_many_estimates else 1)
+        if (plain := cls.tried(laplace, Guide.MODE, u, random)[1]).variance < good:
             return plain
         filters = [cls.tried(laplace, guide, u, random) for guide in (Guide.MODE_AND_RESAMPLING, Guide.NONE)]
         if 0 < filters[0][1].variance < filters[1][1].variance / 4 and filters[0][0] < filters[1][0] + 0.5:
@@ -76,6 +78,10 @@ class Sampler:
     def is_exact(self) -> bool:
         return self.guide == Guide.MODE and self.variance < _NO_VARIANCE
 
+    @property
+    def is_noisy(self) -> bool:
+        return self.guide != Guide.MODE or self.variance > _GOOD_VARIANCE
+
     def paths_for(self, variance: float, most_work: float = _MOST_WORK) -> int:
         """Returns the paths that give an estimate with this variance, or as many as the work and the memory allow."""
         timeline = self.laplace.timeline
@@ -85,7 +91,7 @@ class Sampler:
     def particles(self, u: Array, size: int, tolerance: float = _EXACT_MODE) -> Particles:
         timeline = self.laplace.timeline
         inputs = self.laplace.model.inputs(u)
-        modes = self.laplace.modes(inputs, tolerance, self.guide, self.usual)
+        modes = self.laplace.modes(u, tolerance, self.guide, self.usual)
         return Particles(timeline.course, inputs, modes, size, timeline.n_observations, self.guide)
 
     def _parts(self, u: Array, size: int, n_saved: int) -> list[Array]:

@@ -17,13 +17,14 @@ from fastfish_kernels.latent import Guide
 
 from ...._engine.execute import Progress
 from ...._model.priors import is_within_cutoff
-from ..density import Evaluated
+from ..density import Evaluated, points_around
+from ..estimation import Asked
 from ..fitter import Fitted, Fitter, TooRough
 from ..optima import MOST_OPTIMA, Optima
 from ..posterior import Posterior, sample_posterior
 from ..posterior_density import PosteriorDensity, Priors
 from ..profiles import Profile, profiles
-from .exact import Exact, corrected, of_filter, with_exact_nll
+from .exact import Exact, corrected, of_filter, only_shifted, with_exact_nll
 from .filtered import GOOD_MISFIT, MOST_TESTS, Filtered
 from .intervals import with_exact_ends, with_uncertain_state
 from .laplace import Laplace
@@ -35,6 +36,9 @@ from .timeline import Timeline
 
 # Profiles that take more calls than this are on a rough surface. Where paths need resampling, that is likelier.
 _MOST_CALLS = (4000, 500)
+
+# This is added to the error if the ends of intervals cannot be made exact, and no surface can take over.
+_ERROR_OF_ENDS = 0.6
 
 # The variance of the logarithm of each likelihood in the posterior's chains, and the most work for one.
 _CHAIN_VARIANCE = 0.1
@@ -61,12 +65,17 @@ class _Rationed:
         self._count_call()
         return self._density(u, derivatives)
 
+    def gradients(self, u: Array) -> tuple[Array, Array]:
+        return self._density.gradients(u)
+
 
 class StateSpaceStages(Fitter):
     model: LatentModel
 
-    def __init__(self, model: LatentModel, seed: int, pool: Executor, workers: int, progress: Progress) -> None:
-        super().__init__(model, seed, progress)
+    def __init__(
+        self, model: LatentModel, asked: Asked, seed: int, pool: Executor, workers: int, progress: Progress
+    ) -> None:
+        super().__init__(model, asked, seed, progress)
         self._laplace = Laplace(model, Timeline(model, first_step(model)), pool, workers)
         self._sampler = self._sampler_of_draws = Sampler(self._laplace)
         self._errors = {"step": 0.0, "sampling": 0.0}
@@ -94,6 +103,9 @@ class StateSpaceStages(Fitter):
     def _exact(self, laplace: Laplace, best: Evaluated, others: Array, has_failed: bool) -> Exact:
         tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
         found = None if has_failed else corrected(laplace, best, self._random)
+        if not found and laplace.has_many_estimates:
+            found, unevenness = only_shifted(laplace, best, self._random)
+            self._errors.setdefault("approximation", unevenness)
         return found or of_filter(Filtered(laplace.uncorrected, best.u, others, self._random, tell), self._random)
 
     def _make_exact(self, optima: Optima, has_failed: bool = False) -> None:
@@ -112,7 +124,7 @@ class StateSpaceStages(Fitter):
             optima.points = self._laplace(np.concatenate([found.best.u, optima.points.u[1:]]), True).best(MOST_OPTIMA)
 
     def optima(self) -> Optima:
-        found = searched(self._laplace, self._random, self._tell_search)
+        found = searched(self._laplace, self.asked.starts, self._random, self._tell_search)
         self._laplace, self._errors["step"] = found.laplace, found.error_of_step
         self._make_exact(found.optima)
         return found.optima
@@ -125,7 +137,9 @@ class StateSpaceStages(Fitter):
     def _traced(self, optima: Optima) -> list[Profile]:
         if self._laplace.surface or self._sampler.is_exact:
             return super()._traced(optima)
-        return profiles(_Rationed(self._laplace, self._count_call), optima, self._random, self._tell_ends)
+        return profiles(
+            _Rationed(self._laplace, self._count_call), optima, self.asked.profiled, self._random, self._tell_ends
+        )
 
     def _of_laplace(self, optima: Optima) -> list[Profile] | None:
         """Returns the profiles with exact ends, or None if the approximation fails on the way there."""
@@ -139,8 +153,14 @@ class StateSpaceStages(Fitter):
                     return None
                 found = super().profiles(optima)
         except TooRough:
+            if self._laplace.has_many_estimates:
+                raise
             return None
-        return with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
+        exact = with_exact_ends(self._sampler, optima.points.u[:1], found, self._random)
+        if exact or not self._laplace.has_many_estimates:
+            return exact
+        self._errors["ends"] = _ERROR_OF_ENDS
+        return found
 
     def _of_surface(self, filtered: Filtered, optima: Optima) -> list[Profile]:
         """Returns the profiles of a surface that agrees with the filter at their ends, or is as near as it gets."""
@@ -155,30 +175,37 @@ class StateSpaceStages(Fitter):
         return found
 
     def profiles(self, optima: Optima) -> list[Profile]:
+        if not self.asked.profiled:
+            self._good_fits = self._near(optima.points[:1])
+            return []
         if not (found := None if self._filtered else self._of_laplace(optima)):
             if not self._filtered:
                 self._make_exact(optima, has_failed=True)
             assert self._filtered
             found = self._of_surface(self._filtered, optima)
         best = optima.points[:1]
-        self._good_fits = np.concatenate([best.u, *_fits_at_ends(found[: len(self.model.ranges)])])
+        of_parameters = [profile for profile in found if profile.quantity < len(self.model.ranges)]
+        self._good_fits = np.concatenate([best.u, *_fits_at_ends(of_parameters)]) if of_parameters else self._near(best)
         return self._with_uncertain_states(found, best)
 
+    def _near(self, best: Evaluated) -> Array:
+        return np.concatenate([best.u, points_around(self._random, best, 4, self.model.ranges.widths)])
+
     def _with_uncertain_states(self, found: list[Profile], best: Evaluated) -> list[Profile]:
-        if not (uncertain := [name for name in self.model.derived if name in self.model.path_names]):
+        model, names = self.model, [*self.model.ranges.names, *self.model.derived]
+        if not (uncertain := [k for k, profile in enumerate(found) if names[profile.quantity] in model.path_names]):
             return found
-        at_end = self.fitted(best.u, self.model.data.times[-1:])
-        for name in uncertain:
-            k, row = self.model.derived.index(name), self.model.path_names.index(name) - len(self.model.path_names)
+        at_end = self.fitted(best.u, model.data.times[-1:])
+        for k in uncertain:
+            row = model.path_names.index(names[found[k].quantity]) - len(model.path_names)
             band = (float(values[row, 0]) for values in (at_end.median, at_end.low, at_end.high))
-            place = len(self.model.ranges) + k
-            found[place] = with_uncertain_state(found[place], best.derived[0, k], *band)
+            found[k] = with_uncertain_state(found[k], best.derived[0, found[k].quantity - len(model.ranges)], *band)
         return found
 
     def posterior(self, optima: Optima, priors: Priors, count: int) -> Posterior:
         peaks = PosteriorDensity(self._laplace, priors).modes(optima, self._random)
         sampler = Sampler.piloted(self._laplace, np.concatenate([peaks.u, self._good_fits]), self._random)
-        usual = self._laplace.modes(self.model.inputs(peaks.u[:1]), 1e-6)
+        usual = self._laplace.modes(peaks.u[:1], 1e-6)
         self._sampler_of_draws = sampler = replace(sampler, usual=usual)
         size = sampler.paths_for(_CHAIN_VARIANCE, _CHAIN_WORK)
         last = self._laplace.timeline.last_stage
@@ -188,7 +215,7 @@ class StateSpaceStages(Fitter):
             nll, values = sampler.draws(u, size, self._random, rows, range(last, last + 1))
             return nll, values[0].T
 
-        density = PosteriorDensity(self._laplace, priors, unbiased)
+        density = PosteriorDensity(self._laplace, priors, unbiased, is_smooth=not self._laplace.surface)
         return sample_posterior(density, peaks, count, self._random, self._tell_draws)
 
     def times(self) -> Array:

@@ -72,12 +72,14 @@ def _refined(laplace: Laplace, optima: Optima, random: np.random.Generator) -> O
     return replace(optima, points=distinct(laplace, points)) if len(points) else None
 
 
-def _at_one_step(laplace: Laplace, random: np.random.Generator, tell: Callable[[int], None]) -> Searched:
+def _at_one_step(
+    laplace: Laplace, starts: int | None, random: np.random.Generator, tell: Callable[[int, int], None]
+) -> Searched:
     try:
-        optima = search(laplace, (), random, tell)
+        optima = search(laplace, (), laplace.model.own_values(), starts, random, tell)
     except NothingFits:
         if finer := _with_step(laplace, 1 / _SHORTER):
-            return _at_one_step(finer, random, tell)
+            return _at_one_step(finer, starts, random, tell)
         raise InputError(
             "with no parameters within the ranges can any path of the states have given the observations. "
             "Widen the ranges, and check that the model and the data have the same units."
@@ -93,9 +95,11 @@ def _with_finer_paths(found: Searched, finer: Laplace) -> Searched:
     return Searched(replace(finer, coarse=found.laplace.timeline), found.optima, error)
 
 
-def searched(laplace: Laplace, random: np.random.Generator, tell: Callable[[int], None]) -> Searched:
+def searched(
+    laplace: Laplace, starts: int | None, random: np.random.Generator, tell: Callable[[int, int], None]
+) -> Searched:
     """Returns the optima at a step that is short enough. Where the first was far too long, it searches again."""
-    found = _at_one_step(laplace, random, tell)
+    found = _at_one_step(laplace, starts, random, tell)
     error_of_search = 0.0
     while has_step(laplace.model):
         found.error_of_step = error = _error_of_step(found.laplace, found.optima.points[:1])
@@ -105,7 +109,7 @@ def searched(laplace: Laplace, random: np.random.Generator, tell: Callable[[int]
         if error < _CORRECTABLE and error_of_search < _MISLEADING and finer.is_costly:
             return _with_finer_paths(found, finer)
         if error_of_search > _MISLEADING > error or not (optima := _refined(finer, found.optima, random)):
-            found, error_of_search = _at_one_step(finer, random, tell), 0.0
+            found, error_of_search = _at_one_step(finer, starts, random, tell), 0.0
         else:
             found = Searched(finer, optima)
     return found

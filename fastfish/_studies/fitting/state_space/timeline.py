@@ -76,7 +76,7 @@ class Timeline:
         kinds, self._kinds = _kinds(moments.is_due, is_observed)
         is_uniform = tuple(draw.kind == "uniform" for draw in model.binding.graph.draws)
         groups = tuple(map(self._group, range(len(self._series_of_groups))))
-        self.state_space = StateSpace(model.network, is_uniform, groups, kinds)
+        self.state_space = StateSpace(model.network, is_uniform, groups, kinds, model.is_random)
         self._keep(np.ones(len(self.stages), bool))
 
     def stages_at(self, times: Array) -> Array:
