@@ -173,6 +173,7 @@ class Names:
     indices: dict[str, Index] = field(default_factory=dict)
     variables: dict[str, tuple[Variable, ...]] = field(default_factory=dict)
     _elements: dict[str, dict[str, int]] = field(default_factory=dict)
+    _owners: dict[str, tuple[str, int]] = field(default_factory=dict)
 
     def __contains__(self, name: object) -> bool:
         return name in self.sections
@@ -234,10 +235,12 @@ class Names:
 
     def owner(self, flat: str) -> tuple[str, int] | None:
         """Returns the declaration and the number of the element with this name, if there is one."""
-        for name in self.variables:
-            if flat.startswith(f"{name}_") and flat in self.elements(name):
-                return name, self.elements(name)[flat]
-        return None
+        if flat not in self._owners:
+            for name in self.variables:
+                if flat.startswith(f"{name}_") and flat in self.elements(name):
+                    self._owners[flat] = name, self.elements(name)[flat]
+                    break
+        return self._owners.get(flat)
 
     def canonical(self, key: str) -> str:
         """Returns the name of the element that a key such as F[open] stands for. Any other key stays as it is."""

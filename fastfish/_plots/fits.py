@@ -179,11 +179,13 @@ def _draw_one_page(canvas: Canvas, fit: SavedFit) -> None:
         len(groups), min(len(groups), 1 + (len(groups) > 3) + (len(groups) > 8) + (len(groups) > 18))
     )
     heights = [2.0 if len(of_paths) < 2 else 1.6] * len(of_paths)
-    heights += [min(2.0, _ROOM_FOR_RESIDUALS / len(of_residuals))] * len(of_residuals)
+    for first in range(0, len(groups), columns := len(of_residuals[0])):
+        n_labels = max(len(group.labels) for group in groups[first : first + columns])
+        heights.append(min(0.85 + 0.15 * n_labels, 2.2, _ROOM_FOR_RESIDUALS / len(of_residuals)))
     axes = [ax for row in canvas.grid(of_paths + of_residuals, heights) for ax in row]
     for name, ax in zip(paths, axes):
         draw_path(canvas, fit, name, ax)
-    size = bubble_size(canvas, fit, groups, len(of_residuals[0]))
+    size = bubble_size(fit, groups, columns)
     for group, ax in zip(groups, axes[len(paths) :]):
         draw_bubbles(canvas, fit, group, ax, size)
 
@@ -199,7 +201,7 @@ def _draw_one(canvas: Canvas, fit: SavedFit, key: str, kinds: Sequence[tuple[Any
         about = f"observations {series}"
     elif groups := [group for group in series_groups(fit) if group.name == key]:
         (ax,) = canvas.panels(1, 0.66)
-        draw_bubbles(canvas, fit, groups[0], ax, bubble_size(canvas, fit, groups, 1.4))
+        draw_bubbles(canvas, fit, groups[0], ax, bubble_size(fit, groups, 1.4))
         about = f"residuals of {key}"
     elif name in fit.names:
         for (draw, words), ax in zip(kinds, canvas.panels(len(kinds), 0.66)):

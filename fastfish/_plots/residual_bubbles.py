@@ -16,8 +16,8 @@ from .saved_fit import SavedFit
 _FILLING = 2.5
 _SHOWN = 2.0
 _MOST_TICKS = 8
-_POINTS_IN_A_LETTER = 5.4
-_POINTS_ACROSS = 450
+# A panel that spans the page has about so many points.
+_POINTS_ACROSS, _POINTS_UP = 450, 100
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,10 @@ def series_groups(fit: SavedFit) -> list[SeriesGroup]:
     return found
 
 
-def bubble_size(canvas: Canvas, fit: SavedFit, groups: list[SeriesGroup], columns: float) -> float:
+def bubble_size(fit: SavedFit, groups: list[SeriesGroup], columns: float) -> float:
     """Returns the area, in square points, of a residual of 1. It is the same in all panels."""
     across = _POINTS_ACROSS / columns / len(np.unique(fit["observation_time"].round()))
-    up = _POINTS_IN_A_LETTER * canvas.letters(1) / max(len(group.numbers) for group in groups)
+    up = _POINTS_UP / max(len(group.numbers) for group in groups) / max(len(groups) / columns / 3, 1)
     return float(np.clip(min(1.5 * across, 0.9 * up), 4, 14)) ** 2 / _FILLING
 
 

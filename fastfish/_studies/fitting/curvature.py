@@ -52,7 +52,7 @@ def curvature_at(density: Density, best: Evaluated) -> Curvature:
     in_logs = (derived > 0) & ~((best.derived_slopes[0] != 0) & (ranges.ends[0] < 0)).any(axis=1)
     with np.errstate(all="ignore"):
         of_derived = np.where(in_logs, derived * np.exp(steps / derived), derived + steps)
-    limits = np.hstack([ranges.values(reached), of_derived])
+    limits = np.hstack([ranges.values(reached.clip(0, ranges.widths)), of_derived])
     is_past_range = np.pad((reached < 0) | (reached > ranges.widths), [(0, 0), (0, len(derived))])
     reasons = np.where(is_past_range, Reason.RANGE, np.where(np.isfinite(limits), Reason.DATA, Reason.UNKNOWN))  # type: ignore[call-overload]
     lower, upper = ([End(float(x), why, []) for x, why in zip(*side)] for side in zip(limits, reasons))

@@ -59,6 +59,7 @@ class Effort:
     few_starts: int  # with so few, lanes are to spare, and each start of a descent tries several dampings at once
     stride: float  # the most that a step of a profile may add to the root of twice the rise, which ends at 1.96
     tolerance: float  # a point of a profile is found when it has less than this to gain
+    last_gain: float = 1e-10  # an optimum is found when it has less than this to gain
     rounds: int = 6  # of the search, at most
     starts_alike: bool = False  # the elements of one parameter start at the same share of their ranges
 
@@ -94,7 +95,7 @@ LIGHT = Effort(
     tolerance=1e-5,
 )
 # This is for many parameters, where a single start has the cost of a whole small fit.
-SPARING = replace(LIGHT, screened=32, starts=4, confirming=2, few_starts=0, rounds=3, starts_alike=True)
+SPARING = replace(LIGHT, screened=32, starts=4, confirming=2, few_starts=0, last_gain=1e-7, rounds=3, starts_alike=True)
 
 # The step of the differences that give the Hessian, in standard errors.
 _DIFFERENCE = 1e-3

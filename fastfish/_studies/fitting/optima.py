@@ -116,7 +116,7 @@ def refine(density: Density, u: Array, random: np.random.Generator) -> Evaluated
     for _ in range(12):
         if not np.isfinite((point := density(u, True)).nll[0]):
             return point
-        point = descend(density, point, 150, 1e-10)
+        point = descend(density, point, 150, density.effort.last_gain)
         if not density.effort.generations:
             return point
         # A jump in nll stops a descent on a slope, or hides better fits nearby from it.

@@ -29,7 +29,9 @@ _AIMED_RHAT = 1.007
 
 # With more parameters than this, no mixture is near enough to the posterior. Each set then has so many chains.
 MOST_FOR_MIXTURES = 20
-_CHAINS_WITH_GRADIENTS = 8
+_CHAINS_WITH_GRADIENTS = 4
+# In shorter chains than this, the R-hat of one among many parameters would be high by chance.
+_LENGTH_WITH_GRADIENTS = 600
 
 # R-hat needs at least this many draws in each chain.
 _LENGTH = 80
@@ -134,7 +136,11 @@ def _along_gradients(
     random: np.random.Generator,
     tell: Callable[[int, int], None],
 ) -> Posterior:
-    shape = length, n_chains = max(math.ceil(count / _CHAINS_WITH_GRADIENTS), _LENGTH), 2 * _CHAINS_WITH_GRADIENTS
+    length, n_chains = (
+        max(math.ceil(count / _CHAINS_WITH_GRADIENTS), _LENGTH_WITH_GRADIENTS),
+        2 * _CHAINS_WITH_GRADIENTS,
+    )
+    shape = length, n_chains
     u, n_divergent = no_u_turn_draws(density, mode, shape, random, lambda done: tell(count * done // length, count))
     states = ChainStates.at(density.log_density, np.concatenate(u))
     draws = [states[rows] for rows in np.arange(len(states)).reshape(shape)]

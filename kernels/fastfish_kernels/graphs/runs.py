@@ -44,8 +44,10 @@ class RunParameters:
     @classmethod
     def of(cls, network: Network, columns: Sequence[Column], shape: tuple[int, int]) -> "RunParameters":
         """Returns the inputs of columns that are numbers or have two axes."""
-        given = np.array(np.broadcast_arrays(*columns, np.zeros((1, 1)))[:-1], float)
-        return cls(network, shape, given if len(columns) else np.empty((0, 1, 1)))
+        given = np.empty((len(columns), *np.broadcast_shapes((1, 1), *set(map(np.shape, columns)))))
+        for row, column in zip(given, columns):
+            row[...] = column
+        return cls(network, shape, given)
 
     def take(self, points: Array) -> "RunParameters":
         """Returns the inputs of some runs along the first axis."""

@@ -21,6 +21,8 @@ from .progress import AdvanceOptions
 from .runs import Runs, Settings
 from .step import Monitor, Step
 
+_MANY_PARAMETERS = 40
+
 
 def stored_likelihoods(values: Array, data: Data) -> tuple[Array, Array, Array]:
     """Returns nll by run, its gradient by run and parameter, and the information by run and two parameters.
@@ -30,17 +32,25 @@ def stored_likelihoods(values: Array, data: Data) -> tuple[Array, Array, Array]:
     """
     k, (_, n_times, count) = len(values) - 1, values.shape[1:]
     nll, gradient, information = np.zeros(count), np.zeros((count, k)), np.zeros((count, k, k))
-    for group, columns in zip(data.groups, data.columns):
-        seen = np.flatnonzero(columns[0, :n_times])
-        arguments = values[:, group.argument_rows][:, :, seen]
-        inputs = np.concatenate([columns[:, seen, None].repeat(count, axis=2), arguments[0]])
-        results = group.terms.evaluate(0.0, inputs.reshape(len(inputs), -1), [])
-        terms = dict(zip(group.terms.keys, results.reshape(len(results), len(seen), count)))
-        nll += sum(terms["nll"])
-        for a in range(len(group.argument_rows) if k else 0):
-            moves = np.ascontiguousarray((arguments[1:, a] * terms["unit", a]).transpose(2, 0, 1))
-            gradient += (moves @ np.ascontiguousarray(terms["score", a].T)[..., None])[..., 0]
-            information += (moves * terms["information", a].T[:, None]) @ moves.swapaxes(1, 2)
+    for formulas in dict.fromkeys(group.terms for group in data.groups):
+        alike = [number for number, group in enumerate(data.groups) if group.terms is formulas]
+        members, times = np.nonzero(data.columns[alike, 0, :n_times])
+        groups, rows = np.array(alike)[members], np.array([data.groups[g].argument_rows for g in alike])[members].T
+        seen = data.columns[groups, :, times].T[..., None].repeat(count, axis=2)
+        inputs = np.concatenate([seen, values[0][rows, times]])
+        results = formulas.evaluate(0.0, inputs.reshape(len(inputs), -1), [])
+        terms = dict(zip(formulas.keys, results.reshape(len(results), len(times), count)))
+        # Unlike a plain sum, this adds in the same order however many runs there are.
+        nll += terms["nll"].cumsum(axis=0)[-1:].sum(axis=0)
+        for a, of_argument in enumerate(rows if k else ()):
+            moves = values[1:].transpose(3, 1, 2, 0)[:, of_argument, times]  # by run, observation and parameter
+            # Of many parameters, the size of an error reads only a few.
+            read = np.flatnonzero(moves.any(axis=(0, 1))) if a and k > _MANY_PARAMETERS else slice(None)
+            moves = np.ascontiguousarray(moves[..., read] * terms["unit", a].T[..., None])
+            gradient[:, read] += (np.ascontiguousarray(terms["score", a].T)[:, None] @ moves)[:, 0]
+            moves *= np.sqrt(terms["information", a].T[..., None])
+            block = np.ix_(read, read) if isinstance(read, np.ndarray) else (read, read)
+            information[:, *block] += moves.swapaxes(1, 2) @ moves
     return nll, gradient, information
 
 

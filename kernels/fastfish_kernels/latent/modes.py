@@ -61,6 +61,7 @@ class _ModeSearch:
     decrement: Value
     last_decrement: Value
     log_determinant: Value
+    has_converged: Value
     nll: Value
 
 
@@ -201,6 +202,7 @@ class _ModeWriter:
             is_active=where(has_converged | is_spent, 0.0, now.is_active),
             extends=flag(~is_whole & ((now.decrement < _SETTLED) | (now.waited >= _PATIENCE))),
             was_negative=where(is_exact, flag(~is_positive), now.was_negative),
+            has_converged=where(now.is_active > 0.0, flag(has_converged), now.has_converged),
             nll=nll,
         )
         block.write(notes)
@@ -222,7 +224,7 @@ class _ModeWriter:
             code.fill(self.cost_to_go, 0.0)
             stages.for_each_stage(self.count, "table back", self._backward)
             self._judge_pass()
-        names = ("nll", "log_determinant", "passes")
+        names = ("nll", "log_determinant", "has_converged")
         code.write("results", joined_rows([self.rows[name] for name in names]))
         return RowProgram(code)
 
@@ -238,7 +240,7 @@ class Modes:
 
     nll: Array  # by Laplace's approximation; infinite where no path to the last observation was found
     log_determinant: Array
-    passes: Array
+    has_converged: Array  # 1 or 0
     paths: list[Array]
     rules: list[Array]
     costs_to_go: Array | None  # by stage: the slopes and then the curvatures
@@ -246,21 +248,22 @@ class Modes:
     def take(self, points: Array) -> "Modes":
         by_kind = ([array[..., points] for array in arrays] for arrays in (self.paths, self.rules))
         costs_to_go = None if self.costs_to_go is None else self.costs_to_go[..., points]
-        results = self.nll[points], self.log_determinant[points], self.passes[points]
+        results = self.nll[points], self.log_determinant[points], self.has_converged[points]
         return Modes(*results, next(by_kind), next(by_kind), costs_to_go)
 
     @staticmethod
     def joined(parts: Sequence["Modes"]) -> "Modes":
         """Returns the points of all, without their costs-to-go."""
         results = (
-            np.concatenate(one) for one in zip(*((part.nll, part.log_determinant, part.passes) for part in parts))
+            np.concatenate(one)
+            for one in zip(*((part.nll, part.log_determinant, part.has_converged) for part in parts))
         )
         paths, rules = (list(map(joined, zip(*(getattr(part, key) for part in parts)))) for key in ("paths", "rules"))
         return Modes(next(results), next(results), next(results), paths, rules, None)
 
     def _arrays(self) -> list[Array]:
         costs_to_go = [] if self.costs_to_go is None else [self.costs_to_go]
-        return [self.nll, self.log_determinant, self.passes, *self.paths, *self.rules, *costs_to_go]
+        return [self.nll, self.log_determinant, self.has_converged, *self.paths, *self.rules, *costs_to_go]
 
     def put(self, points: Array, others: "Modes") -> None:
         for mine, new in zip(self._arrays(), others._arrays()):

@@ -166,6 +166,26 @@ class StageTrace:
     def _moved(self, states: Sequence[Value], length: Value, rates: Sequence[Value]) -> list[Value]:
         return [_held(state, x + length * rate) for state, x, rate in zip(self._by_element(), states, rates)]
 
+    def _in_logarithms(self) -> list[bool]:
+        """Returns, by element, whether it is a stock with noise per head. The step of those is far nearer to linear so."""
+        is_per_head = [state.has_noise and state.has_noise_per_head for state in self._by_element()]
+        return (self._network.is_alone & is_per_head).tolist()
+
+    def _noisy_step(self, change: Array, length: Value) -> list[Value]:
+        in_logs = self._in_logarithms()
+
+        def rates(states: list[Value], is_at_end: bool) -> list[Value]:
+            plain = self.rows(change, states, clock=3 if is_at_end else 1)
+            return [
+                rate / where(equal(x, 0.0), 1.0, x) if is_so else rate for rate, x, is_so in zip(plain, states, in_logs)
+            ]
+
+        def half_step(states: list[Value], rates: list[Value]) -> list[Value]:
+            grown = (x * Value(Op.EXP, rate * length * 0.5) for x, rate in zip(states, rates))
+            return [a if is_so else b for a, b, is_so in zip(grown, self._moved(states, length * 0.5, rates), in_logs)]
+
+        return heun_step(self.states, rates, half_step, lambda states: self._with_noise(states, length))[0]
+
     def _with_noise(self, states: list[Value], length: Value) -> list[Value]:
         """Returns the states after the noise of a whole step. Noise in proportion to its state is exactly lognormal."""
         increments = [shock * Value(Op.SQRT, length) for shock in self._shocks[-self._network.n_sources :]]
@@ -191,12 +211,7 @@ class StageTrace:
         length = self._block[self._columns.length[0]]
         half = length * 0.5
         if self._model.n_sources:
-            return heun_step(
-                self.states,
-                lambda states, is_at_end: self.rows(change, states, clock=3 if is_at_end else 1),
-                lambda states, rates: self._moved(states, half, rates),
-                lambda states: self._with_noise(states, length),
-            )[0]
+            return self._noisy_step(change, length)
         first = self.rows(change, clock=1)
         second = self.rows(change, self._moved(self.states, half, first), clock=2)
         third = self.rows(change, self._moved(self.states, half, second), clock=2)

@@ -67,7 +67,7 @@ def corrected(laplace: Laplace, best: Evaluated, random: np.random.Generator) ->
     plain = laplace.uncorrected
     for _ in range(0 if laplace.model.needs_filter else _MOST_CORRECTIONS):
         sampler = Sampler.piloted(plain, best.u, random)
-        if sampler.is_exact and not (laplace.correction or laplace.coarse):
+        if sampler.is_exact and not laplace.correction:
             return Exact(sampler, best)
         if laplace.has_many_estimates and sampler.is_noisy:
             return None

@@ -87,7 +87,6 @@ class Laplace:
     workers: int
     correction: Correction | None = None
     surface: Surface | None = None  # where the approximation fails, this takes its place
-    coarse: Timeline | None = None  # that of the approximation, if the random paths' would cost it too much
     # By timeline: the coordinates of some recent points, and their modes. Only a costly likelihood keeps them.
     recent: dict[Timeline, tuple[Array, Modes]] = field(default_factory=dict)
 
@@ -97,7 +96,7 @@ class Laplace:
 
     @property
     def _cost(self) -> int:
-        return (self.coarse or self.timeline).work * (len(self.ranges) + 1) ** 2
+        return self.timeline.work * (len(self.ranges) + 1) ** 2
 
     @property
     def is_costly(self) -> bool:
@@ -113,7 +112,7 @@ class Laplace:
     def effort(self) -> Effort:
         if self.surface or not self.is_costly:
             return LIGHT
-        return SPARING if self._cost > _VERY_COSTLY else replace(LIGHT, few_starts=0)
+        return SPARING if self._cost > _VERY_COSTLY else replace(LIGHT, screened=64, starts=12, few_starts=0)
 
     def each(self, function: Callable[[Part], Found], parts: list[Part]) -> Iterator[Found]:
         return self.pool.map(function, parts) if len(parts) > 1 else map(function, parts)
@@ -124,7 +123,7 @@ class Laplace:
         """Returns the modes from a start at those of other points. Those that are slow to settle begin afresh."""
         course = self.timeline.course
         modes = find_modes(course, inputs, counted, tolerance, near, passes, with_costs_to_go)
-        if len(slow := np.flatnonzero((modes.passes >= passes) | ~np.isfinite(modes.nll))):
+        if len(slow := np.flatnonzero((modes.has_converged == 0) | ~np.isfinite(modes.nll))):
             modes.put(
                 slow, find_modes(course, inputs.take(slow), counted[slow], tolerance, with_costs_to_go=with_costs_to_go)
             )
@@ -221,8 +220,7 @@ class Laplace:
 
     def with_only(self, kept: Sequence[Mask]) -> "Laplace":
         """Returns the plain approximation for only some values of each series."""
-        coarse = self.coarse.with_only(kept) if self.coarse else None
-        return replace(self.uncorrected, timeline=self.timeline.with_only(kept), coarse=coarse)
+        return replace(self.uncorrected, timeline=self.timeline.with_only(kept))
 
     def shifted(self, change: float) -> "Laplace":
         """Returns the same with a constant added. It must have a correction or a surface."""
@@ -234,8 +232,6 @@ class Laplace:
     def __call__(self, u: Array, derivatives: bool = False) -> Evaluated:
         if self.surface:
             return self._on_surface(self.surface, u, derivatives)
-        if self.coarse:
-            return replace(self, timeline=self.coarse, coarse=None)(u, derivatives)
         points, remembered = list[Evaluated](), list[tuple[Array, Modes]]()
         for part, modes in self.each(lambda part: self._part(part, derivatives), self._parts(u, derivatives)):
             points.append(part)
@@ -254,8 +250,6 @@ class Laplace:
     def gradients(self, u: Array) -> tuple[Array, Array]:
         if self.surface:
             return self.surface.with_derivatives(u)[:2]
-        if self.coarse:
-            return replace(self, timeline=self.coarse, coarse=None).gradients(u)
 
         def of_part(part: Array) -> tuple[Array, Array]:
             modes = self.modes(part, _EXACT, Guide.MODE_AND_RESAMPLING)

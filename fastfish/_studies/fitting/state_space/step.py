@@ -23,8 +23,6 @@ _SHORTER = 8
 # A search at a step with a larger error than this may have found the wrong optimum.
 _MISLEADING = 4.0
 _UNKNOWN_ERROR = 1000.0
-# An error of the step that is below this can be left to the correction by random paths.
-_CORRECTABLE = 0.06
 
 
 @dataclass
@@ -87,14 +85,6 @@ def _at_one_step(
     return Searched(laplace, _refined(laplace, optima, random) or optima)
 
 
-def _with_finer_paths(found: Searched, finer: Laplace) -> Searched:
-    """Leaves the approximation at its step. The random paths that correct it get one that is short enough."""
-    best = found.optima.points[:1]
-    while (error := _error_of_step(finer, best)) >= 2 * _SMALL_CHANGE and (following := _with_step(finer, 0.5)):
-        finer = following
-    return Searched(replace(finer, coarse=found.laplace.timeline), found.optima, error)
-
-
 def searched(
     laplace: Laplace, starts: int | None, random: np.random.Generator, tell: Callable[[int, int], None]
 ) -> Searched:
@@ -106,8 +96,6 @@ def searched(
         error_of_search = error_of_search or error
         if error < 2 * _SMALL_CHANGE or not (finer := _with_step(found.laplace, 0.5)):
             break
-        if error < _CORRECTABLE and error_of_search < _MISLEADING and finer.is_costly:
-            return _with_finer_paths(found, finer)
         if error_of_search > _MISLEADING > error or not (optima := _refined(finer, found.optima, random)):
             found, error_of_search = _at_one_step(finer, starts, random, tell), 0.0
         else:
