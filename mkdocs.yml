@@ -19,6 +19,6 @@ nav:
   - Tutorial: tutorial.md
   - gallery.md
   - from-other-solvers.md
-  - Guides: [maps.md, delays.md, pictures.md, fitting.md, risk.md, ages.md, policy.md, large-sweeps.md]
+  - Guides: [maps.md, delays.md, pictures.md, fitting.md, risk.md, ages.md, assessments.md, policy.md, large-sweeps.md]
   - Reference: [model-files.md, tables.md, commands.md, python.md, reference.md, results.md, models.md]
   - Inside: [methods.md, performance.md, architecture.md]

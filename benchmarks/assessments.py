@@ -1,10 +1,11 @@
 """Large fits beside TMB, on one core and from the same start: `python benchmarks/assessments.py [FOLDER]`.
 
 The folder has SAM's North Sea cod, as cod.toml with its tables and ranges.txt. Without one, that part is left out.
-TMB is timed for its estimates and standard errors. So is fastfish; and for its whole fit, which adds residuals, bands and
-the exact likelihood.
+TMB is timed for its estimates and standard errors. So is fastfish; and for its whole fit, which adds residuals, bands
+and the exact likelihood.
 """
 
+import functools
 import shutil
 import subprocess
 import sys
@@ -78,8 +79,14 @@ def beside_tmb(name: str, model: ff.Model, ranges: Mapping[str, Any], for_r: str
         shutil.copy(Path(__file__).parent / "peers" / file, folder)
     (folder / f"{name}.R").write_text(for_r)
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    began = time.perf_counter()
-    with subprocess.Popen(["Rscript", "assessment.R", name], cwd=folder, text=True, bufsize=1, **pipes) as peer:
+    # Without optimising, TMB is soonest from an edit to a result; and with it, quickest from then on.
+    quick = ["Rscript", "assessment.R", name, "-O0", "CppAD"]
+    from_edit = seconds(lambda: subprocess.run(quick, cwd=folder, input=b"go\n", capture_output=True, check=True))
+    for built in (f"{name}.o", f"{name}.so"):
+        (folder / built).unlink()
+    with subprocess.Popen(
+        [*quick[:3], "-O3 -march=native", "TMBad"], cwd=folder, text=True, bufsize=1, **pipes
+    ) as peer:
 
         def tmb() -> list[float]:
             assert peer.stdin and peer.stdout
@@ -90,7 +97,6 @@ def beside_tmb(name: str, model: ff.Model, ranges: Mapping[str, Any], for_r: str
             return ff.fit(model, ranges, state_space=is_state_space, profile="none", starts=1, workers=1)
 
         nll, *figures = tmb()
-        from_edit = time.perf_counter() - began
         works = {"TMB": tmb, "estimates": lambda: only_estimates(model, ranges, is_state_space), "whole fit": whole}
         times = in_turns(works, TURNS)
     result, (logs, errors) = whole(), np.reshape(figures, (2, -1))
@@ -116,13 +122,17 @@ def beside_tmb(name: str, model: ff.Model, ranges: Mapping[str, Any], for_r: str
 
 
 def with_more_years(name: str, models: list[ff.Model], ranges: Mapping[str, Any], folder: Path) -> None:
-    taken = []
-    for model in models:
-        (path := folder / "years.toml").write_text(model.text)
-        memory = (run := command(as_line(path, ranges, name == "cod")))()
-        taken.append(seconds(run))
-    ratio = verdict(np.array([taken[1] / taken[0]]), most=15)
-    print(f"  ten times the years: {taken[1]:.1f} s in {memory:.0f} MiB, against {taken[0]:.1f} s: {ratio}", flush=True)
+    works = {str(k): functools.partial(only_estimates, model, ranges, name == "cod") for k, model in enumerate(models)}
+    few, many = in_turns(works, 1).values()
+    print(f"  ten times the years: estimates in {spread(many)} s; {verdict(many / few, most=15)}", flush=True)
+    if name != "cod":  # whose residuals would take minutes
+        lines = []
+        for k, model in enumerate(models):
+            (path := folder / f"years{k}.toml").write_text(model.text)
+            lines.append(command(as_line(path, ranges, False)))
+        few, start = np.array([lines[0](), seconds(lines[0])])[1:], time.perf_counter()
+        memory, many = lines[1](), np.array([time.perf_counter() - start])
+        print(f"  whole commands: {spread(many)} s in {memory:.0f} MiB; {verdict(many / few, most=15)}", flush=True)
 
 
 def of_catch_at_age(folder: Path) -> None:

@@ -1,8 +1,9 @@
-# Compiles the template that its argument names. For each line of input, it then fits that with standard errors, and
-# prints the seconds, nll, the estimates and their errors. The data and the start are in NAME.R.
+# Compiles the template that its first argument names, with these flags and this framework. For each line of input, it
+# then fits that with standard errors, and prints
+# the seconds, nll, the estimates and their errors. The data and the start are in NAME.R.
 suppressMessages(library(TMB))
 name <- commandArgs(TRUE)[1]
-invisible(capture.output(compile(paste0(name, ".cpp"), "-O3 -march=native", framework = "TMBad")))
+invisible(capture.output(compile(paste0(name, ".cpp"), commandArgs(TRUE)[2], framework = commandArgs(TRUE)[3])))
 invisible(dyn.load(dynlib(name)))
 source(paste0(name, ".R"))
 input <- file("stdin", "r")

@@ -8,8 +8,9 @@ import numpy as np
 from ..._errors import first_few
 from ..._model.priors import CUTOFF
 from ..._model.words import listing
-from .density import Density, Effort, quantities
+from .density import Density, quantities
 from .estimation import FEW_ESTIMATES
+from .fitter import Fitter
 from .optima import Optima, is_on_a_slope
 from .posterior import GOOD_ESS, GOOD_RHAT
 from .profiles import End, Profile, Reason
@@ -133,19 +134,19 @@ def _of_posterior(posterior: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
 
 
 def in_words(
-    result: Mapping[str, Any], optima: Optima, profiles: Mapping[str, Profile], effort: Effort
+    result: Mapping[str, Any], optima: Optima, profiles: Mapping[str, Profile], fitter: Fitter
 ) -> Iterator[str]:
     if not optima.error <= 10 * NEGLIGIBLE:
         yield (
             f"the likelihood changes by {optima.error:.2g} with the solver's steps, even at its tightest tolerance. "
             "The model may be chaotic here; do not trust this fit."
         )
-    if result.get("nll_error", 0) > _ERROR_THAT_MATTERS:
+    if fitter.error_of_differences > _ERROR_THAT_MATTERS:
         yield (
             f"nll may be off by {result['nll_error']:.2g}, so the estimates and their intervals are only rough. "
             "The states are far from normal given the data, or change too fast for the shortest step."
         )
-    if optima.confirmed < min(_BY_LUCK, effort.confirming):
+    if optima.confirmed < min(_BY_LUCK, fitter.density.effort.with_starts(fitter.asked.starts).confirming):
         yield "hardly any start found this fit, so there may be a better one. Try another seed, or narrower ranges."
     if result["on_edge"]:
         yield "the best fit lies on an edge, past which runs fail, a derived value has none, or nll bends or jumps"

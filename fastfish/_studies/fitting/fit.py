@@ -228,7 +228,7 @@ def _result(fitter: Fitter, found: Findings) -> Fit:
         **doubts(fitter.density, found.optima, found.intervals, found.profiles),
     )
     result["warnings"] = [
-        *in_words(result, found.optima, found.profiles, fitter.density.effort.with_starts(fitter.asked.starts)),
+        *in_words(result, found.optima, found.profiles, fitter),
         *_of_sampler(posterior),
         *_of_series(model.spec, model.ranges.names, model.fixed, model.derived),
         *_of_noise(model, result),

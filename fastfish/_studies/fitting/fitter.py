@@ -65,6 +65,11 @@ class Fitter(abc.ABC):
     def settings(self) -> Mapping[str, Any]:
         """How the likelihood was computed, as attributes of the result."""
 
+    @property
+    def error_of_differences(self) -> float:
+        """How far random paths and fixed steps may put off the differences in nll, on which all estimates rest."""
+        return 0.0
+
     @abc.abstractmethod
     def optima(self) -> Optima: ...
 

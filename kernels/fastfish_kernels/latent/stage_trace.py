@@ -167,7 +167,7 @@ class StageTrace:
         return [_held(state, x + length * rate) for state, x, rate in zip(self._by_element(), states, rates)]
 
     def _in_logarithms(self) -> list[bool]:
-        """Returns, by element, whether it is a stock with noise per head. The step of those is far nearer to linear so."""
+        """Returns, by element, whether it is a stock with noise per head, whose step is nearer to linear in those."""
         is_per_head = [state.has_noise and state.has_noise_per_head for state in self._by_element()]
         return (self._network.is_alone & is_per_head).tolist()
 

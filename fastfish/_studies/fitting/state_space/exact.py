@@ -69,7 +69,7 @@ def corrected(laplace: Laplace, best: Evaluated, random: np.random.Generator) ->
         sampler = Sampler.piloted(plain, best.u, random)
         if sampler.is_exact and not laplace.correction:
             return Exact(sampler, best)
-        if laplace.has_many_estimates and sampler.is_noisy:
+        if sampler.ignores_weights:
             return None
         with np.errstate(invalid="ignore"):
             if not (correction := _correction(sampler, best, random)):

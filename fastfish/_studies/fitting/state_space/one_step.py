@@ -64,7 +64,7 @@ class _Forecasts:
         is_gaussian = sampler.is_exact and all(series.is_pooled for series in laplace.model.series)
         self._is_linear = is_gaussian and timeline.n_shocks <= _MOST_SHOCKS
         affordable = max(_MOST_WORK // (timeline.work * len(self._values)), _FEWEST_PATHS)
-        self._guide = sampler.guide
+        self._guide, self._ignores_weights = sampler.guide, sampler.ignores_weights
         if sampler.guide == Guide.MODE_AND_RESAMPLING:
             # Before later values have decided, the states often have several modes. Only an unguided filter keeps them.
             unguided = Sampler.tried(laplace, Guide.NONE, u, random)[1]
@@ -111,7 +111,8 @@ class _Forecasts:
                 arguments = saved[timeline.stages[k] - stages.start, timeline.argument_rows(k), point]
                 error = self._observations[timeline.series[k]].error
                 found.append(deviates(error, self._values[k], arguments, self._uniform[k]))
-            return np.array(found), particles.log_weights
+            weights = particles.log_weights
+            return np.array(found), np.where(np.isfinite(weights), 0.0, weights) if self._ignores_weights else weights
 
         directions = np.zeros((timeline.n_shocks, len(part)))
         if self._guide == Guide.MODE:

@@ -65,9 +65,8 @@ class Sampler:
         """Returns the sampler that suits these points. The noisier an estimate of nll, the higher it tends to be."""
         if laplace.model.needs_filter:
             return cls.tried(laplace, Guide.NONE, u, random)[1]
-        # Resampling gains little among many states.
-        good = _GOOD_VARIANCE * (2 * laplace.model.network.n_states if laplace.has_many_estimates else 1)
-        if (plain := cls.tried(laplace, Guide.MODE, u, random)[1]).variance < good:
+        plain = cls.tried(laplace, Guide.MODE, u, random)[1]
+        if plain.variance < _GOOD_VARIANCE or laplace.has_many_estimates:
             return plain
         filters = [cls.tried(laplace, guide, u, random) for guide in (Guide.MODE_AND_RESAMPLING, Guide.NONE)]
         if 0 < filters[0][1].variance < filters[1][1].variance / 4 and filters[0][0] < filters[1][0] + 0.5:
@@ -79,8 +78,9 @@ class Sampler:
         return self.guide == Guide.MODE and self.variance < _NO_VARIANCE
 
     @property
-    def is_noisy(self) -> bool:
-        return self.guide != Guide.MODE or self.variance > _GOOD_VARIANCE
+    def ignores_weights(self) -> bool:
+        """Whether results stay those of the approximation. A few paths would have all the weight."""
+        return self.laplace.has_many_estimates and self.variance > _GOOD_VARIANCE
 
     def paths_for(self, variance: float, most_work: float = _MOST_WORK) -> int:
         """Returns the paths that give an estimate with this variance, or as many as the work and the memory allow."""
@@ -157,7 +157,7 @@ class Sampler:
         random = np.random.default_rng(seed)
         particles = self.particles(u, size)
         saved = particles.run(mirrored(random, True), random, rows, range(len(timeline.times)))[:, :, 0]
-        if not self.is_exact:
+        if not (self.is_exact or self.ignores_weights):
             ends = normalised(particles.log_weights)[0][0].cumsum()
             saved = saved[..., np.searchsorted(ends[:-1], (np.arange(size) + 0.5) / size)]
         np.negative(saved, out=saved).sort(axis=-1)

@@ -100,6 +100,13 @@ class StateSpaceStages(Fitter):
             **({"dt": timeline.step} if has_step(self.model) else {}),
         }
 
+    @property
+    def error_of_differences(self) -> float:
+        """Where the correction is constant, its own error moves no estimate."""
+        return sum(
+            error for name, error in self._errors.items() if name != "sampling" or "approximation" not in self._errors
+        )
+
     def _exact(self, laplace: Laplace, best: Evaluated, others: Array, has_failed: bool) -> Exact:
         tell = functools.partial(self._progress.update, what="rounds of the particle filter, at most")
         found = None if has_failed else corrected(laplace, best, self._random)
