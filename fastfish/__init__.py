@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._plots.report.page import report as report
     from ._results.opening import load as load
     from ._studies.branches.bifurcations import bifurcations as bifurcations
+    from ._studies.control.control import control as control
     from ._studies.economics.optimize import optimize as optimize
     from ._studies.economics.yields import yields as yields
     from ._studies.equilibria import equilibria as equilibria
@@ -36,6 +37,7 @@ _MODULES = {
     "bench": "_bench.measure",
     "best": "_studies.policy",
     "bifurcations": "_studies.branches.bifurcations",
+    "control": "_studies.control.control",
     "equilibria": "_studies.equilibria",
     "fit": "_studies.fitting.fit",
     "load": "_results.opening",

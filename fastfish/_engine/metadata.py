@@ -21,7 +21,7 @@ from .variables import describe, described
 _MOST_LISTED = 1000
 
 # The first format version that has each of these attributes.
-_VERSIONS = {"replicates": 2, "nll_error": 6, "peels": 6, "first_spacing": 7, "axes": 8, "prcc": 8}
+_VERSIONS = {"replicates": 2, "nll_error": 6, "peels": 6, "first_spacing": 7, "axes": 8, "prcc": 8, "controls": 10}
 
 
 def coordinates(spec: Spec, grid: Grid, times: Array | None = None) -> dict[str, Coordinate]:

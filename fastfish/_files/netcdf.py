@@ -20,7 +20,7 @@ from .._xarray import xr
 from .destination import replacing
 from .netcdf_access import created
 
-FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7, 8, 9)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10)
 FILL = 9.969209968386869e36
 
 # Dimensions, type, attributes and chunk shape.

@@ -10,23 +10,27 @@ from dataclasses import replace
 import numpy as np
 
 from .formula import Formula, is_draw, number
+from .indices import Names
 from .spec import Event, Spec
 from .subscripts import own_element
 
 START_EVENT = "the random start"
 
 
+def at_one_element(names: Names, name: str, element: int, there: Formula, elsewhere: Formula) -> Formula:
+    """Returns the formula of a declaration, one of whose elements has a formula of its own."""
+    positions = np.unravel_index(element, names.shape(name))
+    for k, (index, position) in enumerate(zip(names.indices_of(name), positions)):
+        there = Formula("if_equal", (Formula("index", value=k), number(float(index.values[position])), there, elsewhere))
+    return there
+
+
 def _unless_given(spec: Spec, state: str, given: Collection[str]) -> Formula:
     """Returns a state's random start, but for the elements whose starts are set on their own."""
     formula = spec.random_starts[state]
-    indices = spec.names.indices_of(state)
     for flat, element in spec.names.elements(f"{state}_initial").items():
         if flat in given:
-            chosen = own_element(state, spec.names)
-            for k, position in enumerate(np.unravel_index(element, spec.names.shape(state))):
-                sides = Formula("index", value=k), number(float(indices[k].values[position]))
-                chosen = Formula("if_equal", (*sides, chosen, formula))
-            formula = chosen
+            formula = at_one_element(spec.names, state, element, own_element(state, spec.names), formula)
     return formula
 
 

@@ -26,6 +26,7 @@ MOST_REPLICATES, MOST_QUANTILES, MOST_DRAWS = 2_000_000, 1001, 1_000_000
 
 MOST_PEELS = 50
 MOST_STARTS = 10_000
+MOST_INTERVALS = 2000
 
 DPI, _MOST_LEVELS = 300, 100
 
@@ -236,6 +237,10 @@ class Options:
     over: tuple[str, ...] = _option(
         _NAMES, "AXIS,...", "choose over these axes only, once for each value of the others", ()
     )
+    intervals: int | None = _option(
+        _whole(1, MOST_INTERVALS), "N", "in each of which a control is constant (default: 100, or each yearly step)"
+    )
+    maximize: str | None = _option(OptionType("str", _text), "VAR", "the state or output to make greatest at the end")
     minimize: Any = _option(OptionType("str or list of str"), "VAR,...", "aims for which less is better")
     states: tuple[str, ...] = _option(_NAMES, "STATE,...", "the states to draw (default: the first 12)", ())
     elasticity: bool = _option(_FLAG, "", "draw a derivative in relative terms", False)

@@ -49,7 +49,7 @@ class GraphBatch(Batch):
         super().__init__(spec, request, given, count, start)
         self.binding = binding_of(spec, given, self.wrt)
         self.inputs = replace(inputs_of(self.binding, given, (count, 1)), start=start)
-        self._groups = list(timetables(self.binding, given, count, self.settings.span))
+        self._groups = list(timetables(self.binding, given, count, self.settings.span, self.settings.max_step))
 
     @staticmethod
     def needs(spec: Spec, options: Options, n_values: int) -> tuple[int, int]:

@@ -151,8 +151,9 @@ class YearlyTimetable(Timetable):
 
 
 class FlowTimetable(Timetable):
-    def __init__(self, forcing: Forcing, p: list[Column], span: float) -> None:
+    def __init__(self, forcing: Forcing, p: list[Column], span: float, longest: float | None = None) -> None:
         super().__init__(forcing.binding.graph)
+        self._longest = longest
         self._forcing = forcing
         self._p = p
         values = dict(zip(forcing.spec.parameters, p))
@@ -164,7 +165,7 @@ class FlowTimetable(Timetable):
             self._p = [1.0] * len(p)
 
     def longest_step(self, span: float) -> float:
-        return self._forcing.longest_step(self._p, span)
+        return self._longest or self._forcing.longest_step(self._p, span)
 
     def _grid(self, times: Array, step: float) -> StepGrid:
         return StepGrid(self._forcing.instants(self._p, float(times[-1])), times, step, watches_time=False)
@@ -242,9 +243,13 @@ def _at_point(column: Column, point: int) -> float:
 
 
 def timetables(
-    binding: Binding, given: Mapping[str, Column], count: int, span: float
+    binding: Binding, given: Mapping[str, Column], count: int, span: float, longest: float | None = None
 ) -> Iterator[tuple[Array, Timetable]]:
-    """Yields each group of points with its timetable. Columns are by point, and may then be by replicate."""
+    """Yields each group of points with its timetable. Columns are by point, and may then be by replicate.
+
+    Given the `longest` step that will be taken, points that differ only a little in the step that they allow, as with
+    a range of discounts, share a timetable.
+    """
     graph = binding.graph
     if graph.spec.time_step:
         values = {name: binding.at(graph.rows[name], given)[0] for name in event_parameters(graph.spec)}
@@ -255,8 +260,19 @@ def timetables(
     forcing = forcing_of(binding)
     p = forcing.p(given)
     read = forcing.timing_parameters()
-    for points, first in _groups([p[k] for k in read], count):
-        yield points, FlowTimetable(forcing, [_at_point(c, first) if k in read else 1.0 for k, c in enumerate(p)], span)
+
+    def at(point: int) -> list[Column]:
+        return [_at_point(column, point) if k in read else 1.0 for k, column in enumerate(p)]
+
+    keys, steps = [p[k] for k in read], np.zeros(count)
+    if longest:
+        for points, first in _groups(keys, count):
+            steps[points] = min(FlowTimetable(forcing, at(first), span).longest_step(span), longest)
+        with np.errstate(divide="ignore"):
+            steps = np.where(steps < longest, 2 ** (np.floor(2 * np.log2(steps)) / 2), steps)
+        keys = [steps, *(p[k] for k in forcing.timing_parameters(with_time_scales=False))]
+    for points, first in _groups(keys, count):
+        yield points, FlowTimetable(forcing, at(first), span, float(steps[first]))
 
 
 def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, span: float, otherwise: float) -> Array:

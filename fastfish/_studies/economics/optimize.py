@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fastfish_kernels import Column, joined
+from fastfish_kernels import Array, Column, joined, parts_of
 
 from ..._engine.analyses.all_equilibria import require_autonomous
-from ..._engine.grid import as_mapping, make_grid
+from ..._engine.grid import Grid, as_mapping, make_grid
 from ..._engine.variables import category, describe, described
 from ..._errors import InputError, unknown, warn
 from ..._files.destination import PathLike, claimed
@@ -35,6 +35,7 @@ from .optimum import Optimum, Scan, name_extinctions, optimum
 from .pontryagin import Conditions, Control, Policy
 
 _MOST_COMBINATIONS = 1024
+_TOGETHER = 256
 _NO_OPTIMUM = (
     "no steady state meets Pontryagin's conditions{}. "
     "The rent may grow with effort without a maximum, or no tax within the bounds may hold the fleets steady."
@@ -97,9 +98,8 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
 
 
 def _solve(
-    spec: Spec, step: float, controls: list[Control], given: Mapping[str, Column], count: int
+    spec: Spec, discount: Column, controls: list[Control], given: Mapping[str, Column], count: int
 ) -> tuple[Optimum, set[str]]:
-    discount = discount_in_steps(resolve(spec, given)["discount"], step)
     conditions = Conditions(spec, controls, "profit", range(len(spec.fleets)), given, discount)
     fishery = Fishery(spec, [control.effort for control in controls], given, count)
     best = optimum(conditions, Scan(fishery, np.array([control.effort_bounds for control in controls])))
@@ -147,6 +147,28 @@ def _as_dict(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: 
         "rent": plain(best.gain[0]),
         "extinct": [name for name, gone in zip(stocks, best.extinct[:, 0]) if gone],
     }
+
+
+def steady_optimum(
+    declared: Spec, grid: Grid, rates: Array, ranges: Mapping[str, tuple[float, float]]
+) -> dict[str, Array]:
+    """Returns the variables of `optimize` by point, or none if it cannot take the model.
+
+    `rates` are those of the discount, and the `ranges` of any taxes are their bounds.
+    """
+    try:
+        declared = _with_discount(declared, {}, 0.0)[0]
+        check_fleets(declared, grid)
+        spec, step = as_rates(declared, grid.columns())
+        check_fishery(spec, grid)
+        taxes = {fleet.tax for fleet in spec.fleets.values()}
+        controls, named = _controls(spec, {name: ends for name, ends in ranges.items() if name in taxes})
+        parts = []
+        for (given, count), some in zip(blocks(grid, _TOGETHER), parts_of(rates, _TOGETHER)):
+            parts.append(_solve(spec, discount_in_steps(some, step), controls, given, count)[0])
+    except InputError:
+        return {}
+    return {name: values for name, (values, _) in _variables(spec, controls, named, joined(parts)).items()}
 
 
 @documents_options
@@ -200,7 +222,11 @@ def optimize(
         check_picture(options.plot, options)
         if plot is not None and not grid.axes:
             raise InputError("a plot needs an axis: give a range such as --discount 0:0.2:50")
-        parts, doubts = zip(*(_solve(spec, step, controls, given, count) for given, count in blocks(grid, 256)))
+        solved = (
+            _solve(spec, discount_in_steps(resolve(spec, given)["discount"], step), controls, given, count)
+            for given, count in blocks(grid, _TOGETHER)
+        )
+        parts, doubts = zip(*solved)
         best = joined(parts)
         warn_once_of_each(doubts)
         if missing := np.isnan(best.gain).sum():

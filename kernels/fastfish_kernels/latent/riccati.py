@@ -1,12 +1,12 @@
-"""One stage of Newton's method on all shocks, from the last stage backwards (Mayne, 1966, Int. J. Control 3).
+"""One stage of Newton's method on all shocks, or all controls, from the last stage backwards (Mayne, 1966, Int. J.
+Control 3).
 
-The cost is half the squares of the shocks, plus the nll of the observations. Its least value from a stage on is a
-quadratic in that stage's states: the `CostToGo`. So a step costs as much as the stages are many, and the determinant of
-the whole Hessian is the product of those of the stages.
+The least cost from a stage on is a quadratic in that stage's states: the `CostToGo`. So a step costs as much as the
+stages are many, and the determinant of the whole Hessian is the product of those of the stages.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from ..compiler.calculus import Slopes, add_multiple, gradient, jacobian, stand_in
@@ -17,7 +17,7 @@ from .stage_trace import StageTrace, Term
 # By two variables. Both halves are there.
 Matrix = dict[Value, Slopes]
 
-# Where the Hessian is not positive, a pivot below this is raised to it.
+# Where the Hessian by the shocks is not positive, a pivot below this is raised to it.
 _LEAST_PIVOT = 0.02
 
 
@@ -97,14 +97,22 @@ def _add_cost_to_go(matrix: Matrix, ahead: CostToGo, slopes: Sequence[Slopes], v
             matrix[first][second] = matrix.setdefault(second, {})[first] = entry
 
 
-def _quadratic(
-    trace: StageTrace, free: Sequence[Value], ahead: CostToGo, is_exact: Value | None
-) -> tuple[Slopes, Matrix]:
-    """Returns the gradient and the Hessian of the nll and the cost-to-go, by the stage's own states and shocks."""
-    terms, following = trace.terms(), trace.next_states()
+def quadratic(
+    trace: StageTrace,
+    cost: Value,
+    free: Sequence[Value],
+    ahead: CostToGo,
+    constants: Collection[Value] = (),
+    rough: tuple[Value, Sequence[Term]] | None = None,
+) -> CostToGo:
+    """Returns the stage's cost and the cost-to-go after it, as a quadratic in the `free` variables.
+
+    `rough` says where the Hessian is that of Gauss and Newton, and of which terms. A last stage has nothing `ahead`.
+    """
+    following = trace.next_states() if ahead.slopes else []
     variables = dict.fromkeys([*free, *(link.value for link in trace.links)])
-    slopes = gradient(total(term.nll for term in terms) + dot(ahead.slopes, following), variables)
-    multipliers = set[Value]()
+    slopes = gradient(cost + dot(ahead.slopes, following), variables, constants)
+    multipliers = set(constants)
     moves = []
     for link in reversed(trace.links):
         of_residual = gradient(link.residual, variables)
@@ -113,32 +121,28 @@ def _quadratic(
         add_multiple(slopes, multiplier, of_residual)
         moves.append((link.value, {v: slope * inverse for v, slope in of_residual.items() if v is not link.value}))
     exact = dict(zip(slopes, jacobian(list(slopes.values()), variables, multipliers)))
-    matrix = {} if is_exact is None else _gauss_newton(terms, variables)
+    matrix = _gauss_newton(rough[1], variables) if rough else {}
     for i, j in itertools.combinations_with_replacement(variables, 2):
         entry = exact.get(j, {}).get(i, lift(0.0))
-        entry = entry if is_exact is None else where(is_exact, entry, matrix.get(i, {}).get(j, 0.0))
+        entry = where(rough[0], matrix.get(i, {}).get(j, 0.0), entry) if rough else entry
         matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = entry
     _add_cost_to_go(matrix, ahead, jacobian(following, variables), list(variables))
     for value, own_moves in moves:
         _eliminate(value, own_moves, matrix)
-    return slopes, matrix
+    curvatures = [matrix[free[i]][free[j]] for i, j in pairs(len(free))]
+    return CostToGo([slopes.get(variable, lift(0.0)) for variable in free], curvatures)
 
 
-def solve_stage(
-    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: CostToGo, is_exact: Value | None
-) -> StageSolution:
-    """Eliminates the shocks one after another. Where `is_exact` is false, the Hessian is that of Gauss and Newton."""
-    free = [*shocks, *states]
-    m, n = len(shocks), len(states)
-    by_variable, by_variables = _quadratic(trace, free, ahead, is_exact)
-    slopes = [by_variable.get(v, lift(0.0)) + (v if k < m else 0.0) for k, v in enumerate(free)]
-    matrix = {(i, j): by_variables[free[i]][free[j]] + float(i == j < m) for i, j in pairs(m + n)}
+def minimised(cost: CostToGo, m: int, pivot_of: Callable[[int, Value], tuple[Value, Value]]) -> StageSolution:
+    """Eliminates the first m variables one after another. `pivot_of` tells if each is positive, and what to take."""
+    slopes, n = list(cost.slopes), len(cost.slopes) - m
+    matrix = dict(zip(pairs(m + n), cost.curvatures))
     decrement, determinant = lift(0.0), lift(1.0)
     is_positive = []
     inverses = []
     for k in range(m):
-        is_positive.append(matrix[k, k] > 1e-6)
-        pivot = where(is_positive[-1], matrix[k, k], greater(-matrix[k, k], _LEAST_PIVOT))
+        is_so, pivot = pivot_of(k, matrix[k, k])
+        is_positive.append(is_so)
         inverses.append(1.0 / pivot)
         decrement, determinant = decrement + slopes[k] * slopes[k] * inverses[k] * 0.5, determinant * pivot
         for i in range(k + 1, m + n):
@@ -160,3 +164,22 @@ def solve_stage(
     rule = Rule(steps, list(map(list, zip(*gains))), [spreads[j][i] for i, j in pairs(m)])
     cost_to_go = CostToGo(slopes[m:], [matrix[m + i, m + j] for i, j in pairs(n)])
     return StageSolution(cost_to_go, rule, decrement, determinant, all_of(is_positive))
+
+
+def solve_stage(
+    trace: StageTrace, states: Sequence[Value], shocks: Sequence[Value], ahead: CostToGo, is_exact: Value | None
+) -> StageSolution:
+    """The cost is half the squares of the shocks, plus the nll of the observations.
+
+    Where `is_exact` is false, the Hessian is that of Gauss and Newton.
+    """
+    free, terms, m = [*shocks, *states], trace.terms(), len(shocks)
+    rough = None if is_exact is None else (~is_exact, terms)
+    cost = quadratic(trace, total(term.nll for term in terms), free, ahead, rough=rough)
+    slopes = [slope + (free[k] if k < m else 0.0) for k, slope in enumerate(cost.slopes)]
+    curvatures = [entry + float(i == j < m) for (i, j), entry in zip(pairs(len(free)), cost.curvatures)]
+
+    def pivot_of(k: int, entry: Value) -> tuple[Value, Value]:
+        return entry > 1e-6, where(entry > 1e-6, entry, greater(-entry, _LEAST_PIVOT))
+
+    return minimised(CostToGo(slopes, curvatures), m, pivot_of)

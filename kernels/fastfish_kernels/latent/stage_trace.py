@@ -20,6 +20,8 @@ from .stages import CLOCKS_OF_A_FLOW, Columns, StateSpace
 
 # A sum of this many terms is a `Link`.
 _MANY_TERMS = 4
+# A stock that is held as its logarithm acts as if it were at least the exponential of this.
+_LEAST_LOGARITHM = -200.0
 # The normal distribution function to 8e-8 (Abramowitz and Stegun, 26.2.17).
 _TAIL_SCALE = 0.2316419
 _TAIL_SERIES = (0.0, 0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
@@ -93,7 +95,14 @@ class StageTrace:
         self._draws = draw_values(model, kind, self._shocks)
         self._known: dict[tuple[int, ...], dict[int, Value]] = {}
         self.links: list[Link] = []
-        self.states = self._after_events(list(path[:n]))
+        self._held_states = self._after_events(list(path[:n]))
+        self.states = self.plain(self._held_states)
+        self._next_states: list[Value] | None = None
+
+    def plain(self, held: Sequence[Value]) -> list[Value]:
+        """Returns the states themselves, given them as a path holds them."""
+        in_logs = self._model.logarithms
+        return [Value(Op.EXP, greater(x, _LEAST_LOGARITHM)) if k in in_logs else x for k, x in enumerate(held)]
 
     def _assign(self, step: Assignment, known: dict[int, Value], has_links: bool) -> None:
         for target, (value, n_terms) in assigned(step, known, self._block).items():
@@ -129,17 +138,18 @@ class StageTrace:
                 self._solved(step, known) if isinstance(step, Implicit) else self._assign(step, known, has_links=True)
         return [known[row] if row in known else self._block[row] for row in rows.tolist()]
 
-    def _after_events(self, states: list[Value]) -> list[Value]:
+    def _after_events(self, held: list[Value]) -> list[Value]:
         network = self._network
-        place = {row: k for k, row in enumerate(network.of_states("rows").tolist())}
         for number in self._kind.events:
             is_due = self._block[self._columns.is_due[number]] > 0.0
-            new = list(states)
+            states, held = self.plain(held), list(held)
             for state, rows in network.events[number].sets:
-                for row, value in zip(state.rows.tolist(), self.rows(rows, states)):
-                    new[place[row]] = where(is_due, _held(state, value), states[place[row]])
-            states = new
-        return states
+                for k, value in zip(network.states_of(state.rows).tolist(), self.rows(rows, states)):
+                    new = _held(state, value)
+                    if k in self._model.logarithms:
+                        new = held[k] + Value(Op.LOG, new / states[k] + 1e-300)
+                    held[k] = where(is_due, new, held[k])
+        return held
 
     def arguments(self) -> list[list[Value]]:
         """Returns those of each group's error."""
@@ -164,7 +174,8 @@ class StageTrace:
         return [state for state in self._network.states for _ in state.rows]
 
     def _moved(self, states: Sequence[Value], length: Value, rates: Sequence[Value]) -> list[Value]:
-        return [_held(state, x + length * rate) for state, x, rate in zip(self._by_element(), states, rates)]
+        moved = zip(self._by_element(), (x + length * rate for x, rate in zip(states, rates)))
+        return [x if k in self._model.logarithms else _held(state, x) for k, (state, x) in enumerate(moved)]
 
     def _in_logarithms(self) -> list[bool]:
         """Returns, by element, whether it is a stock with noise per head, whose step is nearer to linear in those."""
@@ -203,21 +214,28 @@ class StageTrace:
                 new.append(x * Value(Op.EXP, log_growth(kick, variance, length * 0.5)) if per_head else x + kick)
         return new
 
+    def _runge_kutta_step(self, change: Array, length: Value) -> list[Value]:
+        def rates(states: list[Value], clock: int) -> list[Value]:
+            plain = enumerate(self.rows(change, states, clock))
+            return [rate / states[k] if k in self._model.logarithms else rate for k, rate in plain]
+
+        start, half = self._held_states, length * 0.5
+        first = rates(self.states, clock=1)
+        second = rates(self.plain(self._moved(start, half, first)), clock=2)
+        third = rates(self.plain(self._moved(start, half, second)), clock=2)
+        fourth = rates(self.plain(self._moved(start, length, third)), clock=3)
+        mean = [(a + d + (b + c) * 2.0) * (1 / 6) for a, b, c, d in zip(first, second, third, fourth)]
+        return self._moved(start, length, mean)
+
     def next_states(self) -> list[Value]:
-        """Returns those of the next stage. A flow without noise takes a step of RK4."""
+        """Returns those of the next stage, as a path holds them. A flow without noise takes a step of RK4."""
         change = self._network.of_states("change")
-        if self._network.is_yearly:
-            return list(map(_held, self._by_element(), self.rows(change)))
-        length = self._block[self._columns.length[0]]
-        half = length * 0.5
-        if self._model.n_sources:
-            return self._noisy_step(change, length)
-        first = self.rows(change, clock=1)
-        second = self.rows(change, self._moved(self.states, half, first), clock=2)
-        third = self.rows(change, self._moved(self.states, half, second), clock=2)
-        fourth = self.rows(change, self._moved(self.states, length, third), clock=3)
-        rates = [(a + d + (b + c) * 2.0) * (1 / 6) for a, b, c, d in zip(first, second, third, fourth)]
-        return self._moved(self.states, length, rates)
+        if self._next_states is None and self._network.is_yearly:
+            self._next_states = list(map(_held, self._by_element(), self.rows(change)))
+        elif self._next_states is None:
+            step = self._noisy_step if self._model.n_sources else self._runge_kutta_step
+            self._next_states = step(change, self._block[self._columns.length[0]])
+        return self._next_states
 
     def marked(self, states: Sequence[Value]) -> list[Value]:
         """Returns the states with NaN for any that has run out."""

@@ -41,6 +41,7 @@ class StateSpace:
     groups: tuple[ObservedGroup, ...]
     kinds: tuple[StageKind, ...]
     is_random: bool = True  # or else it runs without its noise, and has no shocks
+    logarithms: tuple[int, ...] = ()  # the elements whose logarithms a path holds, in a flow without noise
 
     @property
     def n_sources(self) -> int:

@@ -12,6 +12,7 @@ from fastfish_kernels.graphs import Implicit, RunParameters, joined_rows, needed
 from ...._engine.graph.abilities import jumps_with_draws
 from ...._engine.graph.forcing import forcing_of
 from ...._engine.graph.network import inputs_of, network_of, rows_of
+from ...._engine.graph.stages import implicit_obstacle, moving_a_time
 from ...._engine.graph.timetable import timetables
 from ...._errors import InputError
 from ...._model.graph import Binding, binding_of
@@ -82,32 +83,9 @@ class LatentModel(Estimation):
             return f"{n_shocks:,} draws and sources of noise; the limit is {MOST_SHOCKS}"
         for name in (name for name, event in spec.events.items() if event.when):
             return f"event {name!r}, which has a condition. Leave it out of the fit, or write it as a rule with min()."
-        if name := self._moving_a_time():
+        if name := moving_a_time(self.spec, self.given(np.ones((1, len(self.ranges)))), self.ranges.names):
             return f"an estimate of {name}, which moves the time of an event or a season. Fix it."
-        return self._implicit_obstacle()
-
-    def _moving_a_time(self) -> str:
-        spec, names = self.spec, self.ranges.names
-        of_events = behind(spec, [time for event in spec.events.values() for time in event.times], names)
-        moving = [name for name in names if spec.declaration_of(name) in of_events]
-        if not spec.time_step:
-            forcing = forcing_of(binding_of(spec, self.given(np.ones((1, len(names)))), names))
-            timing = forcing.timing_parameters(with_time_scales=False)
-            moving += [name for name in names if forcing.is_moved(timing, name)]
-        return next(iter(moving), "")
-
-    def _implicit_obstacle(self) -> str:
-        network = self.network
-        if not (implicit := [step for step in network.steps if isinstance(step, Implicit)]):
-            return ""
-        if not network.is_yearly:
-            return "an implicit definition in a model with rates. Write the model by the year, with `next`."
-        if any(len(step.groups) > 1 for step in implicit):
-            return "implicit definitions that depend on each other. Solve for one, and share it out."
-        of_events = joined_rows([rows for event in network.events for _, rows in event.sets])
-        if any(isinstance(step, Implicit) for step in needed_for(of_events, network.steps, len(network.values))):
-            return "an event that reads an implicit definition. Put what it does into `next`."
-        return ""
+        return implicit_obstacle(network)
 
     def inputs(self, u: Array) -> RunParameters:
         return inputs_of(self.binding, self.given(self.ranges.values(u)), (len(u), 1))

@@ -9,6 +9,7 @@ from fastfish_kernels import TYPED_SLACK, Array, Mask, clearance
 from fastfish_kernels.graphs import Moments, joined_rows
 from fastfish_kernels.latent import ObservedGroup, StageData, StageKind, StateSpace
 
+from ...._engine.graph.stages import clocks_of_steps, kinds_of_stages, moments_of_stages
 from ...._engine.graph.timetable import FlowTimetable
 from ...._errors import InputError
 from ...._model.series_use import series_at
@@ -17,47 +18,16 @@ from .model import LatentModel
 MOST_STAGES = 5000
 # A stage has at most this many observations.
 _MOST_GROUPS = 200
-_MOST_KINDS = 6
 
 
 def _moments(model: LatentModel, step: float) -> Moments:
     if (count := model.data.span / step) > MOST_STAGES:
         raise InputError(f"a state-space fit cannot take {count:,.0f} steps; the limit is {MOST_STAGES:,}")
-    if isinstance(model.timetable, FlowTimetable):
-        moments = model.timetable.in_steps(np.union1d(model.data.times, model.data.span), step)
-        is_needed = moments.moves | moments.is_due.any(axis=0)
-        is_needed[0] = True
-    else:
-        moments = model.timetable.moments(model.data.times[-1:])[0]
-        is_needed = moments.fires
-    if (count := is_needed.sum()) > 2 * MOST_STAGES:
+    is_flow = isinstance(model.timetable, FlowTimetable)
+    moments = moments_of_stages(model.timetable, np.union1d(model.data.times, [model.data.span] * is_flow), step)
+    if (count := len(moments)) > 2 * MOST_STAGES:
         raise InputError(f"a state-space fit cannot take {count:,} steps and events; the limit is {MOST_STAGES:,}")
-    return moments.take(np.flatnonzero(is_needed))
-
-
-def _clocks_of_steps(moments: Moments, is_yearly: bool) -> list[Array]:
-    """Returns the rows of the clocks that all stages have, each of which is a time and then the series."""
-    rows = [moments.stop, moments.series]
-    if is_yearly:
-        return rows
-    ahead = moments.take(np.append(np.arange(1, len(moments)), len(moments) - 1))
-    half = (ahead.stop - moments.stop) / 2
-    reach = half - np.minimum(clearance(np.abs(moments.stop).max()), half / 2)
-    for offset in (-reach, 0.0, reach):
-        rows += [moments.stop + half + offset, ahead.series_half_way + ahead.series_slopes * offset]
-    return rows
-
-
-def _kinds(is_due: Mask, is_observed: Mask) -> tuple[tuple[StageKind, ...], Array]:
-    """Returns a few kinds, and that of each stage. A kind spares the work of events and observations that it lacks."""
-    for keys in (np.vstack([is_due, is_observed | (is_observed.mean() > 0.5)]), is_due.any(axis=0)[None]):
-        distinct, which = np.unique(keys, axis=1, return_inverse=True)
-        if distinct.shape[1] <= _MOST_KINDS:
-            break
-    members = [which.ravel() == kind for kind in range(distinct.shape[1])]
-    due = (tuple(np.flatnonzero(is_due[:, member].any(axis=1)).tolist()) for member in members)
-    kinds = (StageKind(events, bool(is_observed[member].any())) for events, member in zip(due, members))
-    return tuple(kinds), which.ravel()
+    return moments
 
 
 class Timeline:
@@ -73,7 +43,7 @@ class Timeline:
         self.series = np.repeat(np.arange(len(model.series)), [len(series.times) for series in model.series])
         self.groups, self._series_of_groups = self._grouped()
         is_observed = np.isin(np.arange(len(moments)), self.stages)
-        kinds, self._kinds = _kinds(moments.is_due, is_observed)
+        kinds, self._kinds = kinds_of_stages(moments.is_due, is_observed)
         is_uniform = tuple(draw.kind == "uniform" for draw in model.binding.graph.draws)
         groups = tuple(map(self._group, range(len(self._series_of_groups))))
         self.state_space = StateSpace(model.network, is_uniform, groups, kinds, model.is_random)
@@ -122,7 +92,7 @@ class Timeline:
         self.numbers = np.argsort(order)
         self.n_observations = int(is_kept.sum())
         self.last_stage = int(self.stages[is_kept].max())
-        clocks = _clocks_of_steps(moments, model.network.is_yearly)
+        clocks = clocks_of_steps(moments, model.network.is_yearly)
         own_times = self._by_group_and_stage(self._observed_times, self.times) + model.spec.t_start
         for times in (times for times, group in zip(own_times, self.state_space.groups) if group.has_own_clock):
             clocks += [times, *(series_at(series, times)[0] for series in model.spec.series.values())]

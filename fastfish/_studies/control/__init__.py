@@ -1,0 +1,1 @@
+"""The best path of effort, tax or any other parameter."""
