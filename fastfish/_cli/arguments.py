@@ -69,6 +69,17 @@ COMMANDS = {
     ),
     "yields": Command("MSY and MEY, of single stocks and of the whole model", {**_AT_VALUES, **_JSON}),
     "optimize": Command("the optimal steady state and taxes", {**_AT_VALUES, **_JSON}),
+    "control": Command(
+        "the best path of effort, tax or any other parameter through time",
+        {
+            **_MODEL,
+            **_values("NAME=LO:HI", "the controls; any fixed NAME=VALUE; and axes such as discount=0.01:0.2:20"),
+            "--minimize": _argument("VAR", "the state or output to make least at the end"),
+            "--where": _argument("CONDITION", "one that holds at all times, such as 'perch>100000'", action="append"),
+            "--starts": _argument("N", "starts of the search, the first at the best constant (default 12)", type=int),
+            **_JSON,
+        },
+    ),
     "sobol": Command("Sobol indices, or rank correlations: which parameters matter", _OVER_RANGES),
     "fit": Command(
         "estimate parameters from observations, with intervals and the posterior", {**_OVER_RANGES, **_JSON}, "FIT.nc"

@@ -89,6 +89,13 @@ def optimize(model: str, values: list[str], json: bool, tax_bounds: list[str] | 
     _show_point_or_grid(ff.optimize(model, pairs(values), tax_bounds=bounds, **options), text.optimum, json)
 
 
+def control(model: str, values: list[str], json: bool, **options: Any) -> None:
+    from .paths_text import as_lists, summary
+
+    paths = ff.control(model, pairs(values), **options)
+    _show(as_lists(paths) if json else paths, summary, json)
+
+
 def sobol(model: str, values: list[str], **options: Any) -> None:
     indices = ff.sobol(model, pairs(values), **options)
     columns = [["parameter", *indices["parameter"].values]]

@@ -156,7 +156,9 @@ def with_paths(model: Spec, controls: tuple[Control, ...], times: tuple[float, .
     )
 
     def present(control: Control) -> Formula:
-        term = Formula("if_equal", (Formula("index", value=0), reading(_COUNTER), own_element(control.path, names), number(0)))
+        term = Formula(
+            "if_equal", (Formula("index", value=0), reading(_COUNTER), own_element(control.path, names), number(0))
+        )
         return Formula("sum over", (term,), ((0, _INTERVALS),))
 
     sets = (*((c.share, present(c)) for c in controls), (_COUNTER, sum_of(reading(_COUNTER), number(1))))
@@ -164,4 +166,6 @@ def with_paths(model: Spec, controls: tuple[Control, ...], times: tuple[float, .
     if len(times) > 1 and np.allclose(np.diff(times), spacing := (model.t_end - times[0]) / (len(times) - 1), 1e-12, 0):
         event = Event(sets, every=number(spacing), first=number(times[0]))
     parameters = model.parameters | {name: Quantity(number(0), "") for name in variables}
-    return _with_states(replace(model, parameters=parameters, events={_INTERVALS: event, **model.events}), names, {_COUNTER: 0})
+    return _with_states(
+        replace(model, parameters=parameters, events={_INTERVALS: event, **model.events}), names, {_COUNTER: 0}
+    )

@@ -46,7 +46,11 @@ def _logarithms(spec: Spec, factor: Formula, values: Mapping[str, Column], contr
         name = factor.value
         formula = _in_full(spec, spec.states[name].formula)
         is_set = any(name in dict(event.sets) for event in spec.events.values())
-        if is_set or not set(formula.names()) <= {name, *values} or not behind(spec, [formula], ()).isdisjoint(controls):
+        if (
+            is_set
+            or not set(formula.names()) <= {name, *values}
+            or not behind(spec, [formula], ()).isdisjoint(controls)
+        ):
             return None
         once, twice = (formula.evaluate({**values, name: x}) for x in (1.0, 2.0))
         rate = np.log(once) / spec.time_step if spec.time_step else once

@@ -21,7 +21,9 @@ def at_one_element(names: Names, name: str, element: int, there: Formula, elsewh
     """Returns the formula of a declaration, one of whose elements has a formula of its own."""
     positions = np.unravel_index(element, names.shape(name))
     for k, (index, position) in enumerate(zip(names.indices_of(name), positions)):
-        there = Formula("if_equal", (Formula("index", value=k), number(float(index.values[position])), there, elsewhere))
+        there = Formula(
+            "if_equal", (Formula("index", value=k), number(float(index.values[position])), there, elsewhere)
+        )
     return there
 
 

@@ -260,6 +260,10 @@ def _drawn(canvas: Canvas, dataset: xr.Dataset, variable: str | None, at: Mappin
             raise InputError("curves of bifurcations have one picture, with no variable, slice or elasticity to choose")
         draw_plane_of_curves(canvas, dataset, spec)
         about = "bifurcations"
+    elif command == "fastfish control" and spec and not variable and "time" not in at:
+        from .paths import draw_paths
+
+        about = draw_paths(canvas, selection.picked(dataset, at), spec)
     elif command == "fastfish fit" and spec:
         from .fits import draw_fit
         from .saved_fit import SavedFit

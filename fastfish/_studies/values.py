@@ -33,7 +33,7 @@ def fixed_values(
     return grid.fixed
 
 
-def _by_element(spec: Spec, values: Mapping[str, Any]) -> dict[str, Any]:
+def by_element(spec: Spec, values: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the values with each element in the place of a key such as R[*]. One that is named keeps its own."""
     parts = {key: split_key(key) for key in values if isinstance(key, str)}
     starred = {key: pair for key, pair in parts.items() if "*" in pair[1]}
@@ -61,7 +61,7 @@ def ranges_and_numbers(
 ) -> tuple[dict[str, tuple[float, float]], dict[str, float]]:
     """Returns the ends of each parameter that is given a range, and the number of each other."""
     ranges, others = {}, {}
-    for key, given in _by_element(spec, as_mapping(values)).items():
+    for key, given in by_element(spec, as_mapping(values)).items():
         if is_interval(given):
             name = parameter_name(spec, key)
             ranges[name] = read_interval(key, given)

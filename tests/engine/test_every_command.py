@@ -101,7 +101,12 @@ def fit(model, x, y):
     assert 0.05 < ff.fit(model, {"E": (0.01, 0.4)})["estimate"]["E"] < 0.15
 
 
-COMMANDS = (simulate, sweep, sensitivity, attractor, replicates, equilibria, bifurcations, yields, optimize, phase, sobol, fit)  # fmt: skip
+def control(model, x, y):
+    path = ff.control(model, {"E": (0.1, 0.4)}, maximize=x, t_end=10, intervals=5)
+    assert path.E[0] == 0.1 and path.objective == pytest.approx(0.8, rel=5e-3)
+
+
+COMMANDS = (control, simulate, sweep, sensitivity, attractor, replicates, equilibria, bifurcations, yields, optimize, phase, sobol, fit)  # fmt: skip
 
 # A refusal is for size, or for a question that has no meaning, and says which.
 REFUSED = {
@@ -109,6 +114,8 @@ REFUSED = {
         ("seasons", command): "depend on t, so it has no equilibria" for command in (equilibria, bifurcations, optimize)
     },
     **{("large flow", command): "too large" for command in (optimize, phase)},
+    ("large flow", control): "the limit is 100",
+    ("implicit", control): "an implicit definition in a model with rates",
 }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastfish_kernels import Array, Column, Mask
 from fastfish_kernels.graphs import joined_rows
-from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_instants, longest_step, timing_parameters
+from fastfish_kernels.integrate import Diffusion, Equations, Instants, list_instants, longest_steps, timing_parameters
 from fastfish_kernels.longrun import repeating_period
 
 from ..._model.formula import EARLIER, Formula, number, reading
@@ -172,9 +172,10 @@ class Forcing:
         clock_size = np.array([abs(self.spec.t_start)])
         return Instants(np.zeros(1, np.int64), np.zeros(1), np.empty((0, 1), np.int32), clock_size)
 
-    def longest_step(self, p: list[Column], span: float) -> float:
-        schedule = self._searched()[1].schedule if self.has_instants else None
-        return longest_step(schedule, p, span) if schedule and schedule.time_scales.keys else np.inf
+    def longest_steps(self, p: list[Column], span: float, count: int) -> Array:
+        return (
+            longest_steps(self._searched()[1].schedule, p, span, count) if self.has_instants else np.full(count, np.inf)
+        )
 
     def period(self, p: list[Column], count: int, span: float, otherwise: float) -> Array:
         """Returns, by point, the period with which time acts after the span: `otherwise` if it has no effect then, and

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastfish_kernels import TYPED_SLACK, Array, Column, slack
+from fastfish_kernels import TYPED_SLACK, Array, Column, slack, take
 from fastfish_kernels.graphs import Moments, draws_by_moment, increments_by_moment
 from fastfish_kernels.integrate import MOST_FIRINGS, StepGrid, Steps
 
@@ -165,7 +165,7 @@ class FlowTimetable(Timetable):
             self._p = [1.0] * len(p)
 
     def longest_step(self, span: float) -> float:
-        return self._longest or self._forcing.longest_step(self._p, span)
+        return self._longest or float(self._forcing.longest_steps(self._p, span, 1)[0])
 
     def _grid(self, times: Array, step: float) -> StepGrid:
         return StepGrid(self._forcing.instants(self._p, float(times[-1])), times, step, watches_time=False)
@@ -260,19 +260,18 @@ def timetables(
     forcing = forcing_of(binding)
     p = forcing.p(given)
     read = forcing.timing_parameters()
-
-    def at(point: int) -> list[Column]:
-        return [_at_point(column, point) if k in read else 1.0 for k, column in enumerate(p)]
-
-    keys, steps = [p[k] for k in read], np.zeros(count)
+    groups, steps = list(_groups([p[k] for k in read], count)), np.zeros(count)
     if longest:
-        for points, first in _groups(keys, count):
-            steps[points] = min(FlowTimetable(forcing, at(first), span).longest_step(span), longest)
+        firsts = np.array([first for _, first in groups])
+        allowed = forcing.longest_steps(take(p, firsts), span, len(firsts))
         with np.errstate(divide="ignore"):
-            steps = np.where(steps < longest, 2 ** (np.floor(2 * np.log2(steps)) / 2), steps)
-        keys = [steps, *(p[k] for k in forcing.timing_parameters(with_time_scales=False))]
-    for points, first in _groups(keys, count):
-        yield points, FlowTimetable(forcing, at(first), span, float(steps[first]))
+            allowed = np.where(allowed < longest, 2 ** (np.floor(2 * np.log2(allowed)) / 2), longest)
+        for (points, _), step in zip(groups, allowed):
+            steps[points] = step
+        groups = list(_groups([steps, *(p[k] for k in forcing.timing_parameters(with_time_scales=False))], count))
+    for points, first in groups:
+        of_first: list[Column] = [_at_point(column, first) if k in read else 1.0 for k, column in enumerate(p)]
+        yield points, FlowTimetable(forcing, of_first, span, float(steps[first]))
 
 
 def lasting_periods(binding: Binding, given: Mapping[str, Column], count: int, span: float, otherwise: float) -> Array:

@@ -1,13 +1,12 @@
 """The random runs of a model that is written out."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from fastfish_kernels import Column
 from fastfish_kernels.graphs import draws_by_moment
-from fastfish_kernels.integrate import Ensemble, Snapshot, event_stream, longest_step, random_runs
+from fastfish_kernels.integrate import Ensemble, Snapshot, event_stream, longest_steps, random_runs
 
 from ..._model.formula import draw_kind
 from ..._model.parameters import can_run, resolve
@@ -29,10 +28,8 @@ class WrittenOutReplicates(Replicates):
 
     def longest_step(self) -> float:
         first = {name: c[:, 0] if isinstance(c, np.ndarray) else c for name, c in self.given.items()}
-        p = [np.broadcast_to(column, self.shape[0]) for column in resolve(self.model, first).values()]
-        schedule = system_of(self.model).diffusion().schedule
-        steps = (longest_step(schedule, point, self.request.settings.span) for point in np.transpose(p).tolist())
-        return min(steps) if schedule.time_scales.keys else math.inf
+        schedule, p = system_of(self.model).diffusion().schedule, list(resolve(self.model, first).values())
+        return float(longest_steps(schedule, p, self.request.settings.span, self.shape[0]).min())
 
     def shortcuts(self) -> tuple[bool, bool]:
         ensemble = self._ensemble(1.0, False)

@@ -16,10 +16,10 @@ from ..._engine.schedule import on_threads
 from ..._errors import InputError
 from ..._files.destination import PathLike, claimed
 from ..._model.discount import discount_of
+from ..._model.formula import reading
 from ..._model.graph import binding_of
 from ..._model.model import ModelLike, spec_of
 from ..._model.parameters import behind
-from ..._model.formula import reading
 from ..._options.table import Options, documents_options
 from ..._plots.api import draw_result
 from ..._plots.canvas import check_picture
@@ -32,7 +32,7 @@ from .search import STARTS
 
 # Points are searched together up to this many, and up to this product of their starts, intervals and states.
 _MOST_TOGETHER = 128
-_MOST_VALUES = 500_000
+_MOST_VALUES = 1_500_000
 
 
 def _answers(question: Question, discount: Array) -> Answers:
@@ -45,7 +45,9 @@ def _answers(question: Question, discount: Array) -> Answers:
             raise InputError(timetable.problem)
         for part in parts_of(points, min(_MOST_TOGETHER, _MOST_VALUES // each)):
             parts.append(part)
-            tasks.append(functools.partial(answers, question, take_named(given, part), len(part), timetable, discount[part]))
+            tasks.append(
+                functools.partial(answers, question, take_named(given, part), len(part), timetable, discount[part])
+            )
     return joined(on_threads(question.options.workers, tasks)).take(np.argsort(np.concatenate(parts)))
 
 
@@ -97,7 +99,7 @@ def control(
     where : str or list of str, optional
         Conditions such as "perch > 100000", which must hold at all times.
     starts : int, optional
-        Starts of the search, of which the best constant is the first (default 4).
+        Starts of the search, of which the best constant is the first (default 12).
     out : path, optional
         A NetCDF or CSV file.
 

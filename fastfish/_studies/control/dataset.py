@@ -16,6 +16,7 @@ from ..._engine.metadata import attributes, coordinates
 from ..._engine.variables import category, describe, described, time_units
 from ..._errors import InputError, quoted, warn
 from ..._files.netcdf import with_encoding
+from ..._model.formula import reading
 from ..._model.words import index_attributes, index_dimensions, listing, unclashing_name
 from ..._options.table import ACCURACY
 from ..._xarray import xr
@@ -45,8 +46,8 @@ def is_answered(question: Question, found: Answers) -> Mask:
         time = runs.worst_times[k, point]
         advice = "It is broken from the start; to ask it only of later times, write 't < 20 or ...'."
         words = (
-            f"no path was found that meets the conditions{{}}. At best, {quoted(question.conditions[k])} falls short by "
-            f"{best.shortfalls[k, point]:.3g} at t = {time:g}. "
+            f"no path was found that meets the conditions{{}}. At best, {quoted(question.conditions[k])} falls short "
+            f"by {best.shortfalls[k, point]:.3g} at t = {time:g}. "
             + (advice if time == question.times[0] else "Loosen it, or widen the ranges.")
         )
         before, after = words.split("{}", 1)
@@ -90,20 +91,30 @@ def warn_of_doubts(question: Question, found: Answers, is_met: Mask) -> None:
     for words, is_so in doubts.items():
         if (is_so := is_so & is_met).any():
             warn(words.format(f" at {_some(is_so)}" if len(is_so) > 1 else ""))
+    spec = question.declared
+    values = by_name(spec, spec.states, runs.values[..., is_met])
+    for name in (name for name, state in spec.states.items() if name not in spec.dynamic and not state.signed):
+        if ((values[name][0] > 0) & (values[name].min(axis=0) < -ACCURACY * values[name][0])).any():
+            warn(
+                f"{name} falls below zero. No formula of a state reads it, so it is an accumulator, and nothing keeps "
+                f"it from doing so. If it is a stock, add --where '{name} >= 0'."
+            )
 
 
 def _spending(question: Question, values: Mapping[str, Array], prices: Mapping[str, Array]) -> tuple[Array, list[str]]:
     """Returns, by point, the time from which the path spends a stock, or NaN; and the stocks that any path spends."""
     spec, times = question.declared, question.times
     middle = slice(len(times) // 4, max(3 * len(times) // 4, 1))
-    efforts, since, spent = [fleet.effort for fleet in spec.fleets.values()], np.nan, []
+    efforts, since, spent = [fleet.effort for fleet in spec.fleets.values()], np.full(question.grid.size, np.nan), []
     for name in (name for name in prices if not spec.states[name].signed and name not in efforts):
-        total, worth = (a.reshape(len(times), -1, a.shape[-1]).sum(axis=1) for a in (values[name], values[name] * prices[name]))
+        total, worth = (
+            a.reshape(len(times), -1, a.shape[-1]).sum(axis=1) for a in (values[name], values[name] * prices[name])
+        )
         least = total[middle].min(axis=0)
         is_spent = (total[-1] < _SPENT * least) & (question.sign * worth[middle].sum(axis=0) > 0)
         since = np.fmin(since, np.where(is_spent, times[::-1][(total[::-1] >= 0.99 * least).argmax(axis=0)], np.nan))
         spent += [name] if is_spent.any() else []
-    return since + np.zeros(question.grid.size), spent
+    return since, spent
 
 
 class _Variables:
@@ -145,7 +156,8 @@ def dataset_of(
     factor = discount[0] * np.exp(-np.outer(times - times[0], discount[1])) if discount else np.ones((len(times), 1))
     with np.errstate(all="ignore"):
         prices = by_name(spec, spec.states, best.prices.swapaxes(0, 1) / factor)
-    prices = {name: prices[name] for name in spec.dynamic}
+    limited = set().union(*(question.model.reads(reading(level)) for level in question.levels))
+    prices = {name: array for name, array in prices.items() if name in spec.dynamic or name in limited}
     for name, array in prices.items():
         about = described(f"shadow price of {name}") | {"price_of": name}
         variables.add(f"{name}_shadow_price", array, about, name)
@@ -161,7 +173,9 @@ def dataset_of(
     for k, control in enumerate(question.controls):
         about = describe(spec, control.name, "best constant {}")
         variables.add(f"{control.name}_constant", control.value(best.constant[k]), about)
-        variables.add_truth(f"{control.name}_matters", best.matters[intervals, k], f"whether {control.name} has an effect")
+        variables.add_truth(
+            f"{control.name}_matters", best.matters[intervals, k], f"whether {control.name} has an effect"
+        )
     since, spent = _spending(question, values, prices)
     about = described("time from which the path spends a stock", time_units(spec))
     variables.add("spending_time", since, about | ({"stocks": listing(spent)} if spent else {}))
@@ -170,7 +184,9 @@ def dataset_of(
             about = described(f"{name} at the steady state with the greatest present value of the fleets' rent")
             variables.add(f"{name}_steady", array, about | {"steady_of": name})
     variables.add("status", runs.status, status_variable(spec).attrs, is_own=False)
-    variables.add("accuracy", runs.accuracy, category("", "whether the saved values are within the accuracy", Accuracy).attrs)
+    variables.add(
+        "accuracy", runs.accuracy, category("", "whether the saved values are within the accuracy", Accuracy).attrs
+    )
     options = question.options
     settings = {
         "maximize" if question.sign > 0 else "minimize": question.objective,

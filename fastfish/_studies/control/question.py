@@ -22,13 +22,13 @@ from ..._errors import InputError, unknown, warn
 from ..._model.controls import Control, level_name, levels_of, with_controls
 from ..._model.formula import reading
 from ..._model.graph import binding_of
-from ..._model.indices import split_key
 from ..._model.parameters import behind, check_bounds, parameter_name
 from ..._model.series_use import firing_times, step_times
 from ..._model.spec import Spec
 from ..._model.words import listing
 from ..._options.table import MOST_INTERVALS, Options
 from ..._options.values import evenly_spaced, read_interval
+from ..values import by_element
 
 INTERVALS = 100
 # The work of a step grows with the cube of the states and the controls together.
@@ -74,14 +74,11 @@ def _controls(spec: Spec, ranges: Mapping[str, Any]) -> tuple[Control, ...]:
     if not ranges:
         raise InputError("control needs a parameter with a range, such as tax=0:0.9, or in Python {'tax': (0, 0.9)}")
     controls = dict[str, Control]()
-    for key, given in ranges.items():
-        whole, subscripts = split_key(str(key))
-        is_each = subscripts == ["*"]
-        for name in spec.names.elements(parameter_name(spec, whole)) if is_each else [parameter_name(spec, key)]:
-            if name in controls:
-                raise InputError(f"{name} is given twice")
-            check_bounds(spec, name, np.array(ends := read_interval(name, given)))
-            controls[name] = Control(name, *ends)
+    for key, given in by_element(spec, ranges).items():
+        if (name := parameter_name(spec, key)) in controls:
+            raise InputError(f"{name} is given twice")
+        check_bounds(spec, name, np.array(ends := read_interval(name, given)))
+        controls[name] = Control(name, *ends)
     return tuple(controls.values())
 
 
@@ -115,7 +112,7 @@ def _own_steps(spec: Spec, grid: Grid) -> Array | None:
     firings = [firing_times(event, shared, spec.t_start, spec.t_end) for event in spec.dynamic_events]
     if not spec.is_map or not firings or any(times is None for times in firings):
         return None
-    times = np.unique(np.hstack([spec.t_start, *firings])).clip(spec.t_start, spec.t_end)
+    times = np.unique(np.hstack([np.array([spec.t_start]), *map(np.asarray, firings)])).clip(spec.t_start, spec.t_end)
     return times[np.append(True, np.diff(times) > clearance(np.abs(times).max()))]
 
 
@@ -188,7 +185,9 @@ def question_of(spec: Spec, values: Mapping[str, Any] | None, where: Sequence[st
     levels = [(text, level) for text in _conditions(where) for level in levels_of(spec, text, controls)]
     model = with_controls(spec, controls, frozenset(given), tuple(level for _, level in levels))
     texts = tuple(text for text, _ in levels)
-    question = Question(replace(declared, t_end=spec.t_end), model, controls, objective, sign, texts, grid, begins, times, options)
+    question = Question(
+        replace(declared, t_end=spec.t_end), model, controls, objective, sign, texts, grid, begins, times, options
+    )
     influences = _influences(model, [spec.declaration_of(objective), *question.levels], given)
     if idle := [control.name for control in controls if control.share not in influences]:
         raise no_effect(idle, objective)

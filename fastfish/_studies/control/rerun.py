@@ -19,8 +19,8 @@ from .search import Best, Search
 
 # A control that is within this share of its range from a bound is put on it.
 _ON_BOUND = 1e-5
-# The errors of the search's steps, as multiples of the accuracy. The later are for paths that their runs do not bear out.
-_TOLERANCES = (0.1, 1e-3, 1e-5)
+# The errors of the search's steps, as multiples of the accuracy. The later are for paths that are in doubt.
+_TOLERANCES = (1.0, 3e-2, 1e-3)
 # A run bears a path out if the objective and the conditions are within this multiple of the accuracy.
 _AGREEMENT = 0.2
 
@@ -58,7 +58,9 @@ def rerun(question: Question, given: Mapping[str, Column], shares: Array, times:
     by_time, columns = shares[question.intervals_at(question.times)], dict(given)
     for k, control in enumerate(question.controls):
         columns.update(zip(spec.names.elements(control.path), by_time[:, k]))
-    options = Options(times=times, t_end=spec.t_end, accuracy=question.options.accuracy, max_step=1.5 * question.longest_step)
+    options = Options(
+        times=times, t_end=spec.t_end, accuracy=question.options.accuracy, max_step=1.5 * question.longest_step
+    )
     request = Request.of(spec, options)
     ends = batch_for(spec, replace(request, executor=Executor.GRAPH), columns, count).ends()
     rows, values = row_slices(spec, [*spec.states, *spec.outputs]), ends.values[0]
@@ -84,7 +86,7 @@ def meets_conditions(question: Question, runs: Reruns | Best, sizes: Array) -> M
 
 def _is_borne_out(question: Question, best: Best, runs: Reruns) -> Mask:
     accuracy = question.options.accuracy or ACCURACY
-    size = np.maximum(np.abs(best.objective), best.scale)
+    size = np.maximum(np.abs(best.objective), best.spread)
     agrees = np.abs(runs.objective - best.objective) <= _AGREEMENT * accuracy * size
     breaks_more = (runs.shortfalls > best.shortfalls + _AGREEMENT * accuracy * best.sizes).any(axis=0)
     return agrees & ~breaks_more & (runs.status == Status.OK)
@@ -94,7 +96,9 @@ def _checked(question: Question, given: Mapping[str, Column], best: Best, times:
     count = len(best.objective)
     constant = np.broadcast_to(_tidied(best.constant[None], np.ones_like(best.matters[:1])), best.shares.shape)
     both = np.tile(np.arange(count), 2)
-    all_runs = rerun(question, take_named(given, both), np.dstack([_tidied(best.shares, best.matters), constant]), times)
+    all_runs = rerun(
+        question, take_named(given, both), np.dstack([_tidied(best.shares, best.matters), constant]), times
+    )
     runs, of_constant = all_runs.take(np.arange(count)), all_runs.take(count + np.arange(count))
     if len(doubtful := np.flatnonzero(~_is_borne_out(question, best, runs))):
         runs.put(doubtful, rerun(question, take_named(given, doubtful), best.shares[..., doubtful], times))
@@ -103,7 +107,9 @@ def _checked(question: Question, given: Mapping[str, Column], best: Best, times:
     return Answers(best, runs, _is_borne_out(question, best, runs), constant_objective)
 
 
-def answers(question: Question, given: Mapping[str, Column], count: int, timetable: Timetable, discount: Array) -> Answers:
+def answers(
+    question: Question, given: Mapping[str, Column], count: int, timetable: Timetable, discount: Array
+) -> Answers:
     """Returns those of points that share their timetable."""
     search, found = Search(question, given, count, timetable, discount), None
     for tolerance in np.multiply(_TOLERANCES, question.options.accuracy or ACCURACY):

@@ -1,41 +1,40 @@
 """Finds the best constant controls, and then the best paths from several starts, for some points side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastfish_kernels import Array, Column, Mask, PointArrays
-from fastfish_kernels.control import LEAST_DISCOUNT, NEVER_BINDS, Found, Lanes, Paths, improved, newton_step, run_by_rules
+from fastfish_kernels.control import GROSS_ERROR, Course, Found, Lanes, Paths, improved, run_by_rules, slopes_along
 
 from ..._engine.graph.network import inputs_of
 from ..._engine.graph.timetable import Timetable
 from ..._model.graph import binding_of
+from .constants import scan
 from .question import Question
+from .smoothing import smoothed
 from .steps import Steps
 
-STARTS = 4
+STARTS = 12
+# The further starts are tried at so many points, and at all only if they lead elsewhere at any of those.
+_SAMPLE = 2
 # The weights of the barriers: at first, once starts have settled on their optima, after new steps, and at last.
 _FIRST_BARRIER = 1e-1
 _ROUGH_BARRIER = 1e-3
 _RESUMED_BARRIER = 1e-5
 _LAST_BARRIER = 1e-9
-# The error of the steps is at most this until the rough barrier is reached.
-_ROUGH_ERROR = 1e-2
-_MOST_ADAPTATIONS = 12
-# So many constants are tried for each control. Two more lie this share from the ends of all ranges.
-_CONSTANTS = 6
-_NEAR_END = 1e-3
+# The error of a step is at most this until the rough barrier is reached.
+_ROUGH_ERROR = 5e-3
+_MOST_ADAPTATIONS = 80
+# The further starts may ask for about this many times the steps of the best constant.
+_MOST_GROWTH = 4
 # Two paths are distinct if a control differs by this share of its range.
 _DISTINCT = 0.05
+# A start is given up if its rough path is worse than the best by this share of the objective, or its spread.
+_HOPELESS = 0.05
 # A control matters in an interval if the cost's slope or curvature is this many times the barrier's.
 _MATTERS = 1e3
-# A change in a control is not seen below this share of its range. One that zigzags costs this many times the curvature
-# of the cost, unless the objective then loses more than the third number, as a share.
-_UNSEEN = 1e-5
-_SMOOTHING = 10.0
-_SMOOTHING_LOSS = 5e-5
-_MOST_SMOOTHINGS = 3
 # The shares of the way to the best constant that a start is moved, until its run does not fail.
 _RETREATS = (1e-3, 1e-2, 0.1, 0.5, 0.8, 0.95, 1.0)
 
@@ -52,8 +51,24 @@ class Best(PointArrays):
     has_converged: Mask
     rival_objective: Array  # of the best distinct path, or NaN
     constant: Array  # by control
-    scale: Array  # how much the objective differs between constants
+    spread: Array  # of the objective between constants
     sizes: Array  # of each condition's level
+
+
+def _leaders(owners: Array, paths: Paths) -> Array:
+    """Returns the best lane of each point. `owners` has the point of each lane."""
+    order = np.lexsort((paths.cost, owners))
+    return order[np.flatnonzero(np.diff(owners[order], prepend=-1))]
+
+
+def _repaired(course: Course, lanes: Lanes, paths: Paths, constants: Array) -> Paths:
+    """Returns the paths, with each that fails moved towards its constants until it does not."""
+    shares = np.nan_to_num(course.shares(paths), nan=0.5)
+    for retreat in _RETREATS:
+        if len(failed := np.flatnonzero(~(np.isfinite(paths.cost) & (paths.errors.max(axis=0) < GROSS_ERROR)))):
+            nearer = shares[..., failed] + retreat * (constants[:, failed] - shares[..., failed])
+            paths.put(failed, run_by_rules(course, lanes.take(failed), course.choices(nearer)))
+    return paths
 
 
 class Search:
@@ -63,183 +78,125 @@ class Search:
         self._question, self._count = question, count
         inputs = inputs_of(binding_of(question.model, given), given, (count, 1))
         self.steps = Steps(question, inputs, timetable)
-        given_rows = np.broadcast_to(inputs.given[..., 0], (len(inputs.given), count))
-        sizes, ones = np.ones((len(question.conditions), count)), np.ones(count)
-        smoothing = np.zeros((len(question.begins), len(question.controls), count))
-        self._points = Lanes(given_rows, -question.sign * ones, discount, sizes, _FIRST_BARRIER * ones, 0 * ones, smoothing)
         self._random = np.random.default_rng(question.options.seed)
-        self._scale = ones
+        self._scan = found = scan(question, given, count, self._random)
+        course, smoothing = self.steps.course, np.zeros((len(question.begins), len(question.controls), count))
+        # The barriers of all stages together then weigh as much as the spread of the objective.
+        factor = -question.sign * (np.exp(-np.outer(discount, course.elapsed)) @ course.stage_share) / found.spread
+        given_rows = np.broadcast_to(inputs.given[..., 0], (len(inputs.given), count))
+        self._points = Lanes(given_rows, factor, discount, found.units, found.sizes, 0 * factor, 0 * factor, smoothing)
 
     def _lanes(self, owners: Array, barrier: Array | float) -> Lanes:
         lanes = self._points.take(owners)
         lanes.barrier[:] = barrier
         return lanes
 
-    def _run(self, lanes: Lanes, shares: Array) -> Paths:
-        return run_by_rules(self.steps.course, lanes, self.steps.course.choices(shares))
+    def _course(self, found: Found) -> Course:
+        return self.steps.course.with_one_interval if len(found.rules) == 1 else self.steps.course
 
-    def _set_scales(self, tried: Paths) -> Array:
-        """Sets the units of the cost from runs at constants. Returns how good each is, by point and constant."""
-        problem, points, course = self.steps.course.problem, self._points, self.steps.course
-        is_sound = np.isfinite(tried.cost).reshape(self._count, -1)
-        gains = np.where(is_sound, self._question.sign * tried.objective.reshape(is_sound.shape), -np.inf)
-        ranked, everyone = np.sort(gains, axis=1)[:, ::-1], np.arange(self._count)
-        spread = ranked[:, 0] - ranked[everyone, is_sound.sum(axis=1) // 2]
-        self._scale = np.where(spread > 1e-6 * np.abs(ranked[:, 0]), spread, np.abs(ranked[:, 0]))
-        self._scale[~((self._scale > 0) & np.isfinite(self._scale))] = 1.0
-        fading = np.exp(-np.outer(points.discount, course.elapsed)) @ course.stage_share
-        points.factor = -self._question.sign * fading / self._scale
-        levels = tried.levels[:, : len(problem.conditions)].reshape(len(course.stages), *points.sizes.shape, is_sound.shape[1])
-        levels = np.where(is_sound & (np.abs(levels) < NEVER_BINDS / 1e10), levels * points.sizes[..., None], 0.0)
-        sizes = np.sort(np.abs(levels).max(axis=0), axis=-1)[:, everyone, -1 - is_sound.sum(axis=1) // 2]
-        points.sizes = np.where(sizes > 0, sizes, 1.0)
-        shortfalls = (-levels / points.sizes[..., None]).max(axis=(0, 1), initial=0.0)
-        return gains / self._scale[:, None] - 100 * shortfalls
+    def _improved(self, found: Found, constants: Array, last_barrier: float, tolerance: float) -> Found:
+        """Searches until the last barrier is reached, and shortens the steps as the paths need it."""
+        for count in range(_MOST_ADAPTATIONS + 1):
+            if self.steps.adapt(found.paths.errors[:, np.isfinite(found.paths.cost)], tolerance):
+                course, lanes = self._course(found), found.lanes
+                found.waited[lanes.barrier < _RESUMED_BARRIER] = 0
+                lanes.barrier = lanes.barrier.clip(_RESUMED_BARRIER)
+                moved = run_by_rules(course, lanes, found.paths.choices, found.rules)
+                found.paths = _repaired(course, lanes, moved, constants)
+            allowed = np.inf if self.steps.is_at_limit or count == _MOST_ADAPTATIONS else tolerance
+            found = improved(self._course(found), found, last_barrier, allowed)
+            if not (found.paths.errors[:, np.isfinite(found.paths.cost)] > allowed).any():
+                break
+        return found
 
     def _best_constants(self) -> Array:
         """Returns them by control and point, and adapts the steps to them."""
-        m, everyone = len(self._question.controls), np.arange(self._count)
-        spaced = (np.arange(_CONSTANTS * m) + 0.5) / (_CONSTANTS * m)
-        tried = np.array([[_NEAR_END, 1 - _NEAR_END, *self._random.permutation(spaced)] for _ in range(m)])
-        for _ in range(_MOST_ADAPTATIONS):
-            lanes = self._lanes(everyone.repeat(tried.shape[1]), _FIRST_BARRIER)
-            with np.errstate(all="ignore"):
-                merits = self._set_scales(self._run(lanes, np.tile(tried, self._count)))
-            best, lanes = tried[:, merits.argmax(axis=1)], self._lanes(everyone, _FIRST_BARRIER)
-            is_any_sound = np.isfinite(merits).any(axis=1)
-            is_shorter = not is_any_sound.all() and len(self.steps.course.stages) < 4000 and self.steps.shorten(4)
-            if not (is_shorter or self.steps.adapt(lanes, self._run(lanes, best), _ROUGH_ERROR)):
+        shares, owners, has_run = self._scan.peaks, self._scan.owners, self._scan.has_run
+        lanes = self._lanes(owners, _ROUGH_BARRIER)
+        while True:
+            held = self.steps.course.with_one_interval
+            paths = run_by_rules(held, lanes, held.choices(shares))
+            if not self.steps.adapt(paths.errors[:, has_run], _ROUGH_ERROR):
                 break
-        held, lanes = self.steps.course.with_one_interval, self._lanes(everyone, _ROUGH_BARRIER)
-        found = improved(held, lanes, run_by_rules(held, lanes, held.choices(best)), _LAST_BARRIER)
-        return found.paths.choices[0, held.problem.controls]
+        found = self._improved(Found.at_start(held, lanes, paths), shares, _LAST_BARRIER, _ROUGH_ERROR)
+        return held.shares(found.paths)[0][:, _leaders(owners, found.paths)]
 
-    def _starts(self, constants: Array) -> Array:
-        """Returns shares by interval, control, point and start. After the constant come lines through random values."""
-        n_starts, n = self._question.options.starts or STARTS, len(self._question.begins)
-        shares = np.empty((n, *constants.shape, n_starts))
-        shares[..., 0] = constants.clip(0.02, 0.98)
-        for start, control in np.ndindex(n_starts - 1, len(constants)):
-            knots = self._random.uniform(0.02, 0.98, min((1, 6, 24)[start % 3], n))
-            shares[:, control, :, start + 1] = np.interp(np.linspace(0, len(knots) - 1, n), range(len(knots)), knots)[:, None]
-        return shares.reshape(n, len(constants), -1)
+    def _lines(self) -> Array:
+        """Returns the further starts, by interval, control and start. They are lines through random values."""
+        n, m = len(self._question.begins), len(self._question.controls)
+        shares = np.empty((n, m, (self._question.options.starts or STARTS) - 1))
+        for start, control in np.ndindex(shares.shape[2], m):
+            knots = self._random.uniform(0.02, 0.98, min((1, 4, 12, 36)[start % 4], n))
+            shares[:, control, start] = np.interp(np.linspace(0, len(knots) - 1, n), range(len(knots)), knots)
+        return shares
 
-    def _repaired(self, lanes: Lanes, paths: Paths, shares: Array, constants: Array) -> Paths:
-        """Returns the paths, with each that fails moved from its shares towards its constants until it does not."""
-        for retreat in _RETREATS:
-            if len(failed := np.flatnonzero(~np.isfinite(paths.cost))):
-                nearer = shares[..., failed] + retreat * (constants[:, failed] - shares[..., failed])
-                paths.put(failed, self._run(lanes.take(failed), nearer))
-        return paths
+    def _rough_paths(self, lines: Array, points: Array) -> bool:
+        """Starts from the constant of every point, and from the lines at some points.
 
-    def _settled(self, found: Found, constants: Array, barriers: tuple[float, float], tolerance: float) -> Found:
-        """Searches again, from the first of the barriers to the second, for as long as the steps must be shortened."""
-        for _ in range(_MOST_ADAPTATIONS):
-            if not self.steps.adapt(found.lanes, found.paths, tolerance):
-                break
-            course, lanes = self.steps.course, found.lanes
-            lanes.barrier[:], lanes.damping[:] = barriers[0], 0.0
-            paths = run_by_rules(course, lanes, found.paths.choices, found.rules)
-            paths = self._repaired(lanes, paths, found.paths.choices[:, course.problem.controls], constants)
-            found = improved(course, lanes, paths, barriers[1])
-        return found
-
-    def _ranks(self, owners: Array, cost: Array) -> tuple[Array, Array]:
-        """Returns the lanes in the order of their points and costs; and for each lane, the best of its point."""
-        order = np.lexsort((cost, owners))
-        return order, order[np.searchsorted(owners[order], owners)]
-
-    def _distinct(self, owners: Array, found: Found) -> Array:
-        """Returns the best lane of each point, and those that have gone elsewhere."""
-        shares, best = found.paths.choices[:, self.steps.course.problem.controls], self._ranks(owners, found.paths.cost)[1]
-        differs = (np.abs(shares - shares[..., best]) > _DISTINCT).any(axis=(0, 1)) & np.isfinite(found.paths.cost)
-        return np.flatnonzero(differs | (best == np.arange(len(owners))))
+        It keeps the best lane of each point, and any distinct one that is not hopeless. Returns whether all agree.
+        """
+        course, owners = self.steps.course, np.append(range(self._count), points.repeat(lines.shape[2]))
+        first = np.broadcast_to(self._constants.clip(0.02, 0.98), (len(lines), *self._constants.shape))
+        shares, constants = np.dstack([first, np.tile(lines, len(points))]), self._constants[:, owners]
+        # High barriers would draw all starts to one path.
+        lanes = self._lanes(owners, _FIRST_BARRIER / np.where(np.arange(len(owners)) < self._count, 1, 10))
+        paths = run_by_rules(course, lanes, course.choices(shares))
+        most = _MOST_GROWTH * len(course.stages)
+        while len(course.stages) < most and self.steps.adapt(np.nan_to_num(paths.errors), GROSS_ERROR):
+            paths = run_by_rules(course := self.steps.course, lanes, course.choices(shares))
+        paths = _repaired(course, lanes, paths, constants)
+        found = self._improved(Found.at_start(course, lanes, paths), constants, _ROUGH_BARRIER, _ROUGH_ERROR)
+        shares, leaders = course.shares(found.paths), _leaders(owners, found.paths)
+        is_kept = (np.abs(shares - shares[..., leaders[owners]]) > _DISTINCT).any(axis=(0, 1))
+        margins = _HOPELESS * np.abs(lanes.factor) * np.fmax(np.abs(found.paths.objective), self._scan.spread[owners])
+        is_kept &= found.paths.cost < found.paths.cost[leaders[owners]] + margins
+        is_kept[leaders] = True
+        self._owners, self._found = owners[is_kept], found.take(np.flatnonzero(is_kept))
+        return bool((np.abs(shares - shares[..., owners]) < _DISTINCT).all())
 
     def run(self, tolerance: float) -> Best:
-        """`tolerance` is for the error of the steps through an interval."""
-        self._constants = constants = self._best_constants()
-        shares = self._starts(constants)
-        owners = np.arange(self._count).repeat(shares.shape[-1] // self._count)
-        lanes = self._lanes(owners, np.where(np.diff(owners, prepend=-1), _FIRST_BARRIER, _FIRST_BARRIER / 10))
-        paths = self._repaired(lanes, self._run(lanes, shares), shares, constants[:, owners])
-        found = improved(self.steps.course, lanes, paths, _ROUGH_BARRIER)
-        found = self._settled(found, constants[:, owners], (_ROUGH_BARRIER, _ROUGH_BARRIER), _ROUGH_ERROR)
-        kept = self._distinct(owners, found)
-        self._owners, found = owners[kept], found.take(kept)
-        found = self._settled(found, constants[:, self._owners], (_ROUGH_BARRIER, _ROUGH_BARRIER), tolerance)
-        self._found = improved(self.steps.course, found.lanes, found.paths, _LAST_BARRIER)
+        """`tolerance` is for the error of a step."""
+        self._constants, lines = self._best_constants(), self._lines()
+        sample = np.unique(np.linspace(0, self._count - 1, _SAMPLE).round().astype(int))
+        if not self._rough_paths(lines, sample) and len(sample) < self._count:
+            self._rough_paths(lines, np.arange(self._count))
         return self.polished(tolerance)
 
     def polished(self, tolerance: float) -> Best:
         """Returns the best paths, on steps that have no more than this error."""
-        barriers = _RESUMED_BARRIER, _LAST_BARRIER
-        self._found = self._settled(self._found, self._constants[:, self._owners], barriers, tolerance)
+        self._found.waited[:] = 0
+        self._found = self._improved(self._found, self._constants[:, self._owners], _LAST_BARRIER, tolerance)
         with np.errstate(all="ignore"):
             return self._best(self._found, self._owners)
 
-    def _slopes(self, found: Found) -> tuple[Array, Array]:
-        """Returns those of the cost-to-go by stage and state, and its curvatures by interval and control."""
-        course, n = self.steps.course, self.steps.course.problem.model.network.n_states
-        values = np.empty((len(course.stages), n + len(course.problem.controls), len(found.lanes)))
-        newton_step(course, replace(found.lanes, damping=0 * found.lanes.damping), found.paths, values)
-        return values[:, :n], values[course.first_stages, n:]
-
-    def _smoothed(self, found: Found) -> Found:
-        """Returns the paths without their zigzags, where that costs next to nothing.
-
-        A jump within an interval makes a singular stretch ring, since the next intervals make up for it in turn.
-        """
-        course, smooth = self.steps.course, found.take(np.arange(len(found.lanes)))
-        if course.problem.model.network.is_discrete:
-            return smooth
-        curvatures = np.abs(self._slopes(found)[1])
-        for _ in range(_MOST_SMOOTHINGS):
-            shares = smooth.paths.choices[:, course.problem.controls]
-            changes = np.diff(shares, axis=0, prepend=shares[:1], append=shares[-1:])
-            turns = (changes[:-1] * changes[1:] < 0) & (np.minimum(abs(changes[:-1]), abs(changes[1:])) > _UNSEEN)
-            is_zigzag = turns & np.roll(turns, 1, axis=0) & (smooth.lanes.smoothing == 0)
-            if not len(at := np.flatnonzero((is_zigzag & (abs(changes[:-1]) > 10 * _UNSEEN)).any(axis=(0, 1)))):
-                break
-            lanes = smooth.lanes.take(at)
-            lanes.smoothing += (_SMOOTHING * curvatures * is_zigzag)[..., at]
-            lanes.barrier[:] = _RESUMED_BARRIER / 10
-            new = improved(course, lanes, smooth.paths.take(at), _LAST_BARRIER)
-            losses = lanes.factor * (new.paths.objective - found.paths.objective[at])
-            sizes = np.abs(lanes.factor) * np.maximum(np.abs(found.paths.objective), self._scale)[at]
-            print("loss",(losses/sizes)[:4], new.has_converged[:4]) if __import__("os").environ.get("V") else 0
-            is_kept = np.flatnonzero(new.has_converged & (losses < _SMOOTHING_LOSS * sizes))
-            smooth.put(at[is_kept], new.take(is_kept))
-            if not len(is_kept):
-                break
-        return smooth
+    def _rival_objectives(self, found: Found, owners: Array, leaders: Array, matters: Mask) -> Array:
+        course, sign = self.steps.course, self._question.sign
+        shares, levels = course.shares(found.paths), found.paths.levels[:, : course.problem.n_condition_levels]
+        is_rival = ((np.abs(shares - shares[..., leaders[owners]]) > _DISTINCT) & matters[..., owners]).any(axis=(0, 1))
+        is_rival &= np.isfinite(found.paths.cost) & (levels > -_RESUMED_BARRIER).all(axis=(0, 1))
+        gains = np.full(self._count, np.nan)
+        np.fmax.at(gains, owners[is_rival], sign * found.paths.objective[is_rival])
+        return sign * gains
 
     def _best(self, found: Found, owners: Array) -> Best:
-        question, course, problem = self._question, self.steps.course, self.steps.course.problem
-        leaders = self._ranks(owners, found.paths.cost)[1]
-        best = self._smoothed(found.take(leaders[np.searchsorted(owners, np.arange(self._count))]))
-        slopes, curvatures = self._slopes(best)
+        course, problem, leaders = self.steps.course, self.steps.course.problem, _leaders(owners, found.paths)
+        best = smoothed(course, found.take(leaders), self._scan.spread, _LAST_BARRIER)
+        slopes, curvatures = slopes_along(course, best.lanes, best.paths)
+        stakes = np.abs(slopes[course.first_stages][:, problem.controls]) + np.abs(curvatures)
+        matters = ~(stakes <= _MATTERS * _LAST_BARRIER * course.interval_weights(best.lanes)[:, None])
         slopes[:, problem.model.logarithms] /= np.exp(best.paths.states[:, problem.model.logarithms])
-        prices = (slopes[:, problem.others] / best.lanes.factor)[self.steps.stages_at(question.times)]
-        first = course.first_stages
-        fading = np.exp(-np.outer(course.elapsed[first], best.lanes.discount)).clip(LEAST_DISCOUNT)
-        stakes = np.abs(slopes[first][:, problem.controls]) + np.abs(curvatures)
-        matters = ~(stakes <= (_MATTERS * _LAST_BARRIER * course.interval_share[first, None] * fading)[:, None])
-        shares = found.paths.choices[:, problem.controls]
-        differs = ((np.abs(shares - shares[..., leaders]) > _DISTINCT) & matters[..., owners]).any(axis=(0, 1))
-        is_feasible = found.paths.levels[:, : problem.n_condition_levels].min(axis=(0, 1), initial=0.0) > -1e-4
-        is_rival = differs & is_feasible & np.isfinite(found.paths.cost)
-        np.fmax.at(rivals := np.full(self._count, np.nan), owners[is_rival], question.sign * found.paths.objective[is_rival])
-        levels = best.paths.levels[:, : problem.n_condition_levels]
-        levels = levels.reshape(-1, *best.lanes.sizes.shape) if problem.conditions else levels
+        prices = slopes[self.steps.stages_at(self._question.times)][:, problem.others] / best.lanes.factor
+        lowest = best.paths.levels[:, : problem.n_condition_levels].min(axis=0)
+        lowest = lowest.reshape(-1, *best.lanes.sizes.shape).min(axis=0) if problem.conditions else lowest
         return Best(
-            shares=best.paths.choices[:, problem.controls],
+            shares=course.shares(best.paths),
             matters=matters,
-            shortfalls=(-levels.min(axis=0)).clip(0) * best.lanes.sizes,
+            shortfalls=(-lowest).clip(0) * best.lanes.sizes,
             prices=np.where(np.isfinite(prices), prices, np.nan),
             objective=np.where(np.isfinite(best.paths.cost), best.paths.objective, np.nan),
             has_converged=best.has_converged,
-            rival_objective=question.sign * rivals,
+            rival_objective=self._rival_objectives(found, owners, leaders, matters),
             constant=self._constants,
-            scale=self._scale,
-            sizes=self._points.sizes,
+            spread=self._scan.spread,
+            sizes=self._scan.sizes,
         )

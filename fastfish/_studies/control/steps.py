@@ -1,9 +1,9 @@
-"""The steps that the search takes through each interval. A flow's are halved where their error is too large."""
+"""The steps that the search takes through each interval. A flow's are shortened where their error is too large."""
 
 import numpy as np
 
 from fastfish_kernels import Array, clearance
-from fastfish_kernels.control import ControlProblem, Course, Lanes, Paths, run_by_rules
+from fastfish_kernels.control import ControlProblem, Course
 from fastfish_kernels.graphs import RunParameters, starts
 from fastfish_kernels.latent import StageData, StageKind, StateSpace
 
@@ -13,7 +13,8 @@ from ..._engine.graph.timetable import Timetable
 from ..._errors import InputError
 from .question import Question
 
-MOST_STAGES = 30_000
+MOST_STAGES = 20_000
+_MARGIN = 8.0
 
 
 class Steps:
@@ -27,7 +28,7 @@ class Steps:
         self._counts = np.ceil(np.diff(self._edges) / timetable.longest_step(question.span)).clip(1).astype(int)
         if self._counts.sum() > MOST_STAGES or len((course := self._course(self._counts)).stages) > MOST_STAGES:
             raise InputError(f"the seasons and events need more than {MOST_STAGES:,} steps. Shorten --t-end.")
-        self.course = course
+        self.course, self.is_at_limit = course, False
 
     def _course(self, counts: Array) -> Course:
         question, network, edges = self._question, self._network, self._edges
@@ -40,7 +41,9 @@ class Steps:
             rows_of(self._timetable.graph, names)
             for names in ([control.share for control in question.controls], [question.objective], question.levels)
         )
-        problem = ControlProblem(space, tuple(network.states_of(shares).tolist()), int(objective[0]), (*levels.tolist(),))
+        problem = ControlProblem(
+            space, tuple(network.states_of(shares).tolist()), int(objective[0]), (*levels.tolist(),)
+        )
         lengths, nothing = np.diff(moments.stop, append=moments.stop[-1]), np.empty((0, len(moments)))
         clocks = np.vstack(clocks_of_steps(moments, network.is_yearly))
         stages = StageData(space, np.append(which, len(kinds)), lengths, moments.is_due, clocks, nothing, nothing)
@@ -58,38 +61,17 @@ class Steps:
         """Returns the first stage at each of these times."""
         return self._stages_at(self.course.elapsed, times)
 
-    def _errors(self, lanes: Lanes, paths: Paths) -> Array:
-        """Returns, by interval and lane, what half the step changes: in the states, and in how conditions are met."""
-        problem, halved = self.course.problem, self._course(2 * self._counts)
-        finer = run_by_rules(halved, lanes, paths.choices, restarts=True)
-        ends, finer_ends = (
-            np.concatenate([one.choices[1:, problem.others], one.states[-1:, problem.others]]) for one in (paths, finer)
+    def adapt(self, errors: Array, tolerance: float) -> bool:
+        """Shortens the steps if any of these errors, by stage and run, is too large. Returns whether it has."""
+        by_interval = np.maximum.reduceat(
+            np.nan_to_num(errors, nan=1e9).max(axis=1, initial=0), self.course.first_stages
         )
-        sizes = np.maximum(np.abs(ends).max(axis=0), np.abs(paths.states[0, problem.others]))
-        sizes[np.isin(problem.others, self._logarithms)] = 1.0
-        errors = (np.abs(finer_ends - ends) / np.maximum(sizes, 1e-300)).max(axis=1)
-        if not problem.conditions:
-            return errors
-        lowest, finer_lowest = (
-            np.minimum.reduceat(one.levels[:, : problem.n_condition_levels].min(axis=1), course.first_stages).clip(max=0)
-            for one, course in ((paths, self.course), (finer, halved))
-        )
-        return np.maximum(errors, lowest - finer_lowest)
-
-    def shorten(self, factors: Array | int) -> bool:
-        """Divides the steps of each interval by its factor, and returns whether that has changed any."""
-        counts = self._counts * factors
-        if self._network.is_discrete or not self._counts.sum() < counts.sum() <= MOST_STAGES:
+        if self.is_at_limit or by_interval.max() <= tolerance:
             return False
-        self._counts, self.course = counts, self._course(counts)
-        return True
-
-    def adapt(self, lanes: Lanes, paths: Paths, tolerance: float) -> bool:
-        """Shortens the steps that are too long for any of these paths, and returns whether there were any."""
-        if self._network.is_discrete:
-            return False
-        with np.errstate(all="ignore"):
-            errors = self._errors(lanes, paths)[:, np.isfinite(paths.cost)]
-        excess = np.nan_to_num(errors, nan=np.inf).max(axis=1, initial=0.0) / tolerance
-        halvings = np.where(excess > 1, np.where(excess > 8, 2, 1), 0)
-        return self.shorten(2**halvings) or self.shorten(2 ** halvings.clip(max=1))
+        # The error goes with the fourth power of the step. Paths will move, so it is put well below the tolerance.
+        counts = np.ceil(self._counts * (by_interval.clip(max=1e9) * _MARGIN / tolerance).clip(1, 4**4) ** 0.25)
+        self.is_at_limit = counts.sum() > MOST_STAGES
+        if not self.is_at_limit:
+            self._counts = counts.astype(int)
+            self.course = self._course(self._counts)
+        return not self.is_at_limit

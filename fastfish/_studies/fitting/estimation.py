@@ -18,7 +18,7 @@ FEW_ESTIMATES = 40
 
 
 @dataclass(frozen=True)
-class Asked:
+class FitSettings:
     """Quantities are numbered with the estimated parameters first, and the derived ones after them."""
 
     profiled: tuple[int, ...]

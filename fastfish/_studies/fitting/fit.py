@@ -36,7 +36,7 @@ from .curvature import curvature_at
 from .dataset import Findings, as_dataset, for_arviz
 from .density import quantities
 from .doubts import doubts, in_words
-from .estimation import FEW_ESTIMATES, Asked, Estimation
+from .estimation import FEW_ESTIMATES, FitSettings, Estimation
 from .fitter import Fitter
 from .likelihood import ObservedModel
 from .noise import doubts_of_noise, is_random_within_data, of_few_observations
@@ -131,7 +131,7 @@ def _estimation(declared: Spec, values: Mapping[str, Any], options: Options) -> 
     return (LatentModel if options.state_space else ObservedModel)(declared, ranges, fixed, derived)
 
 
-def _asked(model: Estimation, options: Options) -> Asked:
+def _asked(model: Estimation, options: Options) -> FitSettings:
     spec, names = model.declared, [*model.ranges.names, *model.derived]
     if options.profile is None:
         further = spec.names.all_elements([spec.names.canonical(key) for key in options.of])
@@ -145,7 +145,7 @@ def _asked(model: Estimation, options: Options) -> Asked:
             if not (matching := {other for other in names if name in (other, spec.declaration_of(other))}):
                 raise InputError(f"profile: {unknown('estimate', key, names)} A further quantity needs `of` too.")
             wanted |= matching
-    return Asked(tuple(k for k, name in enumerate(names) if name in wanted), options.starts)
+    return FitSettings(tuple(k for k, name in enumerate(names) if name in wanted), options.starts)
 
 
 def _summary(posterior: Posterior, k: int) -> dict[str, Any]:

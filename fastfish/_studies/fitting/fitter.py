@@ -18,7 +18,7 @@ from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from .density import Density, Evaluated
 from .descent import descend
-from .estimation import Asked, Estimation
+from .estimation import FitSettings, Estimation
 from .optima import Optima, refine
 from .posterior import Posterior
 from .posterior_density import Priors
@@ -46,7 +46,7 @@ class Fitted:
 class Fitter(abc.ABC):
     """The state of one fit between its stages."""
 
-    def __init__(self, model: Estimation, asked: Asked, seed: int, progress: Progress) -> None:
+    def __init__(self, model: Estimation, asked: FitSettings, seed: int, progress: Progress) -> None:
         self.model = model
         self.asked = asked
         self._random = np.random.default_rng(seed)

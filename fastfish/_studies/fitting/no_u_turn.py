@@ -70,7 +70,7 @@ def _first_frame(mode: Evaluated, widths: Array) -> _Frame:
     return _Frame(widths, np.log(shares / (1 - shares)), np.linalg.cholesky(covariance) / slopes[:, None])
 
 
-class _Chain:
+class _NutsChain:
     def __init__(self, random: np.random.Generator) -> None:
         import mici
 
@@ -116,7 +116,7 @@ class _Chain:
 
 
 def _side_by_side(
-    chains: Sequence[_Chain],
+    chains: Sequence[_NutsChain],
     gradients: Gradients,
     starts: Array,
     length: int,
@@ -148,7 +148,7 @@ def no_u_turn_draws(
 ) -> tuple[Array, int]:
     """Returns coordinates by draw and chain, of this shape; and how many paths have diverged."""
     (length, n_chains), widths = shape, density.ranges.widths
-    frame, chains = _first_frame(mode, widths), list(map(_Chain, random.spawn(n_chains)))
+    frame, chains = _first_frame(mode, widths), list(map(_NutsChain, random.spawn(n_chains)))
     positions = random.standard_normal((n_chains, len(widths)))
     for share in (0.3, 0.1, 0.0):
         positions[np.isinf(frame.gradients(density, positions)[0])] *= share

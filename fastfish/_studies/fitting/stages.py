@@ -19,7 +19,7 @@ from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from ..._model.series_use import step_times
 from .density import Evaluated
-from .estimation import Asked
+from .estimation import FitSettings
 from .fitter import Fitted, Fitter
 from .likelihood import Likelihood, ObservedModel
 from .optima import MOST_OPTIMA, Optima, distinct, refine
@@ -78,7 +78,7 @@ class Stages(Fitter):
     def __init__(
         self,
         model: ObservedModel,
-        asked: Asked,
+        asked: FitSettings,
         most_steps: int,
         seed: int,
         pool: Executor,

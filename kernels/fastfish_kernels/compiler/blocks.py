@@ -27,8 +27,8 @@ _Step = tuple[Op, tuple[int | float, ...]]
 class Block:
     """Gives values that stand for rows, and then writes the code for what has been made of them."""
 
-    def __init__(self, code: RowCode) -> None:
-        self._code = code
+    def __init__(self, code: RowCode, most_compiled: int = _MOST_COMPILED) -> None:
+        self._code, self._most_compiled = code, most_compiled
         self.inputs = dict[int, Value]()  # by row: those that have been asked for
 
     def __getitem__(self, row: int | np.integer) -> Value:
@@ -48,7 +48,7 @@ class Block:
         nodes, roots = number_nodes(list(self.inputs.values()), values)
         read = {*roots, *(operand for _, operands, _ in nodes for operand in operands)}
         inputs = {row: value for k, (row, value) in enumerate(self.inputs.items()) if k in read}
-        if len(nodes) - len(self.inputs) > _MOST_COMPILED:
+        if len(nodes) - len(self.inputs) > self._most_compiled:
             _write_as_tables(self._code, nodes, list(self.inputs), dict(zip(results, roots)))
         elif results:
             nodes, roots = number_nodes([unknown(), *inputs.values()], values)

@@ -10,93 +10,29 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ..arrays import Array, PointArrays
+from ..arrays import Array
 from ..compiler.blocks import Block
 from ..compiler.ops import Op
 from ..compiler.rows import RowProgram
-from ..compiler.trace import Value, dot, greater, lesser, lift, total, where
+from ..compiler.trace import Value, dot, greater, largest, lesser, lift, total, where
 from ..graphs.network import joined_rows
 from ..latent.riccati import CostToGo, minimised, pairs, quadratic
 from ..latent.stage_code import StageCode
 from ..latent.stage_trace import StageTrace
-from ..latent.stages import CLOCKS_OF_A_FLOW, StageData
+from ..latent.stages import CLOCKS_OF_A_FLOW
+from .paths import LEAST_DISCOUNT, Course, Lanes, Paths, Rules
 from .problem import NEVER_BINDS, Barrier, ControlProblem
 
 # A step leaves a control at least this share of its distance from a bound.
 _LEAST_LEFT = 0.005
 # In a flow a state keeps at least this share of itself through a step, so that the step's error cannot use it up.
 _LEAST_KEPT = 1e-3
-# Barriers fade with the discount, down to this.
-LEAST_DISCOUNT = 1e-10
-
-
-
-@dataclass(frozen=True)
-class Course:
-    """The stages of a run. Arrays are by stage."""
-
-    problem: ControlProblem
-    stages: StageData
-    interval_share: Array  # of the whole run, where an interval begins; and else 0
-    stage_share: Array
-    elapsed: Array
-
-    @property
-    def first_stages(self) -> Array:
-        return np.flatnonzero(self.interval_share)
-
-    @property
-    def with_one_interval(self) -> "Course":
-        return replace(self, interval_share=(np.arange(len(self.stages)) == 0) * 1.0)
-
-    @functools.cached_property
-    def _weights(self) -> Array:
-        return np.column_stack([self.interval_share, self.stage_share, self.elapsed])[..., None, None]
-
-    def choices(self, shares: Array) -> Array:
-        """Returns those of paths that have not been run, given their shares by interval, control and lane."""
-        problem = self.problem
-        choices = np.zeros((len(self.first_stages), len(problem.others) + 4 * len(problem.controls), shares.shape[-1]))
-        choices[:, problem.controls] = shares
-        return choices
-
-    def ports(self, lanes: "Lanes", order: int) -> dict[str, Array | float]:
-        shared: dict[str, Array | float] = {"observations": 0.0, "count": float(len(self.stages))}
-        tables = {"table": self.stages.table[::order], "weights": self._weights[::order]}
-        of_lanes = {name: array[..., None] for name, array in vars(lanes).items()}
-        return shared | tables | of_lanes | {"smoothing": of_lanes["smoothing"][::order]}
-
-
-@dataclass
-class Lanes(PointArrays):
-    given: Array  # by parameter that varies
-    factor: Array  # of the objective, in the cost
-    discount: Array  # the rate at which barriers fade with time, as the objective does
-    sizes: Array  # by condition: a usual size of its level
-    barrier: Array  # the weight of all barriers
-    damping: Array
-    smoothing: Array  # by interval and control: the cost of half the square of its change from the one before
-
-    def __len__(self) -> int:
-        return len(self.factor)
-
-
-@dataclass
-class Paths(PointArrays):
-    states: Array  # by stage: the states before its events, and the roots
-    levels: Array  # by stage: the levels, and then their multipliers
-    choices: Array  # by interval: the states as it begins, with its controls; the earlier controls; and multipliers
-    cost: Array  # infinite if the run fails
-    objective: Array
-
-
-@dataclass
-class Rules(PointArrays):
-    values: Array  # by interval: the step of each control, and then its gains by the states
-    cost: Array  # of the path
-    gain: Array  # what the step is expected to gain
-    undiscounted_gain: Array
-    is_convex: Array
+# The error of a state is measured against itself, plus this share of its usual size.
+_SMALL_STATE = 0.1
+# A stage of so many operations takes seconds to compile, which the hundreds of passes of a search win back.
+_MOST_COMPILED = 12_000
+# Damping holds the states back this many times as hard as the controls, so it acts most where a run is sensitive.
+_STATE_DAMPING = 10.0
 
 
 @dataclass
@@ -120,7 +56,8 @@ class _PassWriter:
             stages.read, ("count", "factor", "discount", "barrier")
         )
         code.read("sizes", sizes := code.rows(len(problem.conditions)))
-        self.sizes = sizes
+        code.read("units", units := code.rows(n))
+        self.sizes, self.units = sizes, units
         self.weights = _Weights(*code.rows(len(fields(_Weights))).tolist())
         self.levels = code.rows(2 * problem.n_levels)
         self.choice = code.rows(n + 3 * m)
@@ -178,8 +115,8 @@ class _PassWriter:
 class _ForwardWriter(_PassWriter):
     def __init__(self, problem: ControlProblem) -> None:
         super().__init__(problem)
-        self.step, self.restarts = map(self.stages.read, ("step", "restarts"))
-        self.objective = self.code.row()
+        self.step = self.stages.read("step")
+        self.objective, self.error = self.code.rows(2).tolist()
         self._choosing = self.code.fragment(self._choose)
 
     def _choose(self) -> None:
@@ -188,10 +125,10 @@ class _ForwardWriter(_PassWriter):
             code.read(port, rows)
         block = Block(code)
         states, old, rule = block.of(self.stages.states), block.of(self.choice), block.of(self.rule)
-        step, restarts = block[self.step], block[self.restarts] > 0.0
+        step = block[self.step]
         earlier = [states[k] for k in problem.controls]
         old_states = dict(enumerate(old[:n])) | dict(zip(problem.controls, old[n:]))
-        distances = [where(restarts, 0.0, x - was) for x, was in zip(states, old_states.values())]
+        distances = [x - was for x, was in zip(states, old_states.values())]
         multipliers = []
         for j, k in enumerate(problem.controls):
             share = old[k] + step * rule[j] + dot(rule[m + j * n :], distances)
@@ -200,9 +137,17 @@ class _ForwardWriter(_PassWriter):
             both = zip(self.bounds(block, states[k]), self.bounds(block, old[k]), old[n + m + 2 * j :])
             multipliers += [new.multiplier_after(was, z, step) for new, was, z in both]
         results = dict(zip(self.choice.tolist(), choice := [*states, *earlier, *multipliers]))
-        results |= {row: where(restarts, was, x) for row, was, x in zip(self.stages.states.tolist(), old, states)}
+        results |= {int(self.stages.states[k]): states[k] for k in problem.controls}
         block.write(results | {self.cost: block[self.cost] + self.cost_of_choice(block, choice)})
         code.write("new choices", self.choice)
+
+    def _error(self, block: Block, trace: StageTrace, ends: list[Value]) -> Value:
+        """Returns that of the states, or how far a condition that holds at the `ends` of the step is broken within."""
+        problem, (errors, middle), n = self.problem, trace.errors_and_middle(), len(self.sizes)
+        sizes = (abs(x) + unit * _SMALL_STATE for x, unit in zip(trace.states, block.of(self.units)))
+        shares = [e if k in problem.model.logarithms else e / size for k, (e, size) in enumerate(zip(errors, sizes))]
+        within = zip(trace.rows(np.array(problem.conditions, int), middle, 2), block.of(self.sizes), ends, ends[n:])
+        return largest([*shares, *(lesser(lesser(a, b), 0.0) - level / size for level, size, a, b in within)])
 
     def _stage(self, kind: int) -> None:
         stages, code = self.stages, self.code
@@ -211,7 +156,7 @@ class _ForwardWriter(_PassWriter):
             code.add(self._choosing)
         stages.take_shocks(kind, Block(code), [], {})
         code.write("new states", path := stages.own_path(kind))
-        trace, objective, barriers, weight = self.stage(kind, block := Block(code), path)
+        trace, objective, barriers, weight = self.stage(kind, block := Block(code, _MOST_COMPILED), path)
         old = block.of(self.levels)
         pairs_of_old = zip(barriers, self.barriers(block, old[: len(barriers)]), old[len(barriers) :])
         multipliers = [new.multiplier_after(was, z, block[self.step]) for new, was, z in pairs_of_old]
@@ -219,9 +164,12 @@ class _ForwardWriter(_PassWriter):
         following = block.of(stages.states) if self.is_last(kind) else trace.next_states()
         results = dict(zip(self.levels.tolist(), [*(one.level for one in barriers), *multipliers]))
         results |= dict(zip(stages.states.tolist(), following))
+        is_exact = self.is_last(kind) or stages.network.is_discrete
+        results[self.error] = lift(0.0) if is_exact else self._error(block, trace, [one.level for one in barriers])
         is_sound = abs(cost) + total(map(abs, following)) < 1e150
         block.write(results | {self.cost: where(is_sound, cost, math.inf), self.objective: objective})
         code.write("new levels", self.levels)
+        code.write("errors", self.error)
 
     def program(self) -> RowProgram:
         stages, block = self.stages, Block(self.code)
@@ -261,18 +209,25 @@ class _BackwardWriter(_PassWriter):
         least = []
         for j, (k, smoothing) in enumerate(zip(problem.controls, block.of(self.smoothing))):
             (low, high), multipliers = self.bounds(block, choice[k]), choice[n + m + 2 * j :]
-            least.append(weight * (low.curvature(multipliers[0]) + high.curvature(multipliers[1]) + block[self.damping]))
+            least.append(
+                weight * (low.curvature(multipliers[0]) + high.curvature(multipliers[1]) + block[self.damping])
+            )
             pull = smoothing * (choice[k] - choice[n + j])
             slopes[j] += weight * (high.multiplier - low.multiplier) + pull
             matrix[j, j] += least[j] + smoothing
             slopes[m + k], matrix[j, m + k], matrix[m + k, m + k] = -pull, -smoothing, smoothing
+        for k in (k for k in problem.others if self.stages.network.by_element("is_dynamic")[k]):
+            slope = (Value(Op.EXP, choice[k]) if k in problem.model.logarithms else lift(1.0)) / block[self.units[k]]
+            matrix[m + k, m + k] += weight * block[self.damping] * slope * slope * _STATE_DAMPING
 
         def pivot_of(j: int, entry: Value) -> tuple[Value, Value]:
             return entry > least[j] * 1e-3, where(entry > least[j] * 1e-3, entry, least[j] - entry)
 
         found = minimised(CostToGo(slopes, list(matrix.values())), m, pivot_of)
         rows = [*self.rule.tolist(), *self.slopes.tolist(), *self.curvatures.values()]
-        results = dict(zip(rows, [*found.rule.values()[: len(self.rule)], *found.cost_to_go.slopes, *found.cost_to_go.curvatures]))
+        results = dict(
+            zip(rows, [*found.rule.values()[: len(self.rule)], *found.cost_to_go.slopes, *found.cost_to_go.curvatures])
+        )
         notes = {
             self.cost: block[self.cost] + self.cost_of_choice(block, choice),
             self.gain: block[self.gain] + found.decrement,
@@ -286,7 +241,7 @@ class _BackwardWriter(_PassWriter):
         code = self.code
         self.begin_stage()
         code.read("states", path := self.stages.path(kind))
-        trace, objective, barriers, weight = self.stage(kind, block := Block(code), path)
+        trace, objective, barriers, weight = self.stage(kind, block := Block(code, _MOST_COMPILED), path)
         near = [one.as_quadratic(z) for one, z in zip(barriers, block.of(self.levels[len(barriers) :]))]
         cost, constants = block[self.factor] * objective, {value for _, values in near for value in values}
         ahead = CostToGo(block.of(self.slopes), [block[row] for row in self.curvatures.values()])
@@ -324,35 +279,46 @@ def run_by_rules(
     rules: Array | None = None,
     step: Array | float = 0.0,
     levels: Array | None = None,
-    restarts: bool = False,
 ) -> Paths:
     """Returns the paths that follow the old choices, and any rules with a step of this length.
 
-    The old `levels` carry their multipliers on. If it `restarts`, each interval begins at the old states, and the new
-    choices have the states that the last interval ended in.
+    The old `levels` carry their multipliers on.
     """
     problem, count, n_stages = course.problem, len(lanes), len(course.stages)
     states = np.empty((n_stages, problem.model.n_path_rows(0), count))
     new_levels, results = np.empty((n_stages, 2 * problem.n_levels, count)), np.empty((2, count))
-    new_choices = np.empty(choices.shape)
+    new_choices, errors = np.empty(choices.shape), np.empty((n_stages, 1, count))
     arrays = {
         **{"choices": choices, "rules": rules, "levels": levels, "step": np.asarray(step), "results": results},
-        **{"new states": states, "new levels": new_levels, "new choices": new_choices},
+        **{"new states": states, "new levels": new_levels, "new choices": new_choices, "errors": errors},
     }
     ports = {name: 0.0 if array is None else array[..., None] for name, array in arrays.items()}
     if count:
-        _program(_ForwardWriter, problem)(course.ports(lanes, 1) | ports | {"restarts": float(restarts)}, (count, 1))
-    return Paths(states, new_levels, new_choices, *results)
+        _program(_ForwardWriter, problem)(course.ports(lanes, 1) | ports, (count, 1))
+    return Paths(states, new_levels, new_choices, errors[:, 0], *results)
 
 
 def newton_step(course: Course, lanes: Lanes, paths: Paths, slopes: Array | None = None) -> Rules:
-    """`slopes` gets, by stage, those of the cost-to-go by each state, and then its curvature by each control."""
     problem, count = course.problem, len(lanes)
     rules = np.empty((len(paths.choices), problem.rule_size, count))
     results = np.empty((4, count))
-    arrays = {"states": paths.states, "levels": paths.levels, "choices": paths.choices, "rules": rules, "slopes": slopes}
+    arrays = {
+        "states": paths.states,
+        "levels": paths.levels,
+        "choices": paths.choices,
+        "rules": rules,
+        "slopes": slopes,
+    }
     ports = {name: 0.0 if array is None else array[::-1, ..., None] for name, array in arrays.items()}
     ports |= {"saves slopes": float(slopes is not None), "results": results[..., None]}
     if count:
         _program(_BackwardWriter, problem)(course.ports(lanes, -1) | ports, (count, 1))
     return Rules(rules, *results)
+
+
+def slopes_along(course: Course, lanes: Lanes, paths: Paths) -> tuple[Array, Array]:
+    """Returns the slopes of the cost-to-go by stage and state, and its curvatures by interval and control."""
+    n, m = course.problem.model.network.n_states, len(course.problem.controls)
+    values = np.empty((len(course.stages), n + m, len(lanes)))
+    newton_step(course, replace(lanes, damping=np.zeros(len(lanes))), paths, values)
+    return values[:, :n], values[course.first_stages, n:]

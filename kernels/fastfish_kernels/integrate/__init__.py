@@ -10,7 +10,7 @@ from .likelihood import likelihoods_in_lanes, stored_likelihoods
 from .methods import METHODS
 from .noise.ensemble import Ensemble, Snapshot, is_beyond_single, random_runs
 from .noise.grid import StepGrid, Steps
-from .noise.instants import Instants, list_instants, longest_step, timing_parameters
+from .noise.instants import Instants, list_instants, longest_steps, timing_parameters
 from .noise.paths import event_stream
 from .observations import Data, ObservedSeries
 from .plain import PlainEquations

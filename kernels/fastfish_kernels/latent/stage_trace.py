@@ -214,27 +214,37 @@ class StageTrace:
                 new.append(x * Value(Op.EXP, log_growth(kick, variance, length * 0.5)) if per_head else x + kick)
         return new
 
-    def _runge_kutta_step(self, change: Array, length: Value) -> list[Value]:
-        def rates(states: list[Value], clock: int) -> list[Value]:
-            plain = enumerate(self.rows(change, states, clock))
-            return [rate / states[k] if k in self._model.logarithms else rate for k, rate in plain]
+    def _rates(self, held: Sequence[Value], clock: int) -> list[Value]:
+        states = self.states if held is self._held_states else self.plain(held)
+        plain = enumerate(self.rows(self._network.of_states("change"), states, clock))
+        return [rate / states[k] if k in self._model.logarithms else rate for k, rate in plain]
 
+    def _runge_kutta_step(self, length: Value) -> list[Value]:
         start, half = self._held_states, length * 0.5
-        first = rates(self.states, clock=1)
-        second = rates(self.plain(self._moved(start, half, first)), clock=2)
-        third = rates(self.plain(self._moved(start, half, second)), clock=2)
-        fourth = rates(self.plain(self._moved(start, length, third)), clock=3)
+        first = self._rates(start, clock=1)
+        second = self._rates(self._moved(start, half, first), clock=2)
+        third = self._rates(self._moved(start, half, second), clock=2)
+        fourth = self._rates(self._moved(start, length, third), clock=3)
+        self._end_rates = first, fourth
         mean = [(a + d + (b + c) * 2.0) * (1 / 6) for a, b, c, d in zip(first, second, third, fourth)]
         return self._moved(start, length, mean)
 
+    def errors_and_middle(self) -> tuple[list[Value], list[Value]]:
+        """Returns, for a step of RK4, its errors by a formula of order 3, and the states half way."""
+        end, length = self.next_states(), self._block[self._columns.length[0]]
+        (first, fourth), last = self._end_rates, self._rates(end, clock=3)
+        errors = [abs(a - b) * length * (1 / 6) for a, b in zip(fourth, last)]
+        by_element = zip(self._held_states, end, first, last)
+        return errors, self.plain([(x + y) * 0.5 + (a - b) * length * 0.125 for x, y, a, b in by_element])
+
     def next_states(self) -> list[Value]:
         """Returns those of the next stage, as a path holds them. A flow without noise takes a step of RK4."""
-        change = self._network.of_states("change")
+        change, length = self._network.of_states("change"), self._block[self._columns.length[0]]
         if self._next_states is None and self._network.is_yearly:
             self._next_states = list(map(_held, self._by_element(), self.rows(change)))
         elif self._next_states is None:
-            step = self._noisy_step if self._model.n_sources else self._runge_kutta_step
-            self._next_states = step(change, self._block[self._columns.length[0]])
+            is_noisy = self._model.n_sources
+            self._next_states = self._noisy_step(change, length) if is_noisy else self._runge_kutta_step(length)
         return self._next_states
 
     def marked(self, states: Sequence[Value]) -> list[Value]:

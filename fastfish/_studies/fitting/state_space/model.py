@@ -7,16 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from fastfish_kernels import Array, Mask
-from fastfish_kernels.graphs import Implicit, RunParameters, joined_rows, needed_for, starts
+from fastfish_kernels.graphs import RunParameters, starts
 
 from ...._engine.graph.abilities import jumps_with_draws
-from ...._engine.graph.forcing import forcing_of
 from ...._engine.graph.network import inputs_of, network_of, rows_of
 from ...._engine.graph.stages import implicit_obstacle, moving_a_time
 from ...._engine.graph.timetable import timetables
 from ...._errors import InputError
 from ...._model.graph import Binding, binding_of
-from ...._model.parameters import behind
 from ...._model.restart import with_own_draws
 from ...._model.spec import Spec
 from ...._model.starts import with_random_starts

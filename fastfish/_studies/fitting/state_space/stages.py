@@ -18,7 +18,7 @@ from fastfish_kernels.latent import Guide
 from ...._engine.execute import Progress
 from ...._model.priors import is_within_cutoff
 from ..density import Evaluated, points_around
-from ..estimation import Asked
+from ..estimation import FitSettings
 from ..fitter import Fitted, Fitter, TooRough
 from ..optima import MOST_OPTIMA, Optima
 from ..posterior import Posterior, sample_posterior
@@ -73,7 +73,7 @@ class StateSpaceStages(Fitter):
     model: LatentModel
 
     def __init__(
-        self, model: LatentModel, asked: Asked, seed: int, pool: Executor, workers: int, progress: Progress
+        self, model: LatentModel, asked: FitSettings, seed: int, pool: Executor, workers: int, progress: Progress
     ) -> None:
         super().__init__(model, asked, seed, progress)
         self._laplace = Laplace(model, Timeline(model, first_step(model)), pool, workers)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastfish_kernels import TYPED_SLACK, Array, Mask, clearance
+from fastfish_kernels import TYPED_SLACK, Array, Mask
 from fastfish_kernels.graphs import Moments, joined_rows
-from fastfish_kernels.latent import ObservedGroup, StageData, StageKind, StateSpace
+from fastfish_kernels.latent import ObservedGroup, StageData, StateSpace
 
 from ...._engine.graph.stages import clocks_of_steps, kinds_of_stages, moments_of_stages
 from ...._engine.graph.timetable import FlowTimetable

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Column
+from ...arrays import Array, Column, parts_of, take
 from ...compiler.program import Arguments, Loop, Targets, traced_once
 from ...compiler.schedule import Carried
 from ...compiler.trace import Inputs, any_of, flag, lesser, lift, unknowns, where
@@ -37,12 +37,15 @@ def timing_parameters(equations: Equations, diffusion: Diffusion) -> list[int]:
     return sorted({k for some in formulas for k in some.read_parameters})
 
 
-def longest_step(schedule: Schedule, p: Sequence[Column], span: float) -> float:
-    """Returns the longest step that resolves each wave and pulse in time, at one point."""
-    formulas = schedule.time_scales
-    times = np.linspace(0, span, _PROBES)
-    scales = formulas.evaluate(times, np.ones((formulas.n_states, _PROBES)), p)
-    return _SHARE_OF_SCALE * float(np.fmin.reduce(scales, axis=None, initial=np.inf))
+def longest_steps(schedule: Schedule, p: Sequence[Column], span: float, count: int) -> Array:
+    """Returns, by point, the longest step that resolves each wave and pulse in time."""
+    formulas, found = schedule.time_scales, np.full(count, np.inf)
+    for points in parts_of(np.arange(count), 8) if formulas.keys else ():
+        times = np.tile(np.linspace(0, span, _PROBES), len(points))
+        states = np.broadcast_to(1.0, (formulas.n_states, len(times)))
+        scales = formulas.evaluate(times, states, take(p, points.repeat(_PROBES)))
+        found[points] = np.fmin.reduce(scales.reshape(len(scales), len(points), _PROBES), (0, 2), initial=np.inf)
+    return _SHARE_OF_SCALE * found
 
 
 @dataclass(frozen=True)
