@@ -28,7 +28,7 @@ from fastfish._engine.execute import Progress
 from fastfish._model.model import spec_of
 from fastfish._options.table import Options
 from fastfish._studies.fitting.curvature import curvature_at
-from fastfish._studies.fitting.estimation import Asked
+from fastfish._studies.fitting.estimation import FitSettings
 from fastfish._studies.fitting.fit import _estimation
 from fastfish._studies.fitting.stages import Stages
 from fastfish._studies.fitting.state_space.model import LatentModel
@@ -54,7 +54,7 @@ def in_r(values: Mapping[str, Any]) -> str:
 
 def only_estimates(model: ff.Model, ranges: Mapping[str, Any], is_state_space: bool) -> float:
     """Finds them with their standard errors, and returns nll."""
-    estimation, asked = _estimation(spec_of(model), ranges, Options(state_space=is_state_space)), Asked((), 1)
+    estimation, asked = _estimation(spec_of(model), ranges, Options(state_space=is_state_space)), FitSettings((), 1)
     with ThreadPoolExecutor(1) as pool:
         if isinstance(estimation, LatentModel):
             first = StateSpaceStages(estimation, asked, 0, pool, 1, Progress()).density

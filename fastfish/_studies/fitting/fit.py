@@ -36,7 +36,7 @@ from .curvature import curvature_at
 from .dataset import Findings, as_dataset, for_arviz
 from .density import quantities
 from .doubts import doubts, in_words
-from .estimation import FEW_ESTIMATES, FitSettings, Estimation
+from .estimation import FEW_ESTIMATES, Estimation, FitSettings
 from .fitter import Fitter
 from .likelihood import ObservedModel
 from .noise import doubts_of_noise, is_random_within_data, of_few_observations

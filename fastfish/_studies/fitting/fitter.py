@@ -18,7 +18,7 @@ from ..._errors import InputError
 from ..._model.priors import is_within_cutoff
 from .density import Density, Evaluated
 from .descent import descend
-from .estimation import FitSettings, Estimation
+from .estimation import Estimation, FitSettings
 from .optima import Optima, refine
 from .posterior import Posterior
 from .posterior_density import Priors
