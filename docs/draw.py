@@ -13,7 +13,7 @@ from PIL import Image
 from fastfish._cli.main import main
 
 DOCS = Path(__file__).resolve().parent
-PAGES = ("gallery.md", "tutorial.md", "fitting.md", "ages.md", "delays.md", "assessments.md")
+PAGES = ("gallery.md", "tutorial.md", "fitting.md", "ages.md", "delays.md", "assessments.md", "policy.md")
 
 
 def draw(page: Path) -> None:

@@ -13,7 +13,7 @@ from helpers import ROOT
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 INTERFACES = [
     "fastfish_kernels",
-    *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun", "graphs", "latent")),
+    *(f"fastfish_kernels.{name}" for name in ("compiler", "integrate", "longrun", "graphs", "latent", "control")),
 ]
 FILES = {
     ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path

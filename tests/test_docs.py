@@ -47,7 +47,7 @@ def test_page(page, capsys):
                     assert main(words[1:]) == 0, words
         printed = capsys.readouterr().out
         assert not shown or without_seconds(printed) == without_seconds(shown)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"`[^`\n]+`", "", text)):
         assert (page.parent / link).exists(), link
     assert runpy.run_path(ROOT / "docs" / "tables.py")["refreshed"](text) == text, "run docs/tables.py"
 

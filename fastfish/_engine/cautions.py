@@ -49,6 +49,18 @@ def _turning_states(spec: Spec, formula: Formula) -> set[str]:
     return found
 
 
+def of_late_events(spec: Spec, step: float) -> Iterator[str]:
+    """A flow's graph fires events only at the steps of its random runs. Noise hides that, but a timer drifts."""
+    noisy = {name for name, state in spec.states.items() if state.noise}
+    read = {name: spec.reads(event.when) for name, event in spec.events.items() if event.when}
+    late = [repr(name) for name, names in read.items() if names & {*spec.states} and not names & noisy]
+    if late and not spec.time_step:
+        yield (
+            f"in random runs of this model, {listing(late)} can fire only at the end of a step, up to {step:g} late. "
+            "Where each firing sets the time of the next, those errors add up. Use `every`, or try a smaller --dt."
+        )
+
+
 def of_narrow_windows(spec: Spec, options: Options) -> Iterator[str]:
     """All runs of the check can step over the same window, and then agree."""
     if spec.time_step or options.max_step or options.dt:

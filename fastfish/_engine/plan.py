@@ -28,7 +28,7 @@ from .analyses.base import Analysis, Tally, share
 from .analyses.end_state import MISSED
 from .batches import BATCHES
 from .borders import first_spacing
-from .cautions import of_narrow_windows, of_several_roots
+from .cautions import of_late_events, of_narrow_windows, of_several_roots
 from .choice import can_be_written_out, executor_for
 from .draws import read_draws
 from .ends import n_elements
@@ -301,6 +301,8 @@ def make_plan(spec: Spec, values: Mapping[str, Any] | None, options: Options, co
         warn(message)
     if sampling and spec.is_random:
         step = chosen_step(spec, grid, request, options.workers)
+        for message in of_late_events(spec, step) if executor == Executor.GRAPH else ():
+            warn(message)
         request = dataclasses.replace(request, sampling=dataclasses.replace(sampling, step=step))
     chunks = Chunks.of_at_most(options.chunk_size or _chunk_points(spec, request, analyses, grid), grid.shape)
     return Plan(spec, grid, request, tuple(analyses), tuple(variables), chunks, command, options.chunk_size)

@@ -286,7 +286,7 @@ class _FormulaParser:
                 signs, parts = "".join("+" if sign == "-" else "-" for sign, _ in terms), [part for _, part in terms]
                 delay = parts[0] if signs == "+" else Formula("sum", (number(0), *parts), "+" + signs)
                 return Formula(EARLIER, (value, delay))
-        if self.tokens[first : first + 1] and self.tokens[first][0] == "t":
+        if any(token[0] == "t" for token in self.tokens[first : self.position + 1]):
             advice += f" An earlier value is written {shown}(t - DELAY)."
         raise InputError(f"{unknown_function(value.value)} {advice}")
 

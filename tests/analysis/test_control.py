@@ -250,7 +250,9 @@ def test_a_quota_with_an_implicit_definition_and_noise(command):
     assert "without its noise" in command("control", groundfish, *arguments, "-o", "path.nc", "--plot", "path.png")
     path = ff.load("path.nc")
     assert path.F.values == pytest.approx(path.target.values, abs=1e-6) and path.converged
-    assert path.ssb[-1] == pytest.approx(0.4 * path.ssb[0], rel=1e-6) and path.objective > path.constant_objective
+    assert (
+        path.ssb[-1] == pytest.approx(0.4 * path.ssb.values[0], rel=1e-6) and path.objective > path.constant_objective
+    )
     assert path.objective == pytest.approx(path.catch[:-1].sum())
 
 
@@ -311,7 +313,7 @@ def test_the_saved_path_as_a_series_gives_the_same_objective(text, name, aim):
     with pytest.warns(ff.FastfishWarning, match="are not used"):
         with_series = ff.Model.from_dict(model)
     again = ff.simulate(with_series, times=path.time.values, accuracy=1e-7)
-    assert again[aim][-1] == pytest.approx(path.objective, rel=1e-6)
+    assert again[aim][-1] == pytest.approx(path.objective.item(), rel=1e-6)
     assert again.x.values == pytest.approx(path.x.values, rel=1e-4)
 
 

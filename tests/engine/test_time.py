@@ -194,7 +194,7 @@ def test_a_root_of_the_time_left_is_not_evaluated_past_its_end():
 
 @pytest.mark.parametrize("options", [{"replicates": 0}, {"dt": 2**-9}])
 @pytest.mark.parametrize("more", ["", " and x > 0"])
-def test_a_timer_that_an_event_sets_does_not_drift(options, more):
+def test_a_timer_that_an_event_sets_does_not_drift(options, more, executor):
     timer = toml(f"""
         t_start = 1990
         t_end = 2011
@@ -202,6 +202,10 @@ def test_a_timer_that_an_event_sets_does_not_drift(options, more):
         events.week = {{ when = "t >= last + 1/52{more}", set = {{ last = "t", n = "n + 1" }} }}
         events.between = {{ when = "t > last + 0.01{more}", set = {{ rung = "rung + 1" }} }}
     """)
+    if executor == "graph" and "dt" in options:
+        with pytest.warns(ff.FastfishWarning, match="'week' and 'between' can fire only at the end of a step"):
+            assert ff.simulate(timer, times=[2010.001], **options).n == 20 * 512 / np.ceil(512 / 52)
+        return
     result = ff.simulate(timer, times=[1991.001, 2010.001], **options)
     assert result.n.values.tolist() == result.rung.values.tolist() == [52, 1040]
     assert_allclose(result["last"], [1991, 2010], atol=1e-5)

@@ -77,7 +77,7 @@ def test_from_the_data_to_a_map_of_risk(cli):
     assert code == 0 and printed == cli(line, "--workers", 3)[1] != cli(line, "--seed", 1)[1]
     saved, summary = xr.load_dataset("fit.nc"), json.loads(printed)["posterior"]
     assert saved.msy.dims == ("draw",) and saved.msy.values == pytest.approx(saved.r.values * saved.K.values / 4)
-    assert saved.sizes["draw"] == 1000 and saved.attrs["format_version"] == 4
+    assert saved.sizes["draw"] == 1000 and saved.attrs["format_version"] == 9
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz

@@ -103,7 +103,7 @@ def test_a_bad_formula_is_explained(formula, message):
         ("r = 0.8", "r = 0.8\nt = 1", "t is time"),
         ("r = 0.8", "r = 0.8\nx_initial = 1", "start of state"),
         ('stock = "x"', 'stock = "y"', "unknown stock"),
-        ("name =", "format_version = 8\nname =", "format_version"),
+        ("name =", "format_version = 99\nname =", "format_version"),
     ],
 )
 def test_a_bad_file_is_explained(old, new, message):

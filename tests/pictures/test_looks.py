@@ -76,7 +76,7 @@ def test_bad_looks_are_refused_before_any_work(cli, words, message):
 
 def test_every_command_that_draws_has_the_options():
     drawing = [name for name, command in COMMANDS.items() if "--plot" in arguments_of(name) or "png" in command.out]
-    assert len(drawing) == 9 and all({"--dpi", "--size", "--title"} <= set(arguments_of(name)) for name in drawing)
+    assert len(drawing) == 10 and all({"--dpi", "--size", "--title"} <= set(arguments_of(name)) for name in drawing)
 
 
 def test_text_stays_text(prawn):

@@ -95,7 +95,7 @@ def test_an_event_may_age_a_flow():
         ('outputs.y = "w[age]"', "output 'y': the index age is not bound here"),
         ('outputs.y = "w"', r"w needs its subscripts, as in w\[age\]"),
         ('outputs.y = "w[0, 1]"', r"w\[age\] takes 1 subscript"),
-        ('outputs.y = "w[clock]"', "can use only indices and numbers, and 'clock' is neither"),
+        ('outputs.y = "w[clock]"', "can use only indices, numbers and t, and 'clock' is neither"),
         ('outputs."y[size]" = "1"', r"output 'y\[size\]'.*index 'size'"),
         ('parameters."v[age]" = [1, 2]', r"parameter 'v\[age\]': the list has 2 entries, but needs 3"),
         ('parameters."v[age, patch]" = [[1, 2], [3], [5, 6]]', "the list for age 1 has 1 entries, but needs 2"),

@@ -21,7 +21,7 @@ _SHORTFALL_WEIGHT = 100.0
 
 
 @dataclass(frozen=True)
-class Scan:
+class ConstantRuns:
     """A peak is a constant that is better than its neighbours. The other arrays end in the points."""
 
     peaks: Array  # by control: the shares
@@ -38,7 +38,7 @@ def _middle(values: Array, is_sound: Mask) -> Array:
     return falling[..., np.arange(len(is_sound)), is_sound.sum(axis=1) // 2]
 
 
-def scan(question: Question, given: Mapping[str, Column], count: int, random: np.random.Generator) -> Scan:
+def scan(question: Question, given: Mapping[str, Column], count: int, random: np.random.Generator) -> ConstantRuns:
     model, n = question.model, _CONSTANTS * len(question.controls)
     tried = np.array([[_NEAR_END, 1 - _NEAR_END, *(random.permutation(n) + 0.5) / n] for _ in question.controls])
     columns = take_named(given, np.arange(count).repeat(n + 2))
@@ -66,4 +66,4 @@ def scan(question: Question, given: Mapping[str, Column], count: int, random: np
     is_peak = merits > merits[:, neighbours].max(axis=2)
     is_peak[np.arange(count), merits.argmax(axis=1)] = True
     owners, peaks = np.nonzero(is_peak)
-    return Scan(tried[:, peaks], owners, is_sound[owners, peaks], spread, units, sizes)
+    return ConstantRuns(tried[:, peaks], owners, is_sound[owners, peaks], spread, units, sizes)

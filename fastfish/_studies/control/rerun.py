@@ -15,7 +15,7 @@ from ..._engine.request import Executor, Request
 from ..._model.controls import with_paths
 from ..._options.table import ACCURACY, Options
 from .question import Question
-from .search import Best, Search
+from .search import BestPaths, PathSearch
 
 # A control that is within this share of its range from a bound is put on it.
 _ON_BOUND = 1e-5
@@ -38,7 +38,7 @@ class Reruns(PointArrays):
 
 @dataclass
 class Answers(PointArrays):
-    best: Best
+    best: BestPaths
     runs: Reruns
     is_borne_out: Mask  # the run is as the search had it
     constant_objective: Array  # NaN if no constant meets the conditions
@@ -80,11 +80,11 @@ def _tidied(shares: Array, matters: Mask) -> Array:
     return np.where(np.abs(shares - 0.5) > 0.5 - _ON_BOUND, np.rint(shares), shares)
 
 
-def meets_conditions(question: Question, runs: Reruns | Best, sizes: Array) -> Mask:
+def meets_conditions(question: Question, runs: Reruns | BestPaths, sizes: Array) -> Mask:
     return (runs.shortfalls <= (question.options.accuracy or ACCURACY) * sizes).all(axis=0)
 
 
-def _is_borne_out(question: Question, best: Best, runs: Reruns) -> Mask:
+def _is_borne_out(question: Question, best: BestPaths, runs: Reruns) -> Mask:
     accuracy = question.options.accuracy or ACCURACY
     size = np.maximum(np.abs(best.objective), best.spread)
     agrees = np.abs(runs.objective - best.objective) <= _AGREEMENT * accuracy * size
@@ -92,7 +92,7 @@ def _is_borne_out(question: Question, best: Best, runs: Reruns) -> Mask:
     return agrees & ~breaks_more & (runs.status == Status.OK)
 
 
-def _checked(question: Question, given: Mapping[str, Column], best: Best, times: Array) -> Answers:
+def _checked(question: Question, given: Mapping[str, Column], best: BestPaths, times: Array) -> Answers:
     count = len(best.objective)
     constant = np.broadcast_to(_tidied(best.constant[None], np.ones_like(best.matters[:1])), best.shares.shape)
     both = np.tile(np.arange(count), 2)
@@ -111,7 +111,7 @@ def answers(
     question: Question, given: Mapping[str, Column], count: int, timetable: Timetable, discount: Array
 ) -> Answers:
     """Returns those of points that share their timetable."""
-    search, found = Search(question, given, count, timetable, discount), None
+    search, found = PathSearch(question, given, count, timetable, discount), None
     for tolerance in np.multiply(_TOLERANCES, question.options.accuracy or ACCURACY):
         course = search.steps.course
         best = search.polished(tolerance) if found else search.run(tolerance)

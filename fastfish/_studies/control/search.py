@@ -14,7 +14,7 @@ from ..._model.graph import binding_of
 from .constants import scan
 from .question import Question
 from .smoothing import smoothed
-from .steps import Steps
+from .steps import SearchSteps
 
 STARTS = 12
 # The further starts are tried at so many points, and at all only if they lead elsewhere at any of those.
@@ -40,7 +40,7 @@ _RETREATS = (1e-3, 1e-2, 0.1, 0.5, 0.8, 0.95, 1.0)
 
 
 @dataclass
-class Best(PointArrays):
+class BestPaths(PointArrays):
     """What the search has found for each point. Controls are shares of their ranges."""
 
     shares: Array  # by interval and control
@@ -71,13 +71,13 @@ def _repaired(course: Course, lanes: Lanes, paths: Paths, constants: Array) -> P
     return paths
 
 
-class Search:
+class PathSearch:
     def __init__(
         self, question: Question, given: Mapping[str, Column], count: int, timetable: Timetable, discount: Array
     ) -> None:
         self._question, self._count = question, count
         inputs = inputs_of(binding_of(question.model, given), given, (count, 1))
-        self.steps = Steps(question, inputs, timetable)
+        self.steps = SearchSteps(question, inputs, timetable)
         self._random = np.random.default_rng(question.options.seed)
         self._scan = found = scan(question, given, count, self._random)
         course, smoothing = self.steps.course, np.zeros((len(question.begins), len(question.controls), count))
@@ -148,13 +148,14 @@ class Search:
         found = self._improved(Found.at_start(course, lanes, paths), constants, _ROUGH_BARRIER, _ROUGH_ERROR)
         shares, leaders = course.shares(found.paths), _leaders(owners, found.paths)
         is_kept = (np.abs(shares - shares[..., leaders[owners]]) > _DISTINCT).any(axis=(0, 1))
-        margins = _HOPELESS * np.abs(lanes.factor) * np.fmax(np.abs(found.paths.objective), self._scan.spread[owners])
-        is_kept &= found.paths.cost < found.paths.cost[leaders[owners]] + margins
+        with np.errstate(invalid="ignore"):  # where every run has failed
+            sizes = np.abs(lanes.factor) * np.fmax(np.abs(found.paths.objective), self._scan.spread[owners])
+            is_kept &= found.paths.cost < found.paths.cost[leaders[owners]] + _HOPELESS * sizes
         is_kept[leaders] = True
         self._owners, self._found = owners[is_kept], found.take(np.flatnonzero(is_kept))
         return bool((np.abs(shares - shares[..., owners]) < _DISTINCT).all())
 
-    def run(self, tolerance: float) -> Best:
+    def run(self, tolerance: float) -> BestPaths:
         """`tolerance` is for the error of a step."""
         self._constants, lines = self._best_constants(), self._lines()
         sample = np.unique(np.linspace(0, self._count - 1, _SAMPLE).round().astype(int))
@@ -162,7 +163,7 @@ class Search:
             self._rough_paths(lines, np.arange(self._count))
         return self.polished(tolerance)
 
-    def polished(self, tolerance: float) -> Best:
+    def polished(self, tolerance: float) -> BestPaths:
         """Returns the best paths, on steps that have no more than this error."""
         self._found.waited[:] = 0
         self._found = self._improved(self._found, self._constants[:, self._owners], _LAST_BARRIER, tolerance)
@@ -178,7 +179,7 @@ class Search:
         np.fmax.at(gains, owners[is_rival], sign * found.paths.objective[is_rival])
         return sign * gains
 
-    def _best(self, found: Found, owners: Array) -> Best:
+    def _best(self, found: Found, owners: Array) -> BestPaths:
         course, problem, leaders = self.steps.course, self.steps.course.problem, _leaders(owners, found.paths)
         best = smoothed(course, found.take(leaders), self._scan.spread, _LAST_BARRIER)
         slopes, curvatures = slopes_along(course, best.lanes, best.paths)
@@ -188,7 +189,7 @@ class Search:
         prices = slopes[self.steps.stages_at(self._question.times)][:, problem.others] / best.lanes.factor
         lowest = best.paths.levels[:, : problem.n_condition_levels].min(axis=0)
         lowest = lowest.reshape(-1, *best.lanes.sizes.shape).min(axis=0) if problem.conditions else lowest
-        return Best(
+        return BestPaths(
             shares=course.shares(best.paths),
             matters=matters,
             shortfalls=(-lowest).clip(0) * best.lanes.sizes,

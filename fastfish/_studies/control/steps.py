@@ -17,7 +17,7 @@ MOST_STAGES = 20_000
 _MARGIN = 8.0
 
 
-class Steps:
+class SearchSteps:
     def __init__(self, question: Question, inputs: RunParameters, timetable: Timetable) -> None:
         self._question, self._timetable, self._network = question, timetable, inputs.network
         network = inputs.network

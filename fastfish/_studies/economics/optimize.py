@@ -32,7 +32,7 @@ from ..values import plain
 from .as_rates import as_rates, discount_in_steps
 from .fishery import Fishery, blocks, check_fishery, check_fleets, labelled, stocks_of, warn_once_of_each
 from .optimum import Optimum, Scan, name_extinctions, optimum
-from .pontryagin import Conditions, Control, Policy
+from .pontryagin import Conditions, FleetControl, Policy
 
 _MOST_COMBINATIONS = 1024
 _TOGETHER = 256
@@ -64,13 +64,13 @@ class _Tax:
     stock: int | None  # where an effort has several taxes, each is the shadow price of its stock
 
 
-def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Tax]]:
+def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[FleetControl], dict[str, _Tax]]:
     names = {name: fleet.tax or f"{fleet.effort}_tax" for name, fleet in spec.fleets.items()}
     bounds = tax_bounds if isinstance(tax_bounds, Mapping | None) else dict.fromkeys(names.values(), tax_bounds)
     for name in bounds or {}:
         if name not in names.values():
             raise unknown("tax", name, names.values())
-    controls = dict[str, Control]()
+    controls = dict[str, FleetControl]()
     taxes = dict[str, _Tax]()
     for name, fleet in spec.fleets.items():
         if not fleet.has_profit:
@@ -86,7 +86,7 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
                     f"{tax} cannot be bounded: fleet {name!r} needs an effort that is a state, with one tax"
                 )
             limits = read_interval(tax, bounds[tax])
-        controls.setdefault(fleet.effort, Control.of(spec, fleet.effort, fleet.tax if alone else None, limits))
+        controls.setdefault(fleet.effort, FleetControl.of(spec, fleet.effort, fleet.tax if alone else None, limits))
         taxed = _Tax(list(controls).index(fleet.effort), None if alone else stocks_of(spec).index(fleet.stock))
         if taxes.setdefault(tax, taxed) != taxed:
             raise InputError(
@@ -98,7 +98,7 @@ def _controls(spec: Spec, tax_bounds: Any) -> tuple[list[Control], dict[str, _Ta
 
 
 def _solve(
-    spec: Spec, discount: Column, controls: list[Control], given: Mapping[str, Column], count: int
+    spec: Spec, discount: Column, controls: list[FleetControl], given: Mapping[str, Column], count: int
 ) -> tuple[Optimum, set[str]]:
     conditions = Conditions(spec, controls, "profit", range(len(spec.fleets)), given, discount)
     fishery = Fishery(spec, [control.effort for control in controls], given, count)
@@ -121,7 +121,7 @@ def _real_stocks(spec: Spec) -> list[str]:
     return [name for name in stocks_of(spec) if name not in spec.instant_states]
 
 
-def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
+def _variables(spec: Spec, controls: list[FleetControl], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
     stocks, efforts = _real_stocks(spec), [control.effort for control in controls]
     variables = {}
     for tax, row in _tax_rows(taxes, best).items():
@@ -136,7 +136,7 @@ def _variables(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best
     return {**variables, "optimal_rent": (best.gain, described("rent before tax at the optimum"))}
 
 
-def _as_dict(spec: Spec, controls: list[Control], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
+def _as_dict(spec: Spec, controls: list[FleetControl], taxes: dict[str, _Tax], best: Optimum) -> dict[str, Any]:
     stocks, efforts = _real_stocks(spec), [control.effort for control in controls]
     state = dict(zip(stocks, best.stocks[:, 0])) | dict(zip(efforts, best.efforts[:, 0]))
     return {

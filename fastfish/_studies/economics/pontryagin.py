@@ -31,7 +31,7 @@ class Policy(Code):
 
 
 @dataclass(frozen=True)
-class Control:
+class FleetControl:
     effort: str
     tax: str | None = None
     tax_bounds: tuple[float, float] = (-np.inf, np.inf)
@@ -40,7 +40,7 @@ class Control:
     @classmethod
     def of(
         cls, spec: Spec, effort: str, tax: str | None = None, tax_bounds: tuple[float, float] = tax_bounds
-    ) -> "Control":
+    ) -> "FleetControl":
         declared = spec.parameters.get(effort)
         return cls(effort, tax, tax_bounds, (max(declared.low, 0.0), declared.high) if declared else cls.effort_bounds)
 
@@ -78,7 +78,7 @@ class Conditions:
     def __init__(
         self,
         spec: Spec,
-        controls: Sequence[Control],
+        controls: Sequence[FleetControl],
         aim: str,
         fleets: Sequence[int],
         given: Mapping[str, Column],

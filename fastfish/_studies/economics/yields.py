@@ -38,7 +38,7 @@ from .fishery import (
     warn_once_of_each,
 )
 from .optimum import Scan, optimum
-from .pontryagin import Conditions, Control
+from .pontryagin import Conditions, FleetControl
 from .sustained import SustainedFishery, check_sustained
 
 # Each figure, under its path in the nested result.
@@ -123,7 +123,7 @@ class _ByPontryagin(_Yields):
     def maxima(self, names: Sequence[str], aims: Sequence[str]) -> Iterator[_Best]:
         spec = self.spec
         fishery = self._fishery(names)
-        controls = [Control.of(spec, effort) for effort in fishery.efforts]
+        controls = [FleetControl.of(spec, effort) for effort in fishery.efforts]
         numbers = list(map(list(spec.fleets).index, names))
         scan = Scan(fishery, np.array([control.effort_bounds for control in controls]))
         for aim in aims:

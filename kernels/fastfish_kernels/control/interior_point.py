@@ -78,7 +78,9 @@ def _advance(course: Course, now: Found, is_active: Mask, last_barrier: float) -
     now.waited += is_active
     goes_on = is_active & (is_centred | (damping > _MOST_DAMPING) | (now.waited > _PATIENCE))
     now.has_converged |= is_last & is_centred
-    lower = np.maximum(np.minimum(lanes.barrier * 0.2, lanes.barrier**2), last_barrier)
+    # The penalty on a broken condition rises as the weight falls, and a leap in it spoils Newton's steps.
+    fall = 0.1 if course.problem.conditions else np.minimum(lanes.barrier, 0.2)
+    lower = np.where(lanes.barrier * fall < 1.5 * last_barrier, last_barrier, lanes.barrier * fall)
     lanes.barrier = np.where(goes_on, lower, lanes.barrier)
     lanes.damping = np.where(is_active, np.where(damping > _MOST_DAMPING, 1.0, damping), lanes.damping)
     now.waited[goes_on & ~is_last] = 0
