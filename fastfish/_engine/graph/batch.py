@@ -134,7 +134,8 @@ class GraphBatch(Batch):
 
     def saved(self, names: Sequence[str], times: Array) -> tuple[Array, Array, Array]:
         inputs, rows = self._inputs_with_derivatives(), self._rows(names)
-        values = np.empty((1 + len(self.wrt), len(rows), len(times), self.count))
+        # In memory these lie as the runs give them, since many derivatives are slow to reorder.
+        values = np.empty((len(times), len(rows), self.count, 1 + len(self.wrt))).transpose(3, 1, 0, 2)
         status, steps = np.empty(self.count, np.int8), np.empty(self.count)
         for points, timetable in self._groups:
             moments, which = timetable.moments(times)

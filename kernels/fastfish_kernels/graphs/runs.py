@@ -244,10 +244,11 @@ class GraphRuns:
         The first block has the values, and each other a derivative. They are NaN once a run has failed.
         """
         status, values = self.advance(moments, saved)
-        np.copyto(values, np.nan, where=status[:, None] != Status.OK)
-        values[np.abs(values) < _UNDERFLOW] = 0.0
+        if (has_failed := status[:, None] != Status.OK).any():
+            np.copyto(values, np.nan, where=has_failed)
         if self.inputs.n_blocks > 1:
             values = np.concatenate([values[:, : len(saved), :, :1], values[:, len(saved) :]], axis=-1)
+        np.copyto(values, 0.0, where=(values > -_UNDERFLOW) & (values < _UNDERFLOW))
         return values.transpose(3, 1, 0, 2)
 
     def advance(self, moments: Moments, saved: Array, draws: Array | None = None) -> tuple[Array, Array]:

@@ -46,7 +46,8 @@ def stored_likelihoods(values: Array, data: Data) -> tuple[Array, Array, Array]:
             moves = values[1:].transpose(3, 1, 2, 0)[:, of_argument, times]  # by run, observation and parameter
             # Of many parameters, the size of an error reads only a few.
             read = np.flatnonzero(moves.any(axis=(0, 1))) if a and k > _MANY_PARAMETERS else slice(None)
-            moves = np.ascontiguousarray(moves[..., read] * terms["unit", a].T[..., None])
+            moves = np.ascontiguousarray(moves[..., read])
+            moves *= terms["unit", a].T[..., None]
             gradient[:, read] += (np.ascontiguousarray(terms["score", a].T)[:, None] @ moves)[:, 0]
             moves *= np.sqrt(terms["information", a].T[..., None])
             block = np.ix_(read, read) if isinstance(read, np.ndarray) else (read, read)
