@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= steps work_precision commands delays risk ages posterior state_space analyses executors second_forms scale large_tables
+BENCHMARKS ?= steps work_precision commands first_runs delays risk ages posterior state_space analyses executors second_forms scale large_tables
 TRIALS ?= promise refined_maps as_written fit_promise calibration catch_at_age_coverage noisy_flow assessments best_paths
 
 .PHONY: map test test-long test-arm lint docs bench trials

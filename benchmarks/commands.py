@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -67,12 +68,13 @@ def command(line: str, cold: bool = False, source: Path | None = None) -> Callab
 
 
 def after_an_edit(line: str, folder: str, source: Path | None = None) -> Callable[[], float]:
-    """Returns the command on a copy of victoria, whose first rate has another number in it each time."""
-    path, text = Path(folder, "edited.toml"), ff.Model.load("victoria").text
+    """Returns the command on a copy of its model, whose first state's formula has another number in it each time."""
+    path, text = Path(folder, "edited.toml"), ff.Model.load(model := line.split()[1]).text
 
     def run() -> float:
-        path.write_text(text.replace('rate = "', f'rate = "1.000000{time.time_ns() % 10**9:09}*', 1))
-        return command(line.replace("victoria", str(path)), source=source)()
+        factor = f"1.000000{time.time_ns() % 10**9:09}*"
+        path.write_text(re.sub(r'\b(rate|next) = "', rf"\g<0>{factor}", text, count=1))
+        return command(line.replace(model, str(path)), source=source)()
 
     return run
 
