@@ -49,6 +49,7 @@ def test_catch_at_age_against_numpy():
     band = [result.dataset[f"path_ssb_{end}"][-1] for end in ("low", "high")]
     assert_allclose(band, np.exp(log_ssb + np.array([-1.96, 1.96]) * of_logs[-1]), 2e-3)
     assert set(result["interval_method"].values()) == {"hessian"}
+    assert any("the interval of sd are likely to understate it" in warning for warning in result["warnings"])
 
 
 def test_the_picture_and_the_report_of_a_saved_fit(tmp_path):

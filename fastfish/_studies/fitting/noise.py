@@ -26,6 +26,8 @@ _MULTIPLES = np.array([0.03, 0.6, 1.0, 3.0])
 # A range reaches down to no noise, in effect, if its ends differ by this factor.
 _WIDE = 5.0
 _POOR_COVERAGE = 0.9
+# For the error's own size. A regression overstates that fault where other series share the estimates.
+_POOR_COVERAGE_OF_SIZE = 0.8
 
 
 def _times_of_events(spec: Spec, values: Mapping[str, float], last: float) -> Iterator[tuple[int, Array]]:
@@ -126,17 +128,26 @@ def doubts_of_noise(model: Estimation, result: Mapping[str, Any]) -> Iterator[st
 
 def of_few_observations(model: Estimation) -> Iterator[str]:
     """Yields a warning if an estimated error leaves the intervals much too narrow, as it would in a regression."""
-    from scipy.special import fdtr
+    from scipy.special import chdtr, fdtr, lambertw
 
     spec, names = model.declared, model.ranges.names
     formulas = (pair for seen in spec.observations.values() for pair in seen.formulas.items())
     sizes = [formula for key, formula in formulas if key != "expect"]
     of_errors = behind(spec, sizes, [*names, *model.fixed])
-    n_sizes = sum(spec.declaration_of(name) in of_errors for name in names)
+    estimated = [name for name in names if spec.declaration_of(name) in of_errors]
     count = sum(len(seen.times) for seen in spec.observations.values())
-    left = max(count - len(names) + n_sizes, 1)
-    if n_sizes and (coverage := fdtr(1, left, left * np.expm1(2 * CUTOFF / count))) < _POOR_COVERAGE:
+    left = max(count - len(names) + len(estimated), 1)
+    if not estimated:
+        return
+    # The interval of the size covers it if the sum of the squared residuals, in its units, lies between these.
+    least, most = -count * lambertw(-np.exp(-1 - 2 * CUTOFF / count), [0, -1]).real
+    if (coverage := fdtr(1, left, left * np.expm1(2 * CUTOFF / count))) < _POOR_COVERAGE:
         yield (
             f"with {count} observations for {len(names)} estimates, of which the error is one, the 95 % intervals are "
             f"too narrow: they cover only about {100 * coverage:.0f} %. Fix the error, or use the posterior."
+        )
+    elif chdtr(left, most) - chdtr(left, least) < _POOR_COVERAGE_OF_SIZE:
+        yield (
+            f"{len(names)} estimates take up part of the scatter of {count} observations, so the estimate and the "
+            f"interval of {listing(estimated)} are likely to understate it. The posterior allows for that."
         )
