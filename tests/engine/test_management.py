@@ -1,5 +1,7 @@
 """Management models as a fishery scientist would write them, against plain NumPy simulations with numbers of their own."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -222,7 +224,9 @@ def weekly_openings_and_stormy_winters():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_risk_agrees_with_numpy(name):
+def test_the_risk_agrees_with_numpy(name, executor):
+    if executor == "graph":
+        warnings.filterwarnings("ignore", ".* can fire only at the end of a step")
     text, simulation = MODELS[name]
     result, want = ff.sweep(toml(text), replicates=RUNS, keep="bad_risk,bad_risk_error"), simulation().mean()
     assert 0.05 < want < 0.95 and abs(result.bad_risk - want) < 3.5 * np.sqrt(2 * want * (1 - want) / RUNS)
