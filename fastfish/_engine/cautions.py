@@ -52,8 +52,14 @@ def _turning_states(spec: Spec, formula: Formula) -> set[str]:
 def of_late_events(spec: Spec, step: float) -> Iterator[str]:
     """A flow's graph fires events only at the steps of its random runs. Noise hides that, but a timer drifts."""
     noisy = {name for name, state in spec.states.items() if state.noise}
-    read = {name: spec.reads(event.when) for name, event in spec.events.items() if event.when}
-    late = [repr(name) for name, names in read.items() if names & {*spec.states} and not names & noisy]
+    moving = {"t", *spec.states} - {*spec.resting_states}
+
+    def is_late(condition: Formula) -> bool:
+        comparisons = (part for part in _parts(spec, condition, set()) if part.op in CHOICES)
+        read = (spec.reads(part.args[0]) | spec.reads(part.args[1]) for part in comparisons)
+        return any(names & {*spec.states} and names & moving and not names & noisy for names in read)
+
+    late = [repr(name) for name, event in spec.events.items() if event.when and is_late(event.when)]
     if late and not spec.time_step:
         yield (
             f"in random runs of this model, {listing(late)} can fire only at the end of a step, up to {step:g} late. "

@@ -1,6 +1,6 @@
 """Management models as a fishery scientist would write them, against plain NumPy simulations with numbers of their own."""
 
-import warnings
+import contextlib
 
 import numpy as np
 import pytest
@@ -223,10 +223,17 @@ def weekly_openings_and_stormy_winters():
     return bad
 
 
+CAUTIONS_OF_A_GRAPH = {
+    "quota_that_closes_the_fishery": "'full' can fire only at the end of a step",
+    "closure_and_reopening_by_the_stock": "the bias of the statistics",
+}
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_the_risk_agrees_with_numpy(name, executor):
-    if executor == "graph":
-        warnings.filterwarnings("ignore", ".* can fire only at the end of a step")
     text, simulation = MODELS[name]
-    result, want = ff.sweep(toml(text), replicates=RUNS, keep="bad_risk,bad_risk_error"), simulation().mean()
+    # A graph reads conditions only at its steps, and says what that may cost.
+    caution = CAUTIONS_OF_A_GRAPH.get(name) if executor == "graph" else None
+    with pytest.warns(ff.FastfishWarning, match=caution) if caution else contextlib.nullcontext():
+        result, want = ff.sweep(toml(text), replicates=RUNS, keep="bad_risk,bad_risk_error"), simulation().mean()
     assert 0.05 < want < 0.95 and abs(result.bad_risk - want) < 3.5 * np.sqrt(2 * want * (1 - want) / RUNS)
